@@ -1,0 +1,57 @@
+"""Filters for stochastic reaction networks of which some species are observed exactly, in continuous time."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .errors import CrnpfError, CrnpfWarning, FilterCollapse, InputError, RunError
+from .version import __version__
+
+if TYPE_CHECKING:
+    from . import measures
+    from .exact.filter import exact_filter
+    from .model.load import load_model
+    from .model.network import Model
+    from .observations.path import Observations
+    from .observations.read import read_observations
+    from .particle.filter import particle_filter
+    from .simulation.simulate import simulate
+
+__all__ = [
+    "CrnpfError",
+    "CrnpfWarning",
+    "FilterCollapse",
+    "InputError",
+    "Model",
+    "Observations",
+    "RunError",
+    "__version__",
+    "exact_filter",
+    "load_model",
+    "measures",
+    "particle_filter",
+    "read_observations",
+    "simulate",
+]
+
+# Imported on first use, so that `crnpf --help` does not wait for Numba and xarray.
+_HOMES = {
+    "Model": "model.network",
+    "Observations": "observations.path",
+    "exact_filter": "exact.filter",
+    "load_model": "model.load",
+    "particle_filter": "particle.filter",
+    "read_observations": "observations.read",
+    "simulate": "simulation.simulate",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "measures":
+        return importlib.import_module(".measures", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module 'crnpf' has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

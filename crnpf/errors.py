@@ -1,0 +1,41 @@
+"""What crnpf raises, and helpers for messages that name the cause."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class CrnpfError(Exception):
+    """Base of every error that crnpf raises on purpose."""
+
+
+class InputError(CrnpfError, ValueError):
+    """A model, a data file or an option is wrong."""
+
+
+class RunError(CrnpfError, RuntimeError):
+    """The input was accepted, but the computation cannot finish."""
+
+
+class FilterCollapse(RunError):
+    """No particle, or no hidden state, can explain the observed path."""
+
+
+class CrnpfWarning(UserWarning):
+    """A result should not be trusted as it stands."""
+
+
+def quoted(text: object, width: int = 60) -> str:
+    """Quote a user's text for a message: short, on one line, with no control characters."""
+    whole = str(text)
+    return repr(whole if len(whole) <= width else whole[: width - 3] + "...")
+
+
+def suggestion(name: str, choices: Iterable[str]) -> str:
+    """The tail of a message about an unknown name: the closest choice, or else the choices."""
+    known = [str(choice) for choice in choices]
+    folded = {choice.casefold(): choice for choice in known}
+    if close := difflib.get_close_matches(name.casefold()[:100], folded, n=1):
+        return f"; did you mean {quoted(folded[close[0]])}?"
+    if not known:
+        return ""
+    return f"; choose from {', '.join(known[:15])}{', ...' if len(known) > 15 else ''}"

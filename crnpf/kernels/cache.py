@@ -1,0 +1,45 @@
+"""Where compiled code is kept between processes."""
+
+import functools
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import platformdirs
+
+from ..version import source_digest
+
+_DIGEST_BYTES = 32
+
+
+@functools.cache
+def cache_folder() -> Path | None:
+    """A folder for this user and this source, or None if it cannot be written."""
+    root = os.environ.get("CRNPF_CACHE_DIR") or platformdirs.user_cache_dir("crnpf")
+    folder = Path(root).absolute() / source_digest([Path(__file__).parents[1]])
+    try:
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return None
+    return folder
+
+
+def cached(key: str, make: Callable[[], bytes]) -> bytes:
+    """Read what `make` gave for `key` before. A damaged entry is made again; a full disk costs only time."""
+    if (folder := cache_folder()) is None:
+        return make()
+    path = folder / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.kernel"
+    with suppress(OSError):
+        entry = path.read_bytes()
+        if entry[:_DIGEST_BYTES] == hashlib.sha256(entry[_DIGEST_BYTES:]).digest():
+            return entry[_DIGEST_BYTES:]
+    content = make()
+    with suppress(OSError), tempfile.TemporaryDirectory(dir=folder) as staging:
+        staged = Path(staging) / path.name
+        staged.write_bytes(hashlib.sha256(content).digest() + content)
+        staged.replace(path)
+    return content

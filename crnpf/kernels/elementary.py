@@ -1,0 +1,127 @@
+"""Random numbers, log, exp and powers, in vector code."""
+
+import math
+import struct
+from collections.abc import Sequence
+
+from .lanes import INTEGER, REAL, WIDTH, Array, Kernel, Value, Variable
+
+
+def _bits(number: float) -> int:
+    return struct.unpack("q", struct.pack("d", number))[0]
+
+
+def _signed(number: int) -> int:
+    return (number + 2**63) % 2**64 - 2**63
+
+
+GAMMA = 0x9E3779B97F4A7C15
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first has 21 trailing zero bits
+
+
+class Stream:
+    """SplitMix64 (Steele, Lea and Flood, 2014): number k is a hash of seed + k GAMMA.
+
+    The counter is read from `state` at the start of a kernel, and `save` writes it back.
+    """
+
+    def __init__(self, kernel: Kernel, state: Array) -> None:
+        self.state = state
+        self.counter = Variable(kernel.lane_numbers() * _signed(GAMMA) + state.item(0))
+
+    def _between_one_and_two(self) -> Value:
+        bits = self.counter.value
+        self.counter.value = bits + _signed(WIDTH * GAMMA)
+        bits = (bits ^ (bits >> 30)) * _signed(0xBF58476D1CE4E5B9)
+        bits = (bits ^ (bits >> 27)) * _signed(0x94D049BB133111EB)
+        bits = bits ^ (bits >> 31)
+        return ((bits >> 12) | _bits(1.0)).view(REAL)
+
+    def uniform(self) -> Value:
+        """In [0, 1), with 52 random bits."""
+        return self._between_one_and_two() - 1.0
+
+    def exponential(self) -> Value:
+        return -log_of_normal(2.0 - self._between_one_and_two())
+
+    def save(self) -> None:
+        self.state[0] = self.counter.value.lane(0)
+
+
+def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+    """Horner's rule; `coefficients` start with the constant term."""
+    result = x.kernel.fma(x, coefficients[-1], coefficients[-2])
+    for coefficient in reversed(coefficients[:-2]):
+        result = x.kernel.fma(result, x, coefficient)
+    return result
+
+
+def log_of_normal(x: Value) -> Value:
+    """The logarithm of a positive, finite number that is not subnormal."""
+    # x = 2^e m with m in [sqrt(1/2), sqrt 2), and log m = 2 atanh(s) with s = (m - 1) / (m + 1).
+    root_half = _bits(math.sqrt(0.5))
+    moved = x.view(INTEGER) + (_bits(1.0) - root_half)
+    exponent = ((moved >> 52) | _bits(2.0**52)).view(REAL) - (2.0**52 + 1023)
+    mantissa = ((moved & (2**52 - 1)) + root_half).view(REAL)
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    series = _polynomial(s * s, [2 / (2 * k + 1) for k in range(10)])
+    return x.kernel.fma(s, series, exponent * math.log(2))
+
+
+def log(x: Value) -> Value:
+    kernel = x.kernel
+    tiny = x < 2.0**-1000
+    result = log_of_normal(kernel.where(tiny, x * 2.0**64, x))
+    result = kernel.where(tiny, result - 64 * math.log(2), result)
+    result = kernel.where(x < math.inf, result, x)
+    return kernel.where(x > 0, result, kernel.where(x.equals(0), -math.inf, math.nan))
+
+
+def exp_in_range(x: Value) -> Value:
+    """exp(x) for x up to 709.78. It is 0 below -708, where it would be subnormal, and for NaN."""
+    # x = k log 2 + r with k whole. Adding 1.5 * 2^52 rounds k into the lowest bits.
+    kernel, rounder = x.kernel, 1.5 * 2.0**52
+    rounded = kernel.fma(x, 1 / math.log(2), rounder)
+    k = rounded - rounder
+    r = kernel.fma(k, -_LN2_LOW, kernel.fma(k, -_LN2_HIGH, x))
+    series = _polynomial(r, [1 / math.factorial(n) for n in range(13)])
+    return kernel.where(x > -708, (series.view(INTEGER) + (rounded.view(INTEGER) << 52)).view(REAL), 0)
+
+
+def exp(x: Value) -> Value:
+    return x.kernel.where(x < 709.78, exp_in_range(x), x * math.inf)
+
+
+def whole_power(base: Value, exponent: int) -> Value:
+    """By squaring, which is exact for counts."""
+    if exponent < 0:
+        return 1.0 / whole_power(base, -exponent)
+    if exponent <= 1:
+        return base if exponent else base.kernel.constant(1.0, REAL, base.width)
+    half = whole_power(base * base, exponent // 2)
+    return half * base if exponent % 2 else half
+
+
+def power(base: Value, exponent: Value) -> Value:
+    kernel = base.kernel
+    magnitude = kernel.intrinsic("fabs", base)
+    general = exp(exponent * log(magnitude))
+    whole = kernel.intrinsic("floor", exponent).equals(exponent)
+    odd = kernel.intrinsic("floor", exponent * 0.5).differs(exponent * 0.5)
+    # A whole power of a whole number is whole: take the rounding error out.
+    exact = whole & (exponent > 0) & kernel.intrinsic("floor", base).equals(base)
+    general = kernel.where(exact, kernel.intrinsic("rint", general), general)
+    general = kernel.where(base < 0, kernel.where(whole, kernel.where(odd, -general, general), math.nan), general)
+    return kernel.where(exponent.equals(0) | base.equals(1), 1.0, general)
+
+
+def shared_power(base: Value, exponent: Value) -> Value:
+    """`power` where all lanes share one scalar exponent. Hill coefficients are mostly 1 to 4."""
+    kernel = base.kernel
+    result = Variable(base)
+    with kernel.when(exponent.differs(1)):
+        square = base * base
+        result.value = kernel.where(exponent.equals(2), square, square * kernel.where(exponent < 4, base, square))
+        with kernel.when(exponent.differs(2) & exponent.differs(3) & exponent.differs(4)):
+            result.value = power(base, kernel.splat(exponent))
+    return result.value

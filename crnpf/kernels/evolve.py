@@ -1,0 +1,100 @@
+"""Take one tile of particles through an interval, in lockstep."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import limits
+from ..errors import RunError
+from .elementary import GAMMA
+from .jit import atomic_read, helper, run_kernel
+from .lanes import WIDTH
+from .network import NetworkKernels
+from .team import RUNNING, STATUS, TOO_MANY_EVENTS
+
+TILE = 2048  # large enough to make light of the last few stragglers, small enough for the cache
+PACK_BELOW = 0.7  # of the lanes still busy
+PACE_WINDOW = 2**16  # events between two checks for an explosion
+MOST_EVENTS = limits.EVENTS
+TIME_LEFT, ORIGIN, STATE = 1, 2, 3  # rows of a work array
+
+
+class Lockstep(NamedTuple):
+    """One thread's working memory."""
+
+    constants: np.ndarray
+    work: np.ndarray
+    time_left: np.ndarray
+    origins: np.ndarray
+
+
+def aligned(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def new_lockstep(constants: np.ndarray, rows: int) -> Lockstep:
+    work = aligned((STATE + rows, TILE + 2 * WIDTH))
+    return Lockstep(constants.copy(), work, aligned((TILE,)), np.arange(TILE, dtype=np.int64))
+
+
+def new_streams(count: int, rng: np.random.Generator) -> np.ndarray:
+    """Counters that divide one random sequence evenly, so that no two streams overlap."""
+    spacing = np.uint64(2**64 // (count + 1) * GAMMA % 2**64)
+    return (rng.integers(2**64, dtype=np.uint64) + np.arange(count, dtype=np.uint64) * spacing).view(np.int64)
+
+
+def explosion_error(when: str) -> RunError:
+    return RunError(
+        f"the network explodes or is too stiff: {when}, one path needs more than the limit of "
+        f"{limits.EVENTS:,} events; check the reactions and rates, or use a shorter time"
+    )
+
+
+@helper
+def is_runaway(events: int, advance: float, advance_before: float, time_left: float) -> bool:
+    """Judged from how far the last two windows of events went. A burst that is dying down may go on."""
+    needed = PACE_WINDOW * time_left > (MOST_EVENTS - events) * advance
+    return events >= MOST_EVENTS or (needed and advance <= 1.02 * advance_before)
+
+
+@helper
+def evolve(
+    kernels: NetworkKernels,
+    memory: Lockstep,
+    state: np.ndarray,
+    stride: int,
+    log_weight: np.ndarray,
+    span: float,
+    beyond: float,
+    stream: np.ndarray,
+    signals: np.ndarray,
+) -> None:
+    """Fire hidden reactions for `span`, and lower the weights. `beyond` is how much more is to come."""
+    constants, work, time_left, origins = memory
+    pitch, size = work.shape[1], log_weight.size
+    busy = run_kernel(kernels.step, state, stride, log_weight, time_left, size, span, constants, stream)
+    if busy == 0:
+        return
+    size = run_kernel(kernels.pack, state, stride, log_weight, time_left, origins, size, work, pitch)
+    packed, left = work[STATE:], work[TIME_LEFT]
+    events, furthest, advance = 1, span, -1.0
+    while size:
+        busy = run_kernel(kernels.step, packed, pitch, work, left, size, 0.0, constants, stream)
+        if busy <= (PACK_BELOW * size if size > WIDTH else 0):
+            run_kernel(kernels.unpack, state, stride, log_weight, size, work, pitch)
+            size = run_kernel(kernels.pack, packed, pitch, work, left, work[ORIGIN], size, work, pitch)
+        events += 1
+        if events % 64 == 0 and atomic_read(signals, STATUS) != RUNNING:
+            return
+        if events % PACE_WINDOW == 0:
+            slowest = 0.0
+            for lane in range(size):
+                slowest = max(slowest, left[lane])
+            if is_runaway(events, furthest - slowest, advance, slowest + beyond):
+                signals[STATUS] = TOO_MANY_EVENTS
+                return
+            furthest, advance = slowest, furthest - slowest

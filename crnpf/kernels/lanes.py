@@ -1,0 +1,268 @@
+"""A thin layer over LLVM's builder, in which a vector loop reads like NumPy."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+
+REAL, INTEGER, INDEX, BIT = ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntType(1)
+
+# Two AVX-512 registers, so that one's latency hides behind the other's work. LLVM splits further
+# for narrower processors. Arrays that kernels walk are padded to a multiple of it.
+WIDTH = 16
+
+
+def padded(size: int) -> int:
+    return -(-size // WIDTH) * WIDTH
+
+
+def _element(kind: Any) -> Any:
+    return kind.element if isinstance(kind, ir.VectorType) else kind
+
+
+def _suffix(kind: Any) -> str:
+    lanes = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
+    return lanes + ("f64" if _element(kind) == REAL else str(_element(kind)))
+
+
+def _binary(real: str, integer: str, swap: bool = False) -> Callable[["Value", Any], "Value"]:
+    def operate(self: "Value", other: Any) -> "Value":
+        left, right = self.kernel.align(*((other, self) if swap else (self, other)))
+        method = getattr(self.kernel.builder, real if self.element == REAL else integer)
+        return Value(self.kernel, method(left, right))
+
+    return operate
+
+
+def _comparison(symbol: str) -> Callable[["Value", Any], "Value"]:
+    def compare(self: "Value", other: Any) -> "Value":
+        builder = self.kernel.builder
+        ieee = builder.fcmp_unordered if symbol == "!=" else builder.fcmp_ordered
+        method = ieee if self.element == REAL else builder.icmp_signed
+        return Value(self.kernel, method(symbol, *self.kernel.align(self, other)))
+
+    return compare
+
+
+class Value:
+    """A scalar or a vector in the code being built. Scalars and Python numbers broadcast."""
+
+    def __init__(self, kernel: "Kernel", raw: Any) -> None:
+        self.kernel, self.raw = kernel, raw
+        self.element = _element(raw.type)
+        self.width: int | None = getattr(raw.type, "count", None)
+
+    __add__ = __radd__ = _binary("fadd", "add")
+    __mul__ = __rmul__ = _binary("fmul", "mul")
+    __sub__, __rsub__ = _binary("fsub", "sub"), _binary("fsub", "sub", swap=True)
+    __truediv__, __rtruediv__ = _binary("fdiv", "sdiv"), _binary("fdiv", "sdiv", swap=True)
+    __and__, __or__, __xor__ = _binary("", "and_"), _binary("", "or_"), _binary("", "xor")
+    __lshift__, __rshift__ = _binary("", "shl"), _binary("", "lshr")
+    __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
+    equals, differs = _comparison("=="), _comparison("!=")
+
+    def __invert__(self) -> "Value":
+        return self ^ (1 if self.element == BIT else -1)
+
+    def __neg__(self) -> "Value":
+        return Value(self.kernel, self.kernel.builder.fneg(self.raw))
+
+    def __bool__(self) -> bool:
+        raise TypeError("a run-time value has no truth yet: use Kernel.when or Kernel.where")
+
+    def _like(self, element: Any) -> Any:
+        return element if self.width is None else ir.VectorType(element, self.width)
+
+    def to(self, element: Any) -> "Value":
+        """Convert numerically. Integers are taken as unsigned when they widen."""
+        builder = self.kernel.builder
+        if REAL in (element, self.element):
+            convert = builder.sitofp if element == REAL else builder.fptosi
+        else:
+            convert = builder.zext if element.width > self.element.width else builder.trunc
+        return Value(self.kernel, convert(self.raw, self._like(element)))
+
+    def view(self, element: Any) -> "Value":
+        """The same bits as another type."""
+        return Value(self.kernel, self.kernel.builder.bitcast(self.raw, self._like(element)))
+
+    def bits(self) -> "Value":
+        """A mask as an integer, with the first lane lowest."""
+        return Value(self.kernel, self.kernel.builder.bitcast(self.raw, ir.IntType(self.width))).to(INTEGER)
+
+    def mask(self) -> "Value":
+        """The inverse of `bits`."""
+        low = self.to(ir.IntType(WIDTH)).raw
+        return Value(self.kernel, self.kernel.builder.bitcast(low, ir.VectorType(BIT, WIDTH)))
+
+    def count(self) -> "Value":
+        return self.kernel.intrinsic("ctpop", self.bits())
+
+    def lane(self, index: int) -> "Value":
+        return Value(self.kernel, self.kernel.builder.extract_element(self.raw, INDEX(index)))
+
+    def shuffle(self, other: Any, order: Sequence[int]) -> "Value":
+        """Pick lanes by position from this vector followed by `other`."""
+        positions = ir.Constant(ir.VectorType(INDEX, len(order)), list(order))
+        return Value(self.kernel, self.kernel.builder.shuffle_vector(*self.kernel.align(self, other), positions))
+
+    def running(self, combine: Callable[["Value", "Value"], "Value"]) -> "Value":
+        """The running sum or maximum along the lanes, for an operation with 0 as its identity."""
+        result, by = self, 1
+        while by < WIDTH:
+            shifted = result.shuffle(0, [(lane - by) % (2 * WIDTH) for lane in range(WIDTH)])
+            result, by = combine(result, shifted), 2 * by
+        return result
+
+    def reduce(self, combine: Callable[["Value", "Value"], "Value"]) -> "Value":
+        """Combine all lanes, in an order that is the same on every processor."""
+        result = self
+        while half := (result.width or 1) // 2:
+            result = combine(result.shuffle(result, range(half)), result.shuffle(result, range(half, 2 * half)))
+        return result.lane(0)
+
+
+class Array:
+    """Memory. `array[i]` is the vector that starts at `i`; `array.item(i)` is one element."""
+
+    def __init__(self, kernel: "Kernel", pointer: Any, element: Any) -> None:
+        self.kernel, self.pointer, self.element = kernel, pointer, element
+
+    def __add__(self, offset: Any) -> "Array":
+        index = offset.raw if isinstance(offset, Value) else INTEGER(offset)
+        pointer = self.kernel.builder.gep(self.pointer, [index], source_etype=self.element)
+        return Array(self.kernel, pointer, self.element)
+
+    def load(self, offset: Any, width: int | None) -> Value:
+        kind = self.element if width is None else ir.VectorType(self.element, width)
+        return Value(self.kernel, self.kernel.builder.load((self + offset).pointer, typ=kind, align=4))
+
+    def item(self, offset: Any) -> Value:
+        return self.load(offset, None)
+
+    def __getitem__(self, offset: Any) -> Value:
+        return self.load(offset, WIDTH)
+
+    def __setitem__(self, offset: Any, value: Value) -> None:
+        self.kernel.builder.store(value.raw, (self + offset).pointer, align=4)
+
+
+class Variable:
+    """A value that changes from one round of a loop to the next."""
+
+    def __init__(self, start: Value) -> None:
+        self._kernel = start.kernel
+        with self._kernel.builder.goto_entry_block():
+            self._slot = self._kernel.builder.alloca(start.raw.type)
+        self._kind = start.raw.type
+        self.value = start
+
+    @property
+    def value(self) -> Value:
+        return Value(self._kernel, self._kernel.builder.load(self._slot, typ=self._kind))
+
+    @value.setter
+    def value(self, new: Value) -> None:
+        self._kernel.builder.store(new.raw, self._slot)
+
+
+class Kernel:
+    """One function being built. `signature` has a letter per argument, and the result is an integer.
+
+    i: integer, r: real; I, R and X: an array of integers, of reals, and of 32-bit indices.
+    """
+
+    def __init__(self, module: ir.Module, name: str, signature: str) -> None:
+        elements = {"i": INTEGER, "r": REAL, "x": INDEX}
+        kinds = [ir.PointerType() if letter.isupper() else elements[letter] for letter in signature]
+        self.module = module
+        function = ir.Function(module, ir.FunctionType(INTEGER, kinds), name)
+        function.attributes.add("nounwind")
+        self.builder = ir.IRBuilder(function.append_basic_block())
+        self.arguments: list[Any] = [
+            Array(self, argument, elements[letter.lower()]) if letter.isupper() else Value(self, argument)
+            for letter, argument in zip(signature, function.args, strict=True)
+        ]
+
+    def constant(self, number: float, element: Any = REAL, width: int | None = WIDTH) -> Value:
+        return Value(self, self._broadcast(number, element, width))
+
+    def splat(self, scalar: Value, width: int = WIDTH) -> Value:
+        return Value(self, self._broadcast(scalar, scalar.element, width))
+
+    def lane_numbers(self, element: Any = INTEGER, width: int = WIDTH) -> Value:
+        return Value(self, ir.Constant(ir.VectorType(element, width), list(range(width))))
+
+    def _broadcast(self, operand: Any, element: Any, width: int | None) -> Any:
+        if not isinstance(operand, Value):
+            scalar = element(float(operand) if element == REAL else int(operand))
+            return scalar if width is None else ir.Constant(ir.VectorType(element, width), [scalar] * width)
+        if operand.width == width:
+            return operand.raw
+        empty = ir.Constant(ir.VectorType(element, width), None)
+        first = self.builder.insert_element(empty, operand.raw, INDEX(0))
+        return self.builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(INDEX, width), None))
+
+    def align(self, *operands: Any, width: int | None = None) -> list[Any]:
+        values = [operand for operand in operands if isinstance(operand, Value)]
+        element = values[0].element if values else REAL
+        width = max((value.width for value in values if value.width), default=width)
+        return [self._broadcast(operand, element, width) for operand in operands]
+
+    def where(self, condition: Value, yes: Any, no: Any) -> Value:
+        return Value(self, self.builder.select(condition.raw, *self.align(yes, no, width=condition.width)))
+
+    def minimum(self, first: Value, second: Any) -> Value:
+        """`second` where the two cannot be compared."""
+        return self.where(first < second, first, second)
+
+    def maximum(self, first: Value, second: Any) -> Value:
+        return self.where(first > second, first, second)
+
+    def call(self, name: str, *raw: Any) -> Value:
+        """Call a function whose result has the type of its first argument."""
+        kind = ir.FunctionType(raw[0].type, [argument.type for argument in raw])
+        function = self.module.globals.get(name) or ir.Function(self.module, kind, name)
+        return Value(self, self.builder.call(function, raw))
+
+    def intrinsic(self, name: str, *operands: Any) -> Value:
+        raw = self.align(*operands)
+        return self.call(f"llvm.{name}.{_suffix(raw[0].type)}", *raw)
+
+    def fma(self, first: Any, second: Any, addend: Any) -> Value:
+        return self.intrinsic("fma", first, second, addend)
+
+    def compress(self, values: Value, keep: Value) -> Value:
+        """The kept lanes, moved to the front. The other lanes hold anything."""
+        name = f"llvm.experimental.vector.compress.{_suffix(values.raw.type)}"
+        return self.call(name, values.raw, keep.raw, ir.Constant(values.raw.type, ir.Undefined))
+
+    def each_lane(self, name: str, values: Value) -> Value:
+        """Apply a function of the C library."""
+        if values.width is None:
+            return self.call(name, values.raw)
+        result = values.raw
+        for lane in range(values.width):
+            result = self.builder.insert_element(result, self.call(name, values.lane(lane).raw).raw, INDEX(lane))
+        return Value(self, result)
+
+    @contextmanager
+    def loop(self, start: Any, stop: Value, step: int = WIDTH) -> Iterator[Value]:
+        position = Variable(start if isinstance(start, Value) else self.constant(start, INTEGER, None))
+        test, body, after = (self.builder.append_basic_block() for _ in range(3))
+        self.builder.branch(test)
+        self.builder.position_at_end(test)
+        self.builder.cbranch((position.value < stop).raw, body, after)
+        self.builder.position_at_end(body)
+        yield position.value
+        position.value += step
+        self.builder.branch(test)
+        self.builder.position_at_end(after)
+
+    def when(self, condition: Value) -> Any:
+        """A block that runs only if a scalar condition holds."""
+        return self.builder.if_then(condition.raw)
+
+    def finish(self, result: Value | None = None) -> None:
+        self.builder.ret(INTEGER(0) if result is None else result.raw)

@@ -1,0 +1,1 @@
+"""Reaction networks: their parts, and the readers that build them."""

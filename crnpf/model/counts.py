@@ -1,0 +1,76 @@
+"""The law of one species' initial count, given the parameters and the species above it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import limits
+from ..errors import InputError
+from .expression import Expression, evaluate
+
+Values = Mapping[str, np.ndarray | float]
+
+# family: its arguments
+FAMILIES = {"binomial": ("n", "p"), "poisson": ("mean",)}
+
+
+def as_counts(values: np.ndarray) -> np.ndarray:
+    """Round values that are counts but for floating-point error, and refuse any other."""
+    counts = np.rint(values)
+    with np.errstate(invalid="ignore"):
+        whole = np.abs(values - counts) <= 1e-9 + 1e-14 * np.abs(counts)
+    valid = whole & (counts >= 0) & (counts <= limits.COUNT)
+    if not valid.all():
+        wrong = np.asarray(values)[~valid].flat[0]
+        raise InputError(f"{wrong:.15g} is not a count: a whole number from 0 to {limits.COUNT:,}")
+    return counts + 0.0
+
+
+@dataclass(frozen=True)
+class Formula:
+    expression: Expression
+
+    def draw(self, values: Values, size: int, rng: np.random.Generator) -> np.ndarray:
+        return as_counts(evaluate(self.expression, values))
+
+    def probability(self, count: np.ndarray, values: Values) -> np.ndarray:
+        return (as_counts(evaluate(self.expression, values)) == count).astype(float)
+
+
+@dataclass(frozen=True)
+class Table:
+    counts: tuple[float, ...]
+    probabilities: tuple[float, ...]
+
+    def draw(self, values: Values, size: int, rng: np.random.Generator) -> np.ndarray:
+        return rng.choice(self.counts, size, p=self.probabilities)
+
+    def probability(self, count: np.ndarray, values: Values) -> np.ndarray:
+        return np.equal.outer(count, self.counts) @ np.array(self.probabilities)
+
+
+@dataclass(frozen=True)
+class Random:
+    family: str
+    arguments: tuple[Expression, ...]
+
+    def checked_arguments(self, values: Values) -> list[np.ndarray]:
+        *trials, last = (evaluate(argument, values) for argument in self.arguments)
+        most = 1 if self.family == "binomial" else limits.COUNT
+        if not (valid := (last >= 0) & (last <= most)).all():
+            name = FAMILIES[self.family][-1]
+            raise InputError(f"{self.family}'s {name} is {last[~valid].flat[0]:g}, outside 0 to {most:,}")
+        return [*(as_counts(n).astype(np.int64) for n in trials), last]
+
+    def draw(self, values: Values, size: int, rng: np.random.Generator) -> np.ndarray:
+        return getattr(rng, self.family)(*self.checked_arguments(values), size).astype(float)
+
+    def probability(self, count: np.ndarray, values: Values) -> np.ndarray:
+        from scipy import stats
+
+        law = stats.binom if self.family == "binomial" else stats.poisson
+        return law.pmf(count, *self.checked_arguments(values))
+
+
+InitialCount = Formula | Table | Random

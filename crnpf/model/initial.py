@@ -1,0 +1,96 @@
+"""Initial states: drawn for particles and paths, or listed for the exact filter."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+
+from .. import limits
+from ..errors import InputError
+from .counts import Formula, InitialCount, Random, Table, Values, as_counts
+from .expression import evaluate
+from .network import Model
+
+
+@contextmanager
+def _naming(species: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"the initial count of {species}: {error}") from None
+
+
+def draw_initial(
+    model: Model, parameters: Values, seen: Mapping[str, float], size: int, rng: np.random.Generator
+) -> tuple[Values, np.ndarray]:
+    """Draw `size` states whose observed counts are `seen`, each with the probability of seeing that."""
+    values = dict(parameters)
+    weights = np.ones(())
+    for name, law in model.initial.items():
+        with _naming(name):
+            if name in seen:
+                values[name] = seen[name]
+                weights = weights * law.probability(np.asarray(seen[name]), values)
+                if not weights.any():
+                    return values | dict.fromkeys(model.hidden, 0.0), weights
+                if not weights.all():
+                    values = _without_impossible(values, weights)
+            else:
+                values[name] = law.draw(values, size, rng)
+    return values, weights
+
+
+def _without_impossible(values: Values, weights: np.ndarray) -> dict[str, np.ndarray | float]:
+    """Overwrite draws of weight zero with a possible one, so that they cannot fail a later check."""
+    possible = int(np.argmax(weights))
+    return {
+        name: np.where(weights > 0, column, np.asarray(column)[possible]) if np.ndim(column) else column
+        for name, column in values.items()
+    }
+
+
+def list_initial(
+    model: Model, parameters: Mapping[str, float], seen: Mapping[str, float], floor: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Every initial hidden state (rows) and its joint probability with `seen`, cut at tails of `floor`."""
+    columns: dict[str, np.ndarray] = {}
+    mass = np.ones(1)
+    for name, law in model.initial.items():
+        with _naming(name):
+            values = {**parameters, **columns}
+            if name in seen:
+                low, widths = np.full(mass.size, seen[name]), np.ones(mass.size, int)
+            else:
+                low, widths = _candidates(law, values, mass.size, floor)
+            if widths.sum() > 10 * limits.EXACT_STATES:
+                raise OverflowError
+            parent = np.repeat(np.arange(mass.size), widths)
+            counts = low[parent] + np.arange(parent.size) - (np.cumsum(widths) - widths)[parent]
+            if isinstance(law, Table) and name not in seen:
+                counts = np.array(law.counts)[counts.astype(int)]
+            columns = {key: column[parent] for key, column in columns.items()}
+            mass = mass[parent] * law.probability(counts, {**parameters, **columns})
+        columns = {key: column[mass > 0] for key, column in {**columns, name: counts}.items()}
+        mass = mass[mass > 0]
+    states = np.array([columns[name] for name in model.hidden], dtype=np.int64)
+    return np.ascontiguousarray(states.reshape(len(model.hidden), mass.size).T), mass
+
+
+def _candidates(law: InitialCount, values: Values, size: int, floor: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each state so far, the first candidate (a count, or a row of a table) and how many follow."""
+    low: np.ndarray | float
+    high: np.ndarray | float
+    match law:
+        case Formula(expression):
+            low = high = as_counts(evaluate(expression, values))
+        case Table(counts):
+            low, high = 0.0, len(counts) - 1.0
+        case Random():
+            *trials, last = law.checked_arguments(values)
+            mean = trials[0] * last if trials else last
+            # Bernstein's inequality bounds both tails of either family by `floor`.
+            surprise = -np.log(floor)
+            reach = surprise / 3 + np.sqrt(surprise**2 / 9 + 2 * surprise * mean)
+            low = np.maximum(np.floor(mean - reach), 0)
+            high = np.minimum(np.ceil(mean + reach), trials[0] if trials else np.inf)
+    return np.broadcast_to(low, size), np.broadcast_to(high - low + 1, size).astype(int)

@@ -1,0 +1,133 @@
+"""Text to expression tree. Python's own parser would not do: `lambda` is a fine name for a rate."""
+
+import re
+from collections.abc import Collection
+
+from .. import limits
+from ..errors import InputError, quoted, suggestion
+from .expression import FUNCTIONS, Call, Expression, Name, Number, call
+
+NAME = r"[^\W\d]\w*"
+_TOKEN = re.compile(
+    rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
+    r"|(?P<symbol>\*\*|[<>=!]=|[-+*/^()<>,])|(?P<other>\S))"
+)
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "÷": "/", "≤": "<=", "≥": ">="})
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_SYNONYMS = {"ln": "log", "ceiling": "ceil"}
+
+
+def parse(text: str, also: Collection[str] = ()) -> Expression:
+    """Parse arithmetic. The whole text may instead be one call of a name in `also`."""
+    return _Parser(text, also).whole()
+
+
+class _Parser:
+    def __init__(self, text: str, also: Collection[str]) -> None:
+        self.text, self.also = text, also
+        if len(text) > 100 * limits.EXPRESSION_TERMS:
+            raise self.error("it is too long")
+        found = _TOKEN.finditer(text.strip().translate(_TYPOGRAPHY))
+        self.tokens = [(token.lastgroup, token.group().strip()) for token in found] + [("end", "")]
+        self.position = 0
+        self.depth = 0
+
+    def error(self, cause: str) -> InputError:
+        return InputError(f"cannot read {quoted(self.text)}: {cause}")
+
+    def unexpected(self) -> InputError:
+        kind, token = self.tokens[self.position]
+        if kind == "end":
+            return self.error("it ends too early")
+        if token == ",":
+            return self.error("unexpected ','; write decimals with a point")
+        hint = "; write products with *" if kind in ("name", "number") or token == "(" else ""
+        return self.error(f"unexpected {quoted(token)}{hint}")
+
+    def take(self, *symbols: str) -> str | None:
+        token = self.tokens[self.position][1]
+        if token not in symbols:
+            return None
+        self.position += 1
+        return token
+
+    def expect(self, symbol: str) -> None:
+        if self.take(symbol) is None:
+            raise self.unexpected()
+
+    def whole(self) -> Expression:
+        first = self.tokens[0][1]
+        if first.lower() in self.also and self.tokens[1][1] == "(":
+            self.position = 2
+            result: Expression = call(first.lower(), *self.arguments())
+        else:
+            result = self.comparison()
+        self.expect("")
+        return result
+
+    def comparison(self) -> Expression:
+        left = self.sum()
+        return call(symbol, left, self.sum()) if (symbol := self.take(*_COMPARISONS)) else left
+
+    def sum(self) -> Expression:
+        terms = [self.product()]
+        while sign := self.take("+", "-"):
+            terms.append(self.product() if sign == "+" else call("negative", self.product()))
+        return _joined("+", terms)
+
+    def product(self) -> Expression:
+        factors = [self.signed()]
+        while symbol := self.take("*", "/"):
+            if symbol == "*":
+                factors.append(self.signed())
+            else:
+                factors = [call("/", _joined("*", factors), self.signed())]
+        return _joined("*", factors)
+
+    def signed(self) -> Expression:
+        self.depth += 1
+        if self.depth > limits.EXPRESSION_DEPTH:
+            raise self.error(f"it is nested deeper than the limit of {limits.EXPRESSION_DEPTH}")
+        if sign := self.take("+", "-"):
+            result = self.signed() if sign == "+" else call("negative", self.signed())
+        else:
+            result = self.atom()
+            if self.take("^", "**"):
+                result = call("^", result, self.signed())
+        self.depth -= 1
+        return result
+
+    def atom(self) -> Expression:
+        if self.take("("):
+            inner = self.comparison()
+            self.expect(")")
+            return inner
+        kind, token = self.tokens[self.position]
+        if kind not in ("number", "name"):
+            raise self.unexpected()
+        self.position += 1
+        if kind == "number":
+            return Number(float(token))
+        return self.function(token) if self.take("(") else Name(token)
+
+    def function(self, written: str) -> Call:
+        name = _SYNONYMS.get(written, written)
+        if name not in FUNCTIONS and name != "pow":
+            choices = [*self.also, *FUNCTIONS, "pow"]
+            raise self.error(f"unknown function {quoted(name)}{suggestion(name, choices)}")
+        arguments = self.arguments()
+        wanted = 2 if name == "pow" else FUNCTIONS[name][1]
+        if len(arguments) != (wanted or max(len(arguments), 2)):
+            raise self.error(f"{written} takes {wanted or 'two or more'} argument(s), not {len(arguments)}")
+        return call("^" if name == "pow" else name, *arguments)
+
+    def arguments(self) -> list[Expression]:
+        arguments = [self.comparison()]
+        while self.take(","):
+            arguments.append(self.comparison())
+        self.expect(")")
+        return arguments
+
+
+def _joined(operator: str, operands: list[Expression]) -> Expression:
+    return operands[0] if len(operands) == 1 else call(operator, *operands)

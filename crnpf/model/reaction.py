@@ -1,0 +1,73 @@
+"""Reactions, and the equations that people write for them."""
+
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+
+from .. import limits
+from ..errors import InputError, quoted
+from .expression import Expression, Name, Number, call
+from .parser import NAME
+
+Side = tuple[tuple[str, int], ...]
+
+_ARROW = re.compile(r"(<-{1,2}>|<=>|↔|⇌|⇄)|-{1,2}>|=>|→|⟶")
+_TERM = re.compile(rf"(?:([0-9]{{1,9}})(?:\.0+)?\s*\*?\s*)?({NAME})")
+_NOTHING = ("", "0", "∅", "Ø", "ø", "⌀")
+
+
+@dataclass(frozen=True)
+class Reaction:
+    """One channel. With `mass_action`, `law` is the rate constant; without, the whole propensity."""
+
+    reactants: Side
+    products: Side
+    law: Expression
+    mass_action: bool
+    name: str = field(default="", compare=False)
+
+    def change(self, species: str) -> int:
+        return dict(self.products).get(species, 0) - dict(self.reactants).get(species, 0)
+
+    @property
+    def propensity(self) -> Expression:
+        if not (self.mass_action and self.reactants):
+            return self.law
+        # Gillespie's convention: the rate times the number of ways to choose the reactants.
+        orderings = math.prod(math.factorial(order) for _, order in self.reactants)
+        factors = [self.law] if orderings == 1 else [self.law, Number(1 / orderings)]
+        for species, order in self.reactants:
+            factors += [Name(species), *(call("+", Name(species), Number(-k)) for k in range(1, order))]
+        return call("*", *factors)
+
+    def __str__(self) -> str:
+        equation = write_equation(self.reactants, self.products)
+        return f"{quoted(self.name)} ({equation})" if self.name else f"'{equation}'"
+
+
+def read_equation(text: str) -> tuple[Side, Side, bool]:
+    """The reactants, the products, and whether the arrow points both ways."""
+    arrows = list(_ARROW.finditer(text))
+    if len(arrows) != 1:
+        raise InputError(f"the equation {quoted(text)} needs exactly one arrow, -> or <->")
+    (arrow,) = arrows
+    return _read_side(text[: arrow.start()]), _read_side(text[arrow.end() :]), bool(arrow.group(1))
+
+
+def write_equation(reactants: Side, products: Side) -> str:
+    sides = ([name if n == 1 else f"{n} {name}" for name, n in side] for side in (reactants, products))
+    return " -> ".join(" + ".join(terms) or "0" for terms in sides)
+
+
+def _read_side(text: str) -> Side:
+    if text.strip() in _NOTHING:
+        return ()
+    counts: Counter[str] = Counter()
+    for term in map(str.strip, text.split("+")):
+        if not (found := _TERM.fullmatch(term)):
+            raise InputError(f"cannot read {quoted(term)} in an equation; write terms like X or 2 X")
+        counts[found[2]] += int(found[1] or 1)
+    if max(counts.values()) > limits.STOICHIOMETRY:
+        raise InputError(f"a coefficient in {quoted(text)} is above the limit of {limits.STOICHIOMETRY:,}")
+    return tuple((name, count) for name, count in counts.items() if count)

@@ -1,0 +1,1 @@
+"""Observed paths, and the readers that build them."""

@@ -1,0 +1,73 @@
+"""Dates and durations to the model's time, counted from the first row."""
+
+import datetime
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.api import guess_datetime_format
+
+from ..arguments import one_of
+from ..errors import InputError, quoted
+from .numerals import is_missing, is_numeral
+
+SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800, "year": 31_557_600}
+
+_DURATIONS = (datetime.timedelta, np.timedelta64)
+_DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\w*\W+\d")
+
+
+def holds_dates(first: Any, label: str) -> bool:
+    if isinstance(first, (datetime.date, np.datetime64, *_DURATIONS)):
+        return True
+    if is_numeral(first):  # 20240131 is a date only under a header that says so
+        return "date" in label.lower() and bool(re.fullmatch(r"(19|20)\d{6}", str(first).strip()))
+    return bool(_DATE.search(str(first)))
+
+
+def read_dates(cells: Sequence[Any], rows: np.ndarray, unit: str | None, date_format: str | None) -> np.ndarray:
+    if unit is None:
+        raise InputError(
+            f"row {rows[0]}: the times are dates or durations, such as {quoted(cells[0])}, and the model's rates have "
+            f"no unit; give it with --time-unit ({', '.join(SECONDS)})"
+        )
+    seconds = SECONDS[one_of("time unit", unit.removesuffix("s"), SECONDS)]
+    for row, cell in zip(rows, cells, strict=True):
+        if is_missing(cell):
+            raise InputError(f"row {row}: the time is missing")
+    if all(isinstance(cell, _DURATIONS) for cell in cells):
+        return pd.to_timedelta(list(cells)).total_seconds().to_numpy() / seconds
+    texts = [str(cell).strip() for cell in cells]
+    typed = not any(isinstance(cell, str) for cell in cells)
+    formats = [date_format] if date_format and not typed else _formats(texts[0])
+    readings = [_parsed(texts, each) for each in formats]
+    whole = [reading for reading in readings if reading.notna().all()]
+    if not whole:
+        at = max(int(np.argmax(reading.isna())) for reading in readings)
+        raise InputError(f"row {rows[at]}: cannot read the date {quoted(texts[at])}; give its form with --date-format")
+    if not (agree := whole[0] == whole[-1]).all():
+        at = int(np.argmin(agree))
+        raise InputError(
+            f"row {rows[at]}: {quoted(texts[at])} could have the day or the month first; "
+            f"say which with --date-format '{formats[0]}' or '{formats[-1]}'"
+        )
+    return (whole[0] - whole[0][0]).total_seconds().to_numpy() / seconds
+
+
+def _formats(example: str) -> list[str]:
+    if re.match(r"\d{4}([-/.]\d|\d{4})", example):
+        return ["ISO8601"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # pandas remarks when only one order fits
+        guesses = [guess_datetime_format(example, dayfirst=first) for first in (True, False)]
+    return [guess for guess in guesses if guess] or ["ISO8601"]
+
+
+def _parsed(texts: list[str], date_format: str) -> pd.DatetimeIndex:
+    try:
+        return pd.to_datetime(texts, format=date_format, errors="coerce", utc=True)
+    except (ValueError, re.error) as error:
+        raise InputError(f"cannot use the date format {quoted(date_format)}: {error}") from None

@@ -1,0 +1,36 @@
+"""The choices that tell one particle filter from another."""
+
+from dataclasses import dataclass
+
+from .. import limits
+from ..arguments import finite_number, one_of, whole_number
+from ..errors import InputError
+
+PROPOSALS = ("uniform", "optimal")
+RULES = ("always", "adaptive", "never", "ess")
+RESAMPLERS = ("systematic", "offspring")
+
+
+@dataclass
+class Options:
+    particles: int
+    proposal: str
+    resample: str
+    resampler: str
+    ess_threshold: float | None
+    threads: int
+
+    def __post_init__(self) -> None:
+        self.particles = whole_number("particles", self.particles, limits.PARTICLES)
+        self.threads = whole_number("threads", self.threads, 1024)
+        one_of("proposal", self.proposal, PROPOSALS)
+        one_of("resampling rule", self.resample, RULES)
+        one_of("resampler", self.resampler, RESAMPLERS)
+        if self.ess_threshold is not None and not 0 <= finite_number("ess_threshold", self.ess_threshold) <= 1:
+            raise InputError(f"ess_threshold is a share of the particles, from 0 to 1, not {self.ess_threshold}")
+
+    def threshold(self, states_only: bool) -> float:
+        """Resampling states adds little noise, so it pays to do it early; constants and memories thin out."""
+        if self.ess_threshold is not None:
+            return float(self.ess_threshold)
+        return 0.95 if states_only else 0.5

@@ -1,0 +1,58 @@
+"""Every variable of a result: its dimensions and its meaning."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+INTERVAL = (0.16, 0.84)  # the quantiles that bound the 68% interval
+
+_LAW = ("law_time", "species")
+_PAST = ("law_time", "past_time", "species")
+
+VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
+    "count": (("time", "species"), "copy number"),
+    "reaction": (("time",), "index of the reaction that fired; -1 in the first and last rows"),
+    "parameter_value": (("parameter",), "value drawn from the prior"),
+    "mean": (("time", "species"), "mean count, given the observations up to this time"),
+    "sd": (("time", "species"), "standard deviation of the count"),
+    "lower": (("time", "species"), "16% quantile of the count"),
+    "upper": (("time", "species"), "84% quantile of the count"),
+    "parameter_mean": (("time", "parameter"), "posterior mean"),
+    "parameter_sd": (("time", "parameter"), "posterior standard deviation"),
+    "parameter_lower": (("time", "parameter"), "16% posterior quantile"),
+    "parameter_upper": (("time", "parameter"), "84% posterior quantile"),
+    "log_likelihood": ((), "log density of the observed path, averaged over the priors"),
+    "running_log_likelihood": (("time",), "log density of the observed path up to this time"),
+    "jumps": ((), "number of observed jumps"),
+    "pmf": ((*_LAW, "count"), "probability of each count, given the observations up to law_time"),
+    "past_pmf": ((*_PAST, "count"), "law at past_time, given the observations up to law_time"),
+    "past_mean": (_PAST, "mean of past_pmf"),
+    "past_sd": (_PAST, "standard deviation of past_pmf"),
+    "parameter_sample": (("law_time", "sample", "parameter"), "particles' values, or quadrature nodes"),
+    "sample_weight": (("law_time", "sample"), "posterior weight of each sample"),
+    "ess": (("time",), "effective sample size, before any resampling at this time"),
+    "lowest_ess": ((), "lowest effective sample size over the whole run"),
+    "resamplings": ((), "number of resamplings"),
+    "jumps_resampled": ((), "number of jumps that were followed by a resampling"),
+    "distinct_parameters": (("law_time",), "effective number of distinct parameter values left"),
+    "distinct_ancestors": (("law_time", "past_time"), "effective number of ancestors left at past_time"),
+    "parameter_density": (("law_time", "sample", "parameter"), "marginal posterior density at each node"),
+    "lost_mass": ((), "probability lost at the edge of the set of states, summed over the steps"),
+    "states": ((), "largest number of hidden states held at once, for one parameter value"),
+}
+
+_LABELS = ("species", "parameter")
+
+
+def dataset(variables: Mapping[str, Any], coords: Mapping[str, Any], attrs: Any = None) -> xr.Dataset:
+    """Label arrays as declared above. A `(dims, array)` pair overrides the dimensions."""
+    labelled = {}
+    for name, value in variables.items():
+        dims, meaning = VARIABLES[name]
+        dims, value = value if isinstance(value, tuple) else (dims, value)
+        labelled[name] = xr.Variable(dims, np.asarray(value), {"description": meaning}, fastpath=True)
+    # Object arrays, because Zarr has no settled type for fixed-width text.
+    axes = {name: np.array(axis, dtype=object if name in _LABELS else None) for name, axis in coords.items()}
+    return xr.Dataset(labelled, axes, attrs)
