@@ -24,7 +24,7 @@ def _decorator(cache: bool, **options: Any) -> Callable[[Function], Function]:
             before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
             try:
                 return numba.njit(
-                    nogil=True, error_model="numpy", cache=bool(folder), no_cfunc_wrapper=True, **options
+                    nogil=True, error_model="numpy", cache=bool(folder), no_cfunc_wrapper=True, _nrt=False, **options
                 )(function)
             finally:
                 config.CACHE_DIR = before
@@ -34,10 +34,8 @@ def _decorator(cache: bool, **options: Any) -> Callable[[Function], Function]:
 
 # Entry points are called from Python and cached, helpers included. Without reference counting
 # (_nrt) a function cannot allocate, but passes arrays for free, and threads share no counter.
-entry = _decorator(cache=True, _nrt=False)
-helper = _decorator(cache=False, _nrt=False, no_cpython_wrapper=True)
-allocating_entry = _decorator(cache=True)
-allocating_helper = _decorator(cache=False, no_cpython_wrapper=True)
+entry = _decorator(cache=True)
+helper = _decorator(cache=False, no_cpython_wrapper=True)
 
 
 def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:

@@ -23,7 +23,8 @@ def as_counts(values: np.ndarray) -> np.ndarray:
     valid = whole & (counts >= 0) & (counts <= limits.COUNT)
     if not valid.all():
         wrong = np.asarray(values)[~valid].flat[0]
-        raise InputError(f"{wrong:.15g} is not a count: a whole number from 0 to {limits.COUNT:,}")
+        kind = "a fractional count" if 0 < wrong < limits.COUNT else "not a count"
+        raise InputError(f"{wrong:.15g} is {kind}; counts are whole numbers from 0 to {limits.COUNT:,}")
     return counts + 0.0
 
 

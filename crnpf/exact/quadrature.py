@@ -1,0 +1,92 @@
+"""Gauss-Legendre panels over one parameter, split where the posterior is not yet resolved."""
+
+import itertools
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..model.priors import Prior
+
+ORDER = 12
+_POINTS, _WEIGHTS = legendre.leggauss(ORDER)
+# From a panel's masses to the Legendre series of its density.
+_TO_SERIES = legendre.legvander(_POINTS, ORDER - 1) * (np.arange(ORDER) + 0.5)
+_FINE = np.linspace(-1, 1, 65)[1:]
+_TO_CUMULATIVE = legendre.legval(_FINE, legendre.legint(_TO_SERIES.T, lbnd=-1))
+
+# The last two terms of a panel's series, as a share of the whole mass. The rule is exact for twice
+# as many terms, so its own error is about the square of this.
+_ROUGHNESS = 1e-3
+_TAIL = 1e-8
+
+
+class Axis:
+    """Panels are even in the parameter for a uniform prior, and in its logarithm for the others."""
+
+    def __init__(self, prior: Prior, nodes: int) -> None:
+        self.prior, self.logarithmic = prior, prior.family != "uniform"
+        self.bounded = prior.family.endswith("uniform")
+        span = np.array(prior.span(_TAIL))
+        panels = max(-(-nodes // ORDER), 1 if self.bounded else 3)
+        self.edges = np.linspace(*(np.log(span) if self.logarithmic else span), panels + 1)
+
+    def _across_panels(self, points: np.ndarray) -> np.ndarray:
+        spread = (self.edges[:-1, None] + np.diff(self.edges)[:, None] * (points + 1) / 2).ravel()
+        return np.exp(spread) if self.logarithmic else spread
+
+    @property
+    def nodes(self) -> np.ndarray:
+        return self._across_panels(_POINTS)
+
+    @property
+    def widths(self) -> np.ndarray:
+        """The quadrature weight of each node."""
+        return np.outer(np.diff(self.edges) / 2, _WEIGHTS).ravel() * (self.nodes if self.logarithmic else 1)
+
+    @property
+    def log_prior_mass(self) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.log(self.widths * self.prior.density(self.nodes))
+
+    def refine(self, masses: np.ndarray) -> bool:
+        """Improve the panels for these posteriors (one per row). False if they are good enough."""
+        series = masses.reshape(len(masses), -1, ORDER) @ _TO_SERIES
+        rough = np.abs(series[..., -2:]).sum(axis=-1).max(axis=0) > _ROUGHNESS
+        edges = self._split(self.edges, rough)
+        if not self.bounded:  # data can pull the posterior beyond the prior's bulk
+            low, high = masses[:, [0, -1]].max(axis=0) > 1e-6
+            below, above = 2 * self.edges[0] - self.edges[1], 2 * self.edges[-1] - self.edges[-2]
+            edges = np.concatenate([[below] * int(low and below > -700), edges, [above] * int(high and above < 700)])
+        # A peak can hide between the nodes of a wide panel next to narrow ones.
+        while (wide := self._wider_than_neighbours(np.diff(edges))).any():
+            edges = self._split(edges, wide)
+        changed, self.edges = edges.size > self.edges.size, edges
+        return changed
+
+    @staticmethod
+    def _split(edges: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        return np.union1d(edges, ((edges[:-1] + edges[1:]) / 2)[chosen])
+
+    @staticmethod
+    def _wider_than_neighbours(widths: np.ndarray) -> np.ndarray:
+        padded = np.pad(widths, 1, mode="edge")
+        return widths > 4.5 * np.minimum(padded[:-2], padded[2:])
+
+    def quantiles(self, masses: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
+        panels = masses.reshape(-1, ORDER)
+        before = np.cumsum(panels.sum(axis=1)) - panels.sum(axis=1)
+        cumulative = np.maximum.accumulate((panels @ _TO_CUMULATIVE + before[:, None]).ravel())
+        return np.interp(levels, cumulative, self._across_panels(_FINE))
+
+
+def grid(axes: list[Axis]) -> tuple[list[tuple[float, ...]], np.ndarray]:
+    """Every combination of nodes, with the log of its prior mass. With no axes, one empty combination."""
+    masses = [sum(each) for each in itertools.product(*(axis.log_prior_mass for axis in axes))]
+    return list(itertools.product(*(axis.nodes.tolist() for axis in axes))), np.array(masses, dtype=float)
+
+
+def marginals(axes: list[Axis], weights: np.ndarray) -> list[np.ndarray]:
+    """Sum weights on the grid (last dimension) over all axes but one, for each axis."""
+    shaped = weights.reshape(*weights.shape[:-1], *(axis.edges.size * ORDER - ORDER for axis in axes))
+    others = [tuple(-1 - k for k in range(len(axes)) if k != len(axes) - 1 - index) for index in range(len(axes))]
+    return [shaped.sum(axis=dims) for dims in others]
