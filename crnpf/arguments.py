@@ -1,7 +1,6 @@
 """Checks on the arguments of the public functions."""
 
 import math
-import numbers
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -17,12 +16,13 @@ Times = float | Iterable[float]
 def whole_number(name: str, value: Any, most: int, least: int = 1) -> int:
     if (
         isinstance(value, bool)
-        or not isinstance(value, numbers.Real)
-        or not least <= float(value) <= most
-        or float(value) % 1
+        or not isinstance(value, int | float | np.integer | np.floating)
+        or not least <= value <= most
+        or value % 1
     ):
-        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {quoted(value)}")
-    return int(float(value))
+        shown = f"{value:.15g}" if isinstance(value, float) else quoted(value)
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {shown}")
+    return int(value)
 
 
 def finite_number(name: str, value: Any) -> float:

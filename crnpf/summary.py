@@ -37,7 +37,9 @@ def _histogram(values: np.ndarray, weights: np.ndarray, low: float, high: float,
 
 
 @helper
-def _quantile(values: np.ndarray, weights: np.ndarray, low: float, high: float, mass: float, scratch: np.ndarray) -> float:
+def _quantile(
+    values: np.ndarray, weights: np.ndarray, low: float, high: float, mass: float, scratch: np.ndarray
+) -> float:
     """The least value with `mass` at or below it: keep the histogram bin that holds it, and repeat."""
     while high - low > 1e-300:
         bins = scratch[2, : min(values.size + 1, QUANTILE_BINS)]
@@ -119,8 +121,17 @@ def fit_dataset(
                 pmf[slot, moment, row, np.searchsorted(support, counts)] = probabilities
 
     found: dict[str, Any] = {name: statistics[:, :hidden, k] for k, name in enumerate(STATISTICS)}
-    found |= {"pmf": pmf[:, 0], "log_likelihood": variables["running_log_likelihood"][-1], "jumps": schedule.jumps}
-    coords = {"time": schedule.report_times, "species": model.hidden, "law_time": schedule.law_times, "count": support}
+    found |= {
+        "pmf": pmf[:, 0],
+        "log_likelihood": variables["running_log_likelihood"][-1],
+        "jumps": schedule.jumps,
+    }
+    coords = {
+        "time": schedule.report_times,
+        "species": model.hidden,
+        "law_time": schedule.law_times,
+        "count": support,
+    }
     if past:
         mean = (pmf[:, 1:] * support).sum(-1)
         deviation = np.sqrt((pmf[:, 1:] * (support - mean[..., None]) ** 2).sum(-1))

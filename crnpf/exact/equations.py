@@ -32,13 +32,24 @@ def _total(values: np.ndarray) -> float:
 
 @entry
 def propagate(
-    sources: np.ndarray, chances: np.ndarray, vectors: np.ndarray, size: int, events: float, floor: float, most: int
+    sources: np.ndarray,
+    chances: np.ndarray,
+    vectors: np.ndarray,
+    size: int,
+    events: float,
+    floor: float,
+    most: int,
 ) -> int:
     """RESULT = sum events^k / k! P^k MASS, until the rest is below `floor` of it, or for `most` terms.
 
     Row i of P has STAY[i] on the diagonal, and chances[link, i] in column sources[link, i].
     """
-    stay, result, term, following = vectors[STAY], vectors[RESULT, :size], vectors[TERM, :size], vectors[NEXT_TERM, :size]
+    stay, result, term, following = (
+        vectors[STAY],
+        vectors[RESULT, :size],
+        vectors[TERM, :size],
+        vectors[NEXT_TERM, :size],
+    )
     for i in range(size):
         result[i] = term[i] = vectors[MASS, i]
     weight = 1.0
@@ -52,7 +63,11 @@ def propagate(
         term, following, weight = following, term, weight * events / k
         for i in range(size):
             result[i] += weight * term[i]
-        if k > events and k % 2 == 0 and weight * events / (k + 1 - events) * _total(term) < floor * _total(result):
+        if (
+            k > events
+            and k % 2 == 0
+            and weight * events / (k + 1 - events) * _total(term) < floor * _total(result)
+        ):
             return k
     return most
 
@@ -169,7 +184,12 @@ def step(
     after, mass, states = reals[:species], reals[species], reals[species + 1 : 2 * species + 1]
     rest = reals[2 * species + 1 :]
     rates, chances, vectors = rest[:count], rest[count : count + width], rest[count + width :]
-    targets, sources, kept_as, landings = links[:width], links[width : 2 * width], links[2 * width], links[2 * width + 1 :]
+    targets, sources, kept_as, landings = (
+        links[:width],
+        links[width : 2 * width],
+        links[2 * width],
+        links[2 * width + 1 :],
+    )
     start, room = belief.shape[1], reals.shape[1] - 32
     if start > room:
         return NO_ROOM
@@ -182,7 +202,20 @@ def step(
     report[CROWDED] = False
     while True:
         depth = layers if span > 0 else 1
-        expanded, size = explore(rates_kernel, constants, changes, hidden, states, rates, targets, table, start, depth, enough, room)
+        expanded, size = explore(
+            rates_kernel,
+            constants,
+            changes,
+            hidden,
+            states,
+            rates,
+            targets,
+            table,
+            start,
+            depth,
+            enough,
+            room,
+        )
         if expanded == FULL:
             return NO_ROOM
         fastest = _fastest_rate(rates, vectors, expanded, size)
@@ -208,7 +241,17 @@ def step(
     report[SPAN], report[EVENTS], report[EXPANDED], report[REACHED] = taken, taken * fastest, expanded, size
     report[LAYERS] = layers - 1 if span > 0 and layers > 2 and escaped < 1e-4 * floor * total else layers
     report[LOG_FACTOR], report[LOST] = np.log(total) - taken * fastest, escaped / total
-    landed = _jump(changes, jumps if taken == span else jumps[:0], states, rates, result, table, landings, after, mass[:room])
+    landed = _jump(
+        changes,
+        jumps if taken == span else jumps[:0],
+        states,
+        rates,
+        result,
+        table,
+        landings,
+        after,
+        mass[:room],
+    )
     if landed < 0:
         return NO_ROOM
     # A small set that no hidden event leaves is cheap to keep whole.

@@ -69,7 +69,12 @@ def exact_filter(
 
 
 def _survey(
-    space: Workspace, schedule: Schedule, axes: list[Axis], checks: np.ndarray, floor: float, progress: Progress | None
+    space: Workspace,
+    schedule: Schedule,
+    axes: list[Axis],
+    checks: np.ndarray,
+    floor: float,
+    progress: Progress | None,
 ) -> np.ndarray:
     """Refine the axes until they resolve the posterior at the `checks`; return the log-likelihoods there."""
     known: dict[tuple[float, ...], np.ndarray] = {}
@@ -96,7 +101,12 @@ def _survey(
 
 
 def _solve(
-    space: Workspace, schedule: Schedule, axes: list[Axis], checks: np.ndarray, floor: float, progress: Progress | None
+    space: Workspace,
+    schedule: Schedule,
+    axes: list[Axis],
+    checks: np.ndarray,
+    floor: float,
+    progress: Progress | None,
 ) -> tuple[xr.Dataset, np.ndarray]:
     model, (nodes, log_prior) = space.model, quadrature.grid(axes)
     mixture = Mixture(space, schedule, nodes, log_prior, floor)
@@ -104,7 +114,9 @@ def _solve(
     check_array_size("the results", int(np.prod(shape)))
     statistics, running = np.empty(shape), np.empty(schedule.time.size)
     slots, scratch = schedule.slots(schedule.report_times).tolist(), new_scratch(0)
-    past_stops, law_stops = (set(schedule.stops_at(each).tolist()) for each in (schedule.past_times, schedule.law_times))
+    past_stops, law_stops = (
+        set(schedule.stops_at(each).tolist()) for each in (schedule.past_times, schedule.law_times)
+    )
     snapshots = []
     for stop in mixture.stops(progress):
         running[stop] = mixture.log_likelihood
@@ -143,6 +155,8 @@ def _snapshot(mixture: Mixture, axes: list[Axis], nodes: list[tuple[float, ...]]
     snapshot = Snapshot(now, pasts, np.array(nodes), mixture.weights)
     if axes:
         masses = quadrature.marginals(axes, mixture.weights)
-        densities = np.meshgrid(*(mass / axis.widths for mass, axis in zip(masses, axes, strict=True)), indexing="ij")
+        densities = np.meshgrid(
+            *(mass / axis.widths for mass, axis in zip(masses, axes, strict=True)), indexing="ij"
+        )
         snapshot.extra["parameter_density"] = np.column_stack([density.ravel() for density in densities])
     return snapshot

@@ -20,7 +20,9 @@ class Mixture:
         floor: float,
     ) -> None:
         self.schedule, self.log_prior, self.floor = schedule, log_prior, floor
-        self.solvers = [Solver(space, schedule, dict(zip(space.model.priors, node, strict=True)), floor) for node in nodes]
+        self.solvers = [
+            Solver(space, schedule, dict(zip(space.model.priors, node, strict=True)), floor) for node in nodes
+        ]
         self.living = [solver for solver in self.solvers if solver.log_likelihood > -math.inf]
         self.weights, self.log_likelihood = np.ones(1), 0.0
         space.recorded = 0
@@ -67,4 +69,7 @@ class Mixture:
     def laws(self) -> list[list[Law]]:
         """Each species' law now, and then at each remembered time."""
         pasts = zip(*(solver.look_back() for solver in self.living), strict=True)
-        return [[marginal(counts, belief[-1]) for counts in belief[:-1]] for belief in map(self.pooled, (None, *pasts))]
+        return [
+            [marginal(counts, belief[-1]) for counts in belief[:-1]]
+            for belief in map(self.pooled, (None, *pasts))
+        ]

@@ -56,7 +56,9 @@ class Axis:
         if not self.bounded:  # data can pull the posterior beyond the prior's bulk
             low, high = masses[:, [0, -1]].max(axis=0) > 1e-6
             below, above = 2 * self.edges[0] - self.edges[1], 2 * self.edges[-1] - self.edges[-2]
-            edges = np.concatenate([[below] * int(low and below > -700), edges, [above] * int(high and above < 700)])
+            edges = np.concatenate(
+                [[below] * int(low and below > -700), edges, [above] * int(high and above < 700)]
+            )
         # A peak can hide between the nodes of a wide panel next to narrow ones.
         while (wide := self._wider_than_neighbours(np.diff(edges))).any():
             edges = self._split(edges, wide)
@@ -88,5 +90,7 @@ def grid(axes: list[Axis]) -> tuple[list[tuple[float, ...]], np.ndarray]:
 def marginals(axes: list[Axis], weights: np.ndarray) -> list[np.ndarray]:
     """Sum weights on the grid (last dimension) over all axes but one, for each axis."""
     shaped = weights.reshape(*weights.shape[:-1], *(axis.edges.size * ORDER - ORDER for axis in axes))
-    others = [tuple(-1 - k for k in range(len(axes)) if k != len(axes) - 1 - index) for index in range(len(axes))]
+    others = [
+        tuple(-1 - k for k in range(len(axes)) if k != len(axes) - 1 - index) for index in range(len(axes))
+    ]
     return [shaped.sum(axis=dims) for dims in others]

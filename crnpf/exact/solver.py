@@ -69,14 +69,18 @@ class Step(NamedTuple):
         """From the likelihood of what follows, given each state after the step, to that before it."""
         vectors = np.zeros((eq.UNSOUND + 1, self.stay.size))
         vectors[eq.STAY] = self.stay
-        vectors[eq.MASS, : self.landings.shape[1]] = (np.append(later, 0.0)[self.landings] * self.factors).sum(axis=0)
+        vectors[eq.MASS, : self.landings.shape[1]] = (
+            np.append(later, 0.0)[self.landings] * self.factors
+        ).sum(axis=0)
         eq.propagate(self.targets, self.chances, vectors, self.stay.size, self.events, 0.0, self.terms)
         earlier = vectors[eq.RESULT, : self.start]
         return earlier / earlier.max()
 
 
 class Solver:
-    def __init__(self, space: Workspace, schedule: Schedule, unknown: Mapping[str, float], floor: float) -> None:
+    def __init__(
+        self, space: Workspace, schedule: Schedule, unknown: Mapping[str, float], floor: float
+    ) -> None:
         self.space, self.schedule, self.floor = space, schedule, floor
         self.parameters = {**space.model.parameters, **unknown}
         self.constants = space.network.constants(self.parameters)
@@ -115,7 +119,10 @@ class Solver:
             self.belief = space.belief[:, :size].copy()
             self.log_likelihood += report[eq.LOG_FACTOR]
             self.lost += report[eq.LOST]
-            self.layers, self.longest = int(report[eq.LAYERS]), 2 * (taken if report[eq.CROWDED] else self.longest)
+            self.layers, self.longest = (
+                int(report[eq.LAYERS]),
+                2 * (taken if report[eq.CROWDED] else self.longest),
+            )
             if size > self.largest:
                 self.largest = size
                 if size > limits.EXACT_STATES:
@@ -123,7 +130,10 @@ class Solver:
             if taken == span or not size:
                 return
             span -= taken
-            if report[eq.EVENTS] * size * (1 + space.hidden.size) * (span + time_after) > limits.EXACT_WORK * taken:
+            if (
+                report[eq.EVENTS] * size * (1 + space.hidden.size) * (span + time_after)
+                > limits.EXACT_WORK * taken
+            ):
                 raise TooLarge(f"would need more than its limit of {limits.EXACT_WORK:.0e} operations")
 
     def _fault(self, stop: int, state: np.ndarray) -> RunError:

@@ -63,7 +63,9 @@ def explore(
         if expanded == size or (layer and size > enough):
             break
         first, expanded = expanded, size
-        run_kernel(rates_kernel, states[:, first:], states.shape[1], size - first, constants, rates[:, first:])
+        run_kernel(
+            rates_kernel, states[:, first:], states.shape[1], size - first, constants, rates[:, first:]
+        )
         for state in range(first, expanded):
             for link in range(hidden.size):
                 targets[link, state] = state

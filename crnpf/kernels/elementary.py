@@ -111,7 +111,9 @@ def power(base: Value, exponent: Value) -> Value:
     # A whole power of a whole number is whole: take the rounding error out.
     exact = whole & (exponent > 0) & kernel.intrinsic("floor", base).equals(base)
     general = kernel.where(exact, kernel.intrinsic("rint", general), general)
-    general = kernel.where(base < 0, kernel.where(whole, kernel.where(odd, -general, general), math.nan), general)
+    general = kernel.where(
+        base < 0, kernel.where(whole, kernel.where(odd, -general, general), math.nan), general
+    )
     return kernel.where(exponent.equals(0) | base.equals(1), 1.0, general)
 
 
@@ -121,7 +123,9 @@ def shared_power(base: Value, exponent: Value) -> Value:
     result = Variable(base)
     with kernel.when(exponent.differs(1)):
         square = base * base
-        result.value = kernel.where(exponent.equals(2), square, square * kernel.where(exponent < 4, base, square))
+        result.value = kernel.where(
+            exponent.equals(2), square, square * kernel.where(exponent < 4, base, square)
+        )
         with kernel.when(exponent.differs(2) & exponent.differs(3) & exponent.differs(4)):
             result.value = power(base, kernel.splat(exponent))
     return result.value

@@ -24,7 +24,12 @@ def _decorator(cache: bool, **options: Any) -> Callable[[Function], Function]:
             before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
             try:
                 return numba.njit(
-                    nogil=True, error_model="numpy", cache=bool(folder), no_cfunc_wrapper=True, _nrt=False, **options
+                    nogil=True,
+                    error_model="numpy",
+                    cache=bool(folder),
+                    no_cfunc_wrapper=True,
+                    _nrt=False,
+                    **options,
                 )(function)
             finally:
                 config.CACHE_DIR = before

@@ -105,7 +105,9 @@ class Value:
     def shuffle(self, other: Any, order: Sequence[int]) -> "Value":
         """Pick lanes by position from this vector followed by `other`."""
         positions = ir.Constant(ir.VectorType(INDEX, len(order)), list(order))
-        return Value(self.kernel, self.kernel.builder.shuffle_vector(*self.kernel.align(self, other), positions))
+        return Value(
+            self.kernel, self.kernel.builder.shuffle_vector(*self.kernel.align(self, other), positions)
+        )
 
     def running(self, combine: Callable[["Value", "Value"], "Value"]) -> "Value":
         """The running sum or maximum along the lanes, for an operation with 0 as its identity."""
@@ -119,7 +121,9 @@ class Value:
         """Combine all lanes, in an order that is the same on every processor."""
         result = self
         while half := (result.width or 1) // 2:
-            result = combine(result.shuffle(result, range(half)), result.shuffle(result, range(half, 2 * half)))
+            result = combine(
+                result.shuffle(result, range(half)), result.shuffle(result, range(half, 2 * half))
+            )
         return result.lane(0)
 
 
@@ -244,7 +248,9 @@ class Kernel:
             return self.call(name, values.raw)
         result = values.raw
         for lane in range(values.width):
-            result = self.builder.insert_element(result, self.call(name, values.lane(lane).raw).raw, INDEX(lane))
+            result = self.builder.insert_element(
+                result, self.call(name, values.lane(lane).raw).raw, INDEX(lane)
+            )
         return Value(self, result)
 
     @contextmanager

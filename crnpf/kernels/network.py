@@ -42,7 +42,9 @@ class Network:
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
         self.groups = jump_groups(structure)
-        key = repr([(each.reactants, each.products, each.law, each.mass_action) for each in structure.reactions])
+        key = repr(
+            [(each.reactants, each.products, each.law, each.mass_action) for each in structure.reactions]
+        )
         key += repr((structure.hidden, structure.unknown, structure.observed, structure.fixed))
         self._library = Library(key, functools.partial(emit_network, structure))
         self.kernels = NetworkKernels(*map(self._library.address, NetworkKernels._fields))
@@ -67,7 +69,9 @@ class Network:
 _network = functools.lru_cache(maxsize=256)(Network)
 
 
-def compile_network(model: Model, observed: Iterable[str], unknown: Iterable[str], inputs: Iterable[str] = ()) -> Network:
+def compile_network(
+    model: Model, observed: Iterable[str], unknown: Iterable[str], inputs: Iterable[str] = ()
+) -> Network:
     """Kernels in which `unknown` parameters belong to each particle, and the others, with `inputs`, to all."""
     observed, unknown = tuple(observed), tuple(unknown)
     hidden = tuple(name for name in model.species if name not in observed)

@@ -151,7 +151,12 @@ class NetworkEmitter:
         """
         kernel = Kernel(self.module, "pack", "RiRRRiRi")
         state, stride, log_weight, time_left, origin, size, work, work_stride = kernel.arguments
-        rows = [log_weight, time_left, origin, *(state + stride * row for row in range(len(self.structure.rows)))]
+        rows = [
+            log_weight,
+            time_left,
+            origin,
+            *(state + stride * row for row in range(len(self.structure.rows))),
+        ]
         filled = Variable(kernel.constant(0, INTEGER, None))
         with kernel.loop(0, size, _PACK_WIDTH) as i:
             keep = time_left.load(i, _PACK_WIDTH) > 0

@@ -159,7 +159,9 @@ class _Builder:
     def reactions(self) -> tuple[Reaction, ...]:
         entries = self.sections["reactions"]
         if isinstance(entries, Mapping):
-            entries = [{"name": name, **_mapping(entry, f"reaction {name}")} for name, entry in entries.items()]
+            entries = [
+                {"name": name, **_mapping(entry, f"reaction {name}")} for name, entry in entries.items()
+            ]
         with _at(entries):
             if not _is_list(entries):
                 raise InputError("reactions must be a list of entries like {equation: A -> B, rate: k}")
@@ -200,7 +202,9 @@ class _Builder:
                 raise InputError(f"it is negative ({rate:g})")
             if mass_action and sum(order for _, order in left) > _MASS_ACTION_ORDER:
                 raise InputError(f"mass action takes at most {_MASS_ACTION_ORDER} reactant molecules")
-        self.plain["reactions"].append({"equation": equation, key: _text(value)} | ({"name": name} if name else {}))
+        self.plain["reactions"].append(
+            {"equation": equation, key: _text(value)} | ({"name": name} if name else {})
+        )
         return Reaction(left, right, law, mass_action, name)
 
     def prior(self, name: str, value: Any) -> priors.Prior:
@@ -208,7 +212,9 @@ class _Builder:
             raise InputError(f"the model has no such parameter{suggestion(name, self.declared)}")
         tree = self.expression(value, (), priors.FAMILIES)
         if not (isinstance(tree, Call) and tree.function in priors.FAMILIES):
-            raise InputError(f"it must be one of {', '.join(f'{family}(a, b)' for family in priors.FAMILIES)}")
+            raise InputError(
+                f"it must be one of {', '.join(f'{family}(a, b)' for family in priors.FAMILIES)}"
+            )
         if len(tree.arguments) != 2:
             raise InputError(f"write {priors.FAMILIES[tree.function]}")
         prior = priors.Prior(tree.function, *map(self.constant, tree.arguments))

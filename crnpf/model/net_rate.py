@@ -8,7 +8,9 @@ from .expression import Call, Expression, Name, Number, call, names_in
 Parts = tuple[Expression | None, Expression | None]
 
 
-def split_net_rate(law: Expression, reactants: Collection[str], products: Collection[str]) -> list[Expression]:
+def split_net_rate(
+    law: Expression, reactants: Collection[str], products: Collection[str]
+) -> list[Expression]:
     """Read `law` as forward - backward, where common factors and a divisor may stand outside.
 
     Many pairs have the same difference but other fluctuations, so each direction must be plain to
@@ -72,7 +74,9 @@ def _parts(term: Expression) -> Parts:
             signed = [index for index, factor in enumerate(factors) if _is_signed(factor)]
             if len(signed) == 1:
                 before, after = factors[: signed[0]], factors[signed[0] + 1 :]
-                first, second = (part and call("*", *before, part, *after) for part in _parts(factors[signed[0]]))
+                first, second = (
+                    part and call("*", *before, part, *after) for part in _parts(factors[signed[0]])
+                )
                 return first, second
     return term, None
 

@@ -36,7 +36,9 @@ def read_sbml(text: str) -> dict[str, Any]:
     for index in range(document.getNumErrors()):
         error = document.getError(index)
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
-            raise InputError(f"line {error.getLine()}: not valid SBML: {' '.join(error.getMessage().split())[-300:]}")
+            raise InputError(
+                f"line {error.getLine()}: not valid SBML: {' '.join(error.getMessage().split())[-300:]}"
+            )
     if document.getModel() is None or document.getLevel() < 2:
         raise InputError("this is not an SBML model of level 2 or 3")
     _refuse_unsupported(document)
@@ -60,7 +62,11 @@ def _check_xml(text: str) -> None:
         raise InputError("XML entity declarations are not allowed")
 
     parser = expat.ParserCreate()
-    parser.StartElementHandler, parser.EndElementHandler, parser.EntityDeclHandler = enter, leave, refuse_entity
+    parser.StartElementHandler, parser.EndElementHandler, parser.EntityDeclHandler = (
+        enter,
+        leave,
+        refuse_entity,
+    )
     try:
         parser.Parse(text, True)
     except (expat.ExpatError, UnicodeError) as error:
@@ -77,8 +83,12 @@ def _refuse_unsupported(document: Any) -> None:
         "algebraic rules": [rule.getId() or "unnamed" for rule in rules if rule.isAlgebraic()],
         "constraints": [each.getId() or "unnamed" for each in model.getListOfConstraints()],
         "fast reactions": [each.getId() for each in reactions if each.isSetFast() and each.getFast()],
-        "conversion factors": [each.getId() for each in (model, *model.getListOfSpecies()) if each.isSetConversionFactor()],
-        "SBML packages": [name for name in plugins if name not in _HARMLESS_PACKAGES and document.getPackageRequired(name)],
+        "conversion factors": [
+            each.getId() for each in (model, *model.getListOfSpecies()) if each.isSetConversionFactor()
+        ],
+        "SBML packages": [
+            name for name in plugins if name not in _HARMLESS_PACKAGES and document.getPackageRequired(name)
+        ],
     }
     if refused := [f"{what} ({', '.join(map(quoted, names[:5]))})" for what, names in found.items() if names]:
         raise InputError(f"{' and '.join(refused)} are not supported")
@@ -101,13 +111,18 @@ class _Translator:
         self.rules = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules()}
         self.assignments = {each.getSymbol(): each.getMath() for each in model.getListOfInitialAssignments()}
         self.species = {each.getId(): each for each in model.getListOfSpecies()}
-        self.constants = {each.getId(): each for each in (*model.getListOfCompartments(), *model.getListOfParameters())}
+        self.constants = {
+            each.getId(): each for each in (*model.getListOfCompartments(), *model.getListOfParameters())
+        }
         self.references = {
             each.getId(): each
             for reaction in model.getListOfReactions()
             for each in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
         }
-        if len(self.species.keys() | self.constants) < model.getNumSpecies() + model.getNumCompartments() + model.getNumParameters():
+        if (
+            len(self.species.keys() | self.constants)
+            < model.getNumSpecies() + model.getNumCompartments() + model.getNumParameters()
+        ):
             raise InputError("two species, compartments or parameters have the same id")
         self.parameters: dict[str, Expression] = {}  # in an order in which each needs only earlier ones
         self.meanings: dict[str, Expression | None] = {}
@@ -124,7 +139,11 @@ class _Translator:
                 with _within(f"species {quoted(name)}"):
                     species[name] = to_text(self.start(name))
         for name, constant in self.constants.items():
-            if name not in self.rules and name not in self.assignments and _stated_value(constant) is not None:
+            if (
+                name not in self.rules
+                and name not in self.assignments
+                and _stated_value(constant) is not None
+            ):
                 self.meaning(name)
         parameters = {name: to_text(value) for name, value in self.parameters.items()}
         return {"species": species, "parameters": parameters, "reactions": reactions}
@@ -132,7 +151,9 @@ class _Translator:
     def is_fixed(self, name: str) -> bool:
         """A species that no reaction changes and whose amount is no count can serve as a parameter."""
         species = self.species[name]
-        return (species.getBoundaryCondition() or species.getConstant()) and self.number(self.start(name)) % 1 != 0
+        return (species.getBoundaryCondition() or species.getConstant()) and self.number(
+            self.start(name)
+        ) % 1 != 0
 
     def once(self, memo: dict[str, Expression | None], name: str, make: Any) -> Expression:
         if name not in memo:
@@ -192,7 +213,9 @@ class _Translator:
         else:
             raise InputError("it has no initial amount or concentration")
         value = call("*", value, size) if size else value
-        return substitute(value, {other: self.start(other) for other in sorted(names_in(value) & self.species.keys())})
+        return substitute(
+            value, {other: self.start(other) for other in sorted(names_in(value) & self.species.keys())}
+        )
 
     def number(self, expression: Expression) -> float:
         values: dict[str, Any] = {}
@@ -206,7 +229,9 @@ class _Translator:
         formula = self.rules.get(reference.getId()) or self.assignments.get(reference.getId())
         if reference.isSetStoichiometryMath():
             formula = reference.getStoichiometryMath().getMath()
-        value = self.number(self.math.read(formula, self.meaning)) if formula else reference.getStoichiometry()
+        value = (
+            self.number(self.math.read(formula, self.meaning)) if formula else reference.getStoichiometry()
+        )
         if math.isnan(value):
             raise InputError(f"the stoichiometry of {reference.getSpecies()} is not set")
         if not 0 <= value <= limits.STOICHIOMETRY or value % 1:
@@ -224,7 +249,9 @@ class _Translator:
             if species.getBoundaryCondition():
                 continue
             if species.getConstant() or name in self.rules:
-                raise InputError(f"{name} is constant or set by a rule, so it must be a boundary species to react")
+                raise InputError(
+                    f"{name} is constant or set by a rule, so it must be a boundary species to react"
+                )
             counts[name] += int(self.coefficient(reference))
         return tuple((+counts).items())
 

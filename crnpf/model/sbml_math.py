@@ -127,9 +127,15 @@ def _operation(kind: int, operands: list[Expression]) -> Expression | None:
         case libsbml.AST_MINUS, [left, right]:
             return call("+", left, call("negative", right))
         case libsbml.AST_FUNCTION_ROOT, [degree, radicand]:
-            return call("^", radicand, Number(0.5) if degree == Number(2.0) else call("/", Number(1.0), degree))
+            return call(
+                "^", radicand, Number(0.5) if degree == Number(2.0) else call("/", Number(1.0), degree)
+            )
         case libsbml.AST_FUNCTION_LOG, [base, value]:
-            return call("log10", value) if base == Number(10.0) else call("/", call("log", value), call("log", base))
+            return (
+                call("log10", value)
+                if base == Number(10.0)
+                else call("/", call("log", value), call("log", base))
+            )
         case libsbml.AST_LOGICAL_NOT, [only]:
             return call("==", only, Number(0.0))
         case libsbml.AST_LOGICAL_AND, _:

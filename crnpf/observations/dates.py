@@ -17,7 +17,9 @@ from .numerals import is_missing, is_numeral
 SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800, "year": 31_557_600}
 
 _DURATIONS = (datetime.timedelta, np.timedelta64)
-_DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\w*\W+\d")
+_DATE = re.compile(
+    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\w*\W+\d"
+)
 
 
 def holds_dates(first: Any, label: str) -> bool:
@@ -28,7 +30,9 @@ def holds_dates(first: Any, label: str) -> bool:
     return bool(_DATE.search(str(first)))
 
 
-def read_dates(cells: Sequence[Any], rows: np.ndarray, unit: str | None, date_format: str | None) -> np.ndarray:
+def read_dates(
+    cells: Sequence[Any], rows: np.ndarray, unit: str | None, date_format: str | None
+) -> np.ndarray:
     if unit is None:
         raise InputError(
             f"row {rows[0]}: the times are dates or durations, such as {quoted(cells[0])}, and the model's rates have "
@@ -47,7 +51,9 @@ def read_dates(cells: Sequence[Any], rows: np.ndarray, unit: str | None, date_fo
     whole = [reading for reading in readings if reading.notna().all()]
     if not whole:
         at = max(int(np.argmax(reading.isna())) for reading in readings)
-        raise InputError(f"row {rows[at]}: cannot read the date {quoted(texts[at])}; give its form with --date-format")
+        raise InputError(
+            f"row {rows[at]}: cannot read the date {quoted(texts[at])}; give its form with --date-format"
+        )
     if not (agree := whole[0] == whole[-1]).all():
         at = int(np.argmin(agree))
         raise InputError(

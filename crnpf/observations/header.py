@@ -10,7 +10,11 @@ from ..model.network import Model
 
 _UNIT = r"(s|ms|sec|secs|seconds?|min|mins|minutes?|h|hrs?|hours?|d|days?|weeks?|years?)"
 # In order of preference.
-_TIME_NAMES = (rf"times?([ _/](in )?{_UNIT})?", rf"t([ _/]{_UNIT})?", r"dates?|date[ _]?time|time[ _]?stamp|days?|hours?|minutes?|seconds?")
+_TIME_NAMES = (
+    rf"times?([ _/](in )?{_UNIT})?",
+    rf"t([ _/]{_UNIT})?",
+    r"dates?|date[ _]?time|time[ _]?stamp|days?|hours?|minutes?|seconds?",
+)
 
 
 def _bare(cell: Any) -> str:
@@ -30,10 +34,20 @@ def find_columns(header: Sequence[Any], model: Model) -> dict[str, list[int]]:
     free = {i: _folded(label) for i, label in enumerate(labels) if label not in model.initial}
     found: dict[str, list[int]] = {"time": []}
     for pattern in _TIME_NAMES:
-        found["time"] = found["time"] or [i for i, label in free.items() if re.fullmatch(pattern, label.replace("_", " "))]
+        found["time"] = found["time"] or [
+            i for i, label in free.items() if re.fullmatch(pattern, label.replace("_", " "))
+        ]
     for name in model.observed:
-        rivals = [other for other in model.species if _folded(other) == _folded(name)] if name not in labels else []
-        near = [i for i, label in free.items() if label == _folded(name) and i not in found["time"] and len(rivals) == 1]
+        rivals = (
+            [other for other in model.species if _folded(other) == _folded(name)]
+            if name not in labels
+            else []
+        )
+        near = [
+            i
+            for i, label in free.items()
+            if label == _folded(name) and i not in found["time"] and len(rivals) == 1
+        ]
         found[name] = [i for i, label in enumerate(labels) if label == name] or near
     return found
 
@@ -44,7 +58,9 @@ def require_columns(header: Sequence[Any], model: Model) -> dict[str, int]:
         if not positions:
             columns = ", ".join(quoted(_bare(cell), 30) for cell in header[:12]) or "none"
             hint = "; is the encoding right?" if not name.isascii() else ""
-            raise InputError(f"there is no column named {name} in the header; its columns are {columns}{hint}")
+            raise InputError(
+                f"there is no column named {name} in the header; its columns are {columns}{hint}"
+            )
         if len(positions) > 1:
             both = " and ".join(f"{i + 1} ({quoted(header[i])})" for i in positions[:2])
             raise InputError(f"columns {both} could both be {name}; rename or remove one")

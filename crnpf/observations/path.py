@@ -33,20 +33,28 @@ class Observations:
 
     def describe_jump(self, index: int) -> str:
         before, after = self.counts[index - 1], self.counts[index]
-        changes = [f"{name}: {a} -> {b}" for name, a, b in zip(self.species, before, after, strict=True) if a != b]
+        changes = [
+            f"{name}: {a} -> {b}" for name, a, b in zip(self.species, before, after, strict=True) if a != b
+        ]
         return f"jump {index} at time {self.times[index]:.10g} (row {self.rows[index]}, {', '.join(changes)})"
 
 
-def observed_path(species: tuple[str, ...], times: np.ndarray, counts: np.ndarray, rows: np.ndarray) -> Observations:
+def observed_path(
+    species: tuple[str, ...], times: np.ndarray, counts: np.ndarray, rows: np.ndarray
+) -> Observations:
     """Keep the rows that are jumps."""
     gaps = np.diff(times)
     if (gaps < 0).any():
         at = int(np.argmax(gaps < 0)) + 1
-        raise InputError(f"row {rows[at]}: time goes backwards, from {times[at - 1]:.10g} to {times[at]:.10g}")
+        raise InputError(
+            f"row {rows[at]}: time goes backwards, from {times[at - 1]:.10g} to {times[at]:.10g}"
+        )
     keep = np.concatenate([[True], (counts[1:] != counts[:-1]).any(axis=1)])
     # The last gap may be short, and times may be rounded.
     regular = gaps.size >= 4 and gaps[0] > 0 and bool(np.ptp(gaps[:-1]) <= 0.04 * gaps[0])
-    return Observations(species, times[keep], counts[keep], rows[keep], float(times[-1]), regular and keep.sum() > 1)
+    return Observations(
+        species, times[keep], counts[keep], rows[keep], float(times[-1]), regular and keep.sum() > 1
+    )
 
 
 def match_jumps(path: Observations, changes: Iterable[tuple[int, ...]]) -> np.ndarray:
@@ -59,7 +67,9 @@ def match_jumps(path: Observations, changes: Iterable[tuple[int, ...]]) -> np.nd
         matched[candidates[(steps[candidates] == change).all(axis=1)]] = index
     if (matched < 0).any():
         hint = SNAPSHOT_NOTE if path.regular else "give each event a row of its own, even at equal times"
-        raise InputError(f"no single reaction explains {path.describe_jump(int(np.argmin(matched)) + 1)}: {hint}")
+        raise InputError(
+            f"no single reaction explains {path.describe_jump(int(np.argmin(matched)) + 1)}: {hint}"
+        )
     return matched
 
 
@@ -68,7 +78,13 @@ def check_start(path: Observations, model: Model) -> None:
     seen = path.first_counts
     known = {name: value for name, value in model.parameters.items() if name not in model.priors}
     for name, law in model.initial.items():
-        parts = (law.expression,) if isinstance(law, Formula) else law.arguments if isinstance(law, Random) else ()
+        parts = (
+            (law.expression,)
+            if isinstance(law, Formula)
+            else law.arguments
+            if isinstance(law, Random)
+            else ()
+        )
         if all(names_in(part) <= known.keys() for part in parts):
             if isinstance(law, Formula):
                 known[name] = float(evaluate(law.expression, known))

@@ -35,7 +35,9 @@ def read_observations(
     The keyword arguments settle what a file leaves open; an error asks for the one that it needs.
     """
     if not model.observed:
-        raise InputError("the model has no observed species; list them under `observed`, or give --observed NAME")
+        raise InputError(
+            "the model has no observed species; list them under `observed`, or give --observed NAME"
+        )
     is_file = isinstance(source, str | os.PathLike)
     try:
         if isinstance(source, str | os.PathLike):
@@ -45,10 +47,14 @@ def read_observations(
         elif isinstance(source, pd.DataFrame):
             columns = sources.from_frame(source, model)
         else:
-            raise InputError(f"observations must be a file, a DataFrame or a Dataset, not {type(source).__name__}")
+            raise InputError(
+                f"observations must be a file, a DataFrame or a Dataset, not {type(source).__name__}"
+            )
         path = _interpret(columns, model, time_unit, date_format, decimal)
         check_start(path, model)
-        match_jumps(path, {tuple(change) for change in model.stoichiometry(model.observed).tolist() if any(change)})
+        match_jumps(
+            path, {tuple(change) for change in model.stoichiometry(model.observed).tolist() if any(change)}
+        )
     except InputError as error:
         named = is_file and str(source) not in str(error)
         raise InputError(f"{source}: {error}" if named else str(error)) from None
@@ -58,14 +64,22 @@ def read_observations(
 
 
 def _interpret(
-    columns: sources.Columns, model: Model, time_unit: str | None, date_format: str | None, decimal: str | None
+    columns: sources.Columns,
+    model: Model,
+    time_unit: str | None,
+    date_format: str | None,
+    decimal: str | None,
 ) -> Observations:
     cells, rows = columns.cells, columns.rows
     if not rows.size:
         raise InputError("there are no rows below the header")
     dated = bool(date_format) or holds_dates(cells["time"][0], columns.time_label)
     numeric = [cells[name] for name in cells if name != "time" or not dated]
-    mark = one_of("decimal mark", decimal, (".", ",")) if decimal else decimal_mark(numeric, rows, columns.delimiter)
+    mark = (
+        one_of("decimal mark", decimal, (".", ","))
+        if decimal
+        else decimal_mark(numeric, rows, columns.delimiter)
+    )
     if dated:
         times = read_dates(cells["time"], rows, time_unit, date_format)
     else:

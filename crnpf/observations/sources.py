@@ -41,8 +41,12 @@ def from_dataset(data: xr.Dataset | xr.DataArray, model: Model) -> Columns:
     if "count" in data and "species" in data["count"].dims:
         data = data["count"].to_dataset("species")
     if len(data.sizes) != 1:
-        raise InputError(f"the Dataset must hold one path along time, but its dimensions are {list(data.sizes)}")
-    return from_frame(pd.DataFrame({name: each.values for name, each in data.variables.items() if each.ndim}), model)
+        raise InputError(
+            f"the Dataset must hold one path along time, but its dimensions are {list(data.sizes)}"
+        )
+    return from_frame(
+        pd.DataFrame({name: each.values for name, each in data.variables.items() if each.ndim}), model
+    )
 
 
 def from_frame(frame: pd.DataFrame, model: Model) -> Columns:
@@ -66,7 +70,9 @@ def from_file(path: Path, model: Model, encoding: str | None, sheet: str | None)
     head = text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]
     # Each line is split alone, so that a stray quote in a title cannot swallow the header.
     headers = {
-        delimiter: _best_header([(n, next(_split([line], delimiter), (0, []))[1]) for n, line in enumerate(head, 1)], model)
+        delimiter: _best_header(
+            [(n, next(_split([line], delimiter), (0, []))[1]) for n, line in enumerate(head, 1)], model
+        )
         for delimiter in _DELIMITERS
         if delimiter in text
     } or {",": _best_header([(n, [line]) for n, line in enumerate(head, 1)], model)}
@@ -142,7 +148,9 @@ def _from_workbook(content: bytes, model: Model, sheet: str | None) -> Columns:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive, warnings.catch_warnings():
             if sum(member.file_size for member in archive.infolist()) > limits.DATA_BYTES:
-                raise InputError(f"the workbook unpacks to more than the limit of {limits.DATA_BYTES // 10**6:,} MB")
+                raise InputError(
+                    f"the workbook unpacks to more than the limit of {limits.DATA_BYTES // 10**6:,} MB"
+                )
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             return _from_sheets({each.title: each for each in book.worksheets}, model, sheet)

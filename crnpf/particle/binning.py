@@ -75,7 +75,9 @@ def _list_atoms(cloud: Cloud, own: Own, bins: Bins, volume: int) -> int:
             for axis in range(cloud.axes.size):
                 along = np.floor(index / box[PITCH, axis])
                 along -= np.floor(along / box[WIDTH, axis]) * box[WIDTH, axis]
-                count += cloud.lift[row, axis] * (box[CORNER, axis] + along - state[cloud.axes[axis], reference])
+                count += cloud.lift[row, axis] * (
+                    box[CORNER, axis] + along - state[cloud.axes[axis], reference]
+                )
             bins.states[row, atoms] = np.rint(count)
         bins.mass[atoms] = mass
         atoms += 1

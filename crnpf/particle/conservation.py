@@ -44,7 +44,10 @@ def _reduce(directions: Directions, observed: int) -> tuple[np.ndarray, np.ndarr
         pivot = [amount / found[column] for amount in found]
         for row in (*waiting, *basis.values()):
             if factor := row[column]:
-                row[:] = [amount - factor * other if other else amount for amount, other in zip(row, pivot, strict=True)]
+                row[:] = [
+                    amount - factor * other if other else amount
+                    for amount, other in zip(row, pivot, strict=True)
+                ]
         if column >= observed:
             basis[column] = pivot
     if len(basis) > MOST_AXES:

@@ -16,7 +16,9 @@ FIRST_REACH = 4.0
 
 
 @entry
-def run(job: Job, stops: Stops, cloud: Cloud, own: Own, bins: Bins, reports: Reports, first: int, last: int) -> None:
+def run(
+    job: Job, stops: Stops, cloud: Cloud, own: Own, bins: Bins, reports: Reports, first: int, last: int
+) -> None:
     """Take the particles through the stops from `first` to `last`. Every thread runs this."""
     settings, ledger = job.settings, own.ledger[0]
     stop = first

@@ -79,11 +79,19 @@ def _doubts(population: Population, last: Snapshot, options: Options) -> list[st
     remedy += " or, on a small model, the exact method"
     doubts = []
     if (lowest := population.ledger["lowest_ess"]) < FEW:
-        doubts.append(f"the effective sample size fell to {lowest:.1f} of {options.particles:,} particles; {remedy}")
+        doubts.append(
+            f"the effective sample size fell to {lowest:.1f} of {options.particles:,} particles; {remedy}"
+        )
     if (left := last.extra.get("distinct_parameters", FEW)) < FEW:
-        doubts.append(f"only about {left:.0f} distinct parameter value(s) are left; narrow the priors, {remedy}")
+        doubts.append(
+            f"only about {left:.0f} distinct parameter value(s) are left; narrow the priors, {remedy}"
+        )
     ancestors: Sequence[float] = last.extra.get("distinct_ancestors", ())
-    for time, left, varied in zip(population.schedule.past_times, ancestors, population.remembered, strict=True):
+    for time, left, varied in zip(
+        population.schedule.past_times, ancestors, population.remembered, strict=True
+    ):
         if left < FEW and varied:
-            doubts.append(f"the state at time {time:g} rests on about {left:.0f} distinct ancestor(s); {remedy}")
+            doubts.append(
+                f"the state at time {time:g} rests on about {left:.0f} distinct ancestor(s); {remedy}"
+            )
     return doubts

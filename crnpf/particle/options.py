@@ -26,8 +26,13 @@ class Options:
         one_of("proposal", self.proposal, PROPOSALS)
         one_of("resampling rule", self.resample, RULES)
         one_of("resampler", self.resampler, RESAMPLERS)
-        if self.ess_threshold is not None and not 0 <= finite_number("ess_threshold", self.ess_threshold) <= 1:
-            raise InputError(f"ess_threshold is a share of the particles, from 0 to 1, not {self.ess_threshold}")
+        if (
+            self.ess_threshold is not None
+            and not 0 <= finite_number("ess_threshold", self.ess_threshold) <= 1
+        ):
+            raise InputError(
+                f"ess_threshold is a share of the particles, from 0 to 1, not {self.ess_threshold}"
+            )
 
     def threshold(self, states_only: bool) -> float:
         """Resampling states adds little noise, so it pays to do it early; constants and memories thin out."""

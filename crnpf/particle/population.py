@@ -74,14 +74,19 @@ class Population:
         )
         self.job = Job(network.kernels, weight_kernels(), settings)
         jumps = np.array([*network.jumps[options.proposal], 0])[schedule.group]
-        slots, counts = schedule.slots(schedule.report_times), np.ascontiguousarray(schedule.path.counts, float)
+        slots, counts = (
+            schedule.slots(schedule.report_times),
+            np.ascontiguousarray(schedule.path.counts, float),
+        )
         self.stops = Stops(schedule.time, schedule.row, jumps, slots, counts)
         reports = schedule.report_times.size
         self.reports = Reports(np.empty((reports, self.reported, len(STATISTICS))), *np.empty((2, reports)))
         self.memories = [self._memory(rank, streams[-1:].copy()) for rank in range(settings.threads)]
         self.ledger = self.memories[0][0].ledger[0]
 
-    def _draw(self, state: np.ndarray, log_weight: np.ndarray, ordered: bool, rng: np.random.Generator) -> None:
+    def _draw(
+        self, state: np.ndarray, log_weight: np.ndarray, ordered: bool, rng: np.random.Generator
+    ) -> None:
         model = self.model
         drawn = {name: prior.draw(self.size, rng) for name, prior in model.priors.items()}
         if ordered and drawn:
@@ -111,7 +116,9 @@ class Population:
         )
         most = min(MOST_BINS, max(self.size, 64))
         histogram, states = np.zeros(most * HISTOGRAM_COPIES), np.empty((self.hidden, most))
-        return own, Bins(np.empty((3, MOST_AXES)), histogram, states, np.empty(most), np.empty(most, np.int32))
+        return own, Bins(
+            np.empty((3, MOST_AXES)), histogram, states, np.empty(most), np.empty(most, np.int32)
+        )
 
     @property
     def state(self) -> np.ndarray:
@@ -122,7 +129,9 @@ class Population:
         signals = self.cloud.signals
 
         def work(rank: int) -> None:
-            engine.run(self.job, self.stops, self.cloud, *self.memories[rank], self.reports, self.next_stop, stop)
+            engine.run(
+                self.job, self.stops, self.cloud, *self.memories[rank], self.reports, self.next_stop, stop
+            )
 
         def tick() -> None:
             start, end = self.schedule.time[[0, -1]]

@@ -34,7 +34,9 @@ def count_offspring(job: Job, cloud: Cloud, own: Own, bins: Bins) -> None:
         reached = 0.0
         for atom in range(ledger.atoms):
             reached += bins.mass[atom]
-            bins.edges[atom] = min(int(reached / ledger.total * settings.particles + carry / _ONE), settings.particles)
+            bins.edges[atom] = min(
+                int(reached / ledger.total * settings.particles + carry / _ONE), settings.particles
+            )
         bins.edges[ledger.atoms - 1] = settings.particles
         return
     reached, start = 0.0, 0

@@ -72,7 +72,17 @@ def sample_paths(
             signals[PROGRESS] = slot
             if times[slot] > now:
                 span, beyond = times[slot] - now, times[-1] - times[slot]
-                evolve(kernels, memory, state[0, first:], state.shape[1], weights, span, beyond, streams[tile:], signals)
+                evolve(
+                    kernels,
+                    memory,
+                    state[0, first:],
+                    state.shape[1],
+                    weights,
+                    span,
+                    beyond,
+                    streams[tile:],
+                    signals,
+                )
                 now = times[slot]
             for path in range(first, min(first + TILE, counts.shape[0])):
                 if np.isnan(log_weight[path]):

@@ -73,7 +73,9 @@ def _values(model: Model, network: Network, column: np.ndarray) -> Mapping[str, 
     return {**model.parameters, **dict(zip(network.structure.rows, column, strict=True))}
 
 
-def _every_event(model: Model, network: Network, state: np.ndarray, end: float, rng: np.random.Generator) -> xr.Dataset:
+def _every_event(
+    model: Model, network: Network, state: np.ndarray, end: float, rng: np.random.Generator
+) -> xr.Dataset:
     changes, constants = model.stoichiometry(), network.constants(model.parameters)
     start = state[: len(model.species), 0].astype(np.int64)
     rates = aligned((len(model.reactions), WIDTH))
@@ -120,11 +122,24 @@ def _on_grid(
     log_weight[size:] = -np.inf
     counts = np.empty((size, times.size, len(model.species)), np.int64)
     memory, signals = new_lockstep(network.constants(model.parameters), len(state)), team.new_signals()
-    arguments = network.kernels, memory, state, log_weight, new_streams(-(-size // TILE), rng), times, counts, signals
+    arguments = (
+        network.kernels,
+        memory,
+        state,
+        log_weight,
+        new_streams(-(-size // TILE), rng),
+        times,
+        counts,
+        signals,
+    )
     team.run_team(lambda rank: gillespie.sample_paths(*arguments), 1, signals)
     if signals[team.STATUS] != team.RUNNING:
         when = f"before time {times[signals[team.PROGRESS]]:g}"
         if signals[team.STATUS] == team.TOO_MANY_EVENTS:
             raise explosion_error(when)
-        raise propensity_error(model, _values(model, network, state[:, np.argmax(np.isnan(log_weight))]), when)
-    return dataset({"count": (("path", "time", "species"), counts)}, {"time": times, "species": model.species})
+        raise propensity_error(
+            model, _values(model, network, state[:, np.argmax(np.isnan(log_weight))]), when
+        )
+    return dataset(
+        {"count": (("path", "time", "species"), counts)}, {"time": times, "species": model.species}
+    )

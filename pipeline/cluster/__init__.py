@@ -1,0 +1,1 @@
+"""Dask: start or reach a cluster, and keep it supplied with trials."""

@@ -1,0 +1,16 @@
+"""Experiment kinds: what one trial computes, for any model.
+
+A kind is a module here with `Options` (a dataclass of its config keys), `layout(job)` and
+`trial(job, seed)`. Its results depend on this package and on `crnpf`, and on no other code.
+"""
+
+import importlib
+import pkgutil
+from types import ModuleType
+
+from crnpf.arguments import one_of
+
+
+def find_kind(name: str) -> ModuleType:
+    kinds = [module.name for module in pkgutil.iter_modules(__path__) if not module.name.startswith("_")]
+    return importlib.import_module(f".{one_of('experiment kind', name, kinds)}", __name__)

@@ -1,0 +1,1 @@
+"""From the stores in a folder to its figures, tables, scorecard and README."""

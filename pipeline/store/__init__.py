@@ -1,0 +1,1 @@
+"""Zarr stores of trials. docs/stores.md describes the format."""

@@ -1,0 +1,22 @@
+defaults:
+  - _self_
+  - model: linear
+  - filter: default
+  - cluster: local
+  - scale: paper
+  - experiment: point_error
+
+model_file: null
+trials: 100
+particles: 1000
+t_end: 20
+seed: 1
+out: null
+overwrite: false
+report: true
+
+experiment:
+  stream: null
+  parts: {}
+
+page: {section: null, file: null, title: null, caption: null, view: null, beside: null}

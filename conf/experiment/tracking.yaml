@@ -1,0 +1,7 @@
+# @package _global_
+# The estimate at every observed jump, beside the truth.
+trials: 1
+particles: 10000
+experiment:
+  kind: tracking
+  targets: []

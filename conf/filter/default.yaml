@@ -1,0 +1,5 @@
+method: particle
+proposal: optimal
+resample: ess
+resampler: systematic
+ess_threshold: null

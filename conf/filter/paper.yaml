@@ -1,0 +1,5 @@
+method: particle
+proposal: uniform
+resample: always
+resampler: offspring
+ess_threshold: null

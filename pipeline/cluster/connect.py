@@ -1,0 +1,127 @@
+"""A client for each kind of cluster."""
+
+import importlib.util
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster, Security
+from distributed.core import Status
+
+from crnpf import InputError, RunError
+
+from ..config.schema import Cluster
+from ..kinds._batch import code_version, require_version
+
+HAS_DASHBOARD = importlib.util.find_spec("bokeh") is not None
+
+_DASK = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.scheduler.work-stealing-interval": "100ms",
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+}
+
+# Ctrl-C reaches the whole process group. Workers leave it to the client, which stops them.
+_IGNORE_INTERRUPT = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
+
+
+@contextmanager
+def connect(config: Cluster) -> Iterator[Client]:
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(_DASK))
+        # Every fault that matters reaches the user as a failed trial or an error of ours.
+        for name in ("distributed", "dask_jobqueue", "tornado", "asyncio", "bokeh"):
+            logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+        if config.kind == "remote":
+            client = _remote(config, stack)
+        else:
+            cluster = _local(config, stack) if config.kind == "local" else _queued(config, stack)
+            client = Client(cluster, set_as_default=False)
+            stack.callback(_quietly, client.close)
+        yield client
+
+
+def _quietly(close: Any) -> None:
+    """The trials are stored by now, so a slow goodbye is no failure."""
+    with suppress(TimeoutError, OSError):
+        close(timeout=5)
+
+
+def _local(config: Cluster, stack: ExitStack) -> LocalCluster:
+    cluster = LocalCluster(
+        n_workers=0,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address=None,
+        scheduler_kwargs={"dashboard": HAS_DASHBOARD},
+        memory_limit=0,
+        silence_logs=logging.CRITICAL + 1,
+        preload=[_IGNORE_INTERRUPT],
+    )
+    stack.callback(_stop_local, cluster)
+    cluster.scale(config.workers or CPU_COUNT)
+    return cluster
+
+
+def _stop_local(cluster: LocalCluster) -> None:
+    """A worker would finish its batch before it left, so end our own workers first."""
+
+    async def end_workers() -> None:
+        for nanny in list(cluster.workers.values()):
+            with suppress(AttributeError, ValueError, ProcessLookupError):  # not started yet, or gone
+                nanny.status = Status.closing_gracefully  # keeps it from starting another
+                await nanny.process.process.kill()
+
+    cluster.sync(end_workers)
+    _quietly(cluster.close)
+
+
+def _queued(config: Cluster, stack: ExitStack) -> Any:
+    from .queue import start_queue_cluster
+
+    return start_queue_cluster(config, HAS_DASHBOARD, stack)
+
+
+def _remote(config: Cluster, stack: ExitStack) -> Client:
+    files = {name: config.tls.get(name) for name in ("ca_file", "cert", "key")}
+    security = None
+    if any(files.values()):
+        security = Security(
+            tls_ca_file=files["ca_file"],
+            tls_client_cert=files["cert"],
+            tls_client_key=files["key"],
+            require_encryption=True,
+        )
+    stack.enter_context(dask.config.set({"distributed.comm.timeouts.connect": config.timeout}))
+    try:
+        client = Client(config.address, timeout=config.timeout, security=security, set_as_default=False)
+    except (OSError, RuntimeError) as error:
+        raise RunError(
+            f"cannot reach the scheduler at {config.address} within {config.timeout:g} s: {error}"
+        ) from None
+    except (ValueError, TypeError) as error:
+        raise InputError(f"cannot use cluster.address={config.address}: {error}") from None
+    stack.callback(_quietly, client.close)
+    _check_versions(client)
+    return client
+
+
+def _check_versions(client: Client) -> None:
+    def installed() -> str:  # nested, so that it travels whole to a machine without crnpf
+        try:
+            return importlib.import_module("crnpf_pipeline.kinds._batch").code_version()
+        except Exception:
+            return "none"
+
+    if client.run_on_scheduler(installed) == "none":
+        raise RunError(
+            "the scheduler cannot import crnpf, which it needs to read the tasks; install it there"
+        )
+    for worker, version in client.run(installed, on_error="ignore").items():
+        require_version(code_version(), version, f"the worker at {worker}")

@@ -1,0 +1,156 @@
+"""Keep a cluster full of trials, in batches, and store them as they come back."""
+
+import pickle
+import queue
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+
+import numpy as np
+from distributed import Client, Future, KilledWorker
+
+from crnpf import RunError
+
+from ..config.schema import Cluster
+from ..kinds._batch import Outcome, WrongVersion, code_version, run_batch
+from ..store.writer import StoreWriter
+
+BATCH_SECONDS = 1.0
+LARGEST_BATCH = 2000
+FLUSH_SECONDS = 2.0
+LONG_TRIAL = 1e7  # particles times t_end
+ROUNDS = 3  # each of which is several tries by Dask
+
+
+class Backlog:
+    """The trials of one store that are not yet handed out."""
+
+    def __init__(self, writer: StoreWriter) -> None:
+        self.writer, self.trials = writer, writer.missing
+        job = writer.job
+        self.pickled = pickle.dumps(job)
+        # A rough guess at the cost of a trial. The exact filter's nodes cost about as much as 10,000 particles.
+        self.size = job.t_end * (job.particles if job.filter.method == "particle" else 10_000)
+        self.size *= bool(job.model.observed) and job.kind != "sample_paths"
+        self.seconds: float | None = None
+        self.last_batch = 1
+
+    def take(self, fixed: int | None, threads: int, is_last: bool) -> list[int]:
+        wanted = int(BATCH_SECONDS / self.seconds) if self.seconds else 1
+        wanted = min(wanted, 16 * self.last_batch, LARGEST_BATCH)
+        if is_last:  # smaller batches at the end, so that all workers finish together
+            wanted = min(wanted, max(self.trials.size // (2 * threads), wanted // 8))
+        self.last_batch = fixed or max(wanted, 1)
+        batch, self.trials = self.trials[: self.last_batch], self.trials[self.last_batch :]
+        return batch.tolist()
+
+
+class Farm:
+    def __init__(
+        self,
+        client: Client,
+        config: Cluster,
+        writers: Sequence[StoreWriter],
+        advance: Callable[[StoreWriter, int], None],
+    ) -> None:
+        self.client, self.config, self.advance = client, config, advance
+        # The longest trials start first, so that no core is left to finish one alone.
+        self.backlogs = sorted(map(Backlog, writers), key=lambda backlog: -backlog.size)
+        self.waiting = deque(backlog for backlog in self.backlogs if backlog.trials.size)
+        self.running: dict[Future, tuple[Backlog, list[int]]] = {}
+        self.arrived: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        self.deaths: Counter[tuple[str, int]] = Counter()
+        self.threads, self.had_workers, self.last_worker = 0, False, time.monotonic()
+        self.submitted = 0
+
+    def run(self) -> None:
+        checked = flushed = -np.inf
+        while self.waiting or self.running:
+            if time.monotonic() - checked > (1.0 if self.threads else 0.1):
+                self.count_workers()
+                checked = time.monotonic()
+            self.top_up()
+            if time.monotonic() - flushed > FLUSH_SECONDS:
+                for backlog in self.backlogs:
+                    backlog.writer.flush()
+                flushed = time.monotonic()
+            try:
+                self.collect(self.arrived.get(timeout=0.2))
+            except queue.Empty:
+                continue
+
+    def count_workers(self) -> None:
+        try:
+            if self.client.status != "running":
+                raise OSError
+            self.threads = sum(self.client.nthreads().values())
+        except (OSError, RuntimeError, CancelledError):
+            raise RunError("lost the connection to the scheduler; run the command again to resume") from None
+        limit = (self.config.patience if self.had_workers else None) or self.config.timeout
+        if self.threads:
+            self.had_workers, self.last_worker = True, time.monotonic()
+        elif time.monotonic() - self.last_worker > limit:
+            raise RunError(
+                f"the cluster has had no workers for {limit:g} s; start some, and run the command again to resume"
+            )
+
+    def top_up(self) -> None:
+        """A queue cluster grows with the tasks in flight, so it is given enough for its full size."""
+        threads = (
+            max(self.threads, self.config.workers or 1) if self.config.kind == "jobqueue" else self.threads
+        )
+        while self.waiting:
+            backlog = self.waiting[0]
+            # A long trial must not wait behind another; short batches queue, so that no worker waits for us.
+            if len(self.running) >= (threads if backlog.size >= LONG_TRIAL else 3 * threads):
+                return
+            self.submit(backlog, backlog.take(self.config.batch, threads, len(self.waiting) == 1))
+            if not backlog.trials.size:
+                self.waiting.popleft()
+
+    def submit(self, backlog: Backlog, trials: list[int]) -> None:
+        self.submitted += 1
+        future = self.client.submit(
+            run_batch, code_version(), backlog.pickled, tuple(trials), pure=False, priority=-self.submitted
+        )
+        self.running[future] = backlog, trials
+        future.add_done_callback(self.arrived.put)
+
+    def collect(self, future: Future) -> None:
+        backlog, trials = self.running.pop(future)
+        try:
+            # If its worker died since, the result is being made again: do not wait for that here.
+            outcomes, backlog.seconds = future.result(timeout=10)
+        except TimeoutError:
+            self.running[future] = backlog, trials
+            future.add_done_callback(self.arrived.put)
+            return
+        except KilledWorker:
+            outcomes = self.retry(backlog, trials)
+        except WrongVersion:
+            raise
+        except (CancelledError, OSError):
+            raise RunError(
+                "the scheduler dropped the tasks or went away; run the command again to resume"
+            ) from None
+        except Exception as error:
+            raise RunError(
+                f"a worker could not run a task ({error!r}); does it have this version of crnpf?"
+            ) from None
+        future.release()
+        backlog.writer.add(outcomes)
+        self.advance(backlog.writer, len(outcomes))
+
+    def retry(self, backlog: Backlog, trials: list[int]) -> list[Outcome]:
+        """Workers keep dying under this batch: bad luck, or one trial. Run them alone to tell which."""
+        given_up = []
+        for trial in trials:
+            self.deaths[backlog.writer.job.name, trial] += 1
+            if self.deaths[backlog.writer.job.name, trial] < ROUNDS:
+                self.submit(backlog, [trial])
+            else:
+                given_up.append(
+                    Outcome(trial, {}, "its worker died each time; it may need more memory or wall time")
+                )
+        return given_up

@@ -1,0 +1,22 @@
+"""crnpf reproduce"""
+
+from argparse import Namespace
+from pathlib import Path
+
+from crnpf import InputError
+
+from ..config.compose import presets
+from ..config.jobs import Plan, plan
+from .run import carry_out
+
+
+def main(arguments: Namespace) -> int:
+    for override in arguments.overrides:
+        key = override.partition("=")[0].lstrip("+~")
+        if key.split(".")[0] in ("experiment", "model", "model_file", "page"):
+            raise InputError(
+                f"reproduce runs the paper's own experiments and models; set {key} with `crnpf run`"
+            )
+    plans = [plan([f"experiment={name}", *arguments.overrides]) for name in presets()]
+    whole = Plan([job for each in plans for job in each.jobs], plans[0].cluster, plans[0].settings)
+    return carry_out(whole, Path("results-quick" if whole.reduced else "results"))

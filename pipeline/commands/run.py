@@ -1,0 +1,43 @@
+"""crnpf run"""
+
+from argparse import Namespace
+from pathlib import Path
+
+from .. import terminal
+from ..config.jobs import Plan, file_name, plan
+from ..execute import execute
+from ..report.folder import check_report_folder
+from ..store.format import FAILED
+from ..store.lock import locked
+
+
+def main(arguments: Namespace) -> int:
+    planned = plan(arguments.overrides, arguments.multirun, arguments.config_dir)
+    labels = planned.jobs[0].labels
+    models = {job.labels["model"] for job in planned.jobs}
+    words = [
+        labels["experiment"],
+        *(models if len(models) == 1 else []),
+        labels["swept"] and "sweep",
+        planned.reduced and "quick",
+    ]
+    return carry_out(planned, Path("runs") / file_name("_".join(filter(None, words))))
+
+
+def carry_out(planned: Plan, default_out: Path) -> int:
+    out = Path(planned.settings.out).expanduser() if planned.settings.out else default_out
+    with locked(out):
+        if planned.settings.report:
+            check_report_folder(out, planned.reduced)
+        writers = execute(planned, out)
+        names = {job.name for job in planned.jobs}
+        if planned.settings.report:
+            from .report import report_and_print
+
+            return report_and_print(out, names)
+    terminal.out.print(f"Stores: {out / 'stores'}")
+    if failed := sum(int((writer.status == FAILED).sum()) for writer in writers):
+        terminal.err.print(
+            f"crnpf: error: {failed:,} trial(s) failed; the stores' `error` and `seed` say why"
+        )
+    return int(bool(failed))

@@ -1,0 +1,114 @@
+"""The steps that kinds share: simulate, then filter."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+import crnpf
+from crnpf.arguments import one_of, sorted_times
+from crnpf.observations.path import observed_path
+
+from ._job import Job
+
+
+class Truth(NamedTuple):
+    """One simulated path, with the parameter values that made it, and what is seen of it."""
+
+    times: np.ndarray
+    counts: dict[str, np.ndarray]
+    parameters: dict[str, float]
+    seen: crnpf.Observations
+
+    def at(self, times: Sequence[float] | np.ndarray, targets: Sequence[str]) -> np.ndarray:
+        rows = np.searchsorted(self.times, times, side="right") - 1
+        columns = [
+            self.counts[name][rows] if name in self.counts else self.parameters[name] + 0 * rows
+            for name in targets
+        ]
+        return np.column_stack(columns)
+
+
+def simulate_truth(job: Job, seed: int, from_priors: bool) -> Truth:
+    model = job.model
+    path = crnpf.simulate(
+        model, t_end=job.t_end, seed=np.random.default_rng([seed, 0]), from_priors=from_priors
+    )
+    times, counts = values(path, "time"), values(path, "count")
+    parameters = dict(model.parameters)
+    if "parameter_value" in path:
+        parameters.update(zip(values(path, "parameter"), values(path, "parameter_value"), strict=True))
+    observed = counts[:, [model.species.index(name) for name in model.observed]]
+    seen = observed_path(model.observed, times, observed, np.arange(1, times.size + 1))
+    return Truth(times, dict(zip(model.species, counts.T, strict=True)), parameters, seen)
+
+
+def run_filter(
+    job: Job, truth: Truth, seed: int, changes: dict[str, Any] | None = None, **wanted: Any
+) -> xr.Dataset:
+    """Run the job's filter, with `changes` to its options, and ask for the `wanted` times."""
+    options = asdict(job.filter) | {"particles": job.particles} | (changes or {})
+    if options.pop("method") == "exact":
+        return crnpf.exact_filter(job.model, truth.seen, **wanted)
+    return crnpf.particle_filter(
+        job.model, truth.seen, seed=np.random.default_rng([seed, 1]), **options, **wanted
+    )
+
+
+def values(dataset: xr.Dataset, name: str) -> np.ndarray:
+    """Skips the making of a DataArray, which would be much of a small trial's time."""
+    return dataset.variables[name].values
+
+
+def statistic(job: Job, fit: xr.Dataset, name: str, targets: Sequence[str]) -> np.ndarray:
+    """(time, target), for species and parameters alike."""
+    both = [values(fit, name), *([values(fit, f"parameter_{name}")] if job.model.priors else [])]
+    return np.hstack(both)[:, [unknowns(job).index(target) for target in targets]]
+
+
+def law(job: Job, fit: xr.Dataset, target: str, slot: int = -1) -> tuple[np.ndarray, np.ndarray]:
+    """The values that a species or a parameter takes at one law time, in order, and their probabilities."""
+    if target in job.model.hidden:
+        pmf = values(fit, "pmf")[slot, job.model.hidden.index(target)]
+        return values(fit, "count")[pmf > 0], pmf[pmf > 0]
+    samples = values(fit, "parameter_sample")[slot, :, list(job.model.priors).index(target)]
+    distinct, groups = np.unique(samples, return_inverse=True)
+    return distinct, np.bincount(groups, values(fit, "sample_weight")[slot])
+
+
+def quantiles(support: np.ndarray, probabilities: np.ndarray, tail: float) -> tuple[int, int]:
+    """The positions in a law of the ends of its central interval."""
+    low, high = np.minimum(np.searchsorted(np.cumsum(probabilities), [tail, 1 - tail]), support.size - 1)
+    return low, high
+
+
+def unknowns(job: Job) -> tuple[str, ...]:
+    return (*job.model.hidden, *job.model.priors)
+
+
+def chosen_targets(job: Job, allowed: Sequence[str], default: Sequence[str] = ()) -> list[str]:
+    """The config's `targets`, checked. Every kind that filters calls this."""
+    if not job.model.observed:
+        raise crnpf.InputError("the model has no observed species; name them with model.observed=[NAME]")
+    if not allowed:
+        raise crnpf.InputError(
+            f"this model leaves nothing for {job.kind} to estimate: every species is observed"
+        )
+    return [one_of("target", name, allowed) for name in dict.fromkeys(job.options.targets)] or list(
+        default or allowed
+    )
+
+
+def times_up_to_end(job: Job, times: Iterable[float]) -> np.ndarray:
+    """`times` and t_end. Later ones are left out, so that a preset can be run for a shorter time."""
+    return sorted_times("times", [*(time for time in times if not time > job.t_end), job.t_end], 0, job.t_end)
+
+
+def stacked(rows: Sequence[np.ndarray], *shape: int) -> np.ndarray:
+    """Rows of unequal length as one array, padded with NaN."""
+    table = np.full((len(rows), max(map(len, rows))), np.nan)
+    for padded, row in zip(table, rows, strict=True):
+        padded[: len(row)] = row
+    return table.reshape(*(shape or [len(rows)]), -1)

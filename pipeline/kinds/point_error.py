@@ -1,0 +1,87 @@
+"""The filter's mean against the truth, on a new path for each trial. Unknown parameters are drawn from their priors."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+
+import crnpf
+
+from ._job import Job, Layout, Result
+from ._steps import (
+    chosen_targets,
+    law,
+    quantiles,
+    run_filter,
+    simulate_truth,
+    statistic,
+    times_up_to_end,
+    unknowns,
+)
+
+LEVELS = (0.68, 0.95)
+
+
+@dataclass
+class Options:
+    targets: list[str] = field(default_factory=list)
+    times: list[float] = field(default_factory=list)
+    floor: bool = False
+
+
+def layout(job: Job) -> Layout:
+    variables = {
+        "truth": (("time", "target"), "true value"),
+        "estimate": (("time", "target"), "the filter's mean"),
+        "sd": (("time", "target"), "the filter's standard deviation"),
+        "covered": (("level", "target"), "1 if the central interval at t_end holds the truth"),
+        "expected_cover": (("level", "target"), "mass of the central interval: of the exact law if known"),
+        "collapsed": ((), "1 if every particle died"),
+        "doubtful": ((), "1 if the filter warned that too few particles were left"),
+    }
+    if job.options.floor:
+        variables["exact_mean"] = (("time", "target"), "the exact filter's mean")
+        variables["exact_sd"] = (("time", "target"), "the exact filter's standard deviation")
+    targets = chosen_targets(job, unknowns(job))
+    return Layout(
+        variables, {"time": times_up_to_end(job, job.options.times), "target": targets, "level": LEVELS}, 1024
+    )
+
+
+def trial(job: Job, seed: int) -> Result:
+    times, targets = times_up_to_end(job, job.options.times), chosen_targets(job, unknowns(job))
+    truth = simulate_truth(job, seed, from_priors=True)
+    result = {"truth": truth.at(times, targets)}
+    exact = None
+    if job.options.floor:
+        exact = crnpf.exact_filter(job.model, truth.seen, times=times)
+        result |= {f"exact_{name}": statistic(job, exact, name, targets) for name in ("mean", "sd")}
+    try:
+        fit = run_filter(job, truth, seed, times=times)
+    except crnpf.FilterCollapse:
+        return {**result, "collapsed": True}
+    intervals = np.array([[_interval(job, fit, name, level) for name in targets] for level in LEVELS])
+    low, high, _ = np.moveaxis(intervals, -1, 0)
+    reference = fit if exact is None else exact
+    return {
+        **result,
+        "estimate": statistic(job, fit, "mean", targets),
+        "sd": statistic(job, fit, "sd", targets),
+        "covered": (low <= result["truth"][-1]) & (result["truth"][-1] <= high),
+        "expected_cover": [
+            [
+                level if name in job.model.priors else _interval(job, reference, name, level)[2]
+                for name in targets
+            ]
+            for level in LEVELS
+        ],
+        "collapsed": False,
+        "doubtful": bool(fit.attrs["warnings"]),
+    }
+
+
+def _interval(job: Job, fit: xr.Dataset, target: str, level: float) -> tuple[float, float, float]:
+    """Its ends, and the mass between them: for a count, more than `level`."""
+    support, probabilities = law(job, fit, target)
+    low, high = quantiles(support, probabilities, (1 - level) / 2)
+    return support[low], support[high], probabilities[low : high + 1].sum()

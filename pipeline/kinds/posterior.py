@@ -1,0 +1,76 @@
+"""Posteriors at several times along one simulated path."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+
+from ._job import Job, Layout, Result
+from ._steps import (
+    chosen_targets,
+    law,
+    quantiles,
+    run_filter,
+    simulate_truth,
+    stacked,
+    statistic,
+    times_up_to_end,
+    unknowns,
+    values,
+)
+
+BINS = 40
+NODES = 24  # enough for a smooth curve
+
+
+@dataclass
+class Options:
+    targets: list[str] = field(default_factory=list)
+    times: list[float] = field(default_factory=list)
+
+
+def layout(job: Job) -> Layout:
+    variables = {
+        "value": (("time", "target", "point"), "counts, centres of histogram bins, or quadrature nodes"),
+        "density": (("time", "target", "point"), "posterior density at each value"),
+        "mean": (("time", "target"), "posterior mean"),
+        "sd": (("time", "target"), "posterior standard deviation"),
+        "truth": (("time", "target"), "true value"),
+        "distinct": (("time",), "effective number of distinct parameter values among the particles"),
+    }
+    times = times_up_to_end(job, job.options.times or [0, job.t_end / 5])
+    return Layout(
+        variables, {"time": times, "target": chosen_targets(job, unknowns(job), list(job.model.priors))}
+    )
+
+
+def trial(job: Job, seed: int) -> Result:
+    coords = layout(job).coords
+    times, targets = np.asarray(coords["time"]), list(coords["target"])
+    truth = simulate_truth(job, seed, from_priors=False)
+    resolution = {"nodes": NODES} if job.filter.method == "exact" else {}
+    fit = run_filter(job, truth, seed, None, times=times, laws_at=times, **resolution)
+    curves = [_curve(job, fit, name, slot) for slot in range(times.size) for name in targets]
+    return {
+        "value": stacked([value for value, _ in curves], times.size, len(targets)),
+        "density": stacked([density for _, density in curves], times.size, len(targets)),
+        "truth": truth.at(times, targets),
+        **{name: statistic(job, fit, name, targets) for name in ("mean", "sd")},
+        **({"distinct": values(fit, "distinct_parameters")} if "distinct_parameters" in fit else {}),
+    }
+
+
+def _curve(job: Job, fit: xr.Dataset, target: str, slot: int) -> tuple[np.ndarray, np.ndarray]:
+    support, probabilities = law(job, fit, target, slot)
+    if target in job.model.hidden:
+        return support, probabilities
+    if job.filter.method == "exact":
+        chosen = fit.isel(law_time=slot).sel(parameter=target)
+        nodes, first = np.unique(values(chosen, "parameter_sample"), return_index=True)
+        return nodes, values(chosen, "parameter_density")[first]
+    # The bins follow the posterior as it narrows, down to a twentieth of the prior's range.
+    low, high = support[list(quantiles(support, probabilities, 1e-4))]
+    least, most = job.model.priors[target].span(1e-3)
+    spare = max((most - least) / 20 - (high - low), 0) / 2 if support.size < 10 * BINS else 0
+    mass, edges = np.histogram(support, BINS, (low - spare, high + spare), weights=probabilities)
+    return (edges[:-1] + edges[1:]) / 2, mass / np.diff(edges)

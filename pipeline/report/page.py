@@ -1,0 +1,84 @@
+"""The report's README."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from urllib.parse import quote
+
+from crnpf.measures import Estimate
+
+from ..views.table import Cell, Table, markdown
+from .folder import first_line
+from .items import Item
+from .scorecard import Entry, paper
+
+_SECTIONS = {"paper": "The paper's figures and table", "beyond": "Beyond the paper", "": "Experiments"}
+
+
+def readme(
+    items: Sequence[Item], card: dict[str, Entry], problems: Sequence[tuple[str, str]], reduced: bool
+) -> str:
+    parts = [first_line(reduced), "# Rathinam and Yu, reproduced" if card else "# Results"]
+    if reduced:
+        parts.append(
+            "**This is a reduced run: fewer trials or particles, or shorter paths, than the full size.**"
+        )
+    if problems:
+        parts += [
+            "## Incomplete",
+            "\n".join(f"- {markdown(name)}: {markdown(problem)}" for name, problem in problems),
+        ]
+    if card:
+        parts += _scorecard(card)
+    for section, heading in _SECTIONS.items():
+        if chosen := [
+            item for item in items if (item.section if item.section in _SECTIONS else "") == section
+        ]:
+            parts += [f"## {heading}", *(part for item in chosen for part in _item(item))]
+    return "\n\n".join(part.strip() for part in parts if part) + "\n"
+
+
+def _estimate(value: float | None, interval: Sequence[float] | None) -> Estimate | None:
+    return None if value is None else Estimate(float(value), *(interval or (math.nan, math.nan)))
+
+
+def _scorecard(card: dict[str, Entry]) -> list[str]:
+    tally = Counter(entry["verdict"] for entry in card.values())
+    causes = list(dict.fromkeys(entry["cause"] for entry in card.values() if "cause" in entry))
+    rows: list[list[Cell]] = [
+        [
+            name,
+            _estimate(entry["paper"], entry["paper_ci"]) or "NaN",
+            _estimate(entry["ours"], entry["ci"]),
+            entry["verdict"] + (f" (cause {causes.index(entry['cause']) + 1})" if "cause" in entry else ""),
+            f"{entry['collapsed_trials']} of {entry['trials']}" if entry["collapsed_trials"] else "",
+        ]
+        for name, entry in card.items()
+    ]
+    return [
+        "## Scorecard",
+        f"Of the {len(card)} numbers, {tally['agrees']} agree, {tally['differs']} differ and {tally['collapsed']} collapsed. "
+        "A number agrees if it is within three combined standard errors of the paper's, and has collapsed if every "
+        "particle died in most trials. Brackets hold 95% intervals.",
+        Table(["id", "paper", "ours", "verdict", "collapsed trials"], rows).to_markdown(),
+        "\n".join(f"{number}. {markdown(cause)}" for number, cause in enumerate(causes, 1)),
+        "## Assumptions",
+        "The paper leaves these settings out.",
+        Table(["setting", "at full size", "why"], paper()["assumptions"]).to_markdown(),
+    ]
+
+
+def _item(item: Item) -> list[str]:
+    def listed(key: str) -> str:
+        return " or ".join(dict.fromkeys(f"{store.config[key]:,.10g}" for store in item.stores))
+
+    filters = " or ".join(dict.fromkeys(store.labels["filter"] for store in item.stores))
+    facts = [f"trials {listed('trials')}", f"t_end {listed('t_end')}", f"seed {listed('seed')}"]
+    if item.stores[0].kind != "sample_paths":
+        facts += [f"filter {filters}", *([f"particles {listed('particles')}"] if filters != "exact" else [])]
+    return [
+        f"### {markdown(item.title)}",
+        f"![{item.stem}](figures/{quote(item.stem)}.png)" if item.draw else "",
+        markdown(f"{item.caption} ({'; '.join(facts)})"),
+        *(table.to_markdown() for table in item.tables),
+    ]

@@ -1,0 +1,174 @@
+"""Add trials to a store as they arrive.
+
+Only the client writes, and it holds the store's lock, so no two writers ever share a chunk. A
+trial's status is written last, and counts only together with its checksum.
+"""
+
+import itertools
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from crnpf import InputError
+
+from ..config.compose import flatten
+from ..kinds import find_kind
+from ..kinds._batch import Outcome, code_version
+from ..kinds._job import Job
+from .create import attributes, create_store
+from .format import BOOKKEEPING, DONE, FAILED, checksum, read_attributes, verified_status
+
+_REMEDY = "choose another out=, or add overwrite=true to discard it"
+
+
+def check_resumable(path: Path, job: Job) -> None:
+    """Refuse a store that other settings made."""
+    stored = read_attributes(path)["config"]
+    then, now = (
+        flatten({key: stored.get(key) for key in job.settings()}),
+        flatten(json.loads(json.dumps(job.settings()))),
+    )
+    for settings, config in ((then, stored), (now, job.settings())):
+        settings["model.order"] = [*config["model"]["species"], *config["model"]["priors"]]
+    differences = [
+        f"{key} is {then.get(key, 'absent')} there and {now.get(key, 'absent')} here"
+        for key in {**now, **then}
+        if then.get(key) != now.get(key)
+    ]
+    if differences:
+        more = f" (and {len(differences) - 6} more)" if len(differences) > 6 else ""
+        raise InputError(
+            f"{path} was made with another config: {'; '.join(differences[:6])}{more}; {_REMEDY}"
+        )
+
+
+class StoreWriter:
+    def __init__(self, path: Path, job: Job, overwrite: bool) -> None:
+        self.path, self.job, self.layout = path, job, find_kind(job.kind).layout(job)
+        self.waiting: list[Outcome] = []
+        if fresh := overwrite or not path.exists():
+            create_store(path, job, self.layout)
+        self.made_by = read_attributes(path)["code_version"]
+        try:
+            self.group = zarr.open_group(path, mode="r+", zarr_format=2, use_consolidated=False)
+            self.arrays: dict[str, Any] = {
+                name: self.group[name] for name in (*self.layout.variables, *BOOKKEEPING, "trial")
+            }
+        except (KeyError, ValueError, OSError):
+            raise InputError(f"the metadata of {path} is damaged; {_REMEDY}") from None
+        for name in BOOKKEEPING:  # these have no fill value for a missing chunk to stand for
+            self.arrays[name] = self.arrays[name].with_config({"write_empty_chunks": True})
+        self.status = np.zeros(max(job.trials, self.arrays["status"].shape[0]), np.int8)
+        if not fresh:
+            self._verify()
+        if self.missing.size and self.made_by != code_version():
+            raise InputError(
+                f"{path} was begun by crnpf {self.made_by}, but this is {code_version()}; {_REMEDY}"
+            )
+        if self.missing.size:
+            self._prepare()
+
+    @property
+    def missing(self) -> np.ndarray:
+        """The trials to run. Failed ones get another try."""
+        return np.flatnonzero(self.status != DONE)
+
+    def _verify(self) -> None:
+        for leftover in self.path.rglob("*.partial"):
+            leftover.unlink()
+        stored = min(array.shape[0] for array in self.arrays.values())
+        for chunk, first in enumerate(range(0, stored, self.layout.chunk)):
+            rows = slice(first, min(first + self.layout.chunk, stored))
+            try:
+                self.status[rows] = verified_status(
+                    {name: self.arrays[name][rows] for name in self.arrays if name != "trial"}
+                )
+            except OSError:
+                raise
+            except Exception:  # each codec has its own error for a torn chunk
+                for name in (*self.layout.variables, *BOOKKEEPING):
+                    for file in (self.path / name).glob(f"{chunk}*"):
+                        if file.name.partition(".")[0] == str(chunk):
+                            file.unlink()
+
+    def _prepare(self) -> None:
+        """Make room for every trial. This also completes any resizing that a crash cut short."""
+        self._describe(complete=False)
+        lengths: dict[str, int] = {"trial": self.status.size}
+        for name, (dims, _) in self.layout.variables.items():
+            for dim, length in zip(dims, self.arrays[name].shape[1:], strict=True):
+                lengths[dim] = max(lengths.get(dim, 0), length)
+        self._resize(lengths)
+        for file in (self.path / "trial").glob("[0-9]*"):
+            file.unlink()
+        self.arrays["trial"].with_config({"write_empty_chunks": True})[:] = np.arange(self.status.size)
+
+    def _resize(self, lengths: dict[str, int]) -> None:
+        for name, array in self.arrays.items():
+            dims = ("trial", *self.layout.variables.get(name, ((),))[0])
+            if (shape := tuple(lengths[dim] for dim in dims)) != array.shape:
+                array.resize(shape)
+        self.lengths = lengths
+        self._consolidate()
+
+    def _describe(self, complete: bool) -> None:
+        kept = {"code_version": self.made_by, "complete": complete}
+        self.group.attrs.put(dict(sorted((attributes(self.job, self.status.size) | kept).items())))
+
+    def _consolidate(self) -> None:
+        """Gather the metadata in a fixed order, so that equal stores are equal byte for byte."""
+        files = sorted(
+            file
+            for pattern in (".z[ag]*", "*/.z[ag]*")
+            for file in self.path.glob(pattern)
+            if not file.suffix
+        )
+        metadata = {file.relative_to(self.path).as_posix(): json.loads(file.read_bytes()) for file in files}
+        staged = self.path / "metadata.partial"
+        staged.write_text(json.dumps({"metadata": metadata, "zarr_consolidated_format": 1}, sort_keys=True))
+        staged.replace(self.path / ".zmetadata")
+
+    def add(self, outcomes: Sequence[Outcome]) -> None:
+        self.waiting += outcomes
+
+    def flush(self) -> None:
+        outcomes = sorted(self.waiting, key=lambda outcome: outcome.trial)
+        lengths = dict(self.lengths) if outcomes else {}
+        for outcome in outcomes:
+            for name, values in outcome.values.items():
+                for dim, length in zip(self.layout.variables[name][0], values.shape, strict=True):
+                    lengths[dim] = max(lengths[dim], length)
+        if outcomes and lengths != self.lengths:
+            self._resize(lengths)
+        for _, together in itertools.groupby(outcomes, lambda outcome: outcome.trial // self.layout.chunk):
+            self._write_chunk(list(together))
+        self.waiting = []
+
+    def _write_chunk(self, outcomes: list[Outcome]) -> None:
+        trials = np.array([outcome.trial for outcome in outcomes])
+        seeds = [self.job.trial_seed(outcome.trial) for outcome in outcomes]
+        columns = {
+            name: np.full((trials.size, *self.arrays[name].shape[1:]), np.nan)
+            for name in self.layout.variables
+        }
+        for row, outcome in enumerate(outcomes):
+            for name, values in outcome.values.items():
+                columns[name][(row, *map(slice, values.shape))] = values
+        columns["seed"] = np.array(seeds)
+        columns["error"] = np.array([outcome.error for outcome in outcomes], object)
+        columns["checksum"] = np.array(
+            [checksum(seed, each.values) for seed, each in zip(seeds, outcomes, strict=True)]
+        )
+        columns["status"] = np.array([FAILED if outcome.error else DONE for outcome in outcomes])
+        for name, column in columns.items():
+            self.arrays[name].oindex[trials] = column
+        self.status[trials] = columns["status"]
+
+    def finish(self) -> None:
+        self.flush()
+        self._describe(complete=not self.missing.size)
+        self._consolidate()

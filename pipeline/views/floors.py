@@ -1,0 +1,63 @@
+"""The error that no filter can avoid, beside the errors of two filters; and calibration."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from crnpf import measures
+
+from ..store.reader import Store
+from . import style
+from .point_error import calibration, coverage, headline
+from .table import Cell, Table
+from .trials import finished, partner, point_errors
+
+__all__ = ["figure", "headline", "tables"]
+
+
+def tables(stores: Sequence[Store], beside: Sequence[Store]) -> list[Table]:
+    rows: list[list[Cell]] = []
+    for store in stores:
+        ours = headline(store)
+        theirs: list[Cell] = [None, None]
+        if other := partner(store, beside):
+            first_rule = other.data.isel(target=0, rule=0)
+            distance = first_rule["estimate"] - store.data["exact_mean"].isel(target=0, time=-1)
+            theirs = [point_errors(first_rule)["l2"], measures.l2_error(finished(distance))]
+        collapsed = int(store.data["collapsed"].sum())
+        rows.append(
+            [store.title, ours["floor"], theirs[0], ours["l2"], theirs[1], ours["own_error"], collapsed]
+        )
+    header = [
+        "problem",
+        "floor",
+        "L2, paper's filter",
+        "L2, default",
+        "own error, paper's filter",
+        "own error, default",
+    ]
+    return [Table([*header, "collapsed"], rows), calibration(stores)]
+
+
+def figure(stores: Sequence[Store], beside: Sequence[Store]) -> Figure:
+    levels = stores[0].data["level"].values
+    drawn, axes = style.panels([f"{level:.0%} intervals" for level in levels], height=3.6)
+    positions = np.arange(len(stores))
+    for ax, level in zip(axes, levels, strict=True):
+        held, expected = zip(*(coverage(store.data.isel(target=0), level) for store in stores), strict=True)
+        style.error_bars(ax, positions, held, 0, linestyle="none", label="measured, 95% interval")
+        ax.plot(
+            positions,
+            expected,
+            "_",
+            color=style.VERMILION,
+            markersize=18,
+            markeredgewidth=1.5,
+            label="exact law",
+        )
+        ax.axhline(level, color=style.GREY, linestyle=":", linewidth=0.9, label="nominal")
+        ax.set_xticks(positions, [f"{store.labels['model']}\n{store.targets[0]}" for store in stores])
+        ax.set(ylabel="share that holds the truth", xlim=(-0.6, len(stores) - 0.4))
+        style.legend_below(ax, 2)
+    return drawn

@@ -1,0 +1,106 @@
+"""A table, and its forms as CSV, Markdown and LaTeX. Text stays text in each."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from crnpf.measures import Estimate
+
+Cell = str | int | float | Estimate | None
+
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+}
+_LATEX |= {">": r"\textgreater{}", "|": r"\textbar{}"} | {mark: "\\" + mark for mark in "&%$#_{}"}
+
+
+def number(value: float) -> str:
+    return (
+        "n/a"
+        if not math.isfinite(value)
+        else f"{value:.0f}"
+        if 1e4 <= abs(value) < 1e9
+        else f"{value + 0:.4g}"
+    )
+
+
+def as_text(cell: Cell) -> str:
+    if isinstance(cell, Estimate):
+        known = math.isfinite(cell.low)
+        return (
+            f"{number(cell.value)} [{number(cell.low)}, {number(cell.high)}]" if known else number(cell.value)
+        )
+    if isinstance(cell, float):
+        return number(cell)
+    return "" if cell is None else " ".join(str(cell).split())
+
+
+def markdown(text: object) -> str:
+    """Escape what Markdown could take for markup. An underscore inside a word is not."""
+    line = " ".join(str(text).split())
+    line = re.sub(
+        r"[\\`*|$~#@]|(?<![^\W_])_|_(?![^\W_])|(?<=\])[(\[:]|:(?=//)|(?<=www)\.",
+        lambda found: "\\" + found[0],
+        line,
+    )
+    return line.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+def _csv_value(cell: Cell) -> str:
+    if isinstance(cell, float):
+        return f"{cell:.8g}" if math.isfinite(cell) else ""
+    text = as_text(cell)
+    # A spreadsheet would take these for the start of a formula.
+    return f"'{text}" if isinstance(cell, str) and text.startswith(("=", "+", "-", "@")) else text
+
+
+@dataclass
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    suffix: str = ""  # tells an experiment's further tables from its first
+
+    def text_rows(self) -> list[list[str]]:
+        return [[as_text(cell) for cell in row] for row in self.rows]
+
+    def to_csv(self) -> str:
+        """An estimate takes three columns: its value, and the ends of its interval."""
+        wide = [
+            any(isinstance(row[column], Estimate) for row in self.rows) for column in range(len(self.header))
+        ]
+        lines: list[list[Cell]] = [[], *([] for _ in self.rows)]
+        for column, name in enumerate(self.header):
+            lines[0] += [name, f"{name} low", f"{name} high"] if wide[column] else [name]
+            for line, row in zip(lines[1:], self.rows, strict=True):
+                cell = row[column]
+                line += (
+                    list(cell)
+                    if isinstance(cell, Estimate)
+                    else [cell, None, None]
+                    if wide[column]
+                    else [cell]
+                )
+        file = io.StringIO()
+        csv.writer(file, lineterminator="\n").writerows([map(_csv_value, line) for line in lines])
+        return file.getvalue()
+
+    def to_markdown(self) -> str:
+        header, *rows = (
+            "| " + " | ".join(map(markdown, row)) + " |\n" for row in (self.header, *self.text_rows())
+        )
+        return header + "|" + "---|" * len(self.header) + "\n" + "".join(rows)
+
+    def to_latex(self) -> str:
+        def line(cells: Sequence[str]) -> str:
+            text = " & ".join("".join(_LATEX.get(letter, letter) for letter in cell) for cell in cells)
+            return ("{}" if text.startswith(("[", "*")) else "") + text + " \\\\\n"
+
+        body = "".join(map(line, self.text_rows()))
+        columns = "l" * len(self.header)
+        return f"\\begin{{tabular}}{{{columns}}}\n\\hline\n{line(self.header)}\\hline\n{body}\\hline\n\\end{{tabular}}\n"
