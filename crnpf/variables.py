@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from xarray.indexes import PandasIndex
 
 INTERVAL = (0.16, 0.84)  # the quantiles that bound the 68% interval
 
@@ -53,6 +55,11 @@ def dataset(variables: Mapping[str, Any], coords: Mapping[str, Any], attrs: Any 
         dims, meaning = VARIABLES[name]
         dims, value = value if isinstance(value, tuple) else (dims, value)
         labelled[name] = xr.Variable(dims, np.asarray(value), {"description": meaning}, fastpath=True)
-    # Object arrays, because Zarr has no settled type for fixed-width text.
-    axes = {name: np.array(axis, dtype=object if name in _LABELS else None) for name, axis in coords.items()}
-    return xr.Dataset(labelled, axes, attrs)
+    # Naming the indexes spares xarray its inference, which takes longer than a small filter does.
+    # Labels are objects, because Zarr has no settled type for fixed-width text.
+    indexes: dict[Any, Any] = {}
+    axes: dict[Any, Any] = {}
+    for name, axis in coords.items():
+        indexes[name] = PandasIndex(pd.Index(axis, object if name in _LABELS else None, name=name), name)
+        axes |= indexes[name].create_variables()
+    return xr.Dataset(labelled, xr.Coordinates(axes, indexes), attrs)

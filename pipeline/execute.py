@@ -1,7 +1,8 @@
 """Run a plan's missing trials into its stores."""
 
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import Any
 
 from . import terminal
 from .config.jobs import Plan
@@ -11,21 +12,39 @@ from .store.writer import StoreWriter, check_resumable
 
 def execute(plan: Plan, out: Path) -> list[StoreWriter]:
     """The caller holds the lock on `out`."""
+    overwrite = plan.settings.overwrite
     paths = [out / "stores" / f"{job.name}.zarr" for job in plan.jobs]
-    # Every store is checked before any is touched.
-    for path, job in zip(paths, plan.jobs, strict=True):
-        if path.exists() and not plan.settings.overwrite:
-            check_resumable(path, job)
-    (out / "stores").mkdir(exist_ok=True)
-    writers = [
-        StoreWriter(path, job, plan.settings.overwrite) for path, job in zip(paths, plan.jobs, strict=True)
+    kept = [
+        (path, job) for path, job in zip(paths, plan.jobs, strict=True) if path.exists() and not overwrite
     ]
-    total, missing = (
-        sum(writer.status.size for writer in writers),
-        sum(writer.missing.size for writer in writers),
-    )
-    if missing < total:
-        terminal.out.print(f"{total - missing:,} of {total:,} trials are already stored; {missing:,} to run.")
+    for path, job in kept:  # every store is checked before any is touched
+        check_resumable(path, job)
+    with ExitStack() as stack:
+        # If there is work for sure, the workers start up while the stores are laid out.
+        client = _connect(plan, stack) if len(kept) < len(paths) else None
+        (out / "stores").mkdir(exist_ok=True)
+        writers = [StoreWriter(path, job, overwrite) for path, job in zip(paths, plan.jobs, strict=True)]
+        _say_what_is_stored(writers)
+        if any(writer.missing.size for writer in writers):
+            _farm_out(client or _connect(plan, stack), plan, writers)
+    for writer in writers:
+        writer.finish()
+    return writers
+
+
+def _connect(plan: Plan, stack: ExitStack) -> Any:
+    from .cluster.connect import HAS_DASHBOARD, connect
+
+    client = stack.enter_context(connect(plan.cluster))
+    if HAS_DASHBOARD and client.dashboard_link:
+        terminal.out.print(f"Dashboard: {client.dashboard_link}")
+    return client
+
+
+def _say_what_is_stored(writers: list[StoreWriter]) -> None:
+    total = sum(writer.status.size for writer in writers)
+    if stored := total - sum(writer.missing.size for writer in writers):
+        terminal.out.print(f"{stored:,} of {total:,} trials are already stored; {total - stored:,} to run.")
     for writer in writers:
         if writer.status.size > writer.job.trials:
             terminal.out.print(
@@ -35,34 +54,21 @@ def execute(plan: Plan, out: Path) -> list[StoreWriter]:
         terminal.out.print(
             f"Stores made by crnpf {', '.join(older)} are kept; overwrite=true runs them again."
         )
-    if missing:
-        _farm_out(plan, writers, missing)
-    for writer in writers:
-        writer.finish()
-    return writers
 
 
-def _farm_out(plan: Plan, writers: list[StoreWriter], missing: int) -> None:
-    from .cluster.connect import HAS_DASHBOARD, connect
+def _farm_out(client: Any, plan: Plan, writers: list[StoreWriter]) -> None:
     from .cluster.farm import Farm
 
     # Each store counts the same on the bar: a few long trials take as long as many short ones.
-    shares = {writer.path: 1 / writer.missing.size for writer in writers if writer.missing.size}
+    missing = {writer: writer.missing.size for writer in writers if writer.missing.size}
     try:
-        with connect(plan.cluster) as client:
-            if HAS_DASHBOARD and client.dashboard_link:
-                terminal.out.print(f"Dashboard: {client.dashboard_link}")
-            with terminal.progress_bar() as bar:
-                task = bar.add_task(f"{missing:,} trials", total=len(shares))
-                Farm(
-                    client,
-                    plan.cluster,
-                    writers,
-                    lambda writer, n: bar.advance(task, n * shares[writer.path]),
-                ).run()
-                bar.update(task, completed=len(shares))
-    except BaseException:
-        with suppress(OSError):  # keep what has arrived, if the disk allows
+        with terminal.progress_bar() as bar:
+            task = bar.add_task(f"{sum(missing.values()):,} trials", total=len(missing))
+            Farm(
+                client, plan.cluster, writers, lambda writer, done: bar.advance(task, done / missing[writer])
+            ).run()
+            bar.update(task, completed=len(missing))
+    finally:
+        with suppress(OSError):  # keep what has arrived; if the disk is full, the caller learns it anyway
             for writer in writers:
                 writer.flush()
-        raise

@@ -3,6 +3,7 @@
 import math
 import struct
 from collections.abc import Sequence
+from typing import Any
 
 from .lanes import INTEGER, REAL, WIDTH, Array, Kernel, Value, Variable
 
@@ -29,31 +30,26 @@ class Stream:
         self.state = state
         self.counter = Variable(kernel.lane_numbers() * _signed(GAMMA) + state.item(0))
 
-    def _between_one_and_two(self) -> Value:
+    def uniform(self) -> Value:
+        """In [0, 1), with 52 random bits."""
         bits = self.counter.value
         self.counter.value = bits + _signed(WIDTH * GAMMA)
         bits = (bits ^ (bits >> 30)) * _signed(0xBF58476D1CE4E5B9)
         bits = (bits ^ (bits >> 27)) * _signed(0x94D049BB133111EB)
         bits = bits ^ (bits >> 31)
-        return ((bits >> 12) | _bits(1.0)).view(REAL)
-
-    def uniform(self) -> Value:
-        """In [0, 1), with 52 random bits."""
-        return self._between_one_and_two() - 1.0
-
-    def exponential(self) -> Value:
-        return -log_of_normal(2.0 - self._between_one_and_two())
+        return ((bits >> 12) | _bits(1.0)).view(REAL) - 1.0
 
     def save(self) -> None:
         self.state[0] = self.counter.value.lane(0)
 
 
-def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
-    """Horner's rule; `coefficients` start with the constant term."""
-    result = x.kernel.fma(x, coefficients[-1], coefficients[-2])
-    for coefficient in reversed(coefficients[:-2]):
-        result = x.kernel.fma(result, x, coefficient)
-    return result
+def _polynomial(x: Value, coefficients: Sequence[Any]) -> Value:
+    """Estrin's scheme, whose chains are shorter than Horner's. The constant term comes first."""
+    pairs = [
+        x.kernel.fma(x, high, low) for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)
+    ]
+    merged = [*pairs, *coefficients[2 * len(pairs) :]]
+    return merged[0] if len(merged) == 1 else _polynomial(x * x, merged)
 
 
 def log_of_normal(x: Value) -> Value:

@@ -138,6 +138,10 @@ class Array:
         pointer = self.kernel.builder.gep(self.pointer, [index], source_etype=self.element)
         return Array(self.kernel, pointer, self.element)
 
+    def forbid_aliases(self) -> None:
+        """Promise that this argument's memory is reached through no other."""
+        self.pointer.add_attribute("noalias")
+
     def load(self, offset: Any, width: int | None) -> Value:
         kind = self.element if width is None else ir.VectorType(self.element, width)
         return Value(self.kernel, self.kernel.builder.load((self + offset).pointer, typ=kind, align=4))

@@ -13,7 +13,7 @@ from llvmlite import ir
 
 from ..model.expression import Expression, Name
 from ..model.reaction import Reaction
-from .elementary import Stream, log
+from .elementary import Stream, log, log_of_normal
 from .lanes import INTEGER, Array, Kernel, Value, Variable
 from .propensities import Structure, Terms
 
@@ -41,6 +41,7 @@ class NetworkEmitter:
         ]
 
     def terms(self, kernel: Kernel, constants: Array, state: Array, stride: Value) -> Terms:
+        constants.forbid_aliases()  # so that what follows from them alone moves out of the loop
         return Terms(kernel, self.structure, self.shared, constants, lambda row: state[stride * row])
 
     def prepare(self) -> None:
@@ -80,16 +81,19 @@ class NetworkEmitter:
             weight = log_weight[i]
             left = kernel.where(span > 0, kernel.where(weight > -math.inf, span, 0.0), time_left[i])
             active, sound = left > 0, hazard + loss < math.inf
-            elapsed = left
+            elapsed = Variable(left)
             if hidden:
-                clock = stream.exponential()
-                fires = (clock < hazard * left) & sound & active
-                elapsed = kernel.where(fires, clock / hazard, left)
-                self.move(terms, state + i, stride, self.unobservable, self.choose(hidden, stream), fires)
-                time_left[i] = left - elapsed
-                busy.value += (left > elapsed).count()
+                # The clock, -log(1 - chance), is at least `chance`: in a short interval, mostly no lane needs it.
+                chance, due = stream.uniform(), hazard * left
+                with kernel.when((chance < due).bits() > 0):
+                    clock = -log_of_normal(1.0 - chance)
+                    fires = (clock < due) & sound & active
+                    elapsed.value = kernel.where(fires, clock / hazard, left)
+                    self.move(terms, state + i, stride, self.unobservable, self.choose(hidden, stream), fires)
+                    busy.value += (left > elapsed.value).count()
+                time_left[i] = left - elapsed.value
             # w(t + dt) = w(t) exp(-dt * total propensity of the observable reactions)
-            lighter = kernel.where(sound, kernel.fma(-loss, elapsed, weight), math.nan)
+            lighter = kernel.where(sound, kernel.fma(-loss, elapsed.value, weight), math.nan)
             log_weight[i] = kernel.where(active, lighter, weight)
         stream.save()
         kernel.finish(busy.value)

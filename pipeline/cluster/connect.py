@@ -27,6 +27,7 @@ _DASK = {
 
 # Ctrl-C reaches the whole process group. Workers leave it to the client, which stops them.
 _IGNORE_INTERRUPT = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
+_IMPORT_EARLY = "import crnpf.particle.filter\nimport crnpf.simulation.simulate"
 
 
 @contextmanager
@@ -62,7 +63,7 @@ def _local(config: Cluster, stack: ExitStack) -> LocalCluster:
         scheduler_kwargs={"dashboard": HAS_DASHBOARD},
         memory_limit=0,
         silence_logs=logging.CRITICAL + 1,
-        preload=[_IGNORE_INTERRUPT],
+        preload=[_IGNORE_INTERRUPT, _IMPORT_EARLY],
     )
     stack.callback(_stop_local, cluster)
     cluster.scale(config.workers or CPU_COUNT)

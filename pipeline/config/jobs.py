@@ -1,5 +1,6 @@
 """One composed config to its jobs: one for each part of the experiment."""
 
+import functools
 import hashlib
 import re
 from collections.abc import Mapping, Sequence
@@ -20,6 +21,8 @@ from .schema import Cluster, Page, Scale, Settings, typed
 
 MOST_TRIALS = 100_000_000
 _SIZES = {"trials": "most_trials", "particles": "most_particles", "t_end": "longest_time"}
+
+_compose_once = functools.lru_cache(compose)
 
 
 @dataclass
@@ -65,7 +68,7 @@ class _Maker:
         self.stated = config
         self.other_model = "model" in self.given or settings.model_file is not None
         if self.page.section and self.given.keys() & {*_SIZES, "model"}:
-            self.stated = compose([f"experiment={self.experiment}"], config_dir)
+            self.stated = _compose_once((f"experiment={self.experiment}",), config_dir)
             parts = self.stated.values["experiment"]["parts"].values()
             same = config.choices["model"] == self.stated.choices["model"] and not any(
                 "model" in part for part in parts
@@ -139,7 +142,7 @@ class _Maker:
         config = self.config
         if "filter" in part and "filter" not in self.given:
             edits = [line for line in self.point.overrides if line.lstrip("+").startswith("filter.")]
-            config = compose([f"filter={part['filter']}", *edits], self.config_dir)
+            config = _compose_once((f"filter={part['filter']}", *edits), self.config_dir)
         chosen = typed(Filter, config.values["filter"], "filter")
         one_of("filter.method", chosen.method, ("particle", "exact"))
         Options(1, chosen.proposal, chosen.resample, chosen.resampler, chosen.ess_threshold, 1)

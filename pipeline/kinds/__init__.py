@@ -4,6 +4,7 @@ A kind is a module here with `Options` (a dataclass of its config keys), `layout
 `trial(job, seed)`. Its results depend on this package and on `crnpf`, and on no other code.
 """
 
+import functools
 import importlib
 import pkgutil
 from types import ModuleType
@@ -11,6 +12,7 @@ from types import ModuleType
 from crnpf.arguments import one_of
 
 
+@functools.cache
 def find_kind(name: str) -> ModuleType:
     kinds = [module.name for module in pkgutil.iter_modules(__path__) if not module.name.startswith("_")]
     return importlib.import_module(f".{one_of('experiment kind', name, kinds)}", __name__)

@@ -59,7 +59,7 @@ def run_filter(
 
 def values(dataset: xr.Dataset, name: str) -> np.ndarray:
     """Skips the making of a DataArray, which would be much of a small trial's time."""
-    return dataset.variables[name].values
+    return np.asarray(dataset.variables[name].data)
 
 
 def statistic(job: Job, fit: xr.Dataset, name: str, targets: Sequence[str]) -> np.ndarray:

@@ -60,28 +60,26 @@ def trial(job: Job, seed: int) -> Result:
         fit = run_filter(job, truth, seed, times=times)
     except crnpf.FilterCollapse:
         return {**result, "collapsed": True}
-    intervals = np.array([[_interval(job, fit, name, level) for name in targets] for level in LEVELS])
-    low, high, _ = np.moveaxis(intervals, -1, 0)
-    reference = fit if exact is None else exact
+    low, high, mass = _intervals(job, fit, targets)
+    mass = mass if exact is None else _intervals(job, exact, targets)[2]
+    is_count = [name in job.model.hidden for name in targets]
     return {
         **result,
         "estimate": statistic(job, fit, "mean", targets),
         "sd": statistic(job, fit, "sd", targets),
         "covered": (low <= result["truth"][-1]) & (result["truth"][-1] <= high),
-        "expected_cover": [
-            [
-                level if name in job.model.priors else _interval(job, reference, name, level)[2]
-                for name in targets
-            ]
-            for level in LEVELS
-        ],
+        "expected_cover": np.where(is_count, mass, np.array(LEVELS)[:, None]),
         "collapsed": False,
         "doubtful": bool(fit.attrs["warnings"]),
     }
 
 
-def _interval(job: Job, fit: xr.Dataset, target: str, level: float) -> tuple[float, float, float]:
-    """Its ends, and the mass between them: for a count, more than `level`."""
-    support, probabilities = law(job, fit, target)
-    low, high = quantiles(support, probabilities, (1 - level) / 2)
-    return support[low], support[high], probabilities[low : high + 1].sum()
+def _intervals(job: Job, fit: xr.Dataset, targets: list[str]) -> np.ndarray:
+    """Each interval's two ends and its mass, which for a count is above its level: (3, level, target)."""
+    found = np.empty((3, len(LEVELS), len(targets)))
+    for column, target in enumerate(targets):
+        support, probabilities = law(job, fit, target)
+        for row, level in enumerate(LEVELS):
+            low, high = quantiles(support, probabilities, (1 - level) / 2)
+            found[:, row, column] = support[low], support[high], probabilities[low : high + 1].sum()
+    return found

@@ -9,7 +9,7 @@ from pathlib import Path
 from ..store.format import Damaged, read_attributes
 from ..store.reader import Store, open_store
 from .folder import check_report_folder
-from .items import Item, experiment_item, write_text
+from .items import Item, experiment_item, write_items, write_text
 from .page import readme
 from .scorecard import Entry, scorecard
 from .sweep import Sweep
@@ -44,8 +44,7 @@ def build_report(out: Path) -> Report:
         else experiment_item(members, usable)
         for group, members in groups.items()
     ]
-    for item in items:
-        item.write(out)
+    write_items(items, out)
     card = scorecard(usable)
     if card or (out / "scorecard.json").exists():
         write_text(out / "scorecard.json", json.dumps(card, indent=1) + "\n")

@@ -1,15 +1,21 @@
 """One experiment in the report: its stores, and what its view makes of them."""
 
+import functools
+import multiprocessing
+import signal
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from dask.system import CPU_COUNT
 from matplotlib.figure import Figure
 
 from ..config.jobs import file_name
 from ..store.reader import Store
 from ..views import find_view, style
 from ..views.table import Table
+
+_FIGURES_PER_PROCESS = 4  # fewer would not pay for its start
 
 
 @dataclass
@@ -49,6 +55,20 @@ class Item:
                 style.save(figure, *(out / "figures" / f"{self.stem}.{suffix}" for suffix in ("png", "pdf")))
 
 
+def write_items(items: Sequence[Item], out: Path) -> None:
+    """Drawing is slow, so many figures are shared among the cores."""
+    helpers = min(CPU_COUNT, len(items) // _FIGURES_PER_PROCESS)
+    if helpers < 2:
+        for item in items:
+            item.write(out)
+        return
+    # The helpers leave Ctrl-C to this process, which ends them.
+    with multiprocessing.get_context("spawn").Pool(
+        helpers, signal.signal, (signal.SIGINT, signal.SIG_IGN)
+    ) as pool:
+        pool.starmap(Item.write, [(item, out) for item in items], chunksize=1)
+
+
 def write_text(path: Path, text: str) -> None:
     """Never leaves half a file, even on a full disk."""
     path.parent.mkdir(exist_ok=True)
@@ -76,7 +96,7 @@ def experiment_item(stores: Sequence[Store], everything: Sequence[Store]) -> Ite
         or f"{name}: {', '.join(dict.fromkeys(store.labels['model'] for store in stores))}",
         stores=stores,
         tables=view.tables(stores, *beside),
-        draw=(lambda: view.figure(stores, *beside)) if hasattr(view, "figure") else None,
+        draw=functools.partial(view.figure, stores, *beside) if hasattr(view, "figure") else None,
         caption=page["caption"] or "",
         section=page["section"] or "",
         metrics={

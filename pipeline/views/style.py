@@ -132,7 +132,6 @@ def band(ax: Axes, times: np.ndarray, mean: np.ndarray, lower: np.ndarray, upper
 
 def save(figure: Figure, *paths: Path) -> None:
     """The same figure always gives the same bytes."""
-    figure.draw_without_rendering()
-    figure.set_layout_engine("none")  # lay out once for all formats
     for path in paths:
         figure.savefig(path, metadata=_NO_DATES.get(path.suffix.lower()))
+        figure.set_layout_engine(None)  # the first format's layout serves the others

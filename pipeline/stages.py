@@ -1,0 +1,53 @@
+"""The text of dvc.yaml, from the presets: `python -m crnpf_pipeline.stages > dvc.yaml`."""
+
+from typing import Any
+
+import yaml
+
+from .config.compose import CONF, presets
+from .config.jobs import plan
+
+# The code that decides what a store holds. Views, the report and the cluster do not.
+_TRIAL_CODE = ["crnpf", "pipeline/kinds", "pipeline/config", "pipeline/store"]
+_REPORT_CODE = ["crnpf/measures.py", "pipeline/store", "pipeline/views", "pipeline/report"]
+_PARAMETERS = " ".join(f"{name}=${{{name}}}" for name in ("seed", "scale", "trials", "particles"))
+
+
+def _included_configs(name: str) -> list[str]:
+    """A preset's file, and the kind and problem files that it includes."""
+    defaults = yaml.safe_load((CONF / "experiment" / f"{name}.yaml").read_text("utf-8"))["defaults"]
+    names = [name, *(entry for entry in defaults if isinstance(entry, str) and entry != "_self_")]
+    return [f"conf{each}.yaml" if each.startswith("/") else f"conf/experiment/{each}.yaml" for each in names]
+
+
+def stages() -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name in presets():
+        jobs = plan([f"experiment={name}"]).jobs
+        groups = sorted(
+            {f"conf/{group}/{job.labels[group]}.yaml" for job in jobs for group in ("model", "filter")}
+        )
+        found[name] = {
+            "cmd": f"crnpf run experiment={name} {_PARAMETERS} out=results report=false",
+            "deps": [
+                *_included_configs(name),
+                *groups,
+                "conf/config.yaml",
+                "conf/scale/${scale}.yaml",
+                *_TRIAL_CODE,
+            ],
+            "outs": [f"results/stores/{job.name}.zarr" for job in jobs],
+        }
+    in_git = ("figures", "tables", "README.md", "scorecard.json")
+    found["report"] = {
+        "cmd": "crnpf report results",
+        "deps": [*(store for stage in found.values() for store in stage["outs"]), *_REPORT_CODE],
+        "outs": [{f"results/{name}": {"cache": False}} for name in in_git],
+        "metrics": [{"results/metrics.json": {"cache": False}}],
+    }
+    return found
+
+
+if __name__ == "__main__":
+    print("# Made by `make dvc.yaml` from the presets in conf/experiment.")
+    print(yaml.safe_dump({"stages": stages()}, sort_keys=False, width=200), end="")
