@@ -1,5 +1,6 @@
 """The text of dvc.yaml, from the presets: `python -m crnpf_pipeline.stages > dvc.yaml`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import yaml
@@ -20,9 +21,9 @@ def _included_configs(name: str) -> list[str]:
     return [f"conf{each}.yaml" if each.startswith("/") else f"conf/experiment/{each}.yaml" for each in names]
 
 
-def stages() -> dict[str, Any]:
+def stages(names: Sequence[str]) -> dict[str, Any]:
     found: dict[str, Any] = {}
-    for name in presets():
+    for name in names:
         jobs = plan([f"experiment={name}"]).jobs
         groups = sorted(
             {f"conf/{group}/{job.labels[group]}.yaml" for job in jobs for group in ("model", "filter")}
@@ -50,4 +51,4 @@ def stages() -> dict[str, Any]:
 
 if __name__ == "__main__":
     print("# Made by `make dvc.yaml` from the presets in conf/experiment.")
-    print(yaml.safe_dump({"stages": stages()}, sort_keys=False, width=200), end="")
+    print(yaml.safe_dump({"stages": stages(presets())}, sort_keys=False, width=200), end="")

@@ -1,0 +1,17 @@
+import warnings
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import crnpf
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def few_particles():
+    """For tests that run small filters on purpose."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", crnpf.CrnpfWarning)
+        yield

@@ -1,0 +1,183 @@
+import ctypes
+import functools
+import os
+import platform
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import crnpf
+from crnpf.kernels import cache, elementary
+from crnpf.kernels.lanes import Kernel, padded
+from crnpf.kernels.machine import Library, assembly
+from crnpf.kernels.network import compile_network, emit_network, weight_kernels
+from crnpf.kernels.weights import FRACTION_BITS
+from crnpf.model.expression import evaluate
+from support import FALSE_ALARM, assert_mean, network
+
+
+def call(address, *arguments):
+    kinds = [ctypes.c_void_p if isinstance(a, np.ndarray) else ctypes.c_double if isinstance(a, float) else ctypes.c_int64 for a in arguments]
+    values = [a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments]
+    return ctypes.CFUNCTYPE(ctypes.c_int64, *kinds)(address)(*values)
+
+
+@pytest.fixture
+def applied(monkeypatch):
+    """Compile `function(stream, x, y)` into a loop, and run it."""
+    monkeypatch.setattr(cache, "cache_folder", lambda: None)
+
+    def apply(function, x, y=0.0):
+        def emit(module):
+            kernel = Kernel(module, "apply", "RRiI")
+            first, second, size, seed = kernel.arguments
+            stream = elementary.Stream(kernel, seed)
+            with kernel.loop(0, size) as i:
+                first[i] = function(stream, first[i], second[i])
+            kernel.finish()
+
+        library, (x, y) = Library("", emit), np.broadcast_arrays(x, y)
+        first, second = (np.resize(each.astype(float), padded(x.size)) for each in (x, y))
+        call(library.address("apply"), first, second, first.size, np.array([1234567]))
+        return first[: x.size].reshape(x.shape)
+
+    return apply
+
+
+SPECIAL = [0, 1, -1, np.inf, -np.inf, np.nan]
+
+
+@np.errstate(all="ignore")
+def test_log_and_exp_match_numpy(applied):
+    x = np.concatenate([np.geomspace(5e-324, 1e308, 5000), np.linspace(0.5, 2, 5000), 1 - np.geomspace(1e-16, 1e-3, 50), SPECIAL])
+    np.testing.assert_allclose(applied(lambda _, x, y: elementary.log(x), x), np.log(x), rtol=1e-15)
+    x = np.concatenate([np.linspace(-707, 709, 10_000), SPECIAL, [-800, 800]])
+    np.testing.assert_allclose(applied(lambda _, x, y: elementary.exp(x), x), np.exp(x), rtol=1e-15)
+
+
+@np.errstate(all="ignore")
+def test_powers_match_numpy_and_are_exact_for_counts(applied):
+    base, exponent = np.meshgrid([-3, -0.5, 0, 0.1, 1, 2, 7, 50], [-2, -0.5, 0, 1, 2.5, 3, 6])
+    found = applied(lambda _, x, y: elementary.power(x, y), base, exponent)
+    np.testing.assert_allclose(found, base**exponent, rtol=1e-14)
+    assert found[-1, -2:].tolist() == [7**6, 50**6]
+
+
+def test_the_random_stream_is_splitmix64(applied):
+    found = applied(lambda stream, x, y: stream.uniform(), np.zeros(200_000))
+    # The first outputs of the reference implementation for the seed 1234567.
+    assert found[1:3].tolist() == [(bits >> 12) / 2**52 for bits in (6457827717110365317, 3203168211198807973)]
+    assert stats.kstest(found, "uniform").pvalue > FALSE_ALARM
+    assert stats.pearsonr(found[:-16], found[16:]).pvalue > FALSE_ALARM
+
+
+LAWS = [
+    "k * X * Y / (1 + X^n + Y^2.5)",
+    "exp(-X / 3) + log(1 + X) + sqrt(Y) + X^0.5 + X^3 + k^X",
+    "if(X > Y, min(X, k), max(X, Y, 2)) + (X == 2) + (X != 3) + abs(1 - X)",
+    "floor(X / 2) + ceil(k * X) + factorial(X) + log10(1 + X) + log2(2 + Y) + tanh(X) + 2 + sin(X) * cos(k)",
+]
+
+
+@pytest.mark.parametrize("n", [0, 1, 2, 3, 4, 2.5])
+def test_compiled_propensities_match_numpy(n):
+    reactions = {f"0 -> {index + 1} X": law for index, law in enumerate(LAWS)}
+    model = network({"X": 0, "Y": 3}, reactions, ["Y"], parameters={"k": 0.7, "n": n})
+    compiled, state, rates = compile_network(model, ["Y"], []), np.arange(16.0), np.zeros((len(LAWS), 16))
+    constants = compiled.constants(model.parameters)
+    constants[0] = 3
+    call(compiled.kernels.prepare, constants, 1)
+    call(compiled.kernels.rates, state, 16, 16, constants, rates)
+    expected = [evaluate(each.propensity, {**model.parameters, "X": state, "Y": 3}) for each in model.reactions]
+    np.testing.assert_allclose(rates, expected, rtol=1e-13)
+
+
+def offspring(scheme, weights, seed):
+    size, rng = len(weights), np.random.default_rng(seed)
+    filled, edges = np.pad(weights, (0, padded(size) - size)), np.zeros(padded(size), np.int32)
+    end = size << FRACTION_BITS
+    carry = int(rng.integers(2**FRACTION_BITS)) if scheme == "systematic" else 0
+    scale = float(end / filled.sum() * (1 + 2**-44))
+    call(getattr(weight_kernels(), scheme), filled, filled.size, scale, 0, end, carry, rng.integers(2**63, size=1), edges)
+    return np.diff(edges[:size], prepend=0)
+
+
+@pytest.mark.parametrize("scheme", ["systematic", "offspring"])
+@given(st.lists(st.sampled_from([0.0, 1.0, 0.5]) | st.floats(1e-30, 1), min_size=1, max_size=70).filter(any), st.integers(0, 99))
+def test_each_particle_gets_the_floor_or_ceiling_of_its_share(scheme, weights, seed):
+    counts, share = offspring(scheme, np.array(weights), seed), len(weights) * np.array(weights) / sum(weights)
+    assert counts.sum() == len(weights)
+    assert ((np.floor(share - 1e-9) <= counts) & (counts <= np.ceil(share + 1e-9))).all()
+    assert not counts[share == 0].any()
+
+
+def papers_offspring(expected, rng):
+    """Algorithm 4 of the paper, step by step, with its misprints corrected."""
+    g, h, counts = expected.sum(), len(expected), []
+    for share in expected[:-1]:
+        whole, part, spare = np.floor(share), share % 1, h - np.floor(g)
+        if part + (g - share) % 1 < 1:
+            counts.append(whole if rng.random() * (g % 1) >= part else whole + spare)
+        else:
+            counts.append(whole + 1 if rng.random() < 1 - (1 - part) / (1 - g % 1) else whole + spare)
+        g, h = g - share, h - counts[-1]
+    return np.array([*counts, h])
+
+
+def test_offspring_have_the_mean_and_the_joint_law_of_the_papers_algorithm():
+    rng = np.random.default_rng(1)
+    expected = (1 + rng.multinomial(20 * 63, rng.dirichlet(np.ones(20)))) / 64  # exact in binary
+    ours = np.array([offspring("offspring", expected, seed) for seed in range(3000)])
+    theirs = np.array([papers_offspring(expected, rng) for _ in range(3000)])
+    assert_mean(ours, expected)
+    assert_mean([offspring("systematic", expected, seed) for seed in range(3000)], expected)
+    assert_mean(ours[:, 1:] * ours[:, :-1] - theirs[:, 1:] * theirs[:, :-1], 0)
+
+
+def test_other_parameter_values_share_the_kernels():
+    model = crnpf.load_model("toggle")
+    other = model.replace(values={"beta": 3, "S2": 7})
+    assert compile_network(model, model.observed, ()) is compile_network(other, other.observed, ())
+
+
+def test_a_damaged_cache_entry_is_made_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "cache_folder", lambda: tmp_path)
+    assert cache.cached("key", lambda: b"first") == cache.cached("key", lambda: b"second") == b"first"
+    (entry,) = tmp_path.iterdir()
+    entry.write_bytes(entry.read_bytes()[:-1])
+    assert cache.cached("key", lambda: b"third") == b"third"
+
+
+on_x86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names x86 instructions")
+
+
+@on_x86
+def test_the_hot_loop_uses_vector_instructions():
+    model = crnpf.load_model("toggle")
+    code = assembly(functools.partial(emit_network, compile_network(model, model.observed, ()).structure))
+    step = re.split(r"\n_?pack:", re.split(r"\n_?step:", code)[1])[0]
+    assert "divpd" in step
+    assert "divsd" not in step
+
+
+NARROW = """
+from crnpf.kernels import machine
+import crnpf
+if {narrow}:
+    machine._processor = lambda: ("haswell", "")
+model = crnpf.load_model("toggle")
+fit = crnpf.particle_filter(model, crnpf.simulate(model, t_end=3, seed=1), particles=3000, seed=1, resampler="offspring")
+print(fit["mean"].values.tobytes().hex(), float(fit["log_likelihood"]).hex())
+"""
+
+
+@on_x86
+def test_kernels_give_the_same_bits_without_avx512():
+    run = functools.partial(subprocess.check_output, env=os.environ, text=True)
+    assert run([sys.executable, "-c", NARROW.format(narrow=True)]) == run([sys.executable, "-c", NARROW.format(narrow=False)])
