@@ -7,13 +7,14 @@ P = 1 + Q / L. No term is negative, so even tiny probabilities keep their relati
 import numpy as np
 
 from ..kernels.jit import entry, helper, run_kernel
+from ..kernels.lanes import WIDTH
 from .statespace import FULL, clear_table, explore, find_or_add
 
 LONGEST = 400.0  # L t of one step: exp of it is far from overflow
 SMALLEST = 1e-140  # the share below which even a closed set drops a state
 
 # Rows of `vectors`.
-MASS, STAY, TERM, NEXT_TERM, RESULT, UNSOUND = range(6)
+MASS, STAY, TERM, NEXT_TERM, RESULT, SUMS, UNSOUND = range(7)
 
 # What `step` writes to `report`.
 SPAN, EVENTS, TERMS, EXPANDED, REACHED, LAYERS, LOG_FACTOR, LOST, CULPRIT, CROWDED = range(10)
@@ -32,6 +33,7 @@ def _total(values: np.ndarray) -> float:
 
 @entry
 def propagate(
+    term_kernel: int,
     sources: np.ndarray,
     chances: np.ndarray,
     vectors: np.ndarray,
@@ -42,32 +44,22 @@ def propagate(
 ) -> int:
     """RESULT = sum events^k / k! P^k MASS, until the rest is below `floor` of it, or for `most` terms.
 
-    Row i of P has STAY[i] on the diagonal, and chances[link, i] in column sources[link, i].
+    Row i of P has STAY[i] on the diagonal, and chances[link, i] in column sources[link, i]. All rows
+    have one length, with a vector's room to spare.
     """
-    stay, result, term, following = (
-        vectors[STAY],
-        vectors[RESULT, :size],
-        vectors[TERM, :size],
-        vectors[NEXT_TERM, :size],
-    )
+    stay, result, term, following, sums = vectors[STAY], vectors[RESULT], vectors[TERM], vectors[NEXT_TERM], vectors[SUMS]
     for i in range(size):
         result[i] = term[i] = vectors[MASS, i]
+    for i in range(size, size + WIDTH):
+        result[i] = term[i] = stay[i] = 0.0
+        for link in range(len(sources)):
+            sources[link, i], chances[link, i] = 0, 0.0
     weight = 1.0
     for k in range(1, most + 1):
-        for i in range(size):
-            following[i] = stay[i] * term[i]
-        for link in range(len(sources)):
-            source, chance = sources[link], chances[link]
-            for i in range(size):
-                following[i] += chance[i] * term[source[i]]
-        term, following, weight = following, term, weight * events / k
-        for i in range(size):
-            result[i] += weight * term[i]
-        if (
-            k > events
-            and k % 2 == 0
-            and weight * events / (k + 1 - events) * _total(term) < floor * _total(result)
-        ):
+        weight *= events / k
+        run_kernel(term_kernel, sources, chances, stay.size, len(sources), stay, term, following, result, size, weight, sums)
+        term, following = following, term
+        if k > events and weight * events / (k + 1 - events) * sums[0] < floor * sums[1]:
             return k
     return most
 
@@ -161,6 +153,7 @@ def _prune(after: np.ndarray, mass: np.ndarray, floor: float, kept_as: np.ndarra
 def step(
     prepare_kernel: int,
     rates_kernel: int,
+    term_kernel: int,
     constants: np.ndarray,
     changes: np.ndarray,
     hidden: np.ndarray,
@@ -190,7 +183,7 @@ def step(
         links[2 * width],
         links[2 * width + 1 :],
     )
-    start, room = belief.shape[1], reals.shape[1] - 32
+    start, room = belief.shape[1], reals.shape[1] - 2 * WIDTH
     if start > room:
         return NO_ROOM
     run_kernel(prepare_kernel, constants, 1)
@@ -223,7 +216,7 @@ def step(
         for state in range(size):
             vectors[MASS, state] = belief[species, state] if state < start else 0.0
         taken = min(taken, LONGEST / fastest)
-        report[TERMS] = propagate(sources, chances, vectors, size, taken * fastest, floor, 10_000)
+        report[TERMS] = propagate(term_kernel, sources, chances, vectors, size, taken * fastest, floor, 10_000)
         result = vectors[RESULT, :expanded]
         total, escaped = _total(result), _total(vectors[RESULT, expanded:size])
         if escaped <= floor * total:

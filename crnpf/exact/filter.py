@@ -19,8 +19,8 @@ from .solver import TooLarge, Workspace
 
 # A state is dropped when its share of the mass falls below the floor. Later data can make a dropped
 # state matter, so a result counts only if the floor before gave the same likelihood at every check.
-FLOORS = (1e-11, 1e-16, 1e-24, 1e-40, 1e-70, 1e-120)
-AGREEMENT = 1e-5
+FLOORS = (1e-9, 1e-15, 1e-24, 1e-40, 1e-70, 1e-120)
+AGREEMENT = 1e-4
 _CHECKS = 24
 
 

@@ -16,7 +16,7 @@ _TO_CUMULATIVE = legendre.legval(_FINE, legendre.legint(_TO_SERIES.T, lbnd=-1))
 
 # The last two terms of a panel's series, as a share of the whole mass. The rule is exact for twice
 # as many terms, so its own error is about the square of this.
-_ROUGHNESS = 1e-3
+_ROUGHNESS = 3e-3
 _TAIL = 1e-8
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from .. import limits
 from ..errors import RunError
-from ..kernels.network import compile_network
+from ..kernels.lanes import WIDTH
+from ..kernels.network import compile_network, weight_kernels
 from ..model.faults import propensity_error
 from ..model.initial import list_initial
 from ..model.network import Model
@@ -31,6 +32,7 @@ class Workspace:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.network = compile_network(model, model.observed, (), model.priors)
+        self.kernels = self.network.kernels.prepare, self.network.kernels.rates, weight_kernels().series_term
         self.changes = np.ascontiguousarray(model.stoichiometry(model.hidden), float)
         self.hidden = np.flatnonzero(~model.stoichiometry(model.observed).any(axis=1))
         # The last entry, which index -1 picks, is "no jump".
@@ -45,8 +47,8 @@ class Workspace:
         if room > 8 * limits.EXACT_STATES or room * rows > limits.ARRAY_VALUES // 10:
             raise _too_many_states()
         self.room = room
-        self.reals = np.zeros((rows, room + 32))
-        self.links = np.zeros((2 * links + 1 + max(1, *map(len, self.groups)), room + 32), np.int32)
+        self.reals = np.zeros((rows, room + 2 * WIDTH))
+        self.links = np.zeros((2 * links + 1 + max(1, *map(len, self.groups)), room + 2 * WIDTH), np.int32)
         self.table = np.empty(2 * room, np.int32)
         self.belief, self.states = self.reals[: species + 1], self.reals[species + 1 : 2 * species + 1]
         self.rates = self.reals[2 * species + 1 :][:reactions]
@@ -67,12 +69,12 @@ class Step(NamedTuple):
 
     def pull(self, later: np.ndarray) -> np.ndarray:
         """From the likelihood of what follows, given each state after the step, to that before it."""
-        vectors = np.zeros((eq.UNSOUND + 1, self.stay.size))
-        vectors[eq.STAY] = self.stay
-        vectors[eq.MASS, : self.landings.shape[1]] = (
-            np.append(later, 0.0)[self.landings] * self.factors
-        ).sum(axis=0)
-        eq.propagate(self.targets, self.chances, vectors, self.stay.size, self.events, 0.0, self.terms)
+        size, spare = self.stay.size, ((0, 0), (0, WIDTH))
+        vectors = np.zeros((eq.UNSOUND + 1, size + WIDTH))
+        vectors[eq.STAY, :size] = self.stay
+        vectors[eq.MASS, : self.landings.shape[1]] = (np.append(later, 0.0)[self.landings] * self.factors).sum(axis=0)
+        matrix = np.pad(self.targets, spare), np.pad(self.chances, spare)
+        eq.propagate(weight_kernels().series_term, *matrix, vectors, size, self.events, 0.0, self.terms)
         earlier = vectors[eq.RESULT, : self.start]
         return earlier / earlier.max()
 
@@ -99,11 +101,11 @@ class Solver:
 
     def advance(self, stop: int, span: float, observed: np.ndarray, group: int, time_after: float) -> None:
         """Evolve for `span` with the `observed` counts, then make the jump of `group`."""
-        space, kernels = self.space, self.space.network.kernels
+        space = self.space
         self.constants[: observed.size] = observed
         while True:
             size = eq.step(
-                kernels.prepare, kernels.rates, self.constants, space.changes, space.hidden, space.groups[group],
+                *space.kernels, self.constants, space.changes, space.hidden, space.groups[group],
                 self.belief, span, self.longest, self.floor, self.layers,
                 space.reals, space.links, space.table, space.report,
             )  # fmt: skip
@@ -153,7 +155,7 @@ class Solver:
             Step(
                 start=self.belief.shape[1],
                 targets=np.ascontiguousarray(np.where(rates > 0, space.links[:links, :size], 0)),
-                chances=rates * (report[eq.SPAN] / report[eq.EVENTS] if report[eq.EVENTS] else 0.0),
+                chances=np.ascontiguousarray(rates) * (report[eq.SPAN] / (report[eq.EVENTS] or 1)),
                 stay=space.vectors[eq.STAY, :size].copy(),
                 events=report[eq.EVENTS],
                 terms=int(report[eq.TERMS]),

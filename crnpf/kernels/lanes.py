@@ -152,6 +152,23 @@ class Array:
     def __getitem__(self, offset: Any) -> Value:
         return self.load(offset, WIDTH)
 
+    def _pointers(self, indices: Value) -> Any:
+        builder = self.kernel.builder
+        base = Value(self.kernel, builder.ptrtoint(self.pointer, INTEGER))
+        addresses = indices.to(INTEGER) * (4 if self.element == INDEX else 8) + base
+        return builder.inttoptr(addresses.raw, ir.VectorType(ir.PointerType(), WIDTH))
+
+    def gather(self, indices: Value) -> Value:
+        kind, every = ir.VectorType(self.element, WIDTH), self.kernel.constant(1, BIT).raw
+        name = f"llvm.masked.gather.{_suffix(kind)}.v{WIDTH}p0"
+        return self.kernel.call(name, self._pointers(indices), INDEX(4), every, ir.Constant(kind, None), result=kind)
+
+    def scatter(self, indices: Value, values: Value, where: Value | None = None) -> None:
+        """Of lanes with the same index, the last one wins."""
+        mask = self.kernel.constant(1, BIT) if where is None else where
+        name = f"llvm.masked.scatter.{_suffix(values.raw.type)}.v{WIDTH}p0"
+        self.kernel.call(name, values.raw, self._pointers(indices), INDEX(4), mask.raw, result=ir.VoidType())
+
     def __setitem__(self, offset: Any, value: Value) -> None:
         self.kernel.builder.store(value.raw, (self + offset).pointer, align=4)
 
@@ -228,9 +245,9 @@ class Kernel:
     def maximum(self, first: Value, second: Any) -> Value:
         return self.where(first > second, first, second)
 
-    def call(self, name: str, *raw: Any) -> Value:
-        """Call a function whose result has the type of its first argument."""
-        kind = ir.FunctionType(raw[0].type, [argument.type for argument in raw])
+    def call(self, name: str, *raw: Any, result: Any = None) -> Value:
+        """By default, the result has the type of the first argument."""
+        kind = ir.FunctionType(result or raw[0].type, [argument.type for argument in raw])
         function = self.module.globals.get(name) or ir.Function(self.module, kind, name)
         return Value(self, self.builder.call(function, raw))
 

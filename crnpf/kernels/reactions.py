@@ -173,15 +173,16 @@ class NetworkEmitter:
         kernel.finish(filled.value)
 
     def unpack(self) -> None:
-        """Copy what `step` can change from a work array back to each particle's origin."""
+        """Copy the particles that have no time left from a work array back to their origins."""
         kernel = Kernel(self.module, "unpack", "RiRiRi")
         state, stride, log_weight, size, work, work_stride = kernel.arguments
-        with kernel.loop(0, size, 1) as i:
-            origin = work.item(work_stride * 2 + i).view(INTEGER)
-            log_weight[origin] = work.item(i)
+        with kernel.loop(0, size) as i:
+            origin = work[work_stride * 2 + i].view(INTEGER)
+            done = (kernel.lane_numbers() + i < size) & ~(work[work_stride + i] > 0)
+            log_weight.scatter(origin, work[i], done)
             for row, species in enumerate(self.structure.hidden):
                 if any(reaction.change(species) for reaction in self.unobservable):
-                    state[stride * row + origin] = work.item(work_stride * (3 + row) + i)
+                    (state + stride * row).scatter(origin, work[work_stride * (3 + row) + i], done)
         kernel.finish()
 
 

@@ -1,4 +1,4 @@
-"""The kernels that every network shares: weights, resampling and binning."""
+"""The kernels that every network shares: weights, resampling, binning, and a sparse product."""
 
 import math
 import operator
@@ -15,8 +15,8 @@ FRACTION_BITS = 34
 # What `weigh` reports on a tile of particles.
 PEAK, TROUGH, TOTAL, SQUARES, ALIVE = range(5)
 
-# Neighbours tend to share a bin; copies of the histogram keep their additions from queueing.
-HISTOGRAM_COPIES = 8
+# Each lane adds to its own copy of a histogram.
+HISTOGRAM_COPIES = WIDTH
 
 
 class WeightKernels(NamedTuple):
@@ -29,10 +29,11 @@ class WeightKernels(NamedTuple):
     draw_offset: int
     systematic: int
     offspring: int
+    series_term: int
 
 
 def emit_weights(module: ir.Module) -> None:
-    for emit in (_weigh, _extent, _tally, _inherit, _draw_offset):
+    for emit in (_weigh, _extent, _tally, _inherit, _draw_offset, _series_term):
         emit(module)
     _resampler(module, "systematic")
     _resampler(module, "offspring")
@@ -79,19 +80,16 @@ def _extent(module: ir.Module) -> None:
 
 def _tally(module: ir.Module) -> None:
     """Add each scaled weight to the bin of its state, in a box with corner `low` and given `pitch`."""
-    kernel = Kernel(module, "tally", "RiRiriIRRXR")
-    state, stride, weight, size, scale, axes, rows, low, pitch, slots, histogram = kernel.arguments
+    kernel = Kernel(module, "tally", "RiRiriIRRR")
+    state, stride, weight, size, scale, axes, rows, low, pitch, histogram = kernel.arguments
     with kernel.loop(0, size) as i:
         position = Variable(kernel.constant(0.0))
         with kernel.loop(0, axes, 1) as axis:
             along = state[rows.item(axis) * stride + i] - low.item(axis)
             position.value = kernel.fma(along, pitch.item(axis), position.value)
         bin_index = kernel.where(weight[i] > 0, position.value, 0.0).to(INDEX)
-        slots[i] = bin_index * HISTOGRAM_COPIES + (kernel.lane_numbers(INDEX) & (HISTOGRAM_COPIES - 1))
-    with kernel.loop(0, size) as i:
-        for lane in range(WIDTH):
-            slot = (slots + i).item(lane).to(INTEGER)
-            histogram[slot] = kernel.fma((weight + i).item(lane), scale, histogram.item(slot))
+        slots = bin_index * HISTOGRAM_COPIES + kernel.lane_numbers(INDEX)
+        histogram.scatter(slots, kernel.fma(weight[i], scale, histogram.gather(slots)))
     kernel.finish()
 
 
@@ -156,14 +154,30 @@ def _inherit(module: ir.Module) -> None:
     with kernel.loop(0, size) as i:
         ancestors[i] = kernel.splat(parent.to(INDEX))
     # Mark each family's first place; a childless particle's mark is overwritten by the next one's.
-    with kernel.loop(parent, last_parent, 1) as i:
-        ancestors[edges.item(i).to(INTEGER) - first] = (i + 1).to(INDEX)
+    with kernel.loop(parent, last_parent) as i:
+        particle = kernel.lane_numbers(INDEX) + i.to(INDEX)
+        ancestors.scatter(edges[i] - first.to(INDEX), particle + 1, where=particle < last_parent.to(INDEX))
     latest = Variable(kernel.constant(0, INDEX))
     with kernel.loop(0, size) as i:
         ancestors[i] = filled = kernel.maximum(ancestors[i].running(kernel.maximum), latest.value)
         latest.value = kernel.splat(filled.lane(WIDTH - 1))
     with kernel.loop(0, rows, 1) as row, kernel.loop(0, size) as i:
-        for lane in range(WIDTH):
-            ancestor = (ancestors + i).item(lane).to(INTEGER)
-            (target + (row * stride + first + i))[lane] = (source + row * stride).item(ancestor)
+        target[row * stride + first + i] = (source + row * stride).gather(ancestors[i])
+    kernel.finish()
+
+
+def _series_term(module: ir.Module) -> None:
+    """For the exact filter: following = P term, and result += weight following. Writes the two sums."""
+    kernel = Kernel(module, "series_term", "XRiiRRRRirR")
+    sources, chances, stride, links, stay, term, following, result, size, weight, sums = kernel.arguments
+    latest, total = (Variable(kernel.constant(0.0)) for _ in range(2))
+    with kernel.loop(0, size) as i:
+        value = Variable(stay[i] * term[i])
+        with kernel.loop(0, links, 1) as link:
+            value.value = kernel.fma(chances[link * stride + i], term.gather(sources[link * stride + i]), value.value)
+        following[i] = value.value
+        result[i] = summed = kernel.fma(value.value, weight, result[i])
+        latest.value += value.value
+        total.value += summed
+    sums[0], sums[1] = latest.value.reduce(operator.add), total.value.reduce(operator.add)
     kernel.finish()

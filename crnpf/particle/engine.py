@@ -38,7 +38,7 @@ def run(
             return
         if own.rank == 0:
             cloud.signals[PROGRESS] = stop
-        move_and_weigh(job, cloud, own, bins, span, jump)
+        move_and_weigh(job, cloud, own, bins, span, jump, slot >= 0 or settings.by_state)
         if not (meet(cloud.signals, settings.threads) and combine_weights(job, cloud, own)):
             return
 
@@ -91,7 +91,7 @@ def next_reach(reach: float, ess_kept: float) -> float:
 
 
 @helper
-def move_and_weigh(job: Job, cloud: Cloud, own: Own, bins: Bins, span: float, jump: int) -> None:
+def move_and_weigh(job: Job, cloud: Cloud, own: Own, bins: Bins, span: float, jump: int, may_bin: bool) -> None:
     """For each of this thread's tiles: resample if due, evolve for `span`, then jump, if there is a jump."""
     settings, ledger = job.settings, own.ledger[0]
     state = cloud.states[ledger.half]
@@ -112,7 +112,7 @@ def move_and_weigh(job: Job, cloud: Cloud, own: Own, bins: Bins, span: float, ju
             cloud.signals[STATUS] = BAD_PROPENSITY
         if cloud.signals[STATUS]:
             return
-        for axis in range(cloud.axes.size):
+        for axis in range(cloud.axes.size if may_bin else 0):
             values = state[cloud.axes[axis], first:]
             run_kernel(job.weighing.extent, values, weight, log_weight.size, cloud.extents[tile, axis])
 

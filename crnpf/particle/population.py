@@ -49,7 +49,7 @@ class Population:
             states=states,
             log_weight=log_weight,
             weight=aligned(log_weight.shape),
-            edges=aligned(log_weight.shape, np.int32),
+            edges=np.full(states.shape[2], self.size, np.int32),
             streams=streams[:-1].copy(),
             tiles=np.zeros((tiles, ALIVE + 1)),
             extents=np.zeros((tiles, axes.size, 2)),
