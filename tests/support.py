@@ -26,7 +26,10 @@ Z = stats.norm.isf(FALSE_ALARM / 2)
 
 def network(species, reactions, observed=(), **more):
     """A model from `{"A -> B": rate}`; a law given as text is a whole propensity."""
-    listed = [{"equation": eq, "propensity" if isinstance(law, str) else "rate": law} for eq, law in reactions.items()]
+    listed = [
+        {"equation": eq, "propensity" if isinstance(law, str) else "rate": law}
+        for eq, law in reactions.items()
+    ]
     return crnpf.load_model({"species": species, "reactions": listed, "observed": list(observed), **more})
 
 
@@ -38,7 +41,11 @@ def reference_case(name):
     folder = SHARED / "cases" / name
     model = crnpf.load_model(folder / "model.yaml")
     expected = json.loads((folder / "expected.json").read_text())
-    wanted = {"t_end": expected["time"], "times": (), "past": [float(time) for time in expected.get("past", ())]}
+    wanted = {
+        "t_end": expected["time"],
+        "times": (),
+        "past": [float(time) for time in expected.get("past", ())],
+    }
     return model, crnpf.read_observations(folder / "observed.csv", model), wanted, expected
 
 
@@ -75,14 +82,19 @@ def dense_filter(model, data, t_end, most, past=None):
     mass = np.tile((states == start).all(axis=1) * 1.0, (1 + len(model.hidden), 1))
     for k, (now, end) in enumerate(itertools.pairwise([*data.times, t_end])):
         parts = list(flows(data.counts[k]))
-        generator = sum(matrix * (not change.any()) - np.diag(rates) for (matrix, rates), change in zip(parts, seen, strict=True))
+        generator = sum(
+            matrix * (not change.any()) - np.diag(rates)
+            for (matrix, rates), change in zip(parts, seen, strict=True)
+        )
         if past is not None and now <= past < end:
             mass, now = mass @ linalg.expm(generator * (past - now)), past
             mass[1:] *= states.T
         mass = mass @ linalg.expm(generator * (end - now))
         if k + 1 < len(data.times):
             step = data.counts[k + 1] - data.counts[k]
-            mass = mass @ sum(matrix for (matrix, _), change in zip(parts, seen, strict=True) if (change == step).all())
+            mass = mass @ sum(
+                matrix for (matrix, _), change in zip(parts, seen, strict=True) if (change == step).all()
+            )
     total = mass[0].sum()
     return np.log(total), (mass[0] @ states if past is None else mass[1:].sum(axis=1)) / total
 
@@ -90,9 +102,22 @@ def dense_filter(model, data, t_end, most, past=None):
 def random_problem(seed):
     """A small network in which X + Z is at most 4, and a few jumps of its observed species Y."""
     rng = np.random.default_rng(seed)
-    pool = ["X -> Z", "Z -> X", "X + Y -> Z + Y", "2 X -> X + Z", "X -> Z + Y", "Z -> Z + Y", "Z + Y -> X", "Z -> X + 2 Y"]
+    pool = [
+        "X -> Z",
+        "Z -> X",
+        "X + Y -> Z + Y",
+        "2 X -> X + Z",
+        "X -> Z + Y",
+        "Z -> Z + Y",
+        "Z + Y -> X",
+        "Z -> X + 2 Y",
+    ]
     reactions = {equation: rng.uniform(0.2, 1) for equation in rng.choice(pool, 4, replace=False).tolist()}
-    reactions |= {"X -> X + Y": rng.uniform(0.2, 1), "Y -> 0": 0.3, "0 -> Y": f"{rng.uniform(0.5, 2)} / (1 + Z^1.5)"}
+    reactions |= {
+        "X -> X + Y": rng.uniform(0.2, 1),
+        "Y -> 0": 0.3,
+        "0 -> Y": f"{rng.uniform(0.5, 2)} / (1 + Z^1.5)",
+    }
     model = network({"X": 3, "Z": 1, "Y": 1}, reactions, ["Y"])
     path = crnpf.read_observations(crnpf.simulate(model, t_end=5, seed=seed), model)
     data = crnpf.read_observations(table(path.times[:7], Y=path.counts[:7, 0]), model)

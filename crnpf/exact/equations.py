@@ -47,7 +47,13 @@ def propagate(
     Row i of P has STAY[i] on the diagonal, and chances[link, i] in column sources[link, i]. All rows
     have one length, with a vector's room to spare.
     """
-    stay, result, term, following, sums = vectors[STAY], vectors[RESULT], vectors[TERM], vectors[NEXT_TERM], vectors[SUMS]
+    stay, result, term, following, sums = (
+        vectors[STAY],
+        vectors[RESULT],
+        vectors[TERM],
+        vectors[NEXT_TERM],
+        vectors[SUMS],
+    )
     for i in range(size):
         result[i] = term[i] = vectors[MASS, i]
     for i in range(size, size + WIDTH):
@@ -57,7 +63,20 @@ def propagate(
     weight = 1.0
     for k in range(1, most + 1):
         weight *= events / k
-        run_kernel(term_kernel, sources, chances, stay.size, len(sources), stay, term, following, result, size, weight, sums)
+        run_kernel(
+            term_kernel,
+            sources,
+            chances,
+            stay.size,
+            len(sources),
+            stay,
+            term,
+            following,
+            result,
+            size,
+            weight,
+            sums,
+        )
         term, following = following, term
         if k > events and weight * events / (k + 1 - events) * sums[0] < floor * sums[1]:
             return k
@@ -155,6 +174,7 @@ def step(
     rates_kernel: int,
     term_kernel: int,
     constants: np.ndarray,
+    observed: np.ndarray,
     changes: np.ndarray,
     hidden: np.ndarray,
     jumps: np.ndarray,
@@ -186,6 +206,8 @@ def step(
     start, room = belief.shape[1], reals.shape[1] - 2 * WIDTH
     if start > room:
         return NO_ROOM
+    for column in range(observed.size):
+        constants[column] = observed[column]
     run_kernel(prepare_kernel, constants, 1)
     for row in range(species):
         for state in range(start):
@@ -216,7 +238,9 @@ def step(
         for state in range(size):
             vectors[MASS, state] = belief[species, state] if state < start else 0.0
         taken = min(taken, LONGEST / fastest)
-        report[TERMS] = propagate(term_kernel, sources, chances, vectors, size, taken * fastest, floor, 10_000)
+        report[TERMS] = propagate(
+            term_kernel, sources, chances, vectors, size, taken * fastest, floor, 10_000
+        )
         result = vectors[RESULT, :expanded]
         total, escaped = _total(result), _total(vectors[RESULT, expanded:size])
         if escaped <= floor * total:

@@ -31,10 +31,12 @@ class Mixture:
         """Go through the schedule, pausing after each stop."""
         schedule = self.schedule
         spans = np.diff(schedule.time, prepend=schedule.time[0]).tolist()
+        counts = np.ascontiguousarray(schedule.path.counts, float)
         remaining = (schedule.time[-1] - schedule.time).tolist()
         for stop, (row, group) in enumerate(zip(schedule.row.tolist(), schedule.group.tolist(), strict=True)):
+            observed = counts[row]
             for solver in self.living:
-                solver.advance(stop, spans[stop], schedule.path.counts[row], group, remaining[stop])
+                solver.advance(stop, spans[stop], observed, group, remaining[stop])
             if not any(solver.log_likelihood > -math.inf for solver in self.living):
                 raise schedule.collapse(stop, "the path has probability zero", "the model cannot make it")
             if len(self.solvers) == 1:
@@ -50,9 +52,10 @@ class Mixture:
         weights = np.exp(log_weights - log_weights.max())
         self.log_likelihood = log_weights.max() + math.log(weights.sum())
         self.weights = np.where(weights > self.floor**2, weights / weights.sum(), 0.0)
-        for index in np.flatnonzero(self.weights == 0):
-            self.solvers[index].log_likelihood = -math.inf
-        self.living = [self.solvers[index] for index in np.flatnonzero(self.weights)]
+        if np.count_nonzero(self.weights) < len(self.living):
+            self.living = [self.solvers[index] for index in np.flatnonzero(self.weights)]
+            for index in np.flatnonzero(self.weights == 0):
+                self.solvers[index].log_likelihood = -math.inf
 
     def log_likelihoods(self) -> np.ndarray:
         return np.array([solver.log_likelihood for solver in self.solvers])

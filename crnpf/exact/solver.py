@@ -72,7 +72,9 @@ class Step(NamedTuple):
         size, spare = self.stay.size, ((0, 0), (0, WIDTH))
         vectors = np.zeros((eq.UNSOUND + 1, size + WIDTH))
         vectors[eq.STAY, :size] = self.stay
-        vectors[eq.MASS, : self.landings.shape[1]] = (np.append(later, 0.0)[self.landings] * self.factors).sum(axis=0)
+        vectors[eq.MASS, : self.landings.shape[1]] = (
+            np.append(later, 0.0)[self.landings] * self.factors
+        ).sum(axis=0)
         matrix = np.pad(self.targets, spare), np.pad(self.chances, spare)
         eq.propagate(weight_kernels().series_term, *matrix, vectors, size, self.events, 0.0, self.terms)
         earlier = vectors[eq.RESULT, : self.start]
@@ -102,10 +104,9 @@ class Solver:
     def advance(self, stop: int, span: float, observed: np.ndarray, group: int, time_after: float) -> None:
         """Evolve for `span` with the `observed` counts, then make the jump of `group`."""
         space = self.space
-        self.constants[: observed.size] = observed
         while True:
             size = eq.step(
-                *space.kernels, self.constants, space.changes, space.hidden, space.groups[group],
+                *space.kernels, self.constants, observed, space.changes, space.hidden, space.groups[group],
                 self.belief, span, self.longest, self.floor, self.layers,
                 space.reals, space.links, space.table, space.report,
             )  # fmt: skip

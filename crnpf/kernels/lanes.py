@@ -152,22 +152,23 @@ class Array:
     def __getitem__(self, offset: Any) -> Value:
         return self.load(offset, WIDTH)
 
-    def _pointers(self, indices: Value) -> Any:
+    def gather(self, indices: "Array") -> Value:
+        """By plain loads: the gather instruction is several times slower on many chips."""
+        builder, result = self.kernel.builder, ir.Constant(ir.VectorType(self.element, WIDTH), None)
+        for lane in range(WIDTH):
+            result = builder.insert_element(
+                result, self.item(indices.item(lane).to(INTEGER)).raw, INDEX(lane)
+            )
+        return Value(self.kernel, result)
+
+    def scatter(self, indices: Value, values: Value, where: Value) -> None:
+        """Of lanes with the same index, the last one wins."""
         builder = self.kernel.builder
         base = Value(self.kernel, builder.ptrtoint(self.pointer, INTEGER))
         addresses = indices.to(INTEGER) * (4 if self.element == INDEX else 8) + base
-        return builder.inttoptr(addresses.raw, ir.VectorType(ir.PointerType(), WIDTH))
-
-    def gather(self, indices: Value) -> Value:
-        kind, every = ir.VectorType(self.element, WIDTH), self.kernel.constant(1, BIT).raw
-        name = f"llvm.masked.gather.{_suffix(kind)}.v{WIDTH}p0"
-        return self.kernel.call(name, self._pointers(indices), INDEX(4), every, ir.Constant(kind, None), result=kind)
-
-    def scatter(self, indices: Value, values: Value, where: Value | None = None) -> None:
-        """Of lanes with the same index, the last one wins."""
-        mask = self.kernel.constant(1, BIT) if where is None else where
+        pointers = builder.inttoptr(addresses.raw, ir.VectorType(ir.PointerType(), WIDTH))
         name = f"llvm.masked.scatter.{_suffix(values.raw.type)}.v{WIDTH}p0"
-        self.kernel.call(name, values.raw, self._pointers(indices), INDEX(4), mask.raw, result=ir.VoidType())
+        self.kernel.call(name, values.raw, pointers, INDEX(4), where.raw, result=ir.VoidType())
 
     def __setitem__(self, offset: Any, value: Value) -> None:
         self.kernel.builder.store(value.raw, (self + offset).pointer, align=4)

@@ -80,16 +80,24 @@ def _extent(module: ir.Module) -> None:
 
 def _tally(module: ir.Module) -> None:
     """Add each scaled weight to the bin of its state, in a box with corner `low` and given `pitch`."""
-    kernel = Kernel(module, "tally", "RiRiriIRRR")
-    state, stride, weight, size, scale, axes, rows, low, pitch, histogram = kernel.arguments
+    kernel = Kernel(module, "tally", "RiRiriIRRXR")
+    state, stride, weight, size, scale, axes, rows, low, pitch, slots, histogram = kernel.arguments
     with kernel.loop(0, size) as i:
         position = Variable(kernel.constant(0.0))
         with kernel.loop(0, axes, 1) as axis:
             along = state[rows.item(axis) * stride + i] - low.item(axis)
             position.value = kernel.fma(along, pitch.item(axis), position.value)
         bin_index = kernel.where(weight[i] > 0, position.value, 0.0).to(INDEX)
-        slots = bin_index * HISTOGRAM_COPIES + kernel.lane_numbers(INDEX)
-        histogram.scatter(slots, kernel.fma(weight[i], scale, histogram.gather(slots)))
+        slots[i] = bin_index * HISTOGRAM_COPIES + kernel.lane_numbers(INDEX)
+    with kernel.loop(0, size) as i:
+        # All loads come before all stores, so that none waits for another.
+        places = [(slots + i).item(lane).to(INTEGER) for lane in range(WIDTH)]
+        sums = [
+            kernel.fma((weight + i).item(lane), scale, histogram.item(place))
+            for lane, place in enumerate(places)
+        ]
+        for place, total in zip(places, sums, strict=True):
+            histogram[place] = total
     kernel.finish()
 
 
@@ -162,7 +170,7 @@ def _inherit(module: ir.Module) -> None:
         ancestors[i] = filled = kernel.maximum(ancestors[i].running(kernel.maximum), latest.value)
         latest.value = kernel.splat(filled.lane(WIDTH - 1))
     with kernel.loop(0, rows, 1) as row, kernel.loop(0, size) as i:
-        target[row * stride + first + i] = (source + row * stride).gather(ancestors[i])
+        target[row * stride + first + i] = (source + row * stride).gather(ancestors + i)
     kernel.finish()
 
 
@@ -174,7 +182,9 @@ def _series_term(module: ir.Module) -> None:
     with kernel.loop(0, size) as i:
         value = Variable(stay[i] * term[i])
         with kernel.loop(0, links, 1) as link:
-            value.value = kernel.fma(chances[link * stride + i], term.gather(sources[link * stride + i]), value.value)
+            value.value = kernel.fma(
+                chances[link * stride + i], term.gather(sources + (link * stride + i)), value.value
+            )
         following[i] = value.value
         result[i] = summed = kernel.fma(value.value, weight, result[i])
         latest.value += value.value

@@ -47,7 +47,7 @@ def _tally_shard(job: Job, cloud: Cloud, own: Own, bins: Bins, shard: int, volum
         weight = cloud.weight[tile * TILE : (tile + 1) * TILE]
         run_kernel(
             job.weighing.tally, state[0, tile * TILE :], state.shape[1], weight, weight.size, own.scale[tile],
-            cloud.axes.size, cloud.axes, bins.box[CORNER], bins.box[PITCH], histogram,
+            cloud.axes.size, cloud.axes, bins.box[CORNER], bins.box[PITCH], own.indices, histogram,
         )  # fmt: skip
     for index in range(volume):
         total = 0.0

@@ -91,7 +91,9 @@ def next_reach(reach: float, ess_kept: float) -> float:
 
 
 @helper
-def move_and_weigh(job: Job, cloud: Cloud, own: Own, bins: Bins, span: float, jump: int, may_bin: bool) -> None:
+def move_and_weigh(
+    job: Job, cloud: Cloud, own: Own, bins: Bins, span: float, jump: int, may_bin: bool
+) -> None:
     """For each of this thread's tiles: resample if due, evolve for `span`, then jump, if there is a jump."""
     settings, ledger = job.settings, own.ledger[0]
     state = cloud.states[ledger.half]

@@ -61,8 +61,14 @@ def test_a_huge_power_is_infinite_at_once():
     assert evaluate(parse("9^9^9^9"), {}) == math.inf
 
 
-@given(st.lists(st.sampled_from([*"+-*/^(),<.e x1", "**", "exp(", "min(", "2.5", "\x00", "é"]), max_size=12).map("".join))
+@given(
+    st.lists(st.sampled_from([*"+-*/^(),<.e x1", "**", "exp(", "min(", "2.5", "\x00", "é"]), max_size=12).map(
+        "".join
+    )
+)
 def test_any_text_gives_a_tree_or_our_error(text):
     with contextlib.suppress(InputError, KeyError):  # KeyError: a name without a value here
         tree = parse(text)
-        np.testing.assert_equal(evaluate(parse(to_text(tree)), {"x": 2, "e": 3}), evaluate(tree, {"x": 2, "e": 3}))
+        np.testing.assert_equal(
+            evaluate(parse(to_text(tree)), {"x": 2, "e": 3}), evaluate(tree, {"x": 2, "e": 3})
+        )

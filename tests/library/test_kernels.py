@@ -23,7 +23,14 @@ from support import FALSE_ALARM, assert_mean, network
 
 
 def call(address, *arguments):
-    kinds = [ctypes.c_void_p if isinstance(a, np.ndarray) else ctypes.c_double if isinstance(a, float) else ctypes.c_int64 for a in arguments]
+    kinds = [
+        ctypes.c_void_p
+        if isinstance(a, np.ndarray)
+        else ctypes.c_double
+        if isinstance(a, float)
+        else ctypes.c_int64
+        for a in arguments
+    ]
     values = [a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments]
     return ctypes.CFUNCTYPE(ctypes.c_int64, *kinds)(address)(*values)
 
@@ -55,7 +62,14 @@ SPECIAL = [0, 1, -1, np.inf, -np.inf, np.nan]
 
 @np.errstate(all="ignore")
 def test_log_and_exp_match_numpy(applied):
-    x = np.concatenate([np.geomspace(5e-324, 1e308, 5000), np.linspace(0.5, 2, 5000), 1 - np.geomspace(1e-16, 1e-3, 50), SPECIAL])
+    x = np.concatenate(
+        [
+            np.geomspace(5e-324, 1e308, 5000),
+            np.linspace(0.5, 2, 5000),
+            1 - np.geomspace(1e-16, 1e-3, 50),
+            SPECIAL,
+        ]
+    )
     np.testing.assert_allclose(applied(lambda _, x, y: elementary.log(x), x), np.log(x), rtol=1e-15)
     x = np.concatenate([np.linspace(-707, 709, 10_000), SPECIAL, [-800, 800]])
     np.testing.assert_allclose(applied(lambda _, x, y: elementary.exp(x), x), np.exp(x), rtol=1e-15)
@@ -72,7 +86,9 @@ def test_powers_match_numpy_and_are_exact_for_counts(applied):
 def test_the_random_stream_is_splitmix64(applied):
     found = applied(lambda stream, x, y: stream.uniform(), np.zeros(200_000))
     # The first outputs of the reference implementation for the seed 1234567.
-    assert found[1:3].tolist() == [(bits >> 12) / 2**52 for bits in (6457827717110365317, 3203168211198807973)]
+    assert found[1:3].tolist() == [
+        (bits >> 12) / 2**52 for bits in (6457827717110365317, 3203168211198807973)
+    ]
     assert stats.kstest(found, "uniform").pvalue > FALSE_ALARM
     assert stats.pearsonr(found[:-16], found[16:]).pvalue > FALSE_ALARM
 
@@ -94,7 +110,9 @@ def test_compiled_propensities_match_numpy(n):
     constants[0] = 3
     call(compiled.kernels.prepare, constants, 1)
     call(compiled.kernels.rates, state, 16, 16, constants, rates)
-    expected = [evaluate(each.propensity, {**model.parameters, "X": state, "Y": 3}) for each in model.reactions]
+    expected = [
+        evaluate(each.propensity, {**model.parameters, "X": state, "Y": 3}) for each in model.reactions
+    ]
     np.testing.assert_allclose(rates, expected, rtol=1e-13)
 
 
@@ -104,14 +122,30 @@ def offspring(scheme, weights, seed):
     end = size << FRACTION_BITS
     carry = int(rng.integers(2**FRACTION_BITS)) if scheme == "systematic" else 0
     scale = float(end / filled.sum() * (1 + 2**-44))
-    call(getattr(weight_kernels(), scheme), filled, filled.size, scale, 0, end, carry, rng.integers(2**63, size=1), edges)
+    call(
+        getattr(weight_kernels(), scheme),
+        filled,
+        filled.size,
+        scale,
+        0,
+        end,
+        carry,
+        rng.integers(2**63, size=1),
+        edges,
+    )
     return np.diff(edges[:size], prepend=0)
 
 
 @pytest.mark.parametrize("scheme", ["systematic", "offspring"])
-@given(st.lists(st.sampled_from([0.0, 1.0, 0.5]) | st.floats(1e-30, 1), min_size=1, max_size=70).filter(any), st.integers(0, 99))
+@given(
+    st.lists(st.sampled_from([0.0, 1.0, 0.5]) | st.floats(1e-30, 1), min_size=1, max_size=70).filter(any),
+    st.integers(0, 99),
+)
 def test_each_particle_gets_the_floor_or_ceiling_of_its_share(scheme, weights, seed):
-    counts, share = offspring(scheme, np.array(weights), seed), len(weights) * np.array(weights) / sum(weights)
+    counts, share = (
+        offspring(scheme, np.array(weights), seed),
+        len(weights) * np.array(weights) / sum(weights),
+    )
     assert counts.sum() == len(weights)
     assert ((np.floor(share - 1e-9) <= counts) & (counts <= np.ceil(share + 1e-9))).all()
     assert not counts[share == 0].any()
@@ -180,4 +214,6 @@ print(fit["mean"].values.tobytes().hex(), float(fit["log_likelihood"]).hex())
 @on_x86
 def test_kernels_give_the_same_bits_without_avx512():
     run = functools.partial(subprocess.check_output, env=os.environ, text=True)
-    assert run([sys.executable, "-c", NARROW.format(narrow=True)]) == run([sys.executable, "-c", NARROW.format(narrow=False)])
+    assert run([sys.executable, "-c", NARROW.format(narrow=True)]) == run(
+        [sys.executable, "-c", NARROW.format(narrow=False)]
+    )

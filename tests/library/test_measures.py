@@ -8,7 +8,9 @@ from crnpf import measures
 
 def test_intervals_are_two_standard_errors_wide():
     assert measures.bias([1, 3]) == pytest.approx((2, 0, 4))
-    assert measures.l2_error([-3, 3, 5, -5, 3]) == pytest.approx([math.sqrt(15.4 + k * 2 * math.sqrt(76.8 / 5)) for k in (0, -1, 1)])
+    assert measures.l2_error([-3, 3, 5, -5, 3]) == pytest.approx(
+        [math.sqrt(15.4 + k * 2 * math.sqrt(76.8 / 5)) for k in (0, -1, 1)]
+    )
     assert measures.error_floor([4, 4]) == (2, 2, 2)
 
 

@@ -37,7 +37,8 @@ FORMS = {
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "code page": ("Température\n" + CLEAN).encode("cp1252"),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
-    "quoted decimal commas": "time,I\n" + "".join(f'"{t.replace(".", ",")}",{n}\n' for t, n in (row.split(",") for row in CLEAN.split()[1:])),
+    "quoted decimal commas": "time,I\n"
+    + "".join(f'"{t.replace(".", ",")}",{n}\n' for t, n in (row.split(",") for row in CLEAN.split()[1:])),
     "old mac": CLEAN.replace("\n", "\r"),
     "empty rows": CLEAN.replace("\n", "\r\n,\r\n\r\n"),
     "title": 'Ward 3, "east wing\n# time, I and notes\n\n' + CLEAN,
@@ -58,7 +59,12 @@ def test_workbooks(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["Notes"])
     sheet = book.create_sheet("run 1")
-    for row in [["Ward 3"], [], ["Time", "I"], *([float(cell) for cell in row.split(",")] for row in CLEAN.split()[1:])]:
+    for row in [
+        ["Ward 3"],
+        [],
+        ["Time", "I"],
+        *([float(cell) for cell in row.split(",")] for row in CLEAN.split()[1:]),
+    ]:
         sheet.append(row)
     book.save(tmp_path / "data.xlsx")
     assert_clean(crnpf.read_observations(tmp_path / "data.xlsx", MODEL))
@@ -71,14 +77,23 @@ def test_workbooks(tmp_path):
 
 def test_tables_in_memory():
     frame = table([0, 0.25, 0.25, 1.5, 2.125, 4], I=[5, 6, 7, 7, 6, 6])
-    dated = frame.assign(time=pd.Timestamp("2020-02-27") + pd.to_timedelta(frame["time"], "D")).set_index("time")
-    for source in (frame, frame.set_index("time"), xr.Dataset({"I": ("time", frame["I"])}, {"time": frame["time"]}), dated):
+    dated = frame.assign(time=pd.Timestamp("2020-02-27") + pd.to_timedelta(frame["time"], "D")).set_index(
+        "time"
+    )
+    for source in (
+        frame,
+        frame.set_index("time"),
+        xr.Dataset({"I": ("time", frame["I"])}, {"time": frame["time"]}),
+        dated,
+    ):
         assert_clean(crnpf.read_observations(source, MODEL, time_unit="day"))
 
 
 def dated(form, start=datetime.datetime(2020, 3, 11)):
     rows = (row.split(",") for row in CLEAN.split()[1:])
-    return "date,I\n" + "".join(f"{start + datetime.timedelta(float(time)):{form}},{count}\n" for time, count in rows)
+    return "date,I\n" + "".join(
+        f"{start + datetime.timedelta(float(time)):{form}},{count}\n" for time, count in rows
+    )
 
 
 @pytest.mark.parametrize("form", ["%Y-%m-%dT%H:%M", "%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M", "%d %b %Y %H:%M"])
@@ -133,7 +148,11 @@ def test_letter_case_never_picks_another_species():
     assert crnpf.read_observations(frame, model).times.tolist() == [0, 2]
 
 
-@given(st.integers(0, len(CLEAN)), st.integers(0, 4), st.binary(max_size=3) | st.text(',;\t"\n-e.:/# 1').map(str.encode))
+@given(
+    st.integers(0, len(CLEAN)),
+    st.integers(0, 4),
+    st.binary(max_size=3) | st.text(',;\t"\n-e.:/# 1').map(str.encode),
+)
 def test_a_damaged_file_gives_a_path_or_our_error(tmp_path_factory, few_particles, start, length, inserted):
     file = tmp_path_factory.getbasetemp() / "damaged.csv"
     file.write_bytes(CLEAN[:start].encode() + inserted + CLEAN[start + length :].encode())

@@ -10,9 +10,15 @@ from support import CASES, PAPER, Z, assert_mean, needs_shared, network, random_
 
 OPTIONS = [
     {"proposal": proposal, "resample": rule, "resampler": resampler}
-    for proposal, rule, resampler in itertools.product(["uniform", "optimal"], ["always", "adaptive", "never", "ess"], ["offspring", "systematic"])
+    for proposal, rule, resampler in itertools.product(
+        ["uniform", "optimal"], ["always", "adaptive", "never", "ess"], ["offspring", "systematic"]
+    )
 ]
-BOTH = pytest.mark.parametrize("run", [crnpf.exact_filter, lambda *a, **k: crnpf.particle_filter(*a, seed=1, **k)], ids=["exact", "particle"])
+BOTH = pytest.mark.parametrize(
+    "run",
+    [crnpf.exact_filter, lambda *a, **k: crnpf.particle_filter(*a, seed=1, **k)],
+    ids=["exact", "particle"],
+)
 
 
 def assert_unbiased(model, data, names, options, particles=3000, runs=24, **wanted):
@@ -23,7 +29,10 @@ def assert_unbiased(model, data, names, options, particles=3000, runs=24, **want
         return values * np.exp(float(fit["log_likelihood"] - exact["log_likelihood"]))
 
     exact = crnpf.exact_filter(model, data, **wanted)
-    fits = (crnpf.particle_filter(model, data, particles=particles, seed=seed, **options, **wanted) for seed in range(runs))
+    fits = (
+        crnpf.particle_filter(model, data, particles=particles, seed=seed, **options, **wanted)
+        for seed in range(runs)
+    )
     assert_mean(list(map(estimates, fits)), estimates(exact))
 
 
@@ -48,9 +57,13 @@ def test_parameters_past_states_and_a_random_start_in_one_pass(options):
 
 def test_states_too_spread_out_to_bin():
     model = network({"X": "poisson(1000000)", "Y": 0}, {"X -> X + Y": 1e-6}, ["Y"])
-    fit = crnpf.particle_filter(model, table([0, 1], Y=[0, 1]), particles=2000, seed=1, resample="always", t_end=2).isel(time=-1, species=0)
+    fit = crnpf.particle_filter(
+        model, table([0, 1], Y=[0, 1]), particles=2000, seed=1, resample="always", t_end=2
+    ).isel(time=-1, species=0)
     cumulative = fit["pmf"][-1].cumsum().values
-    assert [fit["lower"], fit["upper"]] == fit["count"].values[np.searchsorted(cumulative, [0.16, 0.84])].tolist()
+    assert [fit["lower"], fit["upper"]] == fit["count"].values[
+        np.searchsorted(cumulative, [0.16, 0.84])
+    ].tolist()
     assert abs(fit["mean"] - 1e6) < Z * 1000 / np.sqrt(2000) + 1
 
 
@@ -80,7 +93,9 @@ def test_equal_weights_give_independent_poisson_draws():
 def test_threads_do_not_change_a_bit(options):
     model = crnpf.load_model("seir").replace(priors={"kappa": "uniform(0.1, 0.3)"} if options else {})
     path = crnpf.simulate(model, t_end=4, seed=1)
-    one, three = (crnpf.particle_filter(model, path, particles=50_001, seed=1, threads=n, **options) for n in (1, 3))
+    one, three = (
+        crnpf.particle_filter(model, path, particles=50_001, seed=1, threads=n, **options) for n in (1, 3)
+    )
     assert one.identical(three)
 
 
@@ -93,11 +108,15 @@ def test_the_ess_rule_acts_during_a_long_silence():
 @BOTH
 def test_weights_do_not_underflow(run, few_particles):
     """Only the particles with X = 1 can jump, and the silence before it costs them e^-5000."""
-    model = network({"X": {0: 0.5, 1: 0.5}, "Y": 0}, {"X -> X + Y": 1000 if run is not crnpf.exact_filter else 50}, ["Y"])
+    model = network(
+        {"X": {0: 0.5, 1: 0.5}, "Y": 0}, {"X -> X + Y": 1000 if run is not crnpf.exact_filter else 50}, ["Y"]
+    )
     rate, options = (50, {}) if run is crnpf.exact_filter else (1000, {"resample": "never"})
     fit = run(model, table([0, 5], Y=[0, 1]), **options)
     assert fit["mean"][-1, 0] == 1
-    assert float(fit["log_likelihood"]) == pytest.approx(np.log(0.5 * rate) - 5 * rate, abs=Z / np.sqrt(10_000))
+    assert float(fit["log_likelihood"]) == pytest.approx(
+        np.log(0.5 * rate) - 5 * rate, abs=Z / np.sqrt(10_000)
+    )
 
 
 @BOTH
@@ -124,7 +143,9 @@ def test_an_explosion_stops(run):
 def test_dead_particles_feed_no_propensity():
     """After the jump a living particle has X = Y; in a dead one the last law would be negative."""
     model = network({"X": 0, "W": 0, "Y": 0}, {"0 -> X + Y": 1, "W -> W + Y": 1, "0 -> 2 X": "X - Y"}, ["Y"])
-    fit = crnpf.particle_filter(model, table([0, 1, 2], Y=[0, 1, 1]), seed=1, proposal="uniform", resample="never")
+    fit = crnpf.particle_filter(
+        model, table([0, 1, 2], Y=[0, 1, 1]), seed=1, proposal="uniform", resample="never"
+    )
     assert fit["mean"][-1].values.tolist() == [1, 0]
 
 
@@ -142,7 +163,9 @@ def test_chosen_times_a_late_start_and_an_early_end(run):
 def test_the_adaptive_rule_is_the_papers():
     def resampled(rate, time):
         model = network({"X": {1: 0.5, 2: 0.5}, "Y": 0}, {"X -> X + Y": rate}, ["Y"])
-        return crnpf.particle_filter(model, table([0, time], Y=[0, 1]), seed=1, resample="adaptive")["jumps_resampled"]
+        return crnpf.particle_filter(model, table([0, time], Y=[0, 1]), seed=1, resample="adaptive")[
+            "jumps_resampled"
+        ]
 
     # The ratio of the two weights is exp(time) / 2.
     assert [resampled(1, np.log(1990)), resampled(1, np.log(2010)), resampled("X - 1", 0.1)] == [0, 1, 1]
@@ -151,13 +174,27 @@ def test_the_adaptive_rule_is_the_papers():
 def test_warnings_say_what_to_change():
     model = crnpf.load_model("linear").replace(observed=["A"], priors={"c2": "uniform(1, 20)"})
     with pytest.warns(crnpf.CrnpfWarning, match="use more particles") as caught:
-        fit = crnpf.particle_filter(model, crnpf.simulate(model, t_end=30, seed=1), particles=60, seed=1, past=[1])
+        fit = crnpf.particle_filter(
+            model, crnpf.simulate(model, t_end=30, seed=1), particles=60, seed=1, past=[1]
+        )
     assert [str(each.message) for each in caught] == fit.attrs["warnings"]
-    for topic, warning in zip(["effective sample size", "distinct parameter", "ancestor"], fit.attrs["warnings"], strict=True):
+    for topic, warning in zip(
+        ["effective sample size", "distinct parameter", "ancestor"], fit.attrs["warnings"], strict=True
+    ):
         assert topic in warning
 
 
-@pytest.mark.parametrize("bad", [{"particles": 0}, {"particles": 1e12}, {"resample": "allways"}, {"t_end": -1}, {"past": [9]}, {"ess_threshold": 2}])
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {"particles": 0},
+        {"particles": 1e12},
+        {"resample": "allways"},
+        {"t_end": -1},
+        {"past": [9]},
+        {"ess_threshold": 2},
+    ],
+)
 def test_bad_arguments(bad):
     with pytest.raises(crnpf.InputError):
         crnpf.particle_filter(network({"Y": 0}, {"0 -> Y": 1}, ["Y"]), table([0, 1], Y=[0, 1]), **bad)
@@ -169,7 +206,10 @@ def test_the_default_beats_the_papers_filter_on_the_circuit():
     exact = crnpf.exact_filter(model, data, times=())["pmf"]
 
     def error(options):
-        fits = (crnpf.particle_filter(model, data, particles=1000, seed=seed, times=(), **options) for seed in range(100))
+        fits = (
+            crnpf.particle_filter(model, data, particles=1000, seed=seed, times=(), **options)
+            for seed in range(100)
+        )
         return crnpf.measures.mean([crnpf.measures.total_variation(fit["pmf"], exact)[0, 0] for fit in fits])
 
     assert error({}).high < error(PAPER).low

@@ -23,7 +23,10 @@ def document(law="k * X", level=(3, 2), reversible=False, edit=None):
     """X -> Y in a compartment of size 2, where the symbols are amounts."""
     sbml = libsbml.SBMLDocument(*level)
     model = sbml.createModel()
-    for create, name, setter, value in [(model.createCompartment, "cell", "setSize", 2), (model.createParameter, "k", "setValue", 3)]:
+    for create, name, setter, value in [
+        (model.createCompartment, "cell", "setSize", 2),
+        (model.createParameter, "k", "setValue", 3),
+    ]:
         part = create()
         part.setId(name), part.setConstant(True), getattr(part, setter)(value)
     reaction = model.createReaction()
@@ -31,7 +34,11 @@ def document(law="k * X", level=(3, 2), reversible=False, edit=None):
     for name, amount, create in [("X", 10, reaction.createReactant), ("Y", 4, reaction.createProduct)]:
         species, reference = model.createSpecies(), create()
         species.setId(name), species.setCompartment("cell"), species.setInitialAmount(amount)
-        species.setHasOnlySubstanceUnits(True), species.setBoundaryCondition(False), species.setConstant(False)
+        (
+            species.setHasOnlySubstanceUnits(True),
+            species.setBoundaryCondition(False),
+            species.setConstant(False),
+        )
         reference.setSpecies(name), reference.setStoichiometry(1), reference.setConstant(True)
     if edit:
         edit(model)
@@ -49,7 +56,9 @@ def load(tmp_path):
 
 def initial_rates(model):
     start = crnpf.simulate(model, t_end=0, seed=1)["count"][0].to_series().to_dict()
-    return [float(evaluate(reaction.propensity, {**model.parameters, **start})) for reaction in model.reactions]
+    return [
+        float(evaluate(reaction.propensity, {**model.parameters, **start})) for reaction in model.reactions
+    ]
 
 
 def concentration(model):
@@ -114,7 +123,12 @@ def test_a_boundary_species_does_not_change(load):
 
 @pytest.mark.parametrize(
     ("law", "rates"),
-    [("k * X - Y", [30, 4]), ("cell * (k * X - Y) / (1 + X)", [60 / 11, 8 / 11]), ("k * X * (X - 1) / 2 - Y", [135, 4]), ("k * X", [30])],
+    [
+        ("k * X - Y", [30, 4]),
+        ("cell * (k * X - Y) / (1 + X)", [60 / 11, 8 / 11]),
+        ("k * X * (X - 1) / 2 - Y", [135, 4]),
+        ("k * X", [30]),
+    ],
 )
 def test_a_net_rate_is_split(load, law, rates):
     assert initial_rates(load(law, reversible=True)) == pytest.approx(rates)
@@ -153,9 +167,13 @@ def test_a_damaged_file_gives_a_model_or_our_error(tmp_path_factory, start, leng
 @needs_shared
 def test_seir_in_sbml_gives_the_reference_answer():
     _, data, wanted, expected = reference_case("seir")
-    fit = crnpf.exact_filter(crnpf.load_model(ROOT / "examples" / "seir.xml").replace(observed=["I"]), data, **wanted)
+    fit = crnpf.exact_filter(
+        crnpf.load_model(ROOT / "examples" / "seir.xml").replace(observed=["I"]), data, **wanted
+    )
     assert float(fit["log_likelihood"]) == pytest.approx(expected["log_likelihood"], abs=1e-6)
-    assert float(fit["mean"].sel(species="E")[-1]) == pytest.approx(expected["species"]["E"]["mean"], abs=1e-6)
+    assert float(fit["mean"].sel(species="E")[-1]) == pytest.approx(
+        expected["species"]["E"]["mean"], abs=1e-6
+    )
 
 
 @needs_shared
@@ -168,7 +186,11 @@ def test_the_discrete_stochastic_test_suite(file):
     expected, paths = pd.read_csv(next(file.parent.glob("*-results.csv"))), 10_000
     counts = crnpf.simulate(crnpf.load_model(file), times=expected["time"], paths=paths, seed=1)["count"]
     for name in (column.removesuffix("-mean") for column in expected if column.endswith("-mean")):
-        sample, mean, sd = counts.sel(species=name).values, expected[f"{name}-mean"].values, expected[f"{name}-sd"].values
+        sample, mean, sd = (
+            counts.sel(species=name).values,
+            expected[f"{name}-mean"].values,
+            expected[f"{name}-sd"].values,
+        )
         assert (sample[:, sd == 0] == mean[sd == 0]).all()
         # The suite's own range of 3 is missed by chance at some of its 50 times; this bound allows for that.
         reach = stats.norm.isf(FALSE_ALARM / 2 / 50)

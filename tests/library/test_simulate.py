@@ -36,10 +36,14 @@ def test_random_initial_states_and_priors():
     species = {"A": "binomial(10, p)", "B": "10 - A", "C": {0: 0.25, 4: 0.75}, "D": "poisson(A)"}
     model = network(species, {"A -> B": 1}, parameters={"p": 0.1}, priors={"p": "uniform(0.2, 0.6)"})
     assert_mean(crnpf.simulate(model, times=[0], paths=5000, seed=1)["count"][:, 0], [1, 9, 3, 1])
-    assert_mean(crnpf.simulate(model, times=[0], paths=5000, seed=1, from_priors=True)["count"][:, 0], [4, 6, 3, 4])
+    assert_mean(
+        crnpf.simulate(model, times=[0], paths=5000, seed=1, from_priors=True)["count"][:, 0], [4, 6, 3, 4]
+    )
 
 
-@pytest.mark.parametrize("prior", ["uniform(1, 3)", "loguniform(0.1, 10)", "gamma(2, 3)", "lognormal(1, 0.5)"])
+@pytest.mark.parametrize(
+    "prior", ["uniform(1, 3)", "loguniform(0.1, 10)", "gamma(2, 3)", "lognormal(1, 0.5)"]
+)
 def test_a_priors_draws_and_density_are_one_law(prior):
     law = network({"X": 0}, {"0 -> X": "k"}, priors={"k": prior}).priors["k"]
     draws = law.draw(5000, np.random.default_rng(1))
@@ -77,7 +81,17 @@ def test_a_burst_that_dies_down_is_no_explosion(how):
     assert not counts.isel(time=-1).any()
 
 
-@pytest.mark.parametrize("how", [{}, {"t_end": -1}, {"t_end": np.nan}, {"t_end": 1, "paths": 2}, {"times": [-1]}, {"t_end": 1, "seed": -1}])
+@pytest.mark.parametrize(
+    "how",
+    [
+        {},
+        {"t_end": -1},
+        {"t_end": np.nan},
+        {"t_end": 1, "paths": 2},
+        {"times": [-1]},
+        {"t_end": 1, "seed": -1},
+    ],
+)
 def test_bad_arguments(how):
     with pytest.raises(crnpf.InputError):
         crnpf.simulate(BIRTH_DEATH, **how)
