@@ -119,6 +119,6 @@ def random_problem(seed):
         "0 -> Y": f"{rng.uniform(0.5, 2)} / (1 + Z^1.5)",
     }
     model = network({"X": 3, "Z": 1, "Y": 1}, reactions, ["Y"])
-    path = crnpf.read_observations(crnpf.simulate(model, t_end=5, seed=seed), model)
+    path = crnpf.read_observations(crnpf.simulate(model, t_end=50, seed=seed), model)
     data = crnpf.read_observations(table(path.times[:7], Y=path.counts[:7, 0]), model)
     return model, data, (data.end + path.times[7]) / 2

@@ -15,5 +15,5 @@ page:
   file: fig04_circuit_tracking
   title: "Figure 4. Genetic circuit: the free promoter"
   caption: >-
-    The number of free promoters, D (the paper's D_A), estimated after each jump of the protein A. The
+    The number of free promoters, D (the paper's D_A), estimated from the protein A, at and between its jumps. The
     band runs from the 16% to the 84% quantile.

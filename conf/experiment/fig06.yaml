@@ -12,4 +12,4 @@ page:
   file: fig06_toggle_tracking
   title: "Figure 6. Toggle switch: the hidden protein"
   caption: >-
-    S1 estimated after each jump of S2. The band runs from the 16% to the 84% quantile.
+    S1 estimated from S2, at and between its jumps. The band runs from the 16% to the 84% quantile.

@@ -13,4 +13,4 @@ page:
   title: "Figure 7. Toggle switch with rare switches: production rates"
   caption: >-
     Posteriors of alpha1 and of alpha2, from two different paths of S2, when their true values (vertical
-    lines) are 50 and 16. Spikes at late times come from the few distinct values that resampling leaves.
+    lines) are 50 and 16. The curves are coarse at late times, when resampling has left few distinct values.

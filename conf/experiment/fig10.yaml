@@ -15,5 +15,5 @@ page:
   file: fig10_seir_tracking
   title: "Figure 10. SEIR: susceptible and exposed"
   caption: >-
-    S and E estimated after each change in the number of infectives. The bands run from the 16% to the
+    S and E estimated from the infectives, at and between their jumps. The bands run from the 16% to the
     84% quantile.

@@ -1,5 +1,5 @@
 # @package _global_
-# The estimate at every observed jump, beside the truth.
+# The estimate at every observed jump and on a grid, beside the truth.
 trials: 1
 particles: 10000
 experiment:

@@ -245,10 +245,11 @@ def step(
         total, escaped = _total(result), _total(vectors[RESULT, expanded:size])
         if escaped <= floor * total:
             break
-        if size > enough:
+        # A shorter step needs a thinner margin. Below one event, pruning would undo each step's spread.
+        if size > enough and taken * fastest > 4:
             taken, report[CROWDED] = taken / 4, True
         else:
-            layers += layers // 2 + 2
+            layers, enough = layers + layers // 2 + 2, max(enough, 2 * size)
 
     for state in range(expanded):
         if vectors[UNSOUND, state] and result[state] > floor * total:

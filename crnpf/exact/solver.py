@@ -44,7 +44,7 @@ class Workspace:
     def allocate(self, room: int) -> None:
         species, reactions, links = len(self.model.hidden), len(self.changes), self.hidden.size
         rows = 2 * species + 1 + reactions + links + eq.UNSOUND + 1
-        if room > 8 * limits.EXACT_STATES or room * rows > limits.ARRAY_VALUES // 10:
+        if room > 4 * limits.EXACT_STATES or room * rows > limits.ARRAY_VALUES // 10:
             raise _too_many_states()
         self.room = room
         self.reals = np.zeros((rows, room + 2 * WIDTH))
@@ -134,7 +134,7 @@ class Solver:
                 return
             span -= taken
             if (
-                report[eq.EVENTS] * size * (1 + space.hidden.size) * (span + time_after)
+                report[eq.TERMS] * size * (1 + space.hidden.size) * (span + time_after)
                 > limits.EXACT_WORK * taken
             ):
                 raise TooLarge(f"would need more than its limit of {limits.EXACT_WORK:.0e} operations")

@@ -29,16 +29,14 @@ def compose(overrides: Sequence[str], config_dir: Path | None = None) -> Compose
     if config_dir and not config_dir.is_dir():
         raise InputError(f"there is no config folder {config_dir}")
     search = [f"hydra.searchpath=[{quote(f'file://{config_dir.absolute()}')}]"] if config_dir else []
-    with hydra.initialize_config_module("crnpf_conf", version_base="1.3"):
-        try:
+    try:
+        with hydra.initialize_config_module("crnpf_conf", version_base="1.3"):
             config = hydra.compose("config", [*overrides, *search], return_hydra_config=True)
-            choices = {group: str(choice) for group, choice in config.hydra.runtime.choices.items()}
-            wanted = OmegaConf.masked_copy(
-                config, [str(key) for key in config if key not in ("hydra", "model")]
-            )
-            values: Any = OmegaConf.to_container(wanted, resolve=True)
-        except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError) as error:
-            raise InputError(_explain(error, overrides, config_dir)) from None
+        choices = {group: str(choice) for group, choice in config.hydra.runtime.choices.items()}
+        wanted = OmegaConf.masked_copy(config, [str(key) for key in config if key not in ("hydra", "model")])
+        values: Any = OmegaConf.to_container(wanted, resolve=True)
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError) as error:
+        raise InputError(_explain(error, overrides, config_dir)) from None
     if missing := {"experiment", "model", "filter", "cluster", "scale"} - {
         k for k, v in choices.items() if v != "None"
     }:

@@ -19,7 +19,7 @@ from ._steps import (
     values,
 )
 
-BINS = 40
+MOST_BINS = 40
 NODES = 24  # enough for a smooth curve
 
 
@@ -68,9 +68,10 @@ def _curve(job: Job, fit: xr.Dataset, target: str, slot: int) -> tuple[np.ndarra
         chosen = fit.isel(law_time=slot).sel(parameter=target)
         nodes, first = np.unique(values(chosen, "parameter_sample"), return_index=True)
         return nodes, values(chosen, "parameter_density")[first]
-    # The bins follow the posterior as it narrows, down to a twentieth of the prior's range.
+    # The bins follow the posterior as it narrows, and are as many as its distinct values can fill (Rice's rule).
     low, high = support[list(quantiles(support, probabilities, 1e-4))]
+    bins = int(np.clip(2 * np.square(probabilities).sum() ** (-1 / 3), 5, MOST_BINS))
     least, most = job.model.priors[target].span(1e-3)
-    spare = max((most - least) / 20 - (high - low), 0) / 2 if support.size < 10 * BINS else 0
-    mass, edges = np.histogram(support, BINS, (low - spare, high + spare), weights=probabilities)
+    spare = (most - least) / 40 if low == high else 0
+    mass, edges = np.histogram(support, bins, (low - spare, high + spare), weights=probabilities)
     return (edges[:-1] + edges[1:]) / 2, mass / np.diff(edges)

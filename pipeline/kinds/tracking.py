@@ -1,4 +1,4 @@
-"""The estimate after every observed jump, with the hidden path that it tracks."""
+"""The estimate after every observed jump and between them, with the hidden path that it tracks."""
 
 from dataclasses import dataclass, field
 
@@ -15,7 +15,7 @@ class Options:
 
 def layout(job: Job) -> Layout:
     variables = {
-        "time": (("point",), "the start, each observed jump, and t_end"),
+        "time": (("point",), "each observed jump, and a regular grid"),
         "mean": (("target", "point"), "the filter's mean"),
         "lower": (("target", "point"), "16% quantile"),
         "upper": (("target", "point"), "84% quantile"),
@@ -28,7 +28,8 @@ def layout(job: Job) -> Layout:
 def trial(job: Job, seed: int) -> Result:
     targets = chosen_targets(job, unknowns(job))
     truth = simulate_truth(job, seed, from_priors=False)
-    fit = run_filter(job, truth, seed)
+    # The estimate also moves between jumps: silence is information.
+    fit = run_filter(job, truth, seed, times=np.union1d(truth.seen.times, np.linspace(0, job.t_end, 401)))
     hidden = truth.at(truth.times, targets)
     changes = np.concatenate([[True], np.diff(hidden[:-1], axis=0).any(axis=1), [True]])
     result = {name: statistic(job, fit, name, targets).T for name in ("mean", "lower", "upper")}

@@ -12,11 +12,11 @@ from crnpf.measures import Estimate
 from ..store.reader import Store
 from . import style
 from .table import Cell, Table
-from .trials import by_target, finished, panel_title, quantity
+from .trials import by_target, finished, quantity
 
 
 def _scores(data: xr.Dataset) -> dict[str, Estimate]:
-    """Averages over each path's jumps, then over the trials."""
+    """Averages over each path's times, then over the trials."""
     errors, inside = [], []
     for row in range(data.sizes["trial"]):
         trial = {name: finished(values[row]) for name, values in data.items()}
@@ -36,7 +36,7 @@ def tables(stores: Sequence[Store]) -> list[Table]:
     ]
     return [
         Table(
-            ["model", "target", "L2 error along the path", "share of jumps with the truth in the band"], rows
+            ["model", "target", "L2 error along the path", "share of times with the truth in the band"], rows
         )
     ]
 
@@ -44,7 +44,7 @@ def tables(stores: Sequence[Store]) -> list[Table]:
 def figure(stores: Sequence[Store]) -> Figure:
     shown = by_target(stores)
     drawn, axes = style.panels(
-        [panel_title(store, target, stores) for store, target, _ in shown], 1 if len(shown) == 1 else 2
+        [f"{store.labels['model']}: {target} given {', '.join(store.config['model']['observed'][:4])}" for store, target, _ in shown], 1 if len(shown) == 1 else 2
     )
     for ax, (store, target, data) in zip(axes, shown, strict=False):
         first = {name: finished(values[0]) for name, values in data.items()}

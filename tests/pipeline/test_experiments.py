@@ -1,0 +1,120 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import crnpf
+from crnpf_pipeline.config.jobs import plan
+from support import assert_mean
+
+KINDS = ["cmtve", "point_error", "resampling_table", "tracking", "posterior", "past_state", "sample_paths"]
+OWN_MODEL = """
+species: {ON: 0, OFF: 1, NO: 0}
+parameters: {lambda: 1}
+reactions:
+  - {equation: OFF <-> ON, rate: [lambda, 1], name: "${oc.env:HOME} <b>"}
+  - {equation: ON -> ON + NO, rate: 3}
+observed: [NO]
+"""
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_runs_on_a_users_model(run, kind):
+    Path("my model.yaml").write_text(OWN_MODEL + "priors: {lambda: 'uniform(0.5, 2)'}" * (kind != "cmtve"))
+    finished = run(f"experiment={kind}", "model_file=my model.yaml", "trials=3", "particles=200", "t_end=3")
+    assert finished.status == 0, finished.err
+    store = xr.open_zarr(f"out/stores/{kind}.zarr")
+    assert store["status"].values.tolist() == [1, 1, 1]
+    assert {"format_version", "config", "seed", "code_version"} <= store.attrs.keys()
+    assert "${oc.env:HOME}" in store.attrs["config"]
+    for file in [f"figures/{kind}.png", f"figures/{kind}.pdf", f"tables/{kind}.csv", f"tables/{kind}.md", f"tables/{kind}.tex"]:
+        assert (Path("out") / file).stat().st_size
+
+
+def test_the_cmtve_of_equal_weights_is_that_of_independent_draws(run):
+    run("experiment=cmtve", "trials=60", "particles=300", "t_end=2")
+    expected = pd.read_csv("out/tables/cmtve.csv")["independent draws"][0]
+    assert_mean(xr.open_zarr("out/stores/cmtve.zarr")["total_variation"].values.ravel(), expected)
+
+
+def test_the_error_splits_into_the_floor_and_the_filters_share(run):
+    run("experiment.floor=true", "trials=200", "particles=20", "t_end=2", "filter=paper")
+    data = xr.open_zarr("out/stores/point_error.zarr").squeeze()
+    # A is Poisson given the path, with variance E of the integral of S, which is 10.
+    assert_mean(data["exact_sd"] ** 2, 10)
+    assert_mean((data["estimate"] - data["exact_mean"]) ** 2, 10 / 20)
+    assert_mean((data["estimate"] - data["truth"]) ** 2, 10 + 10 / 20)
+
+
+def test_collapsed_trials_are_counted(run):
+    assert run("experiment=resampling_table", "model=circuit", "filter=paper", "trials=4", "particles=100").status == 0
+    table = pd.read_csv("out/tables/resampling_table.csv").set_index(["target", "rule"]).loc["D"]
+    assert table["collapsed"].tolist() == [0, 0, 4]
+    assert np.isnan(table["L2 error"]["never"])
+
+
+def test_a_sweep_ends_in_one_dataset(run, crnpf_command):
+    finished = run("-m", "model=circuit,toggle", "filter=paper,default", "particles=200,100", "trials=3", "t_end=1")
+    sweep = xr.open_zarr("out/stores/sweep.zarr").load()
+    assert finished.status == 0
+    assert dict(sweep["l2"].sizes) == {"model": 2, "filter": 2, "particles": 2}
+    point = sweep.sel(model="toggle", filter="paper", particles=100)
+    trials = xr.open_zarr(f"out/stores/{point['store'].item()}.zarr")
+    assert point["l2"] == pytest.approx(crnpf.measures.l2_error(trials["estimate"] - trials["truth"]).value)
+
+    made = {file: file.read_bytes() for folder in ("figures", "tables") for file in Path("out", folder).iterdir()}
+    for folder in ("figures", "tables", "stores/sweep.zarr"):
+        shutil.rmtree(f"out/{folder}")
+    assert crnpf_command("report", "out").status == 0
+    assert {file: file.read_bytes() for file in made} == made
+
+
+def test_model_parameters_can_be_swept():
+    jobs = plan(["model=seir", "model.parameters.beta=0.1,0.2", "model.priors.kappa=uniform(0.1,0.3)"], multirun=True).jobs
+    assert [job.model.parameters["beta"] for job in jobs] == [0.1, 0.2]
+    assert list(jobs[0].model.priors) == ["kappa"]
+    assert jobs[0].trial_seed(3) == jobs[1].trial_seed(3) != jobs[0].trial_seed(4)
+
+
+def test_a_preset_runs_on_another_model_without_the_papers_place():
+    (job,) = plan(["experiment=fig04", "model=seir"]).jobs
+    assert (job.kind, job.model.observed, job.labels["page"]["section"]) == ("tracking", ("I",), None)
+
+
+def test_given_sizes_beat_the_scale_and_the_parts():
+    jobs = plan(["experiment=table1", "scale=quick", "trials=50", "t_end=3"]).jobs
+    assert {(job.trials, job.particles, job.t_end, job.labels["reduced"]) for job in jobs} == {(50, 1000, 3, True)}
+
+
+def test_config_groups_of_ones_own(tmp_path):
+    for name, text in {"model/gene": OWN_MODEL, "experiment/mine": "# @package _global_\ndefaults: [tracking, _self_]\nt_end: 7"}.items():
+        (tmp_path / name).parent.mkdir()
+        (tmp_path / f"{name}.yaml").write_text(text)
+    (job,) = plan(["experiment=mine", "model=gene"], config_dir=tmp_path).jobs
+    assert (job.kind, job.t_end, job.model.observed) == ("tracking", 7, ("NO",))
+
+
+def test_reproduce_makes_every_item(crnpf_command, scheduler):
+    finished = crnpf_command("reproduce", *scheduler, "scale=quick", "trials=2", "particles=200", "t_end=6")
+    assert finished.status == 0, finished.err
+    out = Path("results-quick")
+    assert [file.name[:5] for file in sorted(out.glob("figures/fig*.png"))] == [f"fig{number:02}" for number in range(1, 14)]
+    assert len(pd.read_csv(out / "tables/table1.csv")) == 18
+    assert pd.read_csv(out / "tables/floors.csv")["L2, paper's filter"].notna().all()
+    card = json.loads((out / "scorecard.json").read_text())
+    assert len(card) == 49
+    assert all(entry["verdict"] == "agrees" or entry["cause"] for entry in card.values())
+    assert "reduced run" in (out / "README.md").read_text()
+
+
+def test_a_reduced_run_never_overwrites_a_full_one_nor_any_run_a_readme(run):
+    assert run("experiment=sample_paths").status == 0
+    assert "full-size results" in run("experiment=tracking", "scale=quick", "overwrite=true").err
+    Path("out/README.md").write_text("# My project")
+    assert run("experiment=sample_paths").status == 2
+    assert Path("out/README.md").read_text() == "# My project"
