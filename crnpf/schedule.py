@@ -74,5 +74,5 @@ def plan_stops(
     group = np.concatenate([[-1], groups[: jump_times.size], np.full(others.size, -1)])
     order = np.argsort(time, kind="stable")
     is_jump = group[order] >= 0
-    row = np.cumsum(is_jump) - is_jump
+    row: np.ndarray = np.cumsum(is_jump) - is_jump
     return Schedule(path, time[order], row, group[order], report_times, law_times, past_times)

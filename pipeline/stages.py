@@ -1,6 +1,6 @@
 """The text of dvc.yaml, from the presets: `python -m crnpf_pipeline.stages > dvc.yaml`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import yaml
@@ -21,7 +21,7 @@ def _included_configs(name: str) -> list[str]:
     return [f"conf{each}.yaml" if each.startswith("/") else f"conf/experiment/{each}.yaml" for each in names]
 
 
-def stages(names: Sequence[str]) -> dict[str, Any]:
+def stages(names: Iterable[str]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for name in names:
         jobs = plan([f"experiment={name}"]).jobs

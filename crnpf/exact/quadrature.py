@@ -28,7 +28,8 @@ class Axis:
         self.bounded = prior.family.endswith("uniform")
         span = np.array(prior.span(_TAIL))
         panels = max(-(-nodes // ORDER), 1 if self.bounded else 3)
-        self.edges = np.linspace(*(np.log(span) if self.logarithmic else span), panels + 1)
+        low, high = np.log(span) if self.logarithmic else span
+        self.edges = np.linspace(low, high, panels + 1)
 
     def _across_panels(self, points: np.ndarray) -> np.ndarray:
         spread = (self.edges[:-1, None] + np.diff(self.edges)[:, None] * (points + 1) / 2).ravel()

@@ -26,6 +26,7 @@ class Lockstep(NamedTuple):
     work: np.ndarray
     time_left: np.ndarray
     origins: np.ndarray
+    scouts: np.ndarray
 
 
 def aligned(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
@@ -38,7 +39,8 @@ def aligned(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
 
 def new_lockstep(constants: np.ndarray, rows: int) -> Lockstep:
     work = aligned((STATE + rows, TILE + 2 * WIDTH))
-    return Lockstep(constants.copy(), work, aligned((TILE,)), np.arange(TILE, dtype=np.int64))
+    origins = np.arange(TILE, dtype=np.int64)
+    return Lockstep(constants.copy(), work, aligned((TILE,)), origins, np.empty((len(work), WIDTH)))
 
 
 def new_streams(count: int, rng: np.random.Generator) -> np.ndarray:
@@ -62,6 +64,38 @@ def is_runaway(events: int, advance: float, advance_before: float, time_left: fl
 
 
 @helper
+def _slowest(time_left: np.ndarray) -> float:
+    most = 0.0
+    for lane in range(time_left.size):
+        most = max(most, time_left[lane])
+    return most
+
+
+@helper
+def _scouts_run_away(kernels: NetworkKernels, memory: Lockstep, beyond: float, signals: np.ndarray) -> bool:
+    """Send copies of one vector of particles ahead: they meet an explosion far sooner than a whole tile."""
+    scouts = memory.scouts
+    stream = scouts[ORIGIN]  # any bits will do, and the tile's own stream stays as it is
+    for row in range(len(scouts)):
+        for lane in range(WIDTH):
+            scouts[row, lane] = memory.work[row, lane]
+    for lane in range(WIDTH):
+        scouts[TIME_LEFT, lane] += beyond if scouts[TIME_LEFT, lane] > 0 else 0.0
+    left = scouts[TIME_LEFT]
+    events, furthest, advance = 0, _slowest(left), -1.0
+    while run_kernel(kernels.step, scouts[STATE:], WIDTH, scouts, left, WIDTH, 0.0, memory.constants, stream):
+        events += 1
+        if events % PACE_WINDOW == 0:
+            slowest = _slowest(left)
+            if atomic_read(signals, STATUS) != RUNNING:
+                break
+            if is_runaway(events, furthest - slowest, advance, slowest):
+                return True
+            furthest, advance = slowest, furthest - slowest
+    return False
+
+
+@helper
 def evolve(
     kernels: NetworkKernels,
     memory: Lockstep,
@@ -74,27 +108,24 @@ def evolve(
     signals: np.ndarray,
 ) -> None:
     """Fire hidden reactions for `span`, and lower the weights. `beyond` is how much more is to come."""
-    constants, work, time_left, origins = memory
+    constants, work, time_left, origins, _ = memory
     pitch, size = work.shape[1], log_weight.size
     busy = run_kernel(kernels.step, state, stride, log_weight, time_left, size, span, constants, stream)
     if busy == 0:
         return
     size = run_kernel(kernels.pack, state, stride, log_weight, time_left, origins, size, work, pitch)
     packed, left = work[STATE:], work[TIME_LEFT]
-    events, furthest, advance = 1, span, -1.0
+    events, next_scouting = 1, PACE_WINDOW
     while size:
         busy = run_kernel(kernels.step, packed, pitch, work, left, size, 0.0, constants, stream)
-        if busy <= (PACK_BELOW * size if size > WIDTH else 0):
+        events += 1
+        if events == next_scouting or busy <= (PACK_BELOW * size if size > WIDTH else 0):
             run_kernel(kernels.unpack, state, stride, log_weight, size, work, pitch)
             size = run_kernel(kernels.pack, packed, pitch, work, left, work[ORIGIN], size, work, pitch)
-        events += 1
         if events % 64 == 0 and atomic_read(signals, STATUS) != RUNNING:
             return
-        if events % PACE_WINDOW == 0:
-            slowest = 0.0
-            for lane in range(size):
-                slowest = max(slowest, left[lane])
-            if is_runaway(events, furthest - slowest, advance, slowest + beyond):
+        if events == next_scouting:
+            next_scouting *= 2
+            if events >= MOST_EVENTS or _scouts_run_away(kernels, memory, beyond, signals):
                 signals[STATUS] = TOO_MANY_EVENTS
                 return
-            furthest, advance = slowest, furthest - slowest

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import llvmlite.binding as llvm
 from llvmlite import ir
@@ -49,16 +49,21 @@ def assembly(emit: Emit) -> str:
 
 
 class Library:
-    """Loaded machine code. Its addresses are good for as long as this object lives."""
+    """Loaded machine code. It is never unloaded, since any thread may hold one of its addresses."""
+
+    _engines: ClassVar[dict[str, Any]] = {}
 
     @global_compiler_lock
     def __init__(self, key: str, emit: Emit) -> None:
-        target = _target()
-        identity = f"{key} {target.triple} {_processor()} {llvm.llvm_version_info}"
-        code = cached(identity, lambda: target.emit_object(_optimized(emit, target)))
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target)
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        self._engine.finalize_object()
+        if key not in self._engines:
+            target = _target()
+            identity = f"{key} {target.triple} {_processor()} {llvm.llvm_version_info}"
+            code = cached(identity, lambda: target.emit_object(_optimized(emit, target)))
+            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target)
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            engine.finalize_object()
+            self._engines[key] = engine
+        self._engine = self._engines[key]
 
     @global_compiler_lock
     def address(self, name: str) -> int:

@@ -46,11 +46,11 @@ class Network:
             [(each.reactants, each.products, each.law, each.mass_action) for each in structure.reactions]
         )
         key += repr((structure.hidden, structure.unknown, structure.observed, structure.fixed))
-        self._library = Library(key, functools.partial(emit_network, structure))
-        self.kernels = NetworkKernels(*map(self._library.address, NetworkKernels._fields))
+        library = Library(key, functools.partial(emit_network, structure))
+        self.kernels = NetworkKernels(*map(library.address, NetworkKernels._fields))
         self.jumps = {
             proposal: [
-                self._library.address(f"jump_{group}_{proposal if len(members) > 1 else 'optimal'}")
+                library.address(f"jump_{group}_{proposal if len(members) > 1 else 'optimal'}")
                 for group, members in enumerate(self.groups.values())
             ]
             for proposal in PROPOSALS
@@ -72,7 +72,7 @@ _network = functools.lru_cache(maxsize=256)(Network)
 def compile_network(
     model: Model, observed: Iterable[str], unknown: Iterable[str], inputs: Iterable[str] = ()
 ) -> Network:
-    """Kernels in which `unknown` parameters belong to each particle, and the others, with `inputs`, to all."""
+    """Each particle has its own `unknown` parameters; the others, and `inputs`, are shared."""
     observed, unknown = tuple(observed), tuple(unknown)
     hidden = tuple(name for name in model.species if name not in observed)
     fixed = tuple(name for name in dict.fromkeys([*model.parameters, *inputs]) if name not in unknown)
@@ -80,10 +80,5 @@ def compile_network(
 
 
 @functools.cache
-def _weights_library() -> tuple[Library, WeightKernels]:
-    library = Library("weights", emit_weights)
-    return library, WeightKernels(*map(library.address, WeightKernels._fields))
-
-
 def weight_kernels() -> WeightKernels:
-    return _weights_library()[1]
+    return WeightKernels(*map(Library("weights", emit_weights).address, WeightKernels._fields))

@@ -83,7 +83,7 @@ class NetworkEmitter:
             active, sound = left > 0, hazard + loss < math.inf
             elapsed = Variable(left)
             if hidden:
-                # The clock, -log(1 - chance), is at least `chance`: in a short interval, mostly no lane needs it.
+                # The clock, -log(1 - chance), is at least `chance`, so often no lane needs it.
                 chance, due = stream.uniform(), hazard * left
                 with kernel.when((chance < due).bits() > 0):
                     clock = -log_of_normal(1.0 - chance)

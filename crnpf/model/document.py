@@ -249,7 +249,7 @@ def _text(value: object) -> str:
     if isinstance(value, str):
         return str(value).strip()
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        if not abs(value) < math.inf:
+        if not isinstance(value, numbers.Integral) and not math.isfinite(value):
             raise InputError(f"the value is {value}, not a finite number")
         return str(value) if isinstance(value, numbers.Integral) else repr(float(value))
     raise InputError("a value is missing" if value is None else f"expected one value, not {quoted(value)}")

@@ -57,7 +57,7 @@ def list_initial(
     mass = np.ones(1)
     for name, law in model.initial.items():
         with _naming(name):
-            values = {**parameters, **columns}
+            values: Values = {**parameters, **columns}
             if name in seen:
                 low, widths = np.full(mass.size, seen[name]), np.ones(mass.size, int)
             else:

@@ -46,17 +46,18 @@ def read_sbml(text: str) -> dict[str, Any]:
 
 
 def _check_xml(text: str) -> None:
-    depth = 0
+    children = [0]  # of each open element
 
     def enter(name: str, attributes: object) -> None:
-        nonlocal depth
-        depth += 1
-        if depth > _XML_DEPTH:
-            raise InputError(f"the XML is nested deeper than {_XML_DEPTH} levels")
+        children[-1] += name.rpartition(":")[2] in ("apply", "ci", "cn")
+        children.append(0)
+        if len(children) > _XML_DEPTH or children[-2] > limits.EXPRESSION_TERMS:
+            raise InputError(
+                f"the XML is nested deeper than {_XML_DEPTH} levels, or a formula has too many terms"
+            )
 
     def leave(name: str) -> None:
-        nonlocal depth
-        depth -= 1
+        children.pop()
 
     def refuse_entity(*declaration: object) -> None:
         raise InputError("XML entity declarations are not allowed")
@@ -236,8 +237,8 @@ class _Translator:
             raise InputError(f"the stoichiometry of {reference.getSpecies()} is not set")
         if not 0 <= value <= limits.STOICHIOMETRY or value % 1:
             raise InputError(
-                f"the stoichiometry of {reference.getSpecies()} is {value:g}: fractional counts are not supported, "
-                f"nor any outside 0 to {limits.STOICHIOMETRY:,}"
+                f"the stoichiometry of {reference.getSpecies()} is {value:g}: "
+                f"fractional counts are not supported, nor any outside 0 to {limits.STOICHIOMETRY:,}"
             )
         return value
 

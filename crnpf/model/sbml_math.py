@@ -1,6 +1,5 @@
 """SBML's MathML to expression trees."""
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
@@ -143,7 +142,10 @@ def _operation(kind: int, operands: list[Expression]) -> Expression | None:
         case libsbml.AST_LOGICAL_OR, _:
             return _many("max", 0.0, truths)
         case libsbml.AST_LOGICAL_XOR, _:
-            return functools.reduce(lambda odd, truth: call("!=", odd, truth), truths, Number(0.0))
+            odd: Expression = Number(0.0)
+            for truth in truths:
+                odd = call("!=", odd, truth)
+            return odd
         case libsbml.AST_FUNCTION_PIECEWISE, _:
             # Where no piece applies and there is no `otherwise`, the value is undefined.
             result = operands[-1] if len(operands) % 2 else Number(math.nan)

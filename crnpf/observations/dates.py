@@ -22,11 +22,18 @@ _DATE = re.compile(
 )
 
 
+def _is_serial(cell: Any) -> bool:
+    """A date that a spreadsheet has left as its number of days since 1900."""
+    return bool(re.fullmatch(r"[1-6]\d{4}([.,]\d+)?", str(cell).strip()))
+
+
 def holds_dates(first: Any, label: str) -> bool:
     if isinstance(first, (datetime.date, np.datetime64, *_DURATIONS)):
         return True
-    if is_numeral(first):  # 20240131 is a date only under a header that says so
-        return "date" in label.lower() and bool(re.fullmatch(r"(19|20)\d{6}", str(first).strip()))
+    if is_numeral(first):  # a date only under a header that says so
+        return "date" in label.lower() and bool(
+            re.fullmatch(r"(19|20)\d{6}", str(first).strip()) or _is_serial(first)
+        )
     return bool(_DATE.search(str(first)))
 
 
@@ -35,8 +42,8 @@ def read_dates(
 ) -> np.ndarray:
     if unit is None:
         raise InputError(
-            f"row {rows[0]}: the times are dates or durations, such as {quoted(cells[0])}, and the model's rates have "
-            f"no unit; give it with --time-unit ({', '.join(SECONDS)})"
+            f"row {rows[0]}: the times are dates or durations, such as {quoted(cells[0])}; "
+            f"give the unit of the model's time with --time-unit ({', '.join(SECONDS)})"
         )
     seconds = SECONDS[one_of("time unit", unit.removesuffix("s"), SECONDS)]
     for row, cell in zip(rows, cells, strict=True):
@@ -45,6 +52,9 @@ def read_dates(
     if all(isinstance(cell, _DURATIONS) for cell in cells):
         return pd.to_timedelta(list(cells)).total_seconds().to_numpy() / seconds
     texts = [str(cell).strip() for cell in cells]
+    if all(map(_is_serial, texts)):
+        days = np.array([text.replace(",", ".") for text in texts], float)
+        return (days - days[0]) * (SECONDS["day"] / seconds)
     typed = not any(isinstance(cell, str) for cell in cells)
     formats = [date_format] if date_format and not typed else _formats(texts[0])
     readings = [_parsed(texts, each) for each in formats]

@@ -27,6 +27,10 @@ def _folded(label: str) -> str:
     return "_".join(re.sub(r"\s*/\s*", "/", plain).casefold().split())
 
 
+def is_time_unit(cell: Any) -> bool:
+    return bool(re.fullmatch(rf"[(\[]?{_UNIT}[)\]]?", _bare(cell).casefold()))
+
+
 def find_columns(header: Sequence[Any], model: Model) -> dict[str, list[int]]:
     """The candidate positions of `time` and of each observed species. An exact name beats a near one."""
     labels = [_bare(cell) for cell in header]

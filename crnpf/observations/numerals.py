@@ -13,7 +13,8 @@ from ..errors import InputError, quoted
 _OTHER = {".": ",", ",": "."}
 _NUMERAL = {
     mark: re.compile(
-        rf"[-+]?(([0-9]+|[1-9][0-9]{{0,2}}([{other} '’][0-9]{{3}})+)(\{mark}[0-9]*)?|\{mark}[0-9]+)([eE][-+]?[0-9]+)?"
+        rf"[-+]?(([0-9]+|[1-9][0-9]{{0,2}}([{other} '’][0-9]{{3}})+)"
+        rf"(\{mark}[0-9]*)?|\{mark}[0-9]+)([eE][-+]?[0-9]+)?"
     )
     for mark, other in _OTHER.items()
 }

@@ -91,8 +91,8 @@ def check_start(path: Observations, model: Model) -> None:
             if name in seen and not law.probability(np.asarray(seen[name]), known):
                 model_says = f"starts it at {known[name]:.15g}" if name in known else "gives that no chance"
                 raise InputError(
-                    f"row {path.rows[0]}: the first row has {name} = {seen[name]:.15g}, but the model {model_says}; "
-                    f"correct the row or the model (--set {name}={seen[name]:.15g})"
+                    f"row {path.rows[0]}: the first row has {name} = {seen[name]:.15g}, "
+                    f"but the model {model_says}; correct one of them (--set {name}={seen[name]:.15g})"
                 )
         if name in seen:
             known[name] = seen[name]

@@ -3,6 +3,7 @@
 import os
 import warnings
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from .dates import holds_dates, read_dates
 from .numerals import decimal_mark, read_numbers
 from .path import SNAPSHOT_NOTE, Observations, check_start, match_jumps, observed_path
 
-Source = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | xr.DataArray
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | xr.DataArray
 
 
 def read_observations(
@@ -83,6 +84,9 @@ def _interpret(
     if dated:
         times = read_dates(cells["time"], rows, time_unit, date_format)
     else:
+        if time_unit:
+            note = "the times are plain numbers, taken to be in the model's unit; the time unit is not used"
+            warnings.warn(note, CrnpfWarning, stacklevel=3)
         times = read_numbers(cells["time"], rows, mark, "the time")
     counts = np.empty((rows.size, len(model.observed)), np.int64)
     for column, name in enumerate(model.observed):

@@ -19,7 +19,8 @@ from .. import limits
 from ..errors import InputError, quoted, suggestion
 from ..model.network import Model
 from ..text import decode, read_bytes
-from .header import find_columns, require_columns
+from .header import find_columns, is_time_unit, require_columns
+from .numerals import is_missing
 
 Row = tuple[int, Sequence[Any]]
 
@@ -107,7 +108,7 @@ def _best_header(rows: Sequence[Row], model: Model) -> tuple[tuple[int, bool], R
     """The row that names most of the wanted columns; of equals, the first that has data right below."""
     filled = [row for row in rows if not all(map(_is_blank, row[1]))]
     best: tuple[tuple[int, bool], Row] = (-1, False), (0, [])
-    for row, below in itertools.zip_longest(filled, filled[1:], fillvalue=(0, [])):
+    for row, below in itertools.pairwise([*filled, best[1]]):
         if all(_looks_numeric(cell) or _is_blank(cell) for cell in row[1]) and best[0][0] >= 0:
             continue
         found = [positions[0] for positions in find_columns(row[1], model).values() if positions]
@@ -119,15 +120,22 @@ def _best_header(rows: Sequence[Row], model: Model) -> tuple[tuple[int, bool], R
     return best
 
 
+def _holds_units(row: Sequence[Any], time_column: int) -> bool:
+    under_time = row[time_column] if time_column < len(row) else None
+    return (is_missing(under_time) or is_time_unit(under_time)) and not any(map(_looks_numeric, row))
+
+
 def _collect(header: Sequence[Any], body: Iterable[Row], model: Model, delimiter: str) -> Columns:
     if not header:
         raise InputError("the file is empty")
     positions = require_columns(header, model)
     width = max(i for i, cell in enumerate(header) if not _is_blank(cell)) + 1
     cells: dict[str, list[Any]] = {name: [] for name in positions}
-    rows = []
+    rows: list[int] = []
     for number, row in body:
         if (not row or _is_blank(row[0])) and all(map(_is_blank, row)):
+            continue
+        if not rows and _holds_units(row, positions["time"]):
             continue
         if delimiter and len(row) > width and any(map(_looks_numeric, row[width:])):
             raise InputError(

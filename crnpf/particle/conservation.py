@@ -12,7 +12,7 @@ Directions = tuple[tuple[int, ...], ...]
 
 
 def free_axes(model: Model, initial: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Rows `axes` and a matrix `lift` such that any two particles differ by lift @ (their difference in axes).
+    """Rows `axes` and a matrix `lift`: two particles differ by lift @ (their difference in `axes`).
 
     `initial` is (hidden species, particle). None if there are too many axes to bin.
     """

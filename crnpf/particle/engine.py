@@ -24,8 +24,9 @@ def run(
     stop = first
     while stop <= last:
         set_observed(job, own, stops.observed[stops.row[stop]])
-        span = next_span(job, cloud, own, stops.time[stop] - ledger.time)
-        arrives = span >= stops.time[stop] - ledger.time
+        remaining = stops.time[stop] - ledger.time
+        span = next_span(job, cloud, own, remaining)
+        arrives = span >= remaining
         jump, slot = (stops.jump[stop], stops.slot[stop]) if arrives else (0, -1)
         ess_before = float(settings.particles) if ledger.due else ledger.ess
 
@@ -38,7 +39,7 @@ def run(
             return
         if own.rank == 0:
             cloud.signals[PROGRESS] = stop
-        move_and_weigh(job, cloud, own, bins, span, jump, slot >= 0 or settings.by_state)
+        move_and_weigh(job, cloud, own, bins, span, remaining - span, jump, slot >= 0 or settings.by_state)
         if not (meet(cloud.signals, settings.threads) and combine_weights(job, cloud, own)):
             return
 
@@ -92,7 +93,7 @@ def next_reach(reach: float, ess_kept: float) -> float:
 
 @helper
 def move_and_weigh(
-    job: Job, cloud: Cloud, own: Own, bins: Bins, span: float, jump: int, may_bin: bool
+    job: Job, cloud: Cloud, own: Own, bins: Bins, span: float, beyond: float, jump: int, may_bin: bool
 ) -> None:
     """For each of this thread's tiles: resample if due, evolve for `span`, then jump, if there is a jump."""
     settings, ledger = job.settings, own.ledger[0]
@@ -107,7 +108,9 @@ def move_and_weigh(
         if ledger.due:
             give_birth(job, cloud, own, bins, tile)
         if span > 0:
-            evolve(job.network, own.lockstep, columns, stride, log_weight, span, 0.0, stream, cloud.signals)
+            evolve(
+                job.network, own.lockstep, columns, stride, log_weight, span, beyond, stream, cloud.signals
+            )
         if jump:
             run_kernel(jump, columns, stride, log_weight, log_weight.size, own.lockstep.constants, stream)
         if run_kernel(job.weighing.weigh, log_weight, weight, log_weight.size, cloud.tiles[tile]):

@@ -83,6 +83,9 @@ class Population:
         self.reports = Reports(np.empty((reports, self.reported, len(STATISTICS))), *np.empty((2, reports)))
         self.memories = [self._memory(rank, streams[-1:].copy()) for rank in range(settings.threads)]
         self.ledger = self.memories[0][0].ledger[0]
+        if not engine.run.signatures:  # type: ignore[attr-defined]
+            # No stops: this only compiles, here, where Ctrl-C can reach it.
+            engine.run(self.job, self.stops, self.cloud, *self.memories[0], self.reports, 0, -1)
 
     def _draw(
         self, state: np.ndarray, log_weight: np.ndarray, ordered: bool, rng: np.random.Generator
@@ -152,7 +155,7 @@ class Population:
             values = dict(zip(self.network.structure.rows, culprit, strict=True))
             observed = self.schedule.observed_before(stop)
             return propensity_error(self.model, {**self.model.parameters, **observed, **values}, when)
-        advice = "use more particles, resampling and the optimal proposal, or check that the model can make this path"
+        advice = "use more particles and the default options, or check that the model can make this path"
         return self.schedule.collapse(stop, "every particle died", advice)
 
     def _remembered_rows(self, index: int) -> np.ndarray:

@@ -84,7 +84,8 @@ def give_birth(job: Job, cloud: Cloud, own: Own, bins: Bins, tile: int) -> None:
                 _fill(target[row, first:end], bins.states[row, atom])
             first, atom = end, atom + 1
     else:
+        eldest, youngest = _parent_of(cloud.edges, first), _parent_of(cloud.edges, after - 1)
         run_kernel(
-            job.weighing.inherit, cloud.edges, _parent_of(cloud.edges, first), _parent_of(cloud.edges, after - 1),
-            first, after - first, cloud.states[1 - ledger.half], target, target.shape[1], len(target), own.indices,
+            job.weighing.inherit, cloud.edges, eldest, youngest, first, after - first,
+            cloud.states[1 - ledger.half], target, target.shape[1], len(target), own.indices,
         )  # fmt: skip

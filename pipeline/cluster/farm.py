@@ -12,6 +12,7 @@ from distributed import Client, Future, KilledWorker
 
 from crnpf import RunError
 
+from .. import terminal
 from ..config.schema import Cluster
 from ..kinds._batch import Outcome, WrongVersion, code_version, run_batch
 from ..store.writer import StoreWriter
@@ -19,6 +20,7 @@ from ..store.writer import StoreWriter
 BATCH_SECONDS = 1.0
 LARGEST_BATCH = 2000
 FLUSH_SECONDS = 2.0
+QUIET_WAIT = 10.0  # seconds
 LONG_TRIAL = 1e7  # particles times t_end
 ROUNDS = 3  # each of which is several tries by Dask
 
@@ -30,7 +32,7 @@ class Backlog:
         self.writer, self.trials = writer, writer.missing
         job = writer.job
         self.pickled = pickle.dumps(job)
-        # A rough guess at the cost of a trial. The exact filter's nodes cost about as much as 10,000 particles.
+        # A rough guess at the cost of a trial, with the exact filter counted as 10,000 particles.
         self.size = job.t_end * (job.particles if job.filter.method == "particle" else 10_000)
         self.size *= bool(job.model.observed) and job.kind != "sample_paths"
         self.seconds: float | None = None
@@ -62,7 +64,7 @@ class Farm:
         self.arrived: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self.deaths: Counter[tuple[str, int]] = Counter()
         self.threads, self.had_workers, self.last_worker = 0, False, time.monotonic()
-        self.submitted = 0
+        self.submitted, self.said_waiting = 0, False
 
     def run(self) -> None:
         checked = flushed = -np.inf
@@ -88,12 +90,14 @@ class Farm:
         except (OSError, RuntimeError, CancelledError):
             raise RunError("lost the connection to the scheduler; run the command again to resume") from None
         limit = (self.config.patience if self.had_workers else None) or self.config.timeout
+        waited = time.monotonic() - self.last_worker
         if self.threads:
-            self.had_workers, self.last_worker = True, time.monotonic()
-        elif time.monotonic() - self.last_worker > limit:
-            raise RunError(
-                f"the cluster has had no workers for {limit:g} s; start some, and run the command again to resume"
-            )
+            self.had_workers, self.last_worker, self.said_waiting = True, time.monotonic(), False
+        elif waited > QUIET_WAIT and not self.said_waiting and self.config.kind != "local":
+            terminal.err.print(f"The cluster has no workers; waiting up to {limit:g} s for one.")
+            self.said_waiting = True
+        elif waited > limit:
+            raise RunError(f"the cluster has had no workers for {limit:g} s; start some, and run this again")
 
     def top_up(self) -> None:
         """A queue cluster grows with the tasks in flight, so it is given enough for its full size."""

@@ -1,8 +1,7 @@
 """Workers from a job queue, through dask-jobqueue."""
 
 import shutil
-import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +13,11 @@ from ..config.schema import Cluster
 SYSTEMS = ("SLURM", "PBS", "SGE", "LSF", "OAR", "Moab", "HTCondor")
 
 
-def queue_arguments(config: Cluster, dashboard: bool, secrets: str) -> tuple[Any, dict[str, Any]]:
-    """The cluster class and its arguments: one single-threaded worker per core, and TLS with new keys."""
+def queue_arguments(config: Cluster, dashboard: bool) -> tuple[Any, dict[str, Any]]:
+    """The cluster class and its arguments: one single-threaded worker per core, and TLS.
+
+    New keys reach the workers as files in the current folder, which only the user can read.
+    """
     try:
         import cryptography  # noqa: F401
         import dask_jobqueue
@@ -35,29 +37,27 @@ def queue_arguments(config: Cluster, dashboard: bool, secrets: str) -> tuple[Any
         "job_name": "crnpf",
         "processes": options.get("cores"),
         "security": True,
-        "shared_temp_directory": secrets,
+        "shared_temp_directory": str(Path.cwd()),
     }
     cluster_class = getattr(dask_jobqueue, f"{one_of('cluster.system', config.system, SYSTEMS)}Cluster")
     return cluster_class, defaults | options | {"scheduler_options": scheduler, "silence_logs": "critical"}
 
 
 def start_queue_cluster(config: Cluster, dashboard: bool, stack: ExitStack) -> Any:
-    # The keys reach the workers through this folder, which only the user can read.
-    secrets = stack.enter_context(tempfile.TemporaryDirectory(prefix=".crnpf-tls-", dir=Path.cwd()))
-    cluster_class, arguments = queue_arguments(config, dashboard, secrets)
+    cluster_class, arguments = queue_arguments(config, dashboard)
     command = cluster_class.job_cls.submit_command.split()[0]
     if not shutil.which(command):
         raise RunError(f"{command} is not on the PATH; run this where {config.system} jobs can be submitted")
     try:
-        cluster = stack.enter_context(cluster_class(**arguments))
+        cluster = cluster_class(**arguments)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"cluster.options: {error}") from None
+    stack.callback(_close, cluster)
     try:
         cluster.scale(jobs=1)
-        cluster.sync(cluster._correct_state)  # submits now, so that a refusal is seen at once
+        cluster.sync(_submit, cluster)
     except RuntimeError as error:
-        cause = str(error).strip().splitlines()[-1]
-        cluster.scale(0)
+        cause = " ".join(str(error).rpartition("stderr:")[2].split())
         raise RunError(f"{config.system} refused the job: {cause}") from None
     cluster.adapt(
         minimum_jobs=1,
@@ -66,3 +66,16 @@ def start_queue_cluster(config: Cluster, dashboard: bool, stack: ExitStack) -> A
         wait_count=30,
     )
     return cluster
+
+
+async def _submit(cluster: Any) -> None:
+    """Dask would only log a refusal, and go on waiting; awaiting the job itself raises it."""
+    await cluster._correct_state()
+    for job in list(cluster.workers.values()):
+        await job
+
+
+def _close(cluster: Any) -> None:
+    """Cancel the jobs. Dask asserts that each has ended, which a refused one never does."""
+    with suppress(AssertionError, TimeoutError):
+        cluster.close(timeout=30)

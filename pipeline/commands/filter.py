@@ -5,7 +5,7 @@ import os
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,7 @@ from .. import terminal
 from .fit_output import as_json, print_summary, save
 from .shared import PLOT_SUFFIXES, chosen_model, chosen_seed, prepare_output
 
-_QUIET_SECONDS = 2.0
-_LINE_SECONDS = 10.0
+_LINE_SECONDS = 5.0
 _MOST_TIMES = 10_000_000
 
 
@@ -68,7 +67,9 @@ def _fit(
         return crnpf.exact_filter(model, data, **wanted)
     names = ("particles", "proposal", "resample", "resampler", "ess_threshold")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    options = {name: getattr(arguments, name) for name in names} | {"seed": chosen_seed(arguments)}
+    options: dict[str, Any] = {name: getattr(arguments, name) for name in names} | {
+        "seed": chosen_seed(arguments)
+    }
     threads = min(cores, 64) if arguments.threads is None else arguments.threads
     return crnpf.particle_filter(model, data, threads=threads, **options, **wanted).assign_attrs(
         seed=options["seed"]
@@ -77,24 +78,19 @@ def _fit(
 
 @contextmanager
 def _progress() -> Iterator[Callable[[float], None]]:
-    """Nothing for a short run. Then a bar on a terminal, or a line now and then in a log."""
-    bar = terminal.progress_bar(transient=True)
-    task = bar.add_task("Filtering", total=1)
-    next_update = None
+    """A bar on a terminal. In a log, nothing for a short run, and a line now and then for a long one."""
+    if terminal.err.is_terminal:
+        with terminal.progress_bar(transient=True) as bar:
+            task = bar.add_task("Preparing (the first run compiles)", total=1)
+            yield lambda share: bar.update(task, completed=share, description="Filtering")
+        return
+    due = None
 
-    def update(share: float) -> None:
-        nonlocal next_update
-        if next_update is None and share > 0:  # compilation is over
-            next_update = time.monotonic() + _QUIET_SECONDS
-        if next_update is None or time.monotonic() < next_update:
-            return
-        if terminal.err.is_terminal:
-            if not bar.live.is_started:
-                stack.enter_context(bar)
-            bar.update(task, completed=share)
-        else:
+    def log(share: float) -> None:
+        nonlocal due
+        due = due or time.monotonic() + _LINE_SECONDS
+        if time.monotonic() > due:
             terminal.err.print(f"Filtering: {share:.0%}")
-        next_update = time.monotonic() + (0.2 if terminal.err.is_terminal else _LINE_SECONDS)
+            due = time.monotonic() + 3 * _LINE_SECONDS
 
-    with ExitStack() as stack:
-        yield update
+    yield log

@@ -30,7 +30,7 @@ def _final(fit: xr.Dataset) -> xr.Dataset:
 
 
 def _laws(state: xr.Dataset, prefix: str) -> dict[str, Any]:
-    laws = {}
+    laws: dict[str, dict[str, Any]] = {}
     for row, name in enumerate(state["species"].values):
         pmf = state[f"{prefix}pmf"].values[row]
         laws[name] = {key: float(state[prefix + key][row]) for key in STATISTICS if prefix + key in state}
@@ -42,9 +42,7 @@ def _laws(state: xr.Dataset, prefix: str) -> dict[str, Any]:
 
 def as_json(fit: xr.Dataset) -> dict[str, Any]:
     last = _final(fit)
-    parameters, past = (
-        last[name].values if name in last.coords else [] for name in ("parameter", "past_time")
-    )
+    parameters, past = (np.asarray(last.coords.get(name, [])) for name in ("parameter", "past_time"))
     return {
         "time": float(last["time"]),
         "log_likelihood": float(last["log_likelihood"]),
@@ -84,7 +82,7 @@ def print_summary(fit: xr.Dataset) -> None:
     terminal.out.print(f"Log-likelihood: {result['log_likelihood']:.{2 if 'particles' in result else 5}f}")
     if "particles" in result:
         ess = f"{facts['ess']:,.0f} at the end, {facts['lowest_ess']:,.0f} at its lowest"
-        terminal.out.print(f"Effective sample size: {ess}; resampled {facts['resamplings']:,} times")
+        terminal.out.print(f"Effective sample size: {ess}; resamplings: {facts['resamplings']:,}")
     else:
         terminal.out.print(
             f"Hidden states: at most {facts['states']:,}; mass lost at the edge: {facts['lost_mass']:.1e}"

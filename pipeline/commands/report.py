@@ -14,9 +14,7 @@ from ..store.lock import locked
 
 def main(arguments: Namespace) -> int:
     if not any((arguments.folder / "stores").glob("*.zarr")):
-        raise InputError(
-            f"there are no stores in {arguments.folder / 'stores'}; `crnpf run` or `crnpf reproduce` makes them"
-        )
+        raise InputError(f"there are no stores in {arguments.folder / 'stores'}; `crnpf run` makes them")
     with locked(arguments.folder):
         return report_and_print(arguments.folder, None)
 

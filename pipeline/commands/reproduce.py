@@ -17,6 +17,13 @@ def main(arguments: Namespace) -> int:
             raise InputError(
                 f"reproduce runs the paper's own experiments and models; set {key} with `crnpf run`"
             )
-    plans = [plan([f"experiment={name}", *arguments.overrides]) for name in presets()]
+    # The further experiments compare filters, so `filter` applies to the paper's items alone.
+    unfiltered = [
+        override for override in arguments.overrides if not override.lstrip("+").startswith("filter")
+    ]
+    plans = [
+        plan([f"experiment={name}", *(arguments.overrides if section == "paper" else unfiltered)])
+        for name, section in presets().items()
+    ]
     whole = Plan([job for each in plans for job in each.jobs], plans[0].cluster, plans[0].settings)
     return carry_out(whole, Path("results-quick" if whole.reduced else "results"))

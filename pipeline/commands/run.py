@@ -18,8 +18,8 @@ def main(arguments: Namespace) -> int:
     words = [
         labels["experiment"],
         *(models if len(models) == 1 else []),
-        labels["swept"] and "sweep",
-        planned.reduced and "quick",
+        "sweep" if labels["swept"] else "",
+        "quick" if planned.reduced else "",
     ]
     return carry_out(planned, Path("runs") / file_name("_".join(filter(None, words))))
 

@@ -77,9 +77,8 @@ def flatten(values: Any, prefix: str = "") -> dict[str, Any]:
     }
 
 
-def presets() -> list[str]:
-    """The experiments that make up `crnpf reproduce`: those with a section in the report."""
+def presets() -> dict[str, str]:
+    """The experiments that make up `crnpf reproduce`, each with its section of the report."""
     files = sorted((CONF / "experiment").glob("*.yaml"))
-    return [
-        file.stem for file in files if yaml.safe_load(file.read_text("utf-8")).get("page", {}).get("section")
-    ]
+    pages = {file.stem: yaml.safe_load(file.read_text("utf-8")).get("page", {}) for file in files}
+    return {name: page["section"] for name, page in pages.items() if page.get("section")}

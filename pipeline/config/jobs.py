@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from crnpf import InputError, limits
+from crnpf import InputError, limits, load_model
 from crnpf.arguments import finite_number, one_of, whole_number
 from crnpf.particle.options import Options
 
@@ -56,7 +56,7 @@ def file_name(text: str) -> str:
 
 
 class _Maker:
-    """Values come from the config, then the part, then the scale's caps; what the user gave beats all three."""
+    """Values come from the config, then the part, then the scale's caps; the user's beat all three."""
 
     def __init__(
         self, config: Composed, point: Point, settings: Settings, config_dir: Path | None, position: int
@@ -121,6 +121,7 @@ class _Maker:
                 "scale": self.config.choices["scale"],
                 "reduced": reduced,
                 "swept": self.point.swept,
+                "sweep": self.sweep(),
                 "page": asdict(self.own_page()),
             },
             **sizes,
@@ -129,14 +130,27 @@ class _Maker:
         return job
 
     def own_page(self) -> Page:
-        """A preset's place and caption in the paper's report hold only for its own problem and filter."""
-        changed = any(
-            key.split(".")[0] in ("filter", "experiment", "model") and key not in ("experiment", "model")
-            for key in self.given
+        """A preset's place and caption in the paper's report hold only for its own problem."""
+        edited = any(key.startswith(("experiment.", "model.")) for key in self.given)
+        return (
+            Page() if self.point.swept or (self.page.section and (self.other_model or edited)) else self.page
         )
-        if self.page.section and (self.other_model or changed or self.point.swept):
-            return Page(file=None if self.point.swept else self.page.file)
-        return Page() if self.point.swept else self.page
+
+    def sweep(self) -> str | None:
+        """A digest of what the points of one sweep share, so that the report keeps other sweeps apart."""
+        if not self.point.swept:
+            return None
+        free = {*self.point.swept, "trials", "out", "overwrite", "report"}
+        shared = {
+            key: value
+            for key, value in self.given.items()
+            if key not in free and not key.startswith("cluster")
+        }
+        if "model_file" in shared and self.settings.model_file:
+            shared["model_file"] = load_model(self.settings.model_file).to_dict()
+        return hashlib.sha256(repr((sorted(shared.items()), sorted(self.point.swept))).encode()).hexdigest()[
+            :6
+        ]
 
     def filter(self, part: Mapping[str, Any]) -> tuple[str, Filter]:
         config = self.config

@@ -54,22 +54,14 @@ def expand(texts: Sequence[str], multirun: bool) -> list[Point]:
                 raise InputError(
                     f"{key} has several values; sweep them with `crnpf run -m`, or write a list as [a,b]"
                 )
-            if key.split(".")[0] in (
-                "cluster",
-                "out",
-                "overwrite",
-                "report",
-                "experiment",
-            ) and not key.startswith("experiment."):
-                raise InputError(
-                    f"{key} cannot be swept: a sweep is one experiment, on one cluster, into one folder"
-                )
+            if key.split(".")[0] in ("cluster", "out", "overwrite", "report"):
+                raise InputError(f"{key} cannot be swept: a sweep runs on one cluster, into one folder")
             try:
                 values = list(itertools.islice(override.sweep_string_iterator(), MOST_POINTS + 1))
             except HydraException:
                 raise InputError(f"{key} must be swept over a list of values or a range") from None
             choices[key] = [f"{override.get_key_element()}={value}" for value in dict.fromkeys(values)]
-            swept.append(key)
+            swept += [key] * (key != "experiment")  # experiments share no measure, so each is reported alone
         elif override.value() == "preset" and key in ("trials", "particles", "t_end"):
             choices.pop(key, None)  # DVC's params.yaml has no other way to say "leave it"
         else:

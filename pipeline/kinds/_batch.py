@@ -50,7 +50,7 @@ def _unpickled(job: bytes) -> Job:
 
 
 def run_batch(version: str, pickled_job: bytes, trials: Sequence[int]) -> tuple[list[Outcome], float]:
-    """The outcomes, and the seconds per trial. The job stays pickled until the versions are known to match."""
+    """The outcomes, and the seconds per trial. The job stays pickled until the versions match."""
     require_version(version, code_version(), "a worker")
     # Kinds store the diagnostics that these warnings rest on.
     warnings.filterwarnings("ignore", category=crnpf.CrnpfWarning)

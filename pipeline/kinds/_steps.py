@@ -49,7 +49,7 @@ def run_filter(
     job: Job, truth: Truth, seed: int, changes: dict[str, Any] | None = None, **wanted: Any
 ) -> xr.Dataset:
     """Run the job's filter, with `changes` to its options, and ask for the `wanted` times."""
-    options = asdict(job.filter) | {"particles": job.particles} | (changes or {})
+    options: dict[str, Any] = asdict(job.filter) | {"particles": job.particles} | (changes or {})
     if options.pop("method") == "exact":
         return crnpf.exact_filter(job.model, truth.seen, **wanted)
     return crnpf.particle_filter(

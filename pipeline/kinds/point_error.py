@@ -1,4 +1,4 @@
-"""The filter's mean against the truth, on a new path for each trial. Unknown parameters are drawn from their priors."""
+"""The filter's mean against the truth, with a new path, and new unknown parameters, for each trial."""
 
 from dataclasses import dataclass, field
 

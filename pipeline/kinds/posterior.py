@@ -68,7 +68,7 @@ def _curve(job: Job, fit: xr.Dataset, target: str, slot: int) -> tuple[np.ndarra
         chosen = fit.isel(law_time=slot).sel(parameter=target)
         nodes, first = np.unique(values(chosen, "parameter_sample"), return_index=True)
         return nodes, values(chosen, "parameter_density")[first]
-    # The bins follow the posterior as it narrows, and are as many as its distinct values can fill (Rice's rule).
+    # The bins follow the posterior, and are as many as its distinct values can fill (Rice's rule).
     low, high = support[list(quantiles(support, probabilities, 1e-4))]
     bins = int(np.clip(2 * np.square(probabilities).sum() ** (-1 / 3), 5, MOST_BINS))
     least, most = job.model.priors[target].span(1e-3)

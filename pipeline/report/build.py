@@ -39,7 +39,7 @@ def build_report(out: Path) -> Report:
         groups[_group(store)].append(store)
     sweeps = [group for group in groups if group[1]]
     items = [
-        Sweep(members, "sweep" if len(sweeps) == 1 else "_".join(["sweep", group[0], *group[1]])).item(out)
+        Sweep(members, "sweep" if len(sweeps) == 1 else f"sweep_{group[0]}_{group[1]}").item(out)
         if group in sweeps
         else experiment_item(members, usable)
         for group, members in groups.items()
@@ -54,8 +54,8 @@ def build_report(out: Path) -> Report:
     return Report(items, card, problems, reduced)
 
 
-def _group(store: Store) -> tuple[str, tuple[str, ...]]:
-    return store.labels["experiment"], tuple(store.labels["swept"])
+def _group(store: Store) -> tuple[str, str | None, str | None]:
+    return store.labels["experiment"], store.labels["sweep"], store.labels["page"]["section"]
 
 
 def _open_stores(out: Path) -> tuple[Sequence[Store], list[tuple[str, str]]]:

@@ -57,9 +57,9 @@ def _scorecard(card: dict[str, Entry]) -> list[str]:
     ]
     return [
         "## Scorecard",
-        f"Of the {len(card)} numbers, {tally['agrees']} agree, {tally['differs']} differ and {tally['collapsed']} collapsed. "
-        "A number agrees if it is within three combined standard errors of the paper's, and has collapsed if every "
-        "particle died in most trials. Brackets hold 95% intervals.",
+        f"Of the {len(card)} numbers, {tally['agrees']} agree, {tally['differs']} differ and "
+        f"{tally['collapsed']} collapsed. A number agrees if it is within three combined standard errors of "
+        "the paper's, and has collapsed if every particle died in most trials. Brackets hold 95% intervals.",
         Table(["id", "paper", "ours", "verdict", "collapsed trials"], rows).to_markdown(),
         "\n".join(f"{number}. {markdown(cause)}" for number, cause in enumerate(causes, 1)),
         "## Assumptions",

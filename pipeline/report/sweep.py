@@ -92,7 +92,7 @@ class Sweep:
         )
 
     def figure(self) -> Figure:
-        """The first measure against the last numeric key: a panel per problem, a line for each of the rest."""
+        """The first measure against the last numeric key: a panel per problem, a line per other setting."""
         across = (self.numeric or list(self.axes))[-1]
         problem = [key for key in self.axes if key in ("model", "model_file", "part") and key != across]
         curves: dict[str, dict[str, list[tuple[Any, Estimate]]]] = {}

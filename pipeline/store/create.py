@@ -32,7 +32,7 @@ def write_dataset(
 ) -> None:
     """Replace `path` with a whole store, never a part of one.
 
-    Zarr format 2 has settled string types and consolidated metadata, so any reader opens it without a warning.
+    Zarr format 2 has settled string types and consolidated metadata, so it opens without a warning.
     """
     staging = path.with_name(f".{path.name}.partial")
     shutil.rmtree(staging, ignore_errors=True)
@@ -56,7 +56,8 @@ def create_store(path: Path, job: Job, layout: Layout) -> None:
     }
     declared = {name: (dims, float, meaning) for name, (dims, meaning) in layout.variables.items()}
     declared |= {name: ((), kind, meaning) for name, (kind, meaning) in BOOKKEEPING.items()}
-    variables, encoding = {}, {"trial": {"chunks": (_CHUNK_VALUES,)}}
+    variables = {}
+    encoding: dict[str, dict[str, Any]] = {"trial": {"chunks": (_CHUNK_VALUES,)}}
     for name, (dims, kind, meaning) in declared.items():
         shape = [len(coords[dim]) if dim in coords else 1 for dim in dims]
         chunks = [len(coords[dim]) if dim in coords else _CHUNK_VALUES // layout.chunk for dim in dims]

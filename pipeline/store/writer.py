@@ -157,7 +157,8 @@ class StoreWriter:
         }
         for row, outcome in enumerate(outcomes):
             for name, values in outcome.values.items():
-                columns[name][(row, *map(slice, values.shape))] = values
+                place: tuple[Any, ...] = (row, *map(slice, values.shape))
+                columns[name][place] = values
         columns["seed"] = np.array(seeds)
         columns["error"] = np.array([outcome.error for outcome in outcomes], object)
         columns["checksum"] = np.array(

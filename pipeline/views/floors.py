@@ -29,14 +29,8 @@ def tables(stores: Sequence[Store], beside: Sequence[Store]) -> list[Table]:
         rows.append(
             [store.title, ours["floor"], theirs[0], ours["l2"], theirs[1], ours["own_error"], collapsed]
         )
-    header = [
-        "problem",
-        "floor",
-        "L2, paper's filter",
-        "L2, default",
-        "own error, paper's filter",
-        "own error, default",
-    ]
+    name = beside[0].labels["filter"] if beside else "paper"
+    header = ["problem", "floor", f"L2, {name}", "L2, default", f"own error, {name}", "own error, default"]
     return [Table([*header, "collapsed"], rows), calibration(stores)]
 
 

@@ -6,7 +6,7 @@ from crnpf import measures
 from crnpf.measures import Estimate
 
 from ..store.reader import Store
-from .table import Table
+from .table import Cell, Table
 from .trials import finished
 
 
@@ -18,5 +18,7 @@ def headline(store: Store) -> dict[str, Estimate]:
 
 
 def tables(stores: Sequence[Store]) -> list[Table]:
-    rows = [[store.title, name, estimate] for store in stores for name, estimate in headline(store).items()]
+    rows: list[list[Cell]] = [
+        [store.title, name, estimate] for store in stores for name, estimate in headline(store).items()
+    ]
     return [Table(["problem", "variable", "mean"], rows)]

@@ -69,7 +69,8 @@ def figure(stores: Sequence[Store]) -> Figure:
         errors = [point_errors(data.sel(rule=rule))["l2"] for rule in rules]
         style.error_bars(ax, np.arange(rules.size), errors, 0, linestyle="none")
         labels = [
-            f"{rule}\n({lost:,.0f}\ncollapsed)" if lost else rule for rule, lost in zip(rules, collapsed, strict=True)
+            f"{rule}\n({lost:,.0f}\ncollapsed)" if lost else rule
+            for rule, lost in zip(rules, collapsed, strict=True)
         ]
         ax.set_xticks(np.arange(rules.size), labels)
         ax.set(xlim=(-0.5, rules.size - 0.5), xlabel="resampling rule", ylabel="L2 error, 95% interval")

@@ -99,7 +99,12 @@ def log_scale(ax: Axes, which: str) -> None:
 
 def error_bars(ax: Axes, positions: Any, estimates: Sequence[Estimate], index: int, **more: Any) -> None:
     value, low, high = np.array(estimates).T
-    look = {"color": colour(index), "marker": MARKERS[index % len(MARKERS)], "capsize": 2, "elinewidth": 0.9}
+    look: dict[str, Any] = {
+        "color": colour(index),
+        "marker": MARKERS[index % len(MARKERS)],
+        "capsize": 2,
+        "elinewidth": 0.9,
+    }
     ax.errorbar(positions, value, [value - low, high - value], **look | more)
 
 

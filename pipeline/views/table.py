@@ -103,4 +103,5 @@ class Table:
 
         body = "".join(map(line, self.text_rows()))
         columns = "l" * len(self.header)
-        return f"\\begin{{tabular}}{{{columns}}}\n\\hline\n{line(self.header)}\\hline\n{body}\\hline\n\\end{{tabular}}\n"
+        parts = f"\\begin{{tabular}}{{{columns}}}\n", line(self.header), body, "\\end{tabular}\n"
+        return "\\hline\n".join(parts)

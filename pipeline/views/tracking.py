@@ -44,7 +44,11 @@ def tables(stores: Sequence[Store]) -> list[Table]:
 def figure(stores: Sequence[Store]) -> Figure:
     shown = by_target(stores)
     drawn, axes = style.panels(
-        [f"{store.labels['model']}: {target} given {', '.join(store.config['model']['observed'][:4])}" for store, target, _ in shown], 1 if len(shown) == 1 else 2
+        [
+            f"{store.labels['model']}: {target} given {', '.join(store.config['model']['observed'][:4])}"
+            for store, target, _ in shown
+        ],
+        1 if len(shown) == 1 else 2,
     )
     for ax, (store, target, data) in zip(axes, shown, strict=False):
         first = {name: finished(values[0]) for name, values in data.items()}

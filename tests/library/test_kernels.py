@@ -5,6 +5,7 @@ import platform
 import re
 import subprocess
 import sys
+import uuid
 
 import numpy as np
 import pytest
@@ -49,7 +50,7 @@ def applied(monkeypatch):
                 first[i] = function(stream, first[i], second[i])
             kernel.finish()
 
-        library, (x, y) = Library("", emit), np.broadcast_arrays(x, y)
+        library, (x, y) = Library(f"test {uuid.uuid4()}", emit), np.broadcast_arrays(x, y)
         first, second = (np.resize(each.astype(float), padded(x.size)) for each in (x, y))
         call(library.address("apply"), first, second, first.size, np.array([1234567]))
         return first[: x.size].reshape(x.shape)
@@ -206,7 +207,8 @@ import crnpf
 if {narrow}:
     machine._processor = lambda: ("haswell", "")
 model = crnpf.load_model("toggle")
-fit = crnpf.particle_filter(model, crnpf.simulate(model, t_end=3, seed=1), particles=3000, seed=1, resampler="offspring")
+path = crnpf.simulate(model, t_end=3, seed=1)
+fit = crnpf.particle_filter(model, path, particles=3000, seed=1, resampler="offspring")
 print(fit["mean"].values.tobytes().hex(), float(fit["log_likelihood"]).hex())
 """
 

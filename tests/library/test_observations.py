@@ -44,6 +44,7 @@ FORMS = {
     "title": 'Ward 3, "east wing\n# time, I and notes\n\n' + CLEAN,
     "commented header": "# " + CLEAN.replace(",", " "),
     "header spelling": CLEAN.replace("time,I", " Time (s) , i "),
+    "units row": CLEAN.replace("I\n", "I\n[s],people\n"),
     "t": CLEAN.replace("time", "t"),
     "extra columns": "".join(f"x,{row},note\n" for row in CLEAN.split()),
     "float counts": CLEAN.replace("\n", ".0\n").replace("I.0", "I"),
@@ -86,7 +87,7 @@ def test_tables_in_memory():
         xr.Dataset({"I": ("time", frame["I"])}, {"time": frame["time"]}),
         dated,
     ):
-        assert_clean(crnpf.read_observations(source, MODEL, time_unit="day"))
+        assert_clean(crnpf.read_observations(source, MODEL, time_unit="day" if source is dated else None))
 
 
 def dated(form, start=datetime.datetime(2020, 3, 11)):
@@ -101,6 +102,11 @@ def test_dates(read, form):
     assert_clean(read(dated(form), time_unit="days"))
     with pytest.raises(crnpf.InputError, match="--time-unit"):
         read(dated(form))
+
+
+def test_a_spreadsheets_day_numbers(read):
+    path = read("date,I\n43891,5\n43891.5,6\n", time_unit="hour")
+    assert path.times.tolist() == [0, 12]
 
 
 def test_an_ambiguous_date_is_not_guessed(read):

@@ -68,6 +68,7 @@ def test_a_reaction_never_fires_without_its_reactants(how):
         ({"0 -> X": "4.5 - X"}, r"'0 -> X' is negative \(-0.5\) in the state X=5"),
         ({"0 -> X": "1 / (5 - X)"}, r"not finite \(inf\) in the state X=5"),
         ({"2 X -> 3 X": 1}, "explodes"),
+        ({"X -> 2 X": 1}, "explodes"),
     ],
 )
 def test_an_impossible_network_is_named(how, reactions, message):

@@ -31,8 +31,15 @@ def crnpf_command(capsys, tmp_path, monkeypatch):
 @pytest.fixture(scope="module")
 def scheduler():
     """One cluster inside this process, which spares most tests the start of their own."""
-    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
-    with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, silence_logs=logging.ERROR, **options) as cluster:
+    options = {
+        "host": "127.0.0.1",
+        "protocol": "tcp",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    with LocalCluster(
+        n_workers=1, threads_per_worker=1, processes=False, silence_logs=logging.ERROR, **options
+    ) as cluster:
         yield ["cluster=remote", f"cluster.address={cluster.scheduler_address}"]
 
 

@@ -30,7 +30,16 @@ def start():
 
     def launch(module, *words, **options):
         command = [sys.executable, "-m", module, *map(str, words)]
-        started.append(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True, **options))
+        started.append(
+            subprocess.Popen(
+                command,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                text=True,
+                start_new_session=True,
+                **options,
+            )
+        )
         return started[-1]
 
     yield launch
@@ -67,7 +76,8 @@ def test_every_way_of_running_gives_the_same_arrays(start, tmp_path):
 
     def finish(process):
         out, err = process.communicate(timeout=300)
-        assert (process.returncode, len(err.splitlines())) == (0, 1), err  # the progress bar alone
+        assert process.returncode == 0, err
+        assert all("100%" in line or "waiting" in line for line in err.splitlines()), err
         return out
 
     def disturb(process, name):
@@ -79,7 +89,12 @@ def test_every_way_of_running_gives_the_same_arrays(start, tmp_path):
 
     process = run("two", "cluster.workers=2")
     children = disturb(process, "two")
-    listening = [each.laddr.ip for p in (psutil.Process(process.pid), *children) for each in p.net_connections() if each.status == "LISTEN"]
+    listening = [
+        each.laddr.ip
+        for p in (psutil.Process(process.pid), *children)
+        for each in p.net_connections()
+        if each.status == "LISTEN"
+    ]
     assert set(listening) == {"127.0.0.1"}
     next(child for child in children if "spawn_main" in " ".join(child.cmdline())).kill()
     finish(process)
@@ -98,12 +113,24 @@ def test_every_way_of_running_gives_the_same_arrays(start, tmp_path):
 
     (tmp_path / "elsewhere").mkdir()
     local = {"cwd": tmp_path / "elsewhere", "env": os.environ | {"DASK_LOGGING__DISTRIBUTED": "error"}}
-    quiet = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", "scheduler.json"
+    quiet = (
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+        "--scheduler-file",
+        "scheduler.json",
+    )
     start("dask", "scheduler", "--port", 0, *quiet, **local)
     start("dask", "worker", "--nthreads", 2, "--no-nanny", *quiet, **local)
     described = tmp_path / "elsewhere" / "scheduler.json"
     wait_until(lambda: described.exists() and described.read_text().endswith("}"))
-    remote = "cluster=remote", f"cluster.address={json.loads(described.read_text())['address']}", "cluster.timeout=60"
+    remote = (
+        "cluster=remote",
+        f"cluster.address={json.loads(described.read_text())['address']}",
+        "cluster.timeout=60",
+    )
     assert "already stored" in finish(run("resumed", *remote))
 
     first, *others = (xr.open_zarr(tmp_path / name / STORE) for name in ("one", "two", "resumed"))
@@ -115,15 +142,24 @@ def test_every_way_of_running_gives_the_same_arrays(start, tmp_path):
 def test_an_unreachable_scheduler_gives_a_message(crnpf_command):
     with socket.socket() as ours:  # bound, but not listening
         ours.bind(("127.0.0.1", 0))
-        finished = crnpf_command("run", "cluster=remote", f"cluster.address=tcp://127.0.0.1:{ours.getsockname()[1]}", "cluster.timeout=1")
+        finished = crnpf_command(
+            "run",
+            "cluster=remote",
+            f"cluster.address=tcp://127.0.0.1:{ours.getsockname()[1]}",
+            "cluster.timeout=1",
+        )
     assert (finished.status, "cannot reach the scheduler" in finished.err) == (1, True)
 
 
 def test_a_cluster_without_workers_gives_a_message(crnpf_command):
     from distributed import LocalCluster
 
-    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False}) as cluster:
-        finished = crnpf_command("run", "cluster=remote", f"cluster.address={cluster.scheduler_address}", "cluster.timeout=1")
+    with LocalCluster(
+        n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False}
+    ) as cluster:
+        finished = crnpf_command(
+            "run", "cluster=remote", f"cluster.address={cluster.scheduler_address}", "cluster.timeout=1"
+        )
     assert (finished.status, "no workers for 1 s" in finished.err) == (1, True)
 
 
@@ -132,13 +168,29 @@ def test_a_worker_of_another_version_runs_nothing():
         run_batch("0.1", b"not even a job", [0])
 
 
-def test_the_slurm_job_script(tmp_path):
-    config = plan(["cluster=slurm", "cluster.options.cores=4", "cluster.options.queue=night", "+cluster.options.account=lab"]).cluster
-    cluster_class, arguments = queue_arguments(config, False, str(tmp_path))
+def test_the_slurm_job_script(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    config = plan(
+        [
+            "cluster=slurm",
+            "cluster.options.cores=4",
+            "cluster.options.queue=night",
+            "+cluster.options.account=lab",
+        ]
+    ).cluster
+    cluster_class, arguments = queue_arguments(config, False)
     arguments["scheduler_options"]["host"] = "127.0.0.1"
     with cluster_class(**arguments) as cluster:
         script = cluster.job_script()
-    for part in ("#SBATCH -p night", "#SBATCH -A lab", "--cpus-per-task=4", "tls://127.0.0.1", "--nworkers 4", "--nthreads 1", "--tls-key"):
+    for part in (
+        "#SBATCH -p night",
+        "#SBATCH -A lab",
+        "--cpus-per-task=4",
+        "tls://127.0.0.1",
+        "--nworkers 4",
+        "--nthreads 1",
+        "--tls-key",
+    ):
         assert part in script
 
 
@@ -146,7 +198,7 @@ def test_no_option_adds_a_line_to_the_job_script():
     config = plan(["cluster=slurm"]).cluster
     config.options["queue"] = "night\necho"
     with pytest.raises(crnpf.InputError, match="one line"):
-        queue_arguments(config, False, ".")
+        queue_arguments(config, False)
 
 
 def test_a_machine_without_slurm_says_so(crnpf_command, monkeypatch):

@@ -18,7 +18,9 @@ def simulated(crnpf_command):
 
 
 def test_filter_reads_what_simulate_writes(crnpf_command, simulated):
-    status, out, err = crnpf_command("filter", "seir", "path.csv", "--seed", 2, "--past", 5, "--prior", "kappa=uniform(0.1,0.3)", "--json")
+    status, out, err = crnpf_command(
+        "filter", "seir", "path.csv", "--seed", 2, "--past", 5, "--prior", "kappa=uniform(0.1,0.3)", "--json"
+    )
     model = crnpf.load_model("seir").replace(priors={"kappa": "uniform(0.1, 0.3)"})
     fit = crnpf.particle_filter(model, crnpf.simulate(model, t_end=10, seed=1), seed=2, past=[5], times=())
     result = json.loads(out)
@@ -30,9 +32,13 @@ def test_filter_reads_what_simulate_writes(crnpf_command, simulated):
 
 
 def test_the_observed_path_alone_gives_the_same_answer(crnpf_command, simulated):
-    Path("seen.csv").write_text(crnpf_command("simulate", "seir", "--t-end", 10, "--seed", 1, "--only-observed").out)
+    Path("seen.csv").write_text(
+        crnpf_command("simulate", "seir", "--t-end", 10, "--seed", 1, "--only-observed").out
+    )
     assert Path("seen.csv").read_text().startswith("time,I\n0.0,5\n")
-    whole, seen = (crnpf_command("filter", "seir", name, "--method", "exact") for name in ("path.csv", "seen.csv"))
+    whole, seen = (
+        crnpf_command("filter", "seir", name, "--method", "exact") for name in ("path.csv", "seen.csv")
+    )
     assert whole == seen
     assert "Log-likelihood" in whole.out
 
@@ -40,7 +46,21 @@ def test_the_observed_path_alone_gives_the_same_answer(crnpf_command, simulated)
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("method", ["particle", "exact"])
 def test_files_and_plots(crnpf_command, simulated, method):
-    common = "filter", "seir", "path.csv", "--seed", 1, "--method", method, "--every", 1, "--past", 2, "--prior", "kappa=gamma(20, 0.01)"
+    common = (
+        "filter",
+        "seir",
+        "path.csv",
+        "--seed",
+        1,
+        "--method",
+        method,
+        "--every",
+        1,
+        "--past",
+        2,
+        "--prior",
+        "kappa=gamma(20, 0.01)",
+    )
     assert crnpf_command(*common, "--out", "fit.csv", "--plot", "plots/fit.png").err == ""
     assert crnpf_command(*common, "--out", "fit.zarr").err == ""
     stored, sheet = xr.open_zarr("fit.zarr"), pd.read_csv("fit.csv")
@@ -51,7 +71,10 @@ def test_files_and_plots(crnpf_command, simulated, method):
 
 def test_an_sbml_model_with_set_and_observed(crnpf_command, simulated):
     options = "path.csv", "--method", "exact", "--json", "--set", "kappa=0.25", "--observed", "I"
-    sbml, built_in = (json.loads(crnpf_command("filter", model, *options).out) for model in (ROOT / "examples/seir.xml", "seir"))
+    sbml, built_in = (
+        json.loads(crnpf_command("filter", model, *options).out)
+        for model in (ROOT / "examples/seir.xml", "seir")
+    )
     assert sbml["log_likelihood"] == pytest.approx(built_in["log_likelihood"])
 
 
@@ -95,7 +118,11 @@ def test_a_doubtful_result_is_flagged(crnpf_command, simulated):
 
 def test_layers_import_only_what_they_need():
     def loaded(code):
-        return set(subprocess.check_output([sys.executable, "-c", f"import sys; {code}; print(*sys.modules)"], text=True).split())
+        return set(
+            subprocess.check_output(
+                [sys.executable, "-c", f"import sys; {code}; print(*sys.modules)"], text=True
+            ).split()
+        )
 
     assert not loaded("import crnpf_pipeline.cli") & {"numpy", "numba", "xarray", "distributed", "hydra"}
     assert not loaded("from crnpf import *") & {"distributed", "hydra", "crnpf_pipeline", "matplotlib"}

@@ -34,11 +34,19 @@ def test_the_real_dvc_on_two_small_experiments(tmp_path, scheduler):
     (project / "dvc.yaml").write_text(yaml.safe_dump({"stages": small}))
     (project / "params.yaml").write_text("seed: 1\nscale: quick\ntrials: 3\nparticles: 100\n")
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    environment = os.environ | {"PATH": path, "PYTHONPATH": str(links), "DVC_SITE_CACHE_DIR": str(tmp_path / "site")}
-    environment |= {f"GIT_{who}_{what}": "test" for who in ("AUTHOR", "COMMITTER") for what in ("NAME", "EMAIL")}
+    environment = os.environ | {
+        "PATH": path,
+        "PYTHONPATH": str(links),
+        "DVC_SITE_CACHE_DIR": str(tmp_path / "site"),
+    }
+    environment |= {
+        f"GIT_{who}_{what}": "test" for who in ("AUTHOR", "COMMITTER") for what in ("NAME", "EMAIL")
+    }
 
     def shell(line):
-        finished = subprocess.run(line.split(), cwd=project, env=environment, capture_output=True, text=True, check=False)
+        finished = subprocess.run(
+            line.split(), cwd=project, env=environment, capture_output=True, text=True, check=False
+        )
         assert finished.returncode == 0, finished.stdout + finished.stderr
         return finished.stdout
 
@@ -54,11 +62,19 @@ def test_the_real_dvc_on_two_small_experiments(tmp_path, scheduler):
     assert rerun() == []
     shell("git add -A")
     shell("git commit -qm first")
-    assert json.loads(shell("dvc metrics show --json"))[""]["data"]["results/metrics.json"]["data"]["fig02"]["l2"] > 0
+    assert (
+        json.loads(shell("dvc metrics show --json"))[""]["data"]["results/metrics.json"]["data"]["fig02"][
+            "l2"
+        ]
+        > 0
+    )
 
     edit("conf/experiment/fig02.yaml", "t_end: 20", "t_end: 5")
     assert rerun() == ["fig02", "report"]
-    assert set(json.loads(shell("dvc metrics diff --json"))["results/metrics.json"]) == {"fig02.l2", "fig02.bias"}
+    assert set(json.loads(shell("dvc metrics diff --json"))["results/metrics.json"]) == {
+        "fig02.l2",
+        "fig02.bias",
+    }
     edit("pipeline/views/style.py", '"font.size": 9', '"font.size": 10')
     assert rerun() == ["report"]
 

@@ -32,7 +32,13 @@ def test_every_kind_runs_on_a_users_model(run, kind):
     assert store["status"].values.tolist() == [1, 1, 1]
     assert {"format_version", "config", "seed", "code_version"} <= store.attrs.keys()
     assert "${oc.env:HOME}" in store.attrs["config"]
-    for file in [f"figures/{kind}.png", f"figures/{kind}.pdf", f"tables/{kind}.csv", f"tables/{kind}.md", f"tables/{kind}.tex"]:
+    for file in [
+        f"figures/{kind}.png",
+        f"figures/{kind}.pdf",
+        f"tables/{kind}.csv",
+        f"tables/{kind}.md",
+        f"tables/{kind}.tex",
+    ]:
         assert (Path("out") / file).stat().st_size
 
 
@@ -52,14 +58,21 @@ def test_the_error_splits_into_the_floor_and_the_filters_share(run):
 
 
 def test_collapsed_trials_are_counted(run):
-    assert run("experiment=resampling_table", "model=circuit", "filter=paper", "trials=4", "particles=100").status == 0
+    assert (
+        run(
+            "experiment=resampling_table", "model=circuit", "filter=paper", "trials=4", "particles=100"
+        ).status
+        == 0
+    )
     table = pd.read_csv("out/tables/resampling_table.csv").set_index(["target", "rule"]).loc["D"]
     assert table["collapsed"].tolist() == [0, 0, 4]
     assert np.isnan(table["L2 error"]["never"])
 
 
 def test_a_sweep_ends_in_one_dataset(run, crnpf_command):
-    finished = run("-m", "model=circuit,toggle", "filter=paper,default", "particles=200,100", "trials=3", "t_end=1")
+    finished = run(
+        "-m", "model=circuit,toggle", "filter=paper,default", "particles=200,100", "trials=3", "t_end=1"
+    )
     sweep = xr.open_zarr("out/stores/sweep.zarr").load()
     assert finished.status == 0
     assert dict(sweep["l2"].sizes) == {"model": 2, "filter": 2, "particles": 2}
@@ -67,15 +80,26 @@ def test_a_sweep_ends_in_one_dataset(run, crnpf_command):
     trials = xr.open_zarr(f"out/stores/{point['store'].item()}.zarr")
     assert point["l2"] == pytest.approx(crnpf.measures.l2_error(trials["estimate"] - trials["truth"]).value)
 
-    made = {file: file.read_bytes() for folder in ("figures", "tables") for file in Path("out", folder).iterdir()}
+    made = {
+        file: file.read_bytes() for folder in ("figures", "tables") for file in Path("out", folder).iterdir()
+    }
     for folder in ("figures", "tables", "stores/sweep.zarr"):
         shutil.rmtree(f"out/{folder}")
     assert crnpf_command("report", "out").status == 0
     assert {file: file.read_bytes() for file in made} == made
 
 
+def test_sweeps_with_other_settings_are_not_mixed(run):
+    for sizes, seed in (("20,30", 1), ("40,50", 2)):
+        run("-m", f"particles={sizes}", f"seed={seed}", "trials=2", "t_end=1")
+    found = [xr.open_zarr(path)["particles"].values.tolist() for path in Path("out/stores").glob("sweep_*")]
+    assert sorted(found) == [[20, 30], [40, 50]]
+
+
 def test_model_parameters_can_be_swept():
-    jobs = plan(["model=seir", "model.parameters.beta=0.1,0.2", "model.priors.kappa=uniform(0.1,0.3)"], multirun=True).jobs
+    jobs = plan(
+        ["model=seir", "model.parameters.beta=0.1,0.2", "model.priors.kappa=uniform(0.1,0.3)"], multirun=True
+    ).jobs
     assert [job.model.parameters["beta"] for job in jobs] == [0.1, 0.2]
     assert list(jobs[0].model.priors) == ["kappa"]
     assert jobs[0].trial_seed(3) == jobs[1].trial_seed(3) != jobs[0].trial_seed(4)
@@ -88,11 +112,16 @@ def test_a_preset_runs_on_another_model_without_the_papers_place():
 
 def test_given_sizes_beat_the_scale_and_the_parts():
     jobs = plan(["experiment=table1", "scale=quick", "trials=50", "t_end=3"]).jobs
-    assert {(job.trials, job.particles, job.t_end, job.labels["reduced"]) for job in jobs} == {(50, 1000, 3, True)}
+    assert {(job.trials, job.particles, job.t_end, job.labels["reduced"]) for job in jobs} == {
+        (50, 1000, 3, True)
+    }
 
 
 def test_config_groups_of_ones_own(tmp_path):
-    for name, text in {"model/gene": OWN_MODEL, "experiment/mine": "# @package _global_\ndefaults: [tracking, _self_]\nt_end: 7"}.items():
+    for name, text in {
+        "model/gene": OWN_MODEL,
+        "experiment/mine": "# @package _global_\ndefaults: [tracking, _self_]\nt_end: 7",
+    }.items():
         (tmp_path / name).parent.mkdir()
         (tmp_path / f"{name}.yaml").write_text(text)
     (job,) = plan(["experiment=mine", "model=gene"], config_dir=tmp_path).jobs
@@ -103,9 +132,11 @@ def test_reproduce_makes_every_item(crnpf_command, scheduler):
     finished = crnpf_command("reproduce", *scheduler, "scale=quick", "trials=2", "particles=200", "t_end=6")
     assert finished.status == 0, finished.err
     out = Path("results-quick")
-    assert [file.name[:5] for file in sorted(out.glob("figures/fig*.png"))] == [f"fig{number:02}" for number in range(1, 14)]
+    assert [file.name[:5] for file in sorted(out.glob("figures/fig*.png"))] == [
+        f"fig{number:02}" for number in range(1, 14)
+    ]
     assert len(pd.read_csv(out / "tables/table1.csv")) == 18
-    assert pd.read_csv(out / "tables/floors.csv")["L2, paper's filter"].notna().all()
+    assert pd.read_csv(out / "tables/floors.csv")["L2, paper"].notna().all()
     card = json.loads((out / "scorecard.json").read_text())
     assert len(card) == 49
     assert all(entry["verdict"] == "agrees" or entry["cause"] for entry in card.values())

@@ -23,7 +23,10 @@ def test_verdicts(printed, ours, collapsed, expected):
 
 
 def test_text_stays_text():
-    table = Table(["name", "error"], [["=1+1", Estimate(-1.0, -2.0, 0.0)], [r"<b>a|b</b> _x_ [a](b) \input{f} 5%", None]])
+    table = Table(
+        ["name", "error"],
+        [["=1+1", Estimate(-1.0, -2.0, 0.0)], [r"<b>a|b</b> _x_ [a](b) \input{f} 5%", None]],
+    )
     assert table.to_csv().splitlines()[:2] == ["name,error,error low,error high", "'=1+1,-1,-2,0"]
     assert r"| &lt;b&gt;a\|b&lt;/b&gt; \_x\_ [a]\(b) \\input{f} 5% |" in table.to_markdown()
     assert r"\_x\_ [a](b) \textbackslash{}input\{f\} 5\% &" in table.to_latex()

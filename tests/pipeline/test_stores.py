@@ -33,7 +33,10 @@ def test_more_trials_add_only_the_new_ones_and_give_the_same_bytes(run, kind):
 def test_another_config_is_never_mixed_in(run):
     run(*SMALL, "trials=2")
     before = contents(STORE)
-    for change, message in {"particles=50": "particles is 100 there and 50 here", "model.parameters.beta=1": "beta is 0.05 there"}.items():
+    for change, message in {
+        "particles=50": "particles is 100 there and 50 here",
+        "model.parameters.beta=1": "beta is 0.05 there",
+    }.items():
         finished = run(*SMALL, "trials=2", change)
         assert (finished.status, message in finished.err, contents(STORE)) == (2, True, before)
     assert run(*SMALL, "trials=2", "seed=5", "overwrite=true").status == 0
@@ -46,7 +49,9 @@ def test_other_code_never_adds_to_a_store(run, monkeypatch):
     assert "was begun by crnpf" in run(*SMALL, "trials=3").err
 
 
-@pytest.mark.parametrize("damage", [Path.unlink, lambda file: file.write_bytes(file.read_bytes()[:20])], ids=["lost", "torn"])
+@pytest.mark.parametrize(
+    "damage", [Path.unlink, lambda file: file.write_bytes(file.read_bytes()[:20])], ids=["lost", "torn"]
+)
 def test_a_damaged_chunk_never_counts_as_done(run, crnpf_command, damage):
     run(*SMALL, "trials=3")
     before = contents(STORE)
@@ -78,14 +83,17 @@ def test_a_full_disk_gives_a_clear_error_and_a_store_that_resumes(run, monkeypat
 
 def test_a_trial_that_raises_is_recorded_and_the_rest_finish(run):
     Path("risky.yaml").write_text(
-        "species: {X: {0: 0.5, 2: 0.5}, Y: 0}\nreactions: [{equation: 0 -> Y, propensity: 1 - X}]\nobserved: [Y]"
+        "species: {X: {0: 0.5, 2: 0.5}, Y: 0}\n"
+        "reactions: [{equation: 0 -> Y, propensity: 1 - X}]\nobserved: [Y]"
     )
     finished = run("experiment=sample_paths", "model_file=risky.yaml", "trials=20")
     store = xr.open_zarr("out/stores/sample_paths.zarr").load()
     failed = store.isel(trial=store["status"] == 2)
     assert finished.status == 1
     assert set(store["status"].values) == {1, 2}
-    assert f"(seed {failed['seed'][0].item()}): the propensity of reaction '0 -> Y' is negative" in finished.err
+    assert (
+        f"(seed {failed['seed'][0].item()}): the propensity of reaction '0 -> Y' is negative" in finished.err
+    )
     assert "is negative" in failed["error"][0].item()
     assert f"{failed.sizes['trial']} of 20 trials failed" in Path("out/README.md").read_text()
 

@@ -1,0 +1,25 @@
+"""python -m benchmarks [SECTION ...]"""
+
+import sys
+
+from . import clusters, commands, filters, kernels, simulators, sizes
+
+SECTIONS = {
+    "baseline": filters.against_baseline,
+    "large": filters.large_filters,
+    "exact": filters.exact_against_particles,
+    "equal_time": filters.error_at_equal_time,
+    "kernels": kernels.cost_of_an_event,
+    "simulators": simulators.against_other_simulators,
+    "startup": commands.startup,
+    "sizes": sizes.growth,
+    "workers": clusters.two_workers,
+    "trials": clusters.many_trials,
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - SECTIONS.keys():
+        sys.exit(f"unknown section {min(unknown)}; choose from {', '.join(SECTIONS)}")
+    for name in sys.argv[1:] or SECTIONS:
+        print(f"\n{name}: {SECTIONS[name].__doc__}", flush=True)
+        SECTIONS[name]()
