@@ -15,6 +15,7 @@ stages:
     - conf/scale/${scale}.yaml
     - crnpf
     - pipeline/kinds
+    - pipeline/trials
     - pipeline/config
     - pipeline/store
     outs:
@@ -38,6 +39,7 @@ stages:
     - conf/scale/${scale}.yaml
     - crnpf
     - pipeline/kinds
+    - pipeline/trials
     - pipeline/config
     - pipeline/store
     outs:
@@ -55,6 +57,7 @@ stages:
     - conf/scale/${scale}.yaml
     - crnpf
     - pipeline/kinds
+    - pipeline/trials
     - pipeline/config
     - pipeline/store
     outs:
@@ -72,6 +75,7 @@ stages:
     - conf/scale/${scale}.yaml
     - crnpf
     - pipeline/kinds
+    - pipeline/trials
     - pipeline/config
     - pipeline/store
     outs:
@@ -88,6 +92,7 @@ stages:
     - conf/scale/${scale}.yaml
     - crnpf
     - pipeline/kinds
+    - pipeline/trials
     - pipeline/config
     - pipeline/store
     outs:
@@ -103,6 +108,7 @@ stages:
     - conf/scale/${scale}.yaml
     - crnpf
     - pipeline/kinds
+    - pipeline/trials
     - pipeline/config
     - pipeline/store
     outs:
@@ -118,6 +124,7 @@ stages:
     - conf/scale/${scale}.yaml
     - crnpf
     - pipeline/kinds
+    - pipeline/trials
     - pipeline/config
     - pipeline/store
     outs:
@@ -133,6 +140,7 @@ stages:
     - conf/scale/${scale}.yaml
     - crnpf
     - pipeline/kinds
+    - pipeline/trials
     - pipeline/config
     - pipeline/store
     outs:
@@ -149,6 +157,7 @@ stages:
     - conf/scale/${scale}.yaml
     - crnpf
     - pipeline/kinds
+    - pipeline/trials
     - pipeline/config
     - pipeline/store
     outs:
@@ -165,6 +174,7 @@ stages:
     - conf/scale/${scale}.yaml
     - crnpf
     - pipeline/kinds
+    - pipeline/trials
     - pipeline/config
     - pipeline/store
     outs:
@@ -181,6 +191,7 @@ stages:
     - conf/scale/${scale}.yaml
     - crnpf
     - pipeline/kinds
+    - pipeline/trials
     - pipeline/config
     - pipeline/store
     outs:
@@ -197,6 +208,7 @@ stages:
     - conf/scale/${scale}.yaml
     - crnpf
     - pipeline/kinds
+    - pipeline/trials
     - pipeline/config
     - pipeline/store
     outs:
@@ -214,6 +226,7 @@ stages:
     - conf/scale/${scale}.yaml
     - crnpf
     - pipeline/kinds
+    - pipeline/trials
     - pipeline/config
     - pipeline/store
     outs:
@@ -230,6 +243,7 @@ stages:
     - conf/scale/${scale}.yaml
     - crnpf
     - pipeline/kinds
+    - pipeline/trials
     - pipeline/config
     - pipeline/store
     outs:
@@ -245,6 +259,7 @@ stages:
     - conf/scale/${scale}.yaml
     - crnpf
     - pipeline/kinds
+    - pipeline/trials
     - pipeline/config
     - pipeline/store
     outs:
@@ -260,6 +275,7 @@ stages:
     - conf/scale/${scale}.yaml
     - crnpf
     - pipeline/kinds
+    - pipeline/trials
     - pipeline/config
     - pipeline/store
     outs:
@@ -275,6 +291,7 @@ stages:
     - conf/scale/${scale}.yaml
     - crnpf
     - pipeline/kinds
+    - pipeline/trials
     - pipeline/config
     - pipeline/store
     outs:
@@ -294,6 +311,7 @@ stages:
     - conf/scale/${scale}.yaml
     - crnpf
     - pipeline/kinds
+    - pipeline/trials
     - pipeline/config
     - pipeline/store
     outs:
@@ -318,6 +336,7 @@ stages:
     - conf/scale/${scale}.yaml
     - crnpf
     - pipeline/kinds
+    - pipeline/trials
     - pipeline/config
     - pipeline/store
     outs:

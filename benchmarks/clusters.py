@@ -39,7 +39,7 @@ def _fixed_cost(*overrides: str) -> Usage:
 
 def two_workers() -> None:
     """Two workers against one."""
-    work = "model=toggle", "particles=10000", "trials=900"
+    work = "model=toggle", "particles=10000", "trials=400"
     fixed = _fixed_cost(*work)
     one, two = (_run(*work, f"cluster.workers={count}").seconds for count in (1, 2))
     trials_alone = (one - fixed.seconds) / (two - fixed.seconds)

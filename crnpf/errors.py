@@ -1,7 +1,8 @@
 """What crnpf raises, and helpers for messages that name the cause."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class CrnpfError(Exception):
@@ -39,3 +40,12 @@ def suggestion(name: str, choices: Iterable[str]) -> str:
     if not known:
         return ""
     return f"; choose from {', '.join(known[:15])}{', ...' if len(known) > 15 else ''}"
+
+
+@contextmanager
+def within(what: object) -> Iterator[None]:
+    """Prefix an input error with what was being read."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{what}: {error}") from None

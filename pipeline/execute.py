@@ -6,8 +6,8 @@ from typing import Any
 
 from . import terminal
 from .config.jobs import Plan
-from .kinds._batch import code_version
 from .store.writer import StoreWriter, check_resumable
+from .trials.batch import code_version
 
 
 def execute(plan: Plan, out: Path) -> list[StoreWriter]:

@@ -9,7 +9,7 @@ from .config.compose import CONF, presets
 from .config.jobs import plan
 
 # The code that decides what a store holds. Views, the report and the cluster do not.
-_TRIAL_CODE = ["crnpf", "pipeline/kinds", "pipeline/config", "pipeline/store"]
+_TRIAL_CODE = ["crnpf", "pipeline/kinds", "pipeline/trials", "pipeline/config", "pipeline/store"]
 _REPORT_CODE = ["crnpf/measures.py", "pipeline/store", "pipeline/views", "pipeline/report"]
 _PARAMETERS = " ".join(f"{name}=${{{name}}}" for name in ("seed", "scale", "trials", "particles"))
 

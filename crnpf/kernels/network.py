@@ -9,12 +9,11 @@ import numpy as np
 from llvmlite import ir
 
 from ..model.network import Model
+from ..particle.options import PROPOSALS
 from .machine import Library
 from .propensities import Structure
 from .reactions import NetworkEmitter, jump_groups
 from .weights import WeightKernels, emit_weights
-
-PROPOSALS = ("uniform", "optimal")
 
 
 class NetworkKernels(NamedTuple):

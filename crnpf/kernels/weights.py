@@ -35,8 +35,8 @@ class WeightKernels(NamedTuple):
 def emit_weights(module: ir.Module) -> None:
     for emit in (_weigh, _extent, _tally, _inherit, _draw_offset, _series_term):
         emit(module)
-    _resampler(module, "systematic")
-    _resampler(module, "offspring")
+    for scheme in _ROUNDING:
+        _resampler(module, scheme)
 
 
 def _weigh(module: ir.Module) -> None:

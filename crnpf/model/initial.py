@@ -1,23 +1,14 @@
 """Initial states: drawn for particles and paths, or listed for the exact filter."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 
 import numpy as np
 
 from .. import limits
-from ..errors import InputError
+from ..errors import within
 from .counts import Formula, InitialCount, Random, Table, Values, as_counts
 from .expression import evaluate
 from .network import Model
-
-
-@contextmanager
-def _naming(species: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"the initial count of {species}: {error}") from None
 
 
 def draw_initial(
@@ -27,7 +18,7 @@ def draw_initial(
     values = dict(parameters)
     weights = np.ones(())
     for name, law in model.initial.items():
-        with _naming(name):
+        with within(f"the initial count of {name}"):
             if name in seen:
                 values[name] = seen[name]
                 weights = weights * law.probability(np.asarray(seen[name]), values)
@@ -56,7 +47,7 @@ def list_initial(
     columns: dict[str, np.ndarray] = {}
     mass = np.ones(1)
     for name, law in model.initial.items():
-        with _naming(name):
+        with within(f"the initial count of {name}"):
             values: Values = {**parameters, **columns}
             if name in seen:
                 low, widths = np.full(mass.size, seen[name]), np.ones(mass.size, int)

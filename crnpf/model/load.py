@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import limits
-from ..errors import InputError, quoted, suggestion
+from ..errors import InputError, quoted, suggestion, within
 from ..text import decode, read_bytes
 from .document import build_model
 from .network import Model
@@ -19,15 +19,13 @@ def load_model(source: str | os.PathLike[str] | Mapping[str, Any]) -> Model:
     if isinstance(source, Mapping):
         return build_model(source)
     content = read_bytes(_locate(Path(source)), limits.MODEL_BYTES)
-    try:
+    with within(source):
         text = decode(content)
         if text.lstrip().startswith("<"):
             from .sbml import read_sbml
 
             return build_model(read_sbml(text))
         return build_model(read_yaml(text))
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
 
 
 def _locate(path: Path) -> Path:

@@ -6,13 +6,11 @@ Amounts are read as copy numbers and kinetic laws as propensities, as stochastic
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 from xml.parsers import expat
 
 from .. import limits
-from ..errors import InputError, quoted
+from ..errors import InputError, quoted, within
 from .expression import Expression, Name, Number, call, evaluate, names_in, substitute, to_text
 from .net_rate import split_net_rate
 from .reaction import Side, write_equation
@@ -95,14 +93,6 @@ def _refuse_unsupported(document: Any) -> None:
         raise InputError(f"{' and '.join(refused)} are not supported")
 
 
-@contextmanager
-def _within(what: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{what}: {error}") from None
-
-
 class _Translator:
     """Rules and functions are written out in place. Constants stay parameters, so they can be set."""
 
@@ -132,12 +122,12 @@ class _Translator:
     def document(self) -> dict[str, Any]:
         reactions = []
         for reaction in self.model.getListOfReactions():
-            with _within(f"reaction {quoted(reaction.getId())}"):
+            with within(f"reaction {quoted(reaction.getId())}"):
                 reactions += self.directions(reaction)
         species = {}
         for name in self.species:
             if name not in self.rules and not self.is_fixed(name):
-                with _within(f"species {quoted(name)}"):
+                with within(f"species {quoted(name)}"):
                     species[name] = to_text(self.start(name))
         for name, constant in self.constants.items():
             if (

@@ -66,7 +66,7 @@ class Population:
             rule=RULES.index(options.resample),
             threshold=options.threshold(plain),
             resampler=getattr(weight_kernels(), options.resampler),
-            sequential=options.resampler == "offspring",
+            sequential=options.resampler != "systematic",
             by_state=plain and options.resampler == "systematic",
             binnable=binning is not None,
             shard_tiles=shard_tiles,

@@ -14,7 +14,7 @@ from distributed.core import Status
 from crnpf import InputError, RunError
 
 from ..config.schema import Cluster
-from ..kinds._batch import code_version, require_version
+from ..trials.batch import code_version, require_version
 
 HAS_DASHBOARD = importlib.util.find_spec("bokeh") is not None
 
@@ -40,9 +40,11 @@ def connect(config: Cluster) -> Iterator[Client]:
         if config.kind == "remote":
             client = _remote(config, stack)
         else:
-            cluster = _local(config, stack) if config.kind == "local" else _queued(config, stack)
+            cluster = _local(stack) if config.kind == "local" else _queued(config, stack)
             client = Client(cluster, set_as_default=False)
             stack.callback(_quietly, client.close)
+            if config.kind == "local":  # only now, or the client would wait for the workers
+                cluster.scale(config.workers or CPU_COUNT)
         yield client
 
 
@@ -52,7 +54,7 @@ def _quietly(close: Any) -> None:
         close(timeout=5)
 
 
-def _local(config: Cluster, stack: ExitStack) -> LocalCluster:
+def _local(stack: ExitStack) -> LocalCluster:
     cluster = LocalCluster(
         n_workers=0,
         threads_per_worker=1,
@@ -66,7 +68,6 @@ def _local(config: Cluster, stack: ExitStack) -> LocalCluster:
         preload=[_IGNORE_INTERRUPT, _IMPORT_EARLY],
     )
     stack.callback(_stop_local, cluster)
-    cluster.scale(config.workers or CPU_COUNT)
     return cluster
 
 
@@ -116,7 +117,7 @@ def _remote(config: Cluster, stack: ExitStack) -> Client:
 def _check_versions(client: Client) -> None:
     def installed() -> str:  # nested, so that it travels whole to a machine without crnpf
         try:
-            return importlib.import_module("crnpf_pipeline.kinds._batch").code_version()
+            return importlib.import_module("crnpf_pipeline.trials.batch").code_version()
         except Exception:
             return "none"
 

@@ -14,12 +14,13 @@ from crnpf import RunError
 
 from .. import terminal
 from ..config.schema import Cluster
-from ..kinds._batch import Outcome, WrongVersion, code_version, run_batch
 from ..store.writer import StoreWriter
+from ..trials.batch import Outcome, WrongVersion, code_version, run_batch
 
 BATCH_SECONDS = 1.0
+TASKS_PER_SECOND = 20  # on a large cluster, batches grow so that the scheduler sees no more
 LARGEST_BATCH = 2000
-FLUSH_SECONDS = 2.0
+FLUSH_SECONDS = (2.0, 10.0)  # between writes: a hundred times as long as the last took, within this range
 QUIET_WAIT = 10.0  # seconds
 LONG_TRIAL = 1e7  # particles times t_end
 ROUNDS = 3  # each of which is several tries by Dask
@@ -39,7 +40,7 @@ class Backlog:
         self.last_batch = 1
 
     def take(self, fixed: int | None, threads: int, is_last: bool) -> list[int]:
-        wanted = int(BATCH_SECONDS / self.seconds) if self.seconds else 1
+        wanted = int(max(BATCH_SECONDS, threads / TASKS_PER_SECOND) / self.seconds) if self.seconds else 1
         wanted = min(wanted, 16 * self.last_batch, LARGEST_BATCH)
         if is_last:  # smaller batches at the end, so that all workers finish together
             wanted = min(wanted, max(self.trials.size // (2 * threads), wanted // 8))
@@ -67,16 +68,16 @@ class Farm:
         self.submitted, self.said_waiting = 0, False
 
     def run(self) -> None:
-        checked = flushed = -np.inf
+        checked = flush_due = -np.inf
         while self.waiting or self.running:
-            if time.monotonic() - checked > (1.0 if self.threads else 0.1):
+            if time.monotonic() - checked > (2.0 if self.threads >= (self.config.workers or 1) else 0.2):
                 self.count_workers()
                 checked = time.monotonic()
             self.top_up()
-            if time.monotonic() - flushed > FLUSH_SECONDS:
+            if (now := time.monotonic()) > flush_due and any(each.writer.waiting for each in self.backlogs):
                 for backlog in self.backlogs:
                     backlog.writer.flush()
-                flushed = time.monotonic()
+                flush_due = time.monotonic() + np.clip(100 * (time.monotonic() - now), *FLUSH_SECONDS)
             try:
                 self.collect(self.arrived.get(timeout=0.2))
             except queue.Empty:

@@ -13,7 +13,7 @@ from crnpf.arguments import finite_number, one_of, whole_number
 from crnpf.particle.options import Options
 
 from ..kinds import find_kind
-from ..kinds._job import Filter, Job
+from ..trials.job import Filter, Job
 from .compose import Composed, compose
 from .models import SECTIONS, edited_model, model_path
 from .overrides import Point, expand

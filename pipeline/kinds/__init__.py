@@ -1,7 +1,7 @@
 """Experiment kinds: what one trial computes, for any model.
 
 A kind is a module here with `Options` (a dataclass of its config keys), `layout(job)` and
-`trial(job, seed)`. Its results depend on this package and on `crnpf`, and on no other code.
+`trial(job, seed)`. Its results depend on this package, `trials` and `crnpf`, and on no other code.
 """
 
 import functools
@@ -14,5 +14,5 @@ from crnpf.arguments import one_of
 
 @functools.cache
 def find_kind(name: str) -> ModuleType:
-    kinds = [module.name for module in pkgutil.iter_modules(__path__) if not module.name.startswith("_")]
+    kinds = [module.name for module in pkgutil.iter_modules(__path__)]
     return importlib.import_module(f".{one_of('experiment kind', name, kinds)}", __name__)

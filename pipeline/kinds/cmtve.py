@@ -9,8 +9,8 @@ import crnpf
 from crnpf import limits, measures
 from crnpf.arguments import whole_number
 
-from ._job import Job, Layout, Result
-from ._steps import Truth, chosen_targets, run_filter, simulate_truth, values
+from ..trials.job import Job, Layout, Result
+from ..trials.steps import Truth, chosen_targets, run_filter, simulate_truth, values
 
 
 @dataclass

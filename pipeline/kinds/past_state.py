@@ -6,8 +6,8 @@ import numpy as np
 
 from crnpf.arguments import sorted_times
 
-from ._job import Job, Layout, Result
-from ._steps import chosen_targets, run_filter, simulate_truth, times_up_to_end, values
+from ..trials.job import Job, Layout, Result
+from ..trials.steps import chosen_targets, run_filter, simulate_truth, times_up_to_end, values
 
 
 @dataclass

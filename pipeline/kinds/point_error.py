@@ -7,8 +7,8 @@ import xarray as xr
 
 import crnpf
 
-from ._job import Job, Layout, Result
-from ._steps import (
+from ..trials.job import Job, Layout, Result
+from ..trials.steps import (
     chosen_targets,
     law,
     quantiles,

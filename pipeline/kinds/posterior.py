@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from ._job import Job, Layout, Result
-from ._steps import (
+from ..trials.job import Job, Layout, Result
+from ..trials.steps import (
     chosen_targets,
     law,
     quantiles,

@@ -8,8 +8,8 @@ import crnpf
 from crnpf.arguments import one_of
 from crnpf.particle.options import RULES
 
-from ._job import Job, Layout, Result
-from ._steps import chosen_targets, run_filter, simulate_truth, statistic, unknowns, values
+from ..trials.job import Job, Layout, Result
+from ..trials.steps import chosen_targets, run_filter, simulate_truth, statistic, unknowns, values
 
 
 @dataclass

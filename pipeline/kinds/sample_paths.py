@@ -7,8 +7,8 @@ import numpy as np
 import crnpf
 from crnpf.arguments import one_of, whole_number
 
-from ._job import Job, Layout, Result
-from ._steps import values
+from ..trials.job import Job, Layout, Result
+from ..trials.steps import values
 
 
 @dataclass

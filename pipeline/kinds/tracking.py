@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ._job import Job, Layout, Result
-from ._steps import chosen_targets, run_filter, simulate_truth, statistic, unknowns, values
+from ..trials.job import Job, Layout, Result
+from ..trials.steps import chosen_targets, run_filter, simulate_truth, statistic, unknowns, values
 
 
 @dataclass

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 from numcodecs import Zstd
 
-from ..kinds._batch import code_version
-from ..kinds._job import Job, Layout
+from ..trials.batch import code_version
+from ..trials.job import Job, Layout
 from .format import BOOKKEEPING, FORMAT_VERSION
 
 _CHUNK_VALUES = 16_384  # trials times the length of an open-ended dimension

@@ -17,8 +17,8 @@ from crnpf import InputError
 
 from ..config.compose import flatten
 from ..kinds import find_kind
-from ..kinds._batch import Outcome, code_version
-from ..kinds._job import Job
+from ..trials.batch import Outcome, code_version
+from ..trials.job import Job
 from .create import attributes, create_store
 from .format import BOOKKEEPING, DONE, FAILED, checksum, read_attributes, verified_status
 

@@ -17,7 +17,7 @@ import xarray as xr
 import crnpf
 from crnpf_pipeline.cluster.queue import queue_arguments
 from crnpf_pipeline.config.jobs import plan
-from crnpf_pipeline.kinds._batch import WrongVersion, run_batch
+from crnpf_pipeline.trials.batch import WrongVersion, run_batch
 
 EXPERIMENT = "model=toggle", "trials=240", "particles=1500", "t_end=15", "report=false"
 STORE = "stores/point_error.zarr"

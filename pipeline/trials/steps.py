@@ -11,7 +11,7 @@ import crnpf
 from crnpf.arguments import one_of, sorted_times
 from crnpf.observations.path import observed_path
 
-from ._job import Job
+from .job import Job
 
 
 class Truth(NamedTuple):

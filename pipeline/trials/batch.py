@@ -13,8 +13,8 @@ import numpy as np
 import crnpf
 from crnpf.version import source_digest
 
-from . import find_kind
-from ._job import Job
+from ..kinds import find_kind
+from .job import Job
 
 
 class Outcome(NamedTuple):
@@ -29,7 +29,8 @@ class WrongVersion(crnpf.RunError):
 
 @functools.cache
 def _digest() -> str:
-    return source_digest([Path(crnpf.__file__).parent, Path(__file__).parent])
+    here = Path(__file__).parent
+    return source_digest([Path(crnpf.__file__).parent, here, here.with_name("kinds")])
 
 
 def code_version() -> str:
