@@ -2,8 +2,10 @@
 
 import importlib.util
 import logging
+import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
@@ -25,8 +27,6 @@ _DASK = {
     "distributed.admin.system-monitor.interval": "2s",
 }
 
-# Ctrl-C reaches the whole process group. Workers leave it to the client, which stops them.
-_IGNORE_INTERRUPT = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 _IMPORT_EARLY = "import crnpf.particle.filter\nimport crnpf.simulation.simulate"
 
 
@@ -54,6 +54,21 @@ def _quietly(close: Any) -> None:
         close(timeout=5)
 
 
+@contextmanager
+def _interrupt_blocked() -> Iterator[None]:
+    """Ctrl-C reaches the whole process group. Threads started here, and so their workers, never see it."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # its own start would lift the block
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@_interrupt_blocked()
 def _local(stack: ExitStack) -> LocalCluster:
     cluster = LocalCluster(
         n_workers=0,
@@ -65,7 +80,7 @@ def _local(stack: ExitStack) -> LocalCluster:
         scheduler_kwargs={"dashboard": HAS_DASHBOARD},
         memory_limit=0,
         silence_logs=logging.CRITICAL + 1,
-        preload=[_IGNORE_INTERRUPT, _IMPORT_EARLY],
+        preload=[_IMPORT_EARLY],
     )
     stack.callback(_stop_local, cluster)
     return cluster
