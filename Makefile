@@ -2,8 +2,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+PIP := $(BIN)/python -m pip install --disable-pip-version-check
+PINNED := --quiet --constraint constraints.txt
 export PATH := $(BIN):$(PATH)
+
+# uv takes seconds where pip takes minutes, but only pip knows a site's own pip settings.
+define install
+$(BIN)/uv pip install --python $(BIN)/python $(PINNED) --editable '$(1)' || $(PIP) $(PINNED) --editable '$(1)'
+-@$(BIN)/python -m compileall -qq -j0 -x '/tests?/' $(VENV)/lib
+endef
 
 .PHONY: install reproduce quick test lint bench dvc dvc.yaml
 
@@ -32,13 +39,14 @@ dvc: $(VENV)/.installed-dvc
 dvc.yaml: install
 	$(BIN)/python -m crnpf_pipeline.stages > $@
 
-$(VENV)/bin/python:
+$(VENV)/bin/uv:
 	$(PYTHON) -m venv $(VENV)
+	$(PIP) $(PINNED) uv
 
-$(VENV)/.installed: pyproject.toml constraints.txt | $(VENV)/bin/python
-	$(INSTALL) --editable .
-	touch $@
+$(VENV)/.installed: pyproject.toml constraints.txt | $(VENV)/bin/uv
+	$(call install,.)
+	@touch $@
 
-$(VENV)/.installed-%: pyproject.toml constraints.txt | $(VENV)/bin/python
-	$(INSTALL) --editable '.[$*]'
-	touch $@ $(VENV)/.installed
+$(VENV)/.installed-%: pyproject.toml constraints.txt | $(VENV)/bin/uv
+	$(call install,.[$*])
+	@touch $@ $(VENV)/.installed
