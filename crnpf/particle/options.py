@@ -38,4 +38,4 @@ class Options:
         """Resampling states adds little noise, so it pays to do it early; constants and memories thin out."""
         if self.ess_threshold is not None:
             return float(self.ess_threshold)
-        return 0.95 if states_only else 0.5
+        return 0.95 if states_only else 0.75

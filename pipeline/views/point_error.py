@@ -13,7 +13,7 @@ from crnpf.measures import Estimate
 from ..store.reader import Store
 from . import style
 from .table import Cell, Table
-from .trials import by_target, finished, panel_title, point_errors, quantity
+from .trials import by_target, finished, panel_title, point_errors, quantity, share
 
 _MOST_POINTS = 3000
 
@@ -67,7 +67,7 @@ def tables(stores: Sequence[Store]) -> list[Table]:
 def coverage(data: xr.Dataset, level: float) -> tuple[Estimate, float]:
     """How often the interval held the truth, and how often it should."""
     at = data.sel(level=level)
-    return measures.mean(finished(at["covered"])), measures.mean(finished(at["expected_cover"])).value
+    return share(finished(at["covered"])), measures.mean(finished(at["expected_cover"])).value
 
 
 def calibration(stores: Sequence[Store]) -> Table:

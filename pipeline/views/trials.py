@@ -1,5 +1,6 @@
 """Small steps from a store's trials to statistics."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,6 +24,15 @@ def finished(values: xr.DataArray) -> np.ndarray:
 def point_errors(data: xr.Dataset) -> dict[str, Estimate]:
     errors = finished(data["estimate"] - data["truth"])
     return {"l2": measures.l2_error(errors), "bias": measures.bias(errors)}
+
+
+def share(hits: np.ndarray) -> Estimate:
+    """Wilson's interval at two standard errors, which stays within 0 and 1 and never shrinks to a point."""
+    if not hits.size:
+        return measures.mean(hits)
+    count, value = hits.size, float(hits.mean())
+    centre, reach = count * value + 2, 2 * math.sqrt(count * value * (1 - value) + 1)
+    return Estimate(value, (centre - reach) / (count + 4), (centre + reach) / (count + 4))
 
 
 def quantity(store: Store, target: str) -> str:
