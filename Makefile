@@ -44,7 +44,7 @@ $(VENV)/bin/uv:
 	$(PIP) $(PINNED) uv
 
 $(VENV)/.installed: pyproject.toml constraints.txt | $(VENV)/bin/uv
-	$(call install,.)
+	$(call install,.[sbml])
 	@touch $@
 
 $(VENV)/.installed-%: pyproject.toml constraints.txt | $(VENV)/bin/uv
