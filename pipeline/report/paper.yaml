@@ -49,9 +49,12 @@ causes:
     three rules estimate the same mean.
   table1/seir_kappa/adaptive/bias: >-
     The printed value is not the centre of its own interval, which is -0.0006.
+  table1/seir/adaptive/resampled: >-
+    The share grows with the horizon, which the paper does not state. Its value is about what t_end=20 gives,
+    so this row may have been run for a shorter time than we assume.
   table1/*/resampled: >-
-    The paper gives no interval, so only our error counts here. The share also depends on the horizon and the
-    number of particles, and on whether it is pooled over trials; the paper states none of these.
+    The paper does not define this share, and gives it no interval. Ours is pooled over all jumps; the mean of
+    each trial's own share is {mean_share:.2f}.
   table1/*/never/*: >-
     Without resampling, a few particles carry all the weight, so the error depends strongly on the horizon and
     the number of particles, which the paper does not state.

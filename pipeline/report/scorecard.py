@@ -10,12 +10,13 @@ from typing import Any
 import xarray as xr
 import yaml
 
+from crnpf import measures
 from crnpf.measures import Estimate
 
 from ..store.reader import Store
 from ..views import cmtve
 from ..views.resampling_table import share_resampled
-from ..views.trials import point_errors
+from ..views.trials import finished, point_errors
 from .items import rounded
 
 Entry = dict[str, Any]
@@ -65,8 +66,11 @@ def scorecard(stores: Sequence[Store]) -> dict[str, Entry]:
         if measure == "cmtve":
             ours = cmtve.headline(store)[measure]
             facts["independent_draws"] = cmtve.independent_draws(data, store.config["particles"])
+        elif measure == "resampled":
+            ours, own_shares = share_resampled(data), 100 * data["jumps_resampled"] / data["jumps"]
+            facts["mean_share"] = measures.mean(finished(own_shares)).value
         else:
-            ours = share_resampled(data) if measure == "resampled" else point_errors(data)[measure]
+            ours = point_errors(data)[measure]
         collapsed, trials = int(data["collapsed"].sum()), data.sizes["trial"]
         entry: Entry = {
             "paper": printed and printed[0],

@@ -44,6 +44,13 @@ def curve(data: xr.Dataset, slot: int) -> tuple[np.ndarray, np.ndarray]:
     return finished(data["value"][0, slot]), finished(data["density"][0, slot])
 
 
+def histogram(data: xr.Dataset, slot: int) -> tuple[np.ndarray, np.ndarray]:
+    """The heights and the edges of the bars whose centres make the curve."""
+    centres, heights = curve(data, slot)
+    reach = np.diff(centres).min() / 2 if centres.size > 1 else 0.5
+    return heights, np.append(centres - reach, centres[-1] + reach)
+
+
 def finish_panel(ax: Axes, store: Store, target: str, data: xr.Dataset) -> None:
     is_parameter = store.is_parameter(target)
     ax.axvline(
@@ -67,9 +74,15 @@ def figure(stores: Sequence[Store]) -> Figure:
         times = data["time"].values
         for slot, time in enumerate(times):
             look: dict[str, Any] = {
+                "color": style.colour(slot),
                 "linestyle": "-" if time == times[-1] else DASHES[slot % len(DASHES)],
-                "marker": "" if store.is_parameter(target) else ".",
+                "label": f"T = {time:g}",
             }
-            ax.plot(*curve(data, slot), color=style.colour(slot), label=f"T = {time:g}", **look)
+            if not store.is_parameter(target):
+                ax.plot(*curve(data, slot), marker=".", **look)
+            elif store.config["filter"]["method"] == "exact":
+                ax.plot(*curve(data, slot), **look)
+            else:
+                ax.stairs(*histogram(data, slot), linewidth=1.2, **look)
         finish_panel(ax, store, target, data)
     return drawn

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from ..store.reader import Store
 from . import style
-from .posterior import curve, finish_panel, headline
+from .posterior import curve, finish_panel, headline, histogram
 from .table import Cell, Table
 from .trials import by_target, panel_title, partner
 
@@ -52,13 +52,8 @@ def figure(stores: Sequence[Store], beside: Sequence[Store]) -> Figure:
         for slot, time in enumerate(exact["time"].values):
             ax.plot(*curve(exact, slot), color=style.colour(slot), label=f"T = {time:g}")
             if other and slot:
-                ax.fill_between(
-                    *curve(other.data.sel(target=target), slot),
-                    step="mid",
-                    color=style.colour(slot),
-                    alpha=0.25,
-                    linewidth=0,
-                )
+                bars = histogram(other.data.sel(target=target), slot)
+                ax.stairs(*bars, fill=True, color=style.colour(slot), alpha=0.25)
         if other:
             ax.fill_between([], [], color=style.GREY, alpha=0.25, linewidth=0, label="particles")
         finish_panel(ax, store, target, exact)
