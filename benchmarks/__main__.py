@@ -15,6 +15,7 @@ SECTIONS = {
     "sizes": sizes.growth,
     "workers": clusters.two_workers,
     "trials": clusters.many_trials,
+    "reproduce": clusters.paper_and_additions,
 }
 
 if __name__ == "__main__":

@@ -1,35 +1,12 @@
 """Whole `crnpf run` commands on a local cluster, start-up included."""
 
-import subprocess
-import tempfile
-import time
-from contextlib import suppress
-from typing import NamedTuple
+from functools import partial
 
-import psutil
+from crnpf_pipeline.config.compose import presets
 
-from .commands import CRNPF
+from .processes import Usage, watched_run
 
-
-class Usage(NamedTuple):
-    seconds: float
-    client_bytes: int
-    client_cpu: float
-
-
-def _run(*overrides: str) -> Usage:
-    """The client process holds the scheduler, and writes the store."""
-    with tempfile.TemporaryDirectory() as out:
-        start, peak, cpu = time.perf_counter(), 0, 0.0
-        command = [*CRNPF, "run", f"out={out}", "report=false", *overrides]
-        process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        while process.poll() is None:
-            with suppress(psutil.NoSuchProcess):
-                peak, cpu = max(peak, process.memory_info().rss), sum(process.cpu_times()[:2])
-            time.sleep(0.1)
-        if process.returncode:
-            raise SystemExit(f"crnpf run {' '.join(overrides)} failed")
-        return Usage(time.perf_counter() - start, peak, cpu)
+_run = partial(watched_run, "report=false")
 
 
 def _fixed_cost(*overrides: str) -> Usage:
@@ -62,3 +39,11 @@ def many_trials() -> None:
     print(f"  scheduling and storing take {share:.1%} of the two cores")
     single = _run(*work, "trials=1000", "cluster.batch=1")
     print(f"  one task costs the client and scheduler {(single.client_cpu - fixed.client_cpu):.1f} ms")
+
+
+def paper_and_additions() -> None:
+    """The two halves of `crnpf reproduce`, each from an empty cache and with its report."""
+    for section in ("paper", "beyond"):
+        names = ",".join(name for name, found in presets().items() if found == section)
+        usage = watched_run("-m", f"experiment={names}", empty_cache=True)
+        print(f"  {section:6} {usage.seconds:.0f} s, {usage.all_bytes / 1e9:.1f} GB, {usage.busy:.0%} busy")

@@ -7,9 +7,9 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
+from .processes import CRNPF
 from .timing import ratio, seconds, side_by_side
 
-CRNPF = [sys.executable, "-m", "crnpf_pipeline"]
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 quietly = partial(subprocess.run, check=True, capture_output=True)

@@ -1,7 +1,9 @@
 """The `crnpf` command. Heavy imports wait until a command needs them."""
 
 import argparse
+import atexit
 import errno
+import gc
 import importlib
 import os
 import signal
@@ -134,6 +136,7 @@ def _complain(kind: str, message: object) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parse(argv)
+    atexit.register(gc.freeze)  # a last collection, of all that was imported, would take a second
     handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with warnings.catch_warnings():
