@@ -44,7 +44,9 @@ class Network:
         key = repr(
             [(each.reactants, each.products, each.law, each.mass_action) for each in structure.reactions]
         )
-        key += repr((structure.hidden, structure.unknown, structure.observed, structure.fixed))
+        key += repr(
+            (structure.hidden, structure.unknown, structure.observed, structure.fixed, structure.checked)
+        )
         library = Library(key, functools.partial(emit_network, structure))
         self.kernels = NetworkKernels(*map(library.address, NetworkKernels._fields))
         self.jumps = {
@@ -72,10 +74,11 @@ def compile_network(
     model: Model, observed: Iterable[str], unknown: Iterable[str], inputs: Iterable[str] = ()
 ) -> Network:
     """Each particle has its own `unknown` parameters; the others, and `inputs`, are shared."""
-    observed, unknown = tuple(observed), tuple(unknown)
+    observed, unknown, inputs = tuple(observed), tuple(unknown), tuple(inputs)
     hidden = tuple(name for name in model.species if name not in observed)
     fixed = tuple(name for name in dict.fromkeys([*model.parameters, *inputs]) if name not in unknown)
-    return _network(Structure(model.reactions, hidden, unknown, observed, fixed))
+    checked = tuple(name for name in fixed if name not in inputs)
+    return _network(Structure(model.reactions, hidden, unknown, observed, fixed, checked))
 
 
 @functools.cache

@@ -31,6 +31,7 @@ class Structure:
     unknown: tuple[str, ...]
     observed: tuple[str, ...]
     fixed: tuple[str, ...]
+    checked: tuple[str, ...]  # the fixed parameters that keep the model's own values
 
     @property
     def rows(self) -> tuple[str, ...]:
@@ -133,7 +134,7 @@ class Terms:
     def propensity(self, reaction: Reaction) -> Value:
         """Zero without the reactants. NaN if negative, not a number, or about to make a count negative."""
         kernel, rate = self.kernel, self(reaction.propensity)
-        if reaction.mass_action and names_in(reaction.law) <= set(self.structure.fixed):
+        if reaction.mass_action and names_in(reaction.law) <= set(self.structure.checked):
             return rate  # the model has checked the constant, and the product vanishes by itself
         fault = rate < 0
         needs = [(self(Name(name)), needed, -reaction.change(name)) for name, needed in reaction.reactants]

@@ -134,6 +134,16 @@ def test_an_impossible_propensity_names_the_reaction_and_the_state(run):
 
 
 @BOTH
+@pytest.mark.parametrize("equation", ["X -> 0", "X -> Y"])
+def test_a_prior_that_allows_a_negative_rate_is_an_error(run, equation):
+    reactions = [{"equation": equation, "rate": "k"}, {"equation": "0 -> Y", "rate": 9}]
+    document = {"species": {"X": 3, "Y": 0}, "parameters": {"k": 1}, "reactions": reactions}
+    model = crnpf.load_model(document).replace(priors={"k": "uniform(-1, 2)"}, observed=["Y"])
+    with pytest.raises(crnpf.RunError, match=f"'{equation}' is negative"):
+        run(model, table([0, 0.1], Y=[0, 1]))
+
+
+@BOTH
 def test_an_explosion_stops(run):
     model = network({"X": 5, "Y": 0}, {"2 X -> 3 X": 1, "0 -> Y": 1}, ["Y"])
     with pytest.raises(crnpf.RunError, match="limit"):
