@@ -63,7 +63,7 @@ def _farm_out(client: Any, plan: Plan, writers: list[StoreWriter]) -> None:
     missing = {writer: writer.missing.size for writer in writers if writer.missing.size}
     try:
         with terminal.progress_bar() as bar:
-            task = bar.add_task(f"{sum(missing.values()):,} trials", total=len(missing))
+            task = bar.add_task(f"{sum(missing.values()):,} trial(s)", total=len(missing))
             Farm(
                 client, plan.cluster, writers, lambda writer, done: bar.advance(task, done / missing[writer])
             ).run()

@@ -64,6 +64,8 @@ def finish_panel(ax: Axes, store: Store, target: str, data: xr.Dataset) -> None:
         ylabel="posterior density" if is_parameter else "probability",
         ylim=(0, None),
     )
+    if not is_parameter:
+        style.whole_ticks(ax.xaxis)
     style.legend_below(ax)
 
 

@@ -92,7 +92,7 @@ def log_scale(ax: Axes, which: str) -> None:
     """With plain numbers as labels, since mathematical text is off."""
     ax.set(**{f"{which}scale": "log"})
     axis, (low, high) = getattr(ax, f"{which}axis"), getattr(ax, f"get_{which}lim")()
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 200 * low else (1,)))
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 60 * low else (1,)))
     axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
     axis.set_minor_formatter(NullFormatter())
 
