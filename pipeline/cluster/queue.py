@@ -1,6 +1,7 @@
 """Workers from a job queue, through dask-jobqueue."""
 
 import shutil
+import tempfile
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,7 @@ SYSTEMS = ("SLURM", "PBS", "SGE", "LSF", "OAR", "Moab", "HTCondor")
 
 
 def queue_arguments(config: Cluster, dashboard: bool) -> tuple[Any, dict[str, Any]]:
-    """The cluster class and its arguments: one single-threaded worker per core, and TLS.
-
-    New keys reach the workers as files in the current folder, which only the user can read.
-    """
+    """The cluster class and its arguments: one single-threaded worker per core, and TLS."""
     try:
         import cryptography  # noqa: F401
         import dask_jobqueue
@@ -48,6 +46,9 @@ def start_queue_cluster(config: Cluster, dashboard: bool, stack: ExitStack) -> A
     command = cluster_class.job_cls.submit_command.split()[0]
     if not shutil.which(command):
         raise RunError(f"{command} is not on the PATH; run this where {config.system} jobs can be submitted")
+    # New keys reach the workers through a folder that only the user can read, and that goes with the run.
+    keys = tempfile.TemporaryDirectory(prefix=".crnpf-keys-", dir=arguments["shared_temp_directory"])
+    arguments["shared_temp_directory"] = stack.enter_context(keys)
     try:
         cluster = cluster_class(**arguments)
     except (TypeError, ValueError, RuntimeError) as error:

@@ -201,6 +201,17 @@ def test_no_option_adds_a_line_to_the_job_script():
         queue_arguments(config, False)
 
 
+def test_a_refused_job_gives_the_queues_message_and_leaves_no_keys(start, tmp_path):
+    sbatch = tmp_path / "sbatch"
+    sbatch.write_text("#!/bin/sh\necho no such partition >&2\nexit 1\n")
+    sbatch.chmod(0o755)
+    loopback = "+cluster.options.scheduler_options.host=127.0.0.1"
+    environment = os.environ | {"PATH": str(tmp_path)}
+    process = start("crnpf_pipeline", "run", "cluster=slurm", loopback, cwd=tmp_path, env=environment)
+    assert "SLURM refused the job: no such partition" in process.communicate(timeout=120)[1]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["runs", "sbatch"]
+
+
 def test_a_machine_without_slurm_says_so(crnpf_command, monkeypatch):
     monkeypatch.setenv("PATH", str(Path.cwd()))
     finished = crnpf_command("run", "cluster=slurm")
