@@ -9,6 +9,7 @@ import numpy as np
 
 import crnpf
 from crnpf import measures
+from crnpf_pipeline.views import cmtve
 
 from .baseline import NumpyFilter
 from .timing import one_core, ratio, side_by_side
@@ -101,10 +102,8 @@ def error_at_equal_time() -> None:
                 fit = work(seed=seed)
                 times[row, seed] = time.perf_counter() - start
                 errors[row, seed] = measures.total_variation(fit["pmf"][-1], exact)[0]
-        default, reference = map(measures.mean, errors)
-        reach = np.hypot(default.high / default.value - 1, reference.high / reference.value - 1)
-        share = default.value / reference.value
+        share = cmtve.ratio(*map(measures.mean, errors))
         print(
-            f"  {name:17} {share:.2f} +- {share * reach:.2f}, with {size:,} particles "
+            f"  {name:17} {share.value:.2f} +- {share.high - share.value:.2f}, with {size:,} particles "
             f"in {ratio(*times):.2f}x the time"
         )

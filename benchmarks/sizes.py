@@ -1,6 +1,7 @@
 """Cost against the length of the path and the size of the network."""
 
 import tempfile
+import time
 import uuid
 import warnings
 from functools import partial
@@ -33,10 +34,9 @@ def growth() -> None:
         with tempfile.TemporaryDirectory() as folder:
             file = Path(folder) / "path.csv"
             crnpf.simulate(model, t_end=t_end, seed=1)["count"].to_pandas().to_csv(file)
-            reading, path = (
-                seconds(partial(crnpf.read_observations, file, model)),
-                crnpf.read_observations(file, model),
-            )
+            start = time.perf_counter()
+            path = crnpf.read_observations(file, model)
+            reading = time.perf_counter() - start
         print(
             f"  {path.times.size - 1:,} jumps: reading {reading:.1f} s, "
             f"filtering {seconds(partial(run, model, path)):.1f} s"

@@ -39,13 +39,19 @@ def connect(config: Cluster) -> Iterator[Client]:
             logging.getLogger(name).setLevel(logging.CRITICAL + 1)
         if config.kind == "remote":
             client = _remote(config, stack)
+        elif config.kind == "local":
+            cluster = _local(stack)
+            client = _client(cluster, stack)
+            cluster.scale(config.workers or CPU_COUNT)  # only now, or the client would wait for the workers
         else:
-            cluster = _local(stack) if config.kind == "local" else _queued(config, stack)
-            client = Client(cluster, set_as_default=False)
-            stack.callback(_quietly, client.close)
-            if config.kind == "local":  # only now, or the client would wait for the workers
-                cluster.scale(config.workers or CPU_COUNT)
+            client = _client(_queued(config, stack), stack)
         yield client
+
+
+def _client(cluster: Any, stack: ExitStack, **options: Any) -> Client:
+    client = Client(cluster, set_as_default=False, **options)
+    stack.callback(_quietly, client.close)
+    return client
 
 
 def _quietly(close: Any) -> None:
@@ -117,14 +123,13 @@ def _remote(config: Cluster, stack: ExitStack) -> Client:
         )
     stack.enter_context(dask.config.set({"distributed.comm.timeouts.connect": config.timeout}))
     try:
-        client = Client(config.address, timeout=config.timeout, security=security, set_as_default=False)
+        client = _client(config.address, stack, timeout=config.timeout, security=security)
     except (OSError, RuntimeError) as error:
         raise RunError(
             f"cannot reach the scheduler at {config.address} within {config.timeout:g} s: {error}"
         ) from None
     except (ValueError, TypeError) as error:
         raise InputError(f"cannot use cluster.address={config.address}: {error}") from None
-    stack.callback(_quietly, client.close)
     _check_versions(client)
     return client
 
