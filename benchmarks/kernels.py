@@ -11,10 +11,10 @@ import numpy as np
 from llvmlite import ir
 
 import crnpf
-from crnpf.kernels.elementary import Stream
-from crnpf.kernels.lanes import Kernel, Variable
-from crnpf.kernels.machine import Library, assembly
 from crnpf.kernels.network import compile_network, emit_network
+from crnpf.vector.elementary import Stream
+from crnpf.vector.lanes import Kernel, Variable
+from crnpf.vector.machine import Library, assembly
 
 from .timing import one_core, ratio, side_by_side
 

@@ -3,14 +3,14 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .errors import CrnpfError, CrnpfWarning, FilterCollapse, InputError, RunError
+from .base.errors import CrnpfError, CrnpfWarning, FilterCollapse, InputError, RunError
 from .version import __version__
 
 if TYPE_CHECKING:
     from . import measures
     from .exact.filter import exact_filter
-    from .model.load import load_model
-    from .model.network import Model
+    from .formats.load import load_model
+    from .model.model import Model
     from .observations.path import Observations
     from .observations.read import read_observations
     from .particle.filter import particle_filter
@@ -35,10 +35,10 @@ __all__ = [
 
 # Imported on first use, so that `crnpf --help` does not wait for Numba and xarray.
 _HOMES = {
-    "Model": "model.network",
+    "Model": "model.model",
     "Observations": "observations.path",
     "exact_filter": "exact.filter",
-    "load_model": "model.load",
+    "load_model": "formats.load",
     "particle_filter": "particle.filter",
     "read_observations": "observations.read",
     "simulate": "simulation.simulate",

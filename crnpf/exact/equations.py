@@ -6,8 +6,8 @@ P = 1 + Q / L. No term is negative, so even tiny probabilities keep their relati
 
 import numpy as np
 
-from ..kernels.jit import entry, helper, run_kernel
-from ..kernels.lanes import WIDTH
+from ..vector.jit import entry, helper, run_kernel
+from ..vector.lanes import WIDTH
 from .statespace import FULL, clear_table, explore, find_or_add
 
 LONGEST = 400.0  # L t of one step: exp of it is far from overflow

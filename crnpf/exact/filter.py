@@ -3,15 +3,15 @@
 import numpy as np
 import xarray as xr
 
-from .. import limits
-from ..arguments import Times, check_array_size, whole_number
-from ..errors import FilterCollapse
-from ..model.network import Model
+from ..base import limits
+from ..base.arguments import Times, check_array_size, whole_number
+from ..base.errors import FilterCollapse
+from ..model.model import Model
 from ..observations.path import Observations
 from ..observations.read import Source, as_observations
-from ..schedule import Progress, Schedule, plan_stops
-from ..summary import STATISTICS, Snapshot, describe, fit_dataset, new_scratch
-from ..variables import INTERVAL
+from ..observations.schedule import Progress, Schedule, plan_stops
+from ..results.summary import STATISTICS, Snapshot, describe, fit_dataset, new_scratch
+from ..results.variables import INTERVAL
 from . import quadrature
 from .mixture import Mixture
 from .quadrature import Axis

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..schedule import Progress, Schedule
-from ..summary import Law, marginal
+from ..observations.schedule import Progress, Schedule
+from ..results.summary import Law, marginal
 from .solver import Solver, Workspace
 
 

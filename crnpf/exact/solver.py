@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import limits
-from ..errors import RunError
-from ..kernels.lanes import WIDTH
+from ..base import limits
+from ..base.errors import RunError
 from ..kernels.network import compile_network, weight_kernels
 from ..model.faults import propensity_error
 from ..model.initial import list_initial
-from ..model.network import Model
-from ..schedule import Schedule
+from ..model.model import Model
+from ..observations.schedule import Schedule
+from ..vector.lanes import WIDTH
 from . import equations as eq
 
 

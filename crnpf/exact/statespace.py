@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..kernels.jit import helper, run_kernel
+from ..vector.jit import helper, run_kernel
 
 FULL = -1
 

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import limits
-from ..errors import RunError
-from .elementary import GAMMA
-from .jit import atomic_read, helper, run_kernel
-from .lanes import WIDTH
+from ..base import limits
+from ..base.errors import RunError
+from ..vector.elementary import GAMMA
+from ..vector.jit import atomic_read, helper, run_kernel
+from ..vector.lanes import WIDTH
+from ..vector.team import RUNNING, STATUS, TOO_MANY_EVENTS
 from .network import NetworkKernels
-from .team import RUNNING, STATUS, TOO_MANY_EVENTS
 
 TILE = 2048  # large enough to make light of the last few stragglers, small enough for the cache
 PACK_BELOW = 0.7  # of the lanes still busy

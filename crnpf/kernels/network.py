@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from llvmlite import ir
 
-from ..model.network import Model
+from ..model.model import Model
 from ..particle.options import PROPOSALS
-from .machine import Library
+from ..vector.machine import Library
 from .propensities import Structure
 from .reactions import NetworkEmitter, jump_groups
 from .weights import WeightKernels, emit_weights

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 from ..model.expression import Call, Expression, Name, Number, call, names_in
 from ..model.reaction import Reaction
-from . import elementary
-from .lanes import REAL, Array, Kernel, Value
+from ..vector import elementary
+from ..vector.lanes import REAL, Array, Kernel, Value
 
 _COMPARISONS: dict[str, Callable[[Value, Value], Value]] = {
     "<": operator.lt,

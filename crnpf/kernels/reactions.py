@@ -13,8 +13,8 @@ from llvmlite import ir
 
 from ..model.expression import Expression, Name
 from ..model.reaction import Reaction
-from .elementary import Stream, log, log_of_normal
-from .lanes import INTEGER, Array, Kernel, Value, Variable
+from ..vector.elementary import Stream, log, log_of_normal
+from ..vector.lanes import INTEGER, Array, Kernel, Value, Variable
 from .propensities import Structure, Terms
 
 _PACK_WIDTH = 8  # one register: LLVM compresses wider vectors through memory

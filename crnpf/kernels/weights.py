@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from llvmlite import ir
 
-from .elementary import Stream, exp_in_range
-from .lanes import INDEX, INTEGER, REAL, WIDTH, Kernel, Value, Variable
+from ..vector.elementary import Stream, exp_in_range
+from ..vector.lanes import INDEX, INTEGER, REAL, WIDTH, Kernel, Value, Variable
 
 # Expected offspring counts are fixed-point integers, so that their running sum is exact.
 FRACTION_BITS = 34

@@ -1,1 +1,1 @@
-"""Reaction networks: their parts, and the readers that build them."""
+"""A checked model: expression trees, and the laws that they make up. It reads no file."""

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import limits
-from ..errors import InputError, quoted, suggestion
+from ..base import limits
+from ..base.errors import InputError, quoted, suggestion
 from . import counts, priors
 from .expression import Call, Expression, Number, evaluate, names_in, substitute
-from .network import Model
+from .model import Model
 from .parser import NAME, parse
 from .reaction import Reaction, Side, read_equation, write_equation
 

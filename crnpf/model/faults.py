@@ -3,9 +3,9 @@
 import math
 from collections.abc import Mapping
 
-from ..errors import RunError
+from ..base.errors import RunError
 from .expression import evaluate, names_in
-from .network import Model
+from .model import Model
 
 
 def propensity_error(model: Model, values: Mapping[str, float], when: str) -> RunError:

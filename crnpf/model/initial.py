@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .. import limits
-from ..errors import within
+from ..base import limits
+from ..base.errors import within
 from .counts import Formula, InitialCount, Random, Table, Values, as_counts
 from .expression import evaluate
-from .network import Model
+from .model import Model
 
 
 def draw_initial(

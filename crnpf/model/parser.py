@@ -3,8 +3,8 @@
 import re
 from collections.abc import Collection
 
-from .. import limits
-from ..errors import InputError, quoted, suggestion
+from ..base import limits
+from ..base.errors import InputError, quoted, suggestion
 from .expression import FUNCTIONS, Call, Expression, Name, Number, call
 
 NAME = r"[^\W\d]\w*"

@@ -5,8 +5,8 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 
-from .. import limits
-from ..errors import InputError, quoted
+from ..base import limits
+from ..base.errors import InputError, quoted
 from .expression import Expression, Name, Number, call
 from .parser import NAME
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from ..arguments import one_of
-from ..errors import InputError, quoted
+from ..base.arguments import one_of
+from ..base.errors import InputError, quoted
 from .numerals import is_missing, is_numeral
 
 SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800, "year": 31_557_600}

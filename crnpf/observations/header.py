@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
-from ..errors import InputError, quoted
-from ..model.network import Model
+from ..base.errors import InputError, quoted
+from ..model.model import Model
 
 _UNIT = r"(s|ms|sec|secs|seconds?|min|mins|minutes?|h|hrs?|hours?|d|days?|weeks?|years?)"
 # In order of preference.

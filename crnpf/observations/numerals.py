@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, quoted
+from ..base.errors import InputError, quoted
 
 _OTHER = {".": ",", ",": "."}
 _NUMERAL = {

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
+from ..base.errors import InputError
 from ..model.counts import Formula, Random
 from ..model.expression import evaluate, names_in
-from ..model.network import Model
+from ..model.model import Model
 
 SNAPSHOT_NOTE = (
     "the rows are evenly spaced, so the data look like snapshots at regular times; "

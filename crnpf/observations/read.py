@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .. import limits
-from ..arguments import one_of
-from ..errors import CrnpfWarning, InputError
-from ..model.network import Model
+from ..base import limits
+from ..base.arguments import one_of
+from ..base.errors import CrnpfWarning, InputError
+from ..model.model import Model
 from . import sources
 from .dates import holds_dates, read_dates
 from .numerals import decimal_mark, read_numbers

@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .. import limits
-from ..errors import InputError, quoted, suggestion
-from ..model.network import Model
-from ..text import decode, read_bytes
+from ..base import limits
+from ..base.errors import InputError, quoted, suggestion
+from ..base.text import decode, read_bytes
+from ..model.model import Model
 from .header import find_columns, is_time_unit, require_columns
 from .numerals import is_missing
 

@@ -7,9 +7,9 @@ take the particles in order of state at no further cost.
 import numpy as np
 
 from ..kernels.evolve import TILE
-from ..kernels.jit import helper, run_kernel
-from ..kernels.team import meet
 from ..kernels.weights import HISTOGRAM_COPIES
+from ..vector.jit import helper, run_kernel
+from ..vector.team import meet
 from .state import MOST_BINS, Bins, Cloud, Job, Own
 
 CORNER, PITCH, WIDTH = range(3)

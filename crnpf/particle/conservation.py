@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from ..model.network import Model
+from ..model.model import Model
 from .state import MOST_AXES
 
 Directions = tuple[tuple[int, ...], ...]

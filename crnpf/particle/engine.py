@@ -3,11 +3,11 @@
 import numpy as np
 
 from ..kernels.evolve import TILE, evolve
-from ..kernels.jit import entry, helper, run_kernel
-from ..kernels.lanes import WIDTH
-from ..kernels.team import BAD_PROPENSITY, COLLAPSED, PROGRESS, STATUS, meet
 from ..kernels.weights import ALIVE, PEAK, SQUARES, TOTAL, TROUGH
-from ..summary import describe
+from ..results.summary import describe
+from ..vector.jit import entry, helper, run_kernel
+from ..vector.lanes import WIDTH
+from ..vector.team import BAD_PROPENSITY, COLLAPSED, PROGRESS, STATUS, meet
 from .binning import bin_particles
 from .resampling import count_offspring, give_birth, is_due
 from .state import ESS, Bins, Cloud, Job, Own, Reports, Stops

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from ..arguments import Seed, Times, generator
-from ..errors import CrnpfWarning
+from ..base.arguments import Seed, Times, generator
+from ..base.errors import CrnpfWarning
 from ..kernels.network import compile_network
-from ..model.network import Model
+from ..model.model import Model
 from ..observations.path import Observations
 from ..observations.read import Source, as_observations
-from ..schedule import Progress, plan_stops
-from ..summary import Snapshot, fit_dataset
+from ..observations.schedule import Progress, plan_stops
+from ..results.summary import Snapshot, fit_dataset
 from .options import Options
 from .population import Population
 

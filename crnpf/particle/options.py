@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from .. import limits
-from ..arguments import finite_number, one_of, whole_number
-from ..errors import InputError
+from ..base import limits
+from ..base.arguments import finite_number, one_of, whole_number
+from ..base.errors import InputError
 
 PROPOSALS = ("uniform", "optimal")
 RULES = ("always", "adaptive", "never", "ess")

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from ..arguments import check_array_size
-from ..errors import RunError
-from ..kernels import team
+from ..base.arguments import check_array_size
+from ..base.errors import RunError
 from ..kernels.evolve import TILE, aligned, explosion_error, new_lockstep, new_streams
-from ..kernels.lanes import WIDTH, padded
 from ..kernels.network import Network, weight_kernels
 from ..kernels.weights import ALIVE, HISTOGRAM_COPIES
 from ..model.faults import propensity_error
 from ..model.initial import draw_initial
-from ..model.network import Model
-from ..schedule import Progress, Schedule
-from ..summary import STATISTICS, Snapshot, marginal, new_scratch
+from ..model.model import Model
+from ..observations.schedule import Progress, Schedule
+from ..results.summary import STATISTICS, Snapshot, marginal, new_scratch
+from ..vector import team
+from ..vector.lanes import WIDTH, padded
 from . import engine
 from .conservation import free_axes
 from .options import RULES, Options

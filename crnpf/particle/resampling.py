@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..kernels.evolve import TILE
-from ..kernels.jit import helper, run_kernel
 from ..kernels.weights import FRACTION_BITS
+from ..vector.jit import helper, run_kernel
 from .state import ADAPTIVE, ALWAYS, ESS, Bins, Cloud, Job, Own, Settings
 
 # The paper's adaptive rule.

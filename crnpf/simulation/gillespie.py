@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..kernels.evolve import PACE_WINDOW, TILE, Lockstep, evolve, is_runaway
-from ..kernels.jit import atomic_read, entry, run_kernel
 from ..kernels.network import NetworkKernels
-from ..kernels.team import BAD_PROPENSITY, PROGRESS, RUNNING, STATUS
+from ..vector.jit import atomic_read, entry, run_kernel
+from ..vector.team import BAD_PROPENSITY, PROGRESS, RUNNING, STATUS
 
 
 @entry

@@ -5,17 +5,25 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from .. import limits
-from ..arguments import Seed, Times, check_array_size, finite_number, generator, sorted_times, whole_number
-from ..errors import InputError, RunError
-from ..kernels import team
+from ..base import limits
+from ..base.arguments import (
+    Seed,
+    Times,
+    check_array_size,
+    finite_number,
+    generator,
+    sorted_times,
+    whole_number,
+)
+from ..base.errors import InputError, RunError
 from ..kernels.evolve import PACE_WINDOW, TILE, aligned, explosion_error, new_lockstep, new_streams
-from ..kernels.lanes import WIDTH, padded
 from ..kernels.network import Network, compile_network
 from ..model.faults import propensity_error
 from ..model.initial import draw_initial
-from ..model.network import Model
-from ..variables import dataset
+from ..model.model import Model
+from ..results.variables import dataset
+from ..vector import team
+from ..vector.lanes import WIDTH, padded
 from . import gillespie
 
 

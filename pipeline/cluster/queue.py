@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from crnpf import InputError, RunError
-from crnpf.arguments import one_of
+from crnpf.base.arguments import one_of
 
 from ..config.schema import Cluster
 

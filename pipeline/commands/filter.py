@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 import crnpf
-from crnpf.arguments import finite_number
+from crnpf.base.arguments import finite_number
 
 from .. import terminal
 from .fit_output import as_json, print_summary, save

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from crnpf import Model
-from crnpf.summary import STATISTICS
+from crnpf.results.summary import STATISTICS
 
 from .. import terminal
 

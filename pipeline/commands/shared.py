@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import crnpf
-from crnpf.errors import quoted
+from crnpf.base.errors import quoted
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 

@@ -13,7 +13,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from crnpf import InputError
-from crnpf.errors import quoted, suggestion
+from crnpf.base.errors import quoted, suggestion
 
 from .overrides import quote
 

@@ -8,8 +8,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from crnpf import InputError, limits, load_model
-from crnpf.arguments import finite_number, one_of, whole_number
+from crnpf import InputError, load_model
+from crnpf.base import limits
+from crnpf.base.arguments import finite_number, one_of, whole_number
 from crnpf.particle.options import Options
 
 from ..kinds import find_kind

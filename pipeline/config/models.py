@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import crnpf
-from crnpf.arguments import one_of
-from crnpf.errors import quoted, suggestion
+from crnpf.base.arguments import one_of
+from crnpf.base.errors import quoted, suggestion
 
 from .compose import CONF
 

@@ -10,7 +10,7 @@ from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
 from crnpf import InputError
-from crnpf.errors import quoted
+from crnpf.base.errors import quoted
 
 MOST_POINTS = 10_000
 

@@ -7,8 +7,8 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from crnpf import InputError
-from crnpf.arguments import finite_number, one_of, whole_number
-from crnpf.errors import suggestion
+from crnpf.base.arguments import finite_number, one_of, whole_number
+from crnpf.base.errors import suggestion
 
 Schema = TypeVar("Schema")
 

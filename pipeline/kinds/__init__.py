@@ -9,7 +9,7 @@ import importlib
 import pkgutil
 from types import ModuleType
 
-from crnpf.arguments import one_of
+from crnpf.base.arguments import one_of
 
 
 @functools.cache

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 
 import crnpf
-from crnpf import limits, measures
-from crnpf.arguments import whole_number
+from crnpf import measures
+from crnpf.base import limits
+from crnpf.base.arguments import whole_number
 
 from ..trials.job import Job, Layout, Result
 from ..trials.steps import Truth, chosen_targets, run_filter, simulate_truth, values

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from crnpf.arguments import sorted_times
+from crnpf.base.arguments import sorted_times
 
 from ..trials.job import Job, Layout, Result
 from ..trials.steps import chosen_targets, run_filter, simulate_truth, times_up_to_end, values

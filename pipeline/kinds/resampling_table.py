@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 import crnpf
-from crnpf.arguments import one_of
+from crnpf.base.arguments import one_of
 from crnpf.particle.options import RULES
 
 from ..trials.job import Job, Layout, Result

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 import crnpf
-from crnpf.arguments import one_of, whole_number
+from crnpf.base.arguments import one_of, whole_number
 
 from ..trials.job import Job, Layout, Result
 from ..trials.steps import values

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from crnpf import InputError
-from crnpf.errors import quoted
+from crnpf.base.errors import quoted
 
 FORMAT_VERSION = 1
 

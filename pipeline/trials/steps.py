@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 import crnpf
-from crnpf.arguments import one_of, sorted_times
+from crnpf.base.arguments import one_of, sorted_times
 from crnpf.observations.path import observed_path
 
 from .job import Job

@@ -14,12 +14,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import crnpf
-from crnpf.kernels import cache, elementary
-from crnpf.kernels.lanes import Kernel, padded
-from crnpf.kernels.machine import Library, assembly
 from crnpf.kernels.network import compile_network, emit_network, weight_kernels
 from crnpf.kernels.weights import FRACTION_BITS
 from crnpf.model.expression import evaluate
+from crnpf.vector import cache, elementary
+from crnpf.vector.lanes import Kernel, padded
+from crnpf.vector.machine import Library, assembly
 from support import FALSE_ALARM, assert_mean, network
 
 
@@ -202,7 +202,7 @@ def test_the_hot_loop_uses_vector_instructions():
 
 
 NARROW = """
-from crnpf.kernels import machine
+from crnpf.vector import machine
 import crnpf
 if {narrow}:
     machine._processor = lambda: ("haswell", "")

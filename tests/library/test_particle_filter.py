@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import crnpf
-from crnpf.summary import describe, new_scratch
+from crnpf.results.summary import describe, new_scratch
 from support import CASES, PAPER, Z, assert_mean, needs_shared, network, random_problem, reference_case, table
 
 OPTIONS = [

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 import crnpf
-from crnpf import limits
-from crnpf.variables import VARIABLES
+from crnpf.base import limits
+from crnpf.results.variables import VARIABLES
 from crnpf_pipeline.cli import build_parser
 from support import ROOT
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import yaml
 
-from ..errors import InputError, quoted
-from .document import Located
+from ..base.errors import InputError, quoted
+from ..model.document import Located
 
 _NODES = 1_000_000  # aliases can make a small file expand without bound
 _DEPTH = 20

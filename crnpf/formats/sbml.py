@@ -9,11 +9,11 @@ from collections import Counter
 from typing import Any
 from xml.parsers import expat
 
-from .. import limits
-from ..errors import InputError, quoted, within
-from .expression import Expression, Name, Number, call, evaluate, names_in, substitute, to_text
+from ..base import limits
+from ..base.errors import InputError, quoted, within
+from ..model.expression import Expression, Name, Number, call, evaluate, names_in, substitute, to_text
+from ..model.reaction import Side, write_equation
 from .net_rate import split_net_rate
-from .reaction import Side, write_equation
 
 try:
     import libsbml

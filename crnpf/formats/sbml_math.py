@@ -7,9 +7,9 @@ from typing import Any
 
 import libsbml
 
-from .. import limits
-from ..errors import InputError, quoted
-from .expression import Expression, Name, Number, call, substitute
+from ..base import limits
+from ..base.errors import InputError, quoted
+from ..model.expression import Expression, Name, Number, call, substitute
 
 _DIRECT = {
     getattr(libsbml, f"AST_FUNCTION_{name.upper()}"): name

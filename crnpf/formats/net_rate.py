@@ -2,8 +2,8 @@
 
 from collections.abc import Collection
 
-from ..errors import InputError
-from .expression import Call, Expression, Name, Number, call, names_in
+from ..base.errors import InputError
+from ..model.expression import Call, Expression, Name, Number, call, names_in
 
 Parts = tuple[Expression | None, Expression | None]
 

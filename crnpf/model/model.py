@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, quoted, suggestion
+from ..base.errors import InputError, quoted, suggestion
 from .counts import InitialCount
 from .priors import Prior
 from .reaction import Reaction

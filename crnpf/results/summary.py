@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .arguments import check_array_size
-from .kernels.jit import entry, helper
-from .model.network import Model
-from .schedule import Schedule
+from ..base.arguments import check_array_size
+from ..model.model import Model
+from ..observations.schedule import Schedule
+from ..vector.jit import entry, helper
+from ..version import __version__
 from .variables import INTERVAL, dataset
-from .version import __version__
 
 STATISTICS = ("mean", "sd", "lower", "upper")
 QUANTILE_BINS = 1024

@@ -6,11 +6,11 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from .. import limits
-from ..errors import InputError, quoted, suggestion, within
-from ..text import decode, read_bytes
-from .document import build_model
-from .network import Model
+from ..base import limits
+from ..base.errors import InputError, quoted, suggestion, within
+from ..base.text import decode, read_bytes
+from ..model.document import build_model
+from ..model.model import Model
 from .yaml_file import read_yaml
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arguments import Times, finite_number, sorted_times
-from .errors import FilterCollapse, InputError
-from .observations.path import SNAPSHOT_NOTE, Observations, match_jumps
+from ..base.arguments import Times, finite_number, sorted_times
+from ..base.errors import FilterCollapse, InputError
+from .path import SNAPSHOT_NOTE, Observations, match_jumps
 
 Progress = Callable[[float], object]
 

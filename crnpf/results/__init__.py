@@ -1,0 +1,1 @@
+"""What the verbs return: labelled arrays, and summaries of weighted samples."""
