@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from .exact.filter import exact_filter
     from .formats.load import load_model
     from .model.model import Model
-    from .observations.path import Observations
     from .observations.read import read_observations
+    from .observations.series import Observations
     from .particle.filter import particle_filter
     from .simulation.simulate import simulate
 
@@ -36,7 +36,7 @@ __all__ = [
 # Imported on first use, so that `crnpf --help` does not wait for Numba and xarray.
 _HOMES = {
     "Model": "model.model",
-    "Observations": "observations.path",
+    "Observations": "observations.series",
     "exact_filter": "exact.filter",
     "load_model": "formats.load",
     "particle_filter": "particle.filter",

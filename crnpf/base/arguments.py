@@ -12,6 +12,8 @@ from .errors import InputError, quoted, suggestion
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 Times = float | Iterable[float]
 
+_MOST_TIMES = 10_000_000
+
 
 def whole_number(name: str, value: Any, most: int, least: int = 1) -> int:
     if (
@@ -51,6 +53,18 @@ def sorted_times(name: str, times: Times, start: float, end: float) -> np.ndarra
     if outside.size:
         raise InputError(f"{name} must lie between {start:g} and {end:g}, but {outside[0]:g} does not")
     return values
+
+
+def regular_times(name: str, interval: Any, start: float, end: float) -> np.ndarray:
+    """From `start` up to `end`. The third step of 0.1 is 0.3, as a person would write it."""
+    if not finite_number(name, interval) > max(end - start, 0) / _MOST_TIMES:
+        raise InputError(f"{name} must be positive, and give at most {_MOST_TIMES:,} times")
+    steps = np.arange(math.floor(max(end - start, 0) / interval * (1 + 1e-12)) + 1) * float(interval)
+    digits = 12 - math.floor(math.log10(max(abs(start), abs(end), interval)))
+    times = np.clip(np.round(start + steps, digits) if digits < 300 else start + steps, start, end)
+    times[0] = start
+    times[np.abs(times - end) < 1e-9 * interval] = end
+    return times
 
 
 def generator(seed: Seed) -> np.random.Generator:

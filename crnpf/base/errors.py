@@ -18,7 +18,7 @@ class RunError(CrnpfError, RuntimeError):
 
 
 class FilterCollapse(RunError):
-    """No particle, or no hidden state, can explain the observed path."""
+    """No particle, or no hidden state, can explain the data."""
 
 
 class CrnpfWarning(UserWarning):
@@ -44,8 +44,11 @@ def suggestion(name: str, choices: Iterable[str]) -> str:
 
 @contextmanager
 def within(what: object) -> Iterator[None]:
-    """Prefix an input error with what was being read."""
+    """Prefix an error of ours with what was being read or run, unless that is empty."""
     try:
         yield
-    except InputError as error:
-        raise InputError(f"{what}: {error}") from None
+    except CrnpfError as error:
+        if not what:
+            raise
+        error.args = (f"{what}: {error}",)
+        raise error from None

@@ -1,276 +1,132 @@
-"""One step of the unnormalized filtering equations, by uniformization.
-
-With a rate L at least every state's total propensity, exp(t Q) = exp(-L t) sum (L t)^k / k! P^k for
-P = 1 + Q / L. No term is negative, so even tiny probabilities keep their relative accuracy.
-"""
+"""One step of the unnormalized filtering equations, on a set of states that follows the mass."""
 
 import numpy as np
 
-from ..vector.jit import entry, helper, run_kernel
-from ..vector.lanes import WIDTH
-from .statespace import FULL, clear_table, explore, find_or_add
+from ..base import limits
+from ..vector.jit import atomic_read, copy, entry, fill, helper
+from ..vector.team import RUNNING, STATUS
+from .landing import jump, prune
+from .pieces import begin_piece
+from .statespace import grow
+from .uniformization import propagate
+from .workspace import ARRIVED, CANCELLED, NO_ROOM, TOO_MUCH_WORK, UNDER_WAY, Belief, Workspace
 
-LONGEST = 400.0  # L t of one step: exp of it is far from overflow
-SMALLEST = 1e-140  # the share below which even a closed set drops a state
-
-# Rows of `vectors`.
-MASS, STAY, TERM, NEXT_TERM, RESULT, SUMS, UNSOUND = range(7)
-
-# What `step` writes to `report`.
-SPAN, EVENTS, TERMS, EXPANDED, REACHED, LAYERS, LOG_FACTOR, LOST, CULPRIT, CROWDED = range(10)
-
-# What `step` returns, unless it is the number of states left.
-NO_ROOM, BAD_PROPENSITY = -1, -2
+MOST_WORK = limits.EXACT_WORK
+_STATE_COST = 60  # the bookkeeping for a state, in multiplications
 
 
 @helper
-def _total(values: np.ndarray) -> float:
-    total = 0.0
-    for i in range(values.size):
-        total += values[i]
-    return total
-
-
-@entry
-def propagate(
-    term_kernel: int,
-    sources: np.ndarray,
-    chances: np.ndarray,
-    vectors: np.ndarray,
-    size: int,
-    events: float,
-    floor: float,
-    most: int,
-) -> int:
-    """RESULT = sum events^k / k! P^k MASS, until the rest is below `floor` of it, or for `most` terms.
-
-    Row i of P has STAY[i] on the diagonal, and chances[link, i] in column sources[link, i]. All rows
-    have one length, with a vector's room to spare.
-    """
-    stay, result, term, following, sums = (
-        vectors[STAY],
-        vectors[RESULT],
-        vectors[TERM],
-        vectors[NEXT_TERM],
-        vectors[SUMS],
-    )
-    for i in range(size):
-        result[i] = term[i] = vectors[MASS, i]
-    for i in range(size, size + WIDTH):
-        result[i] = term[i] = stay[i] = 0.0
-        for link in range(len(sources)):
-            sources[link, i], chances[link, i] = 0, 0.0
-    weight = 1.0
-    for k in range(1, most + 1):
-        weight *= events / k
-        run_kernel(
-            term_kernel,
-            sources,
-            chances,
-            stay.size,
-            len(sources),
-            stay,
-            term,
-            following,
-            result,
-            size,
-            weight,
-            sums,
-        )
-        term, following = following, term
-        if k > events and weight * events / (k + 1 - events) * sums[0] < floor * sums[1]:
-            return k
-    return most
-
-
-@helper
-def _fastest_rate(rates: np.ndarray, vectors: np.ndarray, expanded: int, size: int) -> float:
-    """Put total propensities in STAY. The edge, and states with an impossible propensity, absorb."""
-    fastest = 1e-300
-    for state in range(size):
-        total = 0.0
-        for reaction in range(len(rates) if state < expanded else 0):
-            total += rates[reaction, state]
-        vectors[UNSOUND, state] = not total < np.inf
-        if state >= expanded or vectors[UNSOUND, state]:
-            total = 0.0
-            for reaction in range(len(rates)):
-                rates[reaction, state] = 0.0
-        vectors[STAY, state], fastest = total, max(fastest, total)
-    return fastest
-
-
-@helper
-def _build_matrix(
-    hidden: np.ndarray,
-    rates: np.ndarray,
-    targets: np.ndarray,
-    sources: np.ndarray,
-    chances: np.ndarray,
-    vectors: np.ndarray,
-    size: int,
-    fastest: float,
-) -> None:
-    for state in range(size):
-        vectors[STAY, state] = 1.0 - vectors[STAY, state] / fastest
-    for link in range(hidden.size):
-        for state in range(size):
-            sources[link, state], chances[link, state] = 0, 0.0
-        for state in range(size):
-            if rates[hidden[link], state] > 0:
-                target = targets[link, state]
-                sources[link, target], chances[link, target] = state, rates[hidden[link], state] / fastest
-
-
-@helper
-def _jump(
-    changes: np.ndarray,
-    jumps: np.ndarray,
-    states: np.ndarray,
-    rates: np.ndarray,
-    result: np.ndarray,
-    table: np.ndarray,
-    landings: np.ndarray,
-    after: np.ndarray,
-    mass: np.ndarray,
-) -> int:
-    """Move `result` along the reactions `jumps` into `after` and `mass`. With none, every state stays."""
-    table, size = table[: clear_table(table, result.size * jumps.size)], 0
-    for link in range(max(jumps.size, 1)):
-        for state in range(result.size):
-            flow = result[state] * (rates[jumps[link], state] if jumps.size else 1.0)
-            landings[link, state] = -1
-            if flow > 0:
-                if size >= mass.size - 1:
-                    return NO_ROOM
-                for row in range(len(states)):
-                    after[row, size] = states[row, state] + (changes[jumps[link], row] if jumps.size else 0)
-                landings[link, state] = landing = find_or_add(table, after, size) if jumps.size else size
-                mass[landing] = flow if landing == size else mass[landing] + flow
-                size += landing == size
-    return size
-
-
-@helper
-def _prune(after: np.ndarray, mass: np.ndarray, floor: float, kept_as: np.ndarray, report: np.ndarray) -> int:
-    """Normalize `mass`, and close up over the states that have less than `floor` of it."""
-    total, kept = _total(mass), 0
-    for state in range(mass.size):
-        share = mass[state] / total
-        kept_as[state] = kept if share > floor else -1
-        if share > floor:
-            for row in range(len(after)):
-                after[row, kept] = after[row, state]
-            mass[kept], kept = share, kept + 1
-        else:
-            report[LOST] += share
-    report[LOG_FACTOR] += np.log(total)
-    return kept
-
-
-@entry
-def step(
-    prepare_kernel: int,
-    rates_kernel: int,
-    term_kernel: int,
-    constants: np.ndarray,
-    observed: np.ndarray,
-    changes: np.ndarray,
-    hidden: np.ndarray,
-    jumps: np.ndarray,
-    belief: np.ndarray,
-    span: float,
-    longest: float,
-    floor: float,
-    layers: int,
-    reals: np.ndarray,
-    links: np.ndarray,
-    table: np.ndarray,
-    report: np.ndarray,
-) -> int:
-    """Advance `belief` (hidden counts, then mass; a column per state) by up to `longest` of `span`.
-
-    If that completes the span, make the jump. The new belief is left in the first rows of `reals`,
-    whose layout is that of `Workspace`.
-    """
-    species, count, width = len(belief) - 1, len(changes), hidden.size
-    after, mass, states = reals[:species], reals[species], reals[species + 1 : 2 * species + 1]
-    rest = reals[2 * species + 1 :]
-    rates, chances, vectors = rest[:count], rest[count : count + width], rest[count + width :]
-    targets, sources, kept_as, landings = (
-        links[:width],
-        links[width : 2 * width],
-        links[2 * width],
-        links[2 * width + 1 :],
-    )
-    start, room = belief.shape[1], reals.shape[1] - 2 * WIDTH
-    if start > room:
-        return NO_ROOM
-    for column in range(observed.size):
-        constants[column] = observed[column]
-    run_kernel(prepare_kernel, constants, 1)
-    for row in range(species):
-        for state in range(start):
-            states[row, state] = belief[row, state]
-
-    taken, enough, result = min(span, longest), 3 * start + 2000, vectors[RESULT, :0]
-    report[CROWDED] = False
-    while True:
-        depth = layers if span > 0 else 1
-        expanded, size = explore(
-            rates_kernel,
-            constants,
-            changes,
-            hidden,
-            states,
-            rates,
-            targets,
-            table,
-            start,
-            depth,
-            enough,
-            room,
-        )
-        if expanded == FULL:
-            return NO_ROOM
-        fastest = _fastest_rate(rates, vectors, expanded, size)
-        _build_matrix(hidden, rates, targets, sources, chances, vectors, size, fastest)
-        for state in range(size):
-            vectors[MASS, state] = belief[species, state] if state < start else 0.0
-        taken = min(taken, LONGEST / fastest)
-        report[TERMS] = propagate(
-            term_kernel, sources, chances, vectors, size, taken * fastest, floor, 10_000
-        )
-        result = vectors[RESULT, :expanded]
-        total, escaped = _total(result), _total(vectors[RESULT, expanded:size])
-        if escaped <= floor * total:
+def step(space: Workspace, belief: Belief, stop: int) -> int:
+    """Part or all of the way to `stop`. The belief changes only if there was room for everything."""
+    space.enough = 3 * belief.size + 2000
+    status = begin_piece(space, belief, stop)
+    space.span, space.layers, space.crowded = min(belief.left, belief.longest), belief.layers, False
+    while status == UNDER_WAY:
+        status = grow(space, belief, space.layers if belief.left > 0 else 1, stop)
+        if status == UNDER_WAY and not propagate(space, belief):
+            status = NO_ROOM
+        if status == UNDER_WAY and _is_contained(space, belief):
             break
-        # A shorter step needs a thinner margin. Below one event, pruning would undo each step's spread.
-        if size > enough and taken * fastest > 4:
-            taken, report[CROWDED] = taken / 4, True
-        else:
-            layers, enough = layers + layers // 2 + 2, max(enough, 2 * size)
+    if status == UNDER_WAY:
+        status = jump(space, belief, stop)
+    if status == UNDER_WAY:
+        status = prune(space, belief)
+    return _move_on(space, belief, stop) if status == UNDER_WAY else status
 
-    for state in range(expanded):
-        if vectors[UNSOUND, state] and result[state] > floor * total:
-            report[CULPRIT] = state
-            return BAD_PROPENSITY
-        result[state] /= total
-    report[SPAN], report[EVENTS], report[EXPANDED], report[REACHED] = taken, taken * fastest, expanded, size
-    report[LAYERS] = layers - 1 if span > 0 and layers > 2 and escaped < 1e-4 * floor * total else layers
-    report[LOG_FACTOR], report[LOST] = np.log(total) - taken * fastest, escaped / total
-    landed = _jump(
-        changes,
-        jumps if taken == span else jumps[:0],
-        states,
-        rates,
-        result,
-        table,
-        landings,
-        after,
-        mass[:room],
+
+@helper
+def _escapes(space: Workspace, share: float) -> bool:
+    found, escaped, total = False, space.escaped, space.total
+    for lane in range(space.lanes):
+        found |= escaped[lane] > share * total[lane]
+    return found
+
+
+@helper
+def _is_contained(space: Workspace, belief: Belief) -> bool:
+    """Whether less than the floor reached the edge. If not, plan a wider set or a shorter step."""
+    belief.work += space.size * (space.terms * (1 + space.hidden.size) + _STATE_COST)
+    if not _escapes(space, belief.floor):
+        return True
+    # A shorter step needs a thinner margin. Below one event, pruning would undo each step's spread.
+    events = 0.0
+    for lane in range(space.lanes):
+        events = max(events, space.events[lane])
+    if space.size > space.enough and events > 4:
+        space.span, space.crowded = space.span / 4, True
+    else:
+        space.layers, space.enough = space.layers + space.layers // 2 + 2, max(space.enough, 2 * space.size)
+    return False
+
+
+@helper
+def _move_on(space: Workspace, belief: Belief, stop: int) -> int:
+    generous = belief.left > 0 and space.layers > 2 and not _escapes(space, 1e-4 * belief.floor)
+    belief.layers, belief.longest = (
+        space.layers - generous,
+        2 * (space.span if space.crowded else belief.longest),
     )
-    if landed < 0:
-        return NO_ROOM
-    # A small set that no hidden event leaves is cheap to keep whole.
-    return _prune(after, mass[:landed], SMALLEST if expanded == size <= 200 else floor, kept_as, report)
+    if atomic_read(space.signals, STATUS) != RUNNING:
+        return CANCELLED
+    if belief.work > belief.allowance:
+        return TOO_MUCH_WORK
+    if space.span == belief.left or belief.size == 0:
+        belief.time, belief.under_way = belief.piece_end, False
+        return ARRIVED if belief.acts or belief.size == 0 else UNDER_WAY
+    belief.left -= space.span
+    first = space.stops.first
+    end = space.stops.time[first[_series_of(first, stop) + 1] - 1]
+    pace = space.terms * belief.size * (1 + space.hidden.size) / space.span
+    return TOO_MUCH_WORK if pace * (belief.left + end - belief.piece_end) > MOST_WORK else UNDER_WAY
+
+
+@helper
+def _series_of(first: np.ndarray, stop: int) -> int:
+    series = 0
+    while first[series + 1] <= stop:
+        series += 1
+    return series
+
+
+@helper
+def start(belief: Belief, states: np.ndarray, mass: np.ndarray, time: float) -> None:
+    """From every initial state's joint probability with the first row: `mass` is (state, lane)."""
+    lanes, logs, kept = mass.shape[1], belief.log_likelihood, 0
+    floor = belief.floor**2 if len(mass) < 2000 else belief.floor
+    fill(logs, 0.0)
+    for state in range(len(mass)):
+        for lane in range(lanes):
+            logs[lane] += mass[state, lane]
+    for state in range(len(mass)):
+        matters = False
+        for lane in range(lanes):
+            belief.mass[kept * lanes + lane] = mass[state, lane] / logs[lane] if logs[lane] > 0 else 0.0
+            matters |= mass[state, lane] > logs[lane] * floor
+        for row in range(len(states)):
+            belief.states[row, kept] = states[row, state]
+        kept += matters
+    for lane in range(lanes):
+        logs[lane] = np.log(logs[lane])
+    belief.size, belief.largest, belief.time, belief.under_way = kept, max(belief.largest, kept), time, False
+    belief.half, belief.layers, belief.longest, belief.widest = 0, 4, np.inf, np.inf
+
+
+@helper
+def branch(belief: Belief, trunk: Belief) -> None:
+    """Make `belief` a copy of `trunk`, which is at a stop."""
+    for row in range(len(trunk.states)):
+        copy(belief.states[row], trunk.states[row][: trunk.size])
+    copy(belief.mass, trunk.mass[: trunk.size * trunk.lost.size])
+    copy(belief.log_likelihood, trunk.log_likelihood)
+    belief.size, belief.time, belief.under_way, belief.half = trunk.size, trunk.time, False, 0
+    belief.layers, belief.longest, belief.widest = trunk.layers, trunk.longest, trunk.widest
+
+
+@entry
+def start_once(belief: Belief, states: np.ndarray, mass: np.ndarray, time: float) -> None:
+    start(belief, states, mass, time)
+
+
+@entry
+def step_once(space: Workspace, belief: Belief, stop: int) -> int:
+    return step(space, belief, stop)

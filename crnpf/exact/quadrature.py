@@ -5,6 +5,9 @@ import itertools
 import numpy as np
 from numpy.polynomial import legendre
 
+from ..model.counts import parts_of
+from ..model.expression import COMPARISONS, names_in, subterms
+from ..model.model import Model
 from ..model.priors import Prior
 
 ORDER = 12
@@ -16,14 +19,16 @@ _TO_CUMULATIVE = legendre.legval(_FINE, legendre.legint(_TO_SERIES.T, lbnd=-1))
 
 # The last two terms of a panel's series, as a share of the whole mass. The rule is exact for twice
 # as many terms, so its own error is about the square of this.
-_ROUGHNESS = 3e-3
+ROUGHNESS = 3e-3
+STEP_ROUGHNESS = 2e-5  # across a step, the error is as large as the roughness itself
 _TAIL = 1e-8
 
 
 class Axis:
     """Panels are even in the parameter for a uniform prior, and in its logarithm for the others."""
 
-    def __init__(self, prior: Prior, nodes: int) -> None:
+    def __init__(self, prior: Prior, nodes: int, roughness: float = ROUGHNESS) -> None:
+        self.roughness = roughness
         self.prior, self.logarithmic = prior, prior.family != "uniform"
         self.bounded = prior.family.endswith("uniform")
         span = np.array(prior.span(_TAIL))
@@ -52,7 +57,7 @@ class Axis:
     def refine(self, masses: np.ndarray) -> bool:
         """Improve the panels for these posteriors (one per row). False if they are good enough."""
         series = masses.reshape(len(masses), -1, ORDER) @ _TO_SERIES
-        rough = np.abs(series[..., -2:]).sum(axis=-1).max(axis=0) > _ROUGHNESS
+        rough = np.abs(series[..., -2:]).sum(axis=-1).max(axis=0) > self.roughness
         edges = self._split(self.edges, rough)
         if not self.bounded:  # data can pull the posterior beyond the prior's bulk
             low, high = masses[:, [0, -1]].max(axis=0) > 1e-6
@@ -80,6 +85,24 @@ class Axis:
         before = np.cumsum(panels.sum(axis=1)) - panels.sum(axis=1)
         cumulative = np.maximum.accumulate((panels @ _TO_CUMULATIVE + before[:, None]).ravel())
         return np.interp(levels, cumulative, self._across_panels(_FINE))
+
+
+def stepped_parameters(model: Model) -> list[str]:
+    """The unknown parameters along which the likelihood may jump."""
+    expressions = [
+        *(part for law in model.initial.values() for part in parts_of(law)),
+        *(reaction.law for reaction in model.reactions),
+        *(argument for reading in model.readings.values() for argument in reading.arguments),
+        *(part for event in model.events for part in (event.condition, *dict(event.assignments).values())),
+        *model.variables.values(),
+    ]
+    steps = [
+        term
+        for each in expressions
+        for term in subterms(each)
+        if getattr(term, "function", "") in (*COMPARISONS, "floor", "ceil")
+    ]
+    return [name for name in model.priors if any({name, f"@{name}"} & names_in(step) for step in steps)]
 
 
 def grid(axes: list[Axis]) -> tuple[list[tuple[float, ...]], np.ndarray]:

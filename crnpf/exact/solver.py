@@ -1,179 +1,134 @@
-"""Carry the law of the hidden state along a path, for one value of the parameters, and back again."""
+"""Carry the law of the hidden state along a series, for one value of the parameters, and back again."""
 
-import math
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ..base import limits
 from ..base.errors import RunError
-from ..kernels.network import compile_network, weight_kernels
-from ..model.faults import propensity_error
+from ..kernels.stops import join_stops
+from ..kernels.structure import TOLERANCE_SLOT, Structure, structure_of
+from ..model.bounds import UNTIL
+from ..model.expression import CLOCK
+from ..model.faults import state_error
 from ..model.initial import list_initial
 from ..model.model import Model
 from ..observations.schedule import Schedule
-from ..vector.lanes import WIDTH
-from . import equations as eq
+from ..vector import team
+from . import equations
+from . import workspace as ws
+from .backward import Step
+from .kernels import compile_exact
+from .workspace import Belief, TooLarge, Workspace
+
+# A state is dropped when its share of the mass falls below the floor. Later data can make a dropped
+# state matter, so a result counts only if the floor before gave the same likelihood.
+FLOORS = (1e-9, 1e-15, 1e-24, 1e-40, 1e-70, 1e-120)
+AGREEMENT = 1e-4
 
 
-class TooLarge(RunError):
-    def __init__(self, cause: str) -> None:
-        super().__init__(f"the exact filter {cause}; use the particle filter (--method particle)")
+def window_tolerance(floor: float) -> float:
+    """Each finer floor also halves the windows of a clock, so that the same comparison checks them."""
+    return 0.03 / 4 ** FLOORS.index(floor)
 
 
-def _too_many_states() -> TooLarge:
-    return TooLarge(f"would need more hidden states than its limit of {limits.EXACT_STATES:,}")
+def exact_structure(model: Model, lanes: int = 1) -> Structure:
+    """One lane has the unknown parameters among its constants."""
+    return structure_of(model, model.observed, *([(), model.priors] if lanes == 1 else [model.priors]))
 
 
-class Workspace:
-    """A model's kernels, and the arrays that `equations.step` works in. They grow on demand."""
-
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self.network = compile_network(model, model.observed, (), model.priors)
-        self.kernels = self.network.kernels.prepare, self.network.kernels.rates, weight_kernels().series_term
-        self.changes = np.ascontiguousarray(model.stoichiometry(model.hidden), float)
-        self.hidden = np.flatnonzero(~model.stoichiometry(model.observed).any(axis=1))
-        # The last entry, which index -1 picks, is "no jump".
-        self.groups = [np.array(members, np.int64) for members in (*self.network.groups.values(), [])]
-        self.report = np.zeros(eq.CROWDED + 1)
-        self.recorded = 0
-        self.allocate(256)
-
-    def allocate(self, room: int) -> None:
-        species, reactions, links = len(self.model.hidden), len(self.changes), self.hidden.size
-        rows = 2 * species + 1 + reactions + links + eq.UNSOUND + 1
-        if room > 4 * limits.EXACT_STATES or room * rows > limits.ARRAY_VALUES // 10:
-            raise _too_many_states()
-        self.room = room
-        self.reals = np.zeros((rows, room + 2 * WIDTH))
-        self.links = np.zeros((2 * links + 1 + max(1, *map(len, self.groups)), room + 2 * WIDTH), np.int32)
-        self.table = np.empty(2 * room, np.int32)
-        self.belief, self.states = self.reals[: species + 1], self.reals[species + 1 : 2 * species + 1]
-        self.rates = self.reals[2 * species + 1 :][:reactions]
-        self.vectors = self.reals[-eq.UNSOUND - 1 :]
+def failure(
+    status: int,
+    model: Model,
+    structure: Structure,
+    schedule: Schedule,
+    space: Workspace,
+    belief: Belief,
+    stop: int,
+) -> RunError:
+    if status == ws.TOO_MANY_STATES:
+        return ws.too_many_states()
+    if status == ws.TOO_MUCH_WORK:
+        return TooLarge(
+            f"would need more than its limit of {min(limits.EXACT_WORK, belief.allowance):.0e} operations"
+        )
+    values = dict(zip(structure.inputs, belief.constants, strict=False))
+    values |= zip((*model.hidden, *model.variables), space.culprit, strict=False)
+    values |= zip(structure.unknown, belief.per_lane[int(space.culprit[-1]) :: space.lanes], strict=True)
+    taken = schedule.readings_at(stop) if belief.acts else ()
+    return state_error(model, values | {CLOCK: values[UNTIL]}, f"by time {schedule.time[stop]:g}", taken)
 
 
-class Step(NamedTuple):
-    """The linear map that one step applied, kept for the backward pass."""
+class Problem:
+    """A model and its series, with the workspace that all their solvers share."""
 
-    start: int
-    targets: np.ndarray
-    chances: np.ndarray
-    stay: np.ndarray
-    events: float
-    terms: int
-    landings: np.ndarray
-    factors: np.ndarray
-
-    def pull(self, later: np.ndarray) -> np.ndarray:
-        """From the likelihood of what follows, given each state after the step, to that before it."""
-        size, spare = self.stay.size, ((0, 0), (0, WIDTH))
-        vectors = np.zeros((eq.UNSOUND + 1, size + WIDTH))
-        vectors[eq.STAY, :size] = self.stay
-        vectors[eq.MASS, : self.landings.shape[1]] = (
-            np.append(later, 0.0)[self.landings] * self.factors
-        ).sum(axis=0)
-        matrix = np.pad(self.targets, spare), np.pad(self.chances, spare)
-        eq.propagate(weight_kernels().series_term, *matrix, vectors, size, self.events, 0.0, self.terms)
-        earlier = vectors[eq.RESULT, : self.start]
-        return earlier / earlier.max()
+    def __init__(self, model: Model, schedules: Sequence[Schedule]) -> None:
+        self.model, self.schedules, self.network = model, schedules, compile_exact(exact_structure(model), 1)
+        self.space = ws.new_workspace(model, self.network, join_stops(schedules), 1, team.new_signals())
+        self.recorded = 0  # numbers kept for the backward pass
 
 
 class Solver:
-    def __init__(
-        self, space: Workspace, schedule: Schedule, unknown: Mapping[str, float], floor: float
-    ) -> None:
-        self.space, self.schedule, self.floor = space, schedule, floor
-        self.parameters = {**space.model.parameters, **unknown}
-        self.constants = space.network.constants(self.parameters)
+    def __init__(self, problem: Problem, series: int, unknown: Mapping[str, float], floor: float) -> None:
+        model, self.problem, self.schedule = problem.model, problem, problem.schedules[series]
+        self.unknown, self.first_stop, data = (
+            unknown,
+            int(problem.space.stops.first[series]),
+            self.schedule.data,
+        )
         try:
-            states, mass = list_initial(space.model, self.parameters, schedule.path.first_counts, floor**2)
+            states, mass, _ = list_initial(
+                model,
+                {name: np.array([value]) for name, value in unknown.items()},
+                data.first_counts,
+                data.start,
+                floor**2,
+            )
         except OverflowError:
-            raise _too_many_states() from None
-        total = mass.sum()
-        self.log_likelihood = math.log(total) if total else -math.inf
-        kept = mass > total * (floor**2 if mass.size < 2000 else floor)
-        self.belief = np.ascontiguousarray(np.vstack([states.T, mass / (total or 1)])[:, kept])
-        self.lost, self.largest = 0.0, int(kept.sum())
-        self.layers, self.longest = 4, math.inf
+            raise ws.too_many_states() from None
+        constants = problem.network.constants({**model.parameters, **unknown})
+        constants[TOLERANCE_SLOT] = window_tolerance(floor)
+        self.belief = ws.new_belief(problem.space, constants, mass.size + 8)
+        self.belief.floor = floor
+        equations.start_once(self.belief, states, mass.reshape(-1, 1), data.start)
+        self.log_likelihood = float(self.belief.log_likelihood[0])
         self.steps: list[Step] = []
         self.memories: list[tuple[int, np.ndarray]] = []
 
-    def advance(self, stop: int, span: float, observed: np.ndarray, group: int, time_after: float) -> None:
-        """Evolve for `span` with the `observed` counts, then make the jump of `group`."""
-        space = self.space
-        while True:
-            size = eq.step(
-                *space.kernels, self.constants, observed, space.changes, space.hidden, space.groups[group],
-                self.belief, span, self.longest, self.floor, self.layers,
-                space.reals, space.links, space.table, space.report,
-            )  # fmt: skip
-            if size == eq.NO_ROOM:
-                space.allocate(2 * space.room)
-                continue
-            report = space.report.tolist()
-            if size == eq.BAD_PROPENSITY:
-                raise self._fault(stop, space.states[:, int(report[eq.CULPRIT])])
-            taken = report[eq.SPAN]
-            if self.memories:
-                self._record(space.groups[group if taken == span else -1])
-            self.belief = space.belief[:, :size].copy()
-            self.log_likelihood += report[eq.LOG_FACTOR]
-            self.lost += report[eq.LOST]
-            self.layers, self.longest = (
-                int(report[eq.LAYERS]),
-                2 * (taken if report[eq.CROWDED] else self.longest),
-            )
-            if size > self.largest:
-                self.largest = size
-                if size > limits.EXACT_STATES:
-                    raise _too_many_states()
-            if taken == span or not size:
-                return
-            span -= taken
-            if (
-                report[eq.TERMS] * size * (1 + space.hidden.size) * (span + time_after)
-                > limits.EXACT_WORK * taken
-            ):
-                raise TooLarge(f"would need more than its limit of {limits.EXACT_WORK:.0e} operations")
+    def law(self) -> np.ndarray:
+        """The rows of the states, and then their mass."""
+        belief, size = self.belief, self.belief.size
+        return np.concatenate([belief.states[:, :size], belief.mass[None, :size]])
 
-    def _fault(self, stop: int, state: np.ndarray) -> RunError:
-        hidden = dict(zip(self.space.model.hidden, state, strict=True))
-        values = {**self.parameters, **self.schedule.observed_before(stop), **hidden}
-        return propensity_error(self.space.model, values, f"by time {self.schedule.time[stop]:g}")
-
-    def _record(self, jumps: np.ndarray) -> None:
-        space, report, links = self.space, self.space.report, self.space.hidden.size
-        expanded, size = int(report[eq.EXPANDED]), int(report[eq.REACHED])
-        space.recorded += size * (2 * links + 2 * jumps.size + 3)
-        if space.recorded > limits.ARRAY_VALUES // 2:
-            raise TooLarge("would need too much memory to look back that far")
-        rates = space.rates[space.hidden, :size]
-        landings = space.links[2 * links + 1 :][: max(jumps.size, 1), :expanded]
-        self.steps.append(
-            Step(
-                start=self.belief.shape[1],
-                targets=np.ascontiguousarray(np.where(rates > 0, space.links[:links, :size], 0)),
-                chances=np.ascontiguousarray(rates) * (report[eq.SPAN] / (report[eq.EVENTS] or 1)),
-                stay=space.vectors[eq.STAY, :size].copy(),
-                events=report[eq.EVENTS],
-                terms=int(report[eq.TERMS]),
-                landings=np.where(landings >= 0, space.links[2 * links][landings], -1),
-                factors=space.rates[jumps, :expanded] if jumps.size else np.ones(1),
-            )
-        )
+    def advance(self, stop: int) -> None:
+        problem, belief = self.problem, self.belief
+        space, status = problem.space, ws.UNDER_WAY
+        while status != ws.ARRIVED:
+            start, status = belief.size, equations.step_once(space, belief, self.first_stop + stop)
+            if status == ws.NO_ROOM:
+                ws.allocate(space, 2 * space.room)
+            elif status == ws.BELIEF_FULL:
+                ws.enlarge(belief, space.landed * 3 // 2)
+            elif status > ws.BELIEF_FULL:
+                raise failure(
+                    status, problem.model, problem.network.structure, self.schedule, space, belief, stop
+                )
+            elif self.memories:
+                self.steps.append(Step.last_taken(space, start))
+                problem.recorded += self.steps[-1].values
+                if problem.recorded > limits.ARRAY_VALUES // 2:
+                    raise TooLarge("would need too much memory to look back that far")
+        self.log_likelihood = float(belief.log_likelihood[0])
 
     def remember(self) -> None:
-        self.memories.append((len(self.steps), self.belief))
+        self.memories.append((len(self.steps), self.law()))
 
     def look_back(self) -> list[np.ndarray]:
-        """The belief at each remembered time, given all that has been seen since."""
-        beliefs, later, position = [], np.ones(self.belief.shape[1]), len(self.steps)
-        for first, belief in reversed(self.memories):
+        """The law at each remembered time, given all that has been seen since."""
+        laws, later, position = [], np.ones(self.belief.size), len(self.steps)
+        for first, law in reversed(self.memories):
             for step in reversed(self.steps[first:position]):
                 later = step.pull(later)
-            position, mass = first, belief[-1] * later
-            beliefs.append(np.vstack([belief[:-1], mass / mass.sum()]))
-        return beliefs[::-1]
+            position, mass = first, law[-1] * later
+            laws.append(np.vstack([law[:-1], mass / mass.sum()]))
+        return laws[::-1]

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from ..vector.jit import helper, run_kernel
-
-FULL = -1
+from ..kernels.structure import FROM_SLOT
+from ..vector.jit import copy, helper
+from . import kernels
+from .workspace import BAD_STATE, NO_ROOM, UNDER_WAY, Belief, Workspace
 
 
 @helper
-def clear_table(table: np.ndarray, states: int) -> int:
-    """Empty enough of `table` for `states`, and return the length of that part."""
-    size = 16
+def clear_table(space: Workspace, states: int) -> int:
+    """Empty enough of the hash table for `states`, and return the length of that part."""
+    table, size = space.table, 16
     while size < 2 * states and size < table.size:
         size *= 2
     for slot in range(size):
@@ -37,43 +38,80 @@ def find_or_add(table: np.ndarray, states: np.ndarray, size: int) -> int:
 
 
 @helper
-def explore(
-    rates_kernel: int,
-    constants: np.ndarray,
-    changes: np.ndarray,
-    hidden: np.ndarray,
-    states: np.ndarray,
-    rates: np.ndarray,
-    targets: np.ndarray,
-    table: np.ndarray,
-    size: int,
-    layers: int,
-    enough: int,
-    room: int,
-) -> tuple[int, int]:
-    """Append what up to `layers` hidden events lead to, stopping early past `enough` states.
+def any_positive(values: np.ndarray) -> bool:
+    found = False
+    for i in range(values.size):
+        found |= values[i] > 0
+    return found
 
-    Returns how many states were expanded and how many there are; those between form the edge.
-    """
-    table = table[: clear_table(table, room)]
+
+@helper
+def blame(space: Workspace, states: np.ndarray, column: int, lane: int) -> int:
+    for row in range(len(states)):
+        space.culprit[row] = states[row, column]
+    space.culprit[-1] = lane
+    return BAD_STATE
+
+
+@helper
+def grow(space: Workspace, belief: Belief, layers: int, stop: int) -> int:
+    """The belief's states, and what up to `layers` hidden events lead to. Those of the last layer are the edge."""
+    states, rates, targets, changes, hidden = (
+        space.states,
+        space.rates,
+        space.targets,
+        space.changes,
+        space.hidden,
+    )
+    lanes, room, size, expanded = space.lanes, space.room, belief.size, 0
+    if size > room:
+        return NO_ROOM
+    for row in range(len(states)):
+        copy(states[row], belief.states[row][:size])
+    table = space.table[: clear_table(space, room)]
     for state in range(size):
         find_or_add(table, states, state)
-    expanded = 0
+    fenced = len(space.fences) > 0 and space.stops.next_read[stop] >= 0 and not belief.idle
     for layer in range(layers):
-        if expanded == size or (layer and size > enough):
+        if expanded == size or (layer and size > space.enough):
             break
         first, expanded = expanded, size
-        run_kernel(
-            rates_kernel, states[:, first:], states.shape[1], size - first, constants, rates[:, first:]
+        kernels.rates(
+            space.kernels,
+            states[:, first:],
+            belief.per_lane,
+            size - first,
+            belief.constants,
+            rates[:, first * lanes :],
         )
         for state in range(first, expanded):
             for link in range(hidden.size):
-                targets[link, state] = state
-                if rates[hidden[link], state] > 0:
-                    if size >= room:
-                        return FULL, size
-                    for row in range(len(states)):
-                        states[row, size] = states[row, state] + changes[hidden[link], row]
+                targets[link, state] = -1
+                if not any_positive(rates[hidden[link]][state * lanes : (state + 1) * lanes]):
+                    continue
+                if size >= room:
+                    return NO_ROOM
+                for row in range(len(states)):
+                    states[row, size] = states[row, state] + changes[hidden[link], row]
+                if space.kernels.settle and kernels.settle(
+                    space.kernels, states[:, size:], belief.constants[FROM_SLOT], belief.constants
+                ):
+                    return blame(space, states, size, 0)
+                if not (fenced and _is_past_a_fence(space, size, stop)):
                     targets[link, state] = find_or_add(table, states, size)
                     size += targets[link, state] == size
-    return expanded, size
+    space.size, space.expanded = size, expanded
+    return UNDER_WAY
+
+
+@helper
+def _is_past_a_fence(space: Workspace, state: int, stop: int) -> bool:
+    """Such a state can never meet the next readings, so it need not be followed."""
+    fences, states, bounds = space.fences, space.states, space.fence_limits[space.stops.reading_row[stop]]
+    for fence in range(len(fences)):
+        total = 0.0
+        for row in range(fences.shape[1]):
+            total += fences[fence, row] * states[row, state]
+        if total > bounds[fence]:
+            return True
+    return False

@@ -1,105 +1,69 @@
-"""SBML levels 2 and 3, translated to the content of a model file.
+"""SBML, translated to the content of a model file.
 
 Amounts are read as copy numbers and kinetic laws as propensities, as stochastic simulators do.
 """
 
 import math
-import re
+import warnings
 from collections import Counter
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from typing import Any
-from xml.parsers import expat
 
 from ..base import limits
-from ..base.errors import InputError, quoted, within
-from ..model.expression import Expression, Name, Number, call, evaluate, names_in, substitute, to_text
+from ..base.errors import CrnpfWarning, InputError, quoted, suggestion, within
+from ..model.expression import CLOCK, Expression, Name, Number, call, evaluate, names_in, substitute, to_text
+from ..model.parser import at_start
 from ..model.reaction import Side, write_equation
 from .net_rate import split_net_rate
 
 try:
     import libsbml
 
+    from .sbml_events import read_events
+    from .sbml_file import parse_sbml
     from .sbml_math import MathReader
 except ImportError:
     raise InputError("reading SBML needs python-libsbml: pip install python-libsbml") from None
 
-_XML_DEPTH = 400  # libSBML recurses, and would overflow the stack
-_HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
+
+def read_sbml(text: str, one_way: Collection[str], scaled: bool) -> tuple[dict[str, Any], list[str]]:
+    """The content, and those of its derived quantities that are amounts of a species.
+
+    The reactions in `one_way` are not split. If amounts are to be `scaled`, those that no reaction
+    changes stay as they are, as parameters.
+    """
+    document = parse_sbml(text)
+    _free_the_name_time(document.getModel(), text)
+    translator = Translator(document.getModel(), one_way, scaled)
+    content = translator.document()
+    for choice in translator.choices():
+        warnings.warn(choice, CrnpfWarning, stacklevel=4)
+    return content, [name for name in content["derived"] if name in translator.species]
 
 
-def read_sbml(text: str) -> dict[str, Any]:
-    # The text is already decoded, whatever its declaration says.
-    text = '<?xml version="1.0" encoding="UTF-8"?>' + re.sub(r"\A\s*<\?xml[^>]*\?>", "", text)
-    _check_xml(text)
-    document = libsbml.readSBMLFromString(text)
-    for index in range(document.getNumErrors()):
-        error = document.getError(index)
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
-            raise InputError(
-                f"line {error.getLine()}: not valid SBML: {' '.join(error.getMessage().split())[-300:]}"
-            )
-    if document.getModel() is None or document.getLevel() < 2:
-        raise InputError("this is not an SBML model of level 2 or 3")
-    _refuse_unsupported(document)
-    return _Translator(document.getModel()).document()
+def _free_the_name_time(model: Any, text: str) -> None:
+    """A parameter called time would hide the clock."""
+    if (holder := model.getParameter("time")) is not None and "symbols/time" in text:
+        name = "time_"
+        while model.getElementBySId(name):
+            name += "_"
+        holder.setId(name)
+        for element in model.getListOfAllElements():
+            element.renameSIdRefs("time", name)
 
 
-def _check_xml(text: str) -> None:
-    children = [0]  # of each open element
-
-    def enter(name: str, attributes: object) -> None:
-        children[-1] += name.rpartition(":")[2] in ("apply", "ci", "cn")
-        children.append(0)
-        if len(children) > _XML_DEPTH or children[-2] > limits.EXPRESSION_TERMS:
-            raise InputError(
-                f"the XML is nested deeper than {_XML_DEPTH} levels, or a formula has too many terms"
-            )
-
-    def leave(name: str) -> None:
-        children.pop()
-
-    def refuse_entity(*declaration: object) -> None:
-        raise InputError("XML entity declarations are not allowed")
-
-    parser = expat.ParserCreate()
-    parser.StartElementHandler, parser.EndElementHandler, parser.EntityDeclHandler = (
-        enter,
-        leave,
-        refuse_entity,
-    )
-    try:
-        parser.Parse(text, True)
-    except (expat.ExpatError, UnicodeError) as error:
-        raise InputError(f"not valid XML: {error}") from None
-
-
-def _refuse_unsupported(document: Any) -> None:
-    model = document.getModel()
-    rules, reactions = list(model.getListOfRules()), list(model.getListOfReactions())
-    plugins = [document.getPlugin(index).getPackageName() for index in range(document.getNumPlugins())]
-    found = {
-        "events": [event.getId() or "unnamed" for event in model.getListOfEvents()],
-        "rate rules": [rule.getVariable() for rule in rules if rule.isRate()],
-        "algebraic rules": [rule.getId() or "unnamed" for rule in rules if rule.isAlgebraic()],
-        "constraints": [each.getId() or "unnamed" for each in model.getListOfConstraints()],
-        "fast reactions": [each.getId() for each in reactions if each.isSetFast() and each.getFast()],
-        "conversion factors": [
-            each.getId() for each in (model, *model.getListOfSpecies()) if each.isSetConversionFactor()
-        ],
-        "SBML packages": [
-            name for name in plugins if name not in _HARMLESS_PACKAGES and document.getPackageRequired(name)
-        ],
-    }
-    if refused := [f"{what} ({', '.join(map(quoted, names[:5]))})" for what, names in found.items() if names]:
-        raise InputError(f"{' and '.join(refused)} are not supported")
-
-
-class _Translator:
+class Translator:
     """Rules and functions are written out in place. Constants stay parameters, so they can be set."""
 
-    def __init__(self, model: Any) -> None:
-        self.model = model
+    def __init__(self, model: Any, one_way: Collection[str], scaled: bool) -> None:
+        self.model, self.one_way, self.scaled = model, one_way, scaled
+        self.split: list[str] = []
+        self.sizeless: list[str] = []
+        self.rate_rules = {rule.getVariable() for rule in model.getListOfRules() if rule.isRate()}
+        self.set_by_events = {each.getVariable() for event in model.getListOfEvents() for each in event.getListOfEventAssignments()}
         self.math = MathReader({each.getId(): each for each in model.getListOfFunctionDefinitions()})
-        self.rules = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules()}
+        self.rules = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules() if rule.isAssignment()}
         self.assignments = {each.getSymbol(): each.getMath() for each in model.getListOfInitialAssignments()}
         self.species = {each.getId(): each for each in model.getListOfSpecies()}
         self.constants = {
@@ -120,36 +84,73 @@ class _Translator:
         self.starts: dict[str, Expression | None] = {}
 
     def document(self) -> dict[str, Any]:
+        names = [reaction.getId() for reaction in self.model.getListOfReactions()]
+        for name in self.one_way:
+            if name not in names:
+                raise InputError(f"there is no reaction {quoted(name)} to keep one-way{suggestion(name, names)}")
         reactions = []
         for reaction in self.model.getListOfReactions():
             with within(f"reaction {quoted(reaction.getId())}"):
                 reactions += self.directions(reaction)
-        species = {}
+        events, species = read_events(self), {}
         for name in self.species:
-            if name not in self.rules and not self.is_fixed(name):
-                with within(f"species {quoted(name)}"):
-                    species[name] = to_text(self.start(name))
+            with within(f"species {quoted(name)}"):
+                if name not in self.rules and not self.is_fixed(name):
+                    species[name] = self.text(self.start(name))
+        derived = self.derived()
         for name, constant in self.constants.items():
-            if (
-                name not in self.rules
-                and name not in self.assignments
-                and _stated_value(constant) is not None
-            ):
+            unused = name not in self.rules and name not in self.assignments and name not in self.rate_rules
+            if unused and math.isfinite(_stated_value(constant, math.nan)):
                 self.meaning(name)
-        parameters = {name: to_text(value) for name, value in self.parameters.items()}
-        return {"species": species, "parameters": parameters, "reactions": reactions}
+        parameters = {name: self.text(value) for name, value in self.parameters.items()}
+        return {"species": species, "parameters": parameters, "reactions": reactions, "derived": derived, "events": events}
+
+    def choices(self) -> list[str]:
+        """Where the file left the meaning open."""
+        listed, found = ", ".join(map(quoted, self.split)), []
+        if self.split:
+            found.append(
+                f"the net rate of each of the reversible reactions {listed} was split into a forward and a "
+                f"backward reaction. To keep one as it is written, running forward only, give --one-way {self.split[0]}"
+            )
+        return found + [f"the compartment {quoted(name)} has no size, so 1 was taken. For another, give --set {name}=SIZE" for name in self.sizeless]
+
+    def derived(self) -> dict[str, str]:
+        """What the rules set. A parameter's rule that cannot be read matters only where it is used."""
+        found = {}
+        for name in self.rules:
+            if species := self.species.get(name):
+                with within(f"species {quoted(name)}"):
+                    found[name] = self.text(self.as_amount(species, self.meaning(name)))
+            elif name in self.constants and name != "time":
+                with suppress(InputError):
+                    found[name] = self.text(self.meaning(name))
+        return found
+
+    @staticmethod
+    def text(expression: Expression) -> str:
+        return to_text(substitute(expression, {CLOCK: Name("time")}))
+
+    def as_amount(self, species: Any, value: Expression) -> Expression:
+        size = self.size_for(species)
+        return call("*", value, size) if size else value
 
     def is_fixed(self, name: str) -> bool:
         """A species that no reaction changes and whose amount is no count can serve as a parameter."""
         species = self.species[name]
-        return (species.getBoundaryCondition() or species.getConstant()) and self.number(
-            self.start(name)
-        ) % 1 != 0
+        if not (species.getBoundaryCondition() or species.getConstant()):
+            return False
+        amount = self.number(self.start(name))
+        return self.scaled or amount % 1 != 0 or amount > limits.COUNT
 
     def once(self, memo: dict[str, Expression | None], name: str, make: Any) -> Expression:
         if name not in memo:
             memo[name] = None
-            memo[name] = make(name)
+            try:
+                memo[name] = make(name)
+            except InputError:
+                del memo[name]
+                raise
         if (found := memo[name]) is None:
             raise InputError(f"{quoted(name)} is defined in terms of itself")
         return found
@@ -159,6 +160,8 @@ class _Translator:
         return self.once(self.meanings, name, self._meaning)
 
     def _meaning(self, name: str) -> Expression:
+        if name in self.rate_rules:
+            raise InputError(f"rate rules ({quoted(name)}) are not supported")
         if name in self.rules:
             return self.math.read(self.rules[name], self.meaning)
         if name in self.species:
@@ -167,7 +170,9 @@ class _Translator:
             size = self.size_for(self.species[name])
             return call("/", Name(name), size) if size else Name(name)
         if name in self.constants:
-            self.parameters[name] = self.start(name)
+            if (start := self.start(name)) in (Number(math.inf), Number(-math.inf)):
+                return start
+            self.parameters[name] = start
             return Name(name)
         if name in self.references:
             return Number(self.coefficient(self.references[name]))
@@ -192,39 +197,54 @@ class _Translator:
         species = self.species.get(name)
         if name in self.assignments:
             value = self.math.read(self.assignments[name], self.meaning)
-            size = species and self.size_for(species)
+            value = self.as_amount(species, value) if species else value
         elif species is None:
-            if (stated := _stated_value(self.constants[name])) is None:
-                raise InputError(f"{quoted(name)} has no value")
-            return Number(stated)
+            return Number(self.stated(name))
         elif species.isSetInitialAmount():
             return Number(species.getInitialAmount())
         elif species.isSetInitialConcentration():
-            value, size = Number(species.getInitialConcentration()), self.meaning(species.getCompartment())
+            value = call("*", Number(species.getInitialConcentration()), self.meaning(species.getCompartment()))
         else:
             raise InputError("it has no initial amount or concentration")
-        value = call("*", value, size) if size else value
-        return substitute(
-            value, {other: self.start(other) for other in sorted(names_in(value) & self.species.keys())}
-        )
+        # What changes later is taken at its first value, which follows any override.
+        changing = sorted(names_in(value) & (self.species.keys() | self.set_by_events))
+        for other in changing:
+            self.start(other)
+        return substitute(value, {CLOCK: Number(0.0)} | {other: Name(at_start(other)) for other in changing})
+
+    def stated(self, name: str) -> float:
+        constant = self.constants[name]
+        if isinstance(constant, libsbml.Compartment) and not constant.isSetSize():
+            self.sizeless.append(name)
+            return 1.0
+        if math.isnan(value := _stated_value(constant, math.nan)):
+            raise InputError(f"{quoted(name)} has no value")
+        return value
 
     def number(self, expression: Expression) -> float:
-        values: dict[str, Any] = {}
-        for name, value in self.parameters.items() if names_in(expression) else ():
-            values[name] = evaluate(value, values)
-        if not names_in(expression) <= values.keys():
-            raise InputError("a stoichiometry that changes with the state is not supported")
-        return float(evaluate(expression, values))
+        return float(evaluate(expression, self.values_in(expression, everything=True)))
+
+    def values_in(self, expression: Expression, everything: bool = False) -> dict[str, float]:
+        """The first values of the parameters that it names."""
+        values = {}
+        for name in names_in(expression):
+            if name.endswith(")"):
+                values[name] = self.number(self.start(name.removeprefix("initial(")[:-1]))
+            elif name in self.parameters:
+                values[name] = self.number(self.parameters[name])
+            elif everything:
+                raise InputError("a stoichiometry that changes with the state or with time is not supported")
+        return values
 
     def coefficient(self, reference: Any) -> float:
         formula = self.rules.get(reference.getId()) or self.assignments.get(reference.getId())
         if reference.isSetStoichiometryMath():
             formula = reference.getStoichiometryMath().getMath()
-        value = (
-            self.number(self.math.read(formula, self.meaning)) if formula else reference.getStoichiometry()
-        )
-        if math.isnan(value):
-            raise InputError(f"the stoichiometry of {reference.getSpecies()} is not set")
+        law = self.math.read(formula, self.meaning) if formula else None
+        if {reference.getId(), *(names_in(law) if law else ())} & (self.set_by_events | self.rate_rules):
+            raise InputError("a stoichiometry that changes with time is not supported")
+        unset = law is None and math.isnan(reference.getStoichiometry())  # level 2's default is 1
+        value = self.number(law) if law else 1.0 if unset else reference.getStoichiometry()
         if not 0 <= value <= limits.STOICHIOMETRY or value % 1:
             raise InputError(
                 f"the stoichiometry of {reference.getSpecies()} is {value:g}: "
@@ -256,20 +276,29 @@ class _Translator:
                 name += "_"
             if not parameter.isSetValue():
                 raise InputError(f"{quoted(parameter.getId())} has no value")
-            self.parameters[name], local[parameter.getId()] = Number(parameter.getValue()), Name(name)
+            if math.isfinite(parameter.getValue()):
+                self.parameters[name], local[parameter.getId()] = Number(parameter.getValue()), Name(name)
+            else:
+                local[parameter.getId()] = Number(parameter.getValue())
         return self.math.read(law.getMath(), lambda name: local.get(name) or self.meaning(name))
 
     def directions(self, reaction: Any) -> list[dict[str, str]]:
         left, right = self.side(reaction.getListOfReactants()), self.side(reaction.getListOfProducts())
         law = self.once(self.meanings, reaction.getId(), lambda name: self.law(reaction))
-        laws = split_net_rate(law, dict(left), dict(right)) if reaction.getReversible() else [law]
+        name, laws = reaction.getId(), [law]
+        if (reaction.getReversible() or not reaction.isSetReversible()) and name not in self.one_way:
+            try:
+                laws = split_net_rate(law, dict(left), dict(right), self.values_in(law))
+            except InputError as error:
+                raise InputError(f"{error}; write two irreversible reactions or, if it runs one way, give --one-way {name}") from None
+            self.split += [name] * (len(laws) - 1)
         return [
-            {"name": reaction.getId(), "equation": write_equation(*sides), "propensity": to_text(each)}
+            {"name": name, "equation": write_equation(*sides), "propensity": self.text(each)}
             for sides, each in zip([(left, right), (right, left)], laws, strict=False)
         ]
 
 
-def _stated_value(constant: Any) -> float | None:
+def _stated_value(constant: Any, otherwise: float) -> float:
     if isinstance(constant, libsbml.Compartment):
-        return constant.getSize() if constant.isSetSize() else None
-    return constant.getValue() if constant.isSetValue() else None
+        return constant.getSize() if constant.isSetSize() else otherwise
+    return constant.getValue() if constant.isSetValue() else otherwise

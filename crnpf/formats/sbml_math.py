@@ -9,7 +9,8 @@ import libsbml
 
 from ..base import limits
 from ..base.errors import InputError, quoted
-from ..model.expression import Expression, Name, Number, call, substitute
+from ..model.expression import CLOCK, Expression, Name, Number, call, substitute
+from ..model.parser import formula
 
 _DIRECT = {
     getattr(libsbml, f"AST_FUNCTION_{name.upper()}"): name
@@ -35,7 +36,6 @@ _CONSTANTS = {
     libsbml.AST_NAME_AVOGADRO: 6.02214179e23,  # the value that the SBML specification fixes
 }
 _REFUSED = {
-    libsbml.AST_NAME_TIME: "time-dependent laws are not supported",
     libsbml.AST_FUNCTION_DELAY: "delays are not supported",
     libsbml.AST_FUNCTION_RATE_OF: "rateOf is not supported",
 }
@@ -70,6 +70,8 @@ class MathReader:
             raise InputError(_REFUSED[kind])
         if kind in _CONSTANTS or node.isNumber():
             return Number(_CONSTANTS[kind] if kind in _CONSTANTS else float(node.getValue()))
+        if kind == libsbml.AST_NAME_TIME:
+            return Name(CLOCK)
         if kind == libsbml.AST_NAME:
             return resolve(node.getName())
         operands = [self.read(child, resolve) for child in _children(node)]
@@ -135,6 +137,11 @@ def _operation(kind: int, operands: list[Expression]) -> Expression | None:
                 if base == Number(10.0)
                 else call("/", call("log", value), call("log", base))
             )
+        case libsbml.AST_FUNCTION_QUOTIENT | libsbml.AST_FUNCTION_REM, [top, bottom]:
+            quotient = "if(a / b < 0, ceil(a / b), floor(a / b))"
+            return formula(quotient if kind == libsbml.AST_FUNCTION_QUOTIENT else f"a - b * {quotient}", a=top, b=bottom)
+        case libsbml.AST_LOGICAL_IMPLIES, [premise, conclusion]:
+            return formula("max(a == 0, b != 0)", a=premise, b=conclusion)
         case libsbml.AST_LOGICAL_NOT, [only]:
             return call("==", only, Number(0.0))
         case libsbml.AST_LOGICAL_AND, _:

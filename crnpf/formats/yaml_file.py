@@ -5,7 +5,7 @@ from typing import Any
 import yaml
 
 from ..base.errors import InputError, quoted
-from ..model.document import Located
+from ..model.plain import Located
 
 _NODES = 1_000_000  # aliases can make a small file expand without bound
 _DEPTH = 20

@@ -1,131 +1,197 @@
 """Take one tile of particles through an interval, in lockstep."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..base import limits
-from ..base.errors import RunError
-from ..vector.elementary import GAMMA
-from ..vector.jit import atomic_read, helper, run_kernel
-from ..vector.lanes import WIDTH
-from ..vector.team import RUNNING, STATUS, TOO_MANY_EVENTS
+from ..vector.arrays import Integers, Reals, Table, aligned
+from ..vector.jit import atomic_read, copy, helper
+from ..vector.lanes import WIDTH, padded
+from ..vector.struct import Struct
+from ..vector.team import CANCELLED, RUNNING, STATUS
+from . import calls
+from .calls import LOG_WEIGHT, ORIGIN, STATE, TIME_LEFT
 from .network import NetworkKernels
+from .structure import FROM_SLOT, UNTIL_SLOT
+from .windows import open_window
 
 TILE = 2048  # large enough to make light of the last few stragglers, small enough for the cache
 PACK_BELOW = 0.7  # of the lanes still busy
+CULL_EVERY = 256  # rounds
 PACE_WINDOW = 2**16  # events between two checks for an explosion
 MOST_EVENTS = limits.EVENTS
-TIME_LEFT, ORIGIN, STATE = 1, 2, 3  # rows of a work array
+HOPELESS = 1e6 * MOST_EVENTS  # events still to come at the present pace
+
+# Reasons for a team to stop.
+BAD_STATE, TOO_MANY_EVENTS, COLLAPSED = range(CANCELLED + 1, CANCELLED + 4)
 
 
-class Lockstep(NamedTuple):
+class Lockstep(Struct):
     """One thread's working memory."""
 
-    constants: np.ndarray
-    work: np.ndarray
-    time_left: np.ndarray
-    origins: np.ndarray
-    scouts: np.ndarray
+    kernels: NetworkKernels
+    constants: Reals
+    signals: Integers
+    work: Table
+    time_left: Reals
+    origins: Reals  # the bits of integers
+    probe: Table  # a copy of one vector of `work`, to be sent ahead
+    probe_stream: Integers
+    probed: bool
+    events: float  # steps of all particles so far
+    allowance: float  # the most of those
+    patience: float  # rounds of one interval after which the particles that are still busy are culled
+    culled: int
 
 
-def aligned(shape: tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    return memory[start : start + size].view(dtype).reshape(shape)
-
-
-def new_lockstep(constants: np.ndarray, rows: int) -> Lockstep:
-    work = aligned((STATE + rows, TILE + 2 * WIDTH))
-    origins = np.arange(TILE, dtype=np.int64)
-    return Lockstep(constants.copy(), work, aligned((TILE,)), origins, np.empty((len(work), WIDTH)))
-
-
-def new_streams(count: int, rng: np.random.Generator) -> np.ndarray:
-    """Counters that divide one random sequence evenly, so that no two streams overlap."""
-    spacing = np.uint64(2**64 // (count + 1) * GAMMA % 2**64)
-    return (rng.integers(2**64, dtype=np.uint64) + np.arange(count, dtype=np.uint64) * spacing).view(np.int64)
-
-
-def explosion_error(when: str) -> RunError:
-    return RunError(
-        f"the network explodes or is too stiff: {when}, one path needs more than the limit of "
-        f"{limits.EVENTS:,} events; check the reactions and rates, or use a shorter time"
+def new_lockstep(
+    kernels: NetworkKernels, constants: np.ndarray, rows: int, size: int, signals: np.ndarray
+) -> Lockstep:
+    width = min(padded(size), TILE)
+    return Lockstep(
+        kernels=kernels,
+        constants=constants,
+        signals=signals,
+        work=aligned((STATE + rows, width + 2 * WIDTH)),
+        time_left=aligned((width,)),
+        origins=np.arange(width, dtype=np.int64).view(float),
+        probe=np.empty((STATE + rows, WIDTH)),
+        probe_stream=np.ones(1, np.int64),
+        allowance=np.inf,
+        patience=np.inf,
     )
 
 
 @helper
+def evolve(
+    memory: Lockstep,
+    state: np.ndarray,
+    log_weight: np.ndarray,
+    span: float,
+    beyond: float,
+    stream: np.ndarray,
+) -> None:
+    """Algorithm 2: fire hidden reactions for `span`, and lower the weights. `beyond` is how much more is to come.
+
+    The constants hold the interval's two ends.
+    """
+    kernels, constants = memory.kernels, memory.constants
+    start, end = constants[FROM_SLOT], constants[UNTIL_SLOT]
+    now, longest, windows = start, np.inf, 0
+    while now < end and memory.signals[STATUS] == RUNNING:
+        until = end
+        if kernels.judge_window:
+            most = min(now + longest, end)
+            until = open_window(
+                kernels.prepare,
+                kernels.judge_window,
+                constants,
+                state,
+                log_weight,
+                log_weight.size,
+                now,
+                most,
+            )
+            span, windows = until - now, windows + 1
+            longest = max(2 * span, longest / 2) if longest < np.inf else max(2 * span, (end - start) / 1e3)
+            if windows > MOST_EVENTS // 10:
+                memory.signals[STATUS] = TOO_MANY_EVENTS
+        _run_rounds(memory, state, log_weight, span, beyond, stream)
+        now = until
+    constants[FROM_SLOT] = start
+
+
+@helper
+def _run_rounds(
+    memory: Lockstep,
+    state: np.ndarray,
+    log_weight: np.ndarray,
+    span: float,
+    beyond: float,
+    stream: np.ndarray,
+) -> None:
+    kernels, constants, work, size = memory.kernels, memory.constants, memory.work, log_weight.size
+    memory.events += size
+    if calls.step(kernels, state, log_weight, memory.time_left, size, span, constants, stream) == 0:
+        return
+    size = calls.pack(kernels, state, log_weight, memory.time_left, memory.origins, size, work)
+    packed, weights, left = work[STATE:], work[LOG_WEIGHT], work[TIME_LEFT]
+    rounds = 1
+    while size:
+        busy = calls.step(kernels, packed, weights, left, size, 0.0, constants, stream)
+        rounds += 1
+        memory.events += max(size, WIDTH)
+        if rounds % CULL_EVERY == 0:
+            busy -= _cull(memory, size, rounds)
+        if rounds == PACE_WINDOW or busy <= (PACK_BELOW * size if size > WIDTH else 0):
+            calls.unpack(kernels, state, log_weight, size, work)
+            size = calls.pack(kernels, packed, weights, left, work[ORIGIN], size, work)
+        if rounds % 64 == 0 and not _may_go_on(memory, rounds, beyond):
+            return
+
+
+@helper
+def _cull(memory: Lockstep, size: int, rounds: int) -> int:
+    culled, work = 0, memory.work
+    if rounds > memory.patience:
+        for lane in range(size):
+            if work[TIME_LEFT, lane] > 0:
+                work[LOG_WEIGHT, lane], work[TIME_LEFT, lane], culled = -np.inf, 0.0, culled + 1
+    elif memory.kernels.cull:
+        culled = calls.cull(memory.kernels, work, size, memory.constants)
+    memory.culled += culled
+    return culled
+
+
+@helper
+def _may_go_on(memory: Lockstep, rounds: int, beyond: float) -> bool:
+    # Under an allowance or a patience, an explosion ends by itself.
+    probes = rounds == PACE_WINDOW and not memory.probed and min(memory.allowance, memory.patience) == np.inf
+    if (
+        rounds >= MOST_EVENTS
+        or memory.events > memory.allowance
+        or (probes and _probe_runs_away(memory, beyond))
+    ):
+        memory.signals[STATUS] = TOO_MANY_EVENTS
+    return atomic_read(memory.signals, STATUS) == RUNNING
+
+
+@helper
 def is_runaway(events: int, advance: float, advance_before: float, time_left: float) -> bool:
-    """Judged from how far the last two windows of events went. A burst that is dying down may go on."""
-    needed = PACE_WINDOW * time_left > (MOST_EVENTS - events) * advance
-    return events >= MOST_EVENTS or (needed and advance <= 1.02 * advance_before)
+    """Judged from how far the last two windows of events went.
+
+    An epidemic starts like an explosion, so only a pace that is hopeless and not slowing is judged ahead.
+    """
+    hopeless = PACE_WINDOW * time_left > HOPELESS * advance and advance <= 1.02 * advance_before
+    return events >= MOST_EVENTS or hopeless
 
 
 @helper
-def _slowest(time_left: np.ndarray) -> float:
-    most = 0.0
-    for lane in range(time_left.size):
-        most = max(most, time_left[lane])
-    return most
-
-
-@helper
-def _scouts_run_away(kernels: NetworkKernels, memory: Lockstep, beyond: float, signals: np.ndarray) -> bool:
+def _probe_runs_away(memory: Lockstep, beyond: float) -> bool:
     """Send copies of one vector of particles ahead: they meet an explosion far sooner than a whole tile."""
-    scouts = memory.scouts
-    stream = scouts[ORIGIN]  # any bits will do, and the tile's own stream stays as it is
-    for row in range(len(scouts)):
-        for lane in range(WIDTH):
-            scouts[row, lane] = memory.work[row, lane]
+    probe, left, memory.probed = memory.probe, memory.probe[TIME_LEFT], True
+    for row in range(len(probe)):
+        copy(probe[row], memory.work[row][:WIDTH])
     for lane in range(WIDTH):
-        scouts[TIME_LEFT, lane] += beyond if scouts[TIME_LEFT, lane] > 0 else 0.0
-    left = scouts[TIME_LEFT]
-    events, furthest, advance = 0, _slowest(left), -1.0
-    while run_kernel(kernels.step, scouts[STATE:], WIDTH, scouts, left, WIDTH, 0.0, memory.constants, stream):
+        left[lane] += beyond if left[lane] > 0 else 0.0
+    events, furthest, advance = 0, np.inf, -1.0
+    while calls.step(
+        memory.kernels,
+        probe[STATE:],
+        probe[LOG_WEIGHT],
+        left,
+        WIDTH,
+        0.0,
+        memory.constants,
+        memory.probe_stream,
+    ):
         events += 1
         if events % PACE_WINDOW == 0:
-            slowest = _slowest(left)
-            if atomic_read(signals, STATUS) != RUNNING:
+            slowest = 0.0
+            for lane in range(WIDTH):
+                slowest = max(slowest, left[lane])
+            if atomic_read(memory.signals, STATUS) != RUNNING:
                 break
             if is_runaway(events, furthest - slowest, advance, slowest):
                 return True
             furthest, advance = slowest, furthest - slowest
     return False
-
-
-@helper
-def evolve(
-    kernels: NetworkKernels,
-    memory: Lockstep,
-    state: np.ndarray,
-    stride: int,
-    log_weight: np.ndarray,
-    span: float,
-    beyond: float,
-    stream: np.ndarray,
-    signals: np.ndarray,
-) -> None:
-    """Fire hidden reactions for `span`, and lower the weights. `beyond` is how much more is to come."""
-    constants, work, time_left, origins, _ = memory
-    pitch, size = work.shape[1], log_weight.size
-    busy = run_kernel(kernels.step, state, stride, log_weight, time_left, size, span, constants, stream)
-    if busy == 0:
-        return
-    size = run_kernel(kernels.pack, state, stride, log_weight, time_left, origins, size, work, pitch)
-    packed, left = work[STATE:], work[TIME_LEFT]
-    events, next_scouting = 1, PACE_WINDOW
-    while size:
-        busy = run_kernel(kernels.step, packed, pitch, work, left, size, 0.0, constants, stream)
-        events += 1
-        if events == next_scouting or busy <= (PACK_BELOW * size if size > WIDTH else 0):
-            run_kernel(kernels.unpack, state, stride, log_weight, size, work, pitch)
-            size = run_kernel(kernels.pack, packed, pitch, work, left, work[ORIGIN], size, work, pitch)
-        if events % 64 == 0 and atomic_read(signals, STATUS) != RUNNING:
-            return
-        if events == next_scouting:
-            next_scouting *= 2
-            if events >= MOST_EVENTS or _scouts_run_away(kernels, memory, beyond, signals):
-                signals[STATUS] = TOO_MANY_EVENTS
-                return

@@ -1,86 +1,101 @@
 """A model's kernels: compiled once per structure, whatever its parameter values."""
 
-import ctypes
 import functools
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 from llvmlite import ir
 
-from ..model.model import Model
-from ..particle.options import PROPOSALS
+from ..vector.declaration import call_from_python
 from ..vector.machine import Library
-from .propensities import Structure
-from .reactions import NetworkEmitter, jump_groups
-from .weights import WeightKernels, emit_weights
+from ..vector.struct import Struct
+from . import calls
+from .packing import emit_pack, emit_unpack
+from .reactions import NetworkEmitter
+from .structure import Structure
+
+PROPOSALS = ("uniform", "optimal")
 
 
-class NetworkKernels(NamedTuple):
-    """Addresses of machine code; kernels/reactions.py says what each does."""
+class NetworkKernels(Struct):
+    """Addresses of machine code, or 0 for what the network does not need."""
 
     prepare: int
     rates: int
     step: int
     pack: int
     unpack: int
+    derive: int
+    judge_window: int
+    cull: int
+    start: int
+    read: int
+    reset: int
 
 
 def emit_network(structure: Structure, module: ir.Module) -> None:
     emitter = NetworkEmitter(module, structure)
-    for emit in (emitter.rates, emitter.step, emitter.pack, emitter.unpack):
-        emit()
-    for group, members in enumerate(jump_groups(structure).values()):
+    emitter.rates()
+    (emitter.timed_step if structure.timed else emitter.step)()
+    emit_pack(module, len(structure.rows))
+    moved = [any(each.change(name) for each in emitter.unobservable) for name in structure.rows]
+    emit_unpack(module, [row for row, changes in enumerate(moved) if changes or structure.timed])
+    optional = {
+        "derive": emitter.derive,
+        "judge_window": emitter.judge_window,
+        "cull": emitter.cull,
+        "start": functools.partial(emitter.zero, "start", ()),
+        "read": emitter.read,
+        "reset": functools.partial(emitter.zero, "reset", structure.resets),
+    }
+    for name in _optional_kernels(structure):
+        optional[name]()
+    for group, members in enumerate(structure.jump_groups.values()):
         reactions = [structure.reactions[index] for index in members]
         for proposal in PROPOSALS if len(members) > 1 else ["optimal"]:
             emitter.jump(f"jump_{group}_{proposal}", reactions, proposal == "optimal")
     emitter.prepare()
 
 
-class Network:
-    def __init__(self, structure: Structure) -> None:
+def _optional_kernels(structure: Structure) -> list[str]:
+    needed = {
+        "derive": structure.derived,
+        "judge_window": structure.timed,
+        "cull": structure.runaway and structure.readings,
+        "start": structure.events,
+        "read": structure.readings,
+        "reset": structure.resets,
+    }
+    return [name for name, reason in needed.items() if reason]
+
+
+class Compiled:
+    """Machine code for a structure, with the array of constants that it works on."""
+
+    def __init__(self, structure: Structure, library: Library) -> None:
         self.structure = structure
-        self.groups = jump_groups(structure)
-        key = repr(
-            [(each.reactants, each.products, each.law, each.mass_action) for each in structure.reactions]
-        )
-        key += repr(
-            (structure.hidden, structure.unknown, structure.observed, structure.fixed, structure.checked)
-        )
-        library = Library(key, functools.partial(emit_network, structure))
-        self.kernels = NetworkKernels(*map(library.address, NetworkKernels._fields))
-        self.jumps = {
-            proposal: [
-                library.address(f"jump_{group}_{proposal if len(members) > 1 else 'optimal'}")
-                for group, members in enumerate(self.groups.values())
-            ]
-            for proposal in PROPOSALS
-        }
-        prepare = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)(self.kernels.prepare)
-        self._slots = prepare(None, 0)
+        self._slots = call_from_python(calls.prepare, library.address("prepare"), np.zeros(0), 0)
 
     def constants(self, values: Mapping[str, float]) -> np.ndarray:
-        """The array that `prepare` completes: observed counts (to be filled in), then fixed parameters."""
-        constants = np.zeros(self._slots + 1)
-        first, last = len(self.structure.observed), len(self.structure.inputs)
-        constants[first:last] = [values[name] for name in self.structure.fixed]
+        """The inputs that `values` has, and room for the rest."""
+        constants = np.zeros(self._slots)
+        constants[: len(self.structure.inputs)] = [values.get(name, 0.0) for name in self.structure.inputs]
         return constants
 
 
-_network = functools.lru_cache(maxsize=256)(Network)
+class Network(Compiled):
+    def __init__(self, structure: Structure) -> None:
+        library = Library(f"particles {structure}", functools.partial(emit_network, structure))
+        super().__init__(structure, library)
+        names = ["prepare", "rates", "step", "pack", "unpack", *_optional_kernels(structure)]
+        self.kernels = NetworkKernels(**{name: library.address(name) for name in names})
+        self.jumps = {
+            proposal: [
+                library.address(f"jump_{group}_{proposal if len(members) > 1 else 'optimal'}")
+                for group, members in enumerate(structure.jump_groups.values())
+            ]
+            for proposal in PROPOSALS
+        }
 
 
-def compile_network(
-    model: Model, observed: Iterable[str], unknown: Iterable[str], inputs: Iterable[str] = ()
-) -> Network:
-    """Each particle has its own `unknown` parameters; the others, and `inputs`, are shared."""
-    observed, unknown, inputs = tuple(observed), tuple(unknown), tuple(inputs)
-    hidden = tuple(name for name in model.species if name not in observed)
-    fixed = tuple(name for name in dict.fromkeys([*model.parameters, *inputs]) if name not in unknown)
-    checked = tuple(name for name in fixed if name not in inputs)
-    return _network(Structure(model.reactions, hidden, unknown, observed, fixed, checked))
-
-
-@functools.cache
-def weight_kernels() -> WeightKernels:
-    return WeightKernels(*map(Library("weights", emit_weights).address, WeightKernels._fields))
+compile_network = functools.lru_cache(maxsize=256)(Network)

@@ -1,38 +1,29 @@
-"""The kernels that belong to one network.
-
-A state array has one row per hidden species and unknown parameter, `stride` apart, and one column
-per particle. A log weight of -inf marks a dead particle, which no kernel moves or checks. A particle
-that meets an impossible propensity stops in that state, with a log weight of NaN.
-"""
+"""The kernels that move and weigh particles. calls.py has their arguments."""
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from llvmlite import ir
 
-from ..model.expression import Expression, Name
+from ..model import bounds
+from ..model.expression import CLOCK, Name, call
 from ..model.reaction import Reaction
 from ..vector.elementary import Stream, log, log_of_normal
-from ..vector.lanes import INTEGER, Array, Kernel, Value, Variable
-from .propensities import Structure, Terms
+from ..vector.lanes import INTEGER, Kernel, Rows, Value, Variable
+from . import calls
+from .emitter import Emitter, at_stop
+from .structure import CROWD, FIRED, Structure, ceiling_of
+from .terms import Terms
 
-_PACK_WIDTH = 8  # one register: LLVM compresses wider vectors through memory
-
-
-def jump_groups(structure: Structure) -> dict[tuple[int, ...], list[int]]:
-    """For each change of the observed counts, the reactions that make it."""
-    groups: dict[tuple[int, ...], list[int]] = {}
-    for index, reaction in enumerate(structure.reactions):
-        if any(change := structure.observed_change(reaction)):
-            groups.setdefault(change, []).append(index)
-    return groups
+# Checks of a changing observable propensity come this many times as fast as its bounds are apart.
+_CHECKS = 4.0
 
 
-class NetworkEmitter:
+class NetworkEmitter(Emitter):
     def __init__(self, module: ir.Module, structure: Structure) -> None:
-        self.module, self.structure = module, structure
-        self.shared: dict[Expression, int] = {Name(name): slot for slot, name in enumerate(structure.inputs)}
+        super().__init__(module, structure)
         self.observable = [each for each in structure.reactions if any(structure.observed_change(each))]
         self.unobservable = [
             each
@@ -40,71 +31,118 @@ class NetworkEmitter:
             if not any(structure.observed_change(each)) and any(map(each.change, structure.hidden))
         ]
 
-    def terms(self, kernel: Kernel, constants: Array, state: Array, stride: Value) -> Terms:
-        constants.forbid_aliases()  # so that what follows from them alone moves out of the loop
-        return Terms(kernel, self.structure, self.shared, constants, lambda row: state[stride * row])
-
-    def prepare(self) -> None:
-        """Fill in the shared terms after the inputs; with `fill` 0, only count the slots. Emit this last."""
-        kernel = Kernel(self.module, "prepare", "Ri")
-        constants, fill = kernel.arguments
-        with kernel.when(fill > 0):
-            terms = Terms(kernel, self.structure, self.shared, constants, None)
-            for term, slot in list(self.shared.items())[len(self.structure.inputs) :]:
-                constants[slot] = terms(term)
-        kernel.finish(kernel.constant(len(self.shared), INTEGER, None))
+    @contextmanager
+    def each_vector(self, kernel: Kernel) -> Iterator[tuple[Value, Rows, Terms]]:
+        with kernel.loop(0, kernel.given.size) as i:
+            state = kernel.given.state.from_column(i)
+            yield i, state, self.terms(kernel, state)
 
     def rates(self) -> None:
-        """Write every reaction's propensity, as rows with the state's stride."""
-        kernel = Kernel(self.module, "rates", "RiiRR")
-        state, stride, size, constants, out = kernel.arguments
-        with kernel.loop(0, size) as i:
-            terms = self.terms(kernel, constants, state + i, stride)
+        kernel = Kernel(self.module, calls.rates)
+        with self.each_vector(kernel) as (i, _, terms):
             for row, reaction in enumerate(self.structure.reactions):
-                out[stride * row + i] = terms.propensity(reaction)
+                kernel.given.out[row][i] = terms.propensity(reaction)
+        kernel.finish()
+
+    def derive(self) -> None:
+        kernel = Kernel(self.module, calls.derive)
+        with self.each_vector(kernel) as (i, _, terms):
+            for row, quantity in enumerate(self.structure.derived):
+                kernel.given.out[row][i] = terms(at_stop(quantity))
         kernel.finish()
 
     def step(self) -> None:
-        """One round of the paper's continuous evolution: each particle's next hidden event, if in time.
-
-        A positive `span` starts an interval; with 0 the particles go on with their `time_left`.
-        Returns the number that have time left.
-        """
-        kernel = Kernel(self.module, "step", "RiRRirRI")
-        state, stride, log_weight, time_left, size, span, constants, seed = kernel.arguments
-        stream, busy = Stream(kernel, seed), Variable(kernel.constant(0, INTEGER, None))
-        with kernel.loop(0, size) as i:
-            terms = self.terms(kernel, constants, state + i, stride)
+        """One round of Algorithm 2, the paper's continuous evolution."""
+        kernel = Kernel(self.module, calls.step)
+        given = kernel.given
+        stream, busy = Stream(kernel, given.stream), Variable(kernel.integer(0))
+        with self.each_vector(kernel) as (i, state, terms):
             hidden = terms.running_totals(self.unobservable)
             zero = kernel.constant(0.0)
             hazard, loss = (hidden or [zero])[-1], (terms.running_totals(self.observable) or [zero])[-1]
-            weight = log_weight[i]
-            left = kernel.where(span > 0, kernel.where(weight > -math.inf, span, 0.0), time_left[i])
+            weight = given.log_weight[i]
+            left = kernel.where(
+                given.span > 0, kernel.where(weight > -math.inf, given.span, 0.0), given.time_left[i]
+            )
             active, sound = left > 0, hazard + loss < math.inf
             elapsed = Variable(left)
             if hidden:
-                # The clock, -log(1 - chance), is at least `chance`, so often no lane needs it.
+                # The wait, -log(1 - chance), is at least `chance`, so often no lane needs it.
                 chance, due = stream.uniform(), hazard * left
-                with kernel.when((chance < due).bits() > 0):
-                    clock = -log_of_normal(1.0 - chance)
-                    fires = (clock < due) & sound & active
-                    elapsed.value = kernel.where(fires, clock / hazard, left)
-                    self.move(terms, state + i, stride, self.unobservable, self.choose(hidden, stream), fires)
+                with kernel.when((chance < due).any()):
+                    wait = -log_of_normal(1.0 - chance)
+                    fires = (wait < due) & sound & active
+                    elapsed.value = kernel.where(fires, wait / hazard, left)
+                    self.move(terms, state, self.unobservable, self.choose(hidden, stream), fires)
                     busy.value += (left > elapsed.value).count()
-                time_left[i] = left - elapsed.value
+                given.time_left[i] = left - elapsed.value
             # w(t + dt) = w(t) exp(-dt * total propensity of the observable reactions)
             lighter = kernel.where(sound, kernel.fma(-loss, elapsed.value, weight), math.nan)
-            log_weight[i] = kernel.where(active, lighter, weight)
+            given.log_weight[i] = kernel.where(active, lighter, weight)
         stream.save()
         kernel.finish(busy.value)
 
+    def timed_step(self) -> None:
+        """`step` with a clock, by thinning: candidates come at a rate that bounds the true one in this window.
+
+        The weight decays at the observable propensities' lower bound. Checks at random times take off
+        the rest: the mean of the product of their factors is exp(-integral), exactly.
+        """
+        kernel = Kernel(self.module, calls.step)
+        given = kernel.given
+        stream, busy = Stream(kernel, given.stream), Variable(kernel.integer(0))
+        with self.each_vector(kernel) as (i, state, terms):
+            weight, until = given.log_weight[i], terms(Name(bounds.UNTIL))
+            now = kernel.where(given.span > 0, terms(Name(bounds.FROM)), terms(Name(CLOCK)))
+            active = kernel.where(given.span > 0, weight > -math.inf, given.time_left[i] > 0)
+            (_, most), (least_loss, most_loss) = map(terms.total_bounds, (self.unobservable, self.observable))
+            checking = (most_loss - least_loss) * _CHECKS
+            hazard, horizon = most + checking, kernel.minimum(terms.next_alarm(now), until)
+            wait = -log_of_normal(1.0 - stream.uniform()) / hazard
+            proposed = active & (wait < horizon - now)
+            later = kernel.where(proposed, kernel.minimum(now + wait, horizon), horizon)
+            lighter = kernel.fma(-least_loss, later - now, weight)
+
+            then, target, sound = terms.anew(**{CLOCK: later}), stream.uniform() * hazard, hazard < math.inf
+            if losses := then.running_totals(self.observable):
+                checked = proposed & (target >= most)
+                lighter += kernel.where(checked, log(1.0 - (losses[-1] - least_loss) / checking), 0.0)
+            if hidden := then.running_totals(self.unobservable):
+                sound &= ~proposed | (hidden[-1] < math.inf)
+                fires = proposed & sound & (target < hidden[-1])
+                self.move(terms, state, self.unobservable, [target < total for total in hidden[:-1]], fires)
+            later = kernel.where(active & (hazard < math.inf), later, now)
+            state[self.rows[CLOCK]][0] = later
+            sound &= ~self.fire_events(terms, state, active & sound) & lighter.equals(lighter)
+            given.log_weight[i] = kernel.where(active, kernel.where(sound, lighter, math.nan), weight)
+            given.time_left[i] = left = kernel.where(active & sound, until - later, 0.0)
+            busy.value += (left > 0).count()
+        stream.save()
+        kernel.finish(busy.value)
+
+    def judge_window(self) -> None:
+        kernel = Kernel(self.module, calls.judge_window)
+        verdict = Variable(kernel.integer(0))
+        crossings = bounds.switches(each for event in self.structure.events for each in event.crossings)
+        with self.each_vector(kernel) as (i, _, terms):
+            alive, width = (
+                kernel.given.per_lane[i] > -math.inf,
+                terms(Name(bounds.UNTIL)) - terms(Name(bounds.FROM)),
+            )
+            (least, most), (least_loss, most_loss) = map(
+                terms.total_bounds, (self.unobservable, self.observable)
+            )
+            # Few candidates should be wasted, and the checks should add little noise to a weight.
+            tight = ((most - least * 1.2) * width <= 0.5) & ((most_loss - least_loss) * width <= 0.05)
+            verdict.value |= (alive & ~tight).any().to(INTEGER) * calls.TOO_WIDE
+            verdict.value |= (alive & terms.any(crossings)).any().to(INTEGER) * calls.SWITCHES
+        kernel.finish(verdict.value)
+
     def jump(self, name: str, reactions: Sequence[Reaction], optimal: bool) -> None:
-        """The paper's jump update, for an observed change that any of `reactions` would make."""
-        kernel = Kernel(self.module, name, "RiRiRI")
-        state, stride, log_weight, size, constants, seed = kernel.arguments
-        stream = Stream(kernel, seed)
-        with kernel.loop(0, size) as i:
-            terms = self.terms(kernel, constants, state + i, stride)
+        """Algorithm 3, the paper's jump, for an observed change that any of `reactions` would make."""
+        kernel = Kernel(self.module, calls.update, name)
+        stream, log_weight = Stream(kernel, kernel.given.stream), kernel.given.log_weight
+        with self.each_vector(kernel) as (i, state, terms):
             totals = terms.running_totals(reactions)
             factor, weight = totals[-1], log_weight[i]
             sound, alive = factor < math.inf, weight > -math.inf
@@ -114,10 +152,49 @@ class NetworkEmitter:
                 earlier = self.choose([kernel.constant(k + 1) for k in range(len(reactions))], stream)
                 # Dividing by the chance of the choice keeps the mean weight a likelihood.
                 factor = _pick(earlier, [terms.propensity(each) for each in reactions]) * len(reactions)
-            self.move(terms, state + i, stride, reactions, earlier, alive & sound & (factor > 0))
+            moves = alive & sound & (factor > 0)
+            self.move(terms, state, reactions, earlier, moves)
+            sound &= ~self.fire_events(terms, state, moves, self.structure.observed_change(reactions[0]))
             log_weight[i] = kernel.where(alive, kernel.where(sound, weight + log(factor), math.nan), weight)
         stream.save()
         kernel.finish()
+
+    def read(self) -> None:
+        kernel = Kernel(self.module, calls.update, "read")
+        with self.each_vector(kernel) as (i, _, terms):
+            weight = kernel.given.log_weight[i]
+            kernel.given.log_weight[i] = kernel.where(
+                weight > -math.inf, weight + self.log_density(terms), weight
+            )
+        kernel.finish()
+
+    def zero(self, name: str, species: Sequence[str]) -> None:
+        """Set `species` to 0, and fire the events that are due. With no species, that is the start."""
+        kernel = Kernel(self.module, calls.update, name)
+        with self.each_vector(kernel) as (i, state, terms):
+            for each in species:
+                state[self.rows[each]][0] = kernel.constant(0.0)
+            weight = kernel.given.log_weight[i]
+            kernel.given.log_weight[i] = kernel.where(
+                self.fire_events(terms, state, weight > -math.inf), math.nan, weight
+            )
+        kernel.finish()
+
+    def cull(self) -> None:
+        kernel = Kernel(self.module, calls.cull)
+        work, culled = kernel.given.work, Variable(kernel.integer(0))
+        crowded = call(">", call("+", *map(Name, self.structure.runaway)), Name(CROWD))
+        beyond = [
+            call(">", at_stop(each.mean), Name(ceiling_of(k)))
+            for k, each in enumerate(self.structure.readings)
+        ]
+        with kernel.loop(0, kernel.given.size) as i:
+            terms = self.terms(kernel, Rows(work[calls.STATE] + i, work.stride))
+            ends = (work[calls.TIME_LEFT][i] > 0) & terms.any([crowded]) & terms.any(beyond)
+            work[calls.LOG_WEIGHT][i] = kernel.where(ends, -math.inf, work[calls.LOG_WEIGHT][i])
+            work[calls.TIME_LEFT][i] = kernel.where(ends, 0.0, work[calls.TIME_LEFT][i])
+            culled.value += ends.count()
+        kernel.finish(culled.value)
 
     @staticmethod
     def choose(totals: Sequence[Value], stream: Stream) -> list[Value]:
@@ -128,13 +205,7 @@ class NetworkEmitter:
         return [target < total for total in totals[:-1]]
 
     def move(
-        self,
-        terms: Terms,
-        state: Array,
-        stride: Value,
-        reactions: Sequence[Reaction],
-        earlier: Sequence[Value],
-        moves: Value,
+        self, terms: Terms, state: Rows, reactions: Sequence[Reaction], earlier: Sequence[Value], moves: Value
     ) -> None:
         kernel = terms.kernel
         for row, species in enumerate(self.structure.hidden):
@@ -146,44 +217,11 @@ class NetworkEmitter:
                 if this != following:
                     change = kernel.where(earlier[k], this, change)
             count = terms(Name(species))
-            state[stride * row] = kernel.where(moves, count + change, count)
-
-    def pack(self) -> None:
-        """Append the particles that have time left, and their `origin`, to a work array. Returns how many.
-
-        Rows of the work array: log weight, time left, origin, then the state. It may be the source.
-        """
-        kernel = Kernel(self.module, "pack", "RiRRRiRi")
-        state, stride, log_weight, time_left, origin, size, work, work_stride = kernel.arguments
-        rows = [
-            log_weight,
-            time_left,
-            origin,
-            *(state + stride * row for row in range(len(self.structure.rows))),
-        ]
-        filled = Variable(kernel.constant(0, INTEGER, None))
-        with kernel.loop(0, size, _PACK_WIDTH) as i:
-            keep = time_left.load(i, _PACK_WIDTH) > 0
-            for row, source in enumerate(rows):
-                work[work_stride * row + filled.value] = kernel.compress(source.load(i, _PACK_WIDTH), keep)
-            filled.value += keep.count()
-        # Pad the last vector with idle particles in a harmless state.
-        for row in range(len(rows)):
-            work[work_stride * row + filled.value] = kernel.constant(0.0)
-        kernel.finish(filled.value)
-
-    def unpack(self) -> None:
-        """Copy the particles that have no time left from a work array back to their origins."""
-        kernel = Kernel(self.module, "unpack", "RiRiRi")
-        state, stride, log_weight, size, work, work_stride = kernel.arguments
-        with kernel.loop(0, size) as i:
-            origin = work[work_stride * 2 + i].view(INTEGER)
-            done = (kernel.lane_numbers() + i < size) & ~(work[work_stride + i] > 0)
-            log_weight.scatter(origin, work[i], done)
-            for row, species in enumerate(self.structure.hidden):
-                if any(reaction.change(species) for reaction in self.unobservable):
-                    (state + stride * row).scatter(origin, work[work_stride * (3 + row) + i], done)
-        kernel.finish()
+            state[row][0] = kernel.where(moves, count + change, count)
+        if FIRED in self.rows:
+            positions = {id(reaction): index for index, reaction in enumerate(self.structure.reactions)}
+            index = _pick(earlier, [kernel.constant(positions[id(each)]) for each in reactions])
+            state[self.rows[FIRED]][0] = kernel.where(moves, index, -1.0)
 
 
 def _pick(earlier: Sequence[Value], options: Sequence[Value]) -> Value:

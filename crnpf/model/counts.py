@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import InputError
-from .expression import Expression, evaluate
+from .expression import Expression, evaluate_cleanly
 
 Values = Mapping[str, np.ndarray | float]
 
@@ -19,12 +19,16 @@ def as_counts(values: np.ndarray) -> np.ndarray:
     """Round values that are counts but for floating-point error, and refuse any other."""
     counts = np.rint(values)
     with np.errstate(invalid="ignore"):
-        whole = np.abs(values - counts) <= 1e-9 + 1e-14 * np.abs(counts)
+        whole = np.abs(values - counts) <= 1e-9 * (counts != 0) + 1e-14 * np.abs(counts)
     valid = whole & (counts >= 0) & (counts <= limits.COUNT)
     if not valid.all():
         wrong = np.asarray(values)[~valid].flat[0]
-        kind = "a fractional count" if 0 < wrong < limits.COUNT else "not a count"
-        raise InputError(f"{wrong:.15g} is {kind}; counts are whole numbers from 0 to {limits.COUNT:,}")
+        fractional = 0 < wrong < limits.COUNT
+        raise InputError(
+            f"{wrong:.15g} is {'a fractional count' if fractional else 'not a count'}; "
+            f"counts are whole numbers from 0 to {limits.COUNT:,}"
+            + ("; if it is an amount or a concentration, convert it with --system-size" if wrong > 0 else "")
+        )
     return counts + 0.0
 
 
@@ -33,10 +37,10 @@ class Formula:
     expression: Expression
 
     def draw(self, values: Values, size: int, rng: np.random.Generator) -> np.ndarray:
-        return as_counts(evaluate(self.expression, values))
+        return as_counts(evaluate_cleanly(self.expression, values))
 
     def probability(self, count: np.ndarray, values: Values) -> np.ndarray:
-        return (as_counts(evaluate(self.expression, values)) == count).astype(float)
+        return (as_counts(evaluate_cleanly(self.expression, values)) == count).astype(float)
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ class Random:
     arguments: tuple[Expression, ...]
 
     def checked_arguments(self, values: Values) -> list[np.ndarray]:
-        *trials, last = (evaluate(argument, values) for argument in self.arguments)
+        *trials, last = (evaluate_cleanly(argument, values) for argument in self.arguments)
         most = 1 if self.family == "binomial" else limits.COUNT
         if not (valid := (last >= 0) & (last <= most)).all():
             name = FAMILIES[self.family][-1]
@@ -75,3 +79,7 @@ class Random:
 
 
 InitialCount = Formula | Table | Random
+
+
+def parts_of(law: InitialCount) -> tuple[Expression, ...]:
+    return (law.expression,) if isinstance(law, Formula) else getattr(law, "arguments", ())

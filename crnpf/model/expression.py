@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -44,6 +44,10 @@ class Call:
 
 Expression = Number | Name | Call
 
+# Names that start with @ are ours: no model file can spell them.
+CLOCK = "@time"
+ROUNDING = 1e-12  # of `magnitude`: how far from zero a result may be and still mean zero
+
 
 def call(function: str, *arguments: Expression) -> Call:
     return Call(function, arguments)
@@ -74,6 +78,8 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "!=": np.not_equal,
 }
 
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+
 # name: (implementation, number of arguments, or None for two or more)
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     **{
@@ -100,6 +106,10 @@ def _evaluate(expression: Expression, values: Mapping[str, Any]) -> np.ndarray:
             result: Any = value
         case Name(name):
             result = values[name]
+        case Call("log", (Call("factorial", (argument,)),)):
+            from scipy.special import gammaln
+
+            result = gammaln(_evaluate(argument, values) + 1)
         case Call(function, arguments):
             operation = OPERATORS.get(function) or FUNCTIONS[function][0]
             result = operation(*(_evaluate(argument, values) for argument in arguments))
@@ -116,6 +126,64 @@ def substitute(expression: Expression, replacements: Mapping[str, Expression]) -
     if isinstance(expression, Call):
         return call(expression.function, *(substitute(each, replacements) for each in expression.arguments))
     return replacements.get(expression.name, expression) if isinstance(expression, Name) else expression
+
+
+def subterms(expression: Expression) -> Iterator[Expression]:
+    yield expression
+    for argument in getattr(expression, "arguments", ()):
+        yield from subterms(argument)
+
+
+def magnitude(expression: Expression) -> Expression:
+    """The size of what the expression adds and subtracts, which sets its rounding error."""
+    match expression:
+        case Call("+" | "*" as function, arguments):
+            return call(function, *map(magnitude, arguments))
+        case Call("negative", (argument,)):
+            return magnitude(argument)
+        case Call("/", (top, bottom)):
+            return call("/", magnitude(top), call("abs", bottom))
+        case Call("if", (condition, yes, no)):
+            return call("if", condition, magnitude(yes), magnitude(no))
+        case Call("min" | "max", arguments):
+            return call("max", *map(magnitude, arguments))
+        case Call("log", _):
+            return call("+", call("abs", expression), Number(1.0))
+    return call("abs", expression)
+
+
+def subtracts(expression: Expression) -> bool:
+    return any(
+        term.value < 0 if isinstance(term, Number) else getattr(term, "function", "") in ("negative", "log")
+        for term in subterms(expression)
+    )
+
+
+def evaluate_cleanly(expression: Expression, values: Mapping[str, Any]) -> np.ndarray:
+    """`evaluate`, with 0 for what is zero but for rounding, such as 0.3 - 0.1 * 3."""
+    result = evaluate(expression, values)
+    if not subtracts(expression):
+        return result
+    return np.where(np.abs(result) < ROUNDING * evaluate(magnitude(expression), values), 0.0, result)
+
+
+def affine(expression: Expression, name: str) -> tuple[Expression, Expression] | None:
+    """A slope and an intercept, both free of `name`, if the expression is plainly linear in it."""
+    if name not in names_in(expression):
+        return Number(0.0), expression
+    if not isinstance(expression, Call):
+        return Number(1.0), Number(0.0)
+    function, arguments = expression.function, expression.arguments
+    varying = [index for index, argument in enumerate(arguments) if name in names_in(argument)]
+    if function in ("+", "negative"):
+        parts = [part for argument in arguments if (part := affine(argument, name))]
+        if len(parts) == len(arguments):
+            return call(function, *(slope for slope, _ in parts)), call(function, *(at for _, at in parts))
+    elif (function == "*" and len(varying) == 1) or (function == "/" and varying == [0]):
+        before, factor, after = arguments[: varying[0]], arguments[varying[0]], arguments[varying[0] + 1 :]
+        if inner := affine(factor, name):
+            return call(function, *before, inner[0], *after), call(function, *before, inner[1], *after)
+    return None
 
 
 def to_text(expression: Expression) -> str:

@@ -1,34 +1,70 @@
-"""Explain a state in which a kernel found a propensity that cannot be."""
+"""Explain a state in which a kernel found something that cannot be. The rules are the kernels' own."""
 
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
-from ..base.errors import RunError
-from .expression import evaluate, names_in
+import numpy as np
+
+from ..base import limits
+from ..base.errors import RunError, quoted
+from .events import LONGEST_CHAIN
+from .expression import CLOCK, evaluate, evaluate_cleanly, names_in
 from .model import Model
 
-
-def propensity_error(model: Model, values: Mapping[str, float], when: str) -> RunError:
-    """`values` holds every count and parameter. The rules are those of kernels/propensities.py."""
-    for reaction in model.reactions:
-        rate = float(evaluate(reaction.propensity, values))
-        lacking = [name for name, needed in reaction.reactants if values[name] < needed]
-        emptied = [name for name in lacking if values[name] + reaction.change(name) < 0]
-        if rate < 0:
-            cause = f"is negative ({rate:g})"
-        elif rate > 0 and emptied:
-            cause = f"is {rate:g}, so that firing would drive the count of {emptied[0]} below zero"
-        elif not lacking and not math.isfinite(rate):
-            cause = f"is not finite ({rate})"
-        else:
-            continue
-        involved = names_in(reaction.propensity) | dict(reaction.reactants).keys()
-        state = _state(model, values, involved)
-        return RunError(f"the propensity of reaction {reaction} {cause} in the state {state}, {when}")
-    return RunError(f"the total propensity is not finite in the state {_state(model, values, set())}, {when}")
+Fault = tuple[str, set[str]]  # what is wrong, and the names that it involves
 
 
-def _state(model: Model, values: Mapping[str, float], involved: set[str]) -> str:
+def state_error(
+    model: Model, values: Mapping[str, float], when: str, readings: Iterable[str] = ()
+) -> RunError:
+    """`values` holds every count, parameter and variable, and the clock. `readings` were being taken."""
+    faults = itertools.chain(
+        _events(model, values), _readings(model, values, readings), _reactions(model, values)
+    )
+    cause, involved = next(faults, ("the total propensity is not finite", set()))
     species = [name for index, name in enumerate(model.species) if index < 10 or name in involved]
-    parameters = [name for name in model.priors if name in involved]
-    return ", ".join(f"{name}={values[name]:.15g}" for name in species + parameters)
+    others = [name for name in (*model.priors, *model.variables, CLOCK) if name in involved]
+    state = ", ".join(f"{name.lstrip('@')}={values[name]:.15g}" for name in species + others)
+    return RunError(f"{cause} in the state {state}, {when}")
+
+
+def explosion_error(when: str) -> RunError:
+    return RunError(
+        f"the network explodes or is too stiff: {when}, one path needs more than the limit of "
+        f"{limits.EVENTS:,} events; check the reactions and rates, or use a shorter time"
+    )
+
+
+def _reactions(model: Model, values: Mapping[str, float]) -> Iterator[Fault]:
+    for reaction in model.reactions:
+        rate = float(evaluate_cleanly(reaction.propensity, values))
+        if all(values[name] >= needed for name, needed in reaction.reactants) and not 0 <= rate < math.inf:
+            cause = f"is negative ({rate:g})" if rate < 0 else f"is not finite ({rate})"
+            yield f"the propensity of reaction {reaction} {cause}", names_in(reaction.propensity)
+
+
+def _readings(model: Model, values: Mapping[str, float], taken: Iterable[str]) -> Iterator[Fault]:
+    for name in taken:
+        reading = model.readings[name]
+        if not evaluate(reading.valid, values):
+            given = ", ".join(f"{float(evaluate(each, values)):g}" for each in reading.arguments)
+            cause = f"the reading {quoted(name)} needs {reading.law.needs}, but gets ({given})"
+            yield cause, names_in(reading.valid)
+
+
+def _events(model: Model, values: Mapping[str, float]) -> Iterator[Fault]:
+    due = [event for event in model.events if evaluate(event.condition, values) and not values[event.memory]]
+    for first, second in itertools.combinations(due, 2):
+        if first.clashes_with(second):
+            yield f"the events {first} and {second}, whose order is ambiguous, fire together", set()
+    for event in due:
+        for name, expression in event.assignments:
+            value = float(evaluate(expression, values))
+            is_count = value > -1e-9 and np.isclose(value, np.rint(value), 1e-14, 1e-9)
+            if not math.isfinite(value) or (name in model.species and not is_count):
+                wanted = "a count" if name in model.species else "finite"
+                cause = f"the event {event} sets {name.lstrip('@')} to {value:g}, which is not {wanted},"
+                yield cause, names_in(expression)
+    if due:
+        yield f"the event {due[0]} and others set each other off more than {LONGEST_CHAIN} times", set()

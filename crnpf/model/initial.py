@@ -7,15 +7,20 @@ import numpy as np
 from ..base import limits
 from ..base.errors import within
 from .counts import Formula, InitialCount, Random, Table, Values, as_counts
-from .expression import evaluate
+from .expression import CLOCK, evaluate, evaluate_cleanly
 from .model import Model
 
 
 def draw_initial(
-    model: Model, parameters: Values, seen: Mapping[str, float], size: int, rng: np.random.Generator
+    model: Model,
+    parameters: Values,
+    seen: Values,
+    start: float | np.ndarray,
+    size: int,
+    rng: np.random.Generator,
 ) -> tuple[Values, np.ndarray]:
-    """Draw `size` states whose observed counts are `seen`, each with the probability of seeing that."""
-    values = dict(parameters)
+    """Draw `size` states at time `start` that have the counts `seen`, each with the probability of seeing that."""
+    values = {**parameters, CLOCK: start}
     weights = np.ones(())
     for name, law in model.initial.items():
         with within(f"the initial count of {name}"):
@@ -23,12 +28,19 @@ def draw_initial(
                 values[name] = seen[name]
                 weights = weights * law.probability(np.asarray(seen[name]), values)
                 if not weights.any():
-                    return values | dict.fromkeys(model.hidden, 0.0), weights
+                    return dict.fromkeys([*model.species, *model.variables], 0.0) | values, weights
                 if not weights.all():
-                    values = _without_impossible(values, weights)
+                    values |= _without_impossible(values, weights)
             else:
                 values[name] = law.draw(values, size, rng)
-    return values, weights
+    return values | _variables(model, values), weights
+
+
+def _variables(model: Model, values: Values) -> dict[str, np.ndarray]:
+    found: dict[str, np.ndarray] = {}
+    for name, start in model.variables.items():
+        found[name] = evaluate(start, {**values, **found})
+    return found
 
 
 def _without_impossible(values: Values, weights: np.ndarray) -> dict[str, np.ndarray | float]:
@@ -41,11 +53,17 @@ def _without_impossible(values: Values, weights: np.ndarray) -> dict[str, np.nda
 
 
 def list_initial(
-    model: Model, parameters: Mapping[str, float], seen: Mapping[str, float], floor: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Every initial hidden state (rows) and its joint probability with `seen`, cut at tails of `floor`."""
-    columns: dict[str, np.ndarray] = {}
-    mass = np.ones(1)
+    model: Model, unknown: Mapping[str, np.ndarray], seen: Mapping[str, float], start: float, floor: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Every initial state, for each of the values of the `unknown` parameters, cut at tails of `floor`.
+
+    Returns the states as columns of hidden counts and variables; each one's joint probability with
+    `seen`; and the position of the value that it belongs to.
+    """
+    parameters = {**model.parameters, CLOCK: start}
+    mass = np.ones(max(map(len, unknown.values()), default=1))
+    columns: dict[str, np.ndarray] = {**unknown, "@owner": np.arange(mass.size)}
+    most = 10 * limits.EXACT_STATES * min(mass.size, 16)
     for name, law in model.initial.items():
         with within(f"the initial count of {name}"):
             values: Values = {**parameters, **columns}
@@ -53,7 +71,7 @@ def list_initial(
                 low, widths = np.full(mass.size, seen[name]), np.ones(mass.size, int)
             else:
                 low, widths = _candidates(law, values, mass.size, floor)
-            if widths.sum() > 10 * limits.EXACT_STATES:
+            if widths.sum() > most:
                 raise OverflowError
             parent = np.repeat(np.arange(mass.size), widths)
             counts = low[parent] + np.arange(parent.size) - (np.cumsum(widths) - widths)[parent]
@@ -63,8 +81,11 @@ def list_initial(
             mass = mass[parent] * law.probability(counts, {**parameters, **columns})
         columns = {key: column[mass > 0] for key, column in {**columns, name: counts}.items()}
         mass = mass[mass > 0]
-    states = np.array([columns[name] for name in model.hidden], dtype=np.int64)
-    return np.ascontiguousarray(states.reshape(len(model.hidden), mass.size).T), mass
+    columns |= _variables(model, {**parameters, **columns})
+    states = np.empty((len(model.hidden) + len(model.variables), mass.size))
+    for row, name in enumerate((*model.hidden, *model.variables)):
+        states[row] = columns[name]
+    return states, mass, columns["@owner"]
 
 
 def _candidates(law: InitialCount, values: Values, size: int, floor: float) -> tuple[np.ndarray, np.ndarray]:
@@ -73,7 +94,7 @@ def _candidates(law: InitialCount, values: Values, size: int, floor: float) -> t
     high: np.ndarray | float
     match law:
         case Formula(expression):
-            low = high = as_counts(evaluate(expression, values))
+            low = high = as_counts(evaluate_cleanly(expression, values))
         case Table(counts):
             low, high = 0.0, len(counts) - 1.0
         case Random():

@@ -10,11 +10,16 @@ import numpy as np
 
 from ..base.errors import InputError, quoted, suggestion
 from .counts import InitialCount
+from .document import checked_sections, model_parts
+from .events import Event
+from .expression import CLOCK, Expression, names_in
+from .plain import mapping_of
 from .priors import Prior
 from .reaction import Reaction
+from .readings import Reading
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Model:
     """A checked reaction network. Build one with `load_model`; vary it with `replace`."""
 
@@ -24,6 +29,44 @@ class Model:
     observed: tuple[str, ...]
     priors: Mapping[str, Prior]
     _document: dict[str, Any] = field(repr=False, compare=False)
+    readings: Mapping[str, Reading] = field(default_factory=dict)
+    resets: tuple[str, ...] = ()
+    derived: Mapping[str, Expression] = field(default_factory=dict)
+    events: tuple[Event, ...] = ()
+    # What events keep in the state beside the counts, each with its value at the start.
+    variables: Mapping[str, Expression] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        document = self._document
+        sections = {
+            "species": [f"{name} = {start}" for name, start in document["species"].items()],
+            "parameters": [f"{name} = {value}" for name, value in document["parameters"].items()],
+            "reactions": [
+                f"{each['equation']}  at {'rate ' + each['rate'] if 'rate' in each else each['propensity']}"
+                for each in document["reactions"]
+            ],
+            "events": [
+                (f"at {each['at']}: " if "at" in each else f"when {each['when']}: ")
+                + ", ".join(f"{name} = {value}" for name, value in each["set"].items())
+                for each in document.get("events", ())
+            ],
+            "derived": [f"{name} = {value}" for name, value in document.get("derived", {}).items()],
+            "observed": self.observed,
+            "readings": [f"{name}: {law}" for name, law in document.get("readings", {}).items()],
+            "resets": self.resets,
+            "priors": [f"{name} ~ {prior}" for name, prior in self.priors.items()],
+        }
+        lines = [f"Model of {len(self.species)} species and {len(self.reactions)} reactions"]
+        for heading, entries in sections.items():
+            if entries:
+                between = "\n" + " " * 14 if heading in ("reactions", "events", "readings") else ", "
+                lines.append(f"  {heading + ':':12}{between.join(entries)}")
+        return "\n".join(lines)
+
+    @cached_property
+    def timed(self) -> bool:
+        """Whether the dynamics need a clock."""
+        return bool(self.events) or any(CLOCK in names_in(reaction.law) for reaction in self.reactions)
 
     @cached_property
     def species(self) -> tuple[str, ...]:
@@ -53,21 +96,47 @@ class Model:
         values: Mapping[str, Any] | None = None,
         priors: Mapping[str, str] | None = None,
         observed: Iterable[str] | None = None,
+        readings: Mapping[str, str | None] | None = None,
     ) -> "Model":
-        """A copy with other parameter values or initial counts, more priors, or other observed species.
+        """A copy with other parameter values or initial counts, more priors or readings, or other observed species.
 
-        A parameter named in `values` becomes known, unless `priors` names it too.
+        A parameter named in `values` becomes known, unless `priors` names it too. A reading of None is removed.
         """
-        from .document import build_model
+        return build_model(edited(self._document, values, priors, observed, readings))
 
-        document = self.to_dict()
-        settable = [*document["parameters"], *self.priors, *self.species]
-        for name, value in (values or {}).items():
-            if name not in settable:
-                raise InputError(f"the model has no {quoted(name)} to set{suggestion(name, settable)}")
-            document["species" if name in self.species else "parameters"][name] = value
-            document["priors"].pop(name, None)
-        document["priors"].update(priors or {})
-        if observed is not None:
-            document["observed"] = observed if isinstance(observed, str) else list(observed)
-        return build_model(document)
+
+def build_model(document: object) -> Model:
+    return Model(**model_parts(document))
+
+
+def edited(
+    document: object,
+    values: Mapping[str, Any] | None = None,
+    priors: Mapping[str, str] | None = None,
+    observed: Iterable[str] | None = None,
+    readings: Mapping[str, str | None] | None = None,
+) -> dict[str, Any]:
+    """The content of a model file, with the changes of `Model.replace`. It need not be a valid model yet."""
+    sections = dict(checked_sections(document))
+    for name in ("species", "parameters", "priors", "readings"):
+        sections[name] = dict(mapping_of(sections.get(name) or {}, name))
+    settable = [*sections["parameters"], *sections["priors"], *sections["species"]]
+    for name, value in (values or {}).items():
+        if name not in settable:
+            raise InputError(f"the model has no {quoted(name)} to set{suggestion(name, settable)}")
+        section = "species" if name in sections["species"] else "parameters"
+        # A parameter that had only a prior goes first, since any other may be defined from it.
+        sections[section] = (
+            sections[section] if name in sections[section] else {name: None, **sections[section]}
+        )
+        sections[section][name] = value
+        sections["priors"].pop(name, None)
+    sections["priors"].update(priors or {})
+    for name, law in (readings or {}).items():
+        if law is not None:
+            sections["readings"][name] = law
+        elif sections["readings"].pop(name, None) is None:
+            raise InputError(f"the model has no reading {quoted(name)} to remove")
+    if observed is not None:
+        sections["observed"] = observed if isinstance(observed, str) else list(observed)
+    return sections

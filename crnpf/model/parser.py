@@ -1,11 +1,12 @@
 """Text to expression tree. Python's own parser would not do: `lambda` is a fine name for a rate."""
 
+import math
 import re
 from collections.abc import Collection
 
 from ..base import limits
 from ..base.errors import InputError, quoted, suggestion
-from .expression import FUNCTIONS, Call, Expression, Name, Number, call
+from .expression import COMPARISONS, FUNCTIONS, Expression, Name, Number, call, substitute
 
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(
@@ -13,13 +14,22 @@ _TOKEN = re.compile(
     r"|(?P<symbol>\*\*|[<>=!]=|[-+*/^()<>,])|(?P<other>\S))"
 )
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "÷": "/", "≤": "<=", "≥": ">="})
-_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _SYNONYMS = {"ln": "log", "ceiling": "ceil"}
 
 
 def parse(text: str, also: Collection[str] = ()) -> Expression:
     """Parse arithmetic. The whole text may instead be one call of a name in `also`."""
     return _Parser(text, also).whole()
+
+
+def formula(template: str, **parts: Expression) -> Expression:
+    """One of our own formulas, with `parts` in place of its names. It may use `inf` and `nan`."""
+    return substitute(parse(template), {"inf": Number(math.inf), "nan": Number(math.nan), **parts})
+
+
+def at_start(name: str) -> str:
+    """The name that `initial(NAME)` is parsed to."""
+    return f"initial({name})"
 
 
 class _Parser:
@@ -67,7 +77,7 @@ class _Parser:
 
     def comparison(self) -> Expression:
         left = self.sum()
-        return call(symbol, left, self.sum()) if (symbol := self.take(*_COMPARISONS)) else left
+        return call(symbol, left, self.sum()) if (symbol := self.take(*COMPARISONS)) else left
 
     def sum(self) -> Expression:
         terms = [self.product()]
@@ -110,8 +120,13 @@ class _Parser:
             return Number(float(token))
         return self.function(token) if self.take("(") else Name(token)
 
-    def function(self, written: str) -> Call:
+    def function(self, written: str) -> Expression:
         name = _SYNONYMS.get(written, written)
+        if name == "initial":
+            match self.arguments():
+                case [Name(inner)] if re.fullmatch(NAME, inner):
+                    return Name(at_start(inner))
+            raise self.error("initial takes the name of one species or parameter")
         if name not in FUNCTIONS and name != "pow":
             choices = [*self.also, *FUNCTIONS, "pow"]
             raise self.error(f"unknown function {quoted(name)}{suggestion(name, choices)}")

@@ -1,1 +1,1 @@
-"""Observed paths, and the readers that build them."""
+"""Data: observed paths and readings, the readers that build them, and the stops of a pass over them."""

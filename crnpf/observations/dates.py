@@ -1,4 +1,4 @@
-"""Dates and durations to the model's time, counted from the first row."""
+"""Dates and durations to the model's time."""
 
 import datetime
 import re
@@ -16,7 +16,9 @@ from .numerals import is_missing, is_numeral
 
 SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800, "year": 31_557_600}
 
-_DURATIONS = (datetime.timedelta, np.timedelta64)
+_DURATIONS = (datetime.timedelta, np.timedelta64, datetime.time)
+_CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
+_SERIAL_ZERO = pd.Timestamp("1899-12-30", tz="UTC")
 _DATE = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\w*\W+\d"
 )
@@ -34,12 +36,17 @@ def holds_dates(first: Any, label: str) -> bool:
         return "date" in label.lower() and bool(
             re.fullmatch(r"(19|20)\d{6}", str(first).strip()) or _is_serial(first)
         )
-    return bool(_DATE.search(str(first)))
+    return bool(_DATE.search(str(first)) or _CLOCK.fullmatch(str(first).strip()))
 
 
 def read_dates(
-    cells: Sequence[Any], rows: np.ndarray, unit: str | None, date_format: str | None
+    cells: Sequence[Any],
+    rows: np.ndarray,
+    unit: str | None,
+    date_format: str | None,
+    origins: np.ndarray | Any,
 ) -> np.ndarray:
+    """Durations and clock times count from 0. Dates count from `origins`: a date, or each one's first cell."""
     if unit is None:
         raise InputError(
             f"row {rows[0]}: the times are dates or durations, such as {quoted(cells[0])}; "
@@ -49,14 +56,27 @@ def read_dates(
     for row, cell in zip(rows, cells, strict=True):
         if is_missing(cell):
             raise InputError(f"row {row}: the time is missing")
-    if all(isinstance(cell, _DURATIONS) for cell in cells):
-        return pd.to_timedelta(list(cells)).total_seconds().to_numpy() / seconds
     texts = [str(cell).strip() for cell in cells]
-    if all(map(_is_serial, texts)):
+    typed = all(isinstance(cell, (datetime.date, np.datetime64, *_DURATIONS)) for cell in cells)
+    date_format = None if typed else date_format
+    if not date_format and all(
+        isinstance(cell, _DURATIONS) or _CLOCK.fullmatch(text)
+        for cell, text in zip(cells, texts, strict=True)
+    ):
+        if not isinstance(origins, np.ndarray):
+            raise InputError(f"the times are durations, so the start must be a number, not {quoted(origins)}")
+        return (
+            np.array([_duration(cell, row, seconds) for cell, row in zip(cells, rows, strict=True)]) / seconds
+        )
+    if not date_format and all(map(_is_serial, texts)):
         days = np.array([text.replace(",", ".") for text in texts], float)
-        return (days - days[0]) * (SECONDS["day"] / seconds)
-    typed = not any(isinstance(cell, str) for cell in cells)
-    formats = [date_format] if date_format and not typed else _formats(texts[0])
+        zero = (
+            days[origins]
+            if isinstance(origins, np.ndarray)
+            else (_origin(origins, "ISO8601") - _SERIAL_ZERO) / pd.Timedelta(days=1)
+        )
+        return (days - zero) * (SECONDS["day"] / seconds)
+    formats = [date_format] if date_format else _formats(texts[0])
     readings = [_parsed(texts, each) for each in formats]
     whole = [reading for reading in readings if reading.notna().all()]
     if not whole:
@@ -70,7 +90,27 @@ def read_dates(
             f"row {rows[at]}: {quoted(texts[at])} could have the day or the month first; "
             f"say which with --date-format '{formats[0]}' or '{formats[-1]}'"
         )
-    return (whole[0] - whole[0][0]).total_seconds().to_numpy() / seconds
+    fitting = next(each for each, reading in zip(formats, readings, strict=True) if reading is whole[0])
+    zero = whole[0][origins] if isinstance(origins, np.ndarray) else _origin(origins, fitting)
+    return (whole[0] - zero).total_seconds().to_numpy() / seconds
+
+
+def _origin(date: Any, date_format: str) -> pd.Timestamp:
+    for each in (date_format, "ISO8601"):
+        if (found := _parsed([str(date).strip()], each)).notna().all():
+            return found[0]
+    raise InputError(f"cannot read the start {quoted(date)}; write a number, or a date like 2020-12-31")
+
+
+def _duration(cell: Any, row: int, unit_seconds: int) -> float:
+    if not (clock := _CLOCK.fullmatch(str(cell).strip())):
+        return pd.Timedelta(cell).total_seconds()
+    if clock[3] is None and unit_seconds < SECONDS["hour"]:
+        raise InputError(
+            f"row {row}: {quoted(cell)} could be hours and minutes, or minutes and seconds; "
+            "say which with --date-format %H:%M or %M:%S"
+        )
+    return 3600 * int(clock[1]) + 60 * int(clock[2]) + float((clock[3] or "0").replace(",", "."))
 
 
 def _formats(example: str) -> list[str]:

@@ -1,12 +1,11 @@
-"""Which column is the time, and which are the observed species."""
+"""Which column is the time, and which are the others that a model wants."""
 
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..base.errors import InputError, quoted
-from ..model.model import Model
 
 _UNIT = r"(s|ms|sec|secs|seconds?|min|mins|minutes?|h|hrs?|hours?|d|days?|weeks?|years?)"
 # In order of preference.
@@ -15,6 +14,21 @@ _TIME_NAMES = (
     rf"t([ _/]{_UNIT})?",
     r"dates?|date[ _]?time|time[ _]?stamp|days?|hours?|minutes?|seconds?",
 )
+
+
+SERIES = ""  # the key of the column of labels, which no other column can have
+
+
+class Wanted(NamedTuple):
+    names: tuple[str, ...]  # the observed species and the readings
+    species: tuple[str, ...]
+    series: str | None = None  # by default, a column called series, if there is one
+    line_list: bool = False
+    optional: bool = False  # take those of `names` that are there
+
+    @property
+    def required(self) -> int:
+        return 1 + len(self.names) + (self.series is not None)
 
 
 def _bare(cell: Any) -> str:
@@ -31,34 +45,42 @@ def is_time_unit(cell: Any) -> bool:
     return bool(re.fullmatch(rf"[(\[]?{_UNIT}[)\]]?", _bare(cell).casefold()))
 
 
-def find_columns(header: Sequence[Any], model: Model) -> dict[str, list[int]]:
-    """The candidate positions of `time` and of each observed species. An exact name beats a near one."""
-    labels = [_bare(cell) for cell in header]
-    # A column that is exactly one species' name is never taken for anything else.
-    free = {i: _folded(label) for i, label in enumerate(labels) if label not in model.initial}
+def find_columns(header: Sequence[Any], wanted: Wanted) -> dict[str, list[int]]:
+    """The candidate positions of `time` and of each wanted name. An exact name beats a near one."""
+    labels, taken = [_bare(cell) for cell in header], {*wanted.species, *wanted.names}
+    # A column that is exactly one species' or reading's name is never taken for anything else.
+    free = {i: _folded(label) for i, label in enumerate(labels) if label not in taken}
+    series = [i for i, label in enumerate(labels) if label == wanted.series] or [
+        i for i, label in free.items() if label == _folded(wanted.series or "series")
+    ]
+    free = {i: label for i, label in free.items() if i not in series}
     found: dict[str, list[int]] = {"time": []}
     for pattern in _TIME_NAMES:
         found["time"] = found["time"] or [
             i for i, label in free.items() if re.fullmatch(pattern, label.replace("_", " "))
         ]
-    for name in model.observed:
-        rivals = (
-            [other for other in model.species if _folded(other) == _folded(name)]
-            if name not in labels
-            else []
+    if wanted.line_list and not found["time"]:
+        named = [i for i, label in free.items() if label]
+        found["time"] = (
+            named if len(named) == 1 else [i for i in named if re.search("date|time|onset", free[i])]
         )
+    if series or wanted.series is not None:
+        found[SERIES] = series
+    for name in wanted.names:
+        rivals = [other for other in taken if _folded(other) == _folded(name)] if name not in labels else []
         near = [
             i
             for i, label in free.items()
             if label == _folded(name) and i not in found["time"] and len(rivals) == 1
         ]
-        found[name] = [i for i, label in enumerate(labels) if label == name] or near
-    return found
+        found[name] = [i for i, label in enumerate(labels) if label == _bare(name)] or near
+    return {name: positions for name, positions in found.items() if positions or not wanted.optional}
 
 
-def require_columns(header: Sequence[Any], model: Model) -> dict[str, int]:
-    found = find_columns(header, model)
-    for name, positions in found.items():
+def require_columns(header: Sequence[Any], wanted: Wanted) -> dict[str, int]:
+    found = find_columns(header, wanted)
+    for key, positions in found.items():
+        name = key or wanted.series or "series"
         if not positions:
             columns = ", ".join(quoted(_bare(cell), 30) for cell in header[:12]) or "none"
             hint = "; is the encoding right?" if not name.isascii() else ""

@@ -1,5 +1,6 @@
 """Cells to numbers, with a decimal point or a decimal comma."""
 
+import itertools
 import numbers
 import re
 from collections.abc import Iterable, Sequence
@@ -64,6 +65,20 @@ def read_numbers(cells: Sequence[Any], rows: np.ndarray, mark: str, what: str) -
     values = _quickly(cells, mark)
     if values is None or not np.isfinite(values).all():
         values = np.array([_number(cell, row, mark, what) for row, cell in zip(rows, cells, strict=True)])
+    return values
+
+
+def read_optional_numbers(cells: Sequence[Any], rows: np.ndarray, mark: str, what: str) -> np.ndarray:
+    """NaN for a cell that is empty, or says so."""
+    values = np.full(len(cells), np.nan)
+    if isinstance(cells, np.ndarray) and cells.dtype.kind in "iuf":
+        given = ~np.isnan(cells)
+        present: Any = cells[given]
+    else:
+        given = np.array([not is_missing(cell) for cell in cells])
+        present = list(itertools.compress(cells, given))
+    if given.any():
+        values[given] = read_numbers(present, rows[given], mark, what)
     return values
 
 

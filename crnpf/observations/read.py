@@ -1,28 +1,38 @@
 """The verb `read_observations`."""
 
+import datetime
 import os
 import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..base import limits
-from ..base.arguments import one_of
-from ..base.errors import CrnpfWarning, InputError
+from ..base.errors import CrnpfWarning, InputError, quoted, within
 from ..model.model import Model
 from . import sources
-from .dates import holds_dates, read_dates
-from .numerals import decimal_mark, read_numbers
-from .path import SNAPSHOT_NOTE, Observations, check_start, match_jumps, observed_path
+from .columns import Settled, interpret
+from .header import Wanted
+from .series import (
+    Observations,
+    check_events,
+    check_readings,
+    check_start,
+    match_jumps,
+    readings_line,
+    snapshot_note,
+)
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | xr.DataArray
+Data: TypeAlias = Observations | Source | Sequence[Observations | Source]
 
 
 def read_observations(
-    source: Source,
+    source: Source | Sequence[Source],
     model: Model,
     *,
     time_unit: str | None = None,
@@ -30,85 +40,109 @@ def read_observations(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
-) -> Observations:
-    """Read the path of the model's observed species from a CSV, TSV or xlsx file, or a table in memory.
+    t_start: float | str | datetime.date | None = None,
+    series: str | None = None,
+    line_list: bool = False,
+) -> Any:
+    """Read the model's observed species and readings from CSV, TSV or xlsx files, or tables in memory.
 
-    The keyword arguments settle what a file leaves open; an error asks for the one that it needs.
+    Returns `Observations`, or a list of them if there are several series. The keyword arguments settle
+    what a file leaves open; an error asks for the one that it needs.
     """
-    if not model.observed:
-        raise InputError(
-            "the model has no observed species; list them under `observed`, or give --observed NAME"
-        )
-    is_file = isinstance(source, str | os.PathLike)
-    try:
-        if isinstance(source, str | os.PathLike):
-            columns = sources.from_file(Path(source), model, encoding, sheet)
-        elif isinstance(source, xr.Dataset | xr.DataArray):
-            columns = sources.from_dataset(source, model)
-        elif isinstance(source, pd.DataFrame):
-            columns = sources.from_frame(source, model)
-        else:
-            raise InputError(
-                f"observations must be a file, a DataFrame or a Dataset, not {type(source).__name__}"
-            )
-        path = _interpret(columns, model, time_unit, date_format, decimal)
-        check_start(path, model)
-        match_jumps(
-            path, {tuple(change) for change in model.stoichiometry(model.observed).tolist() if any(change)}
-        )
-    except InputError as error:
-        named = is_file and str(source) not in str(error)
-        raise InputError(f"{source}: {error}" if named else str(error)) from None
-    if path.regular:
-        warnings.warn(SNAPSHOT_NOTE, CrnpfWarning, stacklevel=2)
-    return path
-
-
-def _interpret(
-    columns: sources.Columns,
-    model: Model,
-    time_unit: str | None,
-    date_format: str | None,
-    decimal: str | None,
-) -> Observations:
-    cells, rows = columns.cells, columns.rows
-    if not rows.size:
-        raise InputError("there are no rows below the header")
-    dated = bool(date_format) or holds_dates(cells["time"][0], columns.time_label)
-    numeric = [cells[name] for name in cells if name != "time" or not dated]
-    mark = (
-        one_of("decimal mark", decimal, (".", ","))
-        if decimal
-        else decimal_mark(numeric, rows, columns.delimiter)
+    check_events(model)
+    names = () if line_list else (*model.observed, *model.readings)
+    wanted, settled = (
+        Wanted(names, model.species, series, line_list),
+        Settled(time_unit, date_format, decimal, t_start),
     )
-    if dated:
-        times = read_dates(cells["time"], rows, time_unit, date_format)
-    else:
-        if time_unit:
-            note = "the times are plain numbers, taken to be in the model's unit; the time unit is not used"
-            warnings.warn(note, CrnpfWarning, stacklevel=3)
-        times = read_numbers(cells["time"], rows, mark, "the time")
-    counts = np.empty((rows.size, len(model.observed)), np.int64)
-    for column, name in enumerate(model.observed):
-        values = read_numbers(cells[name], rows, mark, f"the count of {name}")
-        if not (valid := (values >= 0) & (values <= limits.COUNT) & (values % 1 == 0)).all():
-            at = int(np.argmin(valid))
-            raise InputError(
-                f"row {rows[at]}: the count of {name} is {values[at]:.15g}, "
-                f"not a whole number from 0 to {limits.COUNT:,}"
-            )
-        counts[:, column] = values
-    return observed_path(model.observed, times, counts, rows)
+    listed = list(source) if isinstance(source, list | tuple) else [source]
+    found: list[Observations] = []
+    for each, name in zip(listed, _source_names(listed), strict=True):
+        try:
+            if not (model.observed or model.readings):
+                raise _nothing_to_read(each, model, encoding, sheet)
+            parts = interpret(_columns(each, wanted, encoding, sheet), model, settled, line_list)
+            for part in parts:
+                _check(part, model)
+        except InputError as error:
+            named = isinstance(each, str | os.PathLike) and str(each) not in str(error)
+            raise InputError(f"{each}: {error}" if named else str(error)) from None
+        if len(listed) > 1:
+            parts = [replace(part, label=f"{name}: {part.label}" if part.label else name) for part in parts]
+        found += parts
+    if any(part.regular for part in found):
+        warnings.warn(snapshot_note(model.observed), CrnpfWarning, stacklevel=2)
+    return found[0] if len(found) == 1 else found
 
 
-def as_observations(data: Observations | Source, model: Model) -> Observations:
-    """What a filter was given, as a path of this model's observed species."""
-    if not isinstance(data, Observations):
-        return read_observations(data, model)
-    if data.species != model.observed:
-        raise InputError(
-            f"the data were read for {', '.join(data.species)}, but this model observes "
-            f"{', '.join(model.observed) or 'nothing'}; read them again"
-        )
+def _source_names(listed: Sequence[Any]) -> list[str]:
+    """The shortest labels that tell the sources apart."""
+    if not listed:
+        raise InputError("there are no data")
+    if all(isinstance(each, str | os.PathLike) for each in listed):
+        if len({os.path.realpath(each) for each in listed}) < len(listed):
+            raise InputError("the same file is given twice, which would count its data twice")
+        stems = [Path(each).stem for each in listed]
+        return stems if len(set(stems)) == len(stems) else list(map(str, listed))
+    return [str(number) for number in range(1, len(listed) + 1)]
+
+
+def _columns(source: Any, wanted: Wanted, encoding: str | None, sheet: str | None) -> sources.Columns:
+    if isinstance(source, str | os.PathLike):
+        return sources.from_file(Path(source), wanted, encoding, sheet)
+    if isinstance(source, xr.Dataset | xr.DataArray):
+        return sources.from_dataset(source, wanted)
+    if isinstance(source, pd.DataFrame):
+        return sources.from_frame(source, wanted)
+    raise InputError(f"observations must be a file, a DataFrame or a Dataset, not {type(source).__name__}")
+
+
+def _nothing_to_read(source: Any, model: Model, encoding: str | None, sheet: str | None) -> InputError:
+    names = model.species[:1]
+    with suppress(InputError):
+        cells = _columns(source, Wanted(model.species, model.species, optional=True), encoding, sheet).cells
+        names = tuple(name for name in model.species if name in cells) or names
+    return InputError(
+        f"the model has no observed species and no readings. For snapshots, add {readings_line(names)} to it, "
+        f"or give --reading {names[0]}={names[0]}; if every jump has a row, list the species under "
+        "`observed`, or give --observed NAME"
+    )
+
+
+def _check(data: Observations, model: Model) -> None:
     check_start(data, model)
-    return data
+    check_readings(data.readings, model)
+    if model.observed:
+        match_jumps(
+            data, {tuple(change) for change in model.stoichiometry(model.observed).tolist() if any(change)}
+        )
+
+
+def as_series(data: Data, model: Model, t_start: float | None) -> list[Observations]:
+    """What a verb was given, as series of this model, each with its start."""
+    listed: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
+    if listed and all(isinstance(each, Observations) for each in listed):
+        check_events(model)
+        for each in listed:
+            if (each.species, each.readings.names) != (model.observed, tuple(model.readings)):
+                raise InputError(
+                    f"the data were read for {', '.join(each.species + each.readings.names)}, but this model "
+                    f"observes {', '.join([*model.observed, *model.readings]) or 'nothing'}; read them again"
+                )
+            check_start(each, model)
+            check_readings(each.readings, model)
+        if len({each.label for each in listed}) < len(listed):
+            listed = [replace(each, label=str(number)) for number, each in enumerate(listed, 1)]
+    else:
+        found = read_observations(listed, model)
+        listed = found if isinstance(found, list) else [found]
+    started = []
+    for each in listed:
+        with within(about(each, listed)):
+            started.append(each.starting_at(t_start))
+    return started
+
+
+def about(series: Observations, among: Sequence[Observations]) -> str:
+    """How a message names a series, if it needs to."""
+    return f"series {quoted(series.label)}" if len(among) > 1 else ""

@@ -18,14 +18,14 @@ import xarray as xr
 from ..base import limits
 from ..base.errors import InputError, quoted, suggestion
 from ..base.text import decode, read_bytes
-from ..model.model import Model
-from .header import find_columns, is_time_unit, require_columns
+from .header import SERIES, Wanted, find_columns, is_time_unit, require_columns
 from .numerals import is_missing
 
 Row = tuple[int, Sequence[Any]]
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 500  # rows
+_CELL_ERROR = re.compile(r"#(N/?[A-Z]|\S+[!?]|#{3,})")  # in any of a spreadsheet's languages
 
 
 @dataclass
@@ -36,55 +36,102 @@ class Columns:
     delimiter: str = ""
 
 
-def from_dataset(data: xr.Dataset | xr.DataArray, model: Model) -> Columns:
+def from_dataset(data: xr.Dataset | xr.DataArray, wanted: Wanted) -> Columns:
+    """The result of `simulate`, or any Dataset along time. Paths become series."""
     if isinstance(data, xr.DataArray):
-        data = data.to_dataset(name="count" if "species" in data.dims else data.name or "count")
-    if "count" in data and "species" in data["count"].dims:
-        data = data["count"].to_dataset("species")
-    if len(data.sizes) != 1:
-        raise InputError(
-            f"the Dataset must hold one path along time, but its dimensions are {list(data.sizes)}"
+        name = "count" if "species" in data.dims else "reading" if "column" in data.dims else data.name
+        data = data.to_dataset(name=name or "count")
+    simulated = {
+        name: dim
+        for name, dim in (("count", "species"), ("reading", "column"))
+        if dim in data.dims and name in data
+    }
+    if simulated:
+        if "reading" in data and "reaction" in data:  # a hidden event is no row of data
+            counted = [name for name in wanted.names if name not in data["column"].values]
+            jumps = np.diff(data["count"].sel(species=counted).values, axis=0).any(axis=1)
+            data = data.isel(time=(data["reaction"].values == -1) | np.append(True, jumps))
+        data = xr.Dataset(
+            {
+                key: column
+                for name, dim in simulated.items()
+                for key, column in data[name].to_dataset(dim).items()
+            }
         )
+    if len(data.sizes) == 2 and (
+        across := next((dim for dim in ("path", "series") if dim in data.dims), None)
+    ):
+        frame = data.to_dataframe([across, *(dim for dim in data.dims if dim != across)]).reset_index()
+        return from_frame(frame, wanted._replace(series=across))
+    if len(data.sizes) != 1:
+        raise InputError(f"the Dataset must hold paths along time, but its dimensions are {list(data.sizes)}")
     return from_frame(
-        pd.DataFrame({name: each.values for name, each in data.variables.items() if each.ndim}), model
+        pd.DataFrame({name: each.values for name, each in data.variables.items() if each.ndim}), wanted
     )
 
 
-def from_frame(frame: pd.DataFrame, model: Model) -> Columns:
+def from_frame(frame: pd.DataFrame, wanted: Wanted) -> Columns:
     """Rows are numbered from 1."""
-    if not find_columns(list(frame.columns), model)["time"]:
+    if not find_columns(list(frame.columns), wanted).get("time") or any(frame.index.names):
         dated = isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex)
-        frame = (frame.rename_axis("time") if dated else frame).reset_index(allow_duplicates=True)
-    positions = require_columns(list(frame.columns), model)
+        dated = dated and not find_columns(list(frame.columns), wanted).get("time")
+        repeated = any(name in frame.columns for name in frame.index.names)
+        frame = (frame.rename_axis("time") if dated else frame).reset_index(
+            drop=repeated and not dated, allow_duplicates=True
+        )
+    positions = require_columns(list(frame.columns), wanted)
     filled = frame.notna().any(axis=1).to_numpy()
     cells = {name: frame.iloc[:, position].to_numpy()[filled] for name, position in positions.items()}
-    return Columns(cells, np.flatnonzero(filled) + 1, str(frame.columns[positions["time"]]))
+    return Columns(cells, np.flatnonzero(filled) + 1, str(frame.columns[positions.get("time", 0)]))
 
 
-def from_file(path: Path, model: Model, encoding: str | None, sheet: str | None) -> Columns:
+def from_file(path: Path, wanted: Wanted, encoding: str | None, sheet: str | None) -> Columns:
     content = read_bytes(path, limits.DATA_BYTES)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old or encrypted Excel file; save it as xlsx or CSV")
     if content.startswith(b"PK\x03\x04"):
-        return _from_workbook(content, model, sheet)
+        return _from_workbook(content, wanted, sheet)
     text = decode(content, encoding)
     head = text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]
     # Each line is split alone, so that a stray quote in a title cannot swallow the header.
     headers = {
         delimiter: _best_header(
-            [(n, next(_split([line], delimiter), (0, []))[1]) for n, line in enumerate(head, 1)], model
+            [(n, next(_split([line], delimiter), (0, []))[1]) for n, line in enumerate(head, 1)], wanted
         )
         for delimiter in _DELIMITERS
         if delimiter in text
-    } or {",": _best_header([(n, [line]) for n, line in enumerate(head, 1)], model)}
+    } or {",": _best_header([(n, [line]) for n, line in enumerate(head, 1)], wanted)}
     delimiter = max(headers, key=lambda each: headers[each][0])
     number, header = headers[delimiter][1]
-    body = _split(itertools.islice(io.StringIO(text), number, None), delimiter, number, strict=True)
-    return _collect(header, body, model, delimiter)
+    lines = itertools.islice(io.StringIO(text), number, None)
+    if "#" in text:
+        lines = _without_comments(list(lines), number, delimiter, header, wanted)
+    return _collect(header, _split(lines, delimiter, number, strict=True), wanted, delimiter)
+
+
+def _without_comments(
+    lines: list[str], offset: int, delimiter: str, header: Sequence[Any], wanted: Wanted
+) -> Any:
+    """Blank the comments. A row may also start with # because of a spreadsheet's error, or of a label."""
+    marked = {index: line.strip() for index, line in enumerate(lines) if line.lstrip().startswith("#")}
+    positions = find_columns(header, wanted)
+    cells = {index: next(_split([line], delimiter), (0, [""]))[1] for index, line in marked.items()}
+    rows = {index for index, row in cells.items() if len(row) == len(header) and marked[index][1:2].strip()}
+    kept = {index for index in rows if _CELL_ERROR.fullmatch(cells[index][0].strip())}
+    labelled = {index for index in rows - kept if any(map(_looks_numeric, cells[index][1:]))}
+    if labelled and [0] not in (at for name, at in positions.items() if name != SERIES):
+        if len(marked) == sum(bool(line.strip()) for line in lines):
+            kept |= labelled
+        elif positions.get(SERIES) == [0]:
+            raise InputError(
+                f"row {offset + min(labelled) + 1}: {quoted(cells[min(labelled)][0])} could be a label or a "
+                "comment; put a label in quotes, or a space after a comment's #"
+            )
+    return ("" if index in marked and index not in kept else line for index, line in enumerate(lines))
 
 
 def _split(lines: Iterable[str], delimiter: str, offset: int = 0, strict: bool = False) -> Iterator[Row]:
-    kept = ("" if strict and line.lstrip().startswith("#") else line.lstrip(" ") for line in lines)
+    kept = (line.lstrip(" ") for line in lines)
     reader = csv.reader(kept, delimiter=delimiter, skipinitialspace=True, strict=strict)
     number = offset + 1
     try:
@@ -104,38 +151,44 @@ def _looks_numeric(cell: Any) -> bool:
     return not _is_blank(cell) and bool(re.match(r"\s*[-+]?[.,]?\d", str(cell)))
 
 
-def _best_header(rows: Sequence[Row], model: Model) -> tuple[tuple[int, bool], Row]:
+def _best_header(rows: Sequence[Row], wanted: Wanted) -> tuple[tuple[int, bool], Row]:
     """The row that names most of the wanted columns; of equals, the first that has data right below."""
     filled = [row for row in rows if not all(map(_is_blank, row[1]))]
     best: tuple[tuple[int, bool], Row] = (-1, False), (0, [])
     for row, below in itertools.pairwise([*filled, best[1]]):
         if all(_looks_numeric(cell) or _is_blank(cell) for cell in row[1]) and best[0][0] >= 0:
             continue
-        found = [positions[0] for positions in find_columns(row[1], model).values() if positions]
+        columns = find_columns(row[1], wanted)
+        found = [
+            at[0] for name, at in columns.items() if at and (name != SERIES or wanted.series is not None)
+        ]
         has_data = any(position < len(below[1]) and _looks_numeric(below[1][position]) for position in found)
         if (len(found), has_data) > best[0]:
             best = (len(found), has_data), row
-        if best[0] == (len(model.observed) + 1, True):
+        if best[0] == (wanted.required, True):
             break
     return best
 
 
 def _holds_units(row: Sequence[Any], time_column: int) -> bool:
     under_time = row[time_column] if time_column < len(row) else None
-    return (is_missing(under_time) or is_time_unit(under_time)) and not any(map(_looks_numeric, row))
+    blank = is_missing(under_time) and not _CELL_ERROR.fullmatch(str(under_time).strip())
+    return (blank or is_time_unit(under_time)) and not any(map(_looks_numeric, row))
 
 
-def _collect(header: Sequence[Any], body: Iterable[Row], model: Model, delimiter: str) -> Columns:
+def _collect(header: Sequence[Any], body: Iterable[Row], wanted: Wanted, delimiter: str) -> Columns:
     if not header:
         raise InputError("the file is empty")
-    positions = require_columns(header, model)
+    positions = require_columns(header, wanted)
+    if wanted.line_list and _looks_numeric(header[positions["time"]]):
+        raise InputError("a line list needs a header above its first case, such as time or date")
     width = max(i for i, cell in enumerate(header) if not _is_blank(cell)) + 1
     cells: dict[str, list[Any]] = {name: [] for name in positions}
     rows: list[int] = []
     for number, row in body:
         if (not row or _is_blank(row[0])) and all(map(_is_blank, row)):
             continue
-        if not rows and _holds_units(row, positions["time"]):
+        if not rows and _holds_units(row, positions.get("time", 0)):
             continue
         if delimiter and len(row) > width and any(map(_looks_numeric, row[width:])):
             raise InputError(
@@ -147,10 +200,10 @@ def _collect(header: Sequence[Any], body: Iterable[Row], model: Model, delimiter
         rows.append(number)
         for name, position in positions.items():
             cells[name].append(row[position] if position < len(row) else None)
-    return Columns(cells, np.array(rows, dtype=np.int64), str(header[positions["time"]]), delimiter)
+    return Columns(cells, np.array(rows, dtype=np.int64), str(header[positions.get("time", 0)]), delimiter)
 
 
-def _from_workbook(content: bytes, model: Model, sheet: str | None) -> Columns:
+def _from_workbook(content: bytes, wanted: Wanted, sheet: str | None) -> Columns:
     import openpyxl
 
     try:
@@ -161,25 +214,25 @@ def _from_workbook(content: bytes, model: Model, sheet: str | None) -> Columns:
                 )
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            return _from_sheets({each.title: each for each in book.worksheets}, model, sheet)
+            return _from_sheets({each.title: each for each in book.worksheets}, wanted, sheet)
     except InputError:
         raise
     except Exception as error:  # a damaged workbook can raise almost anything
         raise InputError(f"this is not a readable xlsx workbook ({quoted(error)})") from None
 
 
-def _from_sheets(sheets: dict[str, Any], model: Model, wanted: str | None) -> Columns:
-    if wanted is not None and wanted not in sheets:
-        raise InputError(f"there is no sheet {quoted(wanted)}{suggestion(wanted, sheets)}")
+def _from_sheets(sheets: dict[str, Any], wanted: Wanted, sheet: str | None) -> Columns:
+    if sheet is not None and sheet not in sheets:
+        raise InputError(f"there is no sheet {quoted(sheet)}{suggestion(sheet, sheets)}")
     headers = {}
-    for title in sheets if wanted is None else [wanted]:
+    for title in sheets if sheet is None else [sheet]:
         sheets[title].reset_dimensions()  # some writers state them wrongly
         top = itertools.islice(sheets[title].iter_rows(values_only=True), _HEADER_WITHIN)
-        headers[title] = _best_header(list(enumerate(top, 1)), model)
-    complete = [title for title, (score, _) in headers.items() if score == (len(model.observed) + 1, True)]
+        headers[title] = _best_header(list(enumerate(top, 1)), wanted)
+    complete = [title for title, (score, _) in headers.items() if score == (wanted.required, True)]
     if len(complete) > 1:
         raise InputError(f"the sheets {' and '.join(map(quoted, complete))} all fit; pick one with --sheet")
     title = max(headers, key=lambda each: headers[each][0])
     number, header = headers[title][1]
     body = enumerate(sheets[title].iter_rows(min_row=number + 1, values_only=True), number + 1)
-    return _collect(header, body, model, "")
+    return _collect(header, body, wanted, "")

@@ -7,78 +7,93 @@ take the particles in order of state at no further cost.
 import numpy as np
 
 from ..kernels.evolve import TILE
-from ..kernels.weights import HISTOGRAM_COPIES
-from ..vector.jit import helper, run_kernel
-from ..vector.team import meet
-from .state import MOST_BINS, Bins, Cloud, Job, Own
+from ..kernels.weights import HISTOGRAM_COPIES, extent, tally
+from ..vector.jit import helper
+from .state import Run, all_meet, current, in_tile, owns
 
 CORNER, PITCH, WIDTH = range(3)
 
 
 @helper
-def bin_particles(job: Job, cloud: Cloud, own: Own, bins: Bins) -> int:
-    """Fill `bins`, and return the number of atoms: 0 if the states spread too far."""
-    volume = _bounding_box(cloud, bins.box)
-    if volume > min(MOST_BINS, max(job.settings.particles, 64)):
-        return 0
-    for shard in range(own.rank, len(cloud.histograms), job.settings.threads):
-        _tally_shard(job, cloud, own, bins, shard, int(volume))
-    if not meet(cloud.signals, job.settings.threads):
-        return 0
-    return _list_atoms(cloud, own, bins, int(volume))
+def bin_if_useful(run: Run, reporting: bool) -> None:
+    """Fill the bins for a report or a resampling, unless the states spread too far."""
+    settings, run.bins.occupied = run.settings, 0
+    if not (settings.binnable and (reporting or (run.due and settings.by_state))):
+        return
+    volume = _bounding_box(run)
+    if volume > run.bins.mass.size:
+        return
+    for shard in range(run.rank, len(run.particles.histograms), settings.threads):
+        _tally_shard(run, shard, int(volume))
+    if all_meet(run):
+        _list_occupied(run, int(volume))
 
 
 @helper
-def _bounding_box(cloud: Cloud, box: np.ndarray) -> float:
+def _bounding_box(run: Run) -> float:
+    axes, extents, box = run.particles.axes, run.particles.extents, run.bins.box
+    for tile in range(len(extents)):
+        weight = in_tile(run.particles.weight, tile)
+        for axis in range(axes.size if owns(run, tile) else 0):
+            extent(
+                run.kernels, in_tile(current(run)[axes[axis]], tile), weight, weight.size, extents[tile, axis]
+            )
+    if not all_meet(run):
+        return np.inf
     volume = 1.0
-    for axis in range(cloud.axes.size - 1, -1, -1):
+    for axis in range(axes.size - 1, -1, -1):
         low, high = np.inf, -np.inf
-        for tile in range(len(cloud.extents)):
-            low, high = min(low, cloud.extents[tile, axis, 0]), max(high, cloud.extents[tile, axis, 1])
+        for tile in range(len(extents)):
+            low, high = min(low, extents[tile, axis, 0]), max(high, extents[tile, axis, 1])
         box[CORNER, axis], box[PITCH, axis], box[WIDTH, axis] = low, volume, high - low + 1
         volume *= high - low + 1
     return volume
 
 
 @helper
-def _tally_shard(job: Job, cloud: Cloud, own: Own, bins: Bins, shard: int, volume: int) -> None:
-    state, histogram, per_shard = cloud.states[own.ledger[0].half], bins.histogram, job.settings.shard_tiles
-    for tile in range(shard * per_shard, min((shard + 1) * per_shard, len(cloud.tiles))):
-        weight = cloud.weight[tile * TILE : (tile + 1) * TILE]
-        run_kernel(
-            job.weighing.tally, state[0, tile * TILE :], state.shape[1], weight, weight.size, own.scale[tile],
-            cloud.axes.size, cloud.axes, bins.box[CORNER], bins.box[PITCH], own.indices, histogram,
-        )  # fmt: skip
+def _tally_shard(run: Run, shard: int, volume: int) -> None:
+    particles, histogram, per_shard = run.particles, run.bins.histogram, run.settings.shard_tiles
+    for tile in range(shard * per_shard, min((shard + 1) * per_shard, len(particles.tiles))):
+        weight = in_tile(particles.weight, tile)
+        tally(
+            run.kernels,
+            state=current(run)[:, tile * TILE :],
+            weight=weight,
+            size=weight.size,
+            scale=run.weights.scale[tile],
+            axes=particles.axes.size,
+            rows=particles.axes,
+            box=run.bins.box,
+            slots=run.indices,
+            histogram=histogram,
+        )
     for index in range(volume):
         total = 0.0
         for copy in range(index * HISTOGRAM_COPIES, (index + 1) * HISTOGRAM_COPIES):
             total += histogram[copy]
             histogram[copy] = 0.0
-        cloud.histograms[shard, index] = total
+        particles.histograms[shard, index] = total
 
 
 @helper
-def _list_atoms(cloud: Cloud, own: Own, bins: Bins, volume: int) -> int:
-    state, box = cloud.states[own.ledger[0].half], bins.box
-    reference = own.ledger[0].heaviest * TILE
-    while cloud.weight[reference] == 0:
+def _list_occupied(run: Run, volume: int) -> None:
+    bins, box, state = run.bins, run.bins.box, current(run)
+    axes, lift, histograms = run.particles.axes, run.particles.lift, run.particles.histograms
+    reference = run.weights.heaviest * TILE
+    while run.particles.weight[reference] == 0:
         reference += 1
-    atoms = 0
     for index in range(volume):
         mass = 0.0
-        for shard in range(len(cloud.histograms)):
-            mass += cloud.histograms[shard, index]
+        for shard in range(len(histograms)):
+            mass += histograms[shard, index]
         if mass == 0:
             continue
-        for row in range(len(cloud.lift)):
+        for row in range(len(lift)):
             count = state[row, reference]
-            for axis in range(cloud.axes.size):
+            for axis in range(axes.size):
                 along = np.floor(index / box[PITCH, axis])
                 along -= np.floor(along / box[WIDTH, axis]) * box[WIDTH, axis]
-                count += cloud.lift[row, axis] * (
-                    box[CORNER, axis] + along - state[cloud.axes[axis], reference]
-                )
-            bins.states[row, atoms] = np.rint(count)
-        bins.mass[atoms] = mass
-        atoms += 1
-    return atoms
+                count += lift[row, axis] * (box[CORNER, axis] + along - state[axes[axis], reference])
+            bins.states[row, bins.occupied] = np.rint(count)
+        bins.mass[bins.occupied] = mass
+        bins.occupied += 1

@@ -2,6 +2,7 @@
 
 import functools
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +12,19 @@ from .state import MOST_AXES
 Directions = tuple[tuple[int, ...], ...]
 
 
-def free_axes(model: Model, initial: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Rows `axes` and a matrix `lift`: two particles differ by lift @ (their difference in `axes`).
+class Axes(NamedTuple):
+    """Two particles differ by `lift` @ (their difference in `rows`)."""
 
-    `initial` is (hidden species, particle). None if there are too many axes to bin.
-    """
-    observed = len(model.observed)
-    directions = tuple(map(tuple, model.stoichiometry(model.observed + model.hidden).tolist()))
+    rows: np.ndarray
+    lift: np.ndarray
+
+
+def free_axes(model: Model, initial: np.ndarray) -> Axes | None:
+    """`initial` is (hidden species, particle). None if there are too many axes to bin."""
+    observed, names = len(model.observed), model.observed + model.hidden
+    overwritten = {*model.resets, *(name for event in model.events for name, _ in event.assignments)}
+    directions = tuple(map(tuple, model.stoichiometry(names).tolist()))
+    directions += tuple(tuple(int(name == each) for name in names) for each in names if each in overwritten)
     differences = initial - initial[:, :1] if np.ptp(initial, axis=1).any() else initial[:, :0]
     while (found := _reduce(directions, observed)) is not None:
         axes, lift = found
@@ -32,7 +39,7 @@ def free_axes(model: Model, initial: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 @functools.lru_cache(maxsize=256)
-def _reduce(directions: Directions, observed: int) -> tuple[np.ndarray, np.ndarray] | None:
+def _reduce(directions: Directions, observed: int) -> Axes | None:
     """Exact Gauss-Jordan elimination. Its rows that start among the hidden columns move no observed count."""
     if np.linalg.matrix_rank(np.array(directions, dtype=float)) - observed > MOST_AXES:
         return None
@@ -54,4 +61,4 @@ def _reduce(directions: Directions, observed: int) -> tuple[np.ndarray, np.ndarr
         return None
     lift = np.array([row[observed:] for row in basis.values()], dtype=float)
     lift = lift.reshape(len(basis), len(directions[0]) - observed).T.copy()
-    return np.array(list(basis), dtype=np.int64) - observed, lift
+    return Axes(np.array(list(basis), dtype=np.int64) - observed, lift)

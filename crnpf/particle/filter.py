@@ -1,21 +1,22 @@
 """The verb `particle_filter`."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-import numpy as np
 import xarray as xr
 
 from ..base.arguments import Seed, Times, generator
-from ..base.errors import CrnpfWarning
+from ..base.errors import within
 from ..kernels.network import compile_network
+from ..kernels.structure import structure_of
 from ..model.model import Model
-from ..observations.path import Observations
-from ..observations.read import Source, as_observations
-from ..observations.schedule import Progress, plan_stops
-from ..results.summary import Snapshot, fit_dataset
+from ..observations.read import Data, about, as_series
+from ..observations.schedule import Progress, part_of, plan_all
+from ..results.fit import SeriesFit, fit_dataset
+from ..results.summary import Laws
 from .options import Options
 from .population import Population
+from .smoothing import smooth_series
+from .start import from_priors, from_sample
 
 # With fewer effective particles, a mean is off by about a seventh of a standard deviation or more.
 FEW = 50
@@ -23,8 +24,9 @@ FEW = 50
 
 def particle_filter(
     model: Model,
-    data: Observations | Source,
+    data: Data,
     *,
+    t_start: float | None = None,
     t_end: float | None = None,
     particles: int = 10_000,
     seed: Seed = None,
@@ -35,63 +37,81 @@ def particle_filter(
     times: Times | None = None,
     laws_at: Times = (),
     past: Times = (),
+    smooth: bool = False,
     threads: int = 1,
     progress: Progress | None = None,
 ) -> xr.Dataset:
-    """Estimate the hidden species, and the parameters that have priors, from an observed path.
+    """Estimate the hidden species, and the parameters that have priors, from observed paths and readings.
 
-    Means, deviations and 68% intervals are given at `times` (by default, the start and every jump).
-    Whole laws and parameter samples are given at `laws_at`, each with the laws of the states at the
-    earlier times `past`. The final time, `t_end` or the last row, is always included.
+    Means, deviations and 68% intervals are given at `times` (by default, the start, every jump and every
+    row of readings): given the data so far or, with `smooth`, given all of them. Whole laws and parameter
+    samples are given at `laws_at`, each with the laws of the states at the earlier times `past`. The final
+    time, `t_end` or the last row, is always included.
 
     The result does not depend on `threads`. `progress` is called now and then with the share done.
     """
-    options = Options(particles, proposal, resample, resampler, ess_threshold, threads)
-    path = as_observations(data, model)
-    network = compile_network(model, model.observed, model.priors)
-    schedule = plan_stops(path, network.groups, t_end, times, laws_at, past)
-    population = Population(model, network, schedule, options, generator(seed))
-
-    snapshots = []
-    for time in np.union1d(schedule.law_times, schedule.past_times):
-        population.advance(int(schedule.stops_at(time)), progress)
-        if time in schedule.past_times:
-            population.remember()
-        if time in schedule.law_times:
-            snapshots.append(population.snapshot())
-
-    doubts = _doubts(population, snapshots[-1], options)
-    for doubt in doubts:
-        warnings.warn(doubt, CrnpfWarning, stacklevel=2)
-    reports, ledger = population.reports, population.ledger
-    variables = {"ess": reports.ess, "running_log_likelihood": reports.log_likelihood}
-    variables |= {name: ledger[name] for name in ("lowest_ess", "resamplings", "jumps_resampled")}
-    attrs = {"method": "particle", "particles": options.particles, "warnings": doubts}
+    options, series = (
+        Options(particles, proposal, resample, resampler, ess_threshold, threads),
+        as_series(data, model, t_start),
+    )
+    network, rng = compile_network(structure_of(model, model.observed, model.priors)), generator(seed)
+    schedules = plan_all(
+        series, network.structure.jump_groups, bool(model.resets), t_end, times, laws_at, past
+    )
+    fits, draw, passes = [], from_priors(model), 1 + bool(smooth)
+    for number, schedule in enumerate(schedules):
+        filtering, smoothing = (
+            part_of(progress, passes * number + k, passes * len(series)) for k in range(2)
+        )
+        with within(about(schedule.data, series)):
+            population = Population(model, network, schedule, options, draw, rng)
+            fits.append(fit := _filter_series(population, options, filtering))
+            if smooth:
+                effective = fit.variables["smoothing_ess"] = smooth_series(
+                    fit, model, network, options, draw, rng, smoothing
+                )
+                if effective < FEW:
+                    fit.doubts.append(
+                        f"the smoothed path rests on about {effective:.0f} independent path(s); {_remedy(options)}"
+                    )
+        if model.priors:
+            draw = from_sample(model, fit.laws[-1].samples, fit.laws[-1].weights)
+    attrs = {"method": "particle", "particles": options.particles}
     attrs |= {"proposal": proposal, "resample": resample, "resampler": resampler}
-    return fit_dataset(model, schedule, reports.statistics, snapshots, variables, attrs)
+    return fit_dataset(model, fits, attrs, bool(smooth))
 
 
-def _doubts(population: Population, last: Snapshot, options: Options) -> list[str]:
-    """Reasons not to trust the result, each with its remedy."""
+def _filter_series(population: Population, options: Options, progress: Progress | None) -> SeriesFit:
+    schedule, run, reports, laws = population.schedule, population.run, population.reports, []
+    for stop in schedule.stops_at(schedule.law_times).tolist():
+        population.advance(stop, progress)
+        laws.append(population.laws())
+    variables = {"ess": reports.ess, "running_log_likelihood": reports.log_likelihood}
+    variables |= {name: getattr(run, name) for name in ("lowest_ess", "resamplings", "jumps_resampled")}
+    return SeriesFit(
+        schedule, reports.statistics, laws, variables, list(_doubts(population, laws[-1], options))
+    )
+
+
+def _remedy(options: Options) -> str:
     remedy = "use more particles"
     if (options.resample, options.proposal, options.resampler) != ("ess", "optimal", "systematic"):
         remedy += ", the default options (resample ess, proposal optimal, resampler systematic)"
-    remedy += " or, on a small model, the exact method"
-    doubts = []
-    if (lowest := population.ledger["lowest_ess"]) < FEW:
-        doubts.append(
-            f"the effective sample size fell to {lowest:.1f} of {options.particles:,} particles; {remedy}"
-        )
+    return f"{remedy} or, on a small model, the exact method"
+
+
+def _doubts(population: Population, last: Laws, options: Options) -> Iterator[str]:
+    """Reasons not to trust the result, each with its remedy."""
+    if (lowest := population.run.lowest_ess) < FEW:
+        yield f"the effective sample size fell to {lowest:.1f} of {options.particles:,} particles; {_remedy(options)}"
     if (left := last.extra.get("distinct_parameters", FEW)) < FEW:
-        doubts.append(
-            f"only about {left:.0f} distinct parameter value(s) are left; narrow the priors, {remedy}"
+        yield (
+            f"only about {left:.0f} distinct parameter value(s) are left, as resampling thins them out; "
+            "use more particles or, better, `crnpf infer`, which does not thin them"
         )
     ancestors: Sequence[float] = last.extra.get("distinct_ancestors", ())
     for time, left, varied in zip(
-        population.schedule.past_times, ancestors, population.remembered, strict=True
+        population.schedule.past_times, ancestors, population.reports.varied, strict=True
     ):
         if left < FEW and varied:
-            doubts.append(
-                f"the state at time {time:g} rests on about {left:.0f} distinct ancestor(s); {remedy}"
-            )
-    return doubts
+            yield f"the state at time {time:g} rests on about {left:.0f} distinct ancestor(s); smooth instead, {_remedy(options)}"

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from ..base import limits
 from ..base.arguments import finite_number, one_of, whole_number
 from ..base.errors import InputError
+from ..kernels.network import PROPOSALS
 
-PROPOSALS = ("uniform", "optimal")
 RULES = ("always", "adaptive", "never", "ess")
 RESAMPLERS = ("systematic", "offspring")
 
@@ -14,11 +14,11 @@ RESAMPLERS = ("systematic", "offspring")
 @dataclass
 class Options:
     particles: int
-    proposal: str
-    resample: str
-    resampler: str
-    ess_threshold: float | None
-    threads: int
+    proposal: str = "optimal"
+    resample: str = "ess"
+    resampler: str = "systematic"
+    ess_threshold: float | None = None
+    threads: int = 1
 
     def __post_init__(self) -> None:
         self.particles = whole_number("particles", self.particles, limits.PARTICLES)

@@ -1,196 +1,118 @@
-"""A population of particles on its way along a path: the Python side of the engine."""
+"""A population of particles on its way along one series: the Python side of the engine."""
 
 import numpy as np
 
 from ..base.arguments import check_array_size
-from ..base.errors import RunError
-from ..kernels.evolve import TILE, aligned, explosion_error, new_lockstep, new_streams
-from ..kernels.network import Network, weight_kernels
-from ..kernels.weights import ALIVE, HISTOGRAM_COPIES
-from ..model.faults import propensity_error
-from ..model.initial import draw_initial
+from ..kernels.network import Network
+from ..kernels.stops import join_stops
 from ..model.model import Model
 from ..observations.schedule import Progress, Schedule
-from ..results.summary import STATISTICS, Snapshot, marginal, new_scratch
+from ..results.summary import STATISTICS, Laws, marginal
 from ..vector import team
-from ..vector.lanes import WIDTH, padded
+from ..vector.elementary import new_streams
 from . import engine
 from .conservation import free_axes
-from .options import RULES, Options
-from .state import LEDGER, MOST_AXES, MOST_BINS, Bins, Cloud, Job, Own, Reports, Settings, Stops
-
-_SHARD_TILES, _MOST_SHARDS = 8, 256
+from .failures import failure
+from .memory import new_runs, tiles_of
+from .options import Options
+from .start import DrawParameters, counts_at_start, draw_particles
+from .state import Reports
 
 
 class Population:
     def __init__(
-        self, model: Model, network: Network, schedule: Schedule, options: Options, rng: np.random.Generator
+        self,
+        model: Model,
+        network: Network,
+        schedule: Schedule,
+        options: Options,
+        draw: DrawParameters,
+        rng: np.random.Generator,
     ) -> None:
         self.model, self.network, self.schedule, self.size = model, network, schedule, options.particles
-        self.hidden, self.reported = len(model.hidden), len(network.structure.rows)
-        self.next_stop = 0
-        self.remembered: list[bool] = []  # for each past time so far, whether the particles differed then
-        rows = self.reported + schedule.past_times.size * (self.hidden + 1)
-        check_array_size("the particles", 2 * rows * self.size)
-        check_array_size("the results", schedule.report_times.size * self.reported * len(STATISTICS))
+        shape = (
+            schedule.report_times.size,
+            len(model.hidden) + len(model.priors) + len(model.derived),
+            len(STATISTICS),
+        )
+        check_array_size("the results", int(np.prod(shape)))
+        check_array_size("the particles", 2 * len(network.structure.rows) * self.size)
+        self.reports = Reports(
+            statistics=np.empty(shape),
+            ess=np.empty(shape[0]),
+            log_likelihood=np.empty(shape[0]),
+            past=schedule.slots(schedule.past_times),
+            varied=np.zeros(schedule.past_times.size),
+        )
+        parameters = draw(self.size, options.resampler == "systematic", rng)
+        state, log_weight = np.empty((len(network.structure.rows), self.size)), np.empty(self.size)
+        seen = {name: float(counts[0]) for name, counts in counts_at_start(model, [schedule.data]).items()}
+        draw_particles(
+            model, network.structure.rows, parameters, seen, schedule.data.start, state, log_weight, rng
+        )
 
-        # The extra vector keeps the rows from falling on the same cache sets.
-        states = aligned((2, max(rows, 1), padded(self.size) + WIDTH))
-        log_weight = aligned((padded(self.size),))
-        self._draw(states[0], log_weight, options.resampler == "systematic", rng)
-        binning = free_axes(model, states[0, : self.hidden, : self.size])
-        axes, lift = binning or (np.zeros(0, np.int64), np.zeros((self.hidden, 0)))
-
-        tiles = -(-self.size // TILE)
-        shard_tiles = max(_SHARD_TILES, -(-tiles // _MOST_SHARDS))
-        shards = -(-tiles // shard_tiles)
-        streams = new_streams(tiles + 1, rng)
-        self.cloud = Cloud(
-            states=states,
-            log_weight=log_weight,
-            weight=aligned(log_weight.shape),
-            edges=np.full(states.shape[2], self.size, np.int32),
-            streams=streams[:-1].copy(),
-            tiles=np.zeros((tiles, ALIVE + 1)),
-            extents=np.zeros((tiles, axes.size, 2)),
-            histograms=np.empty((shards, MOST_BINS)),
-            axes=axes,
-            lift=lift,
-            signals=team.new_signals(),
+        axes = free_axes(model, state[: len(model.hidden)])
+        self.runs = new_runs(
+            model, network, join_stops([schedule]), options, axes, self.reports, team.new_signals()
         )
-        plain = rows == self.hidden
-        settings = Settings(
-            particles=self.size,
-            hidden=self.hidden,
-            reported=self.reported,
-            rule=RULES.index(options.resample),
-            threshold=options.threshold(plain),
-            resampler=getattr(weight_kernels(), options.resampler),
-            sequential=options.resampler != "systematic",
-            by_state=plain and options.resampler == "systematic",
-            binnable=binning is not None,
-            shard_tiles=shard_tiles,
-            threads=min(options.threads, shards),
-        )
-        self.job = Job(network.kernels, weight_kernels(), settings)
-        jumps = np.array([*network.jumps[options.proposal], 0])[schedule.group]
-        slots, counts = (
-            schedule.slots(schedule.report_times),
-            np.ascontiguousarray(schedule.path.counts, float),
-        )
-        self.stops = Stops(schedule.time, schedule.row, jumps, slots, counts)
-        reports = schedule.report_times.size
-        self.reports = Reports(np.empty((reports, self.reported, len(STATISTICS))), *np.empty((2, reports)))
-        self.memories = [self._memory(rank, streams[-1:].copy()) for rank in range(settings.threads)]
-        self.ledger = self.memories[0][0].ledger[0]
-        if not engine.run.signatures:  # type: ignore[attr-defined]
-            # No stops: this only compiles, here, where Ctrl-C can reach it.
-            engine.run(self.job, self.stops, self.cloud, *self.memories[0], self.reports, 0, -1)
-
-    def _draw(
-        self, state: np.ndarray, log_weight: np.ndarray, ordered: bool, rng: np.random.Generator
-    ) -> None:
-        model = self.model
-        drawn = {name: prior.draw(self.size, rng) for name, prior in model.priors.items()}
-        if ordered and drawn:
-            # Resampling keeps the order, so systematic resampling stays even across this parameter.
-            next(iter(drawn.values())).sort()
-        seen = self.schedule.path.first_counts
-        values, weights = draw_initial(model, {**model.parameters, **drawn}, seen, self.size, rng)
-        for row, name in enumerate(self.network.structure.rows):
-            state[row, : self.size] = values[name]
-        with np.errstate(divide="ignore"):
-            log_weight[: self.size], log_weight[self.size :] = np.log(weights), -np.inf
-
-    def _memory(self, rank: int, stream: np.ndarray) -> tuple[Own, Bins]:
-        ledger = np.zeros(1, LEDGER)
-        ledger["time"], ledger["reach"] = self.schedule.time[0], engine.FIRST_REACH / 16
-        ledger["ess"] = ledger["lowest_ess"] = self.size
-        own = Own(
-            rank=rank,
-            ledger=ledger,
-            lockstep=new_lockstep(self.network.constants(self.model.parameters), self.reported),
-            scale=np.empty(len(self.cloud.tiles)),
-            mass=np.empty(len(self.cloud.tiles)),
-            stream=stream,
-            indices=aligned((TILE,), np.int32),
-            probe=aligned((self.reported + len(self.model.reactions), WIDTH)),
-            scratch=new_scratch(self.size),
-        )
-        most = min(MOST_BINS, max(self.size, 64))
-        histogram, states = np.zeros(most * HISTOGRAM_COPIES), np.empty((self.hidden, most))
-        return own, Bins(
-            np.empty((3, MOST_AXES)), histogram, states, np.empty(most), np.empty(most, np.int32)
-        )
+        self.run, streams = self.runs[0], new_streams(tiles_of(self.size) + 1, rng)
+        self.state[: len(state)], self.run.particles.log_weight[: self.size] = state, log_weight
+        self.run.particles.streams[:] = streams[:-1]
+        for run in self.runs:
+            run.stream[0] = streams[-1]
+        engine.advance(self.run, -1)  # no stops: this only compiles, here, where Ctrl-C can reach it
 
     @property
     def state(self) -> np.ndarray:
-        return self.cloud.states[self.ledger["half"], :, : self.size]
+        return self.run.particles.states[self.run.half, :, : self.size]
 
     def advance(self, stop: int, progress: Progress | None) -> None:
         """Go on up to and including `stop`."""
-        signals = self.cloud.signals
-
-        def work(rank: int) -> None:
-            engine.run(
-                self.job, self.stops, self.cloud, *self.memories[rank], self.reports, self.next_stop, stop
-            )
+        run, (start, end) = self.run, self.schedule.time[[0, -1]]
 
         def tick() -> None:
-            start, end = self.schedule.time[[0, -1]]
             if progress and end > start:
-                progress(float((self.ledger["time"] - start) / (end - start)))
+                progress(float((run.time - start) / (end - start)))
 
-        team.run_team(work, self.job.settings.threads, signals, tick if progress else None)
-        if signals[team.STATUS] != team.RUNNING:
-            raise self._failure(signals[team.STATUS], signals[team.PROGRESS])
-        self.next_stop = stop + 1
+        team.run_team(
+            lambda rank: engine.advance(self.runs[rank], stop),
+            len(self.runs),
+            run.signals,
+            tick if progress else None,
+        )
+        if run.signals[team.STATUS] != team.RUNNING:
+            raise failure(self.model, self.network.structure, self.schedule, run)
 
-    def _failure(self, status: int, stop: int) -> RunError:
-        when = f"between times {self.ledger['time']:g} and {self.schedule.time[stop]:g}"
-        if status == team.TOO_MANY_EVENTS:
-            return explosion_error(when)
-        if status == team.BAD_PROPENSITY:
-            culprit = self.state[: self.reported, np.argmax(np.isnan(self.cloud.log_weight))]
-            values = dict(zip(self.network.structure.rows, culprit, strict=True))
-            observed = self.schedule.observed_before(stop)
-            return propensity_error(self.model, {**self.model.parameters, **observed, **values}, when)
-        advice = "use more particles and the default options, or check that the model can make this path"
-        return self.schedule.collapse(stop, "every particle died", advice)
-
-    def _remembered_rows(self, index: int) -> np.ndarray:
-        """The hidden counts at one past time, then the number of the particle that had them."""
-        first = self.reported + index * (self.hidden + 1)
-        return self.state[first : first + self.hidden + 1]
-
-    def remember(self) -> None:
-        """Copy the hidden counts into the rows of the next past time."""
-        rows = self._remembered_rows(len(self.remembered))
-        rows[:-1], rows[-1] = self.state[: self.hidden], np.arange(self.size)
-        self.remembered.append(bool(np.ptp(rows[:-1], axis=1).any()))
-
-    def snapshot(self) -> Snapshot:
-        log_weight = self.cloud.log_weight[: self.size]
+    def laws(self) -> Laws:
+        settings, log_weight = self.run.settings, self.run.particles.log_weight[: self.size]
         weights = np.exp(log_weight - log_weight.max())
         weights /= weights.sum()
-        pasts = [self._remembered_rows(index) for index in range(len(self.remembered))]
-        parameters = self.state[self.hidden : self.reported]
+        # Each past time has the hidden counts, then the number of the particle that had them.
+        past_times, rows = self.schedule.past_times, settings.hidden + 1
+        pasts = [
+            self.state[settings.dynamic + k * rows :][:rows]
+            for k in np.flatnonzero(past_times <= self.run.time)
+        ]
+        parameters, in_order = self.state[settings.hidden : settings.estimated], not self.run.retry.wanted
         extra: dict[str, object] = {}
         if self.model.priors:
-            extra["distinct_parameters"] = _effective_families(parameters, weights)
-        if to_come := [np.nan] * self.schedule.past_times.size:
-            counted = [_effective_families(rows[-1:], weights) for rows in pasts]
-            extra["distinct_ancestors"] = counted + to_come[len(counted) :]
-        return Snapshot(
-            laws=[marginal(counts, weights) for counts in self.state[: self.hidden]],
-            past_laws=[[marginal(counts, weights) for counts in rows[:-1]] for rows in pasts],
+            extra["distinct_parameters"] = _effective_families(parameters, weights, in_order)
+        if past_times.size:
+            counted = [_effective_families(past[-1:], weights, in_order) for past in pasts]
+            extra["distinct_ancestors"] = counted + [np.nan] * (past_times.size - len(counted))
+        return Laws(
+            now=[marginal(counts, weights) for counts in self.state[: settings.hidden]],
+            past=[[marginal(counts, weights) for counts in past[:-1]] for past in pasts],
             samples=parameters.T.copy(),
             weights=weights if self.model.priors else weights[:0].copy(),
             extra=extra,
         )
 
 
-def _effective_families(rows: np.ndarray, weights: np.ndarray) -> float:
-    """The effective sample size once copies count as one. Resampling keeps copies side by side."""
+def _effective_families(rows: np.ndarray, weights: np.ndarray, in_order: bool) -> float:
+    """The effective sample size once copies count as one. Resampling keeps them side by side; retries do not."""
+    if not in_order:
+        order = np.lexsort(rows)
+        rows, weights = rows[:, order], weights[order]
     starts = np.flatnonzero(np.concatenate([[True], (rows[:, 1:] != rows[:, :-1]).any(axis=0)]))
     return float(1 / np.square(np.add.reduceat(weights, starts)).sum())

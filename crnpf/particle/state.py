@@ -1,17 +1,19 @@
 """The memory of a running filter.
 
-Particles are cut into tiles, which stay in the cache through a step and have a random stream each.
+Particles are cut into tiles, which stay in the cache through an interval and have a random stream each.
 Tiles are grouped into shards, which threads take in turn. Neither cut depends on the number of
 threads, and every sum runs in the same order, so the results do not depend on it either.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ..kernels.evolve import Lockstep
-from ..kernels.network import NetworkKernels
+from ..kernels.evolve import TILE, Lockstep
+from ..kernels.stops import Stops
 from ..kernels.weights import WeightKernels
+from ..vector.arrays import Indices, Integers, Reals, Table, Tables
+from ..vector.jit import helper, view
+from ..vector.struct import Struct
+from ..vector.team import meet
 from .options import RULES
 
 ALWAYS, ADAPTIVE, NEVER, ESS = range(len(RULES))
@@ -20,98 +22,150 @@ MOST_BINS = 4096
 MOST_AXES = 8
 
 
-class Stops(NamedTuple):
-    time: np.ndarray
-    row: np.ndarray
-    jump: np.ndarray  # the address of the jump's kernel, or 0
-    slot: np.ndarray
-    observed: np.ndarray
-
-
-class Settings(NamedTuple):
-    particles: int
-    hidden: int
-    reported: int  # rows: the hidden species, then the unknown parameters
+class Settings(Struct):
+    hidden: int  # rows of the state: the hidden species,
+    estimated: int  # with the unknown parameters,
+    dynamic: int  # and with the variables and the clock. Past states or a lineage follow.
+    updates: Integers  # the address of each action's kernel, from START on, or 0
     rule: int
     threshold: float
-    resampler: int  # the address of its kernel
-    sequential: bool  # it passes a carry from tile to tile
+    decays: bool  # weights change between stops
+    sequential: bool  # the resampler passes a carry from tile to tile
     by_state: bool  # particles in one state are interchangeable, so they can be resampled in bins
     binnable: bool
     shard_tiles: int
     threads: int
 
 
-class Cloud(NamedTuple):
-    """Shared by all threads. Rows of a state: hidden species, unknown parameters, remembered states."""
+class Particles(Struct):
+    """Shared by all threads."""
 
-    states: np.ndarray  # (2, row, particle): resampling copies from one half to the other
-    log_weight: np.ndarray
-    weight: np.ndarray  # relative to the largest in its tile
-    edges: np.ndarray
-    streams: np.ndarray
-    tiles: np.ndarray  # (tile, statistic of kernels.weights)
-    extents: np.ndarray  # (tile, axis, least and greatest)
-    histograms: np.ndarray  # (shard, bin)
-    axes: np.ndarray  # the rows that fix all the others, by conservation
-    lift: np.ndarray  # (hidden row, axis): how the others follow
-    signals: np.ndarray
-
-
-class Reports(NamedTuple):
-    statistics: np.ndarray
-    ess: np.ndarray
-    log_likelihood: np.ndarray
+    size: int
+    states: Tables  # (2, row, particle): resampling copies from one half to the other
+    log_weight: Reals
+    weight: Reals  # relative to the largest in its tile
+    derived: Table
+    edges: Indices
+    streams: Integers
+    tiles: Table  # (tile, statistic of kernels.weights)
+    extents: Tables  # (tile, axis, least and greatest)
+    histograms: Table  # (shard, bin)
+    axes: Integers  # the rows that fix all the others, by conservation
+    lift: Table  # (hidden row, axis): how the others follow
 
 
-class Job(NamedTuple):
-    network: NetworkKernels
-    weighing: WeightKernels
-    settings: Settings
+class Weights(Struct):
+    """The weights of all tiles, on one scale."""
+
+    scale: Reals  # per tile: the factor that makes its weights comparable with the others'
+    mass: Reals  # per tile
+    total: float
+    heaviest: int  # the tile with the largest weight
+    log_range: float  # log of the largest weight over the smallest that is not zero
+    alive: int
+    ess: float
+    log_offset: float  # the log-likelihood at the last resampling
+    log_likelihood: float
 
 
-# Each thread keeps its own ledger; they hold the same numbers.
-LEDGER = np.dtype(
-    [
-        ("time", float),
-        ("half", np.int64),  # of Cloud.states
-        ("due", bool),  # resample before the next move
-        ("atoms", np.int64),  # distinct states in Bins, or 0 if the cloud is not binned
-        ("heaviest", np.int64),  # the tile with the largest weight
-        ("total", float),
-        ("log_range", float),  # log of the largest weight over the smallest that is not zero
-        ("dead", np.int64),
-        ("ess", float),
-        ("lowest_ess", float),
-        ("banked", float),  # the log-likelihood at the last resampling
-        ("log_likelihood", float),
-        ("reach", float),  # events per particle between two checks in a quiet stretch
-        ("resamplings", np.int64),
-        ("jumps_resampled", np.int64),
-    ],
-    align=True,
-)
+class Bins(Struct):
+    """The particles as distinct states and their weights."""
+
+    occupied: int  # 0 if the particles are not binned
+    box: Table  # (corner, pitch or width; axis)
+    histogram: Reals
+    states: Table
+    mass: Reals
+    edges: Indices
 
 
-class Bins(NamedTuple):
-    """The cloud as distinct states (atoms) and their weights."""
-
-    box: np.ndarray  # (corner, pitch or width; axis)
-    histogram: np.ndarray
-    states: np.ndarray
-    mass: np.ndarray
-    edges: np.ndarray
+class Reports(Struct):
+    statistics: Tables  # (report time, estimated rows then derived quantities, statistic)
+    ess: Reals
+    log_likelihood: Reals
+    past: Integers  # for each stop, its position among the past times, or -1
+    varied: Reals  # for each past time, whether the particles differed then
 
 
-class Own(NamedTuple):
-    """One thread's memory."""
+class Ancestry(Struct):
+    """For smoothing. A particle's last row is its ancestor's column at the latest report time."""
+
+    history: Tables  # (report time, dynamic rows then the parent's column, particle)
+    kept: Tables  # the same, for the particles that `Retry` keeps
+    latest: int
+
+
+class Retry(Struct):
+    """The particles as they left the last readings, and those of each attempt that fitted the next."""
+
+    wanted: int  # 0 if there are no retries
+    most: int
+    attempts: int
+    stop: int
+    reach: float
+    due: bool
+    log_offset: float
+    report: int  # the ancestry's latest at `stop`,
+    last_report: int  # and just before the next readings
+    states: Table
+    log_weight: Reals
+    kept: int
+    kept_states: Table
+    kept_log_weight: Reals
+
+
+class Run(Struct):
+    """One thread's view of a filter. Each thread keeps its own numbers, and they are all the same."""
 
     rank: int
-    ledger: np.ndarray
+    settings: Settings
+    kernels: WeightKernels
+    stops: Stops
+    particles: Particles
+    weights: Weights
+    bins: Bins
+    reports: Reports
+    ancestry: Ancestry
+    retry: Retry
     lockstep: Lockstep
-    scale: np.ndarray  # per tile: the factor that makes its weights comparable with the others'
-    mass: np.ndarray  # per tile
-    stream: np.ndarray
-    indices: np.ndarray
-    probe: np.ndarray
-    scratch: np.ndarray
+    signals: Integers
+    stream: Integers
+    indices: Indices
+    sample: Table
+    scratch: Table
+
+    time: float
+    stop: int  # the next
+    recorded: int  # the furthest that has been reached
+    half: int  # of Particles.states
+    due: bool  # resample before the next move
+    # A leg goes to the next stop, or to a check of the weights on the way there.
+    span: float
+    until: float
+    arrives: bool
+    ess_before: float
+    reach: float  # events per particle between two checks in a quiet stretch
+    lowest_ess: float
+    resamplings: int
+    jumps_resampled: int
+
+
+@view
+def current(run: Run) -> np.ndarray:
+    return run.particles.states[run.half]
+
+
+@helper
+def owns(run: Run, tile: int) -> bool:
+    return tile // run.settings.shard_tiles % run.settings.threads == run.rank
+
+
+@view
+def in_tile(values: np.ndarray, tile: int) -> np.ndarray:
+    return values[tile * TILE : (tile + 1) * TILE]
+
+
+@helper
+def all_meet(run: Run) -> bool:
+    """Wait for the other threads. False if the run is to stop."""
+    return meet(run.signals, run.settings.threads)

@@ -1,18 +1,12 @@
 """Summaries of a weighted sample, shared by the particle filter and the exact one."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from ..base.arguments import check_array_size
-from ..model.model import Model
-from ..observations.schedule import Schedule
-from ..vector.jit import entry, helper
-from ..version import __version__
-from .variables import INTERVAL, dataset
+from ..vector.jit import entry, fill, helper
+from .variables import INTERVAL
 
 STATISTICS = ("mean", "sd", "lower", "upper")
 QUANTILE_BINS = 1024
@@ -61,21 +55,38 @@ def _quantile(
     return low
 
 
-@entry
+@helper
 def describe(values: np.ndarray, weights: np.ndarray, scratch: np.ndarray, out: np.ndarray) -> None:
-    """Write the STATISTICS. Values of weight zero are ignored."""
+    """Write the STATISTICS. Values of weight zero are ignored; any other that is not finite makes all NaN."""
     total, weighted, low, high = 0.0, 0.0, np.inf, -np.inf
     for i in range(values.size):
         if weights[i] > 0:
             total += weights[i]
             weighted += weights[i] * values[i]
             low, high = min(low, values[i]), max(high, values[i])
+    if not abs(weighted) < np.inf:
+        fill(out, np.nan)
+        return
     mean, squares = min(max(weighted / total, low), high), 0.0
     for i in range(values.size):
-        squares += weights[i] * (values[i] - mean) * (values[i] - mean)
+        if weights[i] > 0:
+            squares += weights[i] * (values[i] - mean) * (values[i] - mean)
     out[0], out[1] = mean, np.sqrt(squares / total)
     for side in range(2):
         out[2 + side] = _quantile(values, weights, low, high, INTERVAL[side] * total, scratch)
+
+
+@entry
+def _describe_rows(rows: np.ndarray, weights: np.ndarray, scratch: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(rows)):
+        describe(rows[row], weights, scratch, out[row])
+
+
+def summarize(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The STATISTICS of each row."""
+    out = np.empty((len(rows), len(STATISTICS)))
+    _describe_rows(np.ascontiguousarray(rows), np.ascontiguousarray(weights), new_scratch(weights.size), out)
+    return out
 
 
 def marginal(counts: np.ndarray, weights: np.ndarray) -> Law:
@@ -89,58 +100,11 @@ def marginal(counts: np.ndarray, weights: np.ndarray) -> Law:
 
 
 @dataclass
-class Snapshot:
+class Laws:
     """What is kept at one of the law times."""
 
-    laws: list[Law]
-    past_laws: list[list[Law]]
+    now: list[Law]
+    past: list[list[Law]]
     samples: np.ndarray
     weights: np.ndarray
     extra: dict[str, Any] = field(default_factory=dict)
-
-
-def fit_dataset(
-    model: Model,
-    schedule: Schedule,
-    statistics: np.ndarray,
-    snapshots: Sequence[Snapshot],
-    variables: dict[str, Any],
-    attrs: dict[str, Any],
-) -> xr.Dataset:
-    """`statistics` is (report time, hidden species then unknown parameters, STATISTICS)."""
-    hidden, past = len(model.hidden), schedule.past_times.size
-    every = [law for snapshot in snapshots for laws in (snapshot.laws, *snapshot.past_laws) for law in laws]
-    support = np.unique(np.concatenate([np.zeros(0, np.int64), *(counts for counts, _ in every)]))
-    check_array_size("the laws", len(snapshots) * (1 + past) * hidden * support.size)
-    # A past time that is still to come at a law time stays NaN.
-    pmf = np.full((len(snapshots), 1 + past, hidden, support.size), np.nan)
-    for slot, snapshot in enumerate(snapshots):
-        for moment, laws in enumerate((snapshot.laws, *snapshot.past_laws)):
-            pmf[slot, moment] = 0
-            for row, (counts, probabilities) in enumerate(laws):
-                pmf[slot, moment, row, np.searchsorted(support, counts)] = probabilities
-
-    found: dict[str, Any] = {name: statistics[:, :hidden, k] for k, name in enumerate(STATISTICS)}
-    found |= {
-        "pmf": pmf[:, 0],
-        "log_likelihood": variables["running_log_likelihood"][-1],
-        "jumps": schedule.jumps,
-    }
-    coords = {
-        "time": schedule.report_times,
-        "species": model.hidden,
-        "law_time": schedule.law_times,
-        "count": support,
-    }
-    if past:
-        mean = (pmf[:, 1:] * support).sum(-1)
-        deviation = np.sqrt((pmf[:, 1:] * (support - mean[..., None]) ** 2).sum(-1))
-        found |= {"past_pmf": pmf[:, 1:], "past_mean": mean, "past_sd": deviation}
-        coords["past_time"] = schedule.past_times
-    if model.priors:
-        found |= {f"parameter_{name}": statistics[:, hidden:, k] for k, name in enumerate(STATISTICS)}
-        found["parameter_sample"] = np.array([snapshot.samples for snapshot in snapshots])
-        found["sample_weight"] = np.array([snapshot.weights for snapshot in snapshots])
-        coords["parameter"] = list(model.priors)
-    found |= {name: np.array([snapshot.extra[name] for snapshot in snapshots]) for name in snapshots[0].extra}
-    return dataset(found | variables, coords, attrs | {"crnpf_version": __version__})

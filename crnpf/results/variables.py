@@ -15,9 +15,11 @@ _PAST = ("law_time", "past_time", "species")
 
 VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "count": (("time", "species"), "copy number"),
-    "reaction": (("time",), "index of the reaction that fired; -1 in the first and last rows"),
+    "reaction": (("time",), "index of the reaction that fired; -2 for an event or a reset; else -1"),
+    "reading": (("time", "column"), "a reading drawn from its law; NaN where none was taken"),
+    "derived": (("time", "quantity"), "value of a derived quantity"),
     "parameter_value": (("parameter",), "value drawn from the prior"),
-    "mean": (("time", "species"), "mean count, given the observations up to this time"),
+    "mean": (("time", "species"), "mean count, given the data up to this time or, if smoothed, all of them"),
     "sd": (("time", "species"), "standard deviation of the count"),
     "lower": (("time", "species"), "16% quantile of the count"),
     "upper": (("time", "species"), "84% quantile of the count"),
@@ -25,8 +27,15 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "parameter_sd": (("time", "parameter"), "posterior standard deviation"),
     "parameter_lower": (("time", "parameter"), "16% posterior quantile"),
     "parameter_upper": (("time", "parameter"), "84% posterior quantile"),
-    "log_likelihood": ((), "log density of the observed path, averaged over the priors"),
-    "running_log_likelihood": (("time",), "log density of the observed path up to this time"),
+    "derived_mean": (("time", "quantity"), "mean of a derived quantity"),
+    "derived_sd": (("time", "quantity"), "its standard deviation"),
+    "derived_lower": (("time", "quantity"), "its 16% quantile"),
+    "derived_upper": (("time", "quantity"), "its 84% quantile"),
+    "log_likelihood": ((), "log density of all the data, averaged over the priors"),
+    "series_log_likelihood": ((), "log density of this series, given those before it"),
+    "data_value": (("data_time", "column"), "the observed counts and the readings that were filtered"),
+    "smoothing_ess": ((), "effective number of independent paths behind the smoothed statistics"),
+    "running_log_likelihood": (("time",), "log density of the data up to this time"),
     "jumps": ((), "number of observed jumps"),
     "pmf": ((*_LAW, "count"), "probability of each count, given the observations up to law_time"),
     "past_pmf": ((*_PAST, "count"), "law at past_time, given the observations up to law_time"),
@@ -45,7 +54,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "states": ((), "largest number of hidden states held at once, for one parameter value"),
 }
 
-_LABELS = ("species", "parameter")
+_LABELS = ("species", "parameter", "column", "quantity", "series")
 
 
 def dataset(variables: Mapping[str, Any], coords: Mapping[str, Any], attrs: Any = None) -> xr.Dataset:

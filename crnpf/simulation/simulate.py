@@ -1,6 +1,6 @@
 """The verb `simulate`."""
 
-from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,19 +12,14 @@ from ..base.arguments import (
     check_array_size,
     finite_number,
     generator,
+    regular_times,
     sorted_times,
     whole_number,
 )
-from ..base.errors import InputError, RunError
-from ..kernels.evolve import PACE_WINDOW, TILE, aligned, explosion_error, new_lockstep, new_streams
-from ..kernels.network import Network, compile_network
-from ..model.faults import propensity_error
-from ..model.initial import draw_initial
+from ..base.errors import InputError
 from ..model.model import Model
-from ..results.variables import dataset
-from ..vector import team
-from ..vector.lanes import WIDTH, padded
-from . import gillespie
+from ..results.variables import VARIABLES, dataset
+from .paths import NO_CHANGE, Paths
 
 
 def simulate(
@@ -32,14 +27,16 @@ def simulate(
     *,
     t_end: float | None = None,
     times: Times | None = None,
+    every: float | None = None,
     paths: int | None = None,
     seed: Seed = None,
     from_priors: bool = False,
 ) -> xr.Dataset:
     """Simulate the network exactly, from time 0.
 
-    With `t_end` alone, the result holds every event of one path, and a last row at `t_end`. With
-    `times`, it holds the counts at those times, of `paths` paths if that is given.
+    With `t_end` alone, the result holds every event of one path, and a last row at `t_end`; `every` adds
+    a row of readings at each multiple of it. With `times`, it holds the counts and readings at those
+    times, of `paths` paths if that is given.
 
     A parameter with a prior keeps its stated value. It is drawn for each path if it has none, or if
     `from_priors` is set.
@@ -51,6 +48,8 @@ def simulate(
         raise InputError(f"t_end must not be negative, but is {end:g}")
     if times is None and paths is not None:
         raise InputError("paths needs times: many paths are sampled on a common grid")
+    if times is not None and every is not None:
+        raise InputError("give either times or every, not both")
     size = 1 if paths is None else whole_number("paths", paths, limits.PARTICLES)
     grid = None if times is None else sorted_times("times", times, 0, end)
     check_array_size("the paths", size * len(model.species) * (1 if grid is None else grid.size))
@@ -61,93 +60,48 @@ def simulate(
         for name, prior in model.priors.items()
         if from_priors or name not in model.parameters
     }
-    values, _ = draw_initial(model, {**model.parameters, **drawn}, {}, size, rng)
-    network = compile_network(model, (), drawn)
-    state = aligned((len(network.structure.rows), padded(size)))
-    for row, name in enumerate(network.structure.rows):
-        state[row, :size] = values[name]
-
+    simulated = Paths(model, drawn, size, 0.0, rng)
     if grid is None:
-        result = _every_event(model, network, state, end, rng)
+        variables, grid = _every_event(
+            simulated, end, None if every is None else regular_times("every", every, 0, end)
+        )
     else:
-        result = _on_grid(model, network, state, size, grid, rng)
+        variables = _on_grid(simulated, grid)
+    coords: dict[str, Any] = {"time": grid, "species": model.species}
+    coords |= {"column": list(model.readings)} if "reading" in variables else {}
+    coords |= {"quantity": list(model.derived)} if model.derived else {}
     if drawn:
-        samples = ("path", "parameter"), np.column_stack(list(drawn.values()))
-        result.update(dataset({"parameter_value": samples}, {"parameter": list(drawn)}))
+        variables["parameter_value"] = ("path", "parameter"), np.column_stack(list(drawn.values()))
+        coords["parameter"] = list(drawn)
+    result = dataset(variables, coords)
     return result.squeeze("path") if paths is None and "path" in result.dims else result
 
 
-def _values(model: Model, network: Network, column: np.ndarray) -> Mapping[str, float]:
-    return {**model.parameters, **dict(zip(network.structure.rows, column, strict=True))}
+def _counts(model: Model, states: dict[str, np.ndarray]) -> np.ndarray:
+    return np.stack([states[name] for name in model.species], axis=-1, dtype=np.int64, casting="unsafe")
 
 
-def _every_event(
-    model: Model, network: Network, state: np.ndarray, end: float, rng: np.random.Generator
-) -> xr.Dataset:
-    changes, constants = model.stoichiometry(), network.constants(model.parameters)
-    start = state[: len(model.species), 0].astype(np.int64)
-    rates = aligned((len(model.reactions), WIDTH))
-    times, fired = [np.zeros(1)], [np.zeros(0, np.int32)]
-    events, time, advance = 0, 0.0, -1.0
-    while True:
-        size = min(max(events, 1024), PACE_WINDOW)
-        batch, chosen = np.empty(size), np.empty(size, np.int32)
-        randoms = rng.standard_exponential(size), rng.random(size)
-        done = gillespie.record_events(
-            network.kernels, constants, changes, state, rates, *randoms, time, end, batch, chosen
-        )
-        if done < 0:
-            when = f"at time {batch[-2 - done] if done < -1 else time:g}"
-            raise propensity_error(model, _values(model, network, state[:, 0]), when)
-        times.append(batch[:done])
-        fired.append(chosen[:done])
-        if done < size:
-            break
-        events += done
-        if size == PACE_WINDOW:
-            if gillespie.runs_away(events, batch[-1] - time, advance, end - batch[-1]):
-                raise explosion_error(f"from time {batch[-1]:g} on")
-            advance = batch[-1] - time
-        time = batch[-1]
-        if events > limits.RECORDED_EVENTS or events * len(model.species) > limits.ARRAY_VALUES:
-            raise RunError(
-                f"the path has {events:,} events by time {time:g}, past the limit on what is recorded; "
-                "use a shorter time, or ask for counts at given times"
-            )
-    # The first and last rows are no events: they take the extra row of zeros.
-    reactions = np.concatenate([[-1], *fired, [-1]]).astype(np.int32)
-    counts = np.vstack([changes, np.zeros_like(start)])[reactions]
-    counts[0] = start
-    np.cumsum(counts, axis=0, out=counts)
-    coords = {"time": np.concatenate([*times, [end]]), "species": model.species}
-    return dataset({"count": (("time", "species"), counts), "reaction": reactions}, coords)
+def _on_grid(paths: Paths, times: np.ndarray) -> dict[str, Any]:
+    model, states = paths.model, paths.on_grid(times)
+    arrays = {"count": _counts(model, states)}
+    arrays |= {"reading": paths.readings(states, times)} if model.readings else {}
+    arrays |= {"derived": paths.derived(states, times)} if model.derived else {}
+    return {name: (("path", *VARIABLES[name][0]), array) for name, array in arrays.items()}
 
 
-def _on_grid(
-    model: Model, network: Network, state: np.ndarray, size: int, times: np.ndarray, rng: np.random.Generator
-) -> xr.Dataset:
-    log_weight = aligned(state.shape[1:])
-    log_weight[size:] = -np.inf
-    counts = np.empty((size, times.size, len(model.species)), np.int64)
-    memory, signals = new_lockstep(network.constants(model.parameters), len(state)), team.new_signals()
-    arguments = (
-        network.kernels,
-        memory,
-        state,
-        log_weight,
-        new_streams(-(-size // TILE), rng),
-        times,
-        counts,
-        signals,
-    )
-    team.run_team(lambda rank: gillespie.sample_paths(*arguments), 1, signals)
-    if signals[team.STATUS] != team.RUNNING:
-        when = f"before time {times[signals[team.PROGRESS]]:g}"
-        if signals[team.STATUS] == team.TOO_MANY_EVENTS:
-            raise explosion_error(when)
-        raise propensity_error(
-            model, _values(model, network, state[:, np.argmax(np.isnan(log_weight))]), when
-        )
-    return dataset(
-        {"count": (("path", "time", "species"), counts)}, {"time": times, "species": model.species}
-    )
+def _every_event(paths: Paths, end: float, grid: np.ndarray | None) -> tuple[dict[str, Any], np.ndarray]:
+    model, variables = paths.model, {}
+    times, fired, states = paths.every_step(end, grid if grid is not None and model.resets else np.zeros(0))
+    if grid is not None:
+        # Each row of readings repeats the row before it, unless the walk has stopped there already.
+        missing = np.setdiff1d(grid, times[fired == NO_CHANGE])
+        places = np.searchsorted(times, missing, side="right")
+        times, fired = np.insert(times, places, missing), np.insert(fired, places, NO_CHANGE)
+        states = {name: np.insert(row, places, row[places - 1]) for name, row in states.items()}
+    if grid is not None and model.readings:
+        rows = np.flatnonzero(fired == NO_CHANGE)[: grid.size]
+        variables["reading"] = np.full((times.size, len(model.readings)), np.nan)
+        variables["reading"][rows] = paths.readings({name: row[rows] for name, row in states.items()}, grid)
+    if model.derived:
+        variables["derived"] = paths.derived(states, times)
+    return {"count": _counts(model, states), "reaction": fired} | variables, times

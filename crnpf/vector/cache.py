@@ -28,18 +28,30 @@ def cache_folder() -> Path | None:
     return folder
 
 
-def cached(key: str, make: Callable[[], bytes]) -> bytes:
-    """Read what `make` gave for `key` before. A damaged entry is made again; a full disk costs only time."""
-    if (folder := cache_folder()) is None:
-        return make()
-    path = folder / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.kernel"
+def _path(key: str) -> Path | None:
+    folder = cache_folder()
+    return folder and folder / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.code"
+
+
+def load(key: str) -> bytes | None:
+    """What was saved under `key`, unless it is damaged."""
     with suppress(OSError):
-        entry = path.read_bytes()
+        entry = path.read_bytes() if (path := _path(key)) else b""
         if entry[:_DIGEST_BYTES] == hashlib.sha256(entry[_DIGEST_BYTES:]).digest():
             return entry[_DIGEST_BYTES:]
-    content = make()
-    with suppress(OSError), tempfile.TemporaryDirectory(dir=folder) as staging:
-        staged = Path(staging) / path.name
-        staged.write_bytes(hashlib.sha256(content).digest() + content)
-        staged.replace(path)
+    return None
+
+
+def save(key: str, content: bytes) -> None:
+    """An entry appears whole or not at all, and a full disk costs only time."""
+    if path := _path(key):
+        with suppress(OSError), tempfile.TemporaryDirectory(dir=path.parent) as staging:
+            staged = Path(staging) / path.name
+            staged.write_bytes(hashlib.sha256(content).digest() + content)
+            staged.replace(path)
+
+
+def cached(key: str, make: Callable[[], bytes]) -> bytes:
+    if (content := load(key)) is None:
+        save(key, content := make())
     return content

@@ -1,9 +1,11 @@
-"""Random numbers, log, exp and powers, in vector code."""
+"""Random numbers, log, exp, powers and the log of a factorial, in vector code."""
 
 import math
 import struct
 from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from .lanes import INTEGER, REAL, WIDTH, Array, Kernel, Value, Variable
 
@@ -41,6 +43,12 @@ class Stream:
 
     def save(self) -> None:
         self.state[0] = self.counter.value.lane(0)
+
+
+def new_streams(count: int, rng: np.random.Generator) -> np.ndarray:
+    """Counters that divide one random sequence evenly, so that no two streams overlap."""
+    spacing = np.uint64(2**64 // (count + 1) * GAMMA % 2**64)
+    return (rng.integers(2**64, dtype=np.uint64) + np.arange(count, dtype=np.uint64) * spacing).view(np.int64)
 
 
 def _polynomial(x: Value, coefficients: Sequence[Any]) -> Value:
@@ -86,6 +94,19 @@ def exp_in_range(x: Value) -> Value:
 
 def exp(x: Value) -> Value:
     return x.kernel.where(x < 709.78, exp_in_range(x), x * math.inf)
+
+
+def log_factorial(n: Value) -> Value:
+    """log Gamma(n + 1) for n above -1: Stirling's series, after a shift by 8 where n is small."""
+    kernel, x = n.kernel, n + 1.0
+    small, rising = x < 8, x
+    for k in range(1, 8):
+        rising = rising * (x + k)
+    z = kernel.where(small, x + 8.0, x)
+    inverse = 1.0 / z
+    tail = _polynomial(inverse * inverse, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360])
+    stirling = (z - 0.5) * log(z) - z + (tail * inverse + math.log(2 * math.pi) / 2)
+    return stirling - log(kernel.where(small, rising, 1.0))
 
 
 def whole_power(base: Value, exponent: int) -> Value:

@@ -1,68 +1,117 @@
-"""The Numba side: one decorator with the compile options, and ways out to kernels and other threads."""
+"""The Numba side: one decorator with the compile options, its cache, and atomic counters."""
 
+import gc
+import pickle
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils, config, types
+from numba.core import cgutils, config, serialize, types
+from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
-from .cache import cache_folder
+from .cache import cache_folder, load, save
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _INTEGER = ir.IntType(64)
 
 
+class _CacheFile:
+    """Stands in for Numba's index of numbered files, which trusts a torn one.
+
+    With that index, two processors that fill one folder at once can also take the same number, and
+    then load each other's code. Here each entry has a name of its own, and a checksum.
+    """
+
+    def __init__(self, function: Any) -> None:
+        self.name = f"{function.__module__}.{function.__name__} {numba.__version__} {sys.version_info[:2]}"
+
+    def load(self, key: Any) -> Any:
+        content = load(f"{self.name} {key}")
+        return content and pickle.loads(content)
+
+    def save(self, key: Any, compiled: Any) -> None:
+        save(f"{self.name} {key}", serialize.dumps(compiled))
+
+
+class _HelperCompiler(Compiler):
+    """Leaves optimization and machine code to the entry point that links the helper in.
+
+    Numba would otherwise do both again at every level of nesting, which triples the first run's wait.
+    """
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        context = self.state.targetctx = self.state.targetctx.subtarget()
+        library = self.state.library = context.codegen().create_library("helper")
+        library._optimize_functions = library._optimize_final_module = lambda *_: None
+        library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+        context.get_executable = lambda *_: [].clear  # never called: any distinct built-in serves as its key
+
+
+class _EntryCompiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        """Compiling makes millions of objects and little garbage, so the collector would only cost time."""
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
+
+
 def _decorator(cache: bool, **options: Any) -> Callable[[Function], Function]:
     def decorate(function: Any) -> Any:
-        folder = cache_folder() if cache else None
-        with global_compiler_lock:
-            # Numba reads this while it decorates. Its own folder would miss changes in other files.
-            before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
-            try:
-                return numba.njit(
-                    nogil=True,
-                    error_model="numpy",
-                    cache=bool(folder),
-                    no_cfunc_wrapper=True,
-                    _nrt=False,
-                    **options,
-                )(function)
-            finally:
-                config.CACHE_DIR = before
+        options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True, no_rewrites=True, _nrt=False)
+        compiled = numba.njit(**options)(function)
+        if cache and (folder := cache_folder()):
+            with global_compiler_lock, suppress(RuntimeError):  # raised if the folder cannot be written
+                before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+                try:
+                    compiled.enable_caching()
+                finally:
+                    config.CACHE_DIR = before
+                compiled._cache._cache_file = _CacheFile(function)
+                compiled._cache._impl.locator.ensure_cache_path = lambda: None
+        return compiled
 
     return decorate
 
 
 # Entry points are called from Python and cached, helpers included. Without reference counting
 # (_nrt) a function cannot allocate, but passes arrays for free, and threads share no counter.
-entry = _decorator(cache=True)
-helper = _decorator(cache=False, no_cpython_wrapper=True)
+entry = _decorator(cache=True, pipeline_class=_EntryCompiler)
+helper = _decorator(cache=False, no_cpython_wrapper=True, pipeline_class=_HelperCompiler)
+# Nor can it return a view of an array, unless it is written out where it is called.
+view = _decorator(cache=False, inline="always")
+
+
+@helper
+def fill(values: Any, value: float) -> None:
+    """Slice assignment would need an allocator, and is slow to compile."""
+    for i in range(values.size):
+        values[i] = value
+
+
+@intrinsic
+def copy(typing: Any, target: Any, source: Any) -> Any:
+    """All of `source`, to the start of `target`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        to, origin = (context.make_array(kind)(context, builder, each) for kind, each in zip(signature.args, values, strict=True))
+        cgutils.raw_memmove(builder, to.data, origin.data, origin.nitems, origin.itemsize)
+
+    fits = all((each.dtype, each.ndim, each.layout) == (source.dtype, 1, "C") for each in (target, source))
+    return (types.none(target, source), generate) if fits else None
 
 
 def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
     return context.make_array(kind)(context, builder, array).data
-
-
-@intrinsic
-def run_kernel(typing: Any, address: Any, *arguments: Any) -> Any:
-    """Call the machine code at `address`. An array is passed as a pointer to its first element."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        passed = []
-        for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True):
-            if isinstance(kind, types.Array):
-                passed.append(_data(context, builder, kind, value))
-            else:
-                wide = types.float64 if isinstance(kind, types.Float) else types.int64
-                passed.append(context.cast(builder, value, kind, wide))
-        function = ir.FunctionType(_INTEGER, [value.type for value in passed])
-        return builder.call(builder.inttoptr(values[0], function.as_pointer()), passed)
-
-    return types.int64(address, types.StarArgTuple.from_types(arguments)), generate
 
 
 @intrinsic

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 from llvmlite import ir
+
+from .arrays import Form
 
 REAL, INTEGER, INDEX, BIT = ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntType(1)
 
@@ -99,6 +102,9 @@ class Value:
     def count(self) -> "Value":
         return self.kernel.intrinsic("ctpop", self.bits())
 
+    def any(self) -> "Value":
+        return self.bits() > 0
+
     def lane(self, index: int) -> "Value":
         return Value(self.kernel, self.kernel.builder.extract_element(self.raw, INDEX(index)))
 
@@ -138,6 +144,13 @@ class Array:
         pointer = self.kernel.builder.gep(self.pointer, [index], source_etype=self.element)
         return Array(self.kernel, pointer, self.element)
 
+    def distance_from(self, other: "Array") -> Value:
+        """In elements of 8 bytes."""
+        ours, theirs = (
+            Value(self.kernel, self.kernel.builder.ptrtoint(each.pointer, INTEGER)) for each in (self, other)
+        )
+        return (ours - theirs) / 8
+
     def forbid_aliases(self) -> None:
         """Promise that this argument's memory is reached through no other."""
         self.pointer.add_attribute("noalias")
@@ -174,6 +187,19 @@ class Array:
         self.kernel.builder.store(value.raw, (self + offset).pointer, align=4)
 
 
+class Rows:
+    """A Table in memory: `rows[r]` is an Array."""
+
+    def __init__(self, first: Array, stride: Value) -> None:
+        self.first, self.stride = first, stride
+
+    def __getitem__(self, row: Any) -> Array:
+        return self.first + self.stride * row
+
+    def from_column(self, column: Any) -> "Rows":
+        return Rows(self.first + column, self.stride)
+
+
 class Variable:
     """A value that changes from one round of a loop to the next."""
 
@@ -194,22 +220,30 @@ class Variable:
 
 
 class Kernel:
-    """One function being built. `signature` has a letter per argument, and the result is an integer.
+    """One function being built, from its declaration. `given` has its arguments; the result is an integer."""
 
-    i: integer, r: real; I, R and X: an array of integers, of reals, and of 32-bit indices.
-    """
-
-    def __init__(self, module: ir.Module, name: str, signature: str) -> None:
-        elements = {"i": INTEGER, "r": REAL, "x": INDEX}
-        kinds = [ir.PointerType() if letter.isupper() else elements[letter] for letter in signature]
+    def __init__(self, module: ir.Module, declared: Any, name: str | None = None) -> None:
+        elements = {int: INTEGER, float: REAL, "int64": INTEGER, "float64": REAL, "int32": INDEX}
+        passed: list[Any] = []
+        for kind in declared.kinds.values():
+            is_array = isinstance(kind, Form)
+            passed += [ir.PointerType(), *[INTEGER] * (kind.ndim - 1)] if is_array else [elements[kind]]
         self.module = module
-        function = ir.Function(module, ir.FunctionType(INTEGER, kinds), name)
+        function = ir.Function(module, ir.FunctionType(INTEGER, passed), name or declared.kernel_name)
         function.attributes.add("nounwind")
         self.builder = ir.IRBuilder(function.append_basic_block())
-        self.arguments: list[Any] = [
-            Array(self, argument, elements[letter.lower()]) if letter.isupper() else Value(self, argument)
-            for letter, argument in zip(signature, function.args, strict=True)
-        ]
+        self.given, raw = SimpleNamespace(), iter(function.args)
+        for argument, kind in declared.kinds.items():
+            value: Any
+            if isinstance(kind, Form):
+                value = Array(self, next(raw), elements[kind.dtype])
+                value = Rows(value, Value(self, next(raw))) if kind.ndim == 2 else value
+            else:
+                value = Value(self, next(raw))
+            setattr(self.given, argument, value)
+
+    def integer(self, number: int) -> Value:
+        return self.constant(number, INTEGER, None)
 
     def constant(self, number: float, element: Any = REAL, width: int | None = WIDTH) -> Value:
         return Value(self, self._broadcast(number, element, width))
@@ -277,7 +311,7 @@ class Kernel:
 
     @contextmanager
     def loop(self, start: Any, stop: Value, step: int = WIDTH) -> Iterator[Value]:
-        position = Variable(start if isinstance(start, Value) else self.constant(start, INTEGER, None))
+        position = Variable(start if isinstance(start, Value) else self.integer(start))
         test, body, after = (self.builder.append_basic_block() for _ in range(3))
         self.builder.branch(test)
         self.builder.position_at_end(test)
@@ -286,6 +320,17 @@ class Kernel:
         yield position.value
         position.value += step
         self.builder.branch(test)
+        self.builder.position_at_end(after)
+
+    @contextmanager
+    def repeat(self) -> Iterator[Variable]:
+        """A block that runs again for as long as it leaves the given condition true."""
+        again = Variable(self.constant(0, BIT, None))
+        body, after = (self.builder.append_basic_block() for _ in range(2))
+        self.builder.branch(body)
+        self.builder.position_at_end(body)
+        yield again
+        self.builder.cbranch(again.value.raw, body, after)
         self.builder.position_at_end(after)
 
     def when(self, condition: Value) -> Any:

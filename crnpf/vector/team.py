@@ -1,5 +1,6 @@
 """Run compiled code on threads that wait for each other, report progress and stop on Ctrl-C."""
 
+import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -11,12 +12,16 @@ from .jit import atomic_increment, atomic_read, helper, yield_processor
 # Entries of the array that a team shares.
 STATUS, PROGRESS, ARRIVALS = range(3)
 
-# Values of STATUS. Any but RUNNING makes every thread return.
-RUNNING, CANCELLED, BAD_PROPENSITY, TOO_MANY_EVENTS, COLLAPSED = range(5)
+# Values of STATUS. Any but RUNNING makes every thread return; callers add their own reasons.
+RUNNING, CANCELLED = range(2)
 
 
 def new_signals() -> np.ndarray:
     return np.zeros(3, np.int64)
+
+
+def usable_cores() -> int:
+    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 64)
 
 
 @helper
@@ -46,5 +51,5 @@ def run_team(
                 if tick:
                     tick()
         except BaseException:
-            signals[STATUS] = CANCELLED
+            signals[..., STATUS] = CANCELLED
             raise

@@ -9,7 +9,7 @@ import xarray as xr
 
 import crnpf
 from crnpf.base.arguments import one_of, sorted_times
-from crnpf.observations.path import observed_path
+from crnpf.observations.series import series_of
 
 from .job import Job
 
@@ -41,7 +41,7 @@ def simulate_truth(job: Job, seed: int, from_priors: bool) -> Truth:
     if "parameter_value" in path:
         parameters.update(zip(values(path, "parameter"), values(path, "parameter_value"), strict=True))
     observed = counts[:, [model.species.index(name) for name in model.observed]]
-    seen = observed_path(model.observed, times, observed, np.arange(1, times.size + 1))
+    seen = series_of(model, times, observed, np.zeros((times.size, 0)), np.arange(1, times.size + 1))
     return Truth(times, dict(zip(model.species, counts.T, strict=True)), parameters, seen)
 
 

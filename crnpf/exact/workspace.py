@@ -1,0 +1,180 @@
+"""The memory of the exact solver."""
+
+import numpy as np
+
+from ..base import limits
+from ..base.errors import RunError
+from ..kernels.stops import Stops
+from ..model.expression import CLOCK, names_in
+from ..model.model import Model
+from ..vector.arrays import IndexTable, Indices, Integers, Reals, Table, aligned
+from ..vector.lanes import WIDTH
+from ..vector.struct import Struct
+from .kernels import ExactKernels, ExactNetwork
+
+# What a step returns.
+ARRIVED, UNDER_WAY, NO_ROOM, BELIEF_FULL, BAD_STATE, TOO_MANY_STATES, TOO_MUCH_WORK, CANCELLED = range(8)
+
+
+class TooLarge(RunError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"the exact filter {cause}; use the particle filter (--method particle)")
+
+
+def too_many_states() -> TooLarge:
+    return TooLarge(f"would need more hidden states than its limit of {limits.EXACT_STATES:,}")
+
+
+class Belief(Struct):
+    """The law of the hidden state, for one value of the parameters in each lane."""
+
+    size: int
+    states: Table
+    mass: Reals
+    log_likelihood: Reals
+    lost: Reals  # the mass that has been dropped
+    constants: Reals
+    per_lane: Reals  # the unknown parameters, if there are several lanes
+    floor: float  # the share of the mass below which a state is dropped
+    idle: bool  # go to a stop's time, but leave out its action
+
+    # A piece is a stretch at constant rates: up to the next stop or, with a clock, half of a window.
+    time: float  # at which the piece began
+    under_way: bool
+    left: float
+    piece_end: float
+    acts: bool  # the stop's action follows the piece
+    half: int  # -1 for a window's first, 1 for its second
+    widest: float  # for the next window
+
+    layers: int  # of hidden events that the set grows by
+    longest: float  # step
+    largest: int
+    work: float
+    allowance: float
+
+
+class Workspace(Struct):
+    """What a step works in. Arrays along the states have `room` columns, times `lanes` where they vary."""
+
+    kernels: ExactKernels
+    stops: Stops
+    signals: Integers
+    lanes: int
+    changes: Table  # (reaction, row of a state)
+    hidden: Integers  # the reactions that change no observed count; each is a link between states
+    members: Integers  # the reactions of each group of jumps,
+    first_member: Integers  # and where they begin
+    resets: Integers  # rows
+    fences: Table  # (fence, row): sums that must not pass
+    fence_limits: Table  # (row of readings, fence)
+
+    room: int
+    size: int  # of the set, whose first `expanded` states have had their links followed
+    expanded: int
+    enough: int  # states, past which the set grows only if it must
+    layers: int
+    span: float
+    crowded: bool
+    terms: int
+    culprit: Reals
+
+    states: Table
+    table: Indices  # a hash table of their positions
+    rates: Table  # (reaction, state)
+    targets: IndexTable  # (link, state), or -1 for nowhere
+
+    offsets: Indices  # the matrix P; kernels.series describes it
+    filled: Indices
+    sources: Indices
+    chances: Reals
+    stay: Reals
+    unsound: Reals
+    terms_memory: Table  # two rows, used in turn
+    result: Reals
+
+    factors: Table  # (way, state): the weight of each way in which a state can go through the stop
+    landings: IndexTable  # (way, state): its position in `after`, or -1
+    ways: int
+    landed: int
+    after: Table
+    after_mass: Reals
+    kept_as: Indices  # for each state of `after`, its position in the new belief, or -1
+
+    fastest: Reals  # these have one entry for each lane
+    events: Reals
+    total: Reals
+    escaped: Reals
+    peak: Reals
+    kept_mass: Reals
+
+
+def new_workspace(
+    model: Model, network: ExactNetwork, stops: Stops, lanes: int, signals: np.ndarray
+) -> Workspace:
+    _check_events(model)
+    groups = list(network.structure.jump_groups.values())
+    changes = np.zeros((len(model.reactions), len(model.hidden) + len(model.variables)))
+    changes[:, : len(model.hidden)] = model.stoichiometry(model.hidden)
+    per_lane = ("fastest", "events", "total", "escaped", "peak", "kept_mass")
+    space = Workspace(
+        kernels=network.kernels,
+        stops=stops,
+        signals=signals,
+        lanes=lanes,
+        changes=changes,
+        hidden=np.flatnonzero(~model.stoichiometry(model.observed).any(axis=1)),
+        members=np.array([index for group in groups for index in group], np.int64),
+        first_member=np.cumsum([0, *map(len, groups)]),
+        resets=np.array([model.hidden.index(name) for name in model.resets], np.int64),
+        culprit=np.zeros(changes.shape[1] + 1),
+        **dict(zip(per_lane, np.zeros((len(per_lane), lanes)), strict=True)),
+    )
+    allocate(space, 256 if lanes == 1 else 32)
+    return space
+
+
+def allocate(space: Workspace, room: int) -> None:
+    (reactions, rows), links, lanes = space.changes.shape, space.hidden.size, space.lanes
+    ways, width = np.diff(space.first_member).max(initial=1), room + 2 * WIDTH
+    if (
+        room > 4 * limits.EXACT_STATES
+        or room * (2 * rows + lanes * (reactions + links + 8)) > limits.ARRAY_VALUES // 10
+    ):
+        raise too_many_states()
+    space.room = room
+    space.states, space.after = np.zeros((2, rows, width))
+    space.table = np.empty(2 * room, np.int32)
+    space.rates, space.factors = aligned((reactions, width * lanes)), aligned((ways, width * lanes))
+    space.targets, space.landings = np.zeros((links, width), np.int32), np.zeros((ways, width), np.int32)
+    space.offsets, space.filled, space.kept_as = np.zeros((3, width), np.int32)
+    space.sources, space.chances = np.zeros(links * width, np.int32), aligned((links * width * lanes,))
+    space.stay, space.unsound, space.result, space.after_mass = aligned((4, width * lanes))
+    space.terms_memory = aligned((2, width * lanes))
+
+
+def new_belief(space: Workspace, constants: np.ndarray, room: int) -> Belief:
+    log_likelihood, lost = np.zeros((2, space.lanes))
+    belief = Belief(constants=constants, log_likelihood=log_likelihood, lost=lost, allowance=np.inf)
+    belief.states, belief.mass = np.zeros((space.changes.shape[1], room)), np.zeros(room * space.lanes)
+    return belief
+
+
+def enlarge(belief: Belief, room: int) -> None:
+    more = room - belief.states.shape[1]
+    belief.states = np.pad(belief.states, ((0, 0), (0, more)))
+    belief.mass = np.pad(belief.mass, (0, more * belief.lost.size))
+
+
+def _check_events(model: Model) -> None:
+    """The set of states is finite only if nothing in it depends on the times of hidden reactions."""
+    random = set(model.hidden)
+    for event in model.events * len(model.events):
+        if names_in(event.condition) & random:
+            random |= {name for name, _ in event.assignments}
+    for event in model.events:
+        keeps_time = any(CLOCK in names_in(value) for _, value in event.assignments)
+        if any(names_in(alarm) & random for alarm in event.alarms) or (
+            keeps_time and names_in(event.condition) & random
+        ):
+            raise TooLarge(f"cannot follow the event {event}, whose timing depends on the hidden path")

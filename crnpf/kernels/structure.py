@@ -1,0 +1,103 @@
+"""All that decides a network's machine code. No parameter value or count is part of it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+from ..model.bounds import FROM, UNTIL
+from ..model.events import Event
+from ..model.expression import CLOCK, Expression
+from ..model.model import Model
+from ..model.reaction import Reaction
+from ..model.readings import Reading
+
+# Inputs of our own: the exact filter's tolerance and half step, and the count at which growth is suspect.
+TOLERANCE, HALF, CROWD = "@tolerance", "@half", "@crowd"
+FROM_SLOT, UNTIL_SLOT, TOLERANCE_SLOT, HALF_SLOT, CROWD_SLOT, FIRST_OBSERVED = range(6)
+
+FIRED = "@fired"  # a row for the index of the last reaction
+
+
+def value_of(column: int) -> str:
+    return f"@reading {column}"
+
+
+def ceiling_of(column: int) -> str:
+    return f"@ceiling {column}"
+
+
+@dataclass(frozen=True)
+class Structure:
+    reactions: tuple[Reaction, ...]
+    readings: tuple[Reading, ...]
+    events: tuple[Event, ...]
+    derived: tuple[Expression, ...]
+    resets: tuple[str, ...]
+    hidden: tuple[str, ...]
+    unknown: tuple[str, ...]  # parameters of which each particle has its own value
+    variables: tuple[str, ...]
+    observed: tuple[str, ...]
+    varied: tuple[str, ...]  # parameters that all particles share, but that callers set
+    fixed: tuple[str, ...]  # those that keep the model's own, checked values
+    timed: bool
+    runaway: tuple[str, ...]  # species whose growth `cull` watches
+
+    @cached_property
+    def rows(self) -> tuple[str, ...]:
+        """What differs between particles: one row each of a state."""
+        return self.hidden + self.unknown + self.variables + (CLOCK,) * self.timed
+
+    @cached_property
+    def inputs(self) -> tuple[str, ...]:
+        """What all particles share: the first of the constants."""
+        columns = range(len(self.readings))
+        return (
+            *(FROM, UNTIL, TOLERANCE, HALF, CROWD),
+            *self.observed,
+            *map(value_of, columns),
+            *self.varied,
+            *self.fixed,
+            *map(ceiling_of, columns),
+        )
+
+    @property
+    def first_varied(self) -> int:
+        return FIRST_OBSERVED + len(self.observed) + len(self.readings)
+
+    def observed_change(self, reaction: Reaction) -> tuple[int, ...]:
+        return tuple(map(reaction.change, self.observed))
+
+    @cached_property
+    def jump_groups(self) -> dict[tuple[int, ...], list[int]]:
+        """For each change of the observed counts, the reactions that make it."""
+        groups: dict[tuple[int, ...], list[int]] = {}
+        for index, reaction in enumerate(self.reactions):
+            if any(change := self.observed_change(reaction)):
+                groups.setdefault(change, []).append(index)
+        return groups
+
+
+def structure_of(
+    model: Model,
+    observed: Iterable[str],
+    unknown: Iterable[str] = (),
+    varied: Iterable[str] = (),
+    runaway: Iterable[str] = (),
+    logs_reactions: bool = False,
+) -> Structure:
+    observed, unknown, varied = tuple(observed), tuple(unknown), tuple(varied)
+    return Structure(
+        reactions=model.reactions,
+        readings=tuple(model.readings.values()),
+        events=model.events,
+        derived=tuple(model.derived.values()),
+        resets=model.resets,
+        hidden=tuple(name for name in model.species if name not in observed),
+        unknown=unknown,
+        variables=(*model.variables, *[FIRED] * logs_reactions),
+        observed=observed,
+        varied=varied,
+        fixed=tuple(name for name in model.parameters if name not in unknown + varied),
+        timed=model.timed,
+        runaway=tuple(runaway),
+    )

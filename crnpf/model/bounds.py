@@ -1,0 +1,108 @@
+"""Bounds on an expression while the clock runs through a window, by interval arithmetic.
+
+In a bounded term the clock is called WINDOW, and lies between FROM and UNTIL. `lowest(term)` and
+`highest(term)` are nodes of their own, which `expand` turns into the bounds of the term's operands,
+one level at a time. So a tree never grows by more than one level's worth.
+"""
+
+import math
+from collections.abc import Iterable
+
+from .expression import (
+    CLOCK,
+    COMPARISONS,
+    Call,
+    Expression,
+    Name,
+    Number,
+    call,
+    names_in,
+    substitute,
+    subterms,
+)
+from .parser import formula
+
+WINDOW, FROM, UNTIL = "@window", "@from", "@until"
+SIDES = ("lowest", "highest")
+
+# In these templates the first operand lies in [a, A], and the second in [b, B].
+_CORNERS = "a {0} b, a {0} B, A {0} b, A {0} B"
+_CREST = "floor((A - {0}) / {1!r}) > floor((a - {0}) / {1!r})"
+_NEAREST = "max(a, -A, 0)"
+_BASE = "if((b == B) * (floor(b) == b), a, max(a, 0))"  # only whole powers have negative bases
+
+
+def _wave(name: str, crest: float) -> tuple[str, str]:
+    low, high = (_CREST.format(at, 2 * math.pi) for at in (crest + math.pi, crest))
+    return f"if({low}, -1, min({name}(a), {name}(A)))", f"if({high}, 1, max({name}(a), {name}(A)))"
+
+
+def _power(pick: str) -> str:
+    corners = f"{pick}({_BASE}^b, {_BASE}^B, A^b, A^B)"
+    return f"if((a < 0) * (A > 0), {pick}({corners}, 0^b), {corners})"
+
+
+_POLE = _CREST.format(math.pi / 2, math.pi)
+_RULES: dict[str, tuple[str, str]] = {
+    "negative": ("-A", "-a"),
+    "*": (f"min({_CORNERS.format('*')})", f"max({_CORNERS.format('*')})"),
+    "/": (
+        f"if((b > 0) + (B < 0), min({_CORNERS.format('/')}), -inf)",
+        f"if((b > 0) + (B < 0), max({_CORNERS.format('/')}), inf)",
+    ),
+    "^": (_power("min"), _power("max")),
+    "<": ("A < b", "a < B"),
+    "<=": ("A <= b", "a <= B"),
+    ">": ("a > B", "A > b"),
+    ">=": ("a >= B", "A >= b"),
+    "==": ("(a == B) * (A == b)", "(a <= B) * (b <= A)"),
+    "!=": ("(a > B) + (b > A)", "1 - (a == B) * (A == b)"),
+    "abs": (_NEAREST, "max(-a, A)"),
+    "cosh": (f"cosh({_NEAREST})", "cosh(max(-a, A))"),
+    "sin": _wave("sin", math.pi / 2),
+    "cos": _wave("cos", 0.0),
+    "tan": (f"if({_POLE}, -inf, tan(a))", f"if({_POLE}, inf, tan(A))"),
+    # The gamma function is least at 1.46163...
+    "factorial": ("factorial(max(a, min(A, 0.4616321449683623)))", "max(factorial(a), factorial(A))"),
+    "if": (
+        "if((a > 0) + (A < 0), b, if((a == 0) * (A == 0), c, min(b, c)))",
+        "if((a > 0) + (A < 0), B, if((a == 0) * (A == 0), C, max(B, C)))",
+    ),
+    **{name: (f"{name}(max(a, 0))", f"{name}(A)") for name in ("sqrt", "log", "log2", "log10")},
+    **{name: (f"{name}(a)", f"{name}(A)") for name in ("exp", "floor", "ceil", "sinh", "tanh")},
+}
+
+
+def bound(side: str, term: Expression) -> Expression:
+    term = substitute(term, {CLOCK: Name(WINDOW)})
+    if WINDOW not in names_in(term):
+        return term
+    return call(side, term) if isinstance(term, Call) else Name((FROM, UNTIL)[SIDES.index(side)])
+
+
+def expand(side: str, term: Call) -> Expression:
+    function, operands = term.function, term.arguments
+    if function in ("+", "min", "max"):
+        return call(function, *(bound(side, each) for each in operands))
+    if function == "*" and len(operands) > 2:
+        operands = operands[0], call("*", *operands[1:])
+    ends: dict[str, Expression] = {}
+    for letter, operand in zip("abc", operands, strict=False):
+        ends[letter], ends[letter.upper()] = bound("lowest", operand), bound("highest", operand)
+    return formula(_RULES[function][SIDES.index(side)], **ends)
+
+
+def switches(terms: Iterable[Expression]) -> list[Expression]:
+    """Conditions, of which one holds if any of the terms may have a step or a kink within the window."""
+    steps: list[Expression] = []
+    for term in (each for whole in terms for each in subterms(whole) if CLOCK in names_in(each)):
+        match term:
+            case Call(function, _) if function in (*COMPARISONS, "floor", "ceil"):
+                steps.append(term)
+            case Call("abs", (inner,)):
+                steps.append(call("<", inner, Number(0.0)))
+            case Call("min" | "max", (first, *others)):
+                steps += [
+                    call("<", each, other) for each in (first, *others) for other in others if each != other
+                ]
+    return [call("<", bound("lowest", step), bound("highest", step)) for step in dict.fromkeys(steps)]

@@ -1,0 +1,62 @@
+"""What the shape of a network says about how its counts can move."""
+
+import itertools
+
+import numpy as np
+
+from .expression import names_in
+from .model import Model
+
+_MOST_COMBINED = 6  # readings; the number of their combinations is 3 to this power
+
+
+def self_amplifying(model: Model) -> tuple[str, ...]:
+    """The hidden species that no conservation law bounds and that speed up their own making."""
+    from scipy.optimize import linprog
+    from scipy.sparse.csgraph import connected_components
+
+    changes, size = model.stoichiometry(), len(model.species)
+    # The widest sum of counts that no reaction raises: weights w, of which t = min(w, 1) is maximized.
+    bounded = linprog(
+        np.concatenate([np.zeros(size), -np.ones(size)]),
+        A_ub=np.block([[changes, np.zeros_like(changes)], [-np.eye(size), np.eye(size)]]),
+        b_ub=np.zeros(len(changes) + size),
+        bounds=[(0, None)] * size + [(0, 1)] * size,
+    ).x[size:]
+    free = bounded < 0.5
+    involved = [names_in(reaction.propensity) for reaction in model.reactions]
+    uses = np.array([[name in names for name in model.species] for names in involved])
+    feeds = (uses & free).T @ ((changes > 0) & free)
+    _, circles = connected_components(feeds, connection="strong")
+    # Molecules that merely go round a circle do not multiply: some reaction in it must gain.
+    found = []
+    for column, name in enumerate(model.species):
+        circle = (circles == circles[column]) & free
+        if (
+            uses[:, circle].any(axis=1) & (changes[:, circle].sum(axis=1) > 0)
+        ).any() and name in model.hidden:
+            found.append(name)
+    return tuple(found)
+
+
+def fences(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Sums of noiseless readings that no reaction lowers: a state beyond the next value cannot meet it.
+
+    Returns each sum's weights on the readings, its weights on the hidden species, and its constant.
+    """
+    usable = [name for name in model.hidden if name not in model.resets] if not model.events else []
+    forms = {
+        column: form
+        for column, reading in enumerate(model.readings.values())
+        if usable and (form := reading.linear_form(usable))
+    }
+    columns = list(forms)[:_MOST_COMBINED]
+    weights = np.array([[forms[column][0].get(name, 0.0) for name in model.hidden] for column in columns])
+    weights = weights.reshape(len(columns), len(model.hidden))
+    signs = np.array([each for each in itertools.product((-1.0, 0.0, 1.0), repeat=len(columns)) if any(each)])
+    signs = signs.reshape(len(signs), len(columns))
+    moves = model.stoichiometry(model.hidden) @ (signs @ weights).T
+    signs = signs[(moves >= 0).all(axis=0) & moves.any(axis=0)]
+    on_readings = np.zeros((len(signs), len(model.readings)))
+    on_readings[:, columns] = signs
+    return on_readings, signs @ weights, signs @ np.array([forms[column][1] for column in columns])

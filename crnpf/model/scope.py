@@ -1,0 +1,119 @@
+"""What the names in a model file stand for."""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+from ..base.errors import InputError, quoted, suggestion
+from . import counts
+from .events import changing
+from .expression import CLOCK, Call, Expression, Name, evaluate, names_in, substitute
+from .parser import parse
+from .plain import at, named, text_of
+
+
+class Scope:
+    """Writes out definitions, so that an expression holds only species, the clock and plain parameters.
+
+    A plain parameter has a number or a prior. Any other is defined from them, and follows them.
+    """
+
+    def __init__(self, sections: Mapping[str, Any], set_by_events: Collection[str] = ()) -> None:
+        self.species, self.declared, self.unknown, self.derived = (
+            named(sections.get(section), section)
+            for section in ("species", "parameters", "priors", "derived")
+        )
+        self.parameter_names = [*dict.fromkeys([*self.declared, *self.unknown])]
+        self.set_by_events = set_by_events
+        self.values: dict[str, float] = {}
+        self.used: set[str] = set()
+        self._meanings: dict[tuple[str, bool], Expression | None] = {}
+
+    def at_start(self, value: Any, known: Collection[str], also: Collection[str] = ()) -> Expression:
+        """An expression that is evaluated once, and may name only the `known` things."""
+        return self._written_out(value, known, also, running=False)
+
+    def over_time(self, value: Any, also: Collection[str] = ()) -> Expression:
+        """An expression that is evaluated as the path goes on."""
+        known = [*self.species, *self.parameter_names, *self.derived, "time"]
+        return self._written_out(value, known, also, running=True)
+
+    def constant(self, tree: Expression) -> float:
+        if missing := names_in(tree) - self.values.keys():
+            raise InputError(f"{min(missing)} has no value")
+        if not math.isfinite(number := float(evaluate(tree, self.values))):
+            raise InputError(f"the value is {number}, not a finite number")
+        return number
+
+    def parameter(self, name: str) -> Expression:
+        """Its value at the start."""
+        return self._once(name, False, self._parameter)
+
+    def initial(self, name: str) -> Expression:
+        """The value of `initial(name)`."""
+        if name in self.parameter_names:
+            return self.parameter(name)
+        if name not in self.species:
+            raise InputError(f"unknown name {quoted(name)}{suggestion(name, self.species)}")
+        return self._once(name, False, self._count)
+
+    def _written_out(
+        self, value: Any, known: Collection[str], also: Collection[str], running: bool
+    ) -> Expression:
+        tree, meanings = parse(text_of(value), also), {}
+        for name in sorted(names_in(tree)):
+            if name.endswith(")"):
+                meanings[name] = self.initial(name.removeprefix("initial(")[:-1])
+            elif name not in known:
+                raise InputError(self._why_not(name, known))
+            elif name not in self.species:
+                meanings[name] = self._once(name, True, self._running) if running else self.parameter(name)
+        return substitute(tree, meanings)
+
+    def _why_not(self, name: str, known: Collection[str]) -> str:
+        if name in self.species or name in self.declared or name in self.derived:
+            return f"{name} cannot be used here: only names defined above can"
+        if name == "time":
+            return "time cannot be used here: this is evaluated once, at the start"
+        hint = "; the clock is called time" if name.lower() in ("t", "time") else suggestion(name, known)
+        return f"unknown name {quoted(name)}{hint}"
+
+    def _once(self, name: str, running: bool, make: Callable[[str], Expression]) -> Expression:
+        self.used.add(name)
+        if (name, running) not in self._meanings:
+            self._meanings[name, running] = None
+            self._meanings[name, running] = make(name)
+        if (meaning := self._meanings[name, running]) is None:
+            raise InputError(f"{name} is defined in terms of itself")
+        return meaning
+
+    def _parameter(self, name: str) -> Expression:
+        if (value := self.declared.get(name)) is None and name in self.unknown:
+            return Name(name)
+        position = self.parameter_names.index(name)
+        above = [each for each in self.parameter_names[:position] if self.declared[each] is not None]
+        tree = self.at_start(value, [*above, *self.unknown.keys() - {name}])
+        if names_in(tree) and name not in self.unknown:
+            return tree
+        self.values[name] = self.constant(tree)
+        return Name(name)
+
+    def _count(self, name: str) -> Expression:
+        if not isinstance(value := self.species[name], Mapping):
+            tree = self.at_start(value, [*self.species, *self.parameter_names], counts.FAMILIES)
+            if not (isinstance(tree, Call) and tree.function in counts.FAMILIES):
+                return substitute(
+                    tree, {each: self.initial(each) for each in names_in(tree) & self.species.keys()}
+                )
+        raise InputError(f"initial({name}) needs an initial count of {name} that is not random")
+
+    def _running(self, name: str) -> Expression:
+        if name in self.derived:
+            with at(self.derived[name], f"the derived quantity {name}"):
+                return self.over_time(self.derived[name])
+        if name not in self.parameter_names:
+            return Name(CLOCK)
+        if name in self.set_by_events:
+            return Name(changing(name))
+        start = self.parameter(name)
+        return start if start == Name(name) else self.over_time(self.declared[name])

@@ -1,0 +1,44 @@
+"""Why a filter stopped, in words."""
+
+import numpy as np
+
+from ..base.errors import RunError, quoted
+from ..kernels.evolve import BAD_STATE, TOO_MANY_EVENTS
+from ..kernels.structure import Structure
+from ..model.expression import CLOCK, evaluate
+from ..model.faults import explosion_error, state_error
+from ..model.model import Model
+from ..observations.schedule import Schedule
+from ..vector.team import STATUS
+from .state import Run
+
+
+def failure(
+    model: Model, structure: Structure, schedule: Schedule, run: Run, first_stop: int = 0
+) -> RunError:
+    status, stop = run.signals[STATUS], run.stop - first_stop
+    when = f"between times {run.time:g} and {schedule.time[stop]:g}"
+    if status == TOO_MANY_EVENTS:
+        return explosion_error(when)
+    size = run.particles.size
+    shared = dict(zip(structure.inputs, run.lockstep.constants, strict=False)) | {CLOCK: run.until}
+    own = dict(zip(structure.rows, run.particles.states[run.half, :, :size], strict=False))
+    if status == BAD_STATE:
+        culprit = np.argmax(np.isnan(run.particles.log_weight))
+        values = shared | {name: row[culprit] for name, row in own.items()}
+        return state_error(model, values, when, schedule.readings_at(stop) if run.arrives else ())
+    stop = run.recorded + 1 - first_stop
+    advice = "use more particles and the default options, or check that the model can make this path"
+    if taken := schedule.readings_at(stop):
+        advice = f"{_nearest_miss(model, taken, shared | own, size)}; use more particles, the exact method, or a law with noise, or check the rates"
+    return schedule.collapse(stop, "every particle died", advice)
+
+
+def _nearest_miss(model: Model, taken: dict[str, float], values: dict[str, np.ndarray], size: int) -> str:
+    expected = {name: np.broadcast_to(evaluate(model.readings[name].mean, values), size) for name in taken}
+    nearest = np.argmin(sum(np.abs(expected[name] - value) for name, value in taken.items()))
+    return "; ".join(
+        f"{quoted(name)} is {value:.10g}, where the particles expected {expected[name].min():.6g} to "
+        f"{expected[name].max():.6g} and the nearest was {abs(expected[name][nearest] - value):.6g} away"
+        for name, value in taken.items()
+    )

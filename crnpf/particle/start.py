@@ -1,0 +1,86 @@
+"""The particles with which a filter starts."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from ..model.counts import Formula, Values
+from ..model.expression import Name
+from ..model.initial import draw_initial
+from ..model.model import Model
+from ..model.readings import EXACT
+from ..observations.series import Observations
+
+# Gives each of a number of particles a value of each unknown parameter, if asked in order of the first.
+# Resampling keeps that order, so systematic resampling stays even across that parameter.
+DrawParameters = Callable[[int, bool, np.random.Generator], dict[str, np.ndarray]]
+
+
+def from_priors(model: Model) -> DrawParameters:
+    def draw(size: int, ordered: bool, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        drawn = {name: prior.draw(size, rng) for name, prior in model.priors.items()}
+        if ordered and drawn:
+            next(iter(drawn.values())).sort()
+        return drawn
+
+    return draw
+
+
+def from_sample(model: Model, samples: np.ndarray, weights: np.ndarray) -> DrawParameters:
+    """Series share their parameters, so each starts from the posterior that those before it left."""
+
+    def draw(size: int, ordered: bool, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        chosen = samples[rng.choice(len(samples), size, p=weights)]
+        chosen = chosen[np.argsort(chosen[:, 0], kind="stable")] if ordered else chosen
+        return dict(zip(model.priors, chosen.T, strict=True))
+
+    return draw
+
+
+def is_random(model: Model) -> bool:
+    return not all(isinstance(law, Formula) for law in model.initial.values())
+
+
+def counts_at_start(model: Model, series: Sequence[Observations]) -> dict[str, np.ndarray]:
+    """The counts that every series shows at its start. Drawing them instead would waste most particles."""
+    seen = {
+        name: np.array([each.counts[0, k] for each in series], float) for k, name in enumerate(model.observed)
+    }
+    for column, reading in enumerate(model.readings.values()):
+        shown = reading.arguments[0]
+        if (
+            reading.family != EXACT
+            or model.events
+            or not isinstance(shown, Name)
+            or shown.name not in model.hidden
+        ):
+            continue
+        values = np.array(
+            [
+                each.readings.values[0, column] if each.readings.times[0] == each.start else np.nan
+                for each in series
+            ]
+        )
+        if not (np.isnan(values).any() or isinstance(model.initial[shown.name], Formula)):
+            seen[shown.name] = values
+    return seen
+
+
+def draw_particles(
+    model: Model,
+    rows: Sequence[str],
+    parameters: Values,
+    seen: Mapping[str, np.ndarray | float],
+    start: np.ndarray | float,
+    out: np.ndarray,
+    log_weight: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
+    """Algorithm 5: each particle gets its own parameters and, given those, its own initial state."""
+    values, weights = draw_initial(
+        model, {**model.parameters, **parameters}, seen, start, log_weight.size, rng
+    )
+    for row, name in enumerate(rows):
+        out[row, : log_weight.size] = values[name]
+    with np.errstate(divide="ignore"):
+        log_weight[:] = np.log(weights)

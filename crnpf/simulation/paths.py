@@ -1,0 +1,195 @@
+"""Simulated paths as plain arrays: every step of one, or many on a grid."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base import limits
+from ..base.errors import RunError
+from ..kernels.evolve import PACE_WINDOW, TILE, TOO_MANY_EVENTS, new_lockstep
+from ..kernels.network import compile_network
+from ..kernels.structure import FIRED, structure_of
+from ..model.expression import CLOCK, evaluate
+from ..model.faults import explosion_error, state_error
+from ..model.initial import draw_initial
+from ..model.model import Model
+from ..vector import team
+from ..vector.arrays import aligned
+from ..vector.elementary import new_streams
+from ..vector.lanes import WIDTH, padded
+from . import gillespie
+from .gillespie import EVENT, Grid, Walk
+
+NO_CHANGE = -1
+
+
+class Steps(NamedTuple):
+    times: np.ndarray
+    fired: np.ndarray  # a reaction's index, EVENT or NO_CHANGE
+    rows: np.ndarray  # (step, species then variables)
+
+
+class Paths:
+    """`size` paths at their start. `drawn` has each one's own value of some parameters."""
+
+    def __init__(
+        self,
+        model: Model,
+        drawn: Mapping[str, np.ndarray],
+        size: int,
+        start: float,
+        rng: np.random.Generator,
+        seen: Mapping[str, float] | None = None,
+    ) -> None:
+        self.model, self.drawn, self.size, self.start, self.rng = model, drawn, size, start, rng
+        self.first, _ = draw_initial(model, {**model.parameters, **drawn}, seen or {}, start, size, rng)
+
+    def _set_up(self, logs_reactions: bool) -> Any:
+        network = compile_network(structure_of(self.model, (), self.drawn, logs_reactions=logs_reactions))
+        self.names, self.state = (
+            network.structure.rows,
+            aligned((len(network.structure.rows), padded(self.size))),
+        )
+        for row, name in enumerate(self.names):
+            self.state[row, : self.size] = 0.0 if name == FIRED else self.first[name]
+        self.log_weight = aligned(self.state.shape[1:])
+        self.log_weight[self.size :] = -np.inf
+        constants = network.constants(self.model.parameters)
+        return new_lockstep(network.kernels, constants, len(self.names), self.size, team.new_signals())
+
+    def _fault(self, when: str) -> RunError:
+        culprit = self.state[:, np.argmax(np.isnan(self.log_weight))]
+        return state_error(
+            self.model, {**self.model.parameters, **dict(zip(self.names, culprit, strict=True))}, when
+        )
+
+    def on_grid(
+        self, times: np.ndarray, resets: np.ndarray | bool = True, patience: float = np.inf
+    ) -> dict[str, np.ndarray]:
+        """Each species and variable, as (path, time). A path is NaN from when one interval takes `patience` events."""
+        memory = self._set_up(False)
+        memory.patience, kept = (
+            patience,
+            len(self.model.species)
+            + (len(self.drawn) + len(self.model.variables)) * bool(self.model.variables),
+        )
+        grid = Grid(
+            memory=memory,
+            state=self.state,
+            log_weight=self.log_weight,
+            streams=new_streams(-(-self.size // TILE), self.rng),
+            start=self.start,
+            times=times,
+            resets=np.ones(times.size) * resets,
+            rows=np.empty((kept, times.size, self.size)),
+        )
+        team.run_team(lambda rank: gillespie.sample_paths(grid), 1, memory.signals)
+        if memory.signals[team.STATUS] != team.RUNNING:
+            when = f"before time {times[memory.signals[team.PROGRESS]]:g}"
+            raise (
+                explosion_error(when) if memory.signals[team.STATUS] == TOO_MANY_EVENTS else self._fault(when)
+            )
+        return {name: rows.T for name, rows in zip(self.names, grid.rows, strict=False)}
+
+    def every_step(
+        self, end: float, reset_times: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+        """The first path: times, what fired, and each species and variable. The start is the first row.
+
+        At each of `reset_times` before the end there is a row of NO_CHANGE, and then one for the reset.
+        """
+        model, memory = self.model, self._set_up(self.model.timed)
+        kept = len(self.names) - 2 if model.timed else len(model.species)
+        walk = Walk(
+            memory=memory,
+            state=self.state,
+            log_weight=self.log_weight,
+            stream=new_streams(1, self.rng) if model.timed else np.zeros(1, np.int64),
+            changes=np.ascontiguousarray(model.stoichiometry(), float),
+            rates=aligned((len(model.reactions), WIDTH)),
+            time=self.start,
+            widest=end - self.start,
+        )
+
+        def row(fired: int, update: int = 0) -> Steps:
+            if update:
+                gillespie.update_walk(walk, update)
+            if np.isnan(self.log_weight[0]):
+                raise self._fault(f"at time {walk.time:g}")
+            return Steps(
+                np.array([walk.time]), np.array([fired], np.int32), self.state[None, :kept, 0].copy()
+            )
+
+        parts, self.steps = [row(NO_CHANGE, memory.kernels.start)], 0
+        for time in reset_times[reset_times < end].tolist():
+            parts += self._walk_to(walk, time, end, kept)
+            parts += [row(NO_CHANGE)] * (time > self.start) + [row(EVENT, memory.kernels.reset)]
+        parts += [*self._walk_to(walk, end, end, kept), row(NO_CHANGE)]
+        times, fired, rows = map(np.concatenate, zip(*parts, strict=True))
+        return times, fired, dict(zip(self.names, rows.T, strict=False))
+
+    def _walk_to(self, walk: Walk, time: float, end: float, kept: int) -> list[Steps]:
+        walk.end, parts, advance = time, [], -1.0
+        while True:
+            size, began, before = (
+                min(max(self.steps, 1024), PACE_WINDOW),
+                walk.time,
+                self.state[:kept, 0].copy(),
+            )
+            walk.times, walk.fired = np.empty(size), np.empty(size, np.int32)
+            if self.model.timed:
+                walk.rows = np.empty((size, kept))
+                done = gillespie.record_timed(walk)
+                rows = walk.rows[:done]
+            else:
+                done = gillespie.record_reactions(
+                    walk, self.rng.standard_exponential(size), self.rng.random(size)
+                )
+                rows = np.cumsum(walk.changes[walk.fired[:done]], axis=0) + before
+            if np.isnan(self.log_weight[0]):
+                raise self._fault(f"at time {walk.time:g}")
+            parts.append(Steps(walk.times[:done], walk.fired[:done], rows))
+            self.steps += done
+            if done < size:
+                walk.time = time
+                return parts
+            if size == PACE_WINDOW:
+                if gillespie.runs_away(self.steps, walk.time - began, advance, end - walk.time):
+                    raise explosion_error(f"from time {walk.time:g} on")
+                advance = walk.time - began
+            if self.steps > limits.RECORDED_EVENTS or self.steps * kept > limits.ARRAY_VALUES:
+                raise RunError(
+                    f"the path has {self.steps:,} events by time {walk.time:g}, past the limit on what is recorded; "
+                    "unless the network explodes, use a shorter time, or ask for counts at given times"
+                )
+
+    def scope(self, states: Mapping[str, np.ndarray], times: np.ndarray) -> dict[str, Any]:
+        """All that an expression may name, along states whose last axis is time."""
+        drawn = {
+            name: values[:, None] if np.ndim(next(iter(states.values()))) > 1 else values
+            for name, values in self.drawn.items()
+        }
+        return {**self.model.parameters, **drawn, **states, CLOCK: times}
+
+    def readings(self, states: Mapping[str, np.ndarray], times: np.ndarray) -> np.ndarray:
+        """Draw every reading, along a new last axis. A state of NaN gives NaN."""
+        model, first = self.model, next(iter(states.values()))
+        alive = ~np.isnan(first)
+        values = {
+            name: np.broadcast_to(each, first.shape)[alive]
+            for name, each in self.scope(states, times).items()
+        }
+        drawn, count = np.full((*first.shape, len(model.readings)), np.nan), (int(alive.sum()),)
+        for column, (name, reading) in enumerate(model.readings.items()):
+            if not (valid := np.broadcast_to(evaluate(reading.valid, values), count)).all():
+                culprit = {key: each[np.argmin(valid)] for key, each in values.items()}
+                raise state_error(model, culprit, f"at time {culprit[CLOCK]:g}", [name])
+            drawn[alive, column] = reading.draw(values, count, self.rng)
+        return drawn
+
+    def derived(self, states: Mapping[str, np.ndarray], times: np.ndarray) -> np.ndarray:
+        shape, values = next(iter(states.values())).shape, self.scope(states, times)
+        return np.stack(
+            [np.broadcast_to(evaluate(each, values), shape) for each in self.model.derived.values()], axis=-1
+        )

@@ -1,0 +1,82 @@
+"""A kernel's arguments, declared once for the code that builds it and the code that calls it."""
+
+import ctypes
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba.core import errors, types
+from numba.extending import intrinsic
+
+from .arrays import Form, check_form, declared_kinds
+from .struct import StructType, read_field
+
+_INTEGER = ir.IntType(64)
+
+
+def declare(stub: Callable[..., Any]) -> Any:
+    """Turn a function with annotated arguments and no body into the way to call a kernel from Numba.
+
+    A call starts with the kernel's address, or with a Struct that holds it under the kernel's name.
+    The rest may go by position or by name, and any that does not fit is an error when the caller compiles.
+    A Table is passed with the distance between its rows, so it may be a range of columns.
+    """
+    name, kinds = stub.__name__, declared_kinds(stub)
+    first = [inspect.Parameter(each, inspect.Parameter.POSITIONAL_OR_KEYWORD) for each in ("typing", "home")]
+    parameters = inspect.Signature([*first, *inspect.signature(stub).parameters.values()])
+
+    def check(*positional: Any, **named: Any) -> Any:
+        try:
+            _, home, *given = map(types.unliteral, parameters.bind(*positional, **named).arguments.values())
+        except TypeError as error:
+            raise errors.TypingError(f"the kernel {name}: {error}") from None
+        if not (name in home.fields if isinstance(home, StructType) else isinstance(home, types.Integer)):
+            raise errors.TypingError(f"{home} does not hold the kernel {name}")
+        for (argument, kind), actual in zip(kinds.items(), given, strict=True):
+            if not _fits(actual, kind):
+                raise errors.TypingError(f"{argument} of the kernel {name} must be {kind}, not {actual}")
+        numbers = {int: types.int64, float: types.float64}
+        wanted = [numbers.get(kind, actual) for kind, actual in zip(kinds.values(), given, strict=True)]
+        return types.int64(home, *wanted), generate
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (home, *given), (address, *values), passed = signature.args, values, []
+        if isinstance(home, StructType):
+            address = read_field(context, builder, home, address, name)
+        for kind, value in zip(given, values, strict=True):
+            if isinstance(kind, types.Array):
+                array = context.make_array(kind)(context, builder, value)
+                passed.append(array.data)
+                if kind.ndim == 2:
+                    passed.append(builder.sdiv(builder.extract_value(array.strides, 0), array.itemsize))
+            else:
+                passed.append(value)
+        function = ir.FunctionType(_INTEGER, [value.type for value in passed])
+        return builder.call(builder.inttoptr(address, function.as_pointer()), passed)
+
+    check.__signature__, check.__name__ = parameters, name  # type: ignore[attr-defined]
+    declared = intrinsic(check)
+    declared.kernel_name, declared.kinds, declared.__doc__ = name, kinds, stub.__doc__
+    return declared
+
+
+def _fits(actual: Any, kind: Any) -> bool:
+    if not isinstance(kind, Form):
+        return isinstance(actual, types.Float if kind is float else types.Integer | types.Boolean)
+    return (
+        isinstance(actual, types.Array)
+        and (str(actual.dtype), actual.ndim) == kind
+        and actual.layout in ("C" if kind.ndim == 1 else "CA")
+    )
+
+
+def call_from_python(declared: Any, address: int, *arguments: Any) -> int:
+    passed: list[Any] = []
+    for (name, kind), value in zip(declared.kinds.items(), arguments, strict=True):
+        if isinstance(kind, Form):
+            check_form(name, value, kind)
+            passed += [ctypes.c_void_p(value.ctypes.data), *map(ctypes.c_int64, value.shape[1:])]
+        else:
+            passed.append(ctypes.c_double(value) if kind is float else ctypes.c_int64(value))
+    return ctypes.CFUNCTYPE(ctypes.c_int64, *map(type, passed))(address)(*passed)
