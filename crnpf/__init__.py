@@ -1,4 +1,4 @@
-"""Filters for stochastic reaction networks of which some species are observed exactly, in continuous time."""
+"""Hidden states and unknown rates of stochastic reaction networks, from observed paths and noisy readings."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -10,10 +10,13 @@ if TYPE_CHECKING:
     from . import measures
     from .exact.filter import exact_filter
     from .formats.load import load_model
+    from .inference.infer import infer
+    from .inference.likelihood import likelihood
     from .model.model import Model
     from .observations.read import read_observations
     from .observations.series import Observations
     from .particle.filter import particle_filter
+    from .plots.plot import plot
     from .simulation.simulate import simulate
 
 __all__ = [
@@ -26,9 +29,12 @@ __all__ = [
     "RunError",
     "__version__",
     "exact_filter",
+    "infer",
+    "likelihood",
     "load_model",
     "measures",
     "particle_filter",
+    "plot",
     "read_observations",
     "simulate",
 ]
@@ -38,6 +44,9 @@ _HOMES = {
     "Model": "model.model",
     "Observations": "observations.series",
     "exact_filter": "exact.filter",
+    "infer": "inference.infer",
+    "likelihood": "inference.likelihood",
+    "plot": "plots.plot",
     "load_model": "formats.load",
     "particle_filter": "particle.filter",
     "read_observations": "observations.read",

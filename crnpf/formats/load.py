@@ -13,7 +13,6 @@ from ..model.model import Model, build_model, edited
 from .scaling import in_counts
 from .yaml_file import read_yaml
 
-
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
 
@@ -35,7 +34,12 @@ def load_model(
         return build_model(edited(content, values))
 
 
-def read_content(source: Source, system_size: float | None = None, one_way: Collection[str] = (), overridden: Collection[str] = ()) -> Any:
+def read_content(
+    source: Source,
+    system_size: float | None = None,
+    one_way: Collection[str] = (),
+    overridden: Collection[str] = (),
+) -> Any:
     """The plain content of a model file, in counts, and not yet checked."""
     listed = [one_way] if isinstance(one_way, str) else one_way
     raw = b"" if isinstance(source, Mapping) else read_bytes(_locate(Path(source)), limits.MODEL_BYTES)

@@ -81,7 +81,9 @@ class _Signs:
                 for index, factor in enumerate(factors):
                     before, after = factors[:index], factors[index + 1 :]
                     if len(factors) == 1 or not self.can_be_negative(call("*", *before, *after)):
-                        first, second = (part and call("*", *before, part, *after) for part in self.parts(factor))
+                        first, second = (
+                            part and call("*", *before, part, *after) for part in self.parts(factor)
+                        )
                         return first, second
         return term, None
 

@@ -6,7 +6,7 @@ Amounts are read as copy numbers and kinetic laws as propensities, as stochastic
 import math
 import warnings
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
@@ -61,9 +61,15 @@ class Translator:
         self.split: list[str] = []
         self.sizeless: list[str] = []
         self.rate_rules = {rule.getVariable() for rule in model.getListOfRules() if rule.isRate()}
-        self.set_by_events = {each.getVariable() for event in model.getListOfEvents() for each in event.getListOfEventAssignments()}
+        self.set_by_events = {
+            each.getVariable()
+            for event in model.getListOfEvents()
+            for each in event.getListOfEventAssignments()
+        }
         self.math = MathReader({each.getId(): each for each in model.getListOfFunctionDefinitions()})
-        self.rules = {rule.getVariable(): rule.getMath() for rule in model.getListOfRules() if rule.isAssignment()}
+        self.rules = {
+            rule.getVariable(): rule.getMath() for rule in model.getListOfRules() if rule.isAssignment()
+        }
         self.assignments = {each.getSymbol(): each.getMath() for each in model.getListOfInitialAssignments()}
         self.species = {each.getId(): each for each in model.getListOfSpecies()}
         self.constants = {
@@ -87,7 +93,9 @@ class Translator:
         names = [reaction.getId() for reaction in self.model.getListOfReactions()]
         for name in self.one_way:
             if name not in names:
-                raise InputError(f"there is no reaction {quoted(name)} to keep one-way{suggestion(name, names)}")
+                raise InputError(
+                    f"there is no reaction {quoted(name)} to keep one-way{suggestion(name, names)}"
+                )
         reactions = []
         for reaction in self.model.getListOfReactions():
             with within(f"reaction {quoted(reaction.getId())}"):
@@ -103,7 +111,13 @@ class Translator:
             if unused and math.isfinite(_stated_value(constant, math.nan)):
                 self.meaning(name)
         parameters = {name: self.text(value) for name, value in self.parameters.items()}
-        return {"species": species, "parameters": parameters, "reactions": reactions, "derived": derived, "events": events}
+        return {
+            "species": species,
+            "parameters": parameters,
+            "reactions": reactions,
+            "derived": derived,
+            "events": events,
+        }
 
     def choices(self) -> list[str]:
         """Where the file left the meaning open."""
@@ -113,7 +127,10 @@ class Translator:
                 f"the net rate of each of the reversible reactions {listed} was split into a forward and a "
                 f"backward reaction. To keep one as it is written, running forward only, give --one-way {self.split[0]}"
             )
-        return found + [f"the compartment {quoted(name)} has no size, so 1 was taken. For another, give --set {name}=SIZE" for name in self.sizeless]
+        return found + [
+            f"the compartment {quoted(name)} has no size, so 1 was taken. For another, give --set {name}=SIZE"
+            for name in self.sizeless
+        ]
 
     def derived(self) -> dict[str, str]:
         """What the rules set. A parameter's rule that cannot be read matters only where it is used."""
@@ -203,7 +220,9 @@ class Translator:
         elif species.isSetInitialAmount():
             return Number(species.getInitialAmount())
         elif species.isSetInitialConcentration():
-            value = call("*", Number(species.getInitialConcentration()), self.meaning(species.getCompartment()))
+            value = call(
+                "*", Number(species.getInitialConcentration()), self.meaning(species.getCompartment())
+            )
         else:
             raise InputError("it has no initial amount or concentration")
         # What changes later is taken at its first value, which follows any override.
@@ -290,7 +309,9 @@ class Translator:
             try:
                 laws = split_net_rate(law, dict(left), dict(right), self.values_in(law))
             except InputError as error:
-                raise InputError(f"{error}; write two irreversible reactions or, if it runs one way, give --one-way {name}") from None
+                raise InputError(
+                    f"{error}; write two irreversible reactions or, if it runs one way, give --one-way {name}"
+                ) from None
             self.split += [name] * (len(laws) - 1)
         return [
             {"name": name, "equation": write_equation(*sides), "propensity": self.text(each)}

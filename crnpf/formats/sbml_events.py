@@ -30,7 +30,11 @@ def read_events(translator: Any) -> list[dict[str, Any]]:
     )
     ties = {event.name: repr(event.priority) if ordered else "sbml" for event in events}
     for first, second in itertools.combinations(events, 2):
-        if ties[first.name] == ties[second.name] and _clash(first, second) and _coincide(translator, first, second):
+        if (
+            ties[first.name] == ties[second.name]
+            and _clash(first, second)
+            and _coincide(translator, first, second)
+        ):
             raise InputError(
                 f"the events {quoted(first.name)} and {quoted(second.name)} fire together and use what the other "
                 "sets, so their order is ambiguous; merge them into one"
@@ -64,10 +68,16 @@ def _read(translator: Any, event: Any, name: str) -> _Read | None:
         if assignment.isSetMath():
             translator.meaning(target)
             species = translator.species.get(target)
-            assignments[target] = translator.as_amount(species, read(assignment)) if species else read(assignment)
+            assignments[target] = (
+                translator.as_amount(species, read(assignment)) if species else read(assignment)
+            )
     if not assignments or trigger is None or not trigger.isSetMath():
         return None
-    if event.isSetDelay() and event.getDelay().isSetMath() and (names_in(read(event.getDelay())) or constant(event.getDelay()) != 0):
+    if (
+        event.isSetDelay()
+        and event.getDelay().isSetMath()
+        and (names_in(read(event.getDelay())) or constant(event.getDelay()) != 0)
+    ):
         raise InputError("events with delays are not supported")
     early = not event.isSetUseValuesFromTriggerTime() or event.getUseValuesFromTriggerTime()
     looks_early = set().union(*map(names_in, assignments.values())) if early else set()
@@ -80,7 +90,8 @@ def _read(translator: Any, event: Any, name: str) -> _Read | None:
 
 def _clash(first: _Read, second: _Read) -> bool:
     return any(
-        ours.assignments.get(name, value) != value or name in ours.looks_early.union(*map(names_in, ours.assignments.values()))
+        ours.assignments.get(name, value) != value
+        or name in ours.looks_early.union(*map(names_in, ours.assignments.values()))
         for ours, theirs in ((first, second), (second, first))
         for name, value in theirs.assignments.items()
     )

@@ -25,7 +25,9 @@ _OMITTED_FLAG = re.compile(
     r"|useValuesFromTriggerTime|persistent|initialValue)' is missing",
     re.IGNORECASE,
 )
-_DIAGRAM = re.compile(r"\b[Pp]ackage '?(layout|render|groups)\b|'listOf(Layouts|GlobalRenderInformation|Groups)'")
+_DIAGRAM = re.compile(
+    r"\b[Pp]ackage '?(layout|render|groups)\b|'listOf(Layouts|GlobalRenderInformation|Groups)'"
+)
 
 
 def parse_sbml(text: str) -> Any:
@@ -37,7 +39,9 @@ def parse_sbml(text: str) -> Any:
     for error in map(document.getError, range(document.getNumErrors())):
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not _is_harmless(error):
             raise InputError(f"line {error.getLine()}: not valid SBML: {_in_sentences(error)}")
-    if document.getModel() is None or (document.getLevel() < 2 and not document.setLevelAndVersion(2, 4, False)):
+    if document.getModel() is None or (
+        document.getLevel() < 2 and not document.setLevelAndVersion(2, 4, False)
+    ):
         raise InputError("this is not an SBML model of level 2 or 3")
     _refuse_unsupported(document)
     return document
@@ -93,7 +97,9 @@ def _refuse_unsupported(document: Any) -> None:
     rules, reactions = list(model.getListOfRules()), list(model.getListOfReactions())
     plugins = [document.getPlugin(index).getPackageName() for index in range(document.getNumPlugins())]
     found = {
-        "rate rules": [rule.getVariable() for rule in rules if rule.isRate() and model.getSpecies(rule.getVariable())],
+        "rate rules": [
+            rule.getVariable() for rule in rules if rule.isRate() and model.getSpecies(rule.getVariable())
+        ],
         "algebraic rules": [rule.getId() or "unnamed" for rule in rules if rule.isAlgebraic()],
         "fast reactions": [each.getId() for each in reactions if each.isSetFast() and each.getFast()],
         "conversion factors": [

@@ -139,7 +139,9 @@ def _operation(kind: int, operands: list[Expression]) -> Expression | None:
             )
         case libsbml.AST_FUNCTION_QUOTIENT | libsbml.AST_FUNCTION_REM, [top, bottom]:
             quotient = "if(a / b < 0, ceil(a / b), floor(a / b))"
-            return formula(quotient if kind == libsbml.AST_FUNCTION_QUOTIENT else f"a - b * {quotient}", a=top, b=bottom)
+            return formula(
+                quotient if kind == libsbml.AST_FUNCTION_QUOTIENT else f"a - b * {quotient}", a=top, b=bottom
+            )
         case libsbml.AST_LOGICAL_IMPLIES, [premise, conclusion]:
             return formula("max(a == 0, b != 0)", a=premise, b=conclusion)
         case libsbml.AST_LOGICAL_NOT, [only]:

@@ -16,13 +16,17 @@ from ..model.reaction import read_equation
 from ..model.scope import Scope
 
 
-def in_counts(content: Any, system_size: float, amounts: Collection[str], overridden: Collection[str]) -> dict[str, Any]:
+def in_counts(
+    content: Any, system_size: float, amounts: Collection[str], overridden: Collection[str]
+) -> dict[str, Any]:
     """Expressions keep their units, except readings, which see counts. The derived `amounts` become counts too."""
     if not finite_number("the system size", system_size) > 0:
         raise InputError(f"the system size must be positive, not {system_size}")
     sections = dict(checked_sections(content))
     scaler = _Scaler(Scope(sections), Number(float(system_size)))
-    if vanishing := [name for name in scaler.scope.species if name not in overridden and scaler.vanishes(name)]:
+    if vanishing := [
+        name for name in scaler.scope.species if name not in overridden and scaler.vanishes(name)
+    ]:
         warnings.warn(
             f"at a system size of {system_size:g}, the positive initial amount of {', '.join(vanishing)} rounds to "
             "no molecules; give a larger --system-size, or set the count with --set",
@@ -31,13 +35,25 @@ def in_counts(content: Any, system_size: float, amounts: Collection[str], overri
         )
     reactions, events = sections["reactions"], sections.get("events")
     if isinstance(reactions, Mapping):
-        reactions = [{"name": name, **mapping_of(entry, f"reaction {name}")} for name, entry in reactions.items()]
+        reactions = [
+            {"name": name, **mapping_of(entry, f"reaction {name}")} for name, entry in reactions.items()
+        ]
     return sections | {
         "species": {name: scaler.initial(value) for name, value in scaler.scope.species.items()},
-        "parameters": {name: value and scaler.same(value) if isinstance(value, str) else value for name, value in scaler.scope.declared.items()},
-        "derived": {name: scaler.flow(value) if name in amounts else scaler.same(value) for name, value in scaler.scope.derived.items()},
-        "reactions": [scaler.reaction(mapping_of(each, "a reaction")) for each in reactions] if is_list(reactions) else reactions,
-        "events": [scaler.event(mapping_of(each, "an event")) for each in events] if is_list(events) else events,
+        "parameters": {
+            name: value and scaler.same(value) if isinstance(value, str) else value
+            for name, value in scaler.scope.declared.items()
+        },
+        "derived": {
+            name: scaler.flow(value) if name in amounts else scaler.same(value)
+            for name, value in scaler.scope.derived.items()
+        },
+        "reactions": [scaler.reaction(mapping_of(each, "a reaction")) for each in reactions]
+        if is_list(reactions)
+        else reactions,
+        "events": [scaler.event(mapping_of(each, "an event")) for each in events]
+        if is_list(events)
+        else events,
     }
 
 
@@ -90,7 +106,9 @@ class _Scaler:
         scaled = dict(fields)
         for key, value in fields.items():
             if key in LAW_KEYS:
-                scaled[key] = [law(each, LAW_KEYS[key], index > 0) for index, each in enumerate(items_of(value))]
+                scaled[key] = [
+                    law(each, LAW_KEYS[key], index > 0) for index, each in enumerate(items_of(value))
+                ]
             elif key in ("reverse_rate", "reverse_propensity"):
                 scaled[key] = law(value, key == "reverse_rate", True)
         return scaled
@@ -100,4 +118,8 @@ class _Scaler:
             name: to_text(self.count(self.tree(value))) if name in self.scope.species else self.same(value)
             for name, value in mapping_of(fields.get("set") or {}, "an event's `set`").items()
         }
-        return {**fields, **{key: self.same(fields[key]) for key in ("at", "when") if key in fields}, "set": assignments}
+        return {
+            **fields,
+            **{key: self.same(fields[key]) for key in ("at", "when") if key in fields},
+            "set": assignments,
+        }

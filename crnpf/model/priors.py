@@ -59,6 +59,40 @@ class Prior:
             return ((values >= self.first) & (values <= self.second)) / (self.second - self.first)
         return self.distribution().pdf(values)
 
+    @property
+    def median(self) -> float:
+        if self.family == "gamma":
+            return float(self.distribution().median())
+        centres = {
+            "uniform": (self.first + self.second) / 2,
+            "loguniform": math.sqrt(abs(self.first * self.second)),
+        }
+        return centres[self.family] if self.family in centres else math.exp(self.first)
+
+    def allows(self, values: np.ndarray) -> np.ndarray:
+        return (
+            (values >= self.first) & (values <= self.second)
+            if self.family.endswith("uniform")
+            else values > 0
+        )
+
+    def log_density(self, values: np.ndarray) -> np.ndarray:
+        """Written out, since a sampler calls it often and SciPy takes long to set up."""
+        first, second = self.first, self.second
+        logs = np.log(np.maximum(values, 1e-305))
+        match self.family:
+            case "uniform":
+                found = 0 * logs - math.log(second - first)
+            case "loguniform":
+                found = -logs - math.log(math.log(second / first))
+            case "gamma":
+                found = (first - 1) * logs - values / second - math.lgamma(first) - first * math.log(second)
+            case _:
+                found = (
+                    -0.5 * ((logs - first) / second) ** 2 - logs - math.log(second * math.sqrt(2 * math.pi))
+                )
+        return np.where(self.allows(values), found, -np.inf)
+
     def span(self, tail: float) -> tuple[float, float]:
         """The support or, where it is unbounded, all but `tail` of the mass on each side."""
         if self.family.endswith("uniform"):

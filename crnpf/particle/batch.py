@@ -1,7 +1,7 @@
 """Many small filters in one compiled call: for likelihoods, and for smoothing."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -44,7 +44,7 @@ class Tasks(Struct):
     picks: Reals  # a uniform number each, to choose the path
     log_likelihood: Reals
     events: Reals
-    cut: Reals  # 1 if particles were culled, and 2 if the whole run was
+    cut: Reals  # the share of the particles that were culled, per stop; 1 if the whole run was given up
     paths: Tables  # (report time, row, task)
 
 
@@ -68,7 +68,11 @@ def _work(run: Run, tasks: Tasks) -> None:
                 break
         status = run.signals[STATUS]
         tasks.log_likelihood[task], tasks.events[task] = total, memory.events
-        tasks.cut[task] = 2.0 if status == TOO_MANY_EVENTS else min(memory.culled, 1)
+        tasks.cut[task] = (
+            1.0
+            if status == TOO_MANY_EVENTS
+            else min(memory.culled / run.particles.size / run.stops.time.size, 0.5)
+        )
         if status == RUNNING and len(tasks.paths):
             trace_back(run, _pick(run, tasks.picks[task]), 0, tasks.paths, task)
         if status not in (RUNNING, CANCELLED, BAD_STATE):
@@ -119,6 +123,7 @@ class Batch:
         schedules: Sequence[Schedule],
         options: Options,
         history: int = 0,
+        culls: bool = False,
     ) -> None:
         self.model, self.structure, self.schedules, self.history = (
             model,
@@ -138,7 +143,9 @@ class Batch:
             # Far above any reading: a self-amplifying particle that is there has no chance to speak of.
             for run in self.runs:
                 slot = self.structure.inputs.index(ceiling_of(column))
-                run.lockstep.constants[slot] = 4 * np.fmax.reduce(np.abs(values), initial=0.0) or math.inf
+                run.lockstep.constants[slot] = (
+                    culls * 4 * np.fmax.reduce(np.abs(values), initial=0.0)
+                ) or math.inf
         _work(self.runs[0], Tasks(taken=np.zeros(1, np.int64)))  # only compiles, where Ctrl-C can reach it
 
     def _axes(self) -> Axes | None:
@@ -153,7 +160,6 @@ class Batch:
         rng: np.random.Generator,
         draw: DrawParameters | None = None,
         allowance: float = math.inf,
-        tick: Callable[[], object] | None = None,
     ) -> Iterator[Tasks]:
         """Run `count` filters, with `values` of the varied parameters, and at most `allowance` events a particle."""
         per_task = len(self.schedules) * self.width * (len(self.structure.rows) + 1)
@@ -170,7 +176,6 @@ class Batch:
                 lambda rank, tasks=tasks: _work(self.runs[rank], tasks),
                 min(len(self.runs), size),
                 self.signals,
-                tick,
             )  # type: ignore[misc]
             for run in self.runs:
                 if run.signals[STATUS] == BAD_STATE:

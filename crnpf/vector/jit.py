@@ -103,7 +103,10 @@ def copy(typing: Any, target: Any, source: Any) -> Any:
     """All of `source`, to the start of `target`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        to, origin = (context.make_array(kind)(context, builder, each) for kind, each in zip(signature.args, values, strict=True))
+        to, origin = (
+            context.make_array(kind)(context, builder, each)
+            for kind, each in zip(signature.args, values, strict=True)
+        )
         cgutils.raw_memmove(builder, to.data, origin.data, origin.nitems, origin.itemsize)
 
     fits = all((each.dtype, each.ndim, each.layout) == (source.dtype, 1, "C") for each in (target, source))

@@ -10,9 +10,11 @@ from pathlib import Path
 from dask.system import CPU_COUNT
 from matplotlib.figure import Figure
 
+from crnpf.plots import style
+
 from ..config.jobs import file_name
 from ..store.reader import Store
-from ..views import find_view, style
+from ..views import find_view
 from ..views.table import Table
 
 _FIGURES_PER_PROCESS = 4  # fewer would not pay for its start

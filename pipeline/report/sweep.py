@@ -10,12 +10,13 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from crnpf.measures import Estimate
+from crnpf.plots import style
 
 from ..config.jobs import file_name
 from ..store.create import write_dataset
 from ..store.format import FORMAT_VERSION
 from ..store.reader import Store
-from ..views import find_view, style
+from ..views import find_view
 from ..views.table import Cell, Table
 from .items import Item, rounded
 

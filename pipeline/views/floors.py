@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from crnpf import measures
+from crnpf.plots import style
 
 from ..store.reader import Store
-from . import style
 from .point_error import calibration, coverage, headline
 from .table import Cell, Table
 from .trials import finished, partner, point_errors

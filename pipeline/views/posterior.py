@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from crnpf import measures
 from crnpf.measures import Estimate
+from crnpf.plots import style
 
 from ..store.reader import Store
-from . import style
 from .table import Cell, Table
 from .trials import by_target, finished, panel_title, quantity
 

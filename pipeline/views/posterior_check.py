@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
+from crnpf.plots import style
+
 from ..store.reader import Store
-from . import style
 from .posterior import curve, finish_panel, headline, histogram
 from .table import Cell, Table
 from .trials import by_target, panel_title, partner

@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from crnpf import measures
 from crnpf.measures import Estimate
+from crnpf.plots import style
+from crnpf.plots.paths import draw_counts
 
 from ..store.reader import Store
-from . import style
 from .table import Cell, Table
 from .trials import by_target
 
@@ -30,28 +29,6 @@ def tables(stores: Sequence[Store]) -> list[Table]:
         for store, target, data in by_target(stores)
     ]
     return [Table(["problem", "species", "mean over time", "final count"], rows)]
-
-
-def draw_counts(ax: Axes, times: np.ndarray, counts: np.ndarray, species: Sequence[str]) -> None:
-    """As many species as there are colours."""
-    for name, column, colour in zip(species, counts.T, style.COLOURS, strict=False):
-        ax.step(
-            times,
-            column,
-            where="post",
-            color=colour,
-            linewidth=0.7,
-            label=f"count of {name}",
-            rasterized=times.size > 20_000,
-        )
-    shown = len(style.COLOURS)
-    ax.set(
-        xlabel="time",
-        ylabel="count" if len(species) <= shown else f"count (first {shown} of {len(species)} species)",
-    )
-    ax.margins(x=0)
-    style.whole_ticks(ax.yaxis)
-    style.legend_below(ax)
 
 
 def figure(stores: Sequence[Store]) -> Figure:

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from matplotlib.transforms import offset_copy
 
-from crnpf.measures import Estimate
+from ..measures import Estimate
 
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = COLOURS = (
@@ -88,11 +88,11 @@ def whole_ticks(axis: Any) -> None:
     axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
 
 
-def log_scale(ax: Axes, which: str) -> None:
+def log_scale(ax: Axes, which: str, subdivided: bool = True) -> None:
     """With plain numbers as labels, since mathematical text is off."""
     ax.set(**{f"{which}scale": "log"})
     axis, (low, high) = getattr(ax, f"{which}axis"), getattr(ax, f"get_{which}lim")()
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 60 * low else (1,)))
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if subdivided and high < 60 * low else (1,)))
     axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
     axis.set_minor_formatter(NullFormatter())
 
@@ -108,26 +108,47 @@ def error_bars(ax: Axes, positions: Any, estimates: Sequence[Estimate], index: i
     ax.errorbar(positions, value, [value - low, high - value], **look | more)
 
 
-def band(ax: Axes, times: np.ndarray, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+def short(label: object, width: int = 24) -> str:
+    text = " ".join(str(label).split())
+    return text if len(text) <= width else text[: width - 1] + "…"
+
+
+def dots(ax: Axes, times: np.ndarray, values: np.ndarray, label: str | None = None) -> None:
+    many = np.count_nonzero(~np.isnan(values)) > 300
+    look: dict[str, Any] = (
+        {"markersize": 2, "alpha": 0.35, "rasterized": True} if many else {"markersize": 3.5}
+    )
+    ax.plot(times, values, "o", color=VERMILION, markeredgewidth=0, label=label, zorder=4, **look)
+
+
+def band(
+    ax: Axes,
+    times: np.ndarray,
+    mean: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    label: str = "filter's mean",
+    steps: bool = True,
+) -> None:
     heavy = times.size > 5000  # too many points for a vector file
     ax.fill_between(
         times,
         lower,
         upper,
-        step="post",
+        step="post" if steps else None,
         color=SKY,
         alpha=0.45,
         linewidth=0,
         label="68% interval",
         rasterized=heavy,
     )
-    ax.step(
+    ax.plot(
         times,
         mean,
-        where="post",
+        drawstyle="steps-post" if steps else "default",
         color=BLUE,
         linewidth=1.1,
-        label="filter's mean",
+        label=label,
         zorder=3,
         rasterized=heavy,
     )

@@ -1,0 +1,1 @@
+"""The joint posterior of any number of parameters, from likelihoods by either engine."""

@@ -1,0 +1,142 @@
+"""The verb `likelihood`."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..base import limits
+from ..base.arguments import Seed, generator, one_of, whole_number
+from ..base.errors import CrnpfError, CrnpfWarning, InputError, quoted, suggestion
+from ..exact.workspace import TooLarge
+from ..model.model import Model
+from ..observations.read import Data
+from .estimators import ExactEstimator, ParticleEstimator, exact_if_cheaper, schedules_of
+
+METHODS = ("auto", "exact", "particle")
+
+_EXACT_SECONDS = 0.3  # for one value, up to which `auto` prefers a likelihood without noise
+_ALLOWANCE = 20  # events of a self-amplifying network, over those at its stated values
+
+
+def likelihood(
+    model: Model,
+    data: Data,
+    *,
+    t_start: float | None = None,
+    t_end: float | None = None,
+    method: str = "auto",
+    particles: int = 1000,
+    threads: int = 1,
+    cut_explosions: bool = True,
+) -> "Likelihood":
+    """Prepare a model and its data, for log-likelihoods at any values of the parameters that have priors.
+
+    `auto` is exact where that is quick at the stated values. With `cut_explosions`, particles of a
+    self-amplifying network are given up once they are far above every reading, or far busier than
+    at the stated values.
+    """
+    one_of("method", method, METHODS)
+    schedules, threads = schedules_of(model, data, t_start, t_end), whole_number("threads", threads, 1024)
+    particles = whole_number("particles", particles, limits.PARTICLES)
+    stated = np.array([[model.parameters.get(name, prior.median) for name, prior in model.priors.items()]])
+    if method != "particle":
+        exact = ExactEstimator(model, schedules, threads)
+        if exact_if_cheaper(exact, stated, _EXACT_SECONDS) or method == "exact":
+            return Likelihood(model, exact)
+    estimator = ParticleEstimator(model, schedules, min(particles, 32), threads, cut_explosions)
+    if estimator.runaway:
+        estimator.allowance = 1e7
+        pilot = estimator(stated, np.random.default_rng(0))
+        if np.isfinite(pilot.log_likelihood[0]):
+            estimator.allowance = max(1e5, _ALLOWANCE * float(estimator.events(pilot)[0]))
+    estimator.particles = particles
+    return Likelihood(model, estimator)
+
+
+class Likelihood:
+    """Call it with a value, or an array of values, for each of `parameters`: by name, or along a last axis."""
+
+    def __init__(self, model: Model, estimator: ExactEstimator | ParticleEstimator) -> None:
+        self._model, self._estimator = model, estimator
+        self.parameters, self.method = tuple(model.priors), estimator.name
+
+    def __repr__(self) -> str:
+        return f"Likelihood of ({', '.join(self.parameters)}), method {self.method}"
+
+    def __call__(self, values: Mapping[str, ArrayLike] | ArrayLike = (), seed: Seed = None) -> Any:
+        """A float, or an array from independent runs.
+
+        A value outside its prior that makes the model impossible, such as a negative rate, gives -inf.
+        """
+        table, rng = self._table(values), generator(seed)
+        shape, table = table.shape[:-1], table.reshape(int(np.prod(table.shape[:-1])), len(self.parameters))
+        inside = np.ones(len(table), bool)
+        for column, prior in zip(table.T, self._model.priors.values(), strict=True):
+            inside &= prior.allows(column)
+        logs = np.full(len(table), -np.inf)
+        if inside.any():
+            logs[inside] = self._evaluate(table[inside], rng)
+        if not inside.all():
+            logs[~inside] = self._evaluate_outside(table[~inside], rng)
+        return logs.reshape(shape) if shape else float(logs[0])
+
+    def _evaluate(self, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        exact = isinstance(self._estimator, ExactEstimator)
+        found = (
+            self._estimator.checked(table)
+            if isinstance(self._estimator, ExactEstimator)
+            else self._estimator(table, rng)
+        )
+        given_up = (found.cut > 0) & np.isneginf(found.log_likelihood)
+        if exact and given_up.any():
+            at = ", ".join(
+                f"{name}={value:g}"
+                for name, value in zip(self.parameters, table[np.argmax(given_up)], strict=True)
+            )
+            raise TooLarge(f"would need more states or operations than its limits allow{at and ' at ' + at}")
+        if given_up.any():
+            note = "some values were cut off as explosive, and got -inf; cut_explosions=False follows them to the end"
+            warnings.warn(note, CrnpfWarning, stacklevel=3)
+        return found.log_likelihood
+
+    def _evaluate_outside(self, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        try:
+            return self._evaluate(table, rng)
+        except TooLarge:
+            raise
+        except CrnpfError:
+            halves = np.array_split(table, 2)
+            return (
+                np.concatenate([self._evaluate_outside(half, rng) for half in halves])
+                if len(table) > 1
+                else np.array([-np.inf])
+            )
+
+    def _table(self, values: Any) -> np.ndarray:
+        names = self.parameters
+        if hasattr(values, "keys"):
+            for name in values.keys():  # noqa: SIM118 (a Series or a Dataset does not iterate over its keys)
+                if name not in names:
+                    raise InputError(
+                        f"{quoted(name)} has no prior, so it cannot be varied{suggestion(str(name), names)}"
+                    )
+            if missing := [name for name in names if name not in values]:
+                raise InputError(f"there is no value for {', '.join(missing)}")
+        try:
+            if hasattr(values, "keys"):
+                values = (
+                    np.stack(np.broadcast_arrays(*(values[name] for name in names)), axis=-1) if names else ()
+                )
+            table = np.atleast_1d(np.asarray(values, float))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"the values must be numbers, or arrays of one shape: {error}") from None
+        if table.shape[-1] != len(names):
+            raise InputError(
+                f"the last axis must hold the values of ({', '.join(names)}), but its length is {table.shape[-1]}"
+            )
+        if not np.isfinite(table).all():
+            raise InputError("every value must be a finite number")
+        return table
