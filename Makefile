@@ -12,12 +12,15 @@ $(BIN)/uv pip install --python $(BIN)/python $(PINNED) --editable '$(1)' || $(PI
 -@$(BIN)/python -m compileall -qq -j0 -x '/tests?/' $(VENV)/lib
 endef
 
-.PHONY: install reproduce quick test lint bench dvc dvc.yaml
+.PHONY: install reproduce paper quick test lint bench dvc dvc.yaml
 
 install: $(VENV)/.installed
 
 reproduce: install
 	$(BIN)/crnpf reproduce $(ARGS)
+
+paper: install
+	$(BIN)/crnpf reproduce --paper $(ARGS)
 
 quick: install
 	$(BIN)/crnpf reproduce scale=quick $(ARGS)

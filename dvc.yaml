@@ -1,7 +1,7 @@
 # Made by `make dvc.yaml` from the presets in conf/experiment.
 stages:
   convergence:
-    cmd: crnpf run experiment=convergence seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    cmd: python -m pipeline.checkout run experiment=convergence seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
     deps:
     - conf/experiment/convergence.yaml
     - conf/experiment/cmtve.yaml
@@ -13,7 +13,20 @@ stages:
     - conf/model/toggle.yaml
     - conf/config.yaml
     - conf/scale/${scale}.yaml
-    - crnpf
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
     - pipeline/kinds
     - pipeline/trials
     - pipeline/config
@@ -28,7 +41,7 @@ stages:
     - results/stores/convergence_seir_paper.zarr
     - results/stores/convergence_seir_default.zarr
   exact05:
-    cmd: crnpf run experiment=exact05 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    cmd: python -m pipeline.checkout run experiment=exact05 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
     deps:
     - conf/experiment/exact05.yaml
     - conf/experiment/posterior.yaml
@@ -37,7 +50,20 @@ stages:
     - conf/model/circuit.yaml
     - conf/config.yaml
     - conf/scale/${scale}.yaml
-    - crnpf
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
     - pipeline/kinds
     - pipeline/trials
     - pipeline/config
@@ -46,7 +72,7 @@ stages:
     - results/stores/exact05_c1.zarr
     - results/stores/exact05_c2.zarr
   exact07:
-    cmd: crnpf run experiment=exact07 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    cmd: python -m pipeline.checkout run experiment=exact07 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
     deps:
     - conf/experiment/exact07.yaml
     - conf/experiment/posterior.yaml
@@ -55,7 +81,20 @@ stages:
     - conf/model/toggle.yaml
     - conf/config.yaml
     - conf/scale/${scale}.yaml
-    - crnpf
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
     - pipeline/kinds
     - pipeline/trials
     - pipeline/config
@@ -64,7 +103,7 @@ stages:
     - results/stores/exact07_alpha1.zarr
     - results/stores/exact07_alpha2.zarr
   exact09:
-    cmd: crnpf run experiment=exact09 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    cmd: python -m pipeline.checkout run experiment=exact09 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
     deps:
     - conf/experiment/exact09.yaml
     - conf/experiment/posterior.yaml
@@ -73,7 +112,20 @@ stages:
     - conf/model/toggle.yaml
     - conf/config.yaml
     - conf/scale/${scale}.yaml
-    - crnpf
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
     - pipeline/kinds
     - pipeline/trials
     - pipeline/config
@@ -82,7 +134,7 @@ stages:
     - results/stores/exact09_alpha1.zarr
     - results/stores/exact09_alpha2.zarr
   fig01:
-    cmd: crnpf run experiment=fig01 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    cmd: python -m pipeline.checkout run experiment=fig01 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
     deps:
     - conf/experiment/fig01.yaml
     - conf/experiment/cmtve.yaml
@@ -90,7 +142,20 @@ stages:
     - conf/model/linear.yaml
     - conf/config.yaml
     - conf/scale/${scale}.yaml
-    - crnpf
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
     - pipeline/kinds
     - pipeline/trials
     - pipeline/config
@@ -98,7 +163,7 @@ stages:
     outs:
     - results/stores/fig01.zarr
   fig02:
-    cmd: crnpf run experiment=fig02 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    cmd: python -m pipeline.checkout run experiment=fig02 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
     deps:
     - conf/experiment/fig02.yaml
     - conf/experiment/point_error.yaml
@@ -106,7 +171,20 @@ stages:
     - conf/model/linear.yaml
     - conf/config.yaml
     - conf/scale/${scale}.yaml
-    - crnpf
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
     - pipeline/kinds
     - pipeline/trials
     - pipeline/config
@@ -114,7 +192,7 @@ stages:
     outs:
     - results/stores/fig02.zarr
   fig03:
-    cmd: crnpf run experiment=fig03 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    cmd: python -m pipeline.checkout run experiment=fig03 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
     deps:
     - conf/experiment/fig03.yaml
     - conf/experiment/point_error.yaml
@@ -122,7 +200,20 @@ stages:
     - conf/model/linear.yaml
     - conf/config.yaml
     - conf/scale/${scale}.yaml
-    - crnpf
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
     - pipeline/kinds
     - pipeline/trials
     - pipeline/config
@@ -130,7 +221,7 @@ stages:
     outs:
     - results/stores/fig03_c2.zarr
   fig04:
-    cmd: crnpf run experiment=fig04 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    cmd: python -m pipeline.checkout run experiment=fig04 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
     deps:
     - conf/experiment/fig04.yaml
     - conf/experiment/tracking.yaml
@@ -138,7 +229,20 @@ stages:
     - conf/model/circuit.yaml
     - conf/config.yaml
     - conf/scale/${scale}.yaml
-    - crnpf
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
     - pipeline/kinds
     - pipeline/trials
     - pipeline/config
@@ -146,7 +250,7 @@ stages:
     outs:
     - results/stores/fig04_D.zarr
   fig05:
-    cmd: crnpf run experiment=fig05 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    cmd: python -m pipeline.checkout run experiment=fig05 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
     deps:
     - conf/experiment/fig05.yaml
     - conf/experiment/posterior.yaml
@@ -155,7 +259,20 @@ stages:
     - conf/model/circuit.yaml
     - conf/config.yaml
     - conf/scale/${scale}.yaml
-    - crnpf
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
     - pipeline/kinds
     - pipeline/trials
     - pipeline/config
@@ -164,7 +281,7 @@ stages:
     - results/stores/fig05_c1.zarr
     - results/stores/fig05_c2.zarr
   fig06:
-    cmd: crnpf run experiment=fig06 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    cmd: python -m pipeline.checkout run experiment=fig06 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
     deps:
     - conf/experiment/fig06.yaml
     - conf/experiment/tracking.yaml
@@ -172,7 +289,20 @@ stages:
     - conf/model/toggle.yaml
     - conf/config.yaml
     - conf/scale/${scale}.yaml
-    - crnpf
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
     - pipeline/kinds
     - pipeline/trials
     - pipeline/config
@@ -180,7 +310,7 @@ stages:
     outs:
     - results/stores/fig06.zarr
   fig07:
-    cmd: crnpf run experiment=fig07 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    cmd: python -m pipeline.checkout run experiment=fig07 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
     deps:
     - conf/experiment/fig07.yaml
     - conf/experiment/posterior.yaml
@@ -189,7 +319,20 @@ stages:
     - conf/model/toggle.yaml
     - conf/config.yaml
     - conf/scale/${scale}.yaml
-    - crnpf
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
     - pipeline/kinds
     - pipeline/trials
     - pipeline/config
@@ -198,7 +341,7 @@ stages:
     - results/stores/fig07_alpha1.zarr
     - results/stores/fig07_alpha2.zarr
   fig08:
-    cmd: crnpf run experiment=fig08 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    cmd: python -m pipeline.checkout run experiment=fig08 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
     deps:
     - conf/experiment/fig08.yaml
     - conf/experiment/sample_paths.yaml
@@ -206,7 +349,20 @@ stages:
     - conf/model/toggle.yaml
     - conf/config.yaml
     - conf/scale/${scale}.yaml
-    - crnpf
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
     - pipeline/kinds
     - pipeline/trials
     - pipeline/config
@@ -215,7 +371,7 @@ stages:
     - results/stores/fig08_slow.zarr
     - results/stores/fig08_fast.zarr
   fig09:
-    cmd: crnpf run experiment=fig09 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    cmd: python -m pipeline.checkout run experiment=fig09 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
     deps:
     - conf/experiment/fig09.yaml
     - conf/experiment/posterior.yaml
@@ -224,7 +380,20 @@ stages:
     - conf/model/toggle.yaml
     - conf/config.yaml
     - conf/scale/${scale}.yaml
-    - crnpf
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
     - pipeline/kinds
     - pipeline/trials
     - pipeline/config
@@ -233,7 +402,7 @@ stages:
     - results/stores/fig09_alpha1.zarr
     - results/stores/fig09_alpha2.zarr
   fig10:
-    cmd: crnpf run experiment=fig10 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    cmd: python -m pipeline.checkout run experiment=fig10 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
     deps:
     - conf/experiment/fig10.yaml
     - conf/experiment/tracking.yaml
@@ -241,7 +410,20 @@ stages:
     - conf/model/seir.yaml
     - conf/config.yaml
     - conf/scale/${scale}.yaml
-    - crnpf
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
     - pipeline/kinds
     - pipeline/trials
     - pipeline/config
@@ -249,7 +431,7 @@ stages:
     outs:
     - results/stores/fig10_hidden.zarr
   fig11:
-    cmd: crnpf run experiment=fig11 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    cmd: python -m pipeline.checkout run experiment=fig11 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
     deps:
     - conf/experiment/fig11.yaml
     - conf/experiment/point_error.yaml
@@ -257,7 +439,20 @@ stages:
     - conf/model/seir.yaml
     - conf/config.yaml
     - conf/scale/${scale}.yaml
-    - crnpf
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
     - pipeline/kinds
     - pipeline/trials
     - pipeline/config
@@ -265,7 +460,7 @@ stages:
     outs:
     - results/stores/fig11_hidden.zarr
   fig12:
-    cmd: crnpf run experiment=fig12 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    cmd: python -m pipeline.checkout run experiment=fig12 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
     deps:
     - conf/experiment/fig12.yaml
     - conf/experiment/point_error.yaml
@@ -273,7 +468,20 @@ stages:
     - conf/model/seir.yaml
     - conf/config.yaml
     - conf/scale/${scale}.yaml
-    - crnpf
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
     - pipeline/kinds
     - pipeline/trials
     - pipeline/config
@@ -281,7 +489,7 @@ stages:
     outs:
     - results/stores/fig12_kappa.zarr
   fig13:
-    cmd: crnpf run experiment=fig13 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    cmd: python -m pipeline.checkout run experiment=fig13 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
     deps:
     - conf/experiment/fig13.yaml
     - conf/experiment/past_state.yaml
@@ -289,7 +497,20 @@ stages:
     - conf/model/seir.yaml
     - conf/config.yaml
     - conf/scale/${scale}.yaml
-    - crnpf
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
     - pipeline/kinds
     - pipeline/trials
     - pipeline/config
@@ -297,7 +518,7 @@ stages:
     outs:
     - results/stores/fig13_E.zarr
   floors:
-    cmd: crnpf run experiment=floors seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    cmd: python -m pipeline.checkout run experiment=floors seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
     deps:
     - conf/experiment/floors.yaml
     - conf/experiment/point_error.yaml
@@ -309,7 +530,20 @@ stages:
     - conf/model/toggle.yaml
     - conf/config.yaml
     - conf/scale/${scale}.yaml
-    - crnpf
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
     - pipeline/kinds
     - pipeline/trials
     - pipeline/config
@@ -321,8 +555,111 @@ stages:
     - results/stores/floors_seir.zarr
     - results/stores/floors_linear_c2.zarr
     - results/stores/floors_seir_kappa.zarr
+  infer07:
+    cmd: python -m pipeline.checkout run experiment=infer07 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    deps:
+    - conf/experiment/infer07.yaml
+    - conf/experiment/posterior.yaml
+    - conf/filter/infer.yaml
+    - conf/model/toggle.yaml
+    - conf/config.yaml
+    - conf/scale/${scale}.yaml
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
+    - pipeline/kinds
+    - pipeline/trials
+    - pipeline/config
+    - pipeline/store
+    outs:
+    - results/stores/infer07_alpha1.zarr
+  infer_c2:
+    cmd: python -m pipeline.checkout run experiment=infer_c2 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    deps:
+    - conf/experiment/infer_c2.yaml
+    - conf/experiment/calibration.yaml
+    - conf/filter/infer.yaml
+    - conf/model/linear.yaml
+    - conf/config.yaml
+    - conf/scale/${scale}.yaml
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
+    - pipeline/kinds
+    - pipeline/trials
+    - pipeline/config
+    - pipeline/store
+    outs:
+    - results/stores/infer_c2_linear_c2.zarr
+  snapshots:
+    cmd: python -m pipeline.checkout run experiment=snapshots seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    deps:
+    - conf/experiment/snapshots.yaml
+    - conf/experiment/point_error.yaml
+    - conf/filter/default.yaml
+    - conf/model/circuit.yaml
+    - conf/model/linear.yaml
+    - conf/model/seir.yaml
+    - conf/config.yaml
+    - conf/scale/${scale}.yaml
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
+    - pipeline/kinds
+    - pipeline/trials
+    - pipeline/config
+    - pipeline/store
+    outs:
+    - results/stores/snapshots_linear_10.zarr
+    - results/stores/snapshots_linear_2p5.zarr
+    - results/stores/snapshots_linear_0p5.zarr
+    - results/stores/snapshots_linear_0p1.zarr
+    - results/stores/snapshots_linear_continuous.zarr
+    - results/stores/snapshots_circuit_2.zarr
+    - results/stores/snapshots_circuit_0p5.zarr
+    - results/stores/snapshots_circuit_0p1.zarr
+    - results/stores/snapshots_circuit_0p025.zarr
+    - results/stores/snapshots_circuit_continuous.zarr
+    - results/stores/snapshots_seir_20.zarr
+    - results/stores/snapshots_seir_5.zarr
+    - results/stores/snapshots_seir_1.zarr
+    - results/stores/snapshots_seir_0p25.zarr
+    - results/stores/snapshots_seir_continuous.zarr
   table1:
-    cmd: crnpf run experiment=table1 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    cmd: python -m pipeline.checkout run experiment=table1 seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
     deps:
     - conf/experiment/table1.yaml
     - conf/experiment/resampling_table.yaml
@@ -334,7 +671,20 @@ stages:
     - conf/model/toggle.yaml
     - conf/config.yaml
     - conf/scale/${scale}.yaml
-    - crnpf
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
     - pipeline/kinds
     - pipeline/trials
     - pipeline/config
@@ -347,7 +697,7 @@ stages:
     - results/stores/table1_linear_c2.zarr
     - results/stores/table1_seir_kappa.zarr
   report:
-    cmd: crnpf report results
+    cmd: python -m pipeline.checkout report results
     deps:
     - results/stores/convergence_linear_paper.zarr
     - results/stores/convergence_linear_default.zarr
@@ -386,6 +736,23 @@ stages:
     - results/stores/floors_seir.zarr
     - results/stores/floors_linear_c2.zarr
     - results/stores/floors_seir_kappa.zarr
+    - results/stores/infer07_alpha1.zarr
+    - results/stores/infer_c2_linear_c2.zarr
+    - results/stores/snapshots_linear_10.zarr
+    - results/stores/snapshots_linear_2p5.zarr
+    - results/stores/snapshots_linear_0p5.zarr
+    - results/stores/snapshots_linear_0p1.zarr
+    - results/stores/snapshots_linear_continuous.zarr
+    - results/stores/snapshots_circuit_2.zarr
+    - results/stores/snapshots_circuit_0p5.zarr
+    - results/stores/snapshots_circuit_0p1.zarr
+    - results/stores/snapshots_circuit_0p025.zarr
+    - results/stores/snapshots_circuit_continuous.zarr
+    - results/stores/snapshots_seir_20.zarr
+    - results/stores/snapshots_seir_5.zarr
+    - results/stores/snapshots_seir_1.zarr
+    - results/stores/snapshots_seir_0p25.zarr
+    - results/stores/snapshots_seir_continuous.zarr
     - results/stores/table1_linear.zarr
     - results/stores/table1_circuit.zarr
     - results/stores/table1_toggle.zarr
@@ -393,6 +760,7 @@ stages:
     - results/stores/table1_linear_c2.zarr
     - results/stores/table1_seir_kappa.zarr
     - crnpf/measures.py
+    - crnpf/plots
     - pipeline/store
     - pipeline/views
     - pipeline/report

@@ -7,6 +7,11 @@ defaults:
   - experiment: point_error
 
 model_file: null
+system_size: null
+one_way: []
+data_file: null
+t_start: null
+interval: null
 trials: 100
 particles: 1000
 t_end: 20

@@ -8,10 +8,11 @@ __version__ = "1.0.0"
 
 
 def source_digest(folders: Iterable[Path]) -> str:
-    """Hash the Python files under `folders`, whatever their location and line ends."""
+    """Hash the Python files under `folders`, whatever their location and line ends. Plots decide no result."""
     digest = hashlib.sha256()
     for folder in folders:
         for name in sorted(file.relative_to(folder).as_posix() for file in folder.rglob("*.py")):
-            digest.update(name.encode())
-            digest.update((folder / name).read_bytes().replace(b"\r\n", b"\n"))
+            if not name.startswith("plots/"):
+                digest.update(name.encode())
+                digest.update((folder / name).read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()[:12]

@@ -17,12 +17,13 @@ from crnpf import CrnpfError, CrnpfWarning, InputError, __version__
 
 _OVERRIDES = """overrides are Hydra's KEY=VALUE:
   experiment   point_error, cmtve, resampling_table, tracking, posterior, past_state,
-               sample_paths, or a preset: fig01 to fig13, table1, ...
+               sample_paths, fit, calibration, or a preset: fig01 to fig13, table1, ...
   model        linear, circuit, toggle, seir; or model_file=FILE
-  filter       default, paper, exact
+  filter       default, paper, exact, infer
   cluster      local, remote, slurm; cluster.workers=N, cluster.address=ADDRESS
   scale        paper, quick
-  also         trials, particles, t_end, seed, out, overwrite, model.parameters.NAME"""
+  also         trials, particles, t_end, interval, seed, out, overwrite, model.parameters.NAME;
+               for fit, data_file=FILE and t_start"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -31,7 +32,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="crnpf", description="Filters for partly observed stochastic reaction networks.")
+    parser = _Parser(
+        prog="crnpf", description="Hidden states and unknown rates of stochastic reaction networks."
+    )
     parser.add_argument("--version", action="version", version=f"crnpf {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -47,41 +50,77 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument("--config-dir", type=Path, metavar="DIR", help="a folder with config groups of your own")
     for each in (reproduce, run):
         each.add_argument("overrides", nargs="*", metavar="OVERRIDE")
+        each.add_argument("-c", "--cfg", choices=["job", "all"], help="print what would run, and stop")
+        each.add_argument("--resolve", action="store_true", help="as in Hydra; --cfg always resolves")
+    reproduce.add_argument("--paper", action="store_true", help="only the paper's own figures and table")
     report = command("report", "make figures and tables from the stores alone")
     report.add_argument(
         "folder", nargs="?", type=Path, default=Path("results"), metavar="DIR", help="default: results"
     )
 
-    simulate = command("simulate", "simulate one path exactly")
-    fit = command("filter", "estimate hidden species and unknown rates from an observed path")
-    for each in (simulate, fit):
-        each.add_argument("model", metavar="MODEL", help="a YAML or SBML file, or a built-in name")
-        each.add_argument(
-            "--t-end", type=float, metavar="T", required=each is simulate, help="the final time"
-        )
-        each.add_argument("--seed", type=int, metavar="N", help="default: a new one, which is printed")
-        each.add_argument(
-            "--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter or initial count"
-        )
-        each.add_argument("--observed", action="append", metavar="NAME", help="observe these species instead")
-        each.add_argument("--plot", type=Path, metavar="FILE", help="draw the result: .png, .pdf or .svg")
-    simulate.add_argument("--out", type=Path, metavar="FILE.csv", help="default: standard output")
-    simulate.add_argument(
-        "--only-observed", action="store_true", help="leave out the hidden species and their events"
-    )
-    simulate.add_argument("--json", action="store_true", help="print a summary as one JSON object")
+    simulate = command("simulate", "simulate paths and readings exactly")
+    fit = command("filter", "estimate the hidden species from observed paths or readings")
+    infer = command("infer", "sample the joint posterior of the parameters that have priors")
+    for each in (simulate, fit, infer):
+        _add_model_arguments(each, needs_end=each is simulate)
+    for each in (fit, infer):
+        _add_data_arguments(each)
+    _add_simulate_arguments(simulate)
     _add_filter_arguments(fit)
+    _add_infer_arguments(infer)
     return parser
 
 
-def _add_filter_arguments(fit: argparse.ArgumentParser) -> None:
-    fit.add_argument(
-        "data", type=Path, metavar="DATA", help="a CSV, TSV or xlsx file with a row for every jump"
+def _add_model_arguments(command: argparse.ArgumentParser, needs_end: bool) -> None:
+    add, many = command.add_argument, dict[str, Any](action="append", default=[])
+    add("model", metavar="MODEL", help="a YAML or SBML file, or a built-in name")
+    add("--t-end", type=float, metavar="T", required=needs_end, help="the final time")
+    add("--seed", type=int, metavar="N", help="default: a new one, which is printed")
+    add("--json", action="store_true", help="print the result as one JSON object")
+    add("--plot", type=Path, metavar="FILE", help="draw the result: .png, .pdf or .svg")
+    add = command.add_argument_group("changes to the model").add_argument
+    add("--set", metavar="NAME=VALUE", help="a parameter or initial count", **many)
+    add("--observed", action="append", metavar="NAME", help="observe these species instead")
+    add("--reading", metavar="NAME=LAW", help="a column and its law, such as 'glow=normal(3 * M, 2)'", **many)
+    add("--system-size", type=float, metavar="OMEGA", help="molecules in one unit of the file's amounts")
+    add("--one-way", metavar="REACTION", help="do not split this reversible SBML reaction", **many)
+    if not needs_end:
+        add("--prior", metavar="NAME=DIST", help="make a parameter unknown", **many)
+
+
+def _add_data_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "data",
+        type=Path,
+        nargs="+",
+        metavar="DATA",
+        help="CSV, TSV or xlsx files; each is a series, or several",
     )
-    fit.add_argument(
-        "--prior", action="append", default=[], metavar="NAME=DIST", help="make a parameter unknown"
+    command.add_argument(
+        "--threads", type=int, metavar="N", help="default: every core; the result is the same"
     )
-    fit.add_argument(
+    add = command.add_argument_group("the data").add_argument
+    add("--t-start", metavar="T", help="the time, or date, at which the model's initial state holds")
+    add("--series", metavar="COLUMN", help="the column that tells series apart; default: series")
+    add("--line-list", action="store_true", help="each row is one case, in any order")
+    add("--time-unit", metavar="UNIT", help="the model's unit, if the times are dates: day, hour, ...")
+    add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", help="such as cp1251")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+def _add_simulate_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--every", type=float, metavar="DT", help="give counts and readings at regular times")
+    add("--paths", type=int, metavar="N", help="independent paths, told apart by a series column")
+    add("--out", type=Path, metavar="FILE.csv", help="default: standard output")
+    add("--only-observed", action="store_true", help="leave out the hidden species and their events")
+
+
+def _add_filter_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add(
         "--past",
         action="append",
         default=[],
@@ -89,33 +128,38 @@ def _add_filter_arguments(fit: argparse.ArgumentParser) -> None:
         metavar="T0",
         help="also estimate this earlier state",
     )
-    fit.add_argument(
-        "--every", type=float, metavar="DT", help="report at regular times as well as at the jumps"
+    add("--smooth", action="store_true", help="estimate the whole path given all the data")
+    add("--every", type=float, metavar="DT", help="report at regular times as well as at the rows")
+    add("--out", type=Path, metavar="FILE", help="save the result: .zarr (all of it) or .csv")
+    add = command.add_argument_group("the filter").add_argument
+    add("--method", choices=["particle", "exact"], default="particle")
+    add("--particles", type=float, default=10_000, metavar="N", help="default: 10000")
+    add("--proposal", choices=["optimal", "uniform"], default="optimal")
+    add("--resample", choices=["ess", "always", "adaptive", "never"], default="ess")
+    add("--resampler", choices=["systematic", "offspring"], default="systematic")
+    add("--ess-threshold", type=float, metavar="SHARE", help="resample below this share of the particles")
+
+
+def _add_infer_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--out", type=Path, metavar="FILE", help="save the result: .zarr (all of it) or .csv (the draws)"
     )
-    fit.add_argument(
-        "--json", action="store_true", help="print the result at the final time as one JSON object"
+    add = command.add_argument_group("the sampler").add_argument
+    add(
+        "--ess",
+        type=float,
+        default=1000,
+        metavar="N",
+        help="effective draws of each parameter; default: 1000",
     )
-    fit.add_argument("--out", type=Path, metavar="FILE", help="save the result: .zarr (all of it) or .csv")
-    method = fit.add_argument_group("the filter")
-    method.add_argument("--method", choices=["particle", "exact"], default="particle")
-    method.add_argument("--particles", type=float, default=10_000, metavar="N", help="default: 10000")
-    method.add_argument("--proposal", choices=["optimal", "uniform"], default="optimal")
-    method.add_argument("--resample", choices=["ess", "always", "adaptive", "never"], default="ess")
-    method.add_argument("--resampler", choices=["systematic", "offspring"], default="systematic")
-    method.add_argument(
-        "--ess-threshold", type=float, metavar="SHARE", help="resample below this share of the particles"
+    add("--method", choices=["auto", "exact", "particle"], default="auto", help="of the likelihood")
+    add("--budget", type=float, default=1.0, metavar="FACTOR", help="scale the work after which it gives up")
+    add(
+        "--no-cut-explosions",
+        dest="cut_explosions",
+        action="store_false",
+        help="follow runaway growth to the end",
     )
-    method.add_argument(
-        "--threads", type=int, metavar="N", help="default: every core; the result is the same"
-    )
-    reading = fit.add_argument_group("for data files that leave something open")
-    reading.add_argument(
-        "--time-unit", metavar="UNIT", help="the model's unit, if the times are dates: day, hour, ..."
-    )
-    reading.add_argument("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
-    reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
-    reading.add_argument("--encoding", help="such as cp1251")
-    reading.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
 
 
 def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -124,6 +168,8 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     # argparse takes positionals in one run; Hydra users put -m anywhere.
     if hasattr(arguments, "overrides") and not any(word.startswith("-") for word in extra):
         arguments.overrides += extra
+    elif hasattr(arguments, "data") and not any(word.startswith("-") for word in extra):
+        arguments.data += map(Path, extra)
     elif extra:
         parser.error(f"unrecognized arguments: {' '.join(extra)}")
     return arguments

@@ -21,12 +21,12 @@ def execute(plan: Plan, out: Path) -> list[StoreWriter]:
         check_resumable(path, job)
     with ExitStack() as stack:
         # If there is work for sure, the workers start up while the stores are laid out.
-        client = _connect(plan, stack) if len(kept) < len(paths) else None
+        connection = _connect(plan, stack) if len(kept) < len(paths) else None
         (out / "stores").mkdir(exist_ok=True)
         writers = [StoreWriter(path, job, overwrite) for path, job in zip(paths, plan.jobs, strict=True)]
         _say_what_is_stored(writers)
         if any(writer.missing.size for writer in writers):
-            _farm_out(client or _connect(plan, stack), plan, writers)
+            _farm_out(connection or _connect(plan, stack), plan, writers)
     for writer in writers:
         writer.finish()
     return writers
@@ -35,10 +35,10 @@ def execute(plan: Plan, out: Path) -> list[StoreWriter]:
 def _connect(plan: Plan, stack: ExitStack) -> Any:
     from .cluster.connect import HAS_DASHBOARD, connect
 
-    client = stack.enter_context(connect(plan.cluster))
-    if HAS_DASHBOARD and client.dashboard_link:
-        terminal.out.print(f"Dashboard: {client.dashboard_link}")
-    return client
+    connection = stack.enter_context(connect(plan.cluster))
+    if HAS_DASHBOARD and connection.client.dashboard_link:
+        terminal.out.print(f"Dashboard: {connection.client.dashboard_link}")
+    return connection
 
 
 def _say_what_is_stored(writers: list[StoreWriter]) -> None:
@@ -56,7 +56,7 @@ def _say_what_is_stored(writers: list[StoreWriter]) -> None:
         )
 
 
-def _farm_out(client: Any, plan: Plan, writers: list[StoreWriter]) -> None:
+def _farm_out(connection: Any, plan: Plan, writers: list[StoreWriter]) -> None:
     from .cluster.farm import Farm
 
     # Each store counts the same on the bar: a few long trials take as long as many short ones.
@@ -65,7 +65,10 @@ def _farm_out(client: Any, plan: Plan, writers: list[StoreWriter]) -> None:
         with terminal.progress_bar() as bar:
             task = bar.add_task(f"{sum(missing.values()):,} trial(s)", total=len(missing))
             Farm(
-                client, plan.cluster, writers, lambda writer, done: bar.advance(task, done / missing[writer])
+                connection,
+                plan.cluster,
+                writers,
+                lambda writer, done: bar.advance(task, done / missing[writer]),
             ).run()
             bar.update(task, completed=len(missing))
     finally:

@@ -1,16 +1,29 @@
 """The text of dvc.yaml, from the presets: `python -m crnpf_pipeline.stages > dvc.yaml`."""
 
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import yaml
 
-from .config.compose import CONF, presets
+import crnpf
+
+from .config.compose import presets
+from .config.folders import CONF
 from .config.jobs import plan
 
-# The code that decides what a store holds. Views, the report and the cluster do not.
-_TRIAL_CODE = ["crnpf", "pipeline/kinds", "pipeline/trials", "pipeline/config", "pipeline/store"]
-_REPORT_CODE = ["crnpf/measures.py", "pipeline/store", "pipeline/views", "pipeline/report"]
+# The code that decides what a store holds. Plots, views, the report and the cluster do not.
+_LIBRARY = Path(crnpf.__file__).parent
+_TRIAL_CODE = [
+    *sorted(
+        f"crnpf/{file.relative_to(_LIBRARY).parts[0]}"
+        for file in [*_LIBRARY.glob("*.py"), *_LIBRARY.glob("*/__init__.py")]
+        if file.parent.name != "plots"
+    ),
+    *("pipeline/kinds", "pipeline/trials", "pipeline/config", "pipeline/store"),
+]
+_REPORT_CODE = ["crnpf/measures.py", "crnpf/plots", "pipeline/store", "pipeline/views", "pipeline/report"]
+_COMMAND = "python -m pipeline.checkout"
 _PARAMETERS = " ".join(f"{name}=${{{name}}}" for name in ("seed", "scale", "trials", "particles"))
 
 
@@ -29,7 +42,7 @@ def stages(names: Iterable[str]) -> dict[str, Any]:
             {f"conf/{group}/{job.labels[group]}.yaml" for job in jobs for group in ("model", "filter")}
         )
         found[name] = {
-            "cmd": f"crnpf run experiment={name} {_PARAMETERS} out=results report=false",
+            "cmd": f"{_COMMAND} run experiment={name} {_PARAMETERS} out=results report=false",
             "deps": [
                 *_included_configs(name),
                 *groups,
@@ -41,7 +54,7 @@ def stages(names: Iterable[str]) -> dict[str, Any]:
         }
     in_git = ("figures", "tables", "README.md", "scorecard.json")
     found["report"] = {
-        "cmd": "crnpf report results",
+        "cmd": f"{_COMMAND} report results",
         "deps": [*(store for stage in found.values() for store in stage["outs"]), *_REPORT_CODE],
         "outs": [{f"results/{name}": {"cache": False}} for name in in_git],
         "metrics": [{"results/metrics.json": {"cache": False}}],

@@ -6,7 +6,7 @@ timeout: 3600  # seconds to wait in the queue with no worker
 # Arguments of dask-jobqueue's cluster class; add others with +cluster.options.NAME=VALUE.
 options:
   cores: 1
-  memory: 2GB
+  memory: null  # for a whole job; by default, 2GB for each of its cores
   walltime: "01:00:00"
   queue: null
   interface: null

@@ -73,7 +73,9 @@ class Sampler:
         with suppress(OutOfBudget):
             self._prepare()
             # Where likelihoods are cheap, more points make a narrow mode harder to miss.
-            effective = (16 + 8 * size + size**2) * float(np.clip(2e-4 / target.seconds_each, 1, 5))
+            effective = (16 + 8 * size + size**2) * float(
+                np.clip(min(2e-4 / target.seconds_each, self.goal / 250), 1, 5)
+            )
             self._search(effective)
             if self.disagreeing > 0 and target.spent < 0.1 * target.budget:
                 self._search(3 * effective)

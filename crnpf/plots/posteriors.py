@@ -26,16 +26,17 @@ def draw_posterior(tree: xr.DataTree) -> Figure:
     seen = tree["observed_data"].to_dataset()
     predicted = tree["posterior_predictive"].to_dataset() if "posterior_predictive" in tree.children else None
     columns, size = list(seen.data_vars)[:_MOST_COLUMNS], min(len(draws), _MOST_PARAMETERS)
-    across = min(len(columns), 2)
+    across = max(min(len(columns), 2), 1)
     down, side = -(-len(columns) // across), max(7.2, 1.45 * size)
-    heights = [min(2.3 * size + 0.3, side), 2.7 * down]
+    heights = [min(2.3 * size + 0.3, side), 2.7 * down + 0.01]
     figure = Figure(figsize=(side, sum(heights)), layout="constrained")
     top, bottom = figure.subfigures(2, height_ratios=heights)
     draw_pairs(top, draws, model.priors)
     for index, name in enumerate(columns):
         ax = bottom.add_subplot(down, across, index + 1)
         _draw_check(ax, seen[name], None if predicted is None else predicted[name], name in model.observed)
-    bottom.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    for ax in bottom.axes[:1]:
+        bottom.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
 
 
@@ -136,4 +137,4 @@ def _draw_check(ax: Axes, seen: xr.DataArray, predicted: xr.DataArray | None, is
         ax.step(times, seen.values[taken], where="post", color=style.VERMILION, linewidth=0.7, label="data")
     else:
         style.dots(ax, times, seen.values[taken], "data")
-    ax.set(xlabel="time", ylabel=str(seen.name), title="The data, and simulations from the posterior")
+    ax.set(xlabel="time", ylabel=str(seen.name), title="Data, and simulations from the posterior")

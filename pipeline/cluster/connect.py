@@ -3,10 +3,11 @@
 import importlib.util
 import logging
 import signal
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import resource_tracker
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 from dask.system import CPU_COUNT
@@ -17,6 +18,8 @@ from crnpf import InputError, RunError
 
 from ..config.schema import Cluster
 from ..trials.batch import code_version, require_version
+from .queue import start_queue_cluster
+from .queue_jobs import QueueJobs
 
 HAS_DASHBOARD = importlib.util.find_spec("bokeh") is not None
 
@@ -30,9 +33,15 @@ _DASK = {
 _IMPORT_EARLY = "import crnpf.particle.filter\nimport crnpf.simulation.simulate"
 
 
+class Connection(NamedTuple):
+    client: Client
+    jobs: QueueJobs | None  # those in a queue, which must be tended
+
+
 @contextmanager
-def connect(config: Cluster) -> Iterator[Client]:
+def connect(config: Cluster) -> Iterator[Connection]:
     with ExitStack() as stack:
+        jobs = None
         stack.enter_context(dask.config.set(_DASK))
         # Every fault that matters reaches the user as a failed trial or an error of ours.
         for name in ("distributed", "dask_jobqueue", "tornado", "asyncio", "bokeh"):
@@ -44,8 +53,9 @@ def connect(config: Cluster) -> Iterator[Client]:
             client = _client(cluster, stack)
             cluster.scale(config.workers or CPU_COUNT)  # only now, or the client would wait for the workers
         else:
-            client = _client(_queued(config, stack), stack)
-        yield client
+            jobs = start_queue_cluster(config, HAS_DASHBOARD, stack)
+            client = _client(jobs.cluster, stack)
+        yield Connection(client, jobs)
 
 
 def _client(cluster: Any, stack: ExitStack, **options: Any) -> Client:
@@ -105,12 +115,6 @@ def _stop_local(cluster: LocalCluster) -> None:
     _quietly(cluster.close)
 
 
-def _queued(config: Cluster, stack: ExitStack) -> Any:
-    from .queue import start_queue_cluster
-
-    return start_queue_cluster(config, HAS_DASHBOARD, stack)
-
-
 def _remote(config: Cluster, stack: ExitStack) -> Client:
     files = {name: config.tls.get(name) for name in ("ca_file", "cert", "key")}
     security = None
@@ -135,6 +139,18 @@ def _remote(config: Cluster, stack: ExitStack) -> Client:
 
 
 def _check_versions(client: Client) -> None:
+    # A function travels as bytecode, which can crash another Python. So first ask by a plain message.
+    versions: Any = client.get_versions()
+    machines = {"the scheduler": versions["scheduler"]} | {
+        f"the worker at {at}": each for at, each in versions["workers"].items()
+    }
+    ours = ".".join(map(str, sys.version_info[:2]))
+    for who, each in machines.items():
+        if (theirs := ".".join(each["host"]["python"].split(".")[:2])) != ours:
+            raise RunError(
+                f"{who} runs Python {theirs}, but this command runs Python {ours}; use the same version on both"
+            )
+
     def installed() -> str:  # nested, so that it travels whole to a machine without crnpf
         try:
             return importlib.import_module("crnpf_pipeline.trials.batch").code_version()

@@ -6,9 +6,11 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
+from typing import Any
 
 import numpy as np
-from distributed import Client, Future, KilledWorker
+from dask.utils import format_bytes
+from distributed import Future, KilledWorker
 
 from crnpf import RunError
 
@@ -16,14 +18,25 @@ from .. import terminal
 from ..config.schema import Cluster
 from ..store.writer import StoreWriter
 from ..trials.batch import Outcome, WrongVersion, code_version, run_batch
+from .connect import Connection
 
 BATCH_SECONDS = 1.0
 TASKS_PER_SECOND = 20  # on a large cluster, batches grow so that the scheduler sees no more
 LARGEST_BATCH = 2000
 FLUSH_SECONDS = (2.0, 10.0)  # between writes: a hundred times as long as the last took, within this range
 QUIET_WAIT = 10.0  # seconds
+STALL = 20.0  # seconds without a result, after which the workers' state is looked into
 LONG_TRIAL = 1e7  # particles times t_end
 ROUNDS = 3  # each of which is several tries by Dask
+
+
+def _limits_if_all_paused(dask_scheduler: Any) -> list[int]:
+    workers = dask_scheduler.workers.values()
+    return (
+        [worker.memory_limit for worker in workers]
+        if all(worker.status.name == "paused" for worker in workers)
+        else []
+    )
 
 
 class Backlog:
@@ -34,8 +47,9 @@ class Backlog:
         job = writer.job
         self.pickled = pickle.dumps(job)
         # A rough guess at the cost of a trial, with the exact filter counted as 10,000 particles.
-        self.size = job.t_end * (job.particles if job.filter.method == "particle" else 10_000)
-        self.size *= bool(job.model.observed) and job.kind != "sample_paths"
+        self.size = (job.t_end or 0) * (job.particles if job.filter.method == "particle" else 10_000)
+        self.size *= job.kind != "sample_paths"
+        self.size = max(self.size, LONG_TRIAL * bool(job.data))
         self.seconds: float | None = None
         self.last_batch = 1
 
@@ -52,12 +66,12 @@ class Backlog:
 class Farm:
     def __init__(
         self,
-        client: Client,
+        connection: Connection,
         config: Cluster,
         writers: Sequence[StoreWriter],
         advance: Callable[[StoreWriter, int], None],
     ) -> None:
-        self.client, self.config, self.advance = client, config, advance
+        (self.client, self.jobs), self.config, self.advance = connection, config, advance
         # The longest trials start first, so that no core is left to finish one alone.
         self.backlogs = sorted(map(Backlog, writers), key=lambda backlog: -backlog.size)
         self.waiting = deque(backlog for backlog in self.backlogs if backlog.trials.size)
@@ -66,12 +80,21 @@ class Farm:
         self.deaths: Counter[tuple[str, int]] = Counter()
         self.threads, self.had_workers, self.last_worker = 0, False, time.monotonic()
         self.submitted, self.said_waiting = 0, False
+        self.last_result, self.last_stall_check, self.paused_before, self.lost_in_a_row = (
+            time.monotonic(),
+            0.0,
+            False,
+            0,
+        )
 
     def run(self) -> None:
         checked = flush_due = -np.inf
         while self.waiting or self.running:
             if time.monotonic() - checked > (2.0 if self.threads >= (self.config.workers or 1) else 0.2):
                 self.count_workers()
+                self.check_for_a_stall()
+                if self.jobs:
+                    self.jobs.tend(self.trials_left)
                 checked = time.monotonic()
             self.top_up()
             if (now := time.monotonic()) > flush_due and any(each.writer.waiting for each in self.backlogs):
@@ -100,11 +123,28 @@ class Farm:
         elif waited > limit:
             raise RunError(f"the cluster has had no workers for {limit:g} s; start some, and run this again")
 
-    def top_up(self) -> None:
-        """A queue cluster grows with the tasks in flight, so it is given enough for its full size."""
-        threads = (
-            max(self.threads, self.config.workers or 1) if self.config.kind == "jobqueue" else self.threads
+    @property
+    def trials_left(self) -> int:
+        return sum(each.trials.size for each in self.waiting) + sum(
+            len(trials) for _, trials in self.running.values()
         )
+
+    def check_for_a_stall(self) -> None:
+        """Dask pauses a worker that is near its memory limit, and one that holds no data stays paused."""
+        if self.threads and time.monotonic() - max(self.last_result, self.last_stall_check) > STALL:
+            self.last_stall_check, limits = (
+                time.monotonic(),
+                self.client.run_on_scheduler(_limits_if_all_paused),
+            )
+            if limits and self.paused_before:
+                raise RunError(
+                    f"every worker is paused, being at its memory limit of {format_bytes(max(limits))}; "
+                    "start them with more memory, and run this again"
+                )
+            self.paused_before = bool(limits)
+
+    def top_up(self) -> None:
+        threads = self.threads
         while self.waiting:
             backlog = self.waiting[0]
             # A long trial must not wait behind another; short batches queue, so that no worker waits for us.
@@ -123,7 +163,7 @@ class Farm:
         future.add_done_callback(self.arrived.put)
 
     def collect(self, future: Future) -> None:
-        backlog, trials = self.running.pop(future)
+        (backlog, trials), killed = self.running.pop(future), False
         try:
             # If its worker died since, the result is being made again: do not wait for that here.
             outcomes, backlog.seconds = future.result(timeout=10)
@@ -132,7 +172,7 @@ class Farm:
             future.add_done_callback(self.arrived.put)
             return
         except KilledWorker:
-            outcomes = self.retry(backlog, trials)
+            outcomes, killed = self.retry(backlog, trials), True
         except WrongVersion:
             raise
         except (CancelledError, OSError):
@@ -144,12 +184,20 @@ class Farm:
                 f"a worker could not run a task ({error!r}); does it have this version of crnpf?"
             ) from None
         future.release()
+        if not killed:
+            self.last_result, self.paused_before, self.lost_in_a_row = time.monotonic(), False, 0
+            if self.jobs:
+                self.jobs.futile = 0
         backlog.writer.add(outcomes)
         self.advance(backlog.writer, len(outcomes))
 
     def retry(self, backlog: Backlog, trials: list[int]) -> list[Outcome]:
         """Workers keep dying under this batch: bad luck, or one trial. Run them alone to tell which."""
-        given_up = []
+        given_up, self.lost_in_a_row = [], self.lost_in_a_row + 1
+        if self.lost_in_a_row > 3 * ROUNDS * max(self.threads, 1):
+            raise RunError(
+                "the workers die under every trial, so they need more memory or wall time; mend that, and run this again"
+            )
         for trial in trials:
             self.deaths[backlog.writer.job.name, trial] += 1
             if self.deaths[backlog.writer.job.name, trial] < ROUNDS:

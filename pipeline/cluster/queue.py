@@ -1,17 +1,23 @@
 """Workers from a job queue, through dask-jobqueue."""
 
+import os
 import shutil
 import tempfile
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
+from dask.utils import format_bytes, parse_bytes
+
 from crnpf import InputError, RunError
-from crnpf.base.arguments import one_of
+from crnpf.base.arguments import one_of, whole_number
 
 from ..config.schema import Cluster
+from .queue_jobs import QueueJobs
 
 SYSTEMS = ("SLURM", "PBS", "SGE", "LSF", "OAR", "Moab", "HTCondor")
+MEMORY_PER_CORE, LEAST_MEMORY = 2 * 10**9, 400 * 10**6  # bytes; the second is for one worker
+_SWITCHES = {"yes": True, "on": True, "no": False, "off": False}
 
 
 def queue_arguments(config: Cluster, dashboard: bool) -> tuple[Any, dict[str, Any]]:
@@ -27,13 +33,22 @@ def queue_arguments(config: Cluster, dashboard: bool) -> tuple[Any, dict[str, An
     for name, value in options.items():
         if isinstance(value, str) and not value.isprintable():
             raise InputError(f"cluster.options.{name} must be one line: it goes into the job script")
+    cores = options["cores"] = whole_number("cluster.options.cores", options.get("cores", 1), 10_000)
+    processes = whole_number("cluster.options.processes", options.get("processes", cores), cores)
+    options["memory"] = _memory(options.get("memory", f"{cores * MEMORY_PER_CORE // 10**9}GB"), processes)
+    for name in options.keys() & {"nanny", "security"}:
+        options[name] = _SWITCHES.get(str(options[name]).lower(), options[name])
+    for name in options.keys() & {"shared_temp_directory", "log_directory"}:
+        options[name] = str(Path(os.path.expandvars(options[name])).expanduser().absolute())
+    # The queue enforces the memory. Dask's own limit would only pause a worker, which holds no data to spill.
+    options["worker_extra_args"] = ["--memory-limit", "0", *options.get("worker_extra_args", ())]
     scheduler = {"dashboard": dashboard, "dashboard_address": "127.0.0.1:0"} | options.pop(
         "scheduler_options", {}
     )
     defaults = {
         "name": "crnpf",
         "job_name": "crnpf",
-        "processes": options.get("cores"),
+        "processes": processes,
         "security": True,
         "shared_temp_directory": str(Path.cwd()),
     }
@@ -41,12 +56,29 @@ def queue_arguments(config: Cluster, dashboard: bool) -> tuple[Any, dict[str, An
     return cluster_class, defaults | options | {"scheduler_options": scheduler, "silence_logs": "critical"}
 
 
-def start_queue_cluster(config: Cluster, dashboard: bool, stack: ExitStack) -> Any:
+def _memory(memory: Any, workers: int) -> Any:
+    try:
+        each = parse_bytes(memory) / workers
+    except (TypeError, ValueError):
+        raise InputError(f"cluster.options.memory must be a size such as 16GB, not {memory!r}") from None
+    if each < LEAST_MEMORY:
+        raise InputError(
+            f"cluster.options.memory={memory} is for a whole job, and leaves each of its {workers} worker(s) "
+            f"{format_bytes(int(each))}; a worker needs at least {LEAST_MEMORY // 10**6} MB of memory"
+        )
+    return memory
+
+
+def start_queue_cluster(config: Cluster, dashboard: bool, stack: ExitStack) -> QueueJobs:
     cluster_class, arguments = queue_arguments(config, dashboard)
     command = cluster_class.job_cls.submit_command.split()[0]
     if not shutil.which(command):
         raise RunError(f"{command} is not on the PATH; run this where {config.system} jobs can be submitted")
     # New keys reach the workers through a folder that only the user can read, and that goes with the run.
+    if not Path(arguments["shared_temp_directory"]).is_dir():
+        raise InputError(
+            f"cluster.options.shared_temp_directory: there is no folder {arguments['shared_temp_directory']}"
+        )
     keys = tempfile.TemporaryDirectory(prefix=".crnpf-keys-", dir=arguments["shared_temp_directory"])
     arguments["shared_temp_directory"] = stack.enter_context(keys)
     try:
@@ -54,29 +86,11 @@ def start_queue_cluster(config: Cluster, dashboard: bool, stack: ExitStack) -> A
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"cluster.options: {error}") from None
     stack.callback(_close, cluster)
-    try:
-        cluster.scale(jobs=1)
-        cluster.sync(_submit, cluster)
-    except RuntimeError as error:
-        cause = " ".join(str(error).rpartition("stderr:")[2].split())
-        raise RunError(f"{config.system} refused the job: {cause}") from None
-    cluster.adapt(
-        minimum_jobs=1,
-        maximum=max(config.workers or 1, arguments["processes"]),
-        target_duration="500ms",
-        wait_count=30,
-    )
-    return cluster
-
-
-async def _submit(cluster: Any) -> None:
-    """Dask would only log a refusal, and go on waiting; awaiting the job itself raises it."""
-    await cluster._correct_state()
-    for job in list(cluster.workers.values()):
-        await job
+    jobs = QueueJobs(cluster, config.system, config.workers or arguments["processes"])
+    stack.callback(jobs.close)
+    return jobs
 
 
 def _close(cluster: Any) -> None:
-    """Cancel the jobs. Dask asserts that each has ended, which a refused one never does."""
-    with suppress(AssertionError, TimeoutError):
+    with suppress(TimeoutError):
         cluster.close(timeout=30)

@@ -1,96 +1,78 @@
 """crnpf filter"""
 
 import json
-import os
-import time
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 import crnpf
-from crnpf.base.arguments import finite_number
+from crnpf.base.arguments import finite_number, regular_times
+from crnpf.vector.team import usable_cores
 
 from .. import terminal
 from .fit_output import as_json, print_summary, save
-from .shared import PLOT_SUFFIXES, chosen_model, chosen_seed, prepare_output
-
-_LINE_SECONDS = 5.0
-_MOST_TIMES = 10_000_000
+from .shared import (
+    PLOT_SUFFIXES,
+    chosen_data,
+    chosen_model,
+    chosen_seed,
+    prepare_output,
+    save_plot,
+    say_what_was_written,
+)
 
 
 def main(arguments: Namespace) -> int:
     model = chosen_model(arguments)
-    reading = {
-        name: getattr(arguments, name)
-        for name in ("time_unit", "date_format", "decimal", "encoding", "sheet")
-    }
-    data = crnpf.read_observations(arguments.data, model, **reading)
+    data = chosen_data(arguments, model)
     prepare_output("--out", arguments.out, (".zarr", ".csv"), arguments)
     prepare_output("--plot", arguments.plot, PLOT_SUFFIXES, arguments)
-    with _progress() as progress:
+    with terminal.progress("Filtering") as progress:
         fit = _fit(model, data, arguments, progress)
     if arguments.out:
-        save(fit, model, arguments.out)
-    if arguments.plot:
-        from ..views.single import draw_fit, save_plot
-
-        save_plot(draw_fit, arguments.plot, fit, model, data)
+        save(fit, arguments.out)
+    save_plot(fit, arguments.plot)
     if arguments.json:
         print(json.dumps(as_json(fit), allow_nan=False))
     else:
         print_summary(fit)
-        for file in filter(None, [arguments.out, arguments.plot]):
-            terminal.out.print(f"Wrote {file}")
+        say_what_was_written(arguments, terminal.out)
     return 0
 
 
 def _fit(
-    model: crnpf.Model, data: crnpf.Observations, arguments: Namespace, progress: Callable[[float], None]
+    model: crnpf.Model,
+    data: Sequence[crnpf.Observations],
+    arguments: Namespace,
+    progress: Callable[[float], None],
 ) -> xr.Dataset:
-    wanted: dict[str, Any] = {"t_end": arguments.t_end, "past": arguments.past, "progress": progress}
+    wanted: dict[str, Any] = {
+        "t_end": arguments.t_end,
+        "past": arguments.past,
+        "smooth": arguments.smooth,
+        "progress": progress,
+    }
     if arguments.every is not None:
-        start, end = (
-            data.times[0],
-            data.end if arguments.t_end is None else finite_number("--t-end", arguments.t_end),
+        end = (
+            max(each.end for each in data)
+            if arguments.t_end is None
+            else finite_number("--t-end", arguments.t_end)
         )
-        if not finite_number("--every", arguments.every) > max(end - start, 0) / _MOST_TIMES:
-            raise crnpf.InputError(f"--every must be positive, and give at most {_MOST_TIMES:,} times")
-        times = np.concatenate([np.arange(start, end, arguments.every), data.times])
+        grid = regular_times("--every", arguments.every, min(each.start for each in data), end)
+        times = np.concatenate([grid, *(each.row_times for each in data)])
         wanted["times"] = times[times <= end]
-    elif not (arguments.out or arguments.plot):
+    elif not (arguments.out or arguments.plot or arguments.smooth):
         wanted["times"] = ()
     if arguments.method == "exact":
         return crnpf.exact_filter(model, data, **wanted)
-    names = ("particles", "proposal", "resample", "resampler", "ess_threshold")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    options: dict[str, Any] = {name: getattr(arguments, name) for name in names} | {
-        "seed": chosen_seed(arguments)
+    options = {
+        name: getattr(arguments, name)
+        for name in ("particles", "proposal", "resample", "resampler", "ess_threshold")
     }
-    threads = min(cores, 64) if arguments.threads is None else arguments.threads
-    return crnpf.particle_filter(model, data, threads=threads, **options, **wanted).assign_attrs(
-        seed=options["seed"]
+    seed, threads = chosen_seed(arguments), usable_cores() if arguments.threads is None else arguments.threads
+    return crnpf.particle_filter(model, data, seed=seed, threads=threads, **options, **wanted).assign_attrs(
+        seed=seed
     )
-
-
-@contextmanager
-def _progress() -> Iterator[Callable[[float], None]]:
-    """A bar on a terminal. In a log, nothing for a short run, and a line now and then for a long one."""
-    if terminal.err.is_terminal:
-        with terminal.progress_bar(transient=True) as bar:
-            task = bar.add_task("Preparing (the first run compiles)", total=1)
-            yield lambda share: bar.update(task, completed=share, description="Filtering")
-        return
-    due = None
-
-    def log(share: float) -> None:
-        nonlocal due
-        due = due or time.monotonic() + _LINE_SECONDS
-        if time.monotonic() > due:
-            terminal.err.print(f"Filtering: {share:.0%}")
-            due = time.monotonic() + 3 * _LINE_SECONDS
-
-    yield log

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from crnpf import Model
 from crnpf.results.summary import STATISTICS
 
 from .. import terminal
+from ..views.table import spreadsheet_text
 
 _DIAGNOSTICS = (
     "jumps",
@@ -20,13 +20,24 @@ _DIAGNOSTICS = (
     "resamplings",
     "jumps_resampled",
     "distinct_parameters",
+    "smoothing_ess",
     "lost_mass",
     "states",
 )
 
+_SERIES_SHOWN = 5
 
-def _final(fit: xr.Dataset) -> xr.Dataset:
-    return fit.isel(time=-1, law_time=-1)
+
+def _each_series(fit: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Each at its own times, and with the laws of its last. A single series has an empty label."""
+    found = {}
+    for index in range(fit.sizes.get("series", 1)):
+        one = fit.isel(series=index, missing_dims="ignore")
+        one = one.isel(time=np.flatnonzero(~np.isnan(one["running_log_likelihood"].values)))
+        found[one["series"].item() if "series" in one.coords else ""] = one.sel(
+            law_time=one["time"].values[-1]
+        )
+    return found
 
 
 def _laws(state: xr.Dataset, prefix: str) -> dict[str, Any]:
@@ -40,32 +51,73 @@ def _laws(state: xr.Dataset, prefix: str) -> dict[str, Any]:
     return laws
 
 
-def as_json(fit: xr.Dataset) -> dict[str, Any]:
-    last = _final(fit)
-    parameters, past = (np.asarray(last.coords.get(name, [])) for name in ("parameter", "past_time"))
+def _statistics(fit: xr.Dataset, prefix: str, dim: str) -> dict[str, dict[str, Any]]:
+    """By name. What is not finite is None."""
+    arrays = {key: fit[prefix + key].values for key in STATISTICS} if dim in fit.coords else {}
     return {
+        name: {
+            key: np.where(np.isfinite(each[..., row]), each[..., row], None).tolist()
+            for key, each in arrays.items()
+        }  # type: ignore[call-overload]
+        for row, name in enumerate(fit[dim].values if arrays else ())
+    }
+
+
+def _series_json(fit: xr.Dataset) -> dict[str, Any]:
+    last = fit.isel(time=-1)
+    past = [time for time in np.asarray(last.coords.get("past_time", [])) if time <= last["time"]]
+    result = {
         "time": float(last["time"]),
-        "log_likelihood": float(last["log_likelihood"]),
+        "log_likelihood": float(last["running_log_likelihood"]),
         "species": _laws(last, ""),
-        "parameters": {
-            name: {key: float(last[f"parameter_{key}"][row]) for key in STATISTICS}
-            for row, name in enumerate(parameters)
-        },
+        "parameters": _statistics(last, "parameter_", "parameter"),
         "past": {
             np.format_float_positional(time, trim="-"): _laws(last.sel(past_time=time), "past_")
             for time in past
         },
         "diagnostics": {name: last[name].item() for name in _DIAGNOSTICS if name in last},
-        **fit.attrs,
     }
+    if "quantity" in fit.coords:
+        result["derived"] = _statistics(last, "derived_", "quantity")
+    if fit.attrs["smoothed"]:
+        result["path"] = {"time": fit["time"].values.tolist(), "species": _statistics(fit, "", "species")}
+    return result
+
+
+def as_json(fit: xr.Dataset) -> dict[str, Any]:
+    each = {label: _series_json(one) for label, one in _each_series(fit).items()}
+    about = {key: value for key, value in fit.attrs.items() if key != "model"}
+    if "series" not in fit.dims:
+        return each[""] | about
+    parameters = next(reversed(each.values()))["parameters"]
+    return {"log_likelihood": float(fit["log_likelihood"]), "parameters": parameters, "series": each} | about
 
 
 def print_summary(fit: xr.Dataset) -> None:
-    result = as_json(fit)
+    count = fit.sizes.get("series", 1)
+    for label, one in _each_series(fit.isel(series=slice(_SERIES_SHOWN), missing_dims="ignore")).items():
+        if count > 1:
+            terminal.out.print(f"Series {label!r}:")
+        readings = np.count_nonzero(
+            ~np.isnan(one["data_value"].values[:, len(json.loads(fit.attrs["model"])["observed"]) :])
+        )
+        _print_series(_series_json(one) | fit.attrs, readings)
+    if count > 1:
+        more = f" (the first {_SERIES_SHOWN} are shown; --out or --json gives all)" * (count > _SERIES_SHOWN)
+        terminal.out.print(
+            f"\nLog-likelihood of all {count:,} series: {float(fit['log_likelihood']):.5f}{more}"
+        )
+
+
+def _print_series(result: dict[str, Any], readings: int) -> None:
     facts = result["diagnostics"]
     method = f"{result['particles']:,} particles, seed {result['seed']}" if "particles" in result else "exact"
-    terminal.out.print(f"At time {result['time']:g}, after {facts['jumps']:,} observed jumps ({method}):")
-    estimates = result["species"] | result["parameters"]
+    seen = [f"{facts['jumps']:,} observed jumps"] * bool(facts["jumps"] or not readings) + [
+        f"{readings:,} readings"
+    ] * bool(readings)
+    terminal.out.print(f"At time {result['time']:g}, after {' and '.join(seen)} ({method}):")
+    derived = {name: law for name, law in result.get("derived", {}).items() if law["mean"] is not None}
+    estimates = result["species"] | derived | result["parameters"]
     estimates |= {
         f"{name} at time {time}": law for time, laws in result["past"].items() for name, law in laws.items()
     }
@@ -89,16 +141,24 @@ def print_summary(fit: xr.Dataset) -> None:
         )
 
 
-def save(fit: xr.Dataset, model: Model, path: Path) -> None:
+def save(fit: xr.Dataset, path: Path) -> None:
     if path.suffix.lower() == ".zarr":
         from ..store.create import write_dataset
 
-        write_dataset(fit.assign_attrs(model=json.dumps(model.to_dict())), path)
+        write_dataset(fit, path)
         return
-    # Names are letters, digits and underscores, so no cell can be a formula.
-    columns = {"time": fit["time"].values}
-    for prefix, dim in (("", "species"), ("parameter_", "parameter")):
+    # Names are letters, digits and underscores, so only a label could be a formula.
+    series = fit.sizes.get("series", 1)
+    columns = (
+        {"series": np.repeat(list(map(spreadsheet_text, fit["series"].values)), fit.sizes["time"])}
+        if "series" in fit.dims
+        else {}
+    )
+    columns["time"] = np.tile(fit["time"].values, series)
+    for prefix, dim in (("", "species"), ("derived_", "quantity"), ("parameter_", "parameter")):
         for row, name in enumerate(fit[dim].values if dim in fit.coords else []):
-            columns |= {f"{name}_{key}": fit[prefix + key].values[:, row] for key in STATISTICS}
-    columns |= {name: fit[name].values for name in ("running_log_likelihood", "ess") if name in fit}
-    pd.DataFrame(columns).to_csv(path, index=False, lineterminator="\n")
+            columns |= {f"{name}_{key}": fit[prefix + key].values[..., row].ravel() for key in STATISTICS}
+    columns |= {name: fit[name].values.ravel() for name in ("running_log_likelihood", "ess") if name in fit}
+    pd.DataFrame(columns).dropna(subset="running_log_likelihood").to_csv(
+        path, index=False, lineterminator="\n"
+    )

@@ -36,6 +36,9 @@ def report_and_print(out: Path, names: Collection[str] | None) -> int:
             f"Scorecard: {', '.join(f'{count} {verdict}' for verdict, count in sorted(verdicts.items()))}"
         )
     terminal.out.print(f"Report: {out / 'README.md'}, beside figures/, tables/ and stores/")
+    for name, doubt in report.doubts:
+        if names is None or name in names:
+            terminal.complain("warning", f"{name}: {doubt}")
     ours = [problem for name, problem in report.problems if names is None or name in names]
     for name, problem in report.problems:
         terminal.err.print(f"crnpf: {'error' if problem in ours else 'warning'}: {name}: {problem}")

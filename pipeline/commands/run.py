@@ -1,7 +1,11 @@
 """crnpf run"""
 
+import json
 from argparse import Namespace
+from dataclasses import asdict
 from pathlib import Path
+
+import yaml
 
 from .. import terminal
 from ..config.jobs import Plan, file_name, plan
@@ -13,6 +17,8 @@ from ..store.lock import locked
 
 def main(arguments: Namespace) -> int:
     planned = plan(arguments.overrides, arguments.multirun, arguments.config_dir)
+    if arguments.cfg:
+        return print_config(planned)
     labels = planned.jobs[0].labels
     models = {job.labels["model"] for job in planned.jobs}
     words = [
@@ -22,6 +28,16 @@ def main(arguments: Namespace) -> int:
         "quick" if planned.reduced else "",
     ]
     return carry_out(planned, Path("runs") / file_name("_".join(filter(None, words))))
+
+
+def print_config(planned: Plan) -> int:
+    """What would run: one YAML document for each store."""
+    shared = {"cluster": asdict(planned.cluster), **asdict(planned.settings)}
+    for index, job in enumerate(planned.jobs):
+        config = json.loads(json.dumps(shared | job.settings() | {"trials": job.trials}))
+        print(f"{'---' * (index > 0)}\n# stores/{job.name}.zarr".lstrip())
+        print(yaml.safe_dump(config, sort_keys=False, allow_unicode=True), end="")
+    return 0
 
 
 def carry_out(planned: Plan, default_out: Path) -> int:

@@ -1,12 +1,16 @@
-"""What `crnpf simulate` and `crnpf filter` have in common."""
+"""What `crnpf simulate`, `crnpf filter` and `crnpf infer` have in common."""
 
 import secrets
 from argparse import Namespace
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+import xarray as xr
+from rich.console import Console
+
 import crnpf
 from crnpf.base.errors import quoted
+from crnpf.observations.read import as_series
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -16,7 +20,36 @@ def chosen_model(arguments: Namespace) -> crnpf.Model:
         name.strip() for names in arguments.observed for name in names.split(",")
     ]
     values, priors = _pairs("--set", arguments.set), _pairs("--prior", getattr(arguments, "prior", []))
-    return crnpf.load_model(arguments.model).replace(values=values, priors=priors, observed=observed)
+    readings = _pairs("--reading", arguments.reading)
+    one_way = [name.strip() for names in arguments.one_way for name in names.split(",")]
+    model = crnpf.load_model(
+        arguments.model, system_size=arguments.system_size, one_way=one_way, values=values
+    )
+    # A reading that is named after an observed species takes over its column.
+    observed = observed or [name for name in model.observed if name not in readings]
+    return model.replace(priors=priors, observed=observed, readings=readings)
+
+
+def chosen_data(arguments: Namespace, model: crnpf.Model) -> list[crnpf.Observations]:
+    names = ("time_unit", "date_format", "decimal", "encoding", "sheet", "t_start", "series", "line_list")
+    return as_series(
+        crnpf.read_observations(arguments.data, model, **{name: getattr(arguments, name) for name in names}),
+        model,
+        None,
+    )
+
+
+def save_plot(result: xr.Dataset | xr.DataTree, path: Path | None) -> None:
+    if path:
+        from crnpf.plots import style
+
+        with style.styled():
+            style.save(crnpf.plot(result), path)
+
+
+def say_what_was_written(arguments: Namespace, console: Console) -> None:
+    for file in filter(None, [arguments.out, arguments.plot]):
+        console.print(f"Wrote {file}")
 
 
 def chosen_seed(arguments: Namespace) -> int:
@@ -41,7 +74,7 @@ def prepare_output(flag: str, path: Path | None, suffixes: Collection[str], argu
         return
     if path.suffix.lower() not in suffixes:
         raise crnpf.InputError(f"{flag} must end in {' or '.join(suffixes)}, not {quoted(path.name)}")
-    inputs = [Path(arguments.model), *([arguments.data] if hasattr(arguments, "data") else [])]
+    inputs = [Path(arguments.model), *getattr(arguments, "data", [])]
     if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
         raise crnpf.InputError(f"{flag} would overwrite the input file {path}")
     if path.is_dir() and not (path.suffix.lower() == ".zarr" and _is_ours(path)):

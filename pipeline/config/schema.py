@@ -1,5 +1,6 @@
 """The types of the config. docs/config.md says what each key means."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, cast
 
@@ -22,12 +23,25 @@ def typed(schema: type[Schema], values: dict[str, Any], section: str = "") -> Sc
     try:
         checked = OmegaConf.structured(schema)
         OmegaConf.set_readonly(checked, False)
-        return cast(Schema, OmegaConf.to_object(OmegaConf.merge(checked, values)))
+        return cast(Schema, OmegaConf.to_object(OmegaConf.merge(checked, _literal(values))))
     except OmegaConfBaseException as error:
         key = getattr(error, "full_key", None) or "..."
         raise InputError(f"bad value for {prefix}{key}: {str(error).splitlines()[0]}") from None
     except TypeError:  # a mapping where a list belongs, or the reverse
         raise InputError(f"bad value in {section or 'the config'}: write a list as [a,b]") from None
+
+
+def _literal(value: Any) -> Any:
+    """Values have been resolved once already, so a ${ that is left in one is text."""
+    if isinstance(value, dict):
+        return {key: _literal(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_literal, value))
+    return escaped(value) if isinstance(value, str) else value
+
+
+def escaped(text: str) -> str:
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 
 @dataclass
@@ -77,6 +91,10 @@ class Settings:
     """The keys that are the same for every job of a command."""
 
     model_file: str | None = None
+    system_size: float | None = None
+    one_way: list[str] = field(default_factory=list)
+    data_file: Any = None
+    t_start: Any = None
     out: str | None = None
     overwrite: bool = False
     report: bool = True

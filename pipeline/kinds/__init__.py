@@ -1,7 +1,8 @@
 """Experiment kinds: what one trial computes, for any model.
 
 A kind is a module here with `Options` (a dataclass of its config keys), `layout(job)` and
-`trial(job, seed)`. Its results depend on this package, `trials` and `crnpf`, and on no other code.
+`trial(job, seed)`. One that fits a user's data has `with_data` too, and one that takes filter=infer sets
+`INFERS`. Its results depend on this package, `trials` and `crnpf`, and on no other code.
 """
 
 import functools

@@ -42,7 +42,7 @@ _last_reference: dict[str, tuple[Truth, xr.DataArray]] = {}
 
 def _reference(job: Job, seed: int) -> tuple[Truth, xr.DataArray]:
     """A path and its exact law, kept for the next trial on the same path."""
-    key = repr((job.model.to_dict(), job.t_end, seed))
+    key = repr((job.model.to_dict(), job.t_end, job.interval, job.options.fresh_paths, seed))
     if (found := _last_reference.get(key)) is None:
         truth = simulate_truth(job, seed, from_priors=job.options.fresh_paths)
         found = truth, crnpf.exact_filter(job.model, truth.seen, times=())["pmf"][-1]

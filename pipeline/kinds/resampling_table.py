@@ -25,8 +25,8 @@ def layout(job: Job) -> Layout:
     variables = {
         "truth": (("target",), "true value at t_end"),
         "estimate": (("rule", "target"), "the filter's mean at t_end"),
-        "jumps": ((), "number of observed jumps"),
-        "jumps_resampled": (("rule",), "number of jumps followed by a resampling"),
+        "jumps": ((), "number of observed jumps and rows of readings"),
+        "jumps_resampled": (("rule",), "number of those followed by a resampling"),
         "collapsed": (("rule",), "1 if every particle died"),
     }
     return Layout(variables, {"rule": rules, "target": chosen_targets(job, unknowns(job))}, 1024)
@@ -43,12 +43,12 @@ def trial(job: Job, seed: int) -> Result:
             continue
         estimates[row], resampled[row] = (
             statistic(job, fit, "mean", targets)[-1],
-            values(fit, "jumps_resampled"),
+            values(fit, "resamplings" if job.model.readings else "jumps_resampled"),
         )
     return {
         "truth": truth.at([job.t_end], targets)[0],
         "estimate": estimates,
-        "jumps": truth.seen.times.size - 1,
+        "jumps": truth.seen.times.size - 1 + truth.seen.readings.times.size * bool(job.model.readings),
         "jumps_resampled": resampled,
         "collapsed": np.isnan(resampled),
     }

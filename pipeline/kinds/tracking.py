@@ -15,7 +15,7 @@ class Options:
 
 def layout(job: Job) -> Layout:
     variables = {
-        "time": (("point",), "each observed jump, and a regular grid"),
+        "time": (("point",), "each observed jump and row of readings, and a regular grid"),
         "mean": (("target", "point"), "the filter's mean"),
         "lower": (("target", "point"), "16% quantile"),
         "upper": (("target", "point"), "84% quantile"),
@@ -29,7 +29,7 @@ def trial(job: Job, seed: int) -> Result:
     targets = chosen_targets(job, unknowns(job))
     truth = simulate_truth(job, seed, from_priors=False)
     # The estimate also moves between jumps: silence is information.
-    fit = run_filter(job, truth, seed, times=np.union1d(truth.seen.times, np.linspace(0, job.t_end, 401)))
+    fit = run_filter(job, truth, seed, times=np.union1d(truth.seen.row_times, np.linspace(0, job.t_end, 401)))
     hidden = truth.at(truth.times, targets)
     changes = np.concatenate([[True], np.diff(hidden[:-1], axis=0).any(axis=1), [True]])
     result = {name: statistic(job, fit, name, targets).T for name in ("mean", "lower", "upper")}

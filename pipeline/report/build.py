@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ..store.format import Damaged, read_attributes
 from ..store.reader import Store, open_store
+from ..views import find_view
 from .folder import check_report_folder
 from .items import Item, experiment_item, write_items, write_text
 from .page import readme
@@ -22,6 +23,7 @@ class Report:
     items: list[Item]
     scorecard: dict[str, Entry]
     problems: list[tuple[str, str]]  # a store's name, and what is wrong with it
+    doubts: list[tuple[str, str]]  # a store's name, and a reason not to trust its result
     reduced: bool
 
 
@@ -50,8 +52,13 @@ def build_report(out: Path) -> Report:
         write_text(out / "scorecard.json", json.dumps(card, indent=1) + "\n")
     metrics = {name: values for item in items for name, values in item.metrics.items()}
     write_text(out / "metrics.json", json.dumps(metrics, indent=1) + "\n")
-    write_text(out / "README.md", readme(items, card, problems, reduced))
-    return Report(items, card, problems, reduced)
+    doubts = [
+        (store.name, doubt)
+        for store in usable
+        for doubt in getattr(find_view(store.kind), "doubts", lambda _: ())(store)
+    ]
+    write_text(out / "README.md", readme(items, card, problems, doubts, reduced))
+    return Report(items, card, problems, doubts, reduced)
 
 
 def _group(store: Store) -> tuple[str, str | None, str | None]:

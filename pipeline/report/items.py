@@ -86,10 +86,9 @@ def experiment_item(stores: Sequence[Store], everything: Sequence[Store]) -> Ite
     first = stores[0]
     page, name = first.labels["page"], first.labels["experiment"]
     view = find_view(page["view"] or first.kind)
+    others = [name.strip() for name in (page["beside"] or "").split(",")]
     beside = (
-        [[store for store in everything if store.labels["experiment"] == page["beside"]]]
-        if page["beside"]
-        else []
+        [[store for store in everything if store.labels["experiment"] in others]] if page["beside"] else []
     )
     headlines = {store.name: view.headline(store) for store in stores}
     return Item(

@@ -16,18 +16,23 @@ _SECTIONS = {"paper": "The paper's figures and table", "beyond": "Beyond the pap
 
 
 def readme(
-    items: Sequence[Item], card: dict[str, Entry], problems: Sequence[tuple[str, str]], reduced: bool
+    items: Sequence[Item],
+    card: dict[str, Entry],
+    problems: Sequence[tuple[str, str]],
+    doubts: Sequence[tuple[str, str]],
+    reduced: bool,
 ) -> str:
     parts = [first_line(reduced), "# Rathinam and Yu, reproduced" if card else "# Results"]
     if reduced:
         parts.append(
             "**This is a reduced run: fewer trials or particles, or shorter paths, than the full size.**"
         )
-    if problems:
-        parts += [
-            "## Incomplete",
-            "\n".join(f"- {markdown(name)}: {markdown(problem)}" for name, problem in problems),
-        ]
+    for heading, notes in (("Incomplete", problems), ("Warnings", doubts)):
+        if notes:
+            parts += [
+                f"## {heading}",
+                "\n".join(f"- {markdown(name)}: {markdown(note)}" for name, note in notes),
+            ]
     if card:
         parts += _scorecard(card)
     for section, heading in _SECTIONS.items():
@@ -70,12 +75,19 @@ def _scorecard(card: dict[str, Entry]) -> list[str]:
 
 def _item(item: Item) -> list[str]:
     def listed(key: str) -> str:
-        return " or ".join(dict.fromkeys(f"{store.config[key]:,.10g}" for store in item.stores))
+        return " or ".join(
+            dict.fromkeys(f"{store.config[key]:,.10g}" for store in item.stores if store.config.get(key))
+        )
 
     filters = " or ".join(dict.fromkeys(store.labels["filter"] for store in item.stores))
-    facts = [f"trials {listed('trials')}", f"t_end {listed('t_end')}", f"seed {listed('seed')}"]
-    if item.stores[0].kind != "sample_paths":
-        facts += [f"filter {filters}", *([f"particles {listed('particles')}"] if filters != "exact" else [])]
+    kind = item.stores[0].kind
+    facts = [f"{key} {listed(key)}" for key in ("trials", "t_end", "interval") if listed(key)]
+    facts.append(f"seed {' or '.join(dict.fromkeys(str(store.config['seed']) for store in item.stores))}")
+    if kind not in ("sample_paths", "fit", "calibration"):
+        facts += [
+            f"filter {filters}",
+            *([f"particles {listed('particles')}"] if filters not in ("exact", "infer") else []),
+        ]
     return [
         f"### {markdown(item.title)}",
         f"![{item.stem}](figures/{quote(item.stem)}.png)" if item.draw else "",

@@ -78,6 +78,33 @@ class Sweep:
         attrs["config"] = json.dumps({store.name: store.config for store in self.stores})
         return xr.Dataset({name: (list(self.axes), array) for name, array in arrays.items()}, coords, attrs)
 
+    def ranking(self) -> Table:
+        """Fits, by their evidence. Only fits of the same data are rivals."""
+        entries = [
+            (store.config["data"]["digest"], found["log_evidence"], point)
+            for store, point, found in zip(self.stores, self.points, self.headlines, strict=True)
+        ]
+        rows: list[list[Cell]] = []
+        for digest in dict.fromkeys(entry[0] for entry in entries):
+            rivals = sorted(
+                (entry for entry in entries if entry[0] == digest), key=lambda entry: -entry[1].value
+            )
+            best = rivals[0][1].value
+            rows += [
+                [rank, *point.values(), evidence, evidence.value - best]
+                for rank, (_, evidence, point) in enumerate(rivals, 1)
+            ]
+        return Table(["rank", *self.axes, "log evidence", "log Bayes factor over the best"], rows, digits=6)
+
+    def tables(self) -> list[Table]:
+        if self.stores[0].kind != "fit":
+            return [self.table()]
+        parameters = find_view("fit").tables(self.stores)[0]
+        sizes = [len(find_view("fit").tables([store])[0].rows) for store in self.stores]
+        points = [point for point, size in zip(self.points, sizes, strict=True) for _ in range(size)]
+        rows = [[*point.values(), *row[1:]] for point, row in zip(points, parameters.rows, strict=True)]
+        return [self.ranking(), Table([*self.axes, *parameters.header[1:]], rows, "parameters")]
+
     def table(self) -> Table:
         rows: list[list[Cell]] = [
             [
@@ -101,7 +128,7 @@ class Sweep:
             title = ", ".join(str(point[key]) for key in problem) or (
                 "" if across.startswith("model") and across not in self.numeric else store.title
             )
-            title += f": {store.targets[0]}" if title and store.targets else ""
+            title += f": {store.targets[0]}" if title and store.targets and store.kind != "fit" else ""
             line = ", ".join(
                 f"{key} = {value}" for key, value in point.items() if key != across and key not in problem
             )
@@ -127,9 +154,12 @@ class Sweep:
                 self.axes[across][-1]
             ):
                 style.log_scale(ax, "x")
-            measure = {"l2": "L2 error", "cmtve": "CMTVE", "mtve": "MTVE"}.get(
-                self.measures[0], self.measures[0]
-            )
+            measure = {
+                "l2": "L2 error",
+                "cmtve": "CMTVE",
+                "mtve": "MTVE",
+                "log_evidence": "log evidence",
+            }.get(self.measures[0], self.measures[0])
             ax.set(xlabel=across, ylabel=f"{measure}, 95% interval")
             if any(lines):
                 style.legend_below(ax, 2)
@@ -141,6 +171,9 @@ class Sweep:
             store.name: {name: rounded(estimate.value) for name, estimate in found.items()}
             for store, found in zip(self.stores, self.headlines, strict=True)
         }
-        caption = f"Each point's first target. The same figures are in stores/{self.stem}.zarr."
+        caption = (
+            "Each point's first target. " * (self.stores[0].kind != "fit")
+            + f"The same figures are in stores/{self.stem}.zarr."
+        )
         title = f"{self.stores[0].labels['experiment']}, swept over {', '.join(self.axes)}"
-        return Item(self.stem, title, self.stores, [self.table()], self.figure, caption, metrics=metrics)
+        return Item(self.stem, title, self.stores, self.tables(), self.figure, caption, metrics=metrics)

@@ -28,7 +28,7 @@ def attributes(job: Job, trials: int) -> dict[str, Any]:
 
 
 def write_dataset(
-    dataset: xr.Dataset, path: Path, encoding: Mapping[str, dict[str, Any]] | None = None
+    dataset: xr.Dataset | xr.DataTree, path: Path, encoding: Mapping[str, dict[str, Any]] | None = None
 ) -> None:
     """Replace `path` with a whole store, never a part of one.
 
@@ -40,7 +40,7 @@ def write_dataset(
         name: {"compressors": Zstd(1), **(encoding or {}).get(str(name), {})} for name in dataset.variables
     }
     try:
-        dataset.to_zarr(staging, mode="w-", zarr_format=2, consolidated=True, encoding=chosen)
+        dataset.to_zarr(staging, mode="w-", zarr_format=2, consolidated=True, encoding=chosen or None)  # type: ignore[arg-type]
         if path.exists():
             shutil.rmtree(path)
         staging.rename(path)

@@ -1,13 +1,15 @@
 """A job: all that a worker needs to run the trials of one store."""
 
 import hashlib
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from crnpf import Model
+from crnpf import Model, Observations
 
 Result = Mapping[str, Any]
 
@@ -22,6 +24,38 @@ class Filter:
 
 
 @dataclass(frozen=True)
+class Data:
+    """A user's own."""
+
+    series: tuple[Observations, ...]
+    labelled: bool  # results go by series, so the store needs their labels
+
+    @cached_property
+    def digest(self) -> str:
+        """Of what was read, so that saving a file in another form changes nothing."""
+        digest = hashlib.sha256()
+        for each in self.series:
+            readings = each.readings
+            for part in (
+                each.times,
+                each.counts,
+                [each.end],
+                readings.times,
+                readings.values,
+                readings.resets,
+            ):
+                digest.update(
+                    repr(np.shape(part)).encode()
+                    + np.nan_to_num(np.asarray(part, "<f8"), nan=np.inf).tobytes()
+                )
+        return digest.hexdigest()[:16]
+
+    def settings(self) -> dict[str, Any]:
+        labels = {"labels": [each.label for each in self.series]} if self.labelled else {}
+        return {"digest": self.digest, "series": len(self.series), **labels}
+
+
+@dataclass(frozen=True)
 class Job:
     name: str
     kind: str
@@ -30,10 +64,12 @@ class Job:
     filter: Filter
     trials: int
     particles: int
-    t_end: float
+    t_end: Any  # a float; for a user's data it may be None
     seed: int
     stream: str  # jobs with one stream and seed get the same random numbers
     labels: Mapping[str, Any] = field(default_factory=dict)  # for the report; no trial reads them
+    interval: float | None = None  # between simulated readings
+    data: Data | None = None
 
     def settings(self) -> dict[str, Any]:
         """Everything that decides the result of a trial."""
@@ -44,11 +80,16 @@ class Job:
             "particles": self.particles,
             "t_end": self.t_end,
             "seed": self.seed,
+            **({"interval": self.interval} if self.interval else {}),
+            **({"data": self.data.settings()} if self.data else {}),
         }
 
     def trial_seed(self, index: int) -> int:
         digest = hashlib.sha256(f"{self.seed} {self.stream} {index}".encode()).digest()
         return int.from_bytes(digest[:8], "big") >> 1
+
+    def trial_index(self, seed: int) -> int:
+        return next(index for index in itertools.count() if self.trial_seed(index) == seed)
 
 
 @dataclass(frozen=True)

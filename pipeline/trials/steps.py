@@ -9,7 +9,9 @@ import xarray as xr
 
 import crnpf
 from crnpf.base.arguments import one_of, sorted_times
-from crnpf.observations.series import series_of
+from crnpf.observations.series import check_events, series_of
+from crnpf.simulation.gillespie import EVENT
+from crnpf.simulation.paths import NO_CHANGE
 
 from .job import Job
 
@@ -31,18 +33,31 @@ class Truth(NamedTuple):
         return np.column_stack(columns)
 
 
+def reading_interval(job: Job) -> float | None:
+    return (job.interval or job.t_end / 20) if job.model.readings else None
+
+
 def simulate_truth(job: Job, seed: int, from_priors: bool) -> Truth:
-    model = job.model
+    model, rng = job.model, np.random.default_rng([seed, 0])
     path = crnpf.simulate(
-        model, t_end=job.t_end, seed=np.random.default_rng([seed, 0]), from_priors=from_priors
+        model, t_end=job.t_end, every=reading_interval(job), seed=rng, from_priors=from_priors
     )
-    times, counts = values(path, "time"), values(path, "count")
+    times, counts, fired = (values(path, name) for name in ("time", "count", "reaction"))
     parameters = dict(model.parameters)
     if "parameter_value" in path:
         parameters.update(zip(values(path, "parameter"), values(path, "parameter_value"), strict=True))
     observed = counts[:, [model.species.index(name) for name in model.observed]]
-    seen = series_of(model, times, observed, np.zeros((times.size, 0)), np.arange(1, times.size + 1))
+    rows = np.flatnonzero((fired == NO_CHANGE) | np.append(True, np.diff(observed, axis=0).any(axis=1)))
+    readings = values(path, "reading")[rows] if model.readings else np.zeros((rows.size, 0))
+    seen = series_of(model, times[rows], observed[rows], readings, rows + 1)
+    # Results at a time come before its reset.
+    is_reset = (fired == EVENT) & np.append(False, (fired[:-1] == NO_CHANGE) & (np.diff(times) == 0))
+    times = np.where(is_reset, np.nextafter(times, np.inf), times)
     return Truth(times, dict(zip(model.species, counts.T, strict=True)), parameters, seen)
+
+
+def run_inference(job: Job, truth: Truth, seed: int, **options: Any) -> xr.DataTree:
+    return crnpf.infer(job.model, truth.seen, seed=np.random.default_rng([seed, 1]), threads=1, **options)
 
 
 def run_filter(
@@ -90,8 +105,11 @@ def unknowns(job: Job) -> tuple[str, ...]:
 
 def chosen_targets(job: Job, allowed: Sequence[str], default: Sequence[str] = ()) -> list[str]:
     """The config's `targets`, checked. Every kind that filters calls this."""
-    if not job.model.observed:
-        raise crnpf.InputError("the model has no observed species; name them with model.observed=[NAME]")
+    if not (job.model.observed or job.model.readings):
+        raise crnpf.InputError(
+            "the model has no observed species and no readings; give model.observed=[NAME] or model.readings.NAME=LAW"
+        )
+    check_events(job.model)
     if not allowed:
         raise crnpf.InputError(
             f"this model leaves nothing for {job.kind} to estimate: every species is observed"
@@ -112,3 +130,12 @@ def stacked(rows: Sequence[np.ndarray], *shape: int) -> np.ndarray:
     for padded, row in zip(table, rows, strict=True):
         padded[: len(row)] = row
     return table.reshape(*(shape or [len(rows)]), -1)
+
+
+def text_as_numbers(text: str) -> np.ndarray:
+    """A store's results are all numbers, which its checksums cover."""
+    return np.frombuffer(f"{text}\n".encode(), np.uint8)
+
+
+def numbers_as_text(numbers: np.ndarray) -> str:
+    return numbers[~np.isnan(numbers)].astype(np.uint8).tobytes().decode(errors="replace").strip()

@@ -1,7 +1,7 @@
 """Figures and tables from stores. A view never simulates.
 
 The view of a kind is the module here with its name. It has `tables(stores)`, `headline(store)` and,
-if it draws, `figure(stores)`. A kind without one gets `plain`. A page's `view` key picks another
+if it draws, `figure(stores)`; `doubts(store)` gives any warnings. A kind without one gets `plain`. A page's `view` key picks another
 module, which is also given the stores of the experiment named by `beside`.
 """
 

@@ -20,24 +20,22 @@ _LATEX = {
 _LATEX |= {">": r"\textgreater{}", "|": r"\textbar{}"} | {mark: "\\" + mark for mark in "&%$#_{}"}
 
 
-def number(value: float) -> str:
+def number(value: float, digits: int = 4) -> str:
     return (
         "n/a"
         if not math.isfinite(value)
         else f"{value:.0f}"
-        if 1e4 <= abs(value) < 1e9
-        else f"{value + 0:.4g}"
+        if 10**digits <= abs(value) < 1e9
+        else f"{value + 0:.{digits}g}"
     )
 
 
-def as_text(cell: Cell) -> str:
+def as_text(cell: Cell, digits: int = 4) -> str:
     if isinstance(cell, Estimate):
-        known = math.isfinite(cell.low)
-        return (
-            f"{number(cell.value)} [{number(cell.low)}, {number(cell.high)}]" if known else number(cell.value)
-        )
+        value, low, high = (number(each, digits) for each in cell)
+        return f"{value} [{low}, {high}]" if math.isfinite(cell.low) else value
     if isinstance(cell, float):
-        return number(cell)
+        return number(cell, digits)
     return "" if cell is None else " ".join(str(cell).split())
 
 
@@ -55,9 +53,12 @@ def markdown(text: object) -> str:
 def _csv_value(cell: Cell) -> str:
     if isinstance(cell, float):
         return f"{cell:.8g}" if math.isfinite(cell) else ""
-    text = as_text(cell)
-    # A spreadsheet would take these for the start of a formula.
-    return f"'{text}" if isinstance(cell, str) and text.startswith(("=", "+", "-", "@")) else text
+    return spreadsheet_text(as_text(cell)) if isinstance(cell, str) else as_text(cell)
+
+
+def spreadsheet_text(text: str) -> str:
+    """Mark what a spreadsheet would take for the start of a formula."""
+    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
 
 
 @dataclass
@@ -65,9 +66,10 @@ class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[Cell]]
     suffix: str = ""  # tells an experiment's further tables from its first
+    digits: int = 4
 
     def text_rows(self) -> list[list[str]]:
-        return [[as_text(cell) for cell in row] for row in self.rows]
+        return [[as_text(cell, self.digits) for cell in row] for row in self.rows]
 
     def to_csv(self) -> str:
         """An estimate takes three columns: its value, and the ends of its interval."""

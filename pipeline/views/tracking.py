@@ -41,11 +41,15 @@ def tables(stores: Sequence[Store]) -> list[Table]:
     ]
 
 
+def _seen(store: Store) -> list[str]:
+    return [*store.config["model"]["observed"], *store.config["model"].get("readings", ())]
+
+
 def figure(stores: Sequence[Store]) -> Figure:
     shown = by_target(stores)
     drawn, axes = style.panels(
         [
-            f"{store.labels['model']}: {target} given {', '.join(store.config['model']['observed'][:4])}"
+            f"{store.labels['model']}: {target} given {', '.join(_seen(store)[:4])}"
             for store, target, _ in shown
         ],
         1 if len(shown) == 1 else 2,

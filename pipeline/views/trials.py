@@ -53,7 +53,7 @@ def partner(store: Store, others: Sequence[Store]) -> Store | None:
             experiment["stream"],
             experiment.get("times") or [],
             each.targets,
-            *map(each.config.get, ("model", "seed", "t_end")),
+            *map(each.config.get, ("model", "seed", "t_end", "interval")),
         ]
 
     return next((other for other in others if paths(other) == paths(store)), None)

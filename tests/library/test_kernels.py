@@ -1,4 +1,3 @@
-import ctypes
 import functools
 import os
 import platform
@@ -14,26 +13,26 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import crnpf
-from crnpf.kernels.network import compile_network, emit_network, weight_kernels
-from crnpf.kernels.weights import FRACTION_BITS
+from crnpf.kernels import calls
+from crnpf.kernels.network import compile_network, emit_network
+from crnpf.kernels.structure import structure_of
+from crnpf.kernels.weights import FRACTION_BITS, resample, weight_kernels
 from crnpf.model.expression import evaluate
 from crnpf.vector import cache, elementary
+from crnpf.vector.arrays import Integers, Reals
+from crnpf.vector.declaration import call_from_python, declare
 from crnpf.vector.lanes import Kernel, padded
 from crnpf.vector.machine import Library, assembly
 from support import FALSE_ALARM, assert_mean, network
 
 
-def call(address, *arguments):
-    kinds = [
-        ctypes.c_void_p
-        if isinstance(a, np.ndarray)
-        else ctypes.c_double
-        if isinstance(a, float)
-        else ctypes.c_int64
-        for a in arguments
-    ]
-    values = [a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments]
-    return ctypes.CFUNCTYPE(ctypes.c_int64, *kinds)(address)(*values)
+@declare
+def apply(first: Reals, second: Reals, size: int, seed: Integers):
+    """first = function(stream, first, second)"""
+
+
+def compiled_for(model):
+    return compile_network(structure_of(model, model.observed))
 
 
 @pytest.fixture
@@ -41,10 +40,10 @@ def applied(monkeypatch):
     """Compile `function(stream, x, y)` into a loop, and run it."""
     monkeypatch.setattr(cache, "cache_folder", lambda: None)
 
-    def apply(function, x, y=0.0):
+    def run(function, x, y=0.0):
         def emit(module):
-            kernel = Kernel(module, "apply", "RRiI")
-            first, second, size, seed = kernel.arguments
+            kernel = Kernel(module, apply)
+            first, second, size, seed = vars(kernel.given).values()
             stream = elementary.Stream(kernel, seed)
             with kernel.loop(0, size) as i:
                 first[i] = function(stream, first[i], second[i])
@@ -52,10 +51,10 @@ def applied(monkeypatch):
 
         library, (x, y) = Library(f"test {uuid.uuid4()}", emit), np.broadcast_arrays(x, y)
         first, second = (np.resize(each.astype(float), padded(x.size)) for each in (x, y))
-        call(library.address("apply"), first, second, first.size, np.array([1234567]))
+        call_from_python(apply, library.address("apply"), first, second, first.size, np.array([1234567]))
         return first[: x.size].reshape(x.shape)
 
-    return apply
+    return run
 
 
 SPECIAL = [0, 1, -1, np.inf, -np.inf, np.nan]
@@ -106,13 +105,12 @@ LAWS = [
 def test_compiled_propensities_match_numpy(n):
     reactions = {f"0 -> {index + 1} X": law for index, law in enumerate(LAWS)}
     model = network({"X": 0, "Y": 3}, reactions, ["Y"], parameters={"k": 0.7, "n": n})
-    compiled, state, rates = compile_network(model, ["Y"], []), np.arange(16.0), np.zeros((len(LAWS), 16))
-    constants = compiled.constants(model.parameters)
-    constants[0] = 3
-    call(compiled.kernels.prepare, constants, 1)
-    call(compiled.kernels.rates, state, 16, 16, constants, rates)
+    compiled, state, rates = compiled_for(model), np.arange(16.0)[None], np.zeros((len(LAWS), 16))
+    constants = compiled.constants({**model.parameters, "Y": 3})
+    call_from_python(calls.prepare, compiled.kernels.prepare, constants, 1)
+    call_from_python(calls.rates, compiled.kernels.rates, state, 16, constants, rates)
     expected = [
-        evaluate(each.propensity, {**model.parameters, "X": state, "Y": 3}) for each in model.reactions
+        evaluate(each.propensity, {**model.parameters, "X": state[0], "Y": 3}) for each in model.reactions
     ]
     np.testing.assert_allclose(rates, expected, rtol=1e-13)
 
@@ -123,8 +121,9 @@ def offspring(scheme, weights, seed):
     end = size << FRACTION_BITS
     carry = int(rng.integers(2**FRACTION_BITS)) if scheme == "systematic" else 0
     scale = float(end / filled.sum() * (1 + 2**-44))
-    call(
-        getattr(weight_kernels(), scheme),
+    call_from_python(
+        resample,
+        weight_kernels(scheme).resample,
         filled,
         filled.size,
         scale,
@@ -178,7 +177,7 @@ def test_offspring_have_the_mean_and_the_joint_law_of_the_papers_algorithm():
 def test_other_parameter_values_share_the_kernels():
     model = crnpf.load_model("toggle")
     other = model.replace(values={"beta": 3, "S2": 7})
-    assert compile_network(model, model.observed, ()) is compile_network(other, other.observed, ())
+    assert compiled_for(model) is compiled_for(other)
 
 
 def test_a_damaged_cache_entry_is_made_again(tmp_path, monkeypatch):
@@ -195,7 +194,7 @@ on_x86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reaso
 @on_x86
 def test_the_hot_loop_uses_vector_instructions():
     model = crnpf.load_model("toggle")
-    code = assembly(functools.partial(emit_network, compile_network(model, model.observed, ()).structure))
+    code = assembly(functools.partial(emit_network, compiled_for(model).structure))
     step = re.split(r"\n_?pack:", re.split(r"\n_?step:", code)[1])[0]
     assert "divpd" in step
     assert "divsd" not in step

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import crnpf
-from crnpf.results.summary import describe, new_scratch
+from crnpf.results.summary import summarize
 from support import CASES, PAPER, Z, assert_mean, needs_shared, network, random_problem, reference_case, table
 
 OPTIONS = [
@@ -69,10 +69,10 @@ def test_states_too_spread_out_to_bin():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_weighted_summaries_match_numpy(seed):
-    rng, out = np.random.default_rng(seed), np.empty(4)
+    rng = np.random.default_rng(seed)
     values = rng.lognormal(0, 3, 5000).round(seed)
     weights = rng.random(5000) * (rng.random(5000) < 0.8)
-    describe(values, weights, new_scratch(5000), out)
+    (out,) = summarize(values[None], weights)
     mean = np.average(values, weights=weights)
     bounds = np.quantile(values, [0.16, 0.84], weights=weights, method="inverted_cdf")
     np.testing.assert_allclose(out, [mean, np.average((values - mean) ** 2, weights=weights) ** 0.5, *bounds])

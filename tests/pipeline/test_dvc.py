@@ -20,11 +20,9 @@ def test_dvc_and_reproduce_run_the_same_presets():
 
 
 def test_the_real_dvc_on_two_small_experiments(tmp_path, scheduler):
-    project, links = tmp_path / "project", tmp_path / "links"
-    links.mkdir()
-    for folder, package in {"crnpf": "crnpf", "pipeline": "crnpf_pipeline", "conf": "crnpf_conf"}.items():
+    project = tmp_path / "project"
+    for folder in ("crnpf", "pipeline", "conf"):
         shutil.copytree(ROOT / folder, project / folder, ignore=shutil.ignore_patterns("__pycache__"))
-        (links / package).symlink_to(project / folder)
     (project / ".dvc").mkdir()
     for name in (".gitignore", ".dvcignore", ".dvc/config", ".dvc/.gitignore"):
         shutil.copy(ROOT / name, project / name)
@@ -36,7 +34,6 @@ def test_the_real_dvc_on_two_small_experiments(tmp_path, scheduler):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     environment = os.environ | {
         "PATH": path,
-        "PYTHONPATH": str(links),
         "DVC_SITE_CACHE_DIR": str(tmp_path / "site"),
     }
     environment |= {
@@ -75,12 +72,18 @@ def test_the_real_dvc_on_two_small_experiments(tmp_path, scheduler):
         "fig02.l2",
         "fig02.bias",
     }
-    edit("pipeline/views/style.py", '"font.size": 9', '"font.size": 10')
+    edit("crnpf/plots/style.py", '"font.size": 9', '"font.size": 10')
     assert rerun() == ["report"]
 
     assert rerun("dvc exp run -S seed=2 fig02") == ["fig02"]
     attributes = project / "results/stores/fig02.zarr/.zattrs"
     assert json.loads(attributes.read_text())["seed"] == 2
+
+    # The copy that --temp makes has the changed file; the workspace and the installed package do not.
+    shell("git commit -qam second")
+    shell("dvc exp run --temp -n never -S conf/filter/paper.yaml:resample=never fig02")
+    shell("dvc exp apply never")
+    assert json.loads(json.loads(attributes.read_text())["config"])["filter"]["resample"] == "never"
 
     shell(f"dvc remote add --local --default folder {tmp_path / 'remote'}")
     shell("dvc push")

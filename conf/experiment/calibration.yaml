@@ -1,0 +1,8 @@
+# @package _global_
+# Draw the parameters from their priors, simulate, infer, and report ranks and coverage.
+trials: 200
+experiment:
+  kind: calibration
+  targets: []  # by default, every parameter that has a prior
+  ess: 200
+  method: auto

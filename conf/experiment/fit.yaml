@@ -1,0 +1,19 @@
+# @package _global_
+# The posterior of the parameters that have priors, given data_file.
+trials: 4  # independent runs, which are pooled
+t_end: null  # by default, the last row
+experiment:
+  kind: fit
+  ess: 1000  # of each run
+  method: auto
+  budget: 1
+  cut_explosions: true
+  per_series: false  # one fit for each series instead
+  # How to read the file; see docs/observations.md.
+  series: null
+  line_list: false
+  time_unit: null
+  date_format: null
+  decimal: null
+  encoding: null
+  sheet: null

@@ -1,0 +1,84 @@
+"""One folder of configs for Hydra to read: ours, with the user's laid over them."""
+
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import OmegaConf, _utils
+from omegaconf.errors import OmegaConfBaseException
+
+from crnpf import InputError
+from crnpf.base import limits
+from crnpf.base.errors import within
+from crnpf.base.text import decode, read_bytes
+
+CONF = Path(str(resources.files("crnpf_conf")))
+
+_PACKAGE_LINE = re.compile(r"\A((?:[ \t]*(?:#.*)?\n)*?)[ \t]*(# *@package .*\n)")
+# What YAML 1.1 reads in ways that nobody means: 12:00:00 in base 60, 0123 in base 8, and ON as true.
+_STAYS_TEXT = re.compile(r"[-+]?[0-9][0-9_]*(:[0-9_.]+)+|0[0-9_]+|(?i:yes|no|on|off)")
+
+
+class Configs:
+    def __init__(self, folder: Path, user: Path | None) -> None:
+        self.folder, self.files = folder, {}
+        for root in filter(None, (CONF, user)):
+            for file in (
+                file
+                for pattern in ("*.yaml", "[!.]*/*.yaml", "[!.]*/*/*.yaml")
+                for file in root.glob(pattern)
+            ):
+                name = file.relative_to(root).with_suffix("").as_posix()
+                if file.is_file() and (root == CONF or name != "config"):
+                    self.files[name] = file
+        for name, file in self.files.items():
+            copy = folder / f"{name}.yaml"
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            if file.is_relative_to(CONF):
+                shutil.copyfile(file, copy)
+            else:
+                copy.write_text(_for_hydra(name, file), "utf-8")
+
+    def options(self, group: str) -> list[str]:
+        return sorted(name.removeprefix(f"{group}/") for name in self.files if name.startswith(f"{group}/"))
+
+
+def _for_hydra(name: str, file: Path) -> str:
+    with within(file):
+        text = decode(read_bytes(file, limits.MODEL_BYTES))
+    if not name.startswith("model/"):
+        return _PACKAGE_LINE.sub(r"\2\1", text)  # Hydra sees that line only above every other comment
+    # Models have a reader of their own. Hydra only chooses among them, so it need not understand one.
+    try:
+        OmegaConf.to_container(OmegaConf.create(text), resolve=False)
+    except (OmegaConfBaseException, yaml.YAMLError, ValueError, AssertionError):
+        return "{}"
+    return "{}" if "${" in text else text
+
+
+@contextmanager
+def open_configs(user: Path | None) -> Iterator[Configs]:
+    if user and not user.is_dir():
+        raise InputError(f"there is no config folder {user}")
+    usual = _utils.get_yaml_loader
+
+    def loader(*arguments: Any, **named: Any) -> Any:
+        class Loader(usual(*arguments, **named)):  # type: ignore[misc]
+            def resolve(self, kind: Any, value: Any, implicit: Any) -> str:
+                stays = kind is yaml.ScalarNode and _STAYS_TEXT.fullmatch(value)
+                return "tag:yaml.org,2002:str" if stays else super().resolve(kind, value, implicit)
+
+        return Loader
+
+    _utils.get_yaml_loader = loader
+    try:
+        with tempfile.TemporaryDirectory(prefix="crnpf-configs-") as folder:
+            yield Configs(Path(folder), user)
+    finally:
+        _utils.get_yaml_loader = usual
