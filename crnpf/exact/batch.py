@@ -10,8 +10,8 @@ import numpy as np
 from ..kernels.stops import join_stops
 from ..kernels.structure import TOLERANCE_SLOT
 from ..model.counts import parts_of
-from ..model.expression import names_in
-from ..model.growth import fences
+from ..model.expression import CLOCK, evaluate, names_in
+from ..model.growth import bounded_species, fences
 from ..model.initial import list_initial
 from ..model.model import Model
 from ..observations.schedule import Schedule
@@ -132,6 +132,11 @@ class ExactBatch:
         self.start_varies = any(names_in(part) & model.priors.keys() for part in used)
         self.fences, self.signals = fences(model), team.new_signals()
         self.few_states = False
+        # Counts at which to compare the values' speeds: a species without a bound is as large as the data.
+        largest = np.fmax.reduce(
+            np.abs(self.stops.readings), axis=None, initial=np.max(self.stops.observed, initial=10.0)
+        )
+        self.typical = dict.fromkeys(model.species, largest) | dict.fromkeys(bounded_species(model), 1.0)
         self._solvers: dict[tuple[int, int], _Solver] = {}
         self._fixed_starts: dict[float, _Starts] = {}
 
@@ -165,12 +170,28 @@ class ExactBatch:
                 else WIDTH
             )
             out.seconds[:] = 0.0
-            self._run(lanes, todo, chunk, starts, floor, seconds, out)
+            self._run(
+                lanes,
+                self._by_cost(chunk, todo.size) if 1 < lanes < todo.size else todo,
+                chunk,
+                starts,
+                floor,
+                seconds,
+                out,
+            )
             if lanes > 1 and alone:
                 self._run(1, np.flatnonzero(np.isnan(out.log_likelihood)), chunk, starts, floor, seconds, out)
-        largest = [solver.belief.largest for solver in self._solvers.values()]
+        largest = [solver.space.largest for solver in self._solvers.values()]
         self.few_states = 0 < max(largest, default=0) <= _FEW_STATES
         return solved
+
+    def _by_cost(self, values: Mapping[str, np.ndarray], count: int) -> np.ndarray:
+        """A vector takes as long as its slowest value, so the fast ones go together. The slowest start first."""
+        state = {**self.model.parameters, **self.typical, **values, CLOCK: self.starts[0][0]}
+        total = sum(
+            (np.abs(evaluate(each.propensity, state)) for each in self.model.reactions), np.zeros(count)
+        )
+        return np.argsort(-total, kind="stable")
 
     def _run(
         self,
@@ -249,7 +270,7 @@ class _Solver:
             start_of=batch.start_of,
             log_likelihood=np.zeros(lanes),
         )
-        self.seconds_per_work = 5e-10 if lanes == 1 else 1.3e-10  # for each lane
+        self.seconds_per_work = 7e-10 if lanes == 1 else 2e-10  # for each lane
         if not _solve.signatures:  # type: ignore[attr-defined]
             _solve.compile(tuple(each._numba_type_ for each in (Workspace, Belief, Belief, Pass)))  # type: ignore[attr-defined]
 

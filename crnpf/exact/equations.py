@@ -27,6 +27,8 @@ def step(space: Workspace, belief: Belief, stop: int) -> int:
             status = NO_ROOM
         if status == UNDER_WAY and _is_contained(space, belief):
             break
+        if belief.work > belief.allowance:
+            status = TOO_MUCH_WORK
     if status == UNDER_WAY:
         status = jump(space, belief, stop)
     if status == UNDER_WAY:
@@ -76,8 +78,9 @@ def _move_on(space: Workspace, belief: Belief, stop: int) -> int:
     belief.left -= space.span
     first = space.stops.first
     end = space.stops.time[first[_series_of(first, stop) + 1] - 1]
+    most = min(MOST_WORK, 4 * belief.allowance)
     pace = space.terms * belief.size * (1 + space.hidden.size) / space.span
-    return TOO_MUCH_WORK if pace * (belief.left + end - belief.piece_end) > MOST_WORK else UNDER_WAY
+    return TOO_MUCH_WORK if pace * (belief.left + end - belief.piece_end) > most else UNDER_WAY
 
 
 @helper

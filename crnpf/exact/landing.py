@@ -145,8 +145,11 @@ def prune(space: Workspace, belief: Belief) -> int:
         space.peak,
         belief.log_likelihood,
     )
+    shift, span = space.shift, space.span
     for lane in range(lanes):
         lost[lane] += escaped[lane] / total[lane] if total[lane] > 0 else 0.0
-        logs[lane] += np.log(total[lane]) - events[lane] + np.log(sums[lane]) + peak[lane]
+        logs[lane] += peak[lane] - events[lane] - shift[lane] * span
+    for lane in range(lanes):
+        logs[lane] += np.log(total[lane] * sums[lane])
     belief.size, belief.largest = kept, max(belief.largest, kept)
     return TOO_MANY_STATES if kept > MOST_STATES else UNDER_WAY

@@ -29,7 +29,7 @@ AGREEMENT = 1e-4
 
 def window_tolerance(floor: float) -> float:
     """Each finer floor also halves the windows of a clock, so that the same comparison checks them."""
-    return 0.03 / 4 ** FLOORS.index(floor)
+    return 0.1 / 4 ** sum(each >= floor for each in FLOORS)
 
 
 def exact_structure(model: Model, lanes: int = 1) -> Structure:

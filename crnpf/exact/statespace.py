@@ -100,7 +100,7 @@ def grow(space: Workspace, belief: Belief, layers: int, stop: int) -> int:
                 if not (fenced and _is_past_a_fence(space, size, stop)):
                     targets[link, state] = find_or_add(table, states, size)
                     size += targets[link, state] == size
-    space.size, space.expanded = size, expanded
+    space.size, space.expanded, space.largest = size, expanded, max(space.largest, size)
     return UNDER_WAY
 
 

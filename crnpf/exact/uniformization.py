@@ -1,7 +1,8 @@
 """Evolve the mass on a set of states.
 
 With a rate L at least every state's total propensity, exp(t Q) = exp(-L t) sum (L t)^k / k! P^k for
-P = 1 + Q / L. No term is negative, so even tiny probabilities keep their relative accuracy.
+P = 1 + Q / L. No term is negative, so even tiny probabilities keep their relative accuracy. A loss
+that all states have in common is a plain factor, so it is taken out first, which shortens the series.
 """
 
 import numpy as np
@@ -58,22 +59,34 @@ def sum_by_lane(sums: np.ndarray, values: np.ndarray) -> None:
 
 
 @helper
+def _add_rows(sums: np.ndarray, table: np.ndarray, rows: np.ndarray, length: int) -> None:
+    for index in rows:
+        row = table[index]
+        for i in range(length):
+            sums[i] += row[i]
+
+
+@helper
 def _total_rates(space: Workspace) -> None:
     """Set L, and P's diagonal. The edge, and states with an impossible propensity, absorb."""
     lanes, rates, fastest, length = space.lanes, space.rates, space.fastest, space.expanded * space.lanes
     stay, unsound = space.stay, space.unsound
     fill(stay[: space.size * lanes + WIDTH], 0.0)
-    for reaction in range(len(rates)):
-        row = rates[reaction]
-        for i in range(length):
-            stay[i] += row[i]
-    for i in range(length):
-        unsound[i] = 0.0 if stay[i] < np.inf else 1.0
-        stay[i] = stay[i] if stay[i] < np.inf else 0.0
-    fill(fastest, 1e-300)
-    for first in range(0, length, lanes):
+    shift = space.shift
+    _add_rows(stay, rates, space.observable, length)
+    fill(shift, np.inf if length and space.observable.size else 0.0)
+    for first in range(0, length if space.observable.size else 0, lanes):
         row = stay[first : first + lanes]
         for lane in range(lanes):
+            shift[lane] = row[lane] if row[lane] < shift[lane] else shift[lane]
+    _add_rows(stay, rates, space.hidden, length)
+    for lane in range(lanes):
+        fastest[lane], shift[lane] = 1e-300, shift[lane] if shift[lane] < np.inf else 0.0
+    for first in range(0, length, lanes):
+        row, faults = stay[first : first + lanes], unsound[first : first + lanes]
+        for lane in range(lanes):
+            faults[lane] = 0.0 if row[lane] < np.inf else 1.0
+            row[lane] = row[lane] - shift[lane] if row[lane] < np.inf else 0.0
             fastest[lane] = row[lane] if row[lane] > fastest[lane] else fastest[lane]
     for first in range(0, space.size * lanes, lanes):
         row = stay[first : first + lanes]

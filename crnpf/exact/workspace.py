@@ -63,6 +63,7 @@ class Workspace(Struct):
     lanes: int
     changes: Table  # (reaction, row of a state)
     hidden: Integers  # the reactions that change no observed count; each is a link between states
+    observable: Integers
     members: Integers  # the reactions of each group of jumps,
     first_member: Integers  # and where they begin
     resets: Integers  # rows
@@ -72,6 +73,7 @@ class Workspace(Struct):
     room: int
     size: int  # of the set, whose first `expanded` states have had their links followed
     expanded: int
+    largest: int  # size so far
     enough: int  # states, past which the set grows only if it must
     layers: int
     span: float
@@ -103,6 +105,7 @@ class Workspace(Struct):
 
     fastest: Reals  # these have one entry for each lane
     events: Reals
+    shift: Reals  # the rate at which even the slowest state loses mass
     total: Reals
     escaped: Reals
     peak: Reals
@@ -116,7 +119,7 @@ def new_workspace(
     groups = list(network.structure.jump_groups.values())
     changes = np.zeros((len(model.reactions), len(model.hidden) + len(model.variables)))
     changes[:, : len(model.hidden)] = model.stoichiometry(model.hidden)
-    per_lane = ("fastest", "events", "total", "escaped", "peak", "kept_mass")
+    per_lane = ("fastest", "events", "shift", "total", "escaped", "peak", "kept_mass")
     space = Workspace(
         kernels=network.kernels,
         stops=stops,
@@ -124,6 +127,7 @@ def new_workspace(
         lanes=lanes,
         changes=changes,
         hidden=np.flatnonzero(~model.stoichiometry(model.observed).any(axis=1)),
+        observable=np.flatnonzero(model.stoichiometry(model.observed).any(axis=1)),
         members=np.array([index for group in groups for index in group], np.int64),
         first_member=np.cumsum([0, *map(len, groups)]),
         resets=np.array([model.hidden.index(name) for name in model.resets], np.int64),

@@ -18,6 +18,8 @@ from ..observations.schedule import Schedule, plan_all
 from ..particle.batch import Batch
 from ..particle.options import Options
 
+LEVELS = (1e-6, *FLOORS)  # a sampler can often do with a coarser floor than a single value
+
 
 class Estimates(NamedTuple):
     log_likelihood: np.ndarray
@@ -48,7 +50,7 @@ class ParticleEstimator:
         self.runaway = self_amplifying(model) if cuts else ()
         self.culls, self.allowance = bool(self.runaway), math.inf  # events of one particle, over all the data
         self.stops = sum(each.time.size for each in schedules)
-        self.seconds_per_event = 2e-9 + 4e-10 * len(model.reactions)
+        self.seconds_per_event = 2e-9 + 3e-10 * len(model.reactions)
         self._batch: tuple[tuple[int, bool], Batch] | None = None
 
     def __call__(self, values: np.ndarray, rng: np.random.Generator) -> Estimates:
@@ -80,13 +82,13 @@ class ExactEstimator:
 
     def __init__(self, model: Model, schedules: Sequence[Schedule], threads: int) -> None:
         self.model, self.batch = model, ExactBatch(model, schedules, threads)
-        self.level, self.seconds = 0, math.inf  # of FLOORS; the most for one value
+        self.level, self.seconds = 0, math.inf  # of LEVELS; the most for one value
 
     def __call__(
         self, values: np.ndarray, rng: object = None, level: int | None = None, alone: bool = True
     ) -> Estimates:
         """At one floor, which the caller has checked."""
-        floor = FLOORS[self.level if level is None else level]
+        floor = LEVELS[self.level if level is None else level]
         logs, self.lost, seconds = self.batch.solve(
             _by_name(self.model, values), len(values), floor, self.seconds, alone
         )
@@ -95,9 +97,9 @@ class ExactEstimator:
     def checked(self, values: np.ndarray) -> Estimates:
         """Lower each value's floor until two in a row agree, or until nothing is dropped."""
         whole = self.batch.few_states and not self.model.readings and not self.model.timed
-        found, todo = self(values, level=int(whole)), np.arange(len(values))
+        found, todo = self(values, level=1 + whole), np.arange(len(values))
         todo = todo[(found.cut == 0) & ~(whole & (self.lost < 1e-100) & np.isfinite(found.log_likelihood))]
-        for level in range(1 + whole, len(FLOORS)):
+        for level in range(2 + whole, len(LEVELS)):
             if not todo.size:
                 break
             before, finer = found.log_likelihood[todo], self(values[todo], level=level)

@@ -11,6 +11,7 @@ from ..base import limits
 from ..base.arguments import Seed, generator, one_of, whole_number
 from ..base.errors import CrnpfError, CrnpfWarning, InputError, quoted, suggestion
 from ..exact.workspace import TooLarge
+from ..model.expression import names_in
 from ..model.model import Model
 from ..observations.read import Data
 from .estimators import ExactEstimator, ParticleEstimator, exact_if_cheaper, schedules_of
@@ -62,6 +63,8 @@ class Likelihood:
     def __init__(self, model: Model, estimator: ExactEstimator | ParticleEstimator) -> None:
         self._model, self._estimator = model, estimator
         self.parameters, self.method = tuple(model.priors), estimator.name
+        # The kernels trust the sign that such a parameter's prior gives it.
+        self._in_propensities = set().union(*(names_in(reaction.law) for reaction in model.reactions))
 
     def __repr__(self) -> str:
         return f"Likelihood of ({', '.join(self.parameters)}), method {self.method}"
@@ -73,14 +76,15 @@ class Likelihood:
         """
         table, rng = self._table(values), generator(seed)
         shape, table = table.shape[:-1], table.reshape(int(np.prod(table.shape[:-1])), len(self.parameters))
-        inside = np.ones(len(table), bool)
-        for column, prior in zip(table.T, self._model.priors.values(), strict=True):
+        inside, possible = np.ones((2, len(table)), bool)
+        for column, (name, prior) in zip(table.T, self._model.priors.items(), strict=True):
             inside &= prior.allows(column)
+            possible &= (column >= 0) | (prior.lowest < 0 or name not in self._in_propensities)
         logs = np.full(len(table), -np.inf)
         if inside.any():
             logs[inside] = self._evaluate(table[inside], rng)
-        if not inside.all():
-            logs[~inside] = self._evaluate_outside(table[~inside], rng)
+        if (outside := possible & ~inside).any():
+            logs[outside] = self._evaluate_outside(table[outside], rng)
         return logs.reshape(shape) if shape else float(logs[0])
 
     def _evaluate(self, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:

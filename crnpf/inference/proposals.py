@@ -45,7 +45,7 @@ def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.nd
 class Priors:
     def __init__(self, priors: Iterable[Prior]) -> None:
         self.priors = list(priors)
-        self.logarithmic = np.array([prior.family != "uniform" or prior.first >= 0 for prior in self.priors])
+        self.logarithmic = np.array([prior.lowest >= 0 for prior in self.priors])
 
     def values(self, points: np.ndarray) -> np.ndarray:
         return np.where(self.logarithmic, np.exp(np.clip(points, -700, 700)), points)

@@ -149,8 +149,9 @@ class Sampler:
             for _ in range(_MOST_ROUNDS):
                 power = pool.highest_power(fewest)
                 if not settled:
-                    target.choose_method(self._typical([(pool, power)], 16))
-                    target.tune(self._typical([(pool, power)], 32), 1.0)
+                    target.tune(self._typical([(pool, power)], 48), 1.0)
+                    if len(batches) < 2 and target.choose_method(self._typical([(pool, power)], 16)):
+                        target.tune(self._typical([(pool, power)], 48), 1.0)
                 proposal = (
                     fit_mixture(pool.points, pool.log_weights(power), 0.95, self.rng)
                     if len(pool.points) > fewest

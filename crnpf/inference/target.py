@@ -5,10 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..exact.solver import FLOORS
 from ..model.model import Model
 from ..observations.schedule import Schedule
-from .estimators import Estimates, ExactEstimator, ParticleEstimator, exact_if_cheaper
+from .estimators import LEVELS, Estimates, ExactEstimator, ParticleEstimator, exact_if_cheaper
 
 FEWEST_PARTICLES = 32
 _VARIANCE = 0.9  # of the log-likelihood; effective draws per particle peak at 1
@@ -72,31 +71,32 @@ class Target:
         self.evaluations += estimates.seconds.size
         return estimates
 
-    def choose_method(self, values: np.ndarray, generosity: float = 1.0) -> None:
-        """Between 16 `values` by the exact solver, and the particles that would do as well."""
+    def choose_method(self, values: np.ndarray, generosity: float = 1.0) -> bool:
+        """Between 16 `values` by the exact solver, and the particles that would do as well. True if that is a change."""
         if self.method != "auto":
-            return
-        particle = self.particle
+            return False
+        particle, before = self.particle, self.estimator
         per_particle = (
-            float(self._counted(particle(values[:8], self.rng)).seconds.mean()) / particle.particles
+            float(np.median(self._counted(particle(values[:8], self.rng)).seconds)) / particle.particles
         )
         needed = (
             particle.particles
             if self.estimator is particle and self.variance
             else max(150, 4 * particle.stops)
         )
-        seconds = min(max(math.e * needed * per_particle, _ALWAYS_EXACT) * generosity, self.budget / 200)
+        seconds = min(max(2 * needed * per_particle, _ALWAYS_EXACT) * generosity, self.budget / 200)
         cheaper = exact_if_cheaper(self.exact, values[:16], seconds)
         self.estimator, self.exact.seconds = (
             self.exact if cheaper else particle,
             min(30 * seconds, self.budget / 200),
         )
+        return self.estimator is not before
 
     def try_harder(self, values: np.ndarray) -> None:
         """After a round in which almost no value explained the data at all."""
         self.choose_method(values, generosity=30)
         if self.estimator is self.exact:
-            self.exact.level = min(self.exact.level + 1, len(FLOORS) - 1)
+            self.exact.level = min(self.exact.level + 1, len(LEVELS) - 1)
         else:
             self._resize(2.0)
 
@@ -159,7 +159,7 @@ class Target:
     def _tune_floor(self, values: np.ndarray, power: float) -> None:
         exact = self.exact
         coarse = self._counted(exact(values))
-        while exact.level < len(FLOORS) - 1:
+        while exact.level < len(LEVELS) - 1:
             fine = self._counted(exact(values, level=exact.level + 1))
             compared = np.isfinite(fine.log_likelihood) & (coarse.cut == 0)
             gaps = np.abs(fine.log_likelihood[compared] - coarse.log_likelihood[compared])

@@ -34,10 +34,11 @@ def step(
     span: float,
     constants: Reals,
     stream: Integers,
+    generators: Integers,
 ) -> None:
     """Each particle's next hidden event, if it comes in time. Returns how many have time left.
 
-    A positive `span` starts an interval; with 0 the particles go on with their `time_left`.
+    A positive `span` starts an interval, and seeds the `generators` from the `stream`; with 0 the particles go on with their `time_left`.
     """
 
 
@@ -71,4 +72,4 @@ def pack(state: Table, log_weight: Reals, time_left: Reals, origin: Reals, size:
 
 @declare
 def unpack(state: Table, log_weight: Reals, size: int, work: Table) -> None:
-    """Copy the particles that have no time left from `work` back to their origins."""
+    """Copy the particles from `work` back to their origins."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..base import limits
 from ..vector.arrays import Integers, Reals, Table, aligned
+from ..vector.elementary import FastStream
 from ..vector.jit import atomic_read, copy, helper
 from ..vector.lanes import WIDTH, padded
 from ..vector.struct import Struct
@@ -15,7 +16,7 @@ from .structure import FROM_SLOT, UNTIL_SLOT
 from .windows import open_window
 
 TILE = 2048  # large enough to make light of the last few stragglers, small enough for the cache
-PACK_BELOW = 0.7  # of the lanes still busy
+PACK_BELOW = 0.85  # of the lanes still busy
 CULL_EVERY = 256  # rounds
 PACE_WINDOW = 2**16  # events between two checks for an explosion
 MOST_EVENTS = limits.EVENTS
@@ -33,9 +34,10 @@ class Lockstep(Struct):
     signals: Integers
     work: Table
     time_left: Reals
+    generators: Integers
     origins: Reals  # the bits of integers
     probe: Table  # a copy of one vector of `work`, to be sent ahead
-    probe_stream: Integers
+    probe_stream: Integers  # its own generators, and in the first place its stream
     probed: bool
     events: float  # steps of all particles so far
     allowance: float  # the most of those
@@ -55,7 +57,8 @@ def new_lockstep(
         time_left=aligned((width,)),
         origins=np.arange(width, dtype=np.int64).view(float),
         probe=np.empty((STATE + rows, WIDTH)),
-        probe_stream=np.ones(1, np.int64),
+        probe_stream=np.zeros(FastStream.WORDS, np.int64),
+        generators=aligned((FastStream.WORDS,), np.int64),
         allowance=np.inf,
         patience=np.inf,
     )
@@ -110,14 +113,18 @@ def _run_rounds(
     stream: np.ndarray,
 ) -> None:
     kernels, constants, work, size = memory.kernels, memory.constants, memory.work, log_weight.size
+    generators = memory.generators
     memory.events += size
-    if calls.step(kernels, state, log_weight, memory.time_left, size, span, constants, stream) == 0:
+    if (
+        calls.step(kernels, state, log_weight, memory.time_left, size, span, constants, stream, generators)
+        == 0
+    ):
         return
     size = calls.pack(kernels, state, log_weight, memory.time_left, memory.origins, size, work)
     packed, weights, left = work[STATE:], work[LOG_WEIGHT], work[TIME_LEFT]
     rounds = 1
     while size:
-        busy = calls.step(kernels, packed, weights, left, size, 0.0, constants, stream)
+        busy = calls.step(kernels, packed, weights, left, size, 0.0, constants, stream, generators)
         rounds += 1
         memory.events += max(size, WIDTH)
         if rounds % CULL_EVERY == 0:
@@ -173,7 +180,8 @@ def _probe_runs_away(memory: Lockstep, beyond: float) -> bool:
         copy(probe[row], memory.work[row][:WIDTH])
     for lane in range(WIDTH):
         left[lane] += beyond if left[lane] > 0 else 0.0
-    events, furthest, advance = 0, np.inf, -1.0
+    events, furthest, advance, stream = 0, np.inf, -1.0, memory.probe_stream
+    copy(stream, memory.generators)
     while calls.step(
         memory.kernels,
         probe[STATE:],
@@ -182,7 +190,8 @@ def _probe_runs_away(memory: Lockstep, beyond: float) -> bool:
         WIDTH,
         0.0,
         memory.constants,
-        memory.probe_stream,
+        stream,
+        stream,
     ):
         events += 1
         if events % PACE_WINDOW == 0:

@@ -4,35 +4,34 @@ from collections.abc import Iterable
 
 from llvmlite import ir
 
-from ..vector.lanes import INTEGER, Kernel, Variable
+from ..vector.lanes import INTEGER, WIDTH, Kernel, Variable, register_width
 from . import calls
-from .calls import LOG_WEIGHT, ORIGIN, STATE, TIME_LEFT
-
-_PACK_WIDTH = 8  # one register: LLVM compresses wider vectors through memory
+from .calls import LOG_WEIGHT, ORIGIN, STATE
 
 
 def emit_pack(module: ir.Module, rows: int) -> None:
-    kernel = Kernel(module, calls.pack)
+    kernel = Kernel(module, calls.pack, width=register_width())
     given, filled = kernel.given, Variable(kernel.integer(0))
     sources = [given.log_weight, given.time_left, given.origin, *(given.state[row] for row in range(rows))]
-    with kernel.loop(0, given.size, _PACK_WIDTH) as i:
-        keep = given.time_left.load(i, _PACK_WIDTH) > 0
-        for row, source in enumerate(sources):
-            given.work[row][filled.value] = kernel.compress(source.load(i, _PACK_WIDTH), keep)
+    with kernel.loop(0, given.size) as i:
+        keep = given.time_left[i] > 0
+        for row, packed in enumerate([kernel.compress(source[i], keep) for source in sources]):
+            given.work[row][filled.value] = packed
         filled.value += keep.count()
     # Pad the last vector with idle particles in a harmless state.
     for row in range(len(sources)):
-        given.work[row][filled.value] = kernel.constant(0.0)
+        for lane in range(0, WIDTH, kernel.width):
+            given.work[row][filled.value + lane] = kernel.constant(0.0)
     kernel.finish(filled.value)
 
 
 def emit_unpack(module: ir.Module, changing_rows: Iterable[int]) -> None:
+    """Copying the busy particles too costs less than a branch or a scatter."""
     kernel = Kernel(module, calls.unpack)
     given, work = kernel.given, kernel.given.work
-    with kernel.loop(0, given.size) as i:
-        origin = work[ORIGIN][i].view(INTEGER)
-        done = (kernel.lane_numbers() + i < given.size) & ~(work[TIME_LEFT][i] > 0)
-        given.log_weight.scatter(origin, work[LOG_WEIGHT][i], done)
+    with kernel.loop(0, given.size, 1) as i:
+        origin = work[ORIGIN].item(i).view(INTEGER)
+        given.log_weight[origin] = work[LOG_WEIGHT].item(i)
         for row in changing_rows:
-            given.state[row].scatter(origin, work[STATE + row][i], done)
+            given.state[row][origin] = work[STATE + row].item(i)
     kernel.finish()

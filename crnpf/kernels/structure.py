@@ -38,7 +38,8 @@ class Structure:
     variables: tuple[str, ...]
     observed: tuple[str, ...]
     varied: tuple[str, ...]  # parameters that all particles share, but that callers set
-    fixed: tuple[str, ...]  # those that keep the model's own, checked values
+    fixed: tuple[str, ...]  # those that keep the model's own values
+    signed: tuple[str, ...]  # all that can be negative
     timed: bool
     runaway: tuple[str, ...]  # species whose growth `cull` watches
 
@@ -86,6 +87,7 @@ def structure_of(
     logs_reactions: bool = False,
 ) -> Structure:
     observed, unknown, varied = tuple(observed), tuple(unknown), tuple(varied)
+    lowest = {**model.parameters, **{name: model.priors[name].lowest for name in unknown + varied}}
     return Structure(
         reactions=model.reactions,
         readings=tuple(model.readings.values()),
@@ -98,6 +100,7 @@ def structure_of(
         observed=observed,
         varied=varied,
         fixed=tuple(name for name in model.parameters if name not in unknown + varied),
+        signed=(*(name for name, value in lowest.items() if value < 0), *model.variables, CLOCK),
         timed=model.timed,
         runaway=tuple(runaway),
     )

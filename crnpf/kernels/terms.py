@@ -15,6 +15,7 @@ from ..model.expression import (
     Name,
     Number,
     call,
+    is_never_negative,
     magnitude,
     names_in,
     substitute,
@@ -22,7 +23,7 @@ from ..model.expression import (
 )
 from ..model.reaction import Reaction
 from ..vector import elementary
-from ..vector.lanes import BIT, REAL, Array, Kernel, Value
+from ..vector.lanes import BIT, Array, Kernel, Value
 from .structure import Structure
 
 _COMPARISONS: dict[str, Callable[[Value, Value], Value]] = {
@@ -77,7 +78,7 @@ class Terms:
     def emit(self, term: Expression) -> Value:
         if self.varying is None:
             if isinstance(term, Number):
-                return self.kernel.constant(term.value, REAL, None)
+                return self.kernel.scalar(term.value)
             return self.scalar(term) if isinstance(term, Name) else self.apply(term)
         if isinstance(term, Number):
             return self.kernel.constant(term.value)
@@ -133,15 +134,55 @@ class Terms:
         return elementary.power(self(base), self(exponent))
 
     def propensity(self, reaction: Reaction, clock: Expression | None = None) -> Value:
-        """Zero without the reactants, and NaN if it is negative beyond rounding."""
+        """Zero without the reactants, and NaN if it is negative beyond rounding. Checks that cannot fail are left out."""
         kernel, law = self.kernel, substitute(reaction.propensity, {CLOCK: clock or Name(CLOCK)})
-        rate = self(law)
-        if reaction.mass_action and names_in(reaction.law) <= set(self.structure.fixed):
-            return rate  # the model has checked the constant, and the product vanishes by itself
-        negative: Value | float = math.nan
-        if subtracts(reaction.law):
-            negative = kernel.where(-rate < self(magnitude(law)) * ROUNDING, 0.0, math.nan)
-        return self.if_possible(reaction, kernel.where(rate < 0, negative, rate))
+        factors = self.outer_factors(law)
+        rate = self(call("*", *factors))
+        if not is_never_negative(reaction.law, self.structure.signed):
+            negative: Value | float = math.nan
+            if subtracts(reaction.law):
+                negative = kernel.where(-rate < self(magnitude(law)) * ROUNDING, 0.0, math.nan)
+            rate = kernel.where(rate < 0, negative, rate)
+        elif self.vanishes_by_itself(reaction, factors):
+            return rate
+        return self.if_possible(reaction, rate)
+
+    def outer_factors(self, law: Expression) -> list[Expression]:
+        """A shared divisor of the whole law becomes a factor, which costs the lanes no division."""
+        match law:
+            case Call("*", factors):
+                return [each for factor in factors for each in self.outer_factors(factor)]
+            case Call("/", (top, bottom)) if self.is_shared(bottom) and not self.is_shared(top):
+                return [*self.outer_factors(top), call("/", Number(1.0), bottom)]
+        return [law]
+
+    def vanishes_by_itself(self, reaction: Reaction, factors: Sequence[Expression]) -> bool:
+        """Whether the law is a plain product with a zero in it whenever a reactant is lacking."""
+        counts = {*self.structure.hidden, *self.structure.observed}
+        plain = all(
+            isinstance(each, Name) or not names_in(each) & counts for each in self.outer_factors(reaction.law)
+        )
+        return plain and (
+            reaction.mass_action
+            or all(needed == 1 and Name(name) in factors for name, needed in reaction.reactants)
+        )
+
+    def constant_of_monomial(self, reaction: Reaction) -> Expression | None:
+        """If the propensity is a shared constant times a few counts: that constant, on which alone its soundness rests."""
+        factors = self.outer_factors(reaction.propensity)
+        own = [each for each in factors if not self.is_shared(each)]
+        plain = is_never_negative(reaction.law, self.structure.signed) and self.vanishes_by_itself(
+            reaction, factors
+        )
+        if (
+            plain
+            and len(own) <= 8
+            and all(
+                isinstance(each, Name) or self.is_shared(each) for each in self.outer_factors(reaction.law)
+            )
+        ):
+            return call("*", Number(1.0), *(each for each in factors if self.is_shared(each)))
+        return None
 
     def if_possible(self, reaction: Reaction, rate: Value) -> Value:
         if lacking := [self(Name(name)) < needed for name, needed in reaction.reactants]:

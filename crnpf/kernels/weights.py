@@ -104,29 +104,36 @@ def _emit(module: ir.Module) -> None:
 
 def _weigh(module: ir.Module) -> None:
     kernel = Kernel(module, weigh)
-    log_weight, size, out = kernel.given.log_weight, kernel.given.size, kernel.given.out
-    peak, trough = Variable(kernel.constant(-math.inf)), Variable(kernel.constant(math.inf))
-    alive, faults = (Variable(kernel.integer(0)) for _ in range(2))
-    with kernel.loop(0, size) as i:
-        value = log_weight[i]
-        peak.value = kernel.maximum(value, peak.value)
-        trough.value = kernel.where(value > -math.inf, kernel.minimum(value, trough.value), trough.value)
-        alive.value += (value > -math.inf).count()
-        faults.value |= value.differs(value).bits()
-    out[PEAK] = highest = peak.value.reduce(kernel.maximum)
-    out[TROUGH] = trough.value.reduce(kernel.minimum)
-    out[ALIVE] = alive.value.to(REAL)
+    log_weight, weight, size, out = (
+        kernel.given.log_weight,
+        kernel.given.weight,
+        kernel.given.size,
+        kernel.given.out,
+    )
+    with kernel.narrowed():
+        peak, trough = Variable(kernel.constant(-math.inf)), Variable(kernel.constant(math.inf))
+        alive, faults = (Variable(kernel.constant(0, INTEGER)) for _ in range(2))
+        with kernel.loop(0, size) as i:
+            value = log_weight[i]
+            peak.value = kernel.maximum(value, peak.value)
+            trough.value = kernel.minimum(kernel.where(value > -math.inf, value, math.inf), trough.value)
+            alive.value += (value > -math.inf).to(INTEGER)
+            faults.value += value.differs(value).to(INTEGER)
+        out[PEAK] = highest = peak.value.reduce(kernel.maximum)
+        out[TROUGH] = lowest = trough.value.reduce(kernel.minimum)
+        out[ALIVE] = alive.value.reduce(operator.add).to(REAL)
+        with kernel.when(lowest < highest), kernel.loop(0, size) as i:
+            # Weights below e^-300 count for nothing in a sum, and their squares would be slow subnormals.
+            relative = log_weight[i] - highest
+            weight[i] = kernel.where(relative > -300, exp_in_range(kernel.maximum(relative, -300)), 0.0)
+        with kernel.when(~(lowest < highest)), kernel.loop(0, size) as i:
+            weight[i] = kernel.where(log_weight[i] > -math.inf, 1.0, 0.0)
     total, squares = (Variable(kernel.constant(0.0)) for _ in range(2))
     with kernel.loop(0, size) as i:
-        # Weights below e^-300 count for nothing in a sum, and their squares would be slow subnormals.
-        relative = log_weight[i] - highest
-        kernel.given.weight[i] = value = kernel.where(
-            relative > -300, exp_in_range(kernel.maximum(relative, -300)), 0.0
-        )
-        total.value += value
-        squares.value = kernel.fma(value, value, squares.value)
+        total.value += weight[i]
+        squares.value = kernel.fma(weight[i], weight[i], squares.value)
     out[TOTAL], out[SQUARES] = total.value.reduce(operator.add), squares.value.reduce(operator.add)
-    kernel.finish(faults.value)
+    kernel.finish(faults.value.reduce(operator.add))
 
 
 def _extent(module: ir.Module) -> None:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -157,6 +157,22 @@ def subtracts(expression: Expression) -> bool:
         term.value < 0 if isinstance(term, Number) else getattr(term, "function", "") in ("negative", "log")
         for term in subterms(expression)
     )
+
+
+def is_never_negative(expression: Expression, signed: Collection[str]) -> bool:
+    """By its form alone, where only the names in `signed` can be."""
+    match expression:
+        case Number(value):
+            return value >= 0
+        case Name(name):
+            return name not in signed
+        case Call("+" | "*" | "/" | "min" | "max" | "floor" | "ceil" | "tanh" | "sinh", arguments):
+            return all(is_never_negative(each, signed) for each in arguments)
+        case Call("^", (base, _)):
+            return is_never_negative(base, signed)
+        case Call("if", (_, yes, no)):
+            return is_never_negative(yes, signed) and is_never_negative(no, signed)
+    return expression.function in (*COMPARISONS, "exp", "abs", "sqrt", "cosh")
 
 
 def evaluate_cleanly(expression: Expression, values: Mapping[str, Any]) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What the shape of a network says about how its counts can move."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -10,20 +11,32 @@ from .model import Model
 _MOST_COMBINED = 6  # readings; the number of their combinations is 3 to this power
 
 
-def self_amplifying(model: Model) -> tuple[str, ...]:
-    """The hidden species that no conservation law bounds and that speed up their own making."""
-    from scipy.optimize import linprog
-    from scipy.sparse.csgraph import connected_components
+def bounded_species(model: Model) -> list[str]:
+    """Those that a conservation law keeps from growing without end."""
+    changes = tuple(map(tuple, model.stoichiometry().tolist()))
+    return list(itertools.compress(model.species, _bounded(changes)))
 
-    changes, size = model.stoichiometry(), len(model.species)
+
+@functools.lru_cache(maxsize=64)
+def _bounded(stoichiometry: tuple[tuple[int, ...], ...]) -> np.ndarray:
+    from scipy.optimize import linprog
+
+    changes, size = np.array(stoichiometry), len(stoichiometry[0])
     # The widest sum of counts that no reaction raises: weights w, of which t = min(w, 1) is maximized.
-    bounded = linprog(
+    weights = linprog(
         np.concatenate([np.zeros(size), -np.ones(size)]),
         A_ub=np.block([[changes, np.zeros_like(changes)], [-np.eye(size), np.eye(size)]]),
         b_ub=np.zeros(len(changes) + size),
         bounds=[(0, None)] * size + [(0, 1)] * size,
     ).x[size:]
-    free = bounded < 0.5
+    return weights > 0.5
+
+
+def self_amplifying(model: Model) -> tuple[str, ...]:
+    """The hidden species that have no bound and that speed up their own making."""
+    from scipy.sparse.csgraph import connected_components
+
+    changes, free = model.stoichiometry(), ~np.isin(model.species, bounded_species(model))
     involved = [names_in(reaction.propensity) for reaction in model.reactions]
     uses = np.array([[name in names for name in model.species] for names in involved])
     feeds = (uses & free).T @ ((changes > 0) & free)

@@ -69,6 +69,10 @@ class Prior:
         }
         return centres[self.family] if self.family in centres else math.exp(self.first)
 
+    @property
+    def lowest(self) -> float:
+        return self.first if self.family.endswith("uniform") else 0.0
+
     def allows(self, values: np.ndarray) -> np.ndarray:
         return (
             (values >= self.first) & (values <= self.second)

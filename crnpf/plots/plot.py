@@ -1,17 +1,23 @@
 """The verb `plot`."""
 
+from typing import TYPE_CHECKING
+
 import xarray as xr
-from matplotlib.figure import Figure
 
 from ..base.errors import InputError
-from . import style
-from .fits import draw_fit
-from .paths import draw_paths
-from .posteriors import draw_posterior
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-def plot(result: xr.Dataset | xr.DataTree) -> Figure:
+def plot(result: xr.Dataset | xr.DataTree) -> "Figure":
     """Draw what `simulate`, a filter or `infer` returned. Save it with `figure.savefig`."""
+    # Only now, so that importing every name of crnpf still leaves matplotlib out.
+    from . import style
+    from .fits import draw_fit
+    from .paths import draw_paths
+    from .posteriors import draw_posterior
+
     with style.styled():
         if isinstance(result, xr.DataTree) and "posterior" in result.children:
             return draw_posterior(result)

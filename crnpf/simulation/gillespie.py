@@ -95,7 +95,10 @@ def record_timed(walk: Walk) -> int:
         for row in range(kept):
             walk.rows[done, row] = state[row, 0]
         walk.in_window = (
-            calls.step(kernels, state, walk.log_weight, left, 1, span, constants, walk.stream) > 0
+            calls.step(
+                kernels, state, walk.log_weight, left, 1, span, constants, walk.stream, walk.memory.generators
+            )
+            > 0
         )
         walk.time, changed = (
             state[-1, 0] if walk.in_window or walk.log_weight[0] != 0 else constants[UNTIL_SLOT],

@@ -2,12 +2,12 @@
 
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from .lanes import INTEGER, REAL, WIDTH, Array, Kernel, Value, Variable
+from .lanes import INTEGER, REAL, Array, Kernel, Value, Variable
 
 
 def _bits(number: float) -> int:
@@ -20,6 +20,35 @@ def _signed(number: int) -> int:
 
 GAMMA = 0x9E3779B97F4A7C15
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first has 21 trailing zero bits
+# 2 atanh(s) / s in powers of s^2, interpolated at Chebyshev points of [0, 0.02944]: right to the last bit.
+_ATANH = (
+    2.0,
+    0.666666666666667,
+    0.3999999999989945,
+    0.28571428626001427,
+    0.22222211130560726,
+    0.18182889433757513,
+    0.15331711346673096,
+    0.1461657642164323,
+)
+
+
+def _one_to_two(bits: Value) -> Value:
+    return ((bits >> 12) | _bits(1.0)).view(REAL)
+
+
+def uniform_of(word: Value) -> Value:
+    """In [0, 1), with 52 random bits."""
+    return _one_to_two(word) - 1.0
+
+
+def wait_and_choice(word: Value) -> tuple[Value, Value]:
+    """A uniform number in (0, 1] and one in [0, 1), from one word read from either end.
+
+    Each has 52 random bits. Together they form a net: the first k bytes of one are independent of the
+    first 8 - k of the other, so the chance of any rectangle is right to about 2^-56.
+    """
+    return 2.0 - _one_to_two(word), uniform_of(word.kernel.intrinsic("bswap", word))
 
 
 class Stream:
@@ -32,17 +61,52 @@ class Stream:
         self.state = state
         self.counter = Variable(kernel.lane_numbers() * _signed(GAMMA) + state.item(0))
 
-    def uniform(self) -> Value:
-        """In [0, 1), with 52 random bits."""
+    def word(self) -> Value:
         bits = self.counter.value
-        self.counter.value = bits + _signed(WIDTH * GAMMA)
+        self.counter.value = bits + _signed(bits.kernel.width * GAMMA)
         bits = (bits ^ (bits >> 30)) * _signed(0xBF58476D1CE4E5B9)
         bits = (bits ^ (bits >> 27)) * _signed(0x94D049BB133111EB)
-        bits = bits ^ (bits >> 31)
-        return ((bits >> 12) | _bits(1.0)).view(REAL) - 1.0
+        return bits ^ (bits >> 31)
+
+    def uniform(self) -> Value:
+        return uniform_of(self.word())
 
     def save(self) -> None:
         self.state[0] = self.counter.value.lane(0)
+
+
+class FastStream:
+    """SFC64 (Doty-Humphrey), as in NumPy: it needs no multiplication, which AVX2 lacks for 64 bits.
+
+    `state` holds the four words of each of LANES generators, whatever the processor's width.
+    """
+
+    LANES = 8
+    WORDS = 4 * LANES
+
+    def __init__(self, kernel: Kernel, state: Array) -> None:
+        self.kernel, self.state = kernel, state
+
+    def seed(self, stream: Stream) -> None:
+        with self.kernel.loop(0, self.kernel.integer(self.WORDS)) as i:
+            self.state[i] = stream.word()
+
+    def words(self, count: Value) -> Iterator[tuple[Value, Value]]:
+        """Emit a loop over `count` places, a multiple of LANES, that gives each vector of them its words."""
+        kernel, state, lanes = self.kernel, self.state, self.LANES
+        parts = {
+            first: [Variable(state[lanes * k + first]) for k in range(4)]
+            for first in range(0, lanes, kernel.width)
+        }
+        with kernel.loop(0, count, lanes) as i:
+            for first, (a, b, c, counter) in parts.items():
+                word = a.value + b.value + counter.value
+                a.value, b.value = b.value ^ (b.value >> 11), c.value + (c.value << 3)
+                c.value, counter.value = ((c.value << 24) | (c.value >> 40)) + word, counter.value + 1
+                yield i + first, word
+        for first, variables in parts.items():
+            for k, variable in enumerate(variables):
+                state[lanes * k + first] = variable.value
 
 
 def new_streams(count: int, rng: np.random.Generator) -> np.ndarray:
@@ -60,16 +124,16 @@ def _polynomial(x: Value, coefficients: Sequence[Any]) -> Value:
     return merged[0] if len(merged) == 1 else _polynomial(x * x, merged)
 
 
-def log_of_normal(x: Value) -> Value:
-    """The logarithm of a positive, finite number that is not subnormal."""
+def log_of_normal(x: Value, sign: int = 1) -> Value:
+    """The logarithm, times `sign`, of a positive, finite number that is not subnormal."""
     # x = 2^e m with m in [sqrt(1/2), sqrt 2), and log m = 2 atanh(s) with s = (m - 1) / (m + 1).
     root_half = _bits(math.sqrt(0.5))
     moved = x.view(INTEGER) + (_bits(1.0) - root_half)
     exponent = ((moved >> 52) | _bits(2.0**52)).view(REAL) - (2.0**52 + 1023)
     mantissa = ((moved & (2**52 - 1)) + root_half).view(REAL)
     s = (mantissa - 1.0) / (mantissa + 1.0)
-    series = _polynomial(s * s, [2 / (2 * k + 1) for k in range(10)])
-    return x.kernel.fma(s, series, exponent * math.log(2))
+    series = _polynomial(s * s, [sign * each for each in _ATANH])
+    return x.kernel.fma(s, series, exponent * (sign * math.log(2)))
 
 
 def log(x: Value) -> Value:
@@ -82,18 +146,19 @@ def log(x: Value) -> Value:
 
 
 def exp_in_range(x: Value) -> Value:
-    """exp(x) for x up to 709.78. It is 0 below -708, where it would be subnormal, and for NaN."""
+    """exp(x) for x from -708 to 709.78."""
     # x = k log 2 + r with k whole. Adding 1.5 * 2^52 rounds k into the lowest bits.
     kernel, rounder = x.kernel, 1.5 * 2.0**52
     rounded = kernel.fma(x, 1 / math.log(2), rounder)
     k = rounded - rounder
     r = kernel.fma(k, -_LN2_LOW, kernel.fma(k, -_LN2_HIGH, x))
     series = _polynomial(r, [1 / math.factorial(n) for n in range(13)])
-    return kernel.where(x > -708, (series.view(INTEGER) + (rounded.view(INTEGER) << 52)).view(REAL), 0)
+    return (series.view(INTEGER) + (rounded.view(INTEGER) << 52)).view(REAL)
 
 
 def exp(x: Value) -> Value:
-    return x.kernel.where(x < 709.78, exp_in_range(x), x * math.inf)
+    """0 where it would be subnormal."""
+    return x.kernel.where(x < 709.78, x.kernel.where(x > -708, exp_in_range(x), 0.0), x * math.inf)
 
 
 def log_factorial(n: Value) -> Value:
@@ -114,7 +179,7 @@ def whole_power(base: Value, exponent: int) -> Value:
     if exponent < 0:
         return 1.0 / whole_power(base, -exponent)
     if exponent <= 1:
-        return base if exponent else base.kernel.constant(1.0, REAL, base.width)
+        return base if exponent else (base.kernel.constant if base.width else base.kernel.scalar)(1.0)
     half = whole_power(base * base, exponent // 2)
     return half * base if exponent % 2 else half
 

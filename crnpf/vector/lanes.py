@@ -8,6 +8,7 @@ from typing import Any
 from llvmlite import ir
 
 from .arrays import Form
+from .machine import instruction_set
 
 REAL, INTEGER, INDEX, BIT = ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntType(1)
 
@@ -18,6 +19,10 @@ WIDTH = 16
 
 def padded(size: int) -> int:
     return -(-size // WIDTH) * WIDTH
+
+
+def register_width() -> int:
+    return 8 if instruction_set() == "avx512" else 4
 
 
 def _element(kind: Any) -> Any:
@@ -163,7 +168,7 @@ class Array:
         return self.load(offset, None)
 
     def __getitem__(self, offset: Any) -> Value:
-        return self.load(offset, WIDTH)
+        return self.load(offset, self.kernel.width)
 
     def gather(self, indices: "Array") -> Value:
         """By plain loads: the gather instruction is several times slower on many chips."""
@@ -222,7 +227,8 @@ class Variable:
 class Kernel:
     """One function being built, from its declaration. `given` has its arguments; the result is an integer."""
 
-    def __init__(self, module: ir.Module, declared: Any, name: str | None = None) -> None:
+    def __init__(self, module: ir.Module, declared: Any, name: str | None = None, width: int = WIDTH) -> None:
+        self.width = width  # a narrower kernel walks each vector in parts, to stay within the registers
         elements = {int: INTEGER, float: REAL, "int64": INTEGER, "float64": REAL, "int32": INDEX}
         passed: list[Any] = []
         for kind in declared.kinds.values():
@@ -242,17 +248,33 @@ class Kernel:
                 value = Value(self, next(raw))
             setattr(self.given, argument, value)
 
+    @contextmanager
+    def narrowed(self) -> Iterator[None]:
+        """For a loop whose lanes are independent of each other."""
+        before, self.width = self.width, register_width()
+        yield
+        self.width = before
+
+    def scratch(self, size: int, element: Any = REAL) -> Array:
+        with self.builder.goto_entry_block():
+            memory = self.builder.alloca(element, size)
+        memory.align, memory.type = 64, ir.PointerType()
+        return Array(self, memory, element)
+
+    def scalar(self, number: float, element: Any = REAL) -> Value:
+        return Value(self, self._broadcast(number, element, None))
+
     def integer(self, number: int) -> Value:
-        return self.constant(number, INTEGER, None)
+        return self.scalar(number, INTEGER)
 
-    def constant(self, number: float, element: Any = REAL, width: int | None = WIDTH) -> Value:
-        return Value(self, self._broadcast(number, element, width))
+    def constant(self, number: float, element: Any = REAL) -> Value:
+        return Value(self, self._broadcast(number, element, self.width))
 
-    def splat(self, scalar: Value, width: int = WIDTH) -> Value:
-        return Value(self, self._broadcast(scalar, scalar.element, width))
+    def splat(self, scalar: Value) -> Value:
+        return Value(self, self._broadcast(scalar, scalar.element, self.width))
 
-    def lane_numbers(self, element: Any = INTEGER, width: int = WIDTH) -> Value:
-        return Value(self, ir.Constant(ir.VectorType(element, width), list(range(width))))
+    def lane_numbers(self, element: Any = INTEGER) -> Value:
+        return Value(self, ir.Constant(ir.VectorType(element, self.width), list(range(self.width))))
 
     def _broadcast(self, operand: Any, element: Any, width: int | None) -> Any:
         if not isinstance(operand, Value):
@@ -295,8 +317,27 @@ class Kernel:
 
     def compress(self, values: Value, keep: Value) -> Value:
         """The kept lanes, moved to the front. The other lanes hold anything."""
+        if values.width == 4 and instruction_set() == "avx2":  # LLVM would go through memory
+            return self._permuted(values, keep)
         name = f"llvm.experimental.vector.compress.{_suffix(values.raw.type)}"
         return self.call(name, values.raw, keep.raw, ir.Constant(values.raw.type, ir.Undefined))
+
+    def _permuted(self, values: Value, keep: Value) -> Value:
+        if "packings" not in self.module.globals:
+            orders = [
+                sorted(range(4), key=lambda lane, bits=bits: not bits >> lane & 1) for bits in range(16)
+            ]  # type: ignore[misc]
+            halves = [2 * lane + half for order in orders for lane in order for half in (0, 1)]
+            table = ir.GlobalVariable(self.module, ir.ArrayType(INDEX, len(halves)), "packings")
+            table.initializer, table.global_constant, table.linkage = (
+                ir.Constant(table.value_type, halves),
+                True,
+                "private",
+            )
+        packings = Array(self, self.builder.bitcast(self.module.globals["packings"], ir.PointerType()), INDEX)
+        as_halves = self.builder.bitcast(values.raw, ir.VectorType(INDEX, 8))
+        moved = self.call("llvm.x86.avx2.permd", as_halves, packings.load(keep.bits() * 8, 8).raw)
+        return Value(self, self.builder.bitcast(moved.raw, values.raw.type))
 
     def each_lane(self, name: str, values: Value) -> Value:
         """Apply a function of the C library."""
@@ -310,7 +351,7 @@ class Kernel:
         return Value(self, result)
 
     @contextmanager
-    def loop(self, start: Any, stop: Value, step: int = WIDTH) -> Iterator[Value]:
+    def loop(self, start: Any, stop: Value, step: int | None = None) -> Iterator[Value]:
         position = Variable(start if isinstance(start, Value) else self.integer(start))
         test, body, after = (self.builder.append_basic_block() for _ in range(3))
         self.builder.branch(test)
@@ -318,14 +359,14 @@ class Kernel:
         self.builder.cbranch((position.value < stop).raw, body, after)
         self.builder.position_at_end(body)
         yield position.value
-        position.value += step
+        position.value += step or self.width
         self.builder.branch(test)
         self.builder.position_at_end(after)
 
     @contextmanager
     def repeat(self) -> Iterator[Variable]:
         """A block that runs again for as long as it leaves the given condition true."""
-        again = Variable(self.constant(0, BIT, None))
+        again = Variable(self.scalar(0, BIT))
         body, after = (self.builder.append_basic_block() for _ in range(2))
         self.builder.branch(body)
         self.builder.position_at_end(body)

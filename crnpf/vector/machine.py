@@ -1,6 +1,8 @@
 """Compile emitted kernels for this processor, and load them."""
 
 import functools
+import platform
+import sys
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -10,6 +12,8 @@ from numba.core import codegen, config
 from numba.core.compiler_lock import global_compiler_lock
 
 from .cache import cached
+
+_NEAR = (sys.platform, platform.machine()) == ("linux", "x86_64")
 
 Emit = Callable[[ir.Module], None]
 
@@ -22,10 +26,19 @@ def _processor() -> tuple[str, str]:
     return config.CPU_NAME or llvm.get_host_cpu_name(), features
 
 
+def instruction_set() -> str:
+    """The widest that the features state. It decides only speed, never a bit of a result."""
+    features = _processor()[1].split(",")
+    return "avx512" if "+avx512f" in features else "avx2" if "+avx2" in features else ""
+
+
 def _target() -> Any:
     name, features = _processor()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(cpu=name, features=features, opt=2, jit=True)
+    # Constants are then operands, where a JIT's default loads each one's address first. That needs
+    # code and data close together, which llvmlite's own memory manager guarantees.
+    near = {"codemodel": "small", "reloc": "pic"} if _NEAR else {}
+    return target.create_target_machine(cpu=name, features=features, opt=2, jit=True, **near)
 
 
 def _optimized(emit: Emit, target: Any) -> Any:
@@ -59,7 +72,7 @@ class Library:
             target = _target()
             identity = f"{key} {target.triple} {_processor()} {llvm.llvm_version_info}"
             code = cached(identity, lambda: target.emit_object(_optimized(emit, target)))
-            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target)
+            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target, use_lmm=_NEAR or None)
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
             self._engines[key] = engine
