@@ -1,7 +1,9 @@
 """Helpers for the tests: small models, a solver that shares no code with the filters, and statistics."""
 
+import contextlib
 import itertools
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +35,19 @@ def network(species, reactions, observed=(), **more):
     return crnpf.load_model({"species": species, "reactions": listed, "observed": list(observed), **more})
 
 
+@contextlib.contextmanager
+def no_warning():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", crnpf.CrnpfWarning)
+        yield
+
+
+def shared_case(folder):
+    """The model, its data file, and the expected answer."""
+    model = crnpf.load_model(folder / "model.yaml")
+    return model, folder / "data.csv", json.loads((folder / "expected.json").read_text())
+
+
 def table(times, **counts):
     return pd.DataFrame({"time": times, **counts})
 
@@ -55,6 +70,21 @@ def assert_mean(samples, expected):
     error = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
     reach = stats.t.isf(FALSE_ALARM / 2, len(samples) - 1) * error + 1e-9 * (1 + np.abs(expected))
     assert np.all(np.abs(samples.mean(axis=0) - expected) <= reach), (samples.mean(axis=0), expected, error)
+
+
+def assert_unbiased(model, data, names, options, particles=3000, runs=24, **wanted):
+    """The likelihood, and its product with any mean, have exactly the exact filter's expectation."""
+
+    def estimates(fit):
+        values = np.concatenate([[1], *(fit[name].values[-1].ravel() for name in names)])
+        return values * np.exp(float(fit["log_likelihood"] - exact["log_likelihood"]))
+
+    exact = crnpf.exact_filter(model, data, **wanted)
+    fits = (
+        crnpf.particle_filter(model, data, particles=particles, seed=seed, **options, **wanted)
+        for seed in range(runs)
+    )
+    assert_mean(list(map(estimates, fits)), estimates(exact))
 
 
 def dense_filter(model, data, t_end, most, past=None):

@@ -69,7 +69,7 @@ class Sampler:
 
     def run(self) -> Sample:
         target, size = self.target, len(self.priors.priors)
-        target.limit = 0.6 * target.budget
+        target.limit = math.inf  # until there is something to end with
         with suppress(OutOfBudget):
             self._prepare()
             # Where likelihoods are cheap, more points make a narrow mode harder to miss.
@@ -112,6 +112,7 @@ class Sampler:
                     busy, try_proposals(self.target, self.priors, wanted, self.rng), strict=True
                 ):
                     search.learn(batch, self.rng)
+                self.target.limit = 0.6 * self.target.budget
                 found = [(search.pool, search.power) for search in busy if search.pool.points.size]
                 if sum(len(search.pool.points) for search in self.searches) < effective / 2:
                     if round_ >= _BARREN_ROUNDS and not found:

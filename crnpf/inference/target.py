@@ -1,6 +1,5 @@
 """The likelihood as the sampler sees it: it picks its method and sizes, and counts what it spends."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np

@@ -105,7 +105,8 @@ class NetworkEmitter(Emitter):
         sound = functools.reduce(operator.add, hidden[-1:] + losses[-1:] or [zero]) < math.inf
         sound |= bool(self.rate_constants(terms))
         if hidden:
-            delay, target = wait / hidden[-1], choice * hidden[-1]
+            # X (X - 1) is -0 at X = 0, which would make the delay -inf.
+            delay, target = wait / kernel.intrinsic("fabs", hidden[-1]), choice * hidden[-1]
             fires = (delay < left) & sound
             elapsed = kernel.where(fires, delay, left)
             self.move(terms, state, self.unobservable, [target < each for each in hidden[:-1]], fires)
@@ -132,7 +133,7 @@ class NetworkEmitter(Emitter):
             checking = (most_loss - least_loss) * _CHECKS
             hazard, horizon = most + checking, kernel.minimum(terms.next_alarm(now), until)
             chance, choice = wait_and_choice(stream.word())
-            wait = log_of_normal(chance, sign=-1) / hazard
+            wait = log_of_normal(chance, sign=-1) / kernel.intrinsic("fabs", hazard)
             proposed = active & (wait < horizon - now)
             later = kernel.where(proposed, kernel.minimum(now + wait, horizon), horizon)
             lighter = kernel.fma(-least_loss, later - now, weight)

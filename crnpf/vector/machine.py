@@ -1,8 +1,6 @@
 """Compile emitted kernels for this processor, and load them."""
 
 import functools
-import platform
-import sys
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -12,8 +10,6 @@ from numba.core import codegen, config
 from numba.core.compiler_lock import global_compiler_lock
 
 from .cache import cached
-
-_NEAR = (sys.platform, platform.machine()) == ("linux", "x86_64")
 
 Emit = Callable[[ir.Module], None]
 
@@ -35,10 +31,7 @@ def instruction_set() -> str:
 def _target() -> Any:
     name, features = _processor()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    # Constants are then operands, where a JIT's default loads each one's address first. That needs
-    # code and data close together, which llvmlite's own memory manager guarantees.
-    near = {"codemodel": "small", "reloc": "pic"} if _NEAR else {}
-    return target.create_target_machine(cpu=name, features=features, opt=2, jit=True, **near)
+    return target.create_target_machine(cpu=name, features=features, opt=2, jit=True)
 
 
 def _optimized(emit: Emit, target: Any) -> Any:
@@ -72,7 +65,7 @@ class Library:
             target = _target()
             identity = f"{key} {target.triple} {_processor()} {llvm.llvm_version_info}"
             code = cached(identity, lambda: target.emit_object(_optimized(emit, target)))
-            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target, use_lmm=_NEAR or None)
+            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target)
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
             self._engines[key] = engine

@@ -6,11 +6,12 @@ import subprocess
 import sys
 import uuid
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 import crnpf
 from crnpf.kernels import calls
@@ -81,6 +82,44 @@ def test_powers_match_numpy_and_are_exact_for_counts(applied):
     found = applied(lambda _, x, y: elementary.power(x, y), base, exponent)
     np.testing.assert_allclose(found, base**exponent, rtol=1e-14)
     assert found[-1, -2:].tolist() == [7**6, 50**6]
+
+
+def test_the_log_of_a_factorial_matches_scipy(applied):
+    x = np.concatenate([np.arange(200.0), np.geomspace(1e-6, 1e12, 500), [-0.999, -0.5]])
+    found = applied(lambda _, x, y: elementary.log_factorial(x), x)
+    np.testing.assert_allclose(found, special.gammaln(x + 1), rtol=1e-14, atol=1e-13)
+
+
+def test_the_fast_stream_is_numpys_sfc64(monkeypatch):
+    def emit(module):
+        kernel = Kernel(module, apply, width=4)
+        for i, word in elementary.FastStream(kernel, kernel.given.seed).words(kernel.given.size):
+            kernel.given.first[i], kernel.given.second[i] = elementary.wait_and_choice(word)
+        kernel.finish()
+
+    monkeypatch.setattr(cache, "cache_folder", lambda: None)
+    theirs, (waits, choices) = [np.random.SFC64(lane) for lane in range(8)], np.empty((2, 200_000))
+    state = np.array([each.state["state"]["state"] for each in theirs]).T.ravel().view(np.int64)
+    call_from_python(apply, Library("sfc64", emit).address("apply"), waits, choices, waits.size, state)
+    words = np.array([each.random_raw(waits.size // 8) for each in theirs]).T.ravel()
+    assert (waits == 1 - (words >> np.uint64(12)) / 2**52).all()
+    assert (
+        stats.chisquare(np.histogram2d(waits, choices, 30, [(0, 1), (0, 1)])[0].ravel()).pvalue > FALSE_ALARM
+    )
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda reals, integers: apply(0, reals, reals, 1), "missing a required argument: 'seed'"),
+        (lambda reals, integers: apply(0, reals, integers, 1, integers), "second of the kernel apply"),
+        (lambda reals, integers: apply(0, reals, reals, size=1.5, seed=integers), "size of the kernel apply"),
+        (lambda reals, integers: apply(0, reals[::2], reals, 1, integers), "first of the kernel apply"),
+    ],
+)
+def test_a_call_that_does_not_fit_does_not_compile(call, cause):
+    with pytest.raises(numba.TypingError, match=cause):
+        numba.njit(call).compile((numba.float64[::1], numba.int64[::1]))
 
 
 def test_the_random_stream_is_splitmix64(applied):
@@ -188,6 +227,35 @@ def test_a_damaged_cache_entry_is_made_again(tmp_path, monkeypatch):
     assert cache.cached("key", lambda: b"third") == b"third"
 
 
+ENTRY = """
+import numpy as np
+from crnpf.results import summary
+print(summary.summarize(np.array([[1.0, 3.0]]), np.ones(2))[0, 0], len(summary._describe_rows.stats.cache_hits))
+"""
+
+
+def test_numbas_cache_survives_damage_and_two_processors_at_once(tmp_path):
+    def start(**more):
+        environment = os.environ | {"CRNPF_CACHE_DIR": str(tmp_path)} | more
+        return subprocess.Popen(
+            [sys.executable, "-c", ENTRY], env=environment, stdout=subprocess.PIPE, text=True
+        )
+
+    def both():
+        return [each.communicate()[0] for each in (start(), start(NUMBA_CPU_NAME="generic"))]
+
+    assert both() == ["2.0 0\n"] * 2
+    entries = sorted(tmp_path.rglob("*.code"))
+    assert len(entries) == 2
+    entries[0].write_bytes(entries[0].read_bytes()[:500])
+    assert sorted(both()) == ["2.0 0\n", "2.0 1\n"]
+
+
+def test_a_failed_cache_write_costs_nothing_but_time(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "cache_folder", lambda: tmp_path / "gone")
+    assert cache.cached("key", lambda: b"made") == b"made"
+
+
 on_x86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names x86 instructions")
 
 
@@ -204,7 +272,7 @@ NARROW = """
 from crnpf.vector import machine
 import crnpf
 if {narrow}:
-    machine._processor = lambda: ("haswell", "")
+    machine._processor = lambda: ("x86-64-v3", "")
 model = crnpf.load_model("toggle")
 path = crnpf.simulate(model, t_end=3, seed=1)
 fit = crnpf.particle_filter(model, path, particles=3000, seed=1, resampler="offspring")
@@ -213,7 +281,7 @@ print(fit["mean"].values.tobytes().hex(), float(fit["log_likelihood"]).hex())
 
 
 @on_x86
-def test_kernels_give_the_same_bits_without_avx512():
+def test_kernels_give_the_same_bits_on_a_plainer_processor():
     run = functools.partial(subprocess.check_output, env=os.environ, text=True)
     assert run([sys.executable, "-c", NARROW.format(narrow=True)]) == run(
         [sys.executable, "-c", NARROW.format(narrow=False)]

@@ -70,7 +70,7 @@ def test_what_yaml_would_misread(load):
         ("rate:", "rat:", "line 4: unknown key 'rat'.*did you mean 'rate'"),
         ("B: 0", "B: 0, A: 1", "line 1: duplicate key 'A'"),
         ("rate: k", "rate: K", "line 4: .*unknown name 'K'; did you mean 'k'"),
-        ("rate: k", "rate: k * t", "time-dependent"),
+        ("rate: k", "rate: k * t", "the clock is called time"),
         ("-> B", "-> b", "line 4: .*unknown species 'b'; did you mean 'B'"),
         ("[B]", "[C]", "line 5: observed: unknown species 'C'"),
         ("->", "<->", "needs two rates"),

@@ -6,7 +6,17 @@ from scipy import stats
 
 import crnpf
 from crnpf.results.summary import summarize
-from support import CASES, PAPER, Z, assert_mean, needs_shared, network, random_problem, reference_case, table
+from support import (
+    CASES,
+    PAPER,
+    Z,
+    assert_unbiased,
+    needs_shared,
+    network,
+    random_problem,
+    reference_case,
+    table,
+)
 
 OPTIONS = [
     {"proposal": proposal, "resample": rule, "resampler": resampler}
@@ -19,21 +29,6 @@ BOTH = pytest.mark.parametrize(
     [crnpf.exact_filter, lambda *a, **k: crnpf.particle_filter(*a, seed=1, **k)],
     ids=["exact", "particle"],
 )
-
-
-def assert_unbiased(model, data, names, options, particles=3000, runs=24, **wanted):
-    """The likelihood, and its product with any mean, have exactly the exact filter's expectation."""
-
-    def estimates(fit):
-        values = np.concatenate([[1], *(fit[name].values[-1].ravel() for name in names)])
-        return values * np.exp(float(fit["log_likelihood"] - exact["log_likelihood"]))
-
-    exact = crnpf.exact_filter(model, data, **wanted)
-    fits = (
-        crnpf.particle_filter(model, data, particles=particles, seed=seed, **options, **wanted)
-        for seed in range(runs)
-    )
-    assert_mean(list(map(estimates, fits)), estimates(exact))
 
 
 @pytest.mark.parametrize("seed", range(4))

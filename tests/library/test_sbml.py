@@ -10,7 +10,7 @@ from scipy import stats
 
 import crnpf
 from crnpf.model.expression import evaluate
-from support import FALSE_ALARM, ROOT, SHARED, needs_shared, reference_case
+from support import FALSE_ALARM, ROOT, SHARED, needs_shared, no_warning, reference_case
 
 LEVELS = [(2, 4), (3, 2)]
 
@@ -89,11 +89,15 @@ def rule(model, create="createAssignmentRule"):
     made.setVariable("k"), made.setMath(formula("X + Y"))
 
 
-def event(model):
+def event(model, name="reset", value="1", when="time >= 2", target="X", priority=None):
     made = model.createEvent()
-    made.setId("reset"), made.setUseValuesFromTriggerTime(True)
-    trigger = made.createTrigger()
-    trigger.setMath(formula("X > 3")), trigger.setPersistent(True), trigger.setInitialValue(False)
+    made.setId(name), made.setUseValuesFromTriggerTime(True)
+    trigger, assignment = made.createTrigger(), made.createEventAssignment()
+    trigger.setMath(formula(when)), trigger.setPersistent(True), trigger.setInitialValue(False)
+    assignment.setVariable(target), assignment.setMath(formula(value))
+    if priority:
+        made.createPriority().setMath(formula(priority))
+    return made
 
 
 @pytest.mark.parametrize("level", LEVELS)
@@ -128,18 +132,67 @@ def test_a_boundary_species_does_not_change(load):
         ("cell * (k * X - Y) / (1 + X)", [60 / 11, 8 / 11]),
         ("k * X * (X - 1) / 2 - Y", [135, 4]),
         ("k * X", [30]),
+        ("k * (X^2 - X) / 2", [135]),
+        ("(1 - 1 / k) * X", [20 / 3]),
     ],
 )
 def test_a_net_rate_is_split(load, law, rates):
-    assert initial_rates(load(law, reversible=True)) == pytest.approx(rates)
+    with pytest.warns(crnpf.CrnpfWarning, match="'r' was split.*--one-way r") if rates[1:] else no_warning():
+        assert initial_rates(load(law, reversible=True)) == pytest.approx(rates)
+
+
+def final(model, end=3):
+    return crnpf.simulate(model, times=[end], seed=1).isel(time=0)
+
+
+def test_priorities_order_events(load):
+    def both(first, second):
+        return lambda model: (event(model, "a", "7", priority=first), event(model, "b", "9", priority=second))
+
+    assert [final(load("0", edit=both(*order)))["count"][0] for order in ("12", "21")] == [7, 9]
+
+
+def test_events_that_meet_by_chance_stop_the_run(load):
+    model = load(
+        edit=lambda model: (event(model, "a", "1", "X < 5", "k"), event(model, "b", "2", "Y > 9", "k"))
+    )
+    with pytest.raises(crnpf.RunError, match="'a' and 'b', whose order is ambiguous"):
+        final(model, 50)
+
+
+def test_an_event_sets_a_concentration_and_may_fire_at_the_start(load):
+    model = load("0", edit=lambda model: (concentration(model), event(model, value="5", when="Y > 0")))
+    assert final(model, 0)["count"][0] == 10
+
+
+def test_an_initial_assignment_keeps_the_first_value_of_what_an_event_sets(load):
+    def edit(model):
+        copy, assigned = model.createParameter(), model.createInitialAssignment()
+        copy.setId("q"), copy.setConstant(True), assigned.setSymbol("q"), assigned.setMath(formula("k"))
+        event(model, "a", "100", "time >= 1", "k"), event(model, "b", "q + k", "time >= 2")
+
+    assert final(load("0", edit=edit).replace(values={"k": 4}))["count"][0] == 104
+
+
+def test_a_species_that_a_rule_sets_is_reported(load):
+    def edit(model):
+        total = model.getSpecies("Y").clone()
+        total.setId("total"), model.addSpecies(total)
+        made = model.createAssignmentRule()
+        made.setVariable("total"), made.setMath(formula("X + Y + time"))
+
+    assert final(load(edit=edit))["derived"].sel(quantity="total") == 17
 
 
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"edit": event}, r"events \('reset'\)"),
+        ({"edit": lambda model: event(model).createDelay().setMath(formula("1"))}, "'reset'.*delays"),
+        (
+            {"edit": lambda model: (event(model), event(model, "other", "2"))},
+            "'reset' and 'other'.*ambiguous",
+        ),
         ({"edit": lambda model: rule(model, "createRateRule")}, "rate rules"),
-        ({"law": "X * time"}, "time-dependent"),
         ({"law": "delay(X, 1)"}, "delays"),
         ({"law": "X * q"}, "unknown name 'q'"),
         ({"law": "arcsin(X)"}, "'arcsin'"),
@@ -179,10 +232,6 @@ def test_seir_in_sbml_gives_the_reference_answer():
 @needs_shared
 @pytest.mark.parametrize("file", sorted((SHARED / "dsmts").glob("*/*.xml")), ids=lambda file: file.stem)
 def test_the_discrete_stochastic_test_suite(file):
-    if "<event " in file.read_text():
-        with pytest.raises(crnpf.InputError, match="events"):
-            crnpf.load_model(file)
-        return
     expected, paths = pd.read_csv(next(file.parent.glob("*-results.csv"))), 10_000
     counts = crnpf.simulate(crnpf.load_model(file), times=expected["time"], paths=paths, seed=1)["count"]
     for name in (column.removesuffix("-mean") for column in expected if column.endswith("-mean")):
@@ -196,3 +245,13 @@ def test_the_discrete_stochastic_test_suite(file):
         reach = stats.norm.isf(FALSE_ALARM / 2 / 50)
         assert (np.abs(sample.mean(axis=0) - mean) <= reach * sd / np.sqrt(paths)).all()
         assert (np.abs(sample.var(axis=0, ddof=1) - sd**2) <= 5 * sd**2 / np.sqrt(paths / 2)).all()
+
+
+@needs_shared
+@pytest.mark.filterwarnings("ignore::crnpf.CrnpfWarning")
+@pytest.mark.parametrize("name", ["0112", "0188", "0546", "0879", "0966"])
+def test_published_models_load_and_simulate(name):
+    model = crnpf.load_model(SHARED / "biomodels" / f"{name}.xml")
+    counts = crnpf.simulate(model, times=[0, {"0879": 1e-6, "0546": 0.01}.get(name, 50)], seed=1)["count"]
+    assert (counts >= 0).all()
+    assert (counts[0] != counts[1]).any()

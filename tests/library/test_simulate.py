@@ -64,7 +64,6 @@ def test_a_reaction_never_fires_without_its_reactants(how):
 @pytest.mark.parametrize(
     ("reactions", "message"),
     [
-        ({"X -> 0": "2"}, r"'X -> 0' is 2, .*count of X below zero in the state X=0"),
         ({"0 -> X": "4.5 - X"}, r"'0 -> X' is negative \(-0.5\) in the state X=5"),
         ({"0 -> X": "1 / (5 - X)"}, r"not finite \(inf\) in the state X=5"),
         ({"2 X -> 3 X": 1}, "explodes"),

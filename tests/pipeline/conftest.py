@@ -1,4 +1,8 @@
 import logging
+import os
+import signal
+import subprocess
+import sys
 from typing import NamedTuple
 
 import pytest
@@ -46,3 +50,29 @@ def scheduler():
 @pytest.fixture
 def run(crnpf_command, scheduler):
     return lambda *overrides: crnpf_command("run", *scheduler, "out=out", *overrides)
+
+
+@pytest.fixture
+def start():
+    """Start a module in a session of its own, and end whatever is left of it afterwards."""
+    started = []
+
+    def launch(module, *words, **options):
+        command = [sys.executable, "-m", module, *map(str, words)]
+        started.append(
+            subprocess.Popen(
+                command,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                text=True,
+                start_new_session=True,
+                **options,
+            )
+        )
+        return started[-1]
+
+    yield launch
+    for process in started:
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL)
+        process.communicate()

@@ -5,48 +5,19 @@ import json
 import os
 import signal
 import socket
-import subprocess
-import sys
 import time
-from pathlib import Path
 
 import psutil
 import pytest
 import xarray as xr
 
 import crnpf
-from crnpf_pipeline.cluster.queue import queue_arguments
-from crnpf_pipeline.config.jobs import plan
+from crnpf_pipeline.cluster import farm
+from crnpf_pipeline.cluster.connect import _check_versions
 from crnpf_pipeline.trials.batch import WrongVersion, run_batch
 
 EXPERIMENT = "model=toggle", "trials=240", "particles=1500", "t_end=15", "report=false"
 STORE = "stores/point_error.zarr"
-
-
-@pytest.fixture
-def start():
-    """Start a module in a session of its own, and end whatever is left of it afterwards."""
-    started = []
-
-    def launch(module, *words, **options):
-        command = [sys.executable, "-m", module, *map(str, words)]
-        started.append(
-            subprocess.Popen(
-                command,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.PIPE,
-                text=True,
-                start_new_session=True,
-                **options,
-            )
-        )
-        return started[-1]
-
-    yield launch
-    for process in started:
-        if process.poll() is None:
-            os.killpg(process.pid, signal.SIGKILL)
-        process.communicate()
 
 
 def wait_until(condition):
@@ -168,51 +139,26 @@ def test_a_worker_of_another_version_runs_nothing():
         run_batch("0.1", b"not even a job", [0])
 
 
-def test_the_slurm_job_script(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    config = plan(
-        [
-            "cluster=slurm",
-            "cluster.options.cores=4",
-            "cluster.options.queue=night",
-            "+cluster.options.account=lab",
-        ]
-    ).cluster
-    cluster_class, arguments = queue_arguments(config, False)
-    arguments["scheduler_options"]["host"] = "127.0.0.1"
-    with cluster_class(**arguments) as cluster:
-        script = cluster.job_script()
-    for part in (
-        "#SBATCH -p night",
-        "#SBATCH -A lab",
-        "--cpus-per-task=4",
-        "tls://127.0.0.1",
-        "--nworkers 4",
-        "--nthreads 1",
-        "--tls-key",
-    ):
-        assert part in script
+def test_another_python_is_sent_no_function():
+    class Client:
+        def get_versions(self):
+            return {"scheduler": {"host": {"python": "3.99.1.final.0"}}, "workers": {}}
+
+    with pytest.raises(crnpf.RunError, match=r"the scheduler runs Python 3\.99, but"):
+        _check_versions(Client())
 
 
-def test_no_option_adds_a_line_to_the_job_script():
-    config = plan(["cluster=slurm"]).cluster
-    config.options["queue"] = "night\necho"
-    with pytest.raises(crnpf.InputError, match="one line"):
-        queue_arguments(config, False)
+def test_paused_workers_end_the_run_with_the_cause(crnpf_command, monkeypatch):
+    from distributed import LocalCluster
 
-
-def test_a_refused_job_gives_the_queues_message_and_leaves_no_keys(start, tmp_path):
-    sbatch = tmp_path / "sbatch"
-    sbatch.write_text("#!/bin/sh\necho no such partition >&2\nexit 1\n")
-    sbatch.chmod(0o755)
-    loopback = "+cluster.options.scheduler_options.host=127.0.0.1"
-    environment = os.environ | {"PATH": str(tmp_path)}
-    process = start("crnpf_pipeline", "run", "cluster=slurm", loopback, cwd=tmp_path, env=environment)
-    assert "SLURM refused the job: no such partition" in process.communicate(timeout=120)[1]
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["runs", "sbatch"]
-
-
-def test_a_machine_without_slurm_says_so(crnpf_command, monkeypatch):
-    monkeypatch.setenv("PATH", str(Path.cwd()))
-    finished = crnpf_command("run", "cluster=slurm")
-    assert (finished.status, "sbatch is not on the PATH" in finished.err) == (1, True)
+    monkeypatch.setattr(farm, "STALL", 0.5)
+    quiet = {
+        "host": "127.0.0.1",
+        "protocol": "tcp",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    with LocalCluster(n_workers=1, processes=False, memory_limit="20MB", silence_logs=50, **quiet) as cluster:
+        wait_until(lambda: all(each.status.name == "paused" for each in cluster.scheduler.workers.values()))
+        finished = crnpf_command("run", "cluster=remote", f"cluster.address={cluster.scheduler_address}")
+    assert (finished.status, "paused, being at its memory limit" in finished.err) == (1, True)

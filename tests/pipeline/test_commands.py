@@ -100,6 +100,16 @@ def test_an_sbml_model_with_set_and_observed(crnpf_command, simulated):
         ("run experiment.floor=3.5", 2, "experiment.floor"),
         ("run cluster.workers=0", 2, "cluster.workers"),
         ("run cluster=remote", 2, "cluster.address"),
+        ("run ~seed", 2, "seed cannot be removed"),
+        ("run ~trials", 2, "trials cannot be removed"),
+        ("run hydra.run.dir=there", 2, "hydra.run.dir is not supported"),
+        ("run +hydra.sweeper.params.seed=1", 2, "crnpf run -m"),
+        ("run model=seir model_file=seir", 2, "not both"),
+        ("run data_file=path.csv", 2, "experiment=fit"),
+        ("run experiment=fit", 2, "needs data_file"),
+        ("infer seir path.csv", 2, "no unknown parameters"),
+        ("filter seir path.csv path.csv", 2, "given twice"),
+        ("filter seir path.csv --t-start -1", 2, "the first row is the start"),
         ("run oops", 2, "KEY=VALUE"),
         ("reproduce model=seir", 2, "crnpf run"),
     ],
@@ -108,6 +118,65 @@ def test_failures_get_one_line_and_a_status(crnpf_command, simulated, words, sta
     finished = crnpf_command(*words.split())
     assert (finished.status, finished.out, finished.err.count("\n")) == (status, "", 1)
     assert message in finished.err
+
+
+@pytest.mark.parametrize("observed", [[], ["--observed", "R"]], ids=["readings", "mixed"])
+def test_readings_go_from_simulate_to_filter(crnpf_command, observed):
+    Path("sir.yaml").write_text(
+        "species: {S: 20, I: 3, R: 0, C: 0}\nresets: [C]\nderived: {share: I / 23}\n"
+        "reactions: [{equation: S + I -> 2 I + C, rate: 0.05}, {equation: I -> R, rate: 0.3}]"
+    )
+    model = "sir.yaml", "--reading", "I=poisson(I + 1)", "--reading", "cases=C", *observed
+    assert (
+        crnpf_command(
+            "simulate", *model, "--t-end", 3, "--every", 0.1, "--paths", 2, "--seed", 1, "--out", "cells.csv"
+        ).status
+        == 0
+    )
+    cells = pd.read_csv("cells.csv")
+    assert list(cells) == ["series", "time", "S", "I_true", "R", "C", "share", "I", "cases"]
+    assert 0.3 in set(cells["time"])
+    assert (
+        cells.groupby("series")["cases"].sum().tolist() == (20 - cells.groupby("series")["S"].last()).tolist()
+    )
+
+    cells.assign(series=cells["series"].map({1: "=SUM(A1)", 2: "b"})).to_csv("cells.csv", index=False)
+    finished = crnpf_command(
+        "filter",
+        *model,
+        "cells.csv",
+        "--method",
+        "exact",
+        "--smooth",
+        "--json",
+        "--out",
+        "fit.csv",
+        "--plot",
+        "fit.png",
+    )
+    result, sheet = json.loads(finished.out), pd.read_csv("fit.csv")
+    assert result["log_likelihood"] == pytest.approx(
+        sum(each["log_likelihood"] for each in result["series"].values())
+    )
+    assert set(sheet["series"]) == {"'=SUM(A1)", "b"}
+    np.testing.assert_allclose(sheet["S_mean"][cells["cases"].notna()], cells["S"][cells["cases"].notna()])
+    assert (
+        "all 2 series" in crnpf_command("filter", *model, "cells.csv", "--seed", 1, "--out", "fit.zarr").out
+    )
+
+
+def test_infer_prints_saves_and_draws(crnpf_command, simulated):
+    common = "infer", "seir", "path.csv", "--prior", "gamma=loguniform(0.001, 1)", "--ess", 100, "--seed", 1
+    result = json.loads(crnpf_command(*common, "--json", "--out", "fit.zarr", "--plot", "fit.pdf").out)
+    assert {"log_evidence", "log_evidence_error", "warnings"} <= result.keys()
+    assert {"mean", "sd", "lower", "upper", "ess", "r_hat"} <= result["parameters"]["gamma"].keys()
+    saved = xr.open_datatree("fit.zarr", engine="zarr")
+    assert {"posterior", "sample_stats", "observed_data", "posterior_predictive"} <= saved.children.keys()
+    assert "Log evidence" in crnpf_command(*common, "--out", "draws.csv").out
+    assert [
+        float(saved["posterior"]["gamma"].mean()),
+        pd.read_csv("draws.csv")["gamma"].mean(),
+    ] == pytest.approx([result["parameters"]["gamma"]["mean"]] * 2)
 
 
 def test_a_doubtful_result_is_flagged(crnpf_command, simulated):

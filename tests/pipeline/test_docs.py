@@ -24,16 +24,15 @@ def test_examples_run(page, crnpf_command, scheduler):
     shutil.copytree(ROOT / "examples", "examples")
     for language, text in BLOCK.findall(page.read_text()):
         if language == "yaml":
-            heading, content = text.split("\n", 1)
-            file = Path(heading.removeprefix("# "))
+            file = Path(text.partition("\n")[0].removeprefix("# "))
             file.parent.mkdir(parents=True, exist_ok=True)
-            file.write_text(content)
+            file.write_text(text)
         elif language == "python":
             exec(text, {})
         for line in re.findall(r"^crnpf (.*)", text, re.M):
             words = shlex.split(line)
             finished = crnpf_command(*words, *(scheduler if words[0] == "run" else []))
-            assert (finished.status, "warning" in finished.err) == (0, False), finished.err
+            assert (finished.status, "warning" in finished.err) == (0, False), (line, finished.err)
 
 
 def test_links_lead_somewhere():

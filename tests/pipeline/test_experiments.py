@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import yaml
 
 import crnpf
 from crnpf_pipeline.config.jobs import plan
@@ -40,6 +41,48 @@ def test_every_kind_runs_on_a_users_model(run, kind):
         f"tables/{kind}.tex",
     ]:
         assert (Path("out") / file).stat().st_size
+
+
+READ_MODEL = """
+species: {X: 5, C: 0}
+parameters: {k: 1}
+reactions:
+  - {equation: 0 -> X + C, rate: 4}
+  - {equation: X -> 0, rate: k}
+readings:
+  cases: binomial(C, 0.5)
+resets: [C]
+"""
+
+
+@pytest.mark.parametrize("kind", [*KINDS, "calibration"])
+def test_every_kind_runs_on_readings(run, kind):
+    Path("read.yaml").write_text(
+        READ_MODEL + "priors: {k: 'uniform(0.5, 2)'}" * (kind in ("posterior", "calibration"))
+    )
+    finished = run(
+        f"experiment={kind}", "model_file=read.yaml", "trials=2", "particles=200", "t_end=2", "interval=0.5"
+    )
+    assert finished.status == 0, finished.err
+    assert xr.open_zarr(f"out/stores/{kind}.zarr")["status"].values.tolist() == [1, 1]
+
+
+def test_the_truth_at_a_reading_comes_before_its_reset_and_the_interval_sweeps(run):
+    Path("read.yaml").write_text(READ_MODEL)
+    run(
+        "-m",
+        "model_file=read.yaml",
+        "interval=0.5,1",
+        "experiment.times=[1]",
+        "experiment.targets=[C]",
+        "filter=exact",
+        "trials=60",
+        "t_end=2",
+    )
+    for interval in (0.5, 1):
+        data = xr.open_zarr(f"out/stores/point_error__interval={interval}.zarr")
+        assert_mean(data["truth"], 4 * interval)
+        assert_mean((data["estimate"] - data["truth"]) ** 2, 2 * interval)  # the cases that go unreported
 
 
 def test_the_cmtve_of_equal_weights_is_that_of_independent_draws(run):
@@ -149,3 +192,45 @@ def test_a_reduced_run_never_overwrites_a_full_one_nor_any_run_a_readme(run):
     Path("out/README.md").write_text("# My project")
     assert run("experiment=sample_paths").status == 2
     assert Path("out/README.md").read_text() == "# My project"
+
+
+def test_the_order_of_precedence(tmp_path):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment/mine.yaml").write_text(
+        "# A comment above the package line\n# @package _global_\ndefaults: [tracking, _self_]\nt_end: 7\n"
+        "model: {parameters: {c1: 2, c2: 2, c3: 2}}\n"
+        "experiment: {parts: {a: {}, b: {t_end: 500, parameters: {c2: 3, c3: 3}}}}"
+    )
+
+    def planned(*overrides):
+        return plan(["experiment=mine", *overrides], config_dir=tmp_path).jobs
+
+    ends = [
+        [job.t_end for job in planned(*more)] for more in ([], ["scale=quick"], ["scale=quick", "t_end=300"])
+    ]
+    assert ends == [[7, 500], [7, 100], [300, 300]]
+    assert planned("model={parameters:{c3:4}}")[1].model.parameters == {"c1": 2, "c2": 3, "c3": 4}
+
+
+def test_a_users_file_beats_ours_and_may_hold_any_text(tmp_path):
+    (tmp_path / "model").mkdir()
+    (tmp_path / "model/seir.yaml").write_text(OWN_MODEL.replace("OFF", "Inf") + "description: ${}^{14}C$")
+    (job,) = plan(
+        ["model=seir", "model.observed=[Inf,NO]", "experiment.targets=[ON]"], config_dir=tmp_path
+    ).jobs
+    assert (job.model.observed, job.options.targets) == (("Inf", "NO"), ["ON"])
+
+
+def test_a_glob_sweeps_a_group():
+    assert [job.labels["model"] for job in plan(["model=glob(*,exclude=seir)"], True).jobs] == [
+        "circuit",
+        "linear",
+        "toggle",
+    ]
+
+
+def test_cfg_shows_what_would_run_and_runs_nothing(crnpf_command):
+    finished = crnpf_command("run", "--cfg", "job", "model=seir", "filter={resample:never}", "scale=quick")
+    shown = yaml.safe_load(finished.out)
+    assert (shown["trials"], shown["filter"]["resample"], shown["model"]["observed"]) == (16, "never", ["I"])
+    assert not list(Path().iterdir())

@@ -1,0 +1,107 @@
+"""The kinds `fit` and `calibration`, on a model whose posterior is a gamma law."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import special, stats
+
+from support import FALSE_ALARM, Z
+
+MODEL = """
+species: {{C: 0}}
+reactions: [{{equation: 0 -> C, rate: k}}]
+readings: {{cases: C}}
+resets: [C]
+priors:
+  k: gamma(2, {scale})
+"""
+CASES = {"=a": [3, 5, 4], "b|*": [9, 7, 11]}
+FIT = "experiment=fit", "data_file=cases.csv", "t_start=0", "experiment.ess=200"
+
+
+@pytest.fixture
+def files(run):
+    for name, scale in {"near": 3, "far": 0.3}.items():
+        Path(f"{name}.yaml").write_text(MODEL.format(scale=scale))
+    rows = [(label, day, count) for label, counts in CASES.items() for day, count in enumerate(counts, 1)]
+    pd.DataFrame(rows, columns=["series", "time", "cases"]).to_csv("cases.csv", index=False)
+
+
+def exact(counts, scale):
+    """The posterior, and the log evidence."""
+    shape, rate = 2 + sum(counts), len(counts) + 1 / scale
+    evidence = (
+        special.gammaln(shape)
+        - shape * np.log(rate)
+        - 2 * np.log(scale)
+        - special.gammaln(np.add(counts, 1)).sum()
+    )
+    return stats.gamma(shape, scale=1 / rate), evidence
+
+
+def assert_row(row, law):
+    assert abs(row["mean and 95% interval"] - law.mean()) < Z * law.std() / np.sqrt(row["effective draws"])
+
+
+def test_runs_are_pooled_and_a_changed_file_is_noticed(run, files):
+    assert run(*FIT, "model_file=near.yaml", "trials=2").status == 0
+    assert_row(pd.read_csv("out/tables/fit.csv").iloc[0], exact(np.concatenate(list(CASES.values())), 3)[0])
+    assert Path("out/figures/fit.png").exists()
+
+    Path("cases.csv").write_text(Path("cases.csv").read_text().replace(",", ";"))
+    assert (
+        "2 of 3 trials are already stored"
+        in run(*FIT, "model_file=near.yaml", "trials=3", "report=false").out
+    )
+    Path("cases.csv").write_text(Path("cases.csv").read_text().replace("11", "12"))
+    finished = run(*FIT, "model_file=near.yaml", "trials=3")
+    assert (finished.status, "data.digest" in finished.err) == (2, True)
+
+
+def test_one_fit_for_each_series_resumes_to_the_same_bits(run, files):
+    each = *FIT, "model_file=near.yaml", "experiment.per_series=true"
+    assert run(*each).status == 0
+    table, whole = pd.read_csv("out/tables/fit.csv"), xr.open_zarr("out/stores/fit.zarr").load()
+    assert table["series"].tolist() == ["'=a", "b|*"]
+    for (_, row), counts in zip(table.iterrows(), CASES.values(), strict=True):
+        assert_row(row, exact(counts, 3)[0])
+    Path("out/stores/fit.zarr/draws/1.0.0").unlink()
+    assert "1 of 2 trials are already stored" in run(*each, "report=false").out
+    xr.testing.assert_identical(xr.open_zarr("out/stores/fit.zarr"), whole)
+
+
+def test_models_are_ranked_by_evidence(run, files):
+    assert run("-m", *FIT, "model_file=far.yaml,near.yaml", "trials=2").status == 0
+    table = pd.read_csv("out/tables/sweep.csv")
+    assert table["model_file"].tolist() == ["near.yaml", "far.yaml"]
+    expected = [exact(np.concatenate(list(CASES.values())), scale)[1] for scale in (3, 0.3)]
+    assert (
+        abs(table["log evidence"] - expected) < Z * (table["log evidence high"] - table["log evidence"]) / 2
+    ).all()
+
+
+def test_a_runs_warnings_reach_the_report(run, files):
+    finished = run(*FIT, "model_file=near.yaml", "model.priors.k=uniform(0,5)", "trials=1")
+    assert "pressed against the upper end" in finished.err
+    assert "pressed against the upper end" in Path("out/README.md").read_text()
+
+
+def test_the_truth_ranks_evenly(run, files):
+    assert (
+        run(
+            "experiment=calibration",
+            "model_file=near.yaml",
+            "t_end=2",
+            "interval=1",
+            "trials=60",
+            "experiment.ess=100",
+        ).status
+        == 0
+    )
+    assert (
+        stats.kstest(xr.open_zarr("out/stores/calibration.zarr")["rank"].values.ravel(), "uniform").pvalue
+        > FALSE_ALARM
+    )
