@@ -8,7 +8,10 @@ __version__ = "1.0.0"
 
 
 def source_digest(folders: Iterable[Path]) -> str:
-    """Hash the Python files under `folders`, whatever their location and line ends. Plots decide no result."""
+    """Hash the Python files under `folders`, whatever their location and line ends.
+
+    Plots decide no result.
+    """
     digest = hashlib.sha256()
     for folder in folders:
         for name in sorted(file.relative_to(folder).as_posix() for file in folder.rglob("*.py")):

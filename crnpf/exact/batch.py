@@ -16,83 +16,15 @@ from ..model.initial import list_initial
 from ..model.model import Model
 from ..observations.schedule import Schedule
 from ..vector import team
-from ..vector.arrays import Integers, Reals, Table
-from ..vector.jit import entry, fill, helper
 from ..vector.lanes import WIDTH
-from ..vector.struct import Struct
 from . import workspace as ws
-from .equations import branch, start, step
 from .kernels import compile_exact
+from .passes import Pass, solve_all
 from .solver import exact_structure, failure, window_tolerance
-from .workspace import ARRIVED, BELIEF_FULL, UNDER_WAY, Belief, TooLarge, Workspace
+from .workspace import ARRIVED, BELIEF_FULL, Belief, TooLarge, Workspace
 
 _FEW_STATES = 8  # up to this, a step is mostly bookkeeping, which more lanes share
 _CHUNK = 512  # values whose initial states are listed together
-
-
-class Pass(Struct):
-    """One pass over all the series, for one value in each lane."""
-
-    shares_start: bool  # the series branch off one trunk, each at its first stop
-    copies: Reals  # how many series each one stands for
-    start_of: Integers  # each series' start
-    first_state: Integers  # of each start, in the initial states
-    states: Table
-    mass: Table  # (initial state, lane)
-    log_likelihood: Reals
-    stop: int
-    on_trunk: bool
-
-
-@helper
-def _advance(space: Workspace, belief: Belief, work: Pass, stop: int) -> int:
-    status, work.stop = UNDER_WAY, stop
-    while status == UNDER_WAY:
-        status = step(space, belief, stop)
-    return status
-
-
-@entry
-def _solve(space: Workspace, trunk: Belief, belief: Belief, work: Pass) -> int:
-    first, total = space.stops.first, work.log_likelihood
-    fill(total, 0.0)
-    fill(trunk.lost, 0.0)
-    fill(belief.lost, 0.0)
-    trunk.work, belief.work = 0.0, 0.0
-    for series in range(first.size - 1):
-        for stop in range(first[series], first[series + 1]):
-            at_start = stop == first[series]
-            work.on_trunk = work.shares_start and stop <= first[series] + 1
-            if at_start and (series == 0 or not work.shares_start):
-                low, high = (
-                    work.first_state[work.start_of[series]],
-                    work.first_state[work.start_of[series] + 1],
-                )
-                start(
-                    trunk if work.shares_start else belief,
-                    work.states[:, low:high],
-                    work.mass[low:high],
-                    space.stops.time[stop],
-                )
-            if work.on_trunk and (series == 0 or not at_start):
-                trunk.idle = not at_start
-                status = _advance(space, trunk, work, stop)
-                if status != ARRIVED:
-                    return status
-            if work.on_trunk:
-                if trunk.size > belief.states.shape[1]:
-                    return BELIEF_FULL
-                branch(belief, trunk)
-            if not (work.on_trunk and at_start) and belief.size:
-                work.on_trunk = False
-                status = _advance(space, belief, work, stop)
-                if status != ARRIVED:
-                    return status
-        for lane in range(total.size):
-            total[lane] += work.copies[series] * belief.log_likelihood[lane]
-        if belief.size == 0:
-            break
-    return ARRIVED
 
 
 class Solved(NamedTuple):
@@ -186,7 +118,10 @@ class ExactBatch:
         return solved
 
     def _by_cost(self, values: Mapping[str, np.ndarray], count: int) -> np.ndarray:
-        """A vector takes as long as its slowest value, so the fast ones go together. The slowest start first."""
+        """A vector takes as long as its slowest value, so the fast ones go together.
+
+        The slowest start first.
+        """
         state = {**self.model.parameters, **self.typical, **values, CLOCK: self.starts[0][0]}
         total = sum(
             (np.abs(evaluate(each.propensity, state)) for each in self.model.reactions), np.zeros(count)
@@ -271,8 +206,8 @@ class _Solver:
             log_likelihood=np.zeros(lanes),
         )
         self.seconds_per_work = 7e-10 if lanes == 1 else 2e-10  # for each lane
-        if not _solve.signatures:  # type: ignore[attr-defined]
-            _solve.compile(tuple(each._numba_type_ for each in (Workspace, Belief, Belief, Pass)))  # type: ignore[attr-defined]
+        if not solve_all.signatures:  # type: ignore[attr-defined]
+            solve_all.compile(tuple(each._numba_type_ for each in (Workspace, Belief, Belief, Pass)))  # type: ignore[attr-defined]
 
     def solve(self, values: np.ndarray, starts: _Starts, floor: float, seconds: float) -> Solved:
         space, work, beliefs = self.space, self.work, (self.trunk, self.belief)
@@ -292,7 +227,7 @@ class _Solver:
                 break
             for belief in beliefs:
                 ws.enlarge(belief, max(room, space.room, belief.states.shape[1]))
-            status = _solve(space, *beliefs, work)
+            status = solve_all(space, *beliefs, work)
         if status == ws.BAD_STATE:
             series = int(np.searchsorted(space.stops.first, work.stop, side="right")) - 1
             at = (

@@ -1,6 +1,7 @@
 """The verb `exact_filter`."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -87,14 +88,17 @@ def _refine(problem: Problem, axes: list[Axis], smooth: bool, progress: Progress
 
 
 def _checks(schedule: Schedule, count: int) -> set[int]:
-    spread = np.linspace(0, schedule.report_times.size - 1, count).astype(int) if count > 1 else []
+    spread: Any = np.linspace(0, schedule.report_times.size - 1, count).astype(int) if count > 1 else []
     return set(schedule.stops_at(np.union1d(schedule.report_times[spread], schedule.law_times)).tolist())
 
 
 def _mixtures(
     problem: Problem, nodes: Sequence[tuple[float, ...]], log_prior: np.ndarray, floor: float
 ) -> Iterator[tuple[Mixture, np.ndarray]]:
-    """One for each series, with the nodes' log-likelihoods of the series before it. Run each before the next."""
+    """One for each series, with the nodes' log-likelihoods of the series before it.
+
+    Run each before the next.
+    """
     earlier = np.zeros(len(nodes))
     for series in range(len(problem.schedules)):
         mixture = Mixture(problem, series, nodes, log_prior + earlier, floor)
@@ -110,7 +114,8 @@ def _survey(
     while True:
         if np.prod([axis.nodes.size for axis in axes]) > limits.EXACT_NODES:
             raise RunError(
-                f"the exact filter would need more than its limit of {limits.EXACT_NODES:,} quadrature nodes; use `crnpf infer`"
+                f"the exact filter would need more than its limit of {limits.EXACT_NODES:,} quadrature "
+                "nodes; use `crnpf infer`"
             )
         nodes, log_prior = quadrature.grid(axes)
         new = [index for index, node in enumerate(nodes) if node not in known]

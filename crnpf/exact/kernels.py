@@ -122,7 +122,7 @@ class _ExactEmitter(Emitter):
 
     @staticmethod
     def magnus_rate(terms: Terms, reaction: Reaction) -> Value:
-        """Two halves at constant rates, mixed from the Gauss points, are right to fourth order (Blanes and Moan)."""
+        """Two halves at constant rates, mixed from the Gauss points, are right to fourth order."""
         ends = {"a": Name(bounds.FROM), "b": Name(bounds.UNTIL), "half": Name(HALF)}
         near, far = (
             terms.propensity(reaction, formula(f"a + (b - a) * (0.5 {sign} half / sqrt(12))", **ends))

@@ -55,7 +55,10 @@ def blame(space: Workspace, states: np.ndarray, column: int, lane: int) -> int:
 
 @helper
 def grow(space: Workspace, belief: Belief, layers: int, stop: int) -> int:
-    """The belief's states, and what up to `layers` hidden events lead to. Those of the last layer are the edge."""
+    """The belief's states, and what up to `layers` hidden events lead to.
+
+    Those of the last layer are the edge.
+    """
     states, rates, targets, changes, hidden = (
         space.states,
         space.rates,

@@ -41,6 +41,7 @@ def read_content(
     overridden: Collection[str] = (),
 ) -> Any:
     """The plain content of a model file, in counts, and not yet checked."""
+    content: Any
     listed = [one_way] if isinstance(one_way, str) else one_way
     raw = b"" if isinstance(source, Mapping) else read_bytes(_locate(Path(source)), limits.MODEL_BYTES)
     with within("" if isinstance(source, Mapping) else source):

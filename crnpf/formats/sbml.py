@@ -125,7 +125,8 @@ class Translator:
         if self.split:
             found.append(
                 f"the net rate of each of the reversible reactions {listed} was split into a forward and a "
-                f"backward reaction. To keep one as it is written, running forward only, give --one-way {self.split[0]}"
+                "backward reaction. To keep one as it is written, running forward only, give --one-way "
+                f"{self.split[0]}"
             )
         return found + [
             f"the compartment {quoted(name)} has no size, so 1 was taken. For another, give --set {name}=SIZE"

@@ -1,4 +1,7 @@
-"""SBML's events. Those that fire together and have no order are tied, and must not get in each other's way."""
+"""SBML's events.
+
+Those that fire together and have no order are tied, and must not get in each other's way.
+"""
 
 import itertools
 from contextlib import suppress
@@ -19,7 +22,7 @@ class _Read(NamedTuple):
 
 
 def read_events(translator: Any) -> list[dict[str, Any]]:
-    events = []
+    events: list[_Read] = []
     for number, event in enumerate(translator.model.getListOfEvents(), 1):
         name = event.getId() or f"number {number}"
         with within(f"event {quoted(name)}"):
@@ -36,7 +39,8 @@ def read_events(translator: Any) -> list[dict[str, Any]]:
             and _coincide(translator, first, second)
         ):
             raise InputError(
-                f"the events {quoted(first.name)} and {quoted(second.name)} fire together and use what the other "
+                f"the events {quoted(first.name)} and {quoted(second.name)} fire together and use what the "
+                "other "
                 "sets, so their order is ambiguous; merge them into one"
             )
     return [

@@ -19,7 +19,10 @@ from ..model.scope import Scope
 def in_counts(
     content: Any, system_size: float, amounts: Collection[str], overridden: Collection[str]
 ) -> dict[str, Any]:
-    """Expressions keep their units, except readings, which see counts. The derived `amounts` become counts too."""
+    """Expressions keep their units, except readings, which see counts.
+
+    The derived `amounts` become counts too.
+    """
     if not finite_number("the system size", system_size) > 0:
         raise InputError(f"the system size must be positive, not {system_size}")
     sections = dict(checked_sections(content))
@@ -28,12 +31,13 @@ def in_counts(
         name for name in scaler.scope.species if name not in overridden and scaler.vanishes(name)
     ]:
         warnings.warn(
-            f"at a system size of {system_size:g}, the positive initial amount of {', '.join(vanishing)} rounds to "
+            f"at a system size of {system_size:g}, the positive initial amount of {', '.join(vanishing)} "
+            "rounds to "
             "no molecules; give a larger --system-size, or set the count with --set",
             CrnpfWarning,
             stacklevel=4,
         )
-    reactions, events = sections["reactions"], sections.get("events")
+    reactions, events = sections["reactions"], sections.get("events") or []
     if isinstance(reactions, Mapping):
         reactions = [
             {"name": name, **mapping_of(entry, f"reaction {name}")} for name, entry in reactions.items()

@@ -53,6 +53,8 @@ def pressed_against_priors(priors: Mapping[str, Prior], draws: Mapping[str, np.n
             pressed = np.mean(inward < inward.std() / 4) > 0.05 if bounded else np.mean(inward < 0) > 0.25
             if pressed and end != 0:
                 yield (
-                    f"the posterior of {name} is pressed against the {side} {'end' if bounded else 'tail'} of its prior, "
-                    f"{prior}, so the result depends on it; widen the prior, unless you are sure of that bound"
+                    f"the posterior of {name} is pressed against the {side} {'end' if bounded else 'tail'} "
+                    "of its prior, "
+                    f"{prior}, so the result depends on it; widen the prior, unless you are sure of that "
+                    "bound"
                 )

@@ -102,7 +102,10 @@ def infer(
 
 
 def _chains(sample: Sample, length: int, rng: np.random.Generator) -> np.ndarray:
-    """Each chain resamples its own share of the points. Copies stay together, as in a chain that stood still."""
+    """Each chain resamples its own share of the points.
+
+    Copies stay together, as in a chain that stood still.
+    """
     alive = np.flatnonzero(sample.log_weights > sample.log_weights.max() - 600)
     shares = [alive[chain::CHAINS] if alive.size >= CHAINS else alive for chain in range(CHAINS)]
     return np.array([share[resample(normalized(sample.log_weights[share]), length, rng)] for share in shares])
@@ -181,16 +184,23 @@ def _doubts(
         "give a larger --budget, narrow the priors, or fix a parameter that the data cannot tell from another"
     )
     if not sampler.searches or any(search.power < 1 for search in sampler.searches):
-        yield f"the sampler was stuck: not every search got from the priors to the posterior, so a mode may be missing; {remedy}"
+        yield (
+            "the sampler was stuck: not every search got from the priors to the posterior, so a mode may "
+            f"be missing; {remedy}"
+        )
     if (least := min(each["ess"] for each in summary.values())) < goal:
         cause = (
-            f"; with {target.particle.particles:,} particles the likelihood is too noisy, so check that the model can fit the data"
-            * noisy
+            f"; with {target.particle.particles:,} particles the likelihood is too noisy, so check that the "
+            "model can fit the data" * noisy
         )
-        yield f"it stopped at {least:,.0f} of {goal:,} effective draws, after {target.evaluations:,} likelihoods{cause}; {remedy}"
+        yield (
+            f"it stopped at {least:,.0f} of {goal:,} effective draws, after {target.evaluations:,} "
+            f"likelihoods{cause}; {remedy}"
+        )
     if sampler.disagreeing > 1:
         yield (
-            f"{sampler.disagreeing} of {SEARCHES} independent searches disagree with the rest, so the posterior has modes "
+            f"{sampler.disagreeing} of {SEARCHES} independent searches disagree with the rest, so the "
+            "posterior has modes "
             "that are easy to miss; compare other seeds, or fit each mode under a narrower prior"
         )
     if apart := [name for name, each in summary.items() if each["r_hat"] > WORST_R_HAT]:
@@ -198,7 +208,10 @@ def _doubts(
     # A value that was given up has no weight, so its neighbours must speak for it.
     given_up = np.mean((sample.cut > 0) & np.isneginf(sample.log_likelihood))
     if target.estimator is target.exact and given_up > 0.02:
-        yield f"{given_up:.0%} of the draws near the posterior were too large for the exact solver, and count as impossible; use --method particle"
+        yield (
+            f"{given_up:.0%} of the draws near the posterior were too large for the exact solver, and count "
+            "as impossible; use --method particle"
+        )
     elif given_up > 0.05 or (weights * sample.cut).sum() > 0.05:
         yield (
             "many draws near the posterior were cut off as explosive, or as too slow, which can bias it; "

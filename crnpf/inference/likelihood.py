@@ -58,7 +58,7 @@ def likelihood(
 
 
 class Likelihood:
-    """Call it with a value, or an array of values, for each of `parameters`: by name, or along a last axis."""
+    """Takes a value, or an array of them, for each of `parameters`: by name, or along a last axis."""
 
     def __init__(self, model: Model, estimator: ExactEstimator | ParticleEstimator) -> None:
         self._model, self._estimator = model, estimator
@@ -102,7 +102,10 @@ class Likelihood:
             )
             raise TooLarge(f"would need more states or operations than its limits allow{at and ' at ' + at}")
         if given_up.any():
-            note = "some values were cut off as explosive, and got -inf; cut_explosions=False follows them to the end"
+            note = (
+                "some values were cut off as explosive, and got -inf; cut_explosions=False follows them to "
+                "the end"
+            )
             warnings.warn(note, CrnpfWarning, stacklevel=3)
         return found.log_likelihood
 
@@ -139,7 +142,8 @@ class Likelihood:
             raise InputError(f"the values must be numbers, or arrays of one shape: {error}") from None
         if table.shape[-1] != len(names):
             raise InputError(
-                f"the last axis must hold the values of ({', '.join(names)}), but its length is {table.shape[-1]}"
+                f"the last axis must hold the values of ({', '.join(names)}), but its length is "
+                f"{table.shape[-1]}"
             )
         if not np.isfinite(table).all():
             raise InputError("every value must be a finite number")

@@ -49,7 +49,7 @@ def try_proposals(
 
 
 class Pool:
-    """A point counts as drawn from the mixture of all the proposals, so none is wasted and no weight is wild."""
+    """A point counts as drawn from the mixture of all the proposals, so no weight is wild."""
 
     def __init__(self, dimension: int) -> None:
         self.batches: list[Batch] = []
@@ -77,7 +77,7 @@ class Pool:
         return self.log_prior + power * self.log_likelihood - self.log_drawn
 
     def highest_power(self, effective: float) -> float:
-        """About the highest power of the likelihood that leaves this many effective points; 0 if none does."""
+        """About the highest power that leaves this many effective points; 0 if none does."""
         high = 1.0
         while high > 1e-15 and effective_size(self.log_weights(high)) < effective:
             high /= 2

@@ -81,7 +81,8 @@ class Sampler:
                 self._search(3 * effective)
         if not self.pool.points.size:
             raise FilterCollapse(
-                f"none of {target.evaluations:,} values from the priors could explain the data, or finish in time; "
+                f"none of {target.evaluations:,} values from the priors could explain the data, or finish "
+                "in time; "
                 "`crnpf filter` at likely values names the row that fails"
             )
         target.limit = target.budget
@@ -200,7 +201,10 @@ def _joined(batches: Sequence[Batch]) -> Sample:
 
 
 def effective_by_parameter(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The number of independent draws whose mean would be as precise. A few heavy weights cannot claim many."""
+    """The number of independent draws whose mean would be as precise.
+
+    A few heavy weights cannot claim many.
+    """
     squares = (values - np.einsum("n,ni->i", weights, values)) ** 2
     with np.errstate(invalid="ignore", divide="ignore"):
         found = np.einsum("n,ni->i", weights, squares) / np.einsum("n,ni->i", weights**2, squares)

@@ -71,7 +71,10 @@ class Target:
         return estimates
 
     def choose_method(self, values: np.ndarray, generosity: float = 1.0) -> bool:
-        """Between 16 `values` by the exact solver, and the particles that would do as well. True if that is a change."""
+        """Between 16 `values` by the exact solver, and the particles that would do as well.
+
+        True if that is a change.
+        """
         if self.method != "auto":
             return False
         particle, before = self.particle, self.estimator
@@ -100,7 +103,10 @@ class Target:
             self._resize(2.0)
 
     def reconsider_cuts(self, values: np.ndarray, found: Estimates) -> bool:
-        """Follow a few of the values that were cut off much further. If any does well, cut less from now on."""
+        """Follow a few of the values that were cut off much further.
+
+        If any does well, cut less from now on.
+        """
         particle, finite = self.particle, found.log_likelihood[np.isfinite(found.log_likelihood)]
         lost = values[(found.cut > 0) & np.isneginf(found.log_likelihood)]
         if self.estimator is not particle or not particle.runaway or not len(lost):

@@ -38,7 +38,8 @@ def step(
 ) -> None:
     """Each particle's next hidden event, if it comes in time. Returns how many have time left.
 
-    A positive `span` starts an interval, and seeds the `generators` from the `stream`; with 0 the particles go on with their `time_left`.
+    A positive `span` starts an interval, and seeds the `generators` from the `stream`. With 0 the
+    particles go on with their `time_left`.
     """
 
 

@@ -73,9 +73,9 @@ def evolve(
     beyond: float,
     stream: np.ndarray,
 ) -> None:
-    """Algorithm 2: fire hidden reactions for `span`, and lower the weights. `beyond` is how much more is to come.
+    """Algorithm 2: fire hidden reactions for `span`, and lower the weights.
 
-    The constants hold the interval's two ends.
+    The constants hold the interval's two ends. `beyond` is how much more is to come.
     """
     kernels, constants = memory.kernels, memory.constants
     start, end = constants[FROM_SLOT], constants[UNTIL_SLOT]

@@ -1,7 +1,7 @@
 """A model's kernels: compiled once per structure, whatever its parameter values."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from llvmlite import ir
@@ -12,7 +12,10 @@ from ..vector.struct import Struct
 from . import calls
 from .packing import emit_pack, emit_unpack
 from .reactions import NetworkEmitter
+from .step import emit_step
 from .structure import Structure
+from .timed_step import emit_judge_window, emit_timed_step
+from .updates import emit_jump, emit_read, emit_zero
 
 PROPOSALS = ("uniform", "optimal")
 
@@ -36,24 +39,24 @@ class NetworkKernels(Struct):
 def emit_network(structure: Structure, module: ir.Module) -> None:
     emitter = NetworkEmitter(module, structure)
     emitter.rates()
-    (emitter.timed_step if structure.timed else emitter.step)()
+    (emit_timed_step if structure.timed else emit_step)(emitter)
     emit_pack(module, len(structure.rows))
     moved = [any(each.change(name) for each in emitter.unobservable) for name in structure.rows]
     emit_unpack(module, [row for row, changes in enumerate(moved) if changes or structure.timed])
-    optional = {
+    optional: dict[str, Callable[[], None]] = {
         "derive": emitter.derive,
-        "judge_window": emitter.judge_window,
+        "judge_window": functools.partial(emit_judge_window, emitter),
         "cull": emitter.cull,
-        "start": functools.partial(emitter.zero, "start", ()),
-        "read": emitter.read,
-        "reset": functools.partial(emitter.zero, "reset", structure.resets),
+        "start": functools.partial(emit_zero, emitter, "start", ()),
+        "read": functools.partial(emit_read, emitter),
+        "reset": functools.partial(emit_zero, emitter, "reset", structure.resets),
     }
     for name in _optional_kernels(structure):
         optional[name]()
     for group, members in enumerate(structure.jump_groups.values()):
         reactions = [structure.reactions[index] for index in members]
         for proposal in PROPOSALS if len(members) > 1 else ["optimal"]:
-            emitter.jump(f"jump_{group}_{proposal}", reactions, proposal == "optimal")
+            emit_jump(emitter, f"jump_{group}_{proposal}", reactions, proposal == "optimal")
     emitter.prepare()
 
 

@@ -134,7 +134,10 @@ class Terms:
         return elementary.power(self(base), self(exponent))
 
     def propensity(self, reaction: Reaction, clock: Expression | None = None) -> Value:
-        """Zero without the reactants, and NaN if it is negative beyond rounding. Checks that cannot fail are left out."""
+        """Zero without the reactants, and NaN if it is negative beyond rounding.
+
+        Checks that cannot fail are left out.
+        """
         kernel, law = self.kernel, substitute(reaction.propensity, {CLOCK: clock or Name(CLOCK)})
         factors = self.outer_factors(law)
         rate = self(call("*", *factors))
@@ -168,7 +171,7 @@ class Terms:
         )
 
     def constant_of_monomial(self, reaction: Reaction) -> Expression | None:
-        """If the propensity is a shared constant times a few counts: that constant, on which alone its soundness rests."""
+        """If the propensity is a shared constant times a few counts, that constant."""
         factors = self.outer_factors(reaction.propensity)
         own = [each for each in factors if not self.is_shared(each)]
         plain = is_never_negative(reaction.law, self.structure.signed) and self.vanishes_by_itself(

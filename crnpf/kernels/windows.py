@@ -24,7 +24,10 @@ def open_window(
     start: float,
     most: float,
 ) -> float:
-    """Set a window from `start` up to `most`, and return its end. A switch gets a window of no width to speak of."""
+    """Set a window from `start` up to `most`, and return its end.
+
+    A switch gets a window of no width to speak of.
+    """
     instant = 4e-16 * max(abs(start), abs(most))
     smooth, rough = start, np.inf  # ends known to hold no switch, and to hold one
     end = most

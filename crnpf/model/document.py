@@ -51,7 +51,8 @@ class _Builder:
                 is_parameter = name in self.scope.parameter_names
                 if name in self.species:
                     raise InputError(
-                        f"{name} is both a species and a {'parameter' if is_parameter else 'derived quantity'}"
+                        f"{name} is both a species and a "
+                        f"{'parameter' if is_parameter else 'derived quantity'}"
                     )
                 if is_parameter and name in self.scope.derived:
                     raise InputError(f"{name} is both a parameter and a derived quantity")

@@ -19,7 +19,7 @@ def draw_initial(
     size: int,
     rng: np.random.Generator,
 ) -> tuple[Values, np.ndarray]:
-    """Draw `size` states at time `start` that have the counts `seen`, each with the probability of seeing that."""
+    """Draw `size` states that have the counts `seen`, each with the probability of seeing that."""
     values = {**parameters, CLOCK: start}
     weights = np.ones(())
     for name, law in model.initial.items():

@@ -98,9 +98,10 @@ class Model:
         observed: Iterable[str] | None = None,
         readings: Mapping[str, str | None] | None = None,
     ) -> "Model":
-        """A copy with other parameter values or initial counts, more priors or readings, or other observed species.
+        """A copy with other values or initial counts, more priors or readings, or other observed species.
 
-        A parameter named in `values` becomes known, unless `priors` names it too. A reading of None is removed.
+        A parameter named in `values` becomes known, unless `priors` names it too.
+        A reading of None is removed.
         """
         return build_model(edited(self._document, values, priors, observed, readings))
 

@@ -96,7 +96,8 @@ def _times(
     )
     if line_list and (start is None or (dated and not is_date and ":" not in str(cells[0])[:4])):
         raise InputError(
-            f"a line list does not say when watching began; give that {'date' if dated else 'time'} with --t-start"
+            f"a line list does not say when watching began; give that {'date' if dated else 'time'} with "
+            "--t-start"
         )
     if dated:
         firsts = np.empty(rows.size, np.int64)

@@ -46,7 +46,10 @@ def read_dates(
     date_format: str | None,
     origins: np.ndarray | Any,
 ) -> np.ndarray:
-    """Durations and clock times count from 0. Dates count from `origins`: a date, or each one's first cell."""
+    """Durations and clock times count from 0.
+
+    Dates count from `origins`: a date, or each one's first cell.
+    """
     if unit is None:
         raise InputError(
             f"row {rows[0]}: the times are dates or durations, such as {quoted(cells[0])}; "

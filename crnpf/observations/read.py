@@ -103,7 +103,8 @@ def _nothing_to_read(source: Any, model: Model, encoding: str | None, sheet: str
         cells = _columns(source, Wanted(model.species, model.species, optional=True), encoding, sheet).cells
         names = tuple(name for name in model.species if name in cells) or names
     return InputError(
-        f"the model has no observed species and no readings. For snapshots, add {readings_line(names)} to it, "
+        f"the model has no observed species and no readings. For snapshots, add {readings_line(names)} to "
+        "it, "
         f"or give --reading {names[0]}={names[0]}; if every jump has a row, list the species under "
         "`observed`, or give --observed NAME"
     )

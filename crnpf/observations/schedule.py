@@ -76,7 +76,8 @@ class Schedule:
         if self.action[stop] >= 0:
             place = f"at {self.data.describe_jump(self.row[stop] + 1)}"
         elif self.action[stop] == READ:
-            place = f"at the readings of time {self.time[stop]:.10g} (row {self.data.readings.rows[self._reading_at(stop)]})"
+            row = self.data.readings.rows[self._reading_at(stop)]
+            place = f"at the readings of time {self.time[stop]:.10g} (row {row})"
         else:
             place = f"by time {self.time[stop]:.10g}" if stop else f"at the start (row {self.data.rows[0]})"
         return FilterCollapse(

@@ -18,7 +18,7 @@ def note_ancestors(run: Run, report: int) -> None:
 
 @helper
 def trace_back(run: Run, particle: int, first: int, paths: np.ndarray, column: int) -> None:
-    """Write a particle's path from the report `first` on into a column of `paths`, shaped like the history."""
+    """Write a particle's path from the report `first` on into a column of `paths`, a history's twin."""
     history, ancestor = run.ancestry.history, int(current(run)[-1, particle])
     for report in range(run.ancestry.latest, first - 1, -1):
         for row in range(history.shape[1]):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -161,7 +162,7 @@ class Batch:
         draw: DrawParameters | None = None,
         allowance: float = math.inf,
     ) -> Iterator[Tasks]:
-        """Run `count` filters, with `values` of the varied parameters, and at most `allowance` events a particle."""
+        """Run `count` filters, with these `values`, and at most `allowance` events a particle."""
         per_task = len(self.schedules) * self.width * (len(self.structure.rows) + 1)
         step = max(_CHUNK_VALUES // per_task, 4)
         for first in range(0, count, step):
@@ -172,11 +173,7 @@ class Batch:
             self.signals[:] = 0
             for run in self.runs:
                 run.lockstep.allowance = allowance * self.size
-            team.run_team(
-                lambda rank, tasks=tasks: _work(self.runs[rank], tasks),
-                min(len(self.runs), size),
-                self.signals,
-            )  # type: ignore[misc]
+            team.run_team(partial(self._share, tasks), min(len(self.runs), size), self.signals)
             for run in self.runs:
                 if run.signals[STATUS] == BAD_STATE:
                     series = int(np.searchsorted(run.stops.first, run.stop, side="right")) - 1
@@ -184,6 +181,9 @@ class Batch:
                         self.model, self.structure, self.schedules[series], run, run.stops.first[series]
                     )
             yield tasks
+
+    def _share(self, tasks: Tasks, rank: int) -> None:
+        _work(self.runs[rank], tasks)
 
     def _tasks(
         self,

@@ -1,5 +1,7 @@
 """Why a filter stopped, in words."""
 
+from typing import Any
+
 import numpy as np
 
 from ..base.errors import RunError, quoted
@@ -30,11 +32,14 @@ def failure(
     stop = run.recorded + 1 - first_stop
     advice = "use more particles and the default options, or check that the model can make this path"
     if taken := schedule.readings_at(stop):
-        advice = f"{_nearest_miss(model, taken, shared | own, size)}; use more particles, the exact method, or a law with noise, or check the rates"
+        advice = (
+            f"{_nearest_miss(model, taken, shared | own, size)}; use more particles, the exact method, or a "
+            "law with noise, or check the rates"
+        )
     return schedule.collapse(stop, "every particle died", advice)
 
 
-def _nearest_miss(model: Model, taken: dict[str, float], values: dict[str, np.ndarray], size: int) -> str:
+def _nearest_miss(model: Model, taken: dict[str, float], values: dict[str, Any], size: int) -> str:
     expected = {name: np.broadcast_to(evaluate(model.readings[name].mean, values), size) for name in taken}
     nearest = np.argmin(sum(np.abs(expected[name] - value) for name, value in taken.items()))
     return "; ".join(

@@ -72,7 +72,8 @@ def particle_filter(
                 )
                 if effective < FEW:
                     fit.doubts.append(
-                        f"the smoothed path rests on about {effective:.0f} independent path(s); {_remedy(options)}"
+                        f"the smoothed path rests on about {effective:.0f} independent path(s); "
+                        f"{_remedy(options)}"
                     )
         if model.priors:
             draw = from_sample(model, fit.laws[-1].samples, fit.laws[-1].weights)
@@ -103,7 +104,10 @@ def _remedy(options: Options) -> str:
 def _doubts(population: Population, last: Laws, options: Options) -> Iterator[str]:
     """Reasons not to trust the result, each with its remedy."""
     if (lowest := population.run.lowest_ess) < FEW:
-        yield f"the effective sample size fell to {lowest:.1f} of {options.particles:,} particles; {_remedy(options)}"
+        yield (
+            f"the effective sample size fell to {lowest:.1f} of {options.particles:,} particles; "
+            f"{_remedy(options)}"
+        )
     if (left := last.extra.get("distinct_parameters", FEW)) < FEW:
         yield (
             f"only about {left:.0f} distinct parameter value(s) are left, as resampling thins them out; "
@@ -114,4 +118,7 @@ def _doubts(population: Population, last: Laws, options: Options) -> Iterator[st
         population.schedule.past_times, ancestors, population.reports.varied, strict=True
     ):
         if left < FEW and varied:
-            yield f"the state at time {time:g} rests on about {left:.0f} distinct ancestor(s); smooth instead, {_remedy(options)}"
+            yield (
+                f"the state at time {time:g} rests on about {left:.0f} distinct ancestor(s); smooth "
+                f"instead, {_remedy(options)}"
+            )

@@ -110,7 +110,10 @@ class Population:
 
 
 def _effective_families(rows: np.ndarray, weights: np.ndarray, in_order: bool) -> float:
-    """The effective sample size once copies count as one. Resampling keeps them side by side; retries do not."""
+    """The effective sample size once copies count as one.
+
+    Resampling keeps them side by side; retries do not.
+    """
     if not in_order:
         order = np.lexsort(rows)
         rows, weights = rows[:, order], weights[order]

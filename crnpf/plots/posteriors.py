@@ -22,7 +22,7 @@ _PATHS_SHOWN, _POINTS_SHOWN = 12, 1500
 
 def draw_posterior(tree: xr.DataTree) -> Figure:
     model = build_model(json.loads(tree.attrs["model"]))
-    draws = {name: tree["posterior"][name].values.ravel() for name in model.priors}
+    draws = {name: np.ravel(tree["posterior"].to_dataset()[name].values) for name in model.priors}
     seen = tree["observed_data"].to_dataset()
     predicted = tree["posterior_predictive"].to_dataset() if "posterior_predictive" in tree.children else None
     columns, size = list(seen.data_vars)[:_MOST_COLUMNS], min(len(draws), _MOST_PARAMETERS)
@@ -30,7 +30,8 @@ def draw_posterior(tree: xr.DataTree) -> Figure:
     down, side = -(-len(columns) // across), max(7.2, 1.45 * size)
     heights = [min(2.3 * size + 0.3, side), 2.7 * down + 0.01]
     figure = Figure(figsize=(side, sum(heights)), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=heights)
+    halves = figure.add_gridspec(2, height_ratios=heights)
+    top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     draw_pairs(top, draws, model.priors)
     for index, name in enumerate(columns):
         ax = bottom.add_subplot(down, across, index + 1)

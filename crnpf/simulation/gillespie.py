@@ -35,7 +35,10 @@ class Walk(Struct):
 
 @entry
 def record_reactions(walk: Walk, waits: np.ndarray, choices: np.ndarray) -> int:
-    """Gillespie's direct method, until the random numbers or the time run out. Returns the number of steps."""
+    """Gillespie's direct method, until the random numbers or the time run out.
+
+    Returns the number of steps.
+    """
     kernels, constants, state, rates, changes = (
         walk.memory.kernels,
         walk.memory.constants,
@@ -66,7 +69,10 @@ def record_reactions(walk: Walk, waits: np.ndarray, choices: np.ndarray) -> int:
 
 @entry
 def record_timed(walk: Walk) -> int:
-    """The same with a clock: the filter's own step, on one particle. Its last two rows are FIRED and the clock."""
+    """The same with a clock: the filter's own step, on one particle.
+
+    Its last two rows are FIRED and the clock.
+    """
     kernels, constants, state, left = (
         walk.memory.kernels,
         walk.memory.constants,

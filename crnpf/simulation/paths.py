@@ -52,7 +52,7 @@ class Paths:
             aligned((len(network.structure.rows), padded(self.size))),
         )
         for row, name in enumerate(self.names):
-            self.state[row, : self.size] = 0.0 if name == FIRED else self.first[name]
+            self.state[row, : self.size] = NO_CHANGE if name == FIRED else self.first[name]
         self.log_weight = aligned(self.state.shape[1:])
         self.log_weight[self.size :] = -np.inf
         constants = network.constants(self.model.parameters)
@@ -67,7 +67,10 @@ class Paths:
     def on_grid(
         self, times: np.ndarray, resets: np.ndarray | bool = True, patience: float = np.inf
     ) -> dict[str, np.ndarray]:
-        """Each species and variable, as (path, time). A path is NaN from when one interval takes `patience` events."""
+        """Each species and variable, as (path, time).
+
+        A path is NaN from when one interval takes `patience` events.
+        """
         memory = self._set_up(False)
         memory.patience, kept = (
             patience,
@@ -160,7 +163,8 @@ class Paths:
                 advance = walk.time - began
             if self.steps > limits.RECORDED_EVENTS or self.steps * kept > limits.ARRAY_VALUES:
                 raise RunError(
-                    f"the path has {self.steps:,} events by time {walk.time:g}, past the limit on what is recorded; "
+                    f"the path has {self.steps:,} events by time {walk.time:g}, past the limit on what is "
+                    "recorded; "
                     "unless the network explodes, use a shorter time, or ask for counts at given times"
                 )
 

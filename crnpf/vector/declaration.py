@@ -66,7 +66,7 @@ def _fits(actual: Any, kind: Any) -> bool:
         return isinstance(actual, types.Float if kind is float else types.Integer | types.Boolean)
     return (
         isinstance(actual, types.Array)
-        and (str(actual.dtype), actual.ndim) == kind
+        and Form(str(actual.dtype), actual.ndim) == kind
         and actual.layout in ("C" if kind.ndim == 1 else "CA")
     )
 

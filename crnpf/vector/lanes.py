@@ -325,8 +325,9 @@ class Kernel:
     def _permuted(self, values: Value, keep: Value) -> Value:
         if "packings" not in self.module.globals:
             orders = [
-                sorted(range(4), key=lambda lane, bits=bits: not bits >> lane & 1) for bits in range(16)
-            ]  # type: ignore[misc]
+                [lane for kept in (1, 0) for lane in range(4) if bits >> lane & 1 == kept]
+                for bits in range(16)
+            ]
             halves = [2 * lane + half for order in orders for lane in order for half in (0, 1)]
             table = ir.GlobalVariable(self.module, ir.ArrayType(INDEX, len(halves)), "packings")
             table.initializer, table.global_constant, table.linkage = (

@@ -83,7 +83,7 @@ class Struct:
             raise TypeError(f"{type(self).__name__}: the field {min(wrong)} is unknown or missing")
         block = np.zeros(self._size + 8, np.int64)  # the spare slots keep other threads off its cache lines
         self.address, self._held = block.ctypes.data, dict(self._empty)
-        self._slots, self._reals = memoryview(block), memoryview(block.view(float))
+        self._slots, self._reals = block.data, block.view(float).data
         for name, value in values.items():
             setattr(self, name, value)
 

@@ -148,7 +148,8 @@ def _check_versions(client: Client) -> None:
     for who, each in machines.items():
         if (theirs := ".".join(each["host"]["python"].split(".")[:2])) != ours:
             raise RunError(
-                f"{who} runs Python {theirs}, but this command runs Python {ours}; use the same version on both"
+                f"{who} runs Python {theirs}, but this command runs Python {ours}; use the same version on "
+                "both"
             )
 
     def installed() -> str:  # nested, so that it travels whole to a machine without crnpf

@@ -196,7 +196,8 @@ class Farm:
         given_up, self.lost_in_a_row = [], self.lost_in_a_row + 1
         if self.lost_in_a_row > 3 * ROUNDS * max(self.threads, 1):
             raise RunError(
-                "the workers die under every trial, so they need more memory or wall time; mend that, and run this again"
+                "the workers die under every trial, so they need more memory or wall time; mend that, and "
+                "run this again"
             )
         for trial in trials:
             self.deaths[backlog.writer.job.name, trial] += 1

@@ -138,7 +138,8 @@ class QueueJobs:
                 raise RunError(f"{self.system} refused the job: {cause}") from None
             self.most_workers = self._workers  # a limit on the number of jobs: go on with these
             terminal.err.print(
-                f"crnpf: warning: {self.system} refused a further job, so {self._workers} worker(s) must do: {cause}"
+                f"crnpf: warning: {self.system} refused a further job, so {self._workers} worker(s) must "
+                f"do: {cause}"
             )
 
     def _cancel(self, name: str) -> None:

@@ -51,14 +51,17 @@ def _laws(state: xr.Dataset, prefix: str) -> dict[str, Any]:
     return laws
 
 
+def _for_json(values: np.ndarray) -> Any:
+    """It has no NaN, so what is not finite is None."""
+    plain = np.array(values, object)
+    plain[~np.isfinite(values)] = None
+    return plain.tolist()
+
+
 def _statistics(fit: xr.Dataset, prefix: str, dim: str) -> dict[str, dict[str, Any]]:
-    """By name. What is not finite is None."""
     arrays = {key: fit[prefix + key].values for key in STATISTICS} if dim in fit.coords else {}
     return {
-        name: {
-            key: np.where(np.isfinite(each[..., row]), each[..., row], None).tolist()
-            for key, each in arrays.items()
-        }  # type: ignore[call-overload]
+        name: {key: _for_json(each[..., row]) for key, each in arrays.items()}
         for row, name in enumerate(fit[dim].values if arrays else ())
     }
 
@@ -101,7 +104,7 @@ def print_summary(fit: xr.Dataset) -> None:
         readings = np.count_nonzero(
             ~np.isnan(one["data_value"].values[:, len(json.loads(fit.attrs["model"])["observed"]) :])
         )
-        _print_series(_series_json(one) | fit.attrs, readings)
+        _print_series(_series_json(one) | fit.attrs, int(readings))
     if count > 1:
         more = f" (the first {_SERIES_SHOWN} are shown; --out or --json gives all)" * (count > _SERIES_SHOWN)
         terminal.out.print(

@@ -47,7 +47,7 @@ def main(arguments: Namespace) -> int:
 
 def _as_json(posterior: xr.DataTree) -> dict[str, Any]:
     parameters = posterior["summary"].to_dataset().to_dataframe().to_dict("index")
-    return {key: value for key, value in posterior.attrs.items() if key != "model"} | {
+    return {str(key): value for key, value in posterior.attrs.items() if key != "model"} | {
         "parameters": parameters
     }
 

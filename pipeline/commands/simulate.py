@@ -61,7 +61,8 @@ def main(arguments: Namespace) -> int:
         else "One path"
     )
     console.print(
-        f"{what} up to time {summary['time']:g} (seed {seed}), {'the first ' * bool(arguments.paths)}ending at {state}"
+        f"{what} up to time {summary['time']:g} (seed {seed}), {'the first ' * bool(arguments.paths)}ending "
+        f"at {state}"
     )
     if model.readings and arguments.every is None:
         console.print("No readings were drawn; --every DT draws them.")

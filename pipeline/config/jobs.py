@@ -140,7 +140,8 @@ class _Planner:
         ).items():
             if value is not None:
                 raise InputError(
-                    f"{key} has no meaning for {kind_name}, which {'fits your data' if fits_data else 'simulates its data; see experiment=fit'}"
+                    f"{key} has no meaning for {kind_name}, which "
+                    f"{'fits your data' if fits_data else 'simulates its data; see experiment=fit'}"
                 )
         if filter_options.method == "infer" and not getattr(kind, "INFERS", False):
             raise InputError(

@@ -10,7 +10,7 @@ from crnpf.inference.infer import MOST_ESS
 from crnpf.inference.likelihood import METHODS
 
 from ..trials.job import Job, Layout, Result
-from ..trials.steps import chosen_targets, run_inference, simulate_truth
+from ..trials.steps import chosen_targets, draws_of, least_effective, run_inference, simulate_truth
 
 INFERS = True
 
@@ -40,12 +40,12 @@ def layout(job: Job) -> Layout:
 def trial(job: Job, seed: int) -> Result:
     targets, truth = chosen_targets(job, list(job.model.priors)), simulate_truth(job, seed, from_priors=True)
     posterior = run_inference(job, truth, seed, ess=job.options.ess, method=job.options.method)
-    draws = np.array([posterior["posterior"][name].values.ravel() for name in targets])
+    draws = np.array([draws_of(posterior, name) for name in targets])
     values = np.array([truth.parameters[name] for name in targets])
     return {
         "truth": values,
         "estimate": draws.mean(axis=1),
         "sd": draws.std(axis=1),
         "rank": (draws < values[:, None]).mean(axis=1),
-        "doubtful": posterior["summary"]["ess"].values.min() < job.options.ess,
+        "doubtful": least_effective(posterior) < job.options.ess,
     }

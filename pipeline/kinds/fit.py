@@ -16,7 +16,7 @@ from crnpf.inference.predictive import data_rows
 from crnpf.observations.read import as_series
 
 from ..trials.job import Data, Job, Layout, Result
-from ..trials.steps import text_as_numbers
+from ..trials.steps import draws_of, text_as_numbers
 
 INFERS = True
 _PATHS, _MOST_ROWS = 40, 2000  # of the simulations from the posterior that are stored
@@ -50,7 +50,8 @@ def with_data(job: Job, files: Any, t_start: Any, trials_given: bool) -> Job:
     series = tuple(as_series(found, job.model, None))
     if job.options.per_series and trials_given and job.trials != len(series):
         raise crnpf.InputError(
-            f"with experiment.per_series=true, each of the {len(series):,} series is one trial; leave out trials"
+            f"with experiment.per_series=true, each of the {len(series):,} series is one trial; leave out "
+            "trials"
         )
     return replace(
         job,
@@ -112,7 +113,7 @@ def trial(job: Job, seed: int) -> Result:
     )
     result: dict[str, Any] = {name: posterior["summary"][name].values for name in SUMMARY}
     result |= {name: posterior.attrs[name] for name in ("log_evidence", "log_evidence_error")}
-    result["draws"] = [posterior["posterior"][name].values.ravel() for name in job.model.priors]
+    result["draws"] = [draws_of(posterior, name) for name in job.model.priors]
     result["warnings"] = text_as_numbers("\n".join(posterior.attrs["warnings"]))
     if not options.per_series and (rows := _shown_rows(job)).size:
         seen = posterior["observed_data"].isel(row=rows)

@@ -9,7 +9,9 @@ from ..trials.job import Job, Layout, Result
 from ..trials.steps import (
     Truth,
     chosen_targets,
+    draws_of,
     law,
+    least_effective,
     quantiles,
     run_filter,
     run_inference,
@@ -66,7 +68,7 @@ def trial(job: Job, seed: int) -> Result:
 
 def _by_inference(job: Job, truth: Truth, seed: int, times: np.ndarray, targets: list[str]) -> Result:
     posteriors = [run_inference(job, truth, seed, t_end=time) for time in times]
-    draws = np.array([[each["posterior"][name].values.ravel() for name in targets] for each in posteriors])
+    draws = np.array([[draws_of(each, name) for name in targets] for each in posteriors])
     curves = [
         _histogram(job, name, *_distinct(column))
         for row in draws
@@ -78,7 +80,7 @@ def _by_inference(job: Job, truth: Truth, seed: int, times: np.ndarray, targets:
         "truth": truth.at(times, targets),
         "mean": draws.mean(axis=-1),
         "sd": draws.std(axis=-1),
-        "distinct": [each["summary"]["ess"].values.min() for each in posteriors],
+        "distinct": [least_effective(each) for each in posteriors],
     }
 
 

@@ -40,7 +40,7 @@ def write_dataset(
         name: {"compressors": Zstd(1), **(encoding or {}).get(str(name), {})} for name in dataset.variables
     }
     try:
-        dataset.to_zarr(staging, mode="w-", zarr_format=2, consolidated=True, encoding=chosen or None)  # type: ignore[arg-type]
+        dataset.to_zarr(staging, mode="w-", zarr_format=2, consolidated=True, encoding=chosen or None)
         if path.exists():
             shutil.rmtree(path)
         staging.rename(path)

@@ -60,6 +60,14 @@ def run_inference(job: Job, truth: Truth, seed: int, **options: Any) -> xr.DataT
     return crnpf.infer(job.model, truth.seen, seed=np.random.default_rng([seed, 1]), threads=1, **options)
 
 
+def draws_of(posterior: xr.DataTree, parameter: str) -> np.ndarray:
+    return values(posterior["posterior"].to_dataset(), parameter).ravel()
+
+
+def least_effective(posterior: xr.DataTree) -> float:
+    return values(posterior["summary"].to_dataset(), "ess").min()
+
+
 def run_filter(
     job: Job, truth: Truth, seed: int, changes: dict[str, Any] | None = None, **wanted: Any
 ) -> xr.Dataset:
@@ -107,7 +115,8 @@ def chosen_targets(job: Job, allowed: Sequence[str], default: Sequence[str] = ()
     """The config's `targets`, checked. Every kind that filters calls this."""
     if not (job.model.observed or job.model.readings):
         raise crnpf.InputError(
-            "the model has no observed species and no readings; give model.observed=[NAME] or model.readings.NAME=LAW"
+            "the model has no observed species and no readings; give model.observed=[NAME] or "
+            "model.readings.NAME=LAW"
         )
     check_events(job.model)
     if not allowed:

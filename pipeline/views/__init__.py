@@ -1,8 +1,8 @@
 """Figures and tables from stores. A view never simulates.
 
 The view of a kind is the module here with its name. It has `tables(stores)`, `headline(store)` and,
-if it draws, `figure(stores)`; `doubts(store)` gives any warnings. A kind without one gets `plain`. A page's `view` key picks another
-module, which is also given the stores of the experiment named by `beside`.
+if it draws, `figure(stores)`; `doubts(store)` gives any warnings. A kind without one gets `plain`.
+A page's `view` key picks another module, which is also given the stores of the experiments named by `beside`.
 """
 
 import importlib

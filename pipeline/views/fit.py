@@ -29,7 +29,7 @@ def _labels(store: Store) -> list[str]:
 
 
 def evidence(store: Store) -> Estimate:
-    """Of the pooled runs, with the larger of their stated and their observed error; or of all series apart."""
+    """Of the pooled runs, with the larger of the stated and the observed error; or of all series."""
     logs, errors = store.data["log_evidence"].values, store.data["log_evidence_error"].values
     value, error = logs.sum(), math.hypot(*errors)
     if not _per_series(store):
@@ -60,7 +60,8 @@ def doubts(store: Store) -> list[str]:
     ]
     if apart:
         found.append(
-            f"the independent runs disagree on {', '.join(apart)}; raise experiment.ess, or look for several modes"
+            f"the independent runs disagree on {', '.join(apart)}; raise experiment.ess, or look for "
+            "several modes"
         )
     return found
 

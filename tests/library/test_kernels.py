@@ -230,7 +230,8 @@ def test_a_damaged_cache_entry_is_made_again(tmp_path, monkeypatch):
 ENTRY = """
 import numpy as np
 from crnpf.results import summary
-print(summary.summarize(np.array([[1.0, 3.0]]), np.ones(2))[0, 0], len(summary._describe_rows.stats.cache_hits))
+mean = summary.summarize(np.array([[1.0, 3.0]]), np.ones(2))[0, 0]
+print(mean, len(summary._describe_rows.stats.cache_hits))
 """
 
 

@@ -19,9 +19,16 @@ LOOPBACK = "+cluster.options.scheduler_options.host=127.0.0.1"
 SBATCH = """#!{python}
 import subprocess, sys
 script = open(sys.argv[1]).read()
-job = subprocess.Popen({command}, start_new_session=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+quiet = subprocess.DEVNULL
+job = subprocess.Popen({command}, start_new_session=True, stdout=quiet, stderr=quiet)
 open("jobs.log", "a").write(f"sbatch {{job.pid}} {{script!r}}\\n")
 print("Submitted batch job", job.pid)
+"""
+SQUEUE = """#!/bin/bash
+for job in $(grep ^sbatch jobs.log | cut -d " " -f 2); do
+    grep -qs "^State:.[^Z]" "/proc/$job/status" && echo "$job"
+done
+true
 """
 SCANCEL = """#!/bin/bash
 echo "scancel $1" >> jobs.log
@@ -39,7 +46,7 @@ def queue(tmp_path, monkeypatch):
         for name, text in {
             "sbatch": SBATCH.format(python=sys.executable, command=command),
             "scancel": SCANCEL,
-            "squeue": "#!/bin/sh\n",
+            "squeue": SQUEUE,
         }.items():
             Path(name).write_text(text)
             Path(name).chmod(0o755)
@@ -54,9 +61,7 @@ def test_a_run_outlives_the_wall_times_of_two_core_jobs(queue, crnpf_command, sc
     from crnpf_pipeline.store.writer import StoreWriter
 
     asked, add, arrived = (
-        queue(
-            '["bash", "-c", script.strip() + " --host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"]'
-        ),
+        queue('["bash", "-c", script.strip() + " --host 127.0.0.1 --dashboard-address 127.0.0.1:0"]'),
         StoreWriter.add,
         [],
     )
