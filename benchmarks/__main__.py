@@ -2,13 +2,20 @@
 
 import sys
 
-from . import clusters, commands, filters, kernels, simulators, sizes
+from . import clusters, commands, filters, inference, kernels, simulators, sizes
 
 SECTIONS = {
     "baseline": filters.against_baseline,
     "large": filters.large_filters,
     "exact": filters.exact_against_particles,
     "equal_time": filters.error_at_equal_time,
+    "likelihoods": inference.particle_likelihoods,
+    "jsmfsb": inference.against_jsmfsb,
+    "draws": inference.effective_draws,
+    "threads": inference.two_threads,
+    "exact_values": inference.exact_likelihoods,
+    "more_data": inference.more_data,
+    "networks": sizes.cost_by_reactions,
     "kernels": kernels.cost_of_an_event,
     "simulators": simulators.against_other_simulators,
     "startup": commands.startup,

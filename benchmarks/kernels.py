@@ -1,6 +1,5 @@
 """What one particle event costs, and what the processor is asked to do."""
 
-import ctypes
 import os
 import re
 import subprocess
@@ -11,9 +10,12 @@ import numpy as np
 from llvmlite import ir
 
 import crnpf
-from crnpf.kernels.network import compile_network, emit_network
-from crnpf.vector.elementary import Stream
-from crnpf.vector.lanes import Kernel, Variable
+from crnpf.kernels.network import emit_network
+from crnpf.kernels.structure import structure_of
+from crnpf.vector.arrays import Integers, Reals
+from crnpf.vector.declaration import call_from_python, declare
+from crnpf.vector.elementary import FastStream, wait_and_choice
+from crnpf.vector.lanes import Kernel, Variable, register_width
 from crnpf.vector.machine import Library, assembly
 
 from .timing import one_core, ratio, side_by_side
@@ -31,13 +33,18 @@ print(hashlib.sha256(b"".join(fit[name].values.tobytes() for fit in fits for nam
 """
 
 
+@declare
+def randoms(events: int, generators: Integers, out: Reals) -> None:
+    """The sum of each event's two uniform numbers."""
+
+
 def _emit_randoms(module: ir.Module) -> None:
-    kernel = Kernel(module, "randoms", "iIR")
-    events, seed, out = kernel.arguments
-    stream, total = Stream(kernel, seed), Variable(kernel.constant(0.0))
-    with kernel.loop(0, events):
-        total.value += stream.uniform() + stream.uniform()
-    out[0] = total.value
+    kernel = Kernel(module, randoms, width=register_width())
+    total = Variable(kernel.constant(0.0))
+    for _, word in FastStream(kernel, kernel.given.generators).words(kernel.given.events):
+        wait, choice = wait_and_choice(word)
+        total.value += wait + choice
+    kernel.given.out[0] = total.value
     kernel.finish()
 
 
@@ -49,15 +56,17 @@ def cost_of_an_event() -> None:
     run = partial(
         crnpf.particle_filter, model, path, t_end=SPAN, particles=PARTICLES, seed=1, resample="never"
     )
-    signature = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
-    randoms, memory = signature(Library("randoms", _emit_randoms).address("randoms")), np.zeros(32)
+    address, memory = (
+        Library("randoms", _emit_randoms).address("randoms"),
+        (np.arange(FastStream.WORDS), np.zeros(16)),
+    )
     run()
-    whole, random = side_by_side(run, lambda: randoms(EVENTS, memory.ctypes.data, memory[16:].ctypes.data))
+    whole, random = side_by_side(run, partial(call_from_python, randoms, address, EVENTS, *memory))
     print(
         f"  {np.median(whole) / EVENTS * 1e9:.1f} ns an event, {ratio(whole, random):.1f}x its random numbers"
     )
 
-    code = assembly(partial(emit_network, compile_network(model, model.observed, ()).structure))
+    code = assembly(partial(emit_network, structure_of(model, model.observed)))
     step = re.split(r"\n_?pack:", re.split(r"\n_?step:", code)[1])[0]
     packed, scalar = (
         len(re.findall(rf"\bv?(?:add|sub|mul|div|fn?m\w+){kind}\b", step)) for kind in ("pd", "sd")
@@ -68,9 +77,9 @@ def cost_of_an_event() -> None:
         f"on {registers} registers"
     )
 
-    if registers == "zmm":
-        narrow = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
+    if registers in ("zmm", "ymm"):
+        narrow = os.environ | {"NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": ""}
         digests = {
             subprocess.check_output([sys.executable, "-c", _DIGEST], env=env) for env in (None, narrow)
         }
-        print(f"  the same bits on all six paths without AVX-512: {len(digests) == 1}")
+        print(f"  the same bits on all six paths for a plainer processor: {len(digests) == 1}")

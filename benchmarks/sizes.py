@@ -49,3 +49,15 @@ def growth() -> None:
             f"  {species} species, {2 * species} reactions: {first:.2f} s with compilation, "
             f"then {second:.2f} s"
         )
+
+
+@one_core()
+def cost_by_reactions() -> None:
+    """One event of one path among 2,048, on rings of growing size."""
+    for species in (5, 50, 200):
+        model = _ring(species)
+        span = 200 / species
+        events = crnpf.simulate(model, t_end=span, seed=1).sizes["time"] * 2048
+        run = partial(crnpf.simulate, model, times=[span], paths=2048, seed=1)
+        run()
+        print(f"  {2 * species} reactions: {min(seconds(run) for _ in range(3)) / events * 1e9:.0f} ns")
