@@ -72,7 +72,7 @@ influenza = bootstrap_filter(
 def pmmh(
     log_likelihood: Callable[[np.ndarray], float], draws: np.ndarray, steps: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """A random walk on the logarithms, which is given the centre and covariance of the posterior's `draws`."""
+    """A random walk on the logarithms, given the centre and covariance of the posterior's `draws`."""
     logs = np.log(draws)
     moves = rng.multivariate_normal(np.zeros(logs.shape[1]), np.cov(logs.T) * 2.56**2 / logs.shape[1], steps)
     chain = [logs.mean(axis=0)]

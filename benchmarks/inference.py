@@ -82,9 +82,8 @@ def particle_likelihoods() -> None:
                 raise SystemExit(f"{name}: the two filters give different likelihoods")
             slow, fast = side_by_side(theirs, ours)
             ratios.append(ratio(slow, fast))
-            print(
-                f"  {name:15} {size:5} particles  {np.median(fast) / len(values) * 1e3:6.2f} ms  {ratios[-1]:4.1f}x"
-            )
+            each = np.median(fast) / len(values)
+            print(f"  {name:15} {size:5} particles  {each * 1e3:6.2f} ms  {ratios[-1]:4.1f}x")
     print(f"  lowest {min(ratios):.1f}x, geometric mean {np.exp(np.mean(np.log(ratios))):.1f}x")
 
 
@@ -171,6 +170,5 @@ def more_data() -> None:
             tracemalloc.stop()
         usual, *larger = side_by_side(*works)
         for what, times, peak in zip(("series", "readings"), larger, peaks[1:], strict=True):
-            print(
-                f"  {method:9} ten times the {what:9} {ratio(times, usual):5.1f}x the time, {peak / peaks[0]:.1f}x the memory"
-            )
+            costs = f"{ratio(times, usual):5.1f}x the time, {peak / peaks[0]:.1f}x the memory"
+            print(f"  {method:9} ten times the {what:9} {costs}")
