@@ -5,6 +5,7 @@ import atexit
 import errno
 import gc
 import importlib
+import io
 import os
 import signal
 import sys
@@ -182,6 +183,8 @@ def _complain(kind: str, message: object) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parse(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label may hold letters that the locale lacks
     atexit.register(gc.freeze)  # a last collection, of all that was imported, would take a second
     handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

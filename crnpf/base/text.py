@@ -44,6 +44,15 @@ def decode(content: bytes, encoding: str | None = None) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def is_unicode(content: bytes) -> bool:
+    """If not, `decode` can only guess at letters outside ASCII."""
+    try:
+        content.decode(_unicode_form(content))
+    except UnicodeError:
+        return False
+    return True
+
+
 def _unicode_form(content: bytes) -> str:
     for mark, encoding in _MARKS:
         if content.startswith(mark):

@@ -1,5 +1,6 @@
 """Columns of raw cells to series."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,6 +19,8 @@ from .header import SERIES
 from .numerals import decimal_mark, read_numbers, read_optional_numbers
 from .series import Observations, series_of
 from .sources import Columns
+
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|median):?", re.IGNORECASE)
 
 
 class Settled(NamedTuple):
@@ -67,6 +70,11 @@ def _members(labels: Sequence[Any] | None, rows: np.ndarray) -> dict[str, np.nda
         if not label:
             raise InputError(f"row {rows[position]}: the label of its series is missing")
         members.setdefault(label, []).append(position)
+    if len(members) > 1 and len(members[label]) == 1 and _SUMMARY.fullmatch(label):
+        raise InputError(
+            f"row {rows[-1]}: {quoted(label)} looks like a summary of the rows above, not a series; "
+            "delete the row, or give it another label"
+        )
     return {label: np.array(positions) for label, positions in members.items()}
 
 

@@ -16,8 +16,8 @@ import pandas as pd
 import xarray as xr
 
 from ..base import limits
-from ..base.errors import InputError, quoted, suggestion
-from ..base.text import decode, read_bytes
+from ..base.errors import CrnpfWarning, InputError, quoted, suggestion
+from ..base.text import decode, is_unicode, read_bytes
 from .header import SERIES, Wanted, find_columns, is_time_unit, require_columns
 from .numerals import is_missing
 
@@ -106,7 +106,23 @@ def from_file(path: Path, wanted: Wanted, encoding: str | None, sheet: str | Non
     lines = itertools.islice(io.StringIO(text), number, None)
     if "#" in text:
         lines = _without_comments(list(lines), number, delimiter, header, wanted)
-    return _collect(header, _split(lines, delimiter, number, strict=True), wanted, delimiter)
+    columns = _collect(header, _split(lines, delimiter, number, strict=True), wanted, delimiter)
+    if SERIES in columns.cells and not encoding and not is_unicode(content):
+        _doubt_labels(columns)
+    return columns
+
+
+def _doubt_labels(columns: Columns) -> None:
+    """Labels in an unknown code page may be misspelt. Where a letter is lost, two could become one."""
+    remedy = "save the file as UTF-8, or name its code page with --encoding"
+    labels = zip(columns.rows, columns.cells[SERIES], strict=True)
+    guessed = [(row, label) for row, label in labels if label and not label.isascii()]
+    for row, label in guessed:
+        if "\ufffd" in label:
+            raise InputError(f"row {row}: the label of its series cannot be read; {remedy}")
+    if guessed:
+        note = f"the file is not Unicode, so a label was read as Windows-1252: {quoted(guessed[0][1])}"
+        warnings.warn(f"{note}; if that is wrong, {remedy}", CrnpfWarning, stacklevel=5)
 
 
 def _without_comments(

@@ -295,6 +295,23 @@ def test_files_of_many_series(tmp_path, text, options):
     np.testing.assert_equal([*first.readings.values, *second.readings.values], [[2.5], [np.nan], [np.nan]])
 
 
+def test_a_label_in_a_code_page_is_not_guessed_in_silence(tmp_path):
+    file = tmp_path / "cells.csv"
+    file.write_bytes("series,time,glow\nклетка,0,1\nb,0,2\n".encode("cp1251"))
+    with pytest.warns(crnpf.CrnpfWarning, match="read as Windows-1252"):
+        crnpf.read_observations(file, GENE)
+    assert crnpf.read_observations(file, GENE, encoding="cp1251")[0].label == "клетка"
+    file.write_bytes(b"series,time,glow\na\x81,0,1\na\x8d,1,2\n")
+    with pytest.raises(crnpf.InputError, match="row 2: the label of its series cannot be read"):
+        crnpf.read_observations(file, GENE)
+
+
+def test_a_row_of_totals_is_not_a_series(tmp_path):
+    (tmp_path / "cells.csv").write_text("series,time,glow\na,1,1\nb,1,2\nTotal,2,3\n")
+    with pytest.raises(crnpf.InputError, match="row 4: 'Total' looks like a summary"):
+        crnpf.read_observations(tmp_path / "cells.csv", GENE)
+
+
 def test_a_label_is_never_taken_for_a_comment(tmp_path):
     (tmp_path / "cells.csv").write_text("series,time,glow\na,0,1\n#b,0,2\n")
     with pytest.raises(crnpf.InputError, match="row 3: '#b' could be a label or a comment"):
