@@ -1,242 +1,151 @@
-"""Exact likelihoods of all the series, for many values of the parameters at once."""
+"""One solve of all the series for each of many values of the parameters, on vectors and threads."""
 
 import itertools
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.stops import join_stops
-from ..kernels.structure import TOLERANCE_SLOT
-from ..model.counts import parts_of
-from ..model.expression import CLOCK, evaluate, names_in
-from ..model.growth import bounded_species, fences
-from ..model.initial import list_initial
-from ..model.model import Model
-from ..observations.schedule import Schedule
+from ..base import limits
+from ..model.expression import CLOCK, evaluate
+from ..model.growth import bounded_species
+from ..observations.schedule import Progress
 from ..vector import team
 from ..vector.lanes import WIDTH
-from . import workspace as ws
-from .kernels import compile_exact
-from .passes import Pass, solve_all
-from .solver import exact_structure, failure, window_tolerance
-from .workspace import ARRIVED, BELIEF_FULL, Belief, TooLarge, Workspace
+from .ledger import Audit
+from .solver import Fineness, Memory, Problem, Solver
 
 _FEW_STATES = 8  # up to this, a step is mostly bookkeeping, which more lanes share
-_CHUNK = 512  # values whose initial states are listed together
+_FEWEST_FOR_LANES = 6  # values; a vector costs about as much as this many solved one by one
+_SECONDS_ALONE, _SECONDS_IN_A_LANE = 7e-10, 2e-10  # of one operation
+
+
+class Order(NamedTuple):
+    """What is asked for each value."""
+
+    values: np.ndarray  # (value, parameter)
+    depths: np.ndarray  # (value, stop)
+    halvings: np.ndarray
+    alone: np.ndarray  # give it no companions
+    seconds: np.ndarray  # at most
+
+
+class Terms(NamedTuple):
+    """What holds for all of them."""
+
+    checks: np.ndarray  # the stops at which the log-likelihood is wanted
+    tolerance: float
+    precision: float
+    patience: float  # seconds for one value, past which its audit is in a hurry
 
 
 class Solved(NamedTuple):
-    log_likelihood: np.ndarray  # NaN where the problem was too large
-    lost: np.ndarray
+    audit: Audit
+    depths: np.ndarray  # these two as they were in fact: the lanes of a vector share the finest
+    halvings: np.ndarray
+    was_alone: np.ndarray
+    refusal: np.ndarray  # 0, or the limit that was passed
     seconds: np.ndarray  # reckoned from the work done, so the same on every run
 
-
-class _Starts(NamedTuple):
-    first_state: np.ndarray
-    states: np.ndarray
-    mass: np.ndarray  # (initial state, value), or one column for all values
+    def only(self, chosen: np.ndarray) -> "Solved":
+        if chosen.all():
+            return self
+        return Solved(Audit(*(each[chosen] for each in self.audit)), *(each[chosen] for each in self[1:]))
 
 
 class ExactBatch:
-    def __init__(self, model: Model, schedules: Sequence[Schedule], threads: int) -> None:
-        alike: dict[bytes, list[Schedule]] = {}
-        for each in schedules:
-            key = b"|".join(
-                part.tobytes() for part in (each.time, each.action, each.data.counts, each.readings)
-            )
-            alike.setdefault(key, []).append(each)
-        groups = sorted(alike.values(), key=lambda group: group[0].time[:2].tolist())
-        self.model, self.schedules, self.threads = model, [group[0] for group in groups], threads
-        self.copies, self.stops = (
-            np.array([len(group) for group in groups], float),
-            join_stops(self.schedules),
-        )
-        keys = [(each.data.start, *each.data.counts[0].tolist()) for each in self.schedules]
-        self.starts = list(dict.fromkeys(keys))
-        self.start_of = np.array(list(map({key: k for k, key in enumerate(self.starts)}.get, keys)))
-        self.shares_start = len(self.starts) == 1 < len(groups) and not model.observed
-        used = [
-            *(part for law in model.initial.values() for part in parts_of(law)),
-            *model.variables.values(),
-        ]
-        self.start_varies = any(names_in(part) & model.priors.keys() for part in used)
-        self.fences, self.signals = fences(model), team.new_signals()
+    def __init__(
+        self, problem: Problem, threads: int, vectors: bool = True, progress: Progress | None = None
+    ) -> None:
+        model, stops = problem.model, problem.stops
+        self.problem, self.threads, self.progress = problem, threads, progress
+        self.share_done: Callable[[], float] = float  # of the solve that was begun last
+        self.vectors = vectors and not model.events  # events may take each lane to another state
         self.few_states = False
         # Counts at which to compare the values' speeds: a species without a bound is as large as the data.
         largest = np.fmax.reduce(
-            np.abs(self.stops.readings), axis=None, initial=np.max(self.stops.observed, initial=10.0)
+            np.abs(stops.readings), axis=None, initial=np.max(stops.observed, initial=10.0)
         )
-        self.typical = dict.fromkeys(model.species, largest) | dict.fromkeys(bounded_species(model), 1.0)
-        self._solvers: dict[tuple[int, int], _Solver] = {}
-        self._fixed_starts: dict[float, _Starts] = {}
+        bounded = bounded_species(model) if self.vectors else []
+        self.typical = dict.fromkeys(model.species, largest) | dict.fromkeys(bounded, 1.0)
 
-    def solve(
-        self,
-        values: Mapping[str, np.ndarray],
-        count: int,
-        floor: float,
-        seconds: float = math.inf,
-        alone: bool = True,
-    ) -> Solved:
-        """At most `seconds` for each value. Those of a vector that is too large are tried `alone`."""
-        solved = Solved(*np.full((3, count), np.nan))
-        for first in range(0, count, _CHUNK):
-            chunk = {name: each[first : first + _CHUNK] for name, each in values.items()}
-            out, todo = (
-                Solved(*(each[first : first + _CHUNK] for each in solved)),
-                np.arange(min(_CHUNK, count - first)),
-            )
-            try:
-                starts = self._list_starts(chunk, todo.size, floor)
-            except OverflowError:
-                out.seconds[:] = 0.1
-                continue
-            # Events may take each lane to another state, so there the values go one by one.
-            lanes = (
-                1
-                if self.model.events or todo.size < 4
-                else 4 * WIDTH
-                if self.few_states and todo.size > 2 * WIDTH
-                else WIDTH
-            )
-            out.seconds[:] = 0.0
-            self._run(
-                lanes,
-                self._by_cost(chunk, todo.size) if 1 < lanes < todo.size else todo,
-                chunk,
-                starts,
-                floor,
-                seconds,
-                out,
-            )
-            if lanes > 1 and alone:
-                self._run(1, np.flatnonzero(np.isnan(out.log_likelihood)), chunk, starts, floor, seconds, out)
-        largest = [solver.space.largest for solver in self._solvers.values()]
-        self.few_states = 0 < max(largest, default=0) <= _FEW_STATES
+    def solve(self, order: Order, terms: Terms) -> Solved:
+        count, checks = len(order.values), terms.checks.size
+        audit = Audit(
+            lower=np.empty((count, checks)),
+            upper=np.empty((count, checks)),
+            proved=np.empty(count, bool),
+            reached=np.empty(count, int),
+            depths=np.empty_like(order.depths),
+        )
+        solved = Solved(
+            audit,
+            depths=np.empty_like(order.depths),
+            halvings=np.empty(count, int),
+            was_alone=np.empty(count, bool),
+            refusal=np.empty(count, int),
+            seconds=np.empty(count),
+        )
+        together = np.flatnonzero(~order.alone)
+        if not self.vectors or together.size < _FEWEST_FOR_LANES:
+            together = together[:0]
+        lanes = 4 * WIDTH if self.few_states and together.size > 2 * WIDTH else WIDTH
+        self._run(
+            lanes, self._by_cost(order, together) if together.size > lanes else together, order, terms, solved
+        )
+        self._run(1, np.setdiff1d(np.arange(count), together), order, terms, solved)
+        self.few_states = max(each.space.largest for each in self.problem.memories.values()) <= _FEW_STATES
         return solved
 
-    def _by_cost(self, values: Mapping[str, np.ndarray], count: int) -> np.ndarray:
-        """A vector takes as long as its slowest value, so the fast ones go together.
-
-        The slowest start first.
-        """
-        state = {**self.model.parameters, **self.typical, **values, CLOCK: self.starts[0][0]}
-        total = sum(
-            (np.abs(evaluate(each.propensity, state)) for each in self.model.reactions), np.zeros(count)
+    def _by_cost(self, order: Order, chosen: np.ndarray) -> np.ndarray:
+        """A vector takes as long as its slowest value, so the slow ones go together, and first."""
+        model = self.problem.model
+        values = dict(zip(model.priors, order.values[chosen].T, strict=True))
+        state = {**model.parameters, **self.typical, **values, CLOCK: self.problem.stops.time[0]}
+        speed = sum(
+            (np.abs(evaluate(each.propensity, state)) for each in model.reactions), np.zeros(chosen.size)
         )
-        return np.argsort(-total, kind="stable")
+        octave = np.round(np.log2(order.depths[chosen].max(axis=1)))
+        return chosen[np.lexsort((-speed, -octave))]
 
-    def _run(
-        self,
-        lanes: int,
-        todo: np.ndarray,
-        values: Mapping[str, np.ndarray],
-        starts: _Starts,
-        floor: float,
-        seconds: float,
-        out: Solved,
-    ) -> None:
-        table = np.array([values[name] for name in self.model.priors], float).reshape(-1, out.lost.size)
-        threads, firsts = min(self.threads, -(-todo.size // lanes)), itertools.count(0, lanes)
-        for rank in range(threads):
-            if (rank, lanes) not in self._solvers:
-                self._solvers[rank, lanes] = _Solver(self, lanes)
+    def _run(self, lanes: int, todo: np.ndarray, order: Order, terms: Terms, solved: Solved) -> None:
+        problem, threads = self.problem, min(self.threads, -(-todo.size // lanes))
+        memories, firsts = [problem.memory(rank, lanes) for rank in range(threads)], itertools.count(0, lanes)
+
+        finished = 0
 
         def work(rank: int) -> None:
-            solver = self._solvers[rank, lanes]
-            while (first := next(firsts)) < todo.size and self.signals[team.STATUS] == team.RUNNING:
-                chosen = todo[first : first + lanes]
-                filled = np.resize(chosen, lanes)
-                mass = starts.mass[:, filled % starts.mass.shape[1]]
-                found = solver.solve(
-                    table[:, filled], starts._replace(mass=np.ascontiguousarray(mass)), floor, seconds
-                )
-                out.log_likelihood[chosen], out.lost[chosen] = (
-                    found.log_likelihood[: chosen.size],
-                    found.lost[: chosen.size],
-                )
-                out.seconds[chosen] += found.seconds[: chosen.size]
+            nonlocal finished
+            while (first := next(firsts)) < todo.size and problem.signals[team.STATUS] == team.RUNNING:
+                self._solve_vector(memories[rank], todo[first : first + lanes], order, terms, solved)
+                finished += lanes
 
-        self.signals[team.STATUS] = team.RUNNING
+        def tick() -> None:
+            if self.progress:
+                self.progress(min((finished + self.share_done()) / todo.size, 1.0))
+
+        problem.signals[team.STATUS] = team.RUNNING
         if threads:
-            team.run_team(work, threads, self.signals)
+            team.run_team(work, threads, problem.signals, tick if self.progress else None)
 
-    def _list_starts(self, values: Mapping[str, np.ndarray], count: int, floor: float) -> _Starts:
-        if floor in self._fixed_starts:
-            return self._fixed_starts[floor]
-        unknown, blocks = values if self.start_varies else {}, []
-        for time, *counts in self.starts:
-            states, mass, owners = list_initial(
-                self.model, unknown, dict(zip(self.model.observed, counts, strict=True)), time, floor**2
-            )
-            distinct, positions = (
-                np.unique(states, axis=1, return_inverse=True) if len(states) else (states[:, :1], 0 * owners)
-            )
-            table = np.zeros((distinct.shape[1], count if unknown else 1))
-            np.add.at(table, (positions.ravel(), owners), mass)
-            blocks.append((distinct, table))
-        first_state = np.cumsum([0, *(len(table) for _, table in blocks)])
-        found = _Starts(
-            first_state,
-            np.ascontiguousarray(np.hstack([each for each, _ in blocks])),
-            np.vstack([each for _, each in blocks]),
+    def _solve_vector(
+        self, memory: Memory, chosen: np.ndarray, order: Order, terms: Terms, solved: Solved
+    ) -> None:
+        problem, lanes = self.problem, memory.space.lanes
+        fineness = Fineness(order.depths[chosen].max(axis=0), order.halvings[chosen].max(), terms.precision)
+        per_operation = _SECONDS_ALONE if lanes == 1 else _SECONDS_IN_A_LANE
+        allowance = min(order.seconds[chosen].max() / per_operation, limits.EXACT_WORK)
+        values = np.ascontiguousarray(order.values[np.resize(chosen, lanes)].T)
+        solver = Solver(problem, memory, values, fineness, range(len(problem.schedules)), allowance)
+        self.share_done = lambda: solver.work.stop / problem.stops.time.size
+        solver.proceed(problem.stops.time.size)
+        seconds = solver.operations * per_operation
+        in_a_hurry = seconds > terms.patience
+        audit = problem.auditor.audit(
+            memory.ledger, fineness.depths, terms.checks, terms.tolerance, in_a_hurry
         )
-        return found if self.start_varies else self._fixed_starts.setdefault(floor, found)
-
-
-class _Solver:
-    """One thread's memory, for one number of lanes."""
-
-    def __init__(self, batch: ExactBatch, lanes: int) -> None:
-        model, self.batch, self.lanes = batch.model, batch, lanes
-        self.network = compile_exact(exact_structure(model, lanes), lanes)
-        self.space = ws.new_workspace(model, self.network, batch.stops, lanes, batch.signals)
-        on_readings, self.space.fences, constant = batch.fences
-        used = np.where(on_readings != 0, on_readings * batch.stops.readings[:, None, :], 0.0)
-        self.space.fence_limits = np.ascontiguousarray(used.sum(axis=2) - constant + 1e-6)
-        self.trunk, self.belief = (
-            ws.new_belief(self.space, self.network.constants(model.parameters), 16) for _ in range(2)
-        )
-        self.work = Pass(
-            shares_start=batch.shares_start,
-            copies=batch.copies,
-            start_of=batch.start_of,
-            log_likelihood=np.zeros(lanes),
-        )
-        self.seconds_per_work = 7e-10 if lanes == 1 else 2e-10  # for each lane
-        if not solve_all.signatures:  # type: ignore[attr-defined]
-            solve_all.compile(tuple(each._numba_type_ for each in (Workspace, Belief, Belief, Pass)))  # type: ignore[attr-defined]
-
-    def solve(self, values: np.ndarray, starts: _Starts, floor: float, seconds: float) -> Solved:
-        space, work, beliefs = self.space, self.work, (self.trunk, self.belief)
-        work.first_state, work.states, work.mass = starts
-        for belief in beliefs:
-            belief.floor, belief.allowance = floor, seconds / self.seconds_per_work
-            belief.constants[TOLERANCE_SLOT] = window_tolerance(floor)
-            if self.lanes == 1:
-                belief.constants[self.network.structure.first_varied :][: len(values)] = values[:, 0]
-            else:
-                belief.per_lane = values.ravel()
-        room, status = int(np.diff(starts.first_state).max()) + 1, BELIEF_FULL
-        while status in (ws.NO_ROOM, BELIEF_FULL):
-            try:
-                ws.allocate(space, 2 * space.room) if status == ws.NO_ROOM else None
-            except TooLarge:
-                break
-            for belief in beliefs:
-                ws.enlarge(belief, max(room, space.room, belief.states.shape[1]))
-            status = solve_all(space, *beliefs, work)
-        if status == ws.BAD_STATE:
-            series = int(np.searchsorted(space.stops.first, work.stop, side="right")) - 1
-            at = (
-                self.batch.schedules[series],
-                space,
-                beliefs[not work.on_trunk],
-                work.stop - space.stops.first[series],
-            )
-            raise failure(status, self.batch.model, self.network.structure, *at)
-        spent = np.full(self.lanes, (self.trunk.work + self.belief.work) * self.seconds_per_work)
-        logs = work.log_likelihood if status == ARRIVED else np.full(self.lanes, np.nan)
-        return Solved(logs, self.trunk.lost + self.belief.lost, spent)
+        for whole, part in zip(solved.audit, audit, strict=True):
+            whole[chosen] = part[: chosen.size]
+        solved.depths[chosen], solved.halvings[chosen] = fineness.depths, fineness.halvings
+        solved.was_alone[chosen], solved.refusal[chosen] = lanes == 1, solver.work.refusal
+        solved.seconds[chosen] = seconds

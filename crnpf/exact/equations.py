@@ -3,115 +3,129 @@
 import numpy as np
 
 from ..base import limits
-from ..vector.jit import atomic_read, copy, entry, fill, helper
+from ..observations.schedule import START
+from ..vector.jit import atomic_read, copy, fill, helper, log_add
 from ..vector.team import RUNNING, STATUS
+from . import masses
 from .landing import jump, prune
 from .pieces import begin_piece
 from .statespace import grow
 from .uniformization import propagate
-from .workspace import ARRIVED, CANCELLED, NO_ROOM, TOO_MUCH_WORK, UNDER_WAY, Belief, Workspace
+from .workspace import ARRIVED, BELIEF_FULL, CANCELLED, NO_ROOM, TOO_MUCH_WORK, UNDER_WAY, Belief, Workspace
 
 MOST_WORK = limits.EXACT_WORK
+LOG_COST = 12  # of a multiplication and an addition in logarithms, in plain ones
 _STATE_COST = 60  # the bookkeeping for a state, in multiplications
+_GENEROUS = 9.0  # a set whose edge is this much deeper than it need be loses a layer
 
 
 @helper
 def step(space: Workspace, belief: Belief, stop: int) -> int:
     """Part or all of the way to `stop`. The belief changes only if there was room for everything."""
+    work_before, belief.depth = belief.work, belief.depths[stop]
     space.enough = 3 * belief.size + 2000
     status = begin_piece(space, belief, stop)
-    space.span, space.layers, space.crowded = min(belief.left, belief.longest), belief.layers, False
-    while status == UNDER_WAY:
-        status = grow(space, belief, space.layers if belief.left > 0 else 1, stop)
-        if status == UNDER_WAY and not propagate(space, belief):
-            status = NO_ROOM
-        if status == UNDER_WAY and _is_contained(space, belief):
-            break
-        if belief.work > belief.allowance:
-            status = TOO_MUCH_WORK
+    if status == UNDER_WAY:
+        status = _evolve(space, belief, stop)
     if status == UNDER_WAY:
         status = jump(space, belief, stop)
     if status == UNDER_WAY:
-        status = prune(space, belief)
+        status = prune(space, belief, stop)
+    if status in (NO_ROOM, BELIEF_FULL):
+        belief.work = work_before  # so that the cost does not depend on what this memory solved before
     return _move_on(space, belief, stop) if status == UNDER_WAY else status
 
 
 @helper
-def _escapes(space: Workspace, share: float) -> bool:
+def _evolve(space: Workspace, belief: Belief, stop: int) -> int:
+    """Grow the set and propagate on it, until it is wide enough."""
+    space.span, space.layers, space.crowded = min(belief.left, belief.longest), belief.layers, False
+    while True:
+        status = grow(space, belief, space.layers if belief.left > 0 else 1, stop)
+        if status != UNDER_WAY:
+            return status
+        if not propagate(space, belief):
+            return NO_ROOM
+        belief.work += space.size * (_cost_of_series(space) + _STATE_COST)
+        if not _escapes(space, belief.depth):
+            return UNDER_WAY
+        if belief.work > belief.allowance:
+            return TOO_MUCH_WORK
+        _plan_another_try(space)
+
+
+@helper
+def _cost_of_series(space: Workspace) -> int:
+    """For each state."""
+    return space.terms * (1 + space.hidden.size) * (LOG_COST if space.in_logs else 1)
+
+
+@helper
+def _escapes(space: Workspace, depth: float) -> bool:
     found, escaped, total = False, space.escaped, space.total
     for lane in range(space.lanes):
-        found |= escaped[lane] > share * total[lane]
+        found |= escaped[lane] > total[lane] - depth
     return found
 
 
 @helper
-def _is_contained(space: Workspace, belief: Belief) -> bool:
-    """Whether less than the floor reached the edge. If not, plan a wider set or a shorter step."""
-    belief.work += space.size * (space.terms * (1 + space.hidden.size) + _STATE_COST)
-    if not _escapes(space, belief.floor):
-        return True
-    # A shorter step needs a thinner margin. Below one event, pruning would undo each step's spread.
+def _plan_another_try(space: Workspace) -> None:
+    """A wider set, or a shorter step, which needs a thinner margin."""
     events = 0.0
     for lane in range(space.lanes):
         events = max(events, space.events[lane])
+    # Below one event, pruning would undo each step's spread.
     if space.size > space.enough and events > 4:
         space.span, space.crowded = space.span / 4, True
     else:
         space.layers, space.enough = space.layers + space.layers // 2 + 2, max(space.enough, 2 * space.size)
-    return False
 
 
 @helper
 def _move_on(space: Workspace, belief: Belief, stop: int) -> int:
-    generous = belief.left > 0 and space.layers > 2 and not _escapes(space, 1e-4 * belief.floor)
-    belief.layers, belief.longest = (
-        space.layers - generous,
-        2 * (space.span if space.crowded else belief.longest),
-    )
+    if belief.left > 0 and space.layers > 2 and not _escapes(space, belief.depth + _GENEROUS):
+        space.layers -= 1
+    belief.layers = space.layers
+    belief.longest = 2 * (space.span if space.crowded else belief.longest)
     if atomic_read(space.signals, STATUS) != RUNNING:
         return CANCELLED
     if belief.work > belief.allowance:
         return TOO_MUCH_WORK
-    if space.span == belief.left or belief.size == 0:
+    if space.span == belief.left:
         belief.time, belief.under_way = belief.piece_end, False
-        return ARRIVED if belief.acts or belief.size == 0 else UNDER_WAY
+        return ARRIVED if belief.acts else UNDER_WAY
     belief.left -= space.span
-    first = space.stops.first
-    end = space.stops.time[first[_series_of(first, stop) + 1] - 1]
-    most = min(MOST_WORK, 4 * belief.allowance)
-    pace = space.terms * belief.size * (1 + space.hidden.size) / space.span
-    return TOO_MUCH_WORK if pace * (belief.left + end - belief.piece_end) > most else UNDER_WAY
+    return TOO_MUCH_WORK if _is_hopeless(space, belief, stop) else UNDER_WAY
 
 
 @helper
-def _series_of(first: np.ndarray, stop: int) -> int:
-    series = 0
-    while first[series + 1] <= stop:
-        series += 1
-    return series
+def _is_hopeless(space: Workspace, belief: Belief, stop: int) -> bool:
+    """Judged from the present pace, over the stops ahead that are about as deep."""
+    times, last = space.stops.time, stop
+    while last + 1 < times.size and space.stops.action[last + 1] != START:
+        if belief.depths[last + 1] < belief.depth / 2:
+            break
+        last += 1
+    pace = belief.size * _cost_of_series(space) / space.span
+    return pace * (belief.left + times[last] - belief.piece_end) > min(MOST_WORK, 4 * belief.allowance)
 
 
 @helper
-def start(belief: Belief, states: np.ndarray, mass: np.ndarray, time: float) -> None:
-    """From every initial state's joint probability with the first row: `mass` is (state, lane)."""
-    lanes, logs, kept = mass.shape[1], belief.log_likelihood, 0
-    floor = belief.floor**2 if len(mass) < 2000 else belief.floor
-    fill(logs, 0.0)
-    for state in range(len(mass)):
+def start(space: Workspace, belief: Belief, states: np.ndarray, mass: np.ndarray, time: float) -> None:
+    """From the log of each initial state's joint probability with the first row, lanes side by side."""
+    lanes, size, logs = space.lanes, states.shape[1], belief.log_likelihood
+    for row in range(len(states)):
+        for state in range(size):
+            belief.states[row, state] = states[row, state]
+    copy(belief.mass, mass)
+    masses.add_up(space.masses, belief.mass, size, space.sums, space.unwanted)
+    copy(logs, space.sums[:lanes])
+    for state in range(size):
         for lane in range(lanes):
-            logs[lane] += mass[state, lane]
-    for state in range(len(mass)):
-        matters = False
-        for lane in range(lanes):
-            belief.mass[kept * lanes + lane] = mass[state, lane] / logs[lane] if logs[lane] > 0 else 0.0
-            matters |= mass[state, lane] > logs[lane] * floor
-        for row in range(len(states)):
-            belief.states[row, kept] = states[row, state]
-        kept += matters
-    for lane in range(lanes):
-        logs[lane] = np.log(logs[lane])
-    belief.size, belief.largest, belief.time, belief.under_way = kept, max(belief.largest, kept), time, False
-    belief.half, belief.layers, belief.longest, belief.widest = 0, 4, np.inf, np.inf
+            belief.mass[state * lanes + lane] -= logs[lane] if logs[lane] > -np.inf else 0.0
+    fill(belief.pruned, -np.inf)
+    belief.size, belief.largest, belief.time, belief.under_way = size, max(belief.largest, size), time, False
+    belief.heaviest, belief.half, belief.layers, belief.longest, belief.widest = 0, 0, 4, np.inf, np.inf
 
 
 @helper
@@ -121,15 +135,17 @@ def branch(belief: Belief, trunk: Belief) -> None:
         copy(belief.states[row], trunk.states[row][: trunk.size])
     copy(belief.mass, trunk.mass[: trunk.size * trunk.lost.size])
     copy(belief.log_likelihood, trunk.log_likelihood)
+    copy(belief.lost, trunk.lost)
+    copy(belief.pruned, trunk.pruned)
     belief.size, belief.time, belief.under_way, belief.half = trunk.size, trunk.time, False, 0
     belief.layers, belief.longest, belief.widest = trunk.layers, trunk.longest, trunk.widest
 
 
-@entry
-def start_once(belief: Belief, states: np.ndarray, mass: np.ndarray, time: float) -> None:
-    start(belief, states, mass, time)
-
-
-@entry
-def step_once(space: Workspace, belief: Belief, stop: int) -> int:
-    return step(space, belief, stop)
+@helper
+def abandon(belief: Belief) -> None:
+    """Count all of its mass as lost. The ledger then still bounds the likelihood from above."""
+    logs, lost, pruned = belief.log_likelihood, belief.lost, belief.pruned
+    for lane in range(lost.size):
+        lost[lane] = log_add(lost[lane], log_add(pruned[lane], logs[lane]))
+        logs[lane], pruned[lane] = -np.inf, -np.inf
+    belief.size = 0

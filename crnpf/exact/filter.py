@@ -1,27 +1,25 @@
 """The verb `exact_filter`."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
 from ..base import limits
 from ..base.arguments import Times, check_array_size, whole_number
-from ..base.errors import FilterCollapse, RunError
+from ..base.errors import RunError
 from ..model.model import Model
 from ..observations.read import Data, as_series
-from ..observations.schedule import Progress, Schedule, plan_all
+from ..observations.schedule import Progress, part_of, plan_all
 from ..results.fit import SeriesFit, derived_rows, fit_dataset
 from ..results.summary import STATISTICS, Laws, marginal, summarize
 from ..results.variables import INTERVAL
 from . import quadrature
 from .mixture import Mixture
+from .predictions import odd_rows_exactly
 from .quadrature import Axis
-from .solver import AGREEMENT, FLOORS, Problem, exact_structure
-from .workspace import TooLarge
-
-_CHECKS = 24  # times at which two floors must agree
+from .solver import Problem, exact_structure
+from .survey import Survey
 
 
 def exact_filter(
@@ -49,171 +47,67 @@ def exact_filter(
             "`crnpf infer` takes any number"
         )
     groups = exact_structure(model).jump_groups
-    problem = Problem(model, plan_all(series, groups, bool(model.resets), t_end, times, laws_at, past))
+    schedules = plan_all(series, groups, bool(model.resets), t_end, times, laws_at, past)
     stepped = quadrature.stepped_parameters(model)
     roughness = quadrature.STEP_ROUGHNESS if stepped and len(model.priors) == 1 else quadrature.ROUGHNESS
     axes = [
         Axis(prior, whole_number("nodes", nodes, limits.EXACT_NODES), roughness)
         for prior in model.priors.values()
     ]
-    fits = _refine(problem, axes, bool(smooth), progress)
+    survey = Survey(Problem(model, schedules, shortcuts=False), axes, part_of(progress, 0, 2))
+    fits = [
+        _filter_series(
+            Mixture(survey, number), bool(smooth), part_of(part_of(progress, 1, 2), number, len(series))
+        )
+        for number in range(len(series))
+    ]
     if stepped:
         fits[-1].doubts.append(
             f"the likelihood may have steps in {' and '.join(stepped)}, across which the quadrature need not "
             "settle; check the result with `crnpf infer`"
         )
-    return fit_dataset(model, fits, {"method": "exact"}, bool(smooth))
+    odd = odd_rows_exactly(model, schedules, survey.likeliest, None if axes else survey.log_evidence)
+    return fit_dataset(model, fits, {"method": "exact"}, bool(smooth), odd)
 
 
-def _refine(problem: Problem, axes: list[Axis], smooth: bool, progress: Progress | None) -> list[SeriesFit]:
-    """Lower the floor until two in a row agree at every check."""
-    checks = [_checks(schedule, max(_CHECKS // len(problem.schedules), 1)) for schedule in problem.schedules]
-    before, collapse = None, None
-    for floor in FLOORS:
-        try:
-            if before is None:
-                before = _survey(problem, axes, checks, floor, progress)
-                continue
-            fits, now = _solve(problem, axes, checks, floor, smooth, progress)
-        except FilterCollapse as error:
-            before, collapse = None, error
-            continue
-        except TooLarge as error:
-            raise collapse or error from None
-        if np.abs(now - before).max() < AGREEMENT:
-            return fits
-        # The panels were chosen from likelihoods that turned out wrong.
-        before, collapse = _survey(problem, axes, checks, floor, progress) if axes else now, None
-    raise collapse or TooLarge("cannot resolve data that are this improbable under the model")
-
-
-def _checks(schedule: Schedule, count: int) -> set[int]:
-    spread: Any = np.linspace(0, schedule.report_times.size - 1, count).astype(int) if count > 1 else []
-    return set(schedule.stops_at(np.union1d(schedule.report_times[spread], schedule.law_times)).tolist())
-
-
-def _mixtures(
-    problem: Problem, nodes: Sequence[tuple[float, ...]], log_prior: np.ndarray, floor: float
-) -> Iterator[tuple[Mixture, np.ndarray]]:
-    """One for each series, with the nodes' log-likelihoods of the series before it.
-
-    Run each before the next.
-    """
-    earlier = np.zeros(len(nodes))
-    for series in range(len(problem.schedules)):
-        mixture = Mixture(problem, series, nodes, log_prior + earlier, floor)
-        yield mixture, earlier
-        earlier = earlier + mixture.log_likelihoods()
-
-
-def _survey(
-    problem: Problem, axes: list[Axis], checks: list[set[int]], floor: float, progress: Progress | None
-) -> np.ndarray:
-    """Refine the axes until they resolve the posterior at the `checks`; return the log-likelihoods there."""
-    known: dict[tuple[float, ...], np.ndarray] = {}
-    while True:
-        if np.prod([axis.nodes.size for axis in axes]) > limits.EXACT_NODES:
-            raise RunError(
-                f"the exact filter would need more than its limit of {limits.EXACT_NODES:,} quadrature "
-                "nodes; use `crnpf infer`"
-            )
-        nodes, log_prior = quadrature.grid(axes)
-        new = [index for index, node in enumerate(nodes) if node not in known]
-        found, check = np.full((sum(map(len, checks)), len(new)), -np.inf), 0
-        try:
-            for mixture, earlier in _mixtures(
-                problem, [nodes[index] for index in new], log_prior[new], floor
-            ):
-                for stop in mixture.stops(progress):
-                    if stop in checks[mixture.series]:
-                        found[check], check = earlier + mixture.log_likelihoods(), check + 1
-        except FilterCollapse:
-            if not known:
-                raise
-        known |= {nodes[index]: column for index, column in zip(new, found.T, strict=True)}
-        log_weights = np.array([known[node] for node in nodes]).T + log_prior
-        totals = np.logaddexp.reduce(log_weights, axis=1)
-        posteriors = quadrature.marginals(axes, np.exp(log_weights - totals[:, None]))
-        if not sum(axis.refine(masses) for axis, masses in zip(axes, posteriors, strict=True)):
-            return totals
-
-
-def _solve(
-    problem: Problem,
-    axes: list[Axis],
-    checks: list[set[int]],
-    floor: float,
-    smooth: bool,
-    progress: Progress | None,
-) -> tuple[list[SeriesFit], np.ndarray]:
-    nodes, log_prior = quadrature.grid(axes)
-    fits, checked, before = [], [], 0.0
-    for mixture, _ in _mixtures(problem, nodes, log_prior, floor):
-        fit, running = _filter_series(mixture, axes, nodes, smooth, progress)
-        # Without priors, a mixture knows only its own series.
-        running = running if axes else running + before
-        fit.variables["running_log_likelihood"] = (
-            running[fit.schedule.stops_at(fit.schedule.report_times)] - before
-        )
-        fits.append(fit)
-        checked.append(running[sorted(checks[mixture.series])])
-        before = running[-1]
-    return fits, np.concatenate(checked)
-
-
-def _filter_series(
-    mixture: Mixture,
-    axes: list[Axis],
-    nodes: list[tuple[float, ...]],
-    smooth: bool,
-    progress: Progress | None,
-) -> tuple[SeriesFit, np.ndarray]:
-    model, schedule = mixture.problem.model, mixture.schedule
-    shape = (schedule.report_times.size, len(model.hidden) + len(axes) + len(model.derived), len(STATISTICS))
+def _filter_series(mixture: Mixture, smooth: bool, progress: Progress | None) -> SeriesFit:
+    model, schedule = mixture.model, mixture.schedule
+    rows = len(model.hidden) + len(model.priors) + len(model.derived)
+    shape = (schedule.report_times.size, rows, len(STATISTICS))
     check_array_size("the results", int(np.prod(shape)))
-    statistics, running, laws = np.empty(shape), np.empty(schedule.time.size), []
+    statistics, running, laws = np.empty(shape), np.empty(shape[0]), []
     remembered = np.union1d(schedule.past_times, schedule.report_times if smooth else [])
     reports, memories, law_slots = (
-        schedule.slots(each).tolist() for each in (schedule.report_times, remembered, schedule.law_times)
+        schedule.slots(each) for each in (schedule.report_times, remembered, schedule.law_times)
     )
-    for stop in mixture.stops(progress):
-        running[stop] = mixture.log_likelihood
-        for solver in mixture.living if memories[stop] >= 0 else ():
-            solver.remember()
+    for stop in np.flatnonzero((reports >= 0) | (memories >= 0)).tolist():
+        mixture.advance(stop, progress)
+        if memories[stop] >= 0:
+            mixture.remember()
         if reports[stop] >= 0:
-            statistics[reports[stop]] = _statistics(
-                mixture, axes, reports[stop], [each.law() for each in mixture.living]
-            )
+            running[reports[stop]] = mixture.weigh(stop)
+            statistics[reports[stop]] = _statistics(mixture, reports[stop], mixture.present())
         if law_slots[stop] >= 0:
             pasts = dict(zip(remembered.tolist(), mixture.looking_back(), strict=False))
             laws.append(
-                _laws(
-                    mixture,
-                    axes,
-                    nodes,
-                    [pasts[time] for time in schedule.past_times.tolist() if time in pasts],
-                )
+                _laws(mixture, [pasts[time] for time in schedule.past_times.tolist() if time in pasts])
             )
     for report, time in enumerate(schedule.report_times.tolist() if smooth else ()):
-        statistics[report] = _statistics(mixture, axes, report, pasts[time])
-    variables = {
-        "lost_mass": mixture.weights @ [solver.belief.lost[0] for solver in mixture.solvers],
-        "states": max(solver.belief.largest for solver in mixture.solvers),
-    }
-    return SeriesFit(schedule, statistics, laws, variables, []), running
+        statistics[report] = _statistics(mixture, report, pasts[time])
+    variables = {"running_log_likelihood": running, "lost_mass": mixture.lost_mass, "states": mixture.largest}
+    return SeriesFit(schedule, statistics, laws, variables, [])
 
 
-def _statistics(mixture: Mixture, axes: list[Axis], report: int, laws: Sequence[np.ndarray]) -> np.ndarray:
-    model, pooled = mixture.problem.model, mixture.pooled(laws)
+def _statistics(mixture: Mixture, report: int, laws: Sequence[np.ndarray]) -> np.ndarray:
+    model, pooled = mixture.model, mixture.pooled(laws)
     parts = [summarize(pooled[: len(model.hidden)], pooled[-1])]
-    if axes:
-        parts.append(np.array(_describe_parameters(axes, mixture.weights)))
+    if model.priors:
+        parts.append(np.array(_describe_parameters(mixture.survey.axes, mixture.weights)))
     if model.derived:
         values = dict(zip((*model.hidden, *model.variables), pooled, strict=False))
         sizes = [law.shape[1] for law in laws]
-        values |= {
-            name: np.repeat([each.unknown[name] for each in mixture.living], sizes) for name in model.priors
-        }
+        unknown = np.repeat(mixture.survey.nodes[list(mixture.living)], sizes, axis=0)
+        values |= zip(model.priors, unknown.T, strict=True)
         parts.append(summarize(derived_rows(model, mixture.schedule, report, values, sum(sizes)), pooled[-1]))
     return np.concatenate(parts)
 
@@ -226,14 +120,11 @@ def _describe_parameters(axes: list[Axis], weights: np.ndarray) -> list[list[flo
     return rows
 
 
-def _laws(
-    mixture: Mixture, axes: list[Axis], nodes: list[tuple[float, ...]], pasts: Sequence[Sequence[np.ndarray]]
-) -> Laws:
-    hidden = len(mixture.problem.model.hidden)
-    now, *past = (
-        [marginal(counts, law[-1]) for counts in law[:hidden]] for law in map(mixture.pooled, (None, *pasts))
-    )
-    laws = Laws(now, past, np.array(nodes), mixture.weights)
+def _laws(mixture: Mixture, pasts: Sequence[Sequence[np.ndarray]]) -> Laws:
+    hidden, axes = len(mixture.model.hidden), mixture.survey.axes
+    pooled = map(mixture.pooled, (mixture.present(), *pasts))
+    now, *past = ([marginal(counts, law[-1]) for counts in law[:hidden]] for law in pooled)
+    laws = Laws(now, past, mixture.survey.nodes, mixture.weights)
     if axes:
         masses = quadrature.marginals(axes, mixture.weights)
         densities = np.meshgrid(

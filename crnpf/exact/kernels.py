@@ -1,4 +1,4 @@
-"""The exact solver's kernels.
+"""The exact solver's kernels for one model.
 
 States are columns. A quantity that depends on the parameters has `lanes` entries for each state, side by
 side. With one lane, a vector holds 16 states; with more, it holds 16 values of the parameters.
@@ -6,8 +6,7 @@ side. With one lane, a vector holds 16 states; with more, it holds 16 values of 
 
 import functools
 import math
-import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from llvmlite import ir
@@ -15,19 +14,20 @@ from llvmlite import ir
 from ..kernels import calls
 from ..kernels.emitter import Emitter
 from ..kernels.network import Compiled
-from ..kernels.structure import HALF, TOLERANCE, Structure
+from ..kernels.structure import HALF, LEG_END, LEG_START, TOLERANCE, Structure, value_of
 from ..kernels.terms import Terms
 from ..model import bounds
 from ..model.expression import CLOCK, Name, names_in
 from ..model.parser import formula
 from ..model.reaction import Reaction
-from ..vector.arrays import Indices, Reals, Table
+from ..model.readings import Reading
+from ..vector.arrays import Reals, Table
 from ..vector.declaration import declare
-from ..vector.lanes import INTEGER, WIDTH, Kernel, Value, Variable
+from ..vector.lanes import BIT, INTEGER, Kernel, Value, Variable
 from ..vector.machine import Library
 from ..vector.struct import Struct
 
-MOST_TERMS = 10_000
+_RAREST = 1e-290  # a chance below this is near underflow, where no window is tight
 
 
 @declare
@@ -37,7 +37,7 @@ def rates(state: Table, per_lane: Reals, size: int, constants: Reals, out: Table
 
 @declare
 def densities(state: Table, per_lane: Reals, size: int, constants: Reals, out: Reals) -> None:
-    """The log density of the row of readings."""
+    """The log density of the row of readings. `best_densities` gives that of the `best_readings`."""
 
 
 @declare
@@ -50,33 +50,20 @@ def alarm(state: Table, size: int, constants: Reals, out: Reals) -> None:
     """The first time from the window's start on at which an event's condition can flip."""
 
 
-@declare
-def series(
-    offsets: Indices,
-    sources: Indices,
-    chances: Reals,
-    stay: Reals,
-    term: Reals,
-    spare: Reals,
-    result: Reals,
-    size: int,
-    events: Reals,
-    floor: float,
-) -> None:
-    """result += sum over k > 0 of events^k / k! P^k term, until the rest is below `floor` of it. Returns k.
-
-    P has `stay` on its diagonal. The other entries of each vector's rows begin at its `offsets`.
-    """
-
-
 class ExactKernels(Struct):
     prepare: int
     rates: int
-    series: int
     densities: int
+    best_densities: int
     settle: int
     alarm: int
     judge_window: int
+
+
+def best_readings(structure: Structure) -> list[Reading]:
+    """The readings as they would be in the state that suits the row best, wherever that state is."""
+    state = {*structure.hidden, *structure.variables}
+    return [each.at_best(Name(value_of(column)), state) for column, each in enumerate(structure.readings)]
 
 
 class _ExactEmitter(Emitter):
@@ -132,31 +119,42 @@ class _ExactEmitter(Emitter):
         return terms.kernel.where(mixed < 0, 0.0, mixed)
 
     def densities(self) -> None:
-        kernel = Kernel(self.module, densities)
+        self.emit_densities("densities", self.structure.readings)
+
+    def best_densities(self) -> None:
+        self.emit_densities("best_densities", best_readings(self.structure))
+
+    def emit_densities(self, name: str, readings: Sequence[Reading]) -> None:
+        kernel = Kernel(self.module, densities, name)
         with self.each_vector(kernel) as (place, terms, _):
-            kernel.given.out[place] = self.log_density(terms)
+            kernel.given.out[place] = self.log_density(terms, readings)
         kernel.finish()
 
     def judge_window(self) -> None:
         kernel = Kernel(self.module, calls.judge_window)
         timed = [each for each in self.structure.reactions if CLOCK in names_in(each.law)]
         crossings = [each for event in self.structure.events for each in event.crossings]
-        switches, verdict = (
-            bounds.switches([*(each.law for each in timed), *crossings]),
-            Variable(kernel.integer(0)),
-        )
+        switches = bounds.switches([*(each.law for each in timed), *crossings])
+        verdict = Variable(kernel.integer(0))
         with self.each_vector(kernel) as (_, terms, real):
-            (least, most), width = (
-                terms.total_bounds(timed),
-                terms(Name(bounds.UNTIL)) - terms(Name(bounds.FROM)),
-            )
-            # A state whose propensity is impossible anyway is reported by the step, if it is reached.
-            at_start = [terms.propensity(each, Name(bounds.FROM)) for each in timed]
-            sound = functools.reduce(operator.add, at_start, kernel.constant(0.0)) < math.inf
-            loose = sound & ~((most - least) * width <= terms(Name(TOLERANCE)))
+            loose = kernel.constant(0, BIT)
+            for reaction in timed:
+                loose |= self.varies_too_much(terms, reaction)
             verdict.value |= (real & loose).any().to(INTEGER) * calls.TOO_WIDE
             verdict.value |= (real & terms.any(switches)).any().to(INTEGER) * calls.SWITCHES
         kernel.finish(verdict.value)
+
+    @staticmethod
+    def varies_too_much(terms: Terms, reaction: Reaction) -> Value:
+        """Data can hang on a rare reaction, so its tolerance shrinks with its chance between two stops."""
+        start, end = terms(Name(LEG_START)), terms(Name(LEG_END))
+        whole_leg = terms.anew(**{bounds.WINDOW: start, bounds.FROM: start, bounds.UNTIL: end})
+        chance = terms.kernel.minimum(whole_leg.propensity_bounds(reaction)[1] * (end - start), 1.0)
+        least, most = terms.propensity_bounds(reaction)
+        width = terms(Name(bounds.UNTIL)) - terms(Name(bounds.FROM))
+        tight = (most - least) * width <= terms(Name(TOLERANCE)) * terms.kernel.maximum(chance, _RAREST)
+        # A state whose propensity is impossible anyway is reported by the step, if it is reached.
+        return ~tight & (terms.propensity(reaction, Name(bounds.FROM)) < math.inf)
 
     def settle(self) -> None:
         kernel = Kernel(self.module, settle)
@@ -172,62 +170,16 @@ class _ExactEmitter(Emitter):
         kernel.given.out[0] = soonest.value.reduce(kernel.minimum)
         kernel.finish()
 
-    def series(self) -> None:
-        kernel = Kernel(self.module, series)
-        given, most = kernel.given, Variable(kernel.integer(0))
-        with kernel.loop(0, kernel.integer(self.lanes)) as lane:
-            events = given.events[lane] if self.lanes > 1 else kernel.splat(given.events.item(0))
-            weight, k = Variable(kernel.constant(1.0)), Variable(kernel.integer(0))
-            swap = Variable(kernel.integer(0))  # the distance from `term` to `spare`, on every other round
-            distance = given.spare.distance_from(given.term)
-            with kernel.repeat() as again:
-                k.value += 1
-                order = k.value.to(events.element)
-                weight.value *= events / order
-                latest, total = self.next_term(kernel, lane, swap.value, distance - swap.value, weight.value)
-                swap.value = distance - swap.value
-                small = weight.value * events / (order + 1.0 - events) * latest <= total * given.floor
-                again.value = (~((events < order) & small)).any() & (k.value < MOST_TERMS)
-            most.value = kernel.maximum(k.value, most.value)
-        kernel.finish(most.value)
-
-    def next_term(
-        self, kernel: Kernel, lane: Value, source: Value, target: Value, weight: Value
-    ) -> tuple[Value, Value]:
-        """Multiply by P, and add to the result. Returns the sums of the new term and of the result."""
-        given, single = kernel.given, self.lanes == 1
-        term, following = given.term + source, given.term + target
-        latest, total = (Variable(kernel.constant(0.0)) for _ in range(2))
-        with kernel.loop(0, given.size, WIDTH if single else 1) as i:
-            place, block = (i, i >> WIDTH.bit_length() - 1) if single else (i * self.lanes + lane, i)
-            value = Variable(given.stay[place] * term[place])
-            first, last = (given.offsets.item(block + side).to(INTEGER) for side in (0, 1))
-            with kernel.loop(first, last, WIDTH if single else 1) as entry:
-                if single:
-                    chance, inflow = given.chances[entry], term.gather(given.sources + entry)
-                else:
-                    chance = given.chances[entry * self.lanes + lane]
-                    inflow = term[given.sources.item(entry).to(INTEGER) * self.lanes + lane]
-                value.value = kernel.fma(chance, inflow, value.value)
-            following[place] = value.value
-            given.result[place] = summed = kernel.fma(value.value, weight, given.result[place])
-            latest.value += value.value
-            total.value += summed
-        if single:
-            return kernel.splat(latest.value.reduce(operator.add)), kernel.splat(
-                total.value.reduce(operator.add)
-            )
-        return latest.value, total.value
-
 
 def _needed(structure: Structure) -> list[str]:
     optional = {
         "densities": structure.readings,
+        "best_densities": structure.readings,
         "settle": structure.events,
         "alarm": structure.events,
         "judge_window": structure.timed,
     }
-    return ["rates", "series", *(name for name, reason in optional.items() if reason), "prepare"]
+    return ["rates", *(name for name, reason in optional.items() if reason), "prepare"]
 
 
 def _emit(structure: Structure, lanes: int, module: ir.Module) -> None:

@@ -5,15 +5,16 @@ import numpy as np
 from ..base import limits
 from ..kernels import calls
 from ..kernels.structure import FIRST_OBSERVED, UNTIL_SLOT
-from ..observations.schedule import NOTHING, READ, RESET
-from ..vector.jit import copy, fill, helper
-from . import kernels
-from .statespace import any_positive, blame, clear_table, find_or_add
-from .uniformization import sum_by_lane
-from .workspace import BELIEF_FULL, NO_ROOM, TOO_MANY_STATES, UNDER_WAY, Belief, Workspace
+from ..observations.schedule import NOTHING, READ, RESET, START
+from ..vector.jit import copy, fill, helper, log_add
+from . import kernels, masses
+from .statespace import blame, clear_table, find_or_add
+from .workspace import BELIEF_FULL, KEPT_WHOLE, NO_ROOM, TOO_MANY_STATES, UNDER_WAY, Belief, Workspace
 
-SMALLEST = 1e-140  # the share below which even a closed set drops a state
 MOST_STATES = limits.EXACT_STATES
+# The log of the share from which a state with an impossible rate or reading is the model's fault.
+# A model may well be undefined far out in its tails.
+_BLAMED = np.log(1e-12)
 
 
 @helper
@@ -21,9 +22,12 @@ def jump(space: Workspace, belief: Belief, stop: int) -> int:
     """If the piece is over: the stop's jump, readings or reset, and the events that are then due."""
     over = space.span == belief.left
     action = space.stops.action[stop] if over and belief.acts and not belief.idle else NOTHING
-    status = _normalize(space, belief)
-    if status == UNDER_WAY:
-        status = _set_factors(space, belief, action)
+    status = _check_rates(space)
+    if status != UNDER_WAY:
+        return status
+    if (action >= 0 or action == READ) and space.span > 0 and not space.whole:
+        _drop_before_data(space, belief)
+    status = _set_factors(space, belief, action)
     if status != UNDER_WAY:
         return status
     settles = over and space.kernels.settle != 0 and belief.half != -1
@@ -34,52 +38,58 @@ def jump(space: Workspace, belief: Belief, stop: int) -> int:
 
 
 @helper
-def _normalize(space: Workspace, belief: Belief) -> int:
+def _check_rates(space: Workspace) -> int:
     lanes, total = space.lanes, space.total
     for state in range(space.expanded):
         result, unsound, faulty = space.result[state * lanes :], space.unsound[state * lanes :], False
         for lane in range(lanes):
-            result[lane] = result[lane] / total[lane] if total[lane] > 0 else 0.0
-            faulty |= unsound[lane] * result[lane] > belief.floor
+            faulty |= (unsound[lane] > 0) & (result[lane] > total[lane] + _BLAMED)
         for lane in range(lanes if faulty else 0):
-            if unsound[lane] * result[lane] > belief.floor:
+            if unsound[lane] > 0 and result[lane] > total[lane] + _BLAMED:
                 return blame(space, space.states, state, lane)
     return UNDER_WAY
 
 
 @helper
+def _drop_before_data(space: Workspace, belief: Belief) -> None:
+    """The set grows in leaps, so two depths may share it. This gives each depth states of its own."""
+    lanes, total, depth = space.lanes, space.total, belief.depth
+    for state in range(space.expanded):
+        result, dropped = space.result[state * lanes :], space.dropped[state * lanes :]
+        for lane in range(lanes):
+            small = result[lane] < total[lane] - depth
+            dropped[lane] = result[lane] if small else -np.inf
+            result[lane] = -np.inf if small else result[lane]
+    masses.add_up(space.masses, space.dropped, space.expanded, space.sums, space.unwanted)
+    for lane in range(lanes):
+        space.lost[lane] = log_add(space.lost[lane], space.sums[lane])
+
+
+@helper
 def _set_factors(space: Workspace, belief: Belief, action: int) -> int:
-    lanes, length, factors, peak = space.lanes, space.expanded * space.lanes, space.factors[0], space.peak
+    lanes, length, factors = space.lanes, space.expanded * space.lanes, space.factors[0]
     space.ways = space.first_member[action + 1] - space.first_member[action] if action >= 0 else 1
-    fill(peak, 0.0)
     if action >= 0:
         for way in range(space.ways):
-            factors, rates, unsound = (
-                space.factors[way],
-                space.rates[space.members[space.first_member[action] + way]],
-                space.unsound,
-            )
+            factors, unsound = space.factors[way], space.unsound
+            rates = space.rates[space.members[space.first_member[action] + way]]
             for i in range(length):
                 factors[i] = 0.0 if unsound[i] else rates[i]
+            masses.logarithms(space.masses, factors, factors, length)
     elif action == READ:
         kernels.densities(
             space.kernels, space.states, belief.per_lane, space.expanded, belief.constants, factors
         )
-        fill(peak, -1e300)
-        result = space.result
-        for state in range(space.expanded):
-            for lane in range(lanes):
-                i = state * lanes + lane
-                if np.isnan(factors[i]) and result[i] > belief.floor:
-                    return blame(space, space.states, state, lane)
-                factors[i] = factors[i] if result[i] > 0 and factors[i] > -np.inf else -np.inf
-                peak[lane] = max(peak[lane], factors[i])
-        for state in range(space.expanded):
-            row = factors[state * lanes :]
-            for lane in range(lanes):
-                row[lane] = np.exp(row[lane] - peak[lane]) if row[lane] - peak[lane] > -600 else 0.0
+        undefined = False
+        for i in range(length):
+            undefined |= np.isnan(factors[i])
+        for i in range(length if undefined else 0):
+            if np.isnan(factors[i]):
+                if space.result[i] > space.total[i % lanes] + _BLAMED:
+                    return blame(space, space.states, i // lanes, i % lanes)
+                factors[i] = -np.inf
     else:
-        fill(factors[:length], 1.0)
+        fill(factors[:length], 0.0)
     return UNDER_WAY
 
 
@@ -92,12 +102,13 @@ def _land(space: Workspace, belief: Belief, action: int, settles: bool) -> int:
         for state in range(space.expanded):
             if size >= space.room - 1:
                 return NO_ROOM
-            flow = space.after_mass[size * lanes : (size + 1) * lanes]
+            flow, flows = space.after_mass[size * lanes :], False
             result, factors = space.result[state * lanes :], space.factors[way][state * lanes :]
             for lane in range(lanes):
-                flow[lane] = result[lane] * factors[lane]
+                flow[lane] = result[lane] + factors[lane]
+                flows |= flow[lane] > -np.inf
             space.landings[way, state] = -1
-            if not any_positive(flow):
+            if not flows:
                 continue
             for row in range(len(states)):
                 after[row, size] = states[row, state]
@@ -110,46 +121,68 @@ def _land(space: Workspace, belief: Belief, action: int, settles: bool) -> int:
             ):
                 return blame(space, after, size, 0)
             space.landings[way, state] = landing = find_or_add(table, after, size) if merges else size
-            earlier = space.after_mass[landing * lanes :]
-            for lane in range(lanes if landing < size else 0):
-                earlier[lane] += flow[lane]
-            size += landing == size
+            if landing == size:
+                size += 1
+            elif lanes == 1:
+                space.after_mass[landing] = log_add(space.after_mass[landing], flow[0])
+            else:
+                masses.add_to(space.masses, flow, space.after_mass[landing * lanes :], lanes)
     space.landed = size
     return UNDER_WAY
 
 
 @helper
-def prune(space: Workspace, belief: Belief) -> int:
-    """Normalize, drop the states that have less than the floor in every lane, and keep the rest."""
-    lanes, sums, kept, lost = space.lanes, space.kept_mass, 0, belief.lost
-    if space.landed > belief.states.shape[1]:
+def prune(space: Workspace, belief: Belief, stop: int) -> int:
+    """Normalize, drop the states that are too light in every lane, and keep the rest."""
+    if space.landed > belief.room:
         return BELIEF_FULL
-    # A small set that no hidden event leaves is cheap to keep whole.
-    floor = SMALLEST if space.expanded == space.size <= 200 else belief.floor
-    sum_by_lane(sums, space.after_mass[: space.landed * lanes])
+    lanes, sums = space.lanes, space.kept_mass
+    least = -np.inf if space.whole and space.landed <= KEPT_WHOLE else -_depth_ahead(space, belief, stop)
+    masses.add_up(space.masses, space.after_mass, space.landed, sums, space.entropy_after)
+    kept, dropped, belief.heaviest = 0, 0, 0
     for state in range(space.landed):
         mass, share, matters = space.after_mass[state * lanes :], belief.mass[kept * lanes :], False
         for lane in range(lanes):
-            share[lane] = mass[lane] / sums[lane] if sums[lane] > 0 else 0.0
-            matters |= share[lane] > floor
+            share[lane] = mass[lane] - sums[lane] if sums[lane] > -np.inf else -np.inf
+            matters |= share[lane] > least
         space.kept_as[state] = kept if matters else -1
-        for row in range(len(space.after) if matters else 0):
-            belief.states[row, kept] = space.after[row, state]
-        for lane in range(0 if matters else lanes):
-            lost[lane] += share[lane]
-        kept += matters
-    total, escaped, events, peak, logs = (
-        space.total,
-        space.escaped,
-        space.events,
-        space.peak,
-        belief.log_likelihood,
-    )
-    shift, span = space.shift, space.span
-    for lane in range(lanes):
-        lost[lane] += escaped[lane] / total[lane] if total[lane] > 0 else 0.0
-        logs[lane] += peak[lane] - events[lane] - shift[lane] * span
-    for lane in range(lanes):
-        logs[lane] += np.log(total[lane] * sums[lane])
+        if matters:
+            for row in range(len(space.after)):
+                belief.states[row, kept] = space.after[row, state]
+            if share[0] > belief.mass[belief.heaviest * lanes]:
+                belief.heaviest = kept
+            kept += 1
+        else:
+            copy(space.dropped[dropped * lanes :], mass[:lanes])
+            dropped += 1
+    _keep_accounts(space, belief, dropped)
     belief.size, belief.largest = kept, max(belief.largest, kept)
     return TOO_MANY_STATES if kept > MOST_STATES else UNDER_WAY
+
+
+@helper
+def _depth_ahead(space: Workspace, belief: Belief, stop: int) -> float:
+    """What is dropped after a stop's action is missed on the way to the next stop."""
+    actions = space.stops.action
+    arrives = space.span == belief.left and belief.acts
+    goes_on = stop + 1 < actions.size and actions[stop + 1] != START
+    return belief.depths[stop + 1] if arrives and goes_on else belief.depth
+
+
+@helper
+def _keep_accounts(space: Workspace, belief: Belief, dropped: int) -> None:
+    """Add the step to the likelihood, and put its losses into the likelihood's units."""
+    logs, lost, pruned = belief.log_likelihood, belief.lost, belief.pruned
+    events, shift, lost_now, kept_mass = space.events, space.shift, space.lost, space.kept_mass
+    fill(space.sums, -np.inf)
+    if dropped:
+        masses.add_up(space.masses, space.dropped, dropped, space.sums, space.unwanted)
+    lanes, span, pruned_now, loses = space.lanes, space.span, space.sums, False
+    for lane in range(lanes):
+        logs[lane] -= events[lane] + shift[lane] * span
+        loses |= (pruned[lane] > -np.inf) | (lost_now[lane] > -np.inf)
+    for lane in range(lanes if loses else 0):
+        lost[lane] = log_add(lost[lane], log_add(pruned[lane], logs[lane] + lost_now[lane]))
+    for lane in range(lanes):
+        pruned[lane] = logs[lane] + pruned_now[lane]
+        logs[lane] += kept_mass[lane]

@@ -1,72 +1,140 @@
-"""A whole pass over all the series, in one compiled call."""
+"""The way through the stops of one or more series, in compiled code. It can be left and taken up again."""
 
-from ..vector.arrays import Integers, Reals, Table
-from ..vector.jit import entry, fill, helper
+import numpy as np
+
+from ..kernels.stops import set_data
+from ..kernels.windows import set_window
+from ..observations.schedule import READ
+from ..vector.jit import copy, entry, fill, helper
 from ..vector.struct import Struct
-from .equations import branch, start, step
-from .workspace import ARRIVED, BELIEF_FULL, UNDER_WAY, Belief, Workspace
+from . import kernels
+from .equations import abandon, branch, start, step
+from .ledger import Ledger
+from .starts import Starts
+from .workspace import ARRIVED, BELIEF_FULL, TOO_MANY_STATES, TOO_MUCH_WORK, UNDER_WAY, Belief, Workspace
 
 
 class Pass(Struct):
-    """One pass over all the series, for one value in each lane."""
+    """For one value of the parameters in each lane."""
 
-    shares_start: bool  # the series branch off one trunk, each at its first stop
-    copies: Reals  # how many series each one stands for
-    start_of: Integers  # each series' start
-    first_state: Integers  # of each start, in the initial states
-    states: Table
-    mass: Table  # (initial state, lane)
-    log_likelihood: Reals
-    stop: int
-    on_trunk: bool
-
-
-@helper
-def _advance(space: Workspace, belief: Belief, work: Pass, stop: int) -> int:
-    status, work.stop = UNDER_WAY, stop
-    while status == UNDER_WAY:
-        status = step(space, belief, stop)
-    return status
+    belief: Belief
+    trunk: Belief  # with `shares_start`, the series branch off this, each at the time of its first stop
+    shares_start: bool
+    starts: Starts
+    ledger: Ledger
+    series: int
+    begun: bool  # the series has its belief
+    stop: int  # the next
+    trunk_stop: int  # the trunk's, or -1 before it starts
+    pause_at: float  # it returns after a step that takes the belief's work to this
+    lost_share: float  # of the first lane, summed over the stops
+    log_before: float  # its log-likelihood at the last stop
+    refusal: int  # 0, or the limit that was passed. From there on, all mass counts as lost.
 
 
 @entry
-def solve_all(space: Workspace, trunk: Belief, belief: Belief, work: Pass) -> int:
-    first, total = space.stops.first, work.log_likelihood
-    fill(total, 0.0)
-    fill(trunk.lost, 0.0)
-    fill(belief.lost, 0.0)
-    trunk.work, belief.work = 0.0, 0.0
-    for series in range(first.size - 1):
-        for stop in range(first[series], first[series + 1]):
-            at_start = stop == first[series]
-            work.on_trunk = work.shares_start and stop <= first[series] + 1
-            if at_start and (series == 0 or not work.shares_start):
-                low, high = (
-                    work.first_state[work.start_of[series]],
-                    work.first_state[work.start_of[series] + 1],
-                )
-                start(
-                    trunk if work.shares_start else belief,
-                    work.states[:, low:high],
-                    work.mass[low:high],
-                    space.stops.time[stop],
-                )
-            if work.on_trunk and (series == 0 or not at_start):
-                trunk.idle = not at_start
-                status = _advance(space, trunk, work, stop)
-                if status != ARRIVED:
-                    return status
-            if work.on_trunk:
-                if trunk.size > belief.states.shape[1]:
-                    return BELIEF_FULL
-                branch(belief, trunk)
-            if not (work.on_trunk and at_start) and belief.size:
-                work.on_trunk = False
-                status = _advance(space, belief, work, stop)
-                if status != ARRIVED:
-                    return status
-        for lane in range(total.size):
-            total[lane] += work.copies[series] * belief.log_likelihood[lane]
-        if belief.size == 0:
-            break
+def proceed(space: Workspace, work: Pass, end: int) -> int:
+    """Up to the stop before `end`."""
+    while work.stop < end:
+        status = _move(space, work)
+        if status in (TOO_MANY_STATES, TOO_MUCH_WORK):
+            work.refusal = status
+        elif status > UNDER_WAY or (work.begun and work.belief.work >= work.pause_at):
+            return status
     return ARRIVED
+
+
+@helper
+def _move(space: Workspace, work: Pass) -> int:
+    first = space.stops.first[work.series]
+    if not work.begun and work.shares_start:
+        return _move_trunk(space, work, first)
+    if not work.begun:
+        status = _start(space, work, work.belief)
+        if status != ARRIVED:
+            return status
+        work.begun = True
+    status = _step(space, work, work.belief, work.stop)
+    if status == ARRIVED:
+        _write_ledger(space, work)
+        work.stop += 1
+        if work.stop == space.stops.first[work.series + 1]:
+            work.series, work.begun = work.series + 1, False
+    return status
+
+
+@helper
+def _start(space: Workspace, work: Pass, belief: Belief) -> int:
+    starts = work.starts
+    which = starts.start_of[work.series]
+    low, high, lanes = starts.first_state[which], starts.first_state[which + 1], space.lanes
+    if high - low > belief.room:
+        space.landed = high - low
+        return BELIEF_FULL
+    mass = starts.mass[low * lanes : high * lanes]
+    start(space, belief, starts.states[:, low:high], mass, space.stops.time[work.stop])
+    copy(belief.lost, starts.lost[which])
+    return ARRIVED
+
+
+@helper
+def _step(space: Workspace, work: Pass, belief: Belief, stop: int) -> int:
+    if work.refusal:
+        abandon(belief)
+    if belief.size:
+        return step(space, belief, stop)
+    abandon(belief)
+    set_data(belief.constants, space.stops, stop)
+    set_window(space.kernels.prepare, belief.constants, space.stops.time[stop], space.stops.time[stop])
+    fill(space.entropy_before, 0.0)
+    fill(space.entropy_after, 0.0)
+    return ARRIVED
+
+
+@helper
+def _move_trunk(space: Workspace, work: Pass, first: int) -> int:
+    """Through the start, and then to the time of the series' first stop, where it branches."""
+    trunk = work.trunk
+    if work.trunk_stop < 0:
+        status = _start(space, work, trunk)
+        if status != ARRIVED:
+            return status
+        work.trunk_stop = first
+    if work.trunk_stop <= first + 1:
+        status = _step(space, work, trunk, work.trunk_stop)
+        if status == ARRIVED:
+            work.trunk_stop += 1
+        return status
+    if trunk.size > work.belief.room:
+        space.landed = trunk.size
+        return BELIEF_FULL
+    branch(work.belief, trunk)
+    fill(work.ledger.running[first], 0.0)
+    fill(work.ledger.lost[first], -np.inf)
+    work.begun, work.stop = True, first + 1
+    following = space.stops.first[work.series + 1] + 1
+    is_there = (
+        following < space.stops.time.size and space.stops.time[following] == space.stops.time[first + 1]
+    )
+    work.trunk_stop = following + is_there
+    return UNDER_WAY
+
+
+@helper
+def _write_ledger(space: Workspace, work: Pass) -> None:
+    belief, ledger, stop, lanes = work.belief, work.ledger, work.stop, space.lanes
+    copy(ledger.running[stop], belief.log_likelihood)
+    copy(ledger.lost[stop], belief.lost)
+    if belief.lost[0] > -np.inf:
+        work.lost_share += np.exp(belief.lost[0] - work.log_before)
+    work.log_before = belief.log_likelihood[0]
+    fill(belief.lost, -np.inf)
+    learned, before, after = ledger.learned[stop], space.entropy_before, space.entropy_after
+    for lane in range(lanes):
+        learned[lane] = before[lane] - after[lane]
+    if space.stops.action[stop] == READ:
+        state = belief.states[:, belief.heaviest :]
+        kernels.densities(
+            space.kernels.best_densities, state, belief.per_lane, 1, belief.constants, space.sums
+        )
+        copy(ledger.best[stop], space.sums[:lanes])

@@ -4,12 +4,14 @@ import numpy as np
 
 from ..kernels import calls
 from ..kernels.stops import set_data
-from ..kernels.structure import HALF_SLOT, UNTIL_SLOT
+from ..kernels.structure import HALF_SLOT, LEG_END_SLOT, LEG_START_SLOT, UNTIL_SLOT
 from ..kernels.windows import open_window, set_window
 from ..vector.jit import helper
 from . import kernels
 from .statespace import grow
 from .workspace import UNDER_WAY, Belief, Workspace
+
+_INSTANT = 1e-15  # of a time: the least that still moves it
 
 
 @helper
@@ -25,7 +27,9 @@ def begin_piece(space: Workspace, belief: Belief, stop: int) -> int:
             status = _open_window(space, belief, stop)
             if status != UNDER_WAY:
                 return status
-            belief.half, belief.piece_end = -1, (belief.time + constants[UNTIL_SLOT]) / 2
+            belief.half, belief.piece_end = 0, constants[UNTIL_SLOT]
+            if space.has_clock:
+                belief.half, belief.piece_end = -1, (belief.time + constants[UNTIL_SLOT]) / 2
         else:
             belief.half, belief.piece_end, belief.acts = 0, arrival, True
             set_window(prepare, constants, belief.time, arrival)
@@ -38,28 +42,23 @@ def begin_piece(space: Workspace, belief: Belief, stop: int) -> int:
 @helper
 def _open_window(space: Workspace, belief: Belief, stop: int) -> int:
     """It is judged on the states within reach, since a rate may be idle in all the present ones."""
-    constants, now, prepare = belief.constants, belief.time, space.kernels.prepare
-    set_window(prepare, constants, now, now)
+    kernel, constants, now = space.kernels, belief.constants, belief.time
+    leg_start, leg_end = space.stops.time[stop - 1], space.stops.time[stop]
+    constants[LEG_START_SLOT], constants[LEG_END_SLOT] = leg_start, leg_end
+    set_window(kernel.prepare, constants, now, now)
     status = grow(space, belief, belief.layers, stop)
     if status != UNDER_WAY:
         return status
-    most = min(space.stops.time[stop], now + belief.widest)
-    if space.kernels.alarm:
-        kernels.alarm(space.kernels, space.states, space.size, constants, space.peak)
-        most = min(most, space.peak[0])
-    width = (
-        open_window(
-            prepare,
-            space.kernels.judge_window,
-            constants,
-            space.states,
-            belief.per_lane,
-            space.size,
-            now,
-            most,
-        )
-        - now
+    most = min(leg_end, now + belief.widest)
+    if space.has_clock:
+        most = min(most, max(now + (leg_end - leg_start) / belief.fewest_windows, now + _INSTANT * abs(now)))
+    if kernel.alarm:
+        kernels.alarm(kernel, space.states, space.size, constants, space.sums)
+        most = min(most, space.sums[0])
+    end = open_window(
+        kernel.prepare, kernel.judge_window, constants, space.states, belief.per_lane, space.size, now, most
     )
-    if now + width < most or now + belief.widest == most:
-        belief.widest = max(2 * width, belief.widest / 2 if belief.widest < np.inf else (most - now) / 1e3)
+    if end < most or now + belief.widest == most:
+        before = belief.widest / 2 if belief.widest < np.inf else (most - now) / 1e3
+        belief.widest = max(2 * (end - now), before)
     return UNDER_WAY

@@ -51,8 +51,7 @@ class Axis:
 
     @property
     def log_prior_mass(self) -> np.ndarray:
-        with np.errstate(divide="ignore"):
-            return np.log(self.widths * self.prior.density(self.nodes))
+        return np.log(self.widths) + self.prior.log_density(self.nodes)
 
     def refine(self, masses: np.ndarray) -> bool:
         """Improve the panels for these posteriors (one per row). False if they are good enough."""
@@ -105,10 +104,11 @@ def stepped_parameters(model: Model) -> list[str]:
     return [name for name in model.priors if any({name, f"@{name}"} & names_in(step) for step in steps)]
 
 
-def grid(axes: list[Axis]) -> tuple[list[tuple[float, ...]], np.ndarray]:
+def grid(axes: list[Axis]) -> tuple[np.ndarray, np.ndarray]:
     """Every combination of nodes, with the log of its prior mass. With no axes, one empty combination."""
     masses = [sum(each) for each in itertools.product(*(axis.log_prior_mass for axis in axes))]
-    return list(itertools.product(*(axis.nodes.tolist() for axis in axes))), np.array(masses, dtype=float)
+    nodes = list(itertools.product(*(axis.nodes.tolist() for axis in axes)))
+    return np.array(nodes, float).reshape(len(nodes), len(axes)), np.array(masses, float)
 
 
 def marginals(axes: list[Axis], weights: np.ndarray) -> list[np.ndarray]:

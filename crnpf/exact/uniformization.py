@@ -7,32 +7,63 @@ that all states have in common is a plain factor, so it is taken out first, whic
 
 import numpy as np
 
-from ..vector.jit import copy, fill, helper
+from ..vector.jit import copy, fill, helper, log_add
 from ..vector.lanes import WIDTH
-from . import kernels
-from .workspace import Belief, Workspace
+from . import masses
+from .workspace import KEPT_WHOLE, Belief, Workspace
 
-LONGEST = 400.0  # L t of one step: exp of it is far from overflow
+LONGEST = 400.0  # L t of one step in plain numbers: exp of it is far from overflow
+UNDERFLOW = -690.0  # the log of the share that plain numbers can lose, in all states together
+DEEPEST_PLAIN = 640.0  # at this depth, that loss is still far below what may be dropped anyway
 
 
 @helper
 def propagate(space: Workspace, belief: Belief) -> bool:
     """Fill `result`, for as much of `space.span` as is safe. False if the matrix has no room."""
-    lanes, length = space.lanes, space.size * space.lanes
+    lanes = space.lanes
+    space.in_logs = belief.depth > DEEPEST_PLAIN
+    space.whole = space.expanded == space.size and (space.size <= KEPT_WHOLE or space.in_logs)
     _total_rates(space)
-    if not _lay_out_matrix(space):
-        return False
-    _fill_matrix(space)
+    longest = belief.depth if space.in_logs else LONGEST
     for lane in range(lanes):
-        space.span = min(space.span, LONGEST / space.fastest[lane])
+        space.span = min(space.span, longest / space.fastest[lane])
     for lane in range(lanes):
         space.events[lane] = space.span * space.fastest[lane]
-    term, result, start = space.terms_memory[0], space.result, belief.size * lanes
-    copy(term, belief.mass[:start])
-    fill(term[start : length + WIDTH], 0.0)
-    copy(result, term[: length + WIDTH])
-    space.terms = kernels.series(
-        space.kernels,
+    copy(space.result, belief.mass[: belief.size * lanes])
+    fill(space.result[belief.size * lanes : space.size * lanes + WIDTH], -np.inf)
+    fill(space.lost, -np.inf)
+    space.terms = 0
+    if space.span > 0:
+        if not _lay_out_matrix(space):
+            return False
+        _fill_matrix(space)
+        _sum_series(space, belief)
+    masses.add_up(space.masses, space.result, space.expanded, space.total, space.entropy_before)
+    fill(space.escaped, -np.inf)
+    if space.span > 0 and space.size > space.expanded:
+        edge = space.result[space.expanded * lanes :]
+        masses.add_up(space.masses, edge, space.size - space.expanded, space.escaped, space.unwanted)
+    if space.span > 0:
+        _count_losses(space, belief)
+    return True
+
+
+@helper
+def _sum_series(space: Workspace, belief: Belief) -> None:
+    kernels, result, term = space.masses, space.result, space.terms_memory[0]
+    length = padded_length(space)
+    log_share = np.log(belief.precision) if space.whole else -belief.depth
+    if space.in_logs:
+        blocks = (space.size + WIDTH - 1) // WIDTH if space.lanes == 1 else space.size
+        masses.logarithms(kernels, space.chances, space.chances, space.offsets[blocks] * space.lanes)
+        masses.logarithms(kernels, space.stay, space.stay, length)
+        series, share = kernels.series_in_logs, log_share - np.log(space.size)  # it pools by the largest
+    else:
+        masses.exponentials(kernels, result, result, length)
+        series, share = kernels.series, belief.precision if space.whole else np.exp(log_share)
+    copy(term, result[:length])
+    space.terms = masses.series(
+        series,
         offsets=space.offsets,
         sources=space.sources,
         chances=space.chances,
@@ -42,20 +73,35 @@ def propagate(space: Workspace, belief: Belief) -> bool:
         result=result,
         size=space.size,
         events=space.events,
-        floor=belief.floor,
+        share=share,
+        of_each_state=space.whole,
     )
-    sum_by_lane(space.total, result[: space.expanded * lanes])
-    sum_by_lane(space.escaped, result[space.expanded * lanes : length])
-    return True
+    if not space.in_logs:
+        masses.logarithms(kernels, result, result, length)
 
 
 @helper
-def sum_by_lane(sums: np.ndarray, values: np.ndarray) -> None:
-    fill(sums, 0.0)
-    for first in range(0, values.size, sums.size):
-        row = values[first : first + sums.size]
-        for lane in range(sums.size):
-            sums[lane] += row[lane]
+def padded_length(space: Workspace) -> int:
+    return (space.size * space.lanes + WIDTH - 1) // WIDTH * WIDTH
+
+
+@helper
+def _count_losses(space: Workspace, belief: Belief) -> None:
+    """What reached the edge, what the series left out, and what may have underflowed."""
+    lanes, lost, result, events = space.lanes, space.lost, space.result, space.events
+    if space.whole and not space.in_logs:
+        for state in range(space.size):
+            row = result[state * lanes :]
+            for lane in range(lanes):
+                lost[lane] = (
+                    events[lane] + UNDERFLOW if row[lane] < events[lane] - DEEPEST_PLAIN else lost[lane]
+                )
+    for lane in range(0 if space.whole else lanes):
+        left_out = space.total[lane] - belief.depth
+        if not space.in_logs:
+            left_out = max(left_out, events[lane] + UNDERFLOW)
+        # Beyond the edge, the loss that the states within have in common may not hold.
+        lost[lane] = log_add(left_out, space.escaped[lane] + space.shift[lane] * space.span)
 
 
 @helper

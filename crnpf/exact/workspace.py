@@ -1,5 +1,7 @@
 """The memory of the exact solver."""
 
+from typing import Any
+
 import numpy as np
 
 from ..base import limits
@@ -8,12 +10,15 @@ from ..kernels.stops import Stops
 from ..model.expression import CLOCK, names_in
 from ..model.model import Model
 from ..vector.arrays import IndexTable, Indices, Integers, Reals, Table, aligned
-from ..vector.lanes import WIDTH
+from ..vector.lanes import WIDTH, padded
 from ..vector.struct import Struct
 from .kernels import ExactKernels, ExactNetwork
+from .masses import MassKernels, mass_kernels
 
 # What a step returns.
 ARRIVED, UNDER_WAY, NO_ROOM, BELIEF_FULL, BAD_STATE, TOO_MANY_STATES, TOO_MUCH_WORK, CANCELLED = range(8)
+
+KEPT_WHOLE = 256  # states of a closed set, up to which dropping any would save little
 
 
 class TooLarge(RunError):
@@ -21,22 +26,24 @@ class TooLarge(RunError):
         super().__init__(f"the exact filter {cause}; use the particle filter (--method particle)")
 
 
-def too_many_states() -> TooLarge:
-    return TooLarge(f"would need more hidden states than its limit of {limits.EXACT_STATES:,}")
-
-
 class Belief(Struct):
-    """The law of the hidden state, for one value of the parameters in each lane."""
+    """The law of the hidden state, for one value of the parameters in each lane. Masses are logarithms."""
 
     size: int
+    room: int
     states: Table
-    mass: Reals
+    mass: Reals  # normalized
+    heaviest: int  # state, in the first lane
     log_likelihood: Reals
-    lost: Reals  # the mass that has been dropped
     constants: Reals
     per_lane: Reals  # the unknown parameters, if there are several lanes
-    floor: float  # the share of the mass below which a state is dropped
     idle: bool  # go to a stop's time, but leave out its action
+
+    depths: Reals  # on the way to each stop, a share of the mass below exp(-depth) may be dropped
+    depth: float  # of the present step
+    precision: float  # the share of each state's mass that a series may leave out, where nothing is dropped
+    lost: Reals  # on the way to the next stop, in the units of the likelihood
+    pruned: Reals  # by the last step: after a stop, that counts towards the next one
 
     # A piece is a stretch at constant rates: up to the next stop or, with a clock, half of a window.
     time: float  # at which the piece began
@@ -46,6 +53,7 @@ class Belief(Struct):
     acts: bool  # the stop's action follows the piece
     half: int  # -1 for a window's first, 1 for its second
     widest: float  # for the next window
+    fewest_windows: int  # between two stops
 
     layers: int  # of hidden events that the set grows by
     longest: float  # step
@@ -58,9 +66,11 @@ class Workspace(Struct):
     """What a step works in. Arrays along the states have `room` columns, times `lanes` where they vary."""
 
     kernels: ExactKernels
+    masses: MassKernels
     stops: Stops
     signals: Integers
     lanes: int
+    has_clock: bool  # some rate depends on the time
     changes: Table  # (reaction, row of a state)
     hidden: Integers  # the reactions that change no observed count; each is a link between states
     observable: Integers
@@ -79,6 +89,8 @@ class Workspace(Struct):
     span: float
     crowded: bool
     terms: int
+    in_logs: bool  # the series was summed in logarithms
+    whole: bool  # the set is closed, and each of its states keeps its mass to a relative precision
     culprit: Reals
 
     states: Table
@@ -94,6 +106,7 @@ class Workspace(Struct):
     unsound: Reals
     terms_memory: Table  # two rows, used in turn
     result: Reals
+    dropped: Reals  # masses, gathered to be added up
 
     factors: Table  # (way, state): the weight of each way in which a state can go through the stop
     landings: IndexTable  # (way, state): its position in `after`, or -1
@@ -106,10 +119,14 @@ class Workspace(Struct):
     fastest: Reals  # these have one entry for each lane
     events: Reals
     shift: Reals  # the rate at which even the slowest state loses mass
-    total: Reals
-    escaped: Reals
-    peak: Reals
+    total: Reals  # of `result`, without the edge
+    escaped: Reals  # to the edge
+    lost: Reals  # in this step, in the units of `result`
     kept_mass: Reals
+    entropy_before: Reals  # the stop's action
+    entropy_after: Reals
+    sums: Reals  # scratch
+    unwanted: Reals  # output that nothing reads
 
 
 def new_workspace(
@@ -119,12 +136,17 @@ def new_workspace(
     groups = list(network.structure.jump_groups.values())
     changes = np.zeros((len(model.reactions), len(model.hidden) + len(model.variables)))
     changes[:, : len(model.hidden)] = model.stoichiometry(model.hidden)
-    per_lane = ("fastest", "events", "shift", "total", "escaped", "peak", "kept_mass")
+    per_lane = (
+        *("fastest", "events", "shift", "total", "escaped", "lost", "kept_mass"),
+        *("entropy_before", "entropy_after", "sums", "unwanted"),
+    )
     space = Workspace(
         kernels=network.kernels,
+        masses=mass_kernels(lanes),
         stops=stops,
         signals=signals,
         lanes=lanes,
+        has_clock=model.has_clock,
         changes=changes,
         hidden=np.flatnonzero(~model.stoichiometry(model.observed).any(axis=1)),
         observable=np.flatnonzero(model.stoichiometry(model.observed).any(axis=1)),
@@ -132,20 +154,21 @@ def new_workspace(
         first_member=np.cumsum([0, *map(len, groups)]),
         resets=np.array([model.hidden.index(name) for name in model.resets], np.int64),
         culprit=np.zeros(changes.shape[1] + 1),
-        **dict(zip(per_lane, np.zeros((len(per_lane), lanes)), strict=True)),
+        **dict(zip(per_lane, np.zeros((len(per_lane), padded(lanes))), strict=True)),
     )
     allocate(space, 256 if lanes == 1 else 32)
     return space
 
 
+def can_allocate(space: Workspace, room: int) -> bool:
+    (reactions, rows), links = space.changes.shape, space.hidden.size
+    numbers = room * (2 * rows + space.lanes * (reactions + links + 9))
+    return room <= 4 * limits.EXACT_STATES and numbers <= limits.ARRAY_VALUES // 10
+
+
 def allocate(space: Workspace, room: int) -> None:
     (reactions, rows), links, lanes = space.changes.shape, space.hidden.size, space.lanes
     ways, width = np.diff(space.first_member).max(initial=1), room + 2 * WIDTH
-    if (
-        room > 4 * limits.EXACT_STATES
-        or room * (2 * rows + lanes * (reactions + links + 8)) > limits.ARRAY_VALUES // 10
-    ):
-        raise too_many_states()
     space.room = room
     space.states, space.after = np.zeros((2, rows, width))
     space.table = np.empty(2 * room, np.int32)
@@ -153,21 +176,25 @@ def allocate(space: Workspace, room: int) -> None:
     space.targets, space.landings = np.zeros((links, width), np.int32), np.zeros((ways, width), np.int32)
     space.offsets, space.filled, space.kept_as = np.zeros((3, width), np.int32)
     space.sources, space.chances = np.zeros(links * width, np.int32), aligned((links * width * lanes,))
-    space.stay, space.unsound, space.result, space.after_mass = aligned((4, width * lanes))
+    space.stay, space.unsound, space.result, space.after_mass, space.dropped = aligned((5, width * lanes))
     space.terms_memory = aligned((2, width * lanes))
 
 
-def new_belief(space: Workspace, constants: np.ndarray, room: int) -> Belief:
-    log_likelihood, lost = np.zeros((2, space.lanes))
-    belief = Belief(constants=constants, log_likelihood=log_likelihood, lost=lost, allowance=np.inf)
-    belief.states, belief.mass = np.zeros((space.changes.shape[1], room)), np.zeros(room * space.lanes)
+def new_belief(space: Workspace, room: int, **fields: Any) -> Belief:
+    log_likelihood, lost, pruned = np.zeros((3, space.lanes))
+    belief = Belief(log_likelihood=log_likelihood, lost=lost, pruned=pruned, **fields)
+    belief.states = np.zeros((space.changes.shape[1], 0))
+    enlarge(belief, room)
     return belief
 
 
 def enlarge(belief: Belief, room: int) -> None:
-    more = room - belief.states.shape[1]
-    belief.states = np.pad(belief.states, ((0, 0), (0, more)))
-    belief.mass = np.pad(belief.mass, (0, more * belief.lost.size))
+    """Kernels read whole vectors, so a spare one follows the `room`."""
+    states = np.zeros((len(belief.states), room + WIDTH))
+    mass = np.empty((room + WIDTH) * belief.lost.size)
+    states[:, : belief.states.shape[1]] = belief.states
+    mass[: belief.mass.size] = belief.mass
+    belief.states, belief.mass, belief.room = states, mass, room
 
 
 def _check_events(model: Model) -> None:

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..exact.accuracy import ANY_EFFORT, Accuracy, Control, Effort, Outcome
 from ..exact.batch import ExactBatch
-from ..exact.solver import AGREEMENT, FLOORS
+from ..exact.predictions import odd_rows_exactly
+from ..exact.solver import Problem
 from ..exact.workspace import TooLarge
 from ..kernels.network import compile_network
 from ..kernels.structure import structure_of
@@ -17,16 +19,16 @@ from ..observations.read import Data, as_series
 from ..observations.schedule import Schedule, plan_all
 from ..particle.batch import Batch
 from ..particle.options import Options
+from ..particle.predictions import odd_rows_by_particles
 
-LEVELS = (1e-6, *FLOORS)  # a sampler can often do with a coarser floor than a single value
+_MOSTLY_CUT = 0.5  # of the particles: what is left then gives no estimate
+_EXAMPLES = 8  # the heaviest values of a call, from which the next call takes its first depths
 
 
 class Estimates(NamedTuple):
-    log_likelihood: np.ndarray
+    log_likelihood: np.ndarray  # NaN where it was given up
     seconds: np.ndarray  # reckoned from the work done, not read from a clock, so that every run decides alike
-    cut: (
-        np.ndarray
-    )  # the share of particles that were cut off as explosive; 1 if the whole value was given up
+    cut: np.ndarray  # the share of the particles that were cut off as explosive, summed over the stops
 
 
 def schedules_of(model: Model, data: Data, t_start: float | None, t_end: float | None) -> list[Schedule]:
@@ -39,7 +41,7 @@ def _by_name(model: Model, values: np.ndarray) -> Mapping[str, np.ndarray]:
 
 
 class ParticleEstimator:
-    """Unbiased, as long as nothing that matters is cut off."""
+    """Unbiased, as long as nothing is cut off."""
 
     name = "particle"
 
@@ -48,74 +50,81 @@ class ParticleEstimator:
     ) -> None:
         self.model, self.schedules, self.particles, self.threads = model, schedules, particles, threads
         self.runaway = self_amplifying(model) if cuts else ()
-        self.culls, self.allowance = bool(self.runaway), math.inf  # events of one particle, over all the data
+        self.allowance = math.inf  # events of one particle, over all the data
+        self.cuts_early = False  # as soon as a particle is far above the readings, though it might come back
         self.stops = sum(each.time.size for each in schedules)
         self.seconds_per_event = 2e-9 + 3e-10 * len(model.reactions)
-        self._batch: tuple[tuple[int, bool], Batch] | None = None
+        self.lowest_ess = np.zeros(0)  # of each run of the last call
+        self._batch: Batch | None = None
 
     def __call__(self, values: np.ndarray, rng: np.random.Generator) -> Estimates:
-        if self._batch is None or self._batch[0] != (self.particles, self.culls):
+        patience = 0.0 if self.cuts_early else self.allowance / 2
+        chunks = list(
+            self.batch.chunks(len(values), _by_name(self.model, values), rng, None, self.allowance, patience)
+        )
+        logs, events, cut, self.lowest_ess = (
+            np.concatenate([getattr(each, name) for each in chunks])
+            for name in ("log_likelihood", "events", "cut", "lowest_ess")
+        )
+        given_up = (cut > _MOSTLY_CUT) | ((cut > 0) & np.isneginf(logs))
+        seconds = events * self.seconds_per_event + self.stops * (4e-7 + 1e-8 * self.particles)
+        return Estimates(np.where(given_up, np.nan, logs), seconds, cut)
+
+    @property
+    def batch(self) -> Batch:
+        if self._batch is None or self._batch.size != self.particles:
             structure = structure_of(self.model, self.model.observed, (), self.model.priors, self.runaway)
             options = Options(self.particles, threads=self.threads)
-            self._batch = (
-                (self.particles, self.culls),
-                Batch(self.model, compile_network(structure), self.schedules, options, culls=self.culls),
-            )
-        chunks = self._batch[1].chunks(
-            len(values), _by_name(self.model, values), rng, allowance=self.allowance
-        )
-        logs, events, cut = map(
-            np.concatenate,
-            zip(*((each.log_likelihood, each.events, each.cut) for each in chunks), strict=True),
-        )
-        return Estimates(
-            logs, events * self.seconds_per_event + self.stops * (4e-7 + 1e-8 * self.particles), cut
-        )
+            self._batch = Batch(self.model, compile_network(structure), self.schedules, options)
+        return self._batch
 
     def events(self, estimates: Estimates) -> np.ndarray:
         """Of one particle, roughly."""
         return estimates.seconds / self.seconds_per_event / self.particles
 
+    def odd_rows(self, values: np.ndarray, rng: np.random.Generator) -> list[str]:
+        if not self.model.readings:
+            return []
+        running = self.batch.running(_by_name(self.model, values[None]), rng, self.allowance)
+        return odd_rows_by_particles(self.model, self.schedules, values, running)
+
 
 class ExactEstimator:
     name = "exact"
 
-    def __init__(self, model: Model, schedules: Sequence[Schedule], threads: int) -> None:
-        self.model, self.batch = model, ExactBatch(model, schedules, threads)
-        self.level, self.seconds = 0, math.inf  # of LEVELS; the most for one value
+    def __init__(self, model: Model, schedules: Sequence[Schedule], threads: int, accuracy: Accuracy) -> None:
+        self.model, self.schedules, self.accuracy = model, schedules, accuracy
+        self.batch = ExactBatch(Problem(model, schedules, shortcuts=True), threads)
+        self.stops = self.batch.problem.stops.time.size
+        self.effort = ANY_EFFORT
+        self.start: np.ndarray | float = 0.0  # the depths of the first solve
 
-    def __call__(
-        self, values: np.ndarray, rng: object = None, level: int | None = None, alone: bool = True
-    ) -> Estimates:
-        """At one floor, which the caller has checked."""
-        floor = LEVELS[self.level if level is None else level]
-        logs, self.lost, seconds = self.batch.solve(
-            _by_name(self.model, values), len(values), floor, self.seconds, alone
+    def settle(self, values: np.ndarray, log_weights: np.ndarray | None = None) -> Control:
+        last_stop = np.array([self.stops - 1])
+        return Control(
+            self.batch, self.accuracy, values, last_stop, log_weights, self.effort, self.start
+        ).run()
+
+    def __call__(self, values: np.ndarray, log_weights: np.ndarray) -> Estimates:
+        """As terms of a sum with these weights. One that is surely negligible may come out too low."""
+        control = self.settle(values, log_weights)
+        right = np.flatnonzero(control.outcome == Outcome.RIGHT)
+        heaviest = right[np.argsort(control.lower[right, 0] + log_weights[right], kind="stable")[-_EXAMPLES:]]
+        if heaviest.size:
+            self.start = control.best_start[heaviest].max(axis=0)
+        known = np.isin(control.outcome, (Outcome.RIGHT, Outcome.NEGLIGIBLE))
+        return Estimates(np.where(known, control.lower[:, 0], np.nan), control.seconds, np.zeros(len(values)))
+
+    def is_quick(self, values: np.ndarray, seconds: float) -> bool:
+        """Whether a first solve of most of `values` takes less than `seconds` each."""
+        control = Control(
+            self.batch, self.accuracy, values, np.array([self.stops - 1]), None, Effort(seconds, seconds)
         )
-        return Estimates(np.where(np.isnan(logs), -np.inf, logs), seconds, np.isnan(logs) * 1.0)
+        try:
+            control.solve(np.arange(len(values)))
+        except TooLarge:
+            return False
+        return bool(np.mean(control.refusal > 0) < 0.5)
 
-    def checked(self, values: np.ndarray) -> Estimates:
-        """Lower each value's floor until two in a row agree, or until nothing is dropped."""
-        whole = self.batch.few_states and not self.model.readings and not self.model.timed
-        found, todo = self(values, level=1 + whole), np.arange(len(values))
-        todo = todo[(found.cut == 0) & ~(whole & (self.lost < 1e-100) & np.isfinite(found.log_likelihood))]
-        for level in range(2 + whole, len(LEVELS)):
-            if not todo.size:
-                break
-            before, finer = found.log_likelihood[todo], self(values[todo], level=level)
-            found.log_likelihood[todo] = finer.log_likelihood
-            found.cut[todo] = finer.cut
-            with np.errstate(invalid="ignore"):
-                todo = todo[(finer.cut == 0) & ~(np.abs(finer.log_likelihood - before) < AGREEMENT)]
-        return found
-
-
-def exact_if_cheaper(exact: ExactEstimator, values: np.ndarray, seconds: float) -> bool:
-    """Whether most of `values` take the exact solver less than `seconds` each."""
-    before, exact.seconds = exact.seconds, seconds
-    try:
-        return bool(exact(values, alone=False).cut.mean() < 0.5)
-    except TooLarge:
-        return False
-    finally:
-        exact.seconds = before
+    def odd_rows(self, values: np.ndarray, rng: np.random.Generator) -> list[str]:
+        return odd_rows_exactly(self.model, self.schedules, values)

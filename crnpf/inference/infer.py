@@ -15,14 +15,15 @@ from ..exact.workspace import TooLarge
 from ..model.model import Model
 from ..observations.read import Data
 from ..observations.schedule import Progress, Schedule
+from ..results.summary import central_value
 from ..vector.team import usable_cores
 from ..version import __version__
 from .diagnostics import SUMMARY, WORST_R_HAT, describe_chains, pressed_against_priors
-from .estimators import exact_if_cheaper, schedules_of
+from .estimators import schedules_of
 from .likelihood import METHODS
 from .predictive import data_rows, simulate_rows
 from .proposals import Priors, log_sum, normalized, resample
-from .sampler import SEARCHES, Sample, Sampler, effective_by_parameter
+from .sampler import MOST_CUT_OFF, SEARCHES, Sample, Sampler, effective_by_parameter
 from .target import Target
 
 CHAINS = 4
@@ -66,9 +67,8 @@ def infer(
     target = Target(
         model, schedules, one_of("method", method, METHODS), threads, cut_explosions, seconds, rng
     )
-    if method == "exact" and not exact_if_cheaper(
-        target.exact, np.array([[prior.median for prior in priors.priors]]), target.exact.seconds
-    ):
+    medians = np.array([[prior.median for prior in priors.priors]])
+    if method == "exact" and not target.exact.is_quick(medians, target.exact_seconds):
         raise TooLarge("would need too many states or operations for thousands of likelihoods")
     sampler = Sampler(target, priors, _SPARE * ess, rng, progress)
     sample = sampler.run()
@@ -83,7 +83,8 @@ def infer(
         name: describe_chains(draws[name]) | {"ess": float(each)}
         for name, each in zip(draws, effective, strict=True)
     }
-    doubts = [*_doubts(sampler, sample, summary, ess), *pressed_against_priors(model.priors, draws)]
+    doubts = target.estimator.odd_rows(central_value(values, normalized(sample.log_weights)), rng)
+    doubts += [*_doubts(sampler, sample, summary, ess), *pressed_against_priors(model.priors, draws)]
     groups = _groups(model, schedules, draws, summary, doubts, rng)
     groups["sample_stats"] = _by_draw({"log_likelihood_estimate": sample.log_likelihood[chosen]})
     for doubt in doubts:
@@ -178,7 +179,7 @@ def column_variable(column: str) -> str:
 def _doubts(
     sampler: Sampler, sample: Sample, summary: dict[str, dict[str, float]], goal: int
 ) -> Iterator[str]:
-    target, weights = sampler.target, normalized(sample.log_weights)
+    target = sampler.target
     noisy = target.estimator is target.particle and target.variance > 4
     remedy = (
         "give a larger --budget, narrow the priors, or fix a parameter that the data cannot tell from another"
@@ -205,15 +206,13 @@ def _doubts(
         )
     if apart := [name for name, each in summary.items() if each["r_hat"] > WORST_R_HAT]:
         yield f"the chains disagree on {', '.join(apart)} (R-hat above {WORST_R_HAT}); ask for a larger --ess"
-    # A value that was given up has no weight, so its neighbours must speak for it.
-    given_up = np.mean((sample.cut > 0) & np.isneginf(sample.log_likelihood))
-    if target.estimator is target.exact and given_up > 0.02:
-        yield (
-            f"{given_up:.0%} of the draws near the posterior were too large for the exact solver, and count "
-            "as impossible; use --method particle"
+    if (share := sample.share_cut_off) > MOST_CUT_OFF:
+        cause, cure = (
+            ("too large for the exact solver", "use --method particle or a larger --budget")
+            if target.estimator is target.exact
+            else ("cut off as explosive, or as too slow", "give --no-cut-explosions and a larger --budget")
         )
-    elif given_up > 0.05 or (weights * sample.cut).sum() > 0.05:
         yield (
-            "many draws near the posterior were cut off as explosive, or as too slow, which can bias it; "
-            "give --no-cut-explosions and a larger --budget, or narrow the priors"
+            f"draws that may hold {share / (1 + share):.1%} of the posterior were {cause}, which can "
+            f"bias it; {cure}, or narrow the priors"
         )

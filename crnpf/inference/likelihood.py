@@ -10,16 +10,23 @@ from numpy.typing import ArrayLike
 from ..base import limits
 from ..base.arguments import Seed, generator, one_of, whole_number
 from ..base.errors import CrnpfError, CrnpfWarning, InputError, quoted, suggestion
+from ..exact.accuracy import FOR_A_LIKELIHOOD, Outcome
 from ..exact.workspace import TooLarge
 from ..model.expression import names_in
 from ..model.model import Model
 from ..observations.read import Data
-from .estimators import ExactEstimator, ParticleEstimator, exact_if_cheaper, schedules_of
+from .estimators import ExactEstimator, ParticleEstimator, schedules_of
 
 METHODS = ("auto", "exact", "particle")
 
 _EXACT_SECONDS = 0.3  # for one value, up to which `auto` prefers a likelihood without noise
-_ALLOWANCE = 20  # events of a self-amplifying network, over those at its stated values
+_AT_ONCE = 4_000_000  # values times stops, for each of which the exact solver's control keeps a few numbers
+_ALLOWANCE = 40  # events of a self-amplifying network, over those at its stated values,
+_LEAST_ALLOWANCE = 2e5  # but no fewer than this,
+_LEAST_IF_TIMED = 2e6  # or this, where an event or the clock may end the growth
+_PILOT_ALLOWANCE = 1e7
+# A run has collapsed if its effective sample size falls below this share of the particles, kept within these.
+_COLLAPSED_SHARE, _COLLAPSED_SIZES = 0.005, (1.01, 5.0)
 
 
 def likelihood(
@@ -35,26 +42,30 @@ def likelihood(
 ) -> "Likelihood":
     """Prepare a model and its data, for log-likelihoods at any values of the parameters that have priors.
 
-    `auto` is exact where that is quick at the stated values. With `cut_explosions`, particles of a
-    self-amplifying network are given up once they are far above every reading, or far busier than
-    at the stated values.
+    `auto` is exact where that is quick at the stated values. With `cut_explosions`, the particles of a
+    self-amplifying network are given up once they are far busier than at the stated values.
     """
     one_of("method", method, METHODS)
     schedules, threads = schedules_of(model, data, t_start, t_end), whole_number("threads", threads, 1024)
     particles = whole_number("particles", particles, limits.PARTICLES)
     stated = np.array([[model.parameters.get(name, prior.median) for name, prior in model.priors.items()]])
     if method != "particle":
-        exact = ExactEstimator(model, schedules, threads)
-        if exact_if_cheaper(exact, stated, _EXACT_SECONDS) or method == "exact":
+        exact = ExactEstimator(model, schedules, threads, FOR_A_LIKELIHOOD)
+        if exact.is_quick(stated, _EXACT_SECONDS) or method == "exact":
             return Likelihood(model, exact)
     estimator = ParticleEstimator(model, schedules, min(particles, 32), threads, cut_explosions)
     if estimator.runaway:
-        estimator.allowance = 1e7
+        estimator.allowance = _PILOT_ALLOWANCE
         pilot = estimator(stated, np.random.default_rng(0))
-        if np.isfinite(pilot.log_likelihood[0]):
-            estimator.allowance = max(1e5, _ALLOWANCE * float(estimator.events(pilot)[0]))
+        if not np.isnan(pilot.log_likelihood[0]):
+            least = _LEAST_IF_TIMED if model.timed else _LEAST_ALLOWANCE
+            estimator.allowance = max(least, _ALLOWANCE * float(estimator.events(pilot)[0]))
     estimator.particles = particles
     return Likelihood(model, estimator)
+
+
+def _warn(note: str) -> None:
+    warnings.warn(note, CrnpfWarning, stacklevel=5)
 
 
 class Likelihood:
@@ -73,6 +84,7 @@ class Likelihood:
         """A float, or an array from independent runs.
 
         A value outside its prior that makes the model impossible, such as a negative rate, gives -inf.
+        One that was given up gives NaN, with a warning.
         """
         table, rng = self._table(values), generator(seed)
         shape, table = table.shape[:-1], table.reshape(int(np.prod(table.shape[:-1])), len(self.parameters))
@@ -88,26 +100,47 @@ class Likelihood:
         return logs.reshape(shape) if shape else float(logs[0])
 
     def _evaluate(self, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        exact = isinstance(self._estimator, ExactEstimator)
-        found = (
-            self._estimator.checked(table)
-            if isinstance(self._estimator, ExactEstimator)
-            else self._estimator(table, rng)
-        )
-        given_up = (found.cut > 0) & np.isneginf(found.log_likelihood)
-        if exact and given_up.any():
-            at = ", ".join(
-                f"{name}={value:g}"
-                for name, value in zip(self.parameters, table[np.argmax(given_up)], strict=True)
+        if isinstance(self._estimator, ParticleEstimator):
+            return self._by_particles(self._estimator, table, rng)
+        step = max(_AT_ONCE // self._estimator.stops, 64)
+        chunks = (table[first : first + step] for first in range(0, len(table), step))
+        return np.concatenate([self._exactly(self._estimator, chunk) for chunk in chunks])
+
+    def _exactly(self, estimator: ExactEstimator, table: np.ndarray) -> np.ndarray:
+        control = estimator.settle(table)
+        for value in np.flatnonzero(control.outcome == Outcome.TOO_LARGE).tolist():
+            raise control.too_large(value, self._at(table[value]))
+        unexplained = np.flatnonzero(control.outcome == Outcome.UNEXPLAINED)
+        if unexplained.size:
+            _warn(
+                "no state within the exact solver's reach explains the data at some values, which were given "
+                "up and got NaN; they may be impossible, and `crnpf filter --method exact` names the row"
             )
-            raise TooLarge(f"would need more states or operations than its limits allow{at and ' at ' + at}")
-        if given_up.any():
-            note = (
-                "some values were cut off as explosive, and got -inf; cut_explosions=False follows them to "
-                "the end"
+        return np.where(control.outcome == Outcome.RIGHT, control.lower[:, 0], np.nan)
+
+    def _at(self, values: np.ndarray) -> str:
+        pairs = ", ".join(f"{name}={value:g}" for name, value in zip(self.parameters, values, strict=True))
+        return f" at {pairs}" if pairs else ""
+
+    @staticmethod
+    def _by_particles(
+        estimator: ParticleEstimator, table: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        logs, _, cut = estimator(table, rng)
+        if cut.any():
+            _warn(
+                "particles were cut off as explosive, so some values may be too low, and any that was given "
+                "up got NaN; cut_explosions=False follows them to the end"
             )
-            warnings.warn(note, CrnpfWarning, stacklevel=3)
-        return found.log_likelihood
+        if np.isneginf(logs).any():
+            _warn("every particle died at some values; their -inf is no proof that they are impossible")
+        least = np.clip(_COLLAPSED_SHARE * estimator.particles, *_COLLAPSED_SIZES)
+        if (np.isfinite(logs) & (estimator.lowest_ess < least)).any() and estimator.particles > 1:
+            _warn(
+                "at some values one row or jump left almost no particle, so their estimates are most "
+                "likely far too low; use more particles or the exact method"
+            )
+        return logs
 
     def _evaluate_outside(self, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         try:

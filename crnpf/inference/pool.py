@@ -16,36 +16,35 @@ class Batch(NamedTuple):
     drawn: int
     points: np.ndarray
     log_prior: np.ndarray
-    log_likelihood: np.ndarray
+    log_proposal: np.ndarray
+    log_likelihood: np.ndarray  # NaN where it was given up
     cut: np.ndarray
 
     def log_weights(self, power: float = 1.0) -> np.ndarray:
-        return self.log_prior + power * self.log_likelihood - self.proposal.log_density(self.points)
+        """A point that was given up has none."""
+        logs = self.log_prior + power * self.log_likelihood - self.log_proposal
+        return np.where(np.isnan(logs), -np.inf, logs)
 
 
 def try_proposals(
     target: Target, priors: Priors, wanted: list[tuple[Mixture | Priors, int]], rng: np.random.Generator
 ) -> list[Batch]:
     """All their likelihoods go in one call, which keeps the threads busy."""
-    drawn = [proposal.draw(count, rng) for proposal, count in wanted]
-    densities = [priors.log_density(points) for points in drawn]
-    allowed = [points[density > -np.inf] for points, density in zip(drawn, densities, strict=True)]
-    found, ends = (
-        target(priors.values(np.concatenate(allowed))),
-        np.cumsum([len(points) for points in allowed])[:-1],
+    batches, nothing = [], np.zeros(0)
+    for proposal, count in wanted:
+        points = proposal.draw(count, rng)
+        log_prior = priors.log_density(points)
+        points, log_prior = points[log_prior > -np.inf], log_prior[log_prior > -np.inf]
+        batches.append(
+            Batch(proposal, count, points, log_prior, proposal.log_density(points), nothing, nothing)
+        )
+    found = target(
+        priors.values(np.concatenate([each.points for each in batches])),
+        np.concatenate([each.log_prior - each.log_proposal for each in batches]),
     )
-    parts = zip(
-        wanted,
-        allowed,
-        densities,
-        np.split(found.log_likelihood, ends),
-        np.split(found.cut, ends),
-        strict=True,
-    )
-    return [
-        Batch(*each, points, density[density > -np.inf], logs, cut)
-        for each, points, density, logs, cut in parts
-    ]
+    ends = np.cumsum([len(each.points) for each in batches])[:-1]
+    parts = zip(batches, np.split(found.log_likelihood, ends), np.split(found.cut, ends), strict=True)
+    return [batch._replace(log_likelihood=logs, cut=cut) for batch, logs, cut in parts]
 
 
 class Pool:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..model.growth import self_amplifying
+from ..model.initial import draw_given
 from ..model.model import Model
 from ..observations.schedule import RESET, Schedule
 from ..simulation.paths import Paths
@@ -42,9 +43,9 @@ def simulate_rows(
             np.union1d(times, reset_times),
             {name: np.tile(values, len(members)) for name, values in draws.items()},
         )
-        paths = Paths(
-            model, repeated, count * len(members), schedule.data.start, rng, schedule.data.first_counts
-        )
+        start, seen = schedule.data.start, schedule.data.first_counts
+        settled = {**seen, **draw_given(model, repeated, seen, start, rng)}
+        paths = Paths(model, repeated, count * len(members), start, rng, settled)
         on_grid = paths.on_grid(grid, np.isin(grid, reset_times), patience)
         states = {name: each[:, np.searchsorted(grid, times)] for name, each in on_grid.items()}
         columns = np.concatenate(

@@ -14,7 +14,6 @@ import numpy as np
 
 from ..base.errors import FilterCollapse
 from ..observations.schedule import Progress
-from .estimators import Estimates
 from .pool import Batch, Pool, try_proposals
 from .proposals import Mixture, Priors, effective_size, fit_mixture, log_sum, normalized, resample
 from .target import OutOfBudget, Target
@@ -23,6 +22,7 @@ SEARCHES = 4
 _DRAWS_PER_POINT = 3  # in a round, for each effective point that a search keeps
 _MOST_ROUNDS = 150
 _BARREN_ROUNDS = 12
+MOST_CUT_OFF = 0.005  # of the posterior; in one tail, this moves a mean by less than the error of 1,000 draws
 
 
 @dataclass
@@ -38,6 +38,26 @@ class Sample:
     @property
     def effective(self) -> float:
         return effective_size(self.log_weights)
+
+    @property
+    def share_cut_off(self) -> float:
+        """Of the posterior, roughly: what the cut particles and the points that were given up would add.
+
+        Such a point has no weight of its own, so its nearest neighbour speaks for it.
+        """
+        given_up = np.isnan(self.log_likelihood)
+        if not self.effective:
+            return float(given_up.any())
+        weights = normalized(self.log_weights)
+        share = float((weights * self.cut).sum())
+        if given_up.any():
+            from scipy.spatial import KDTree
+
+            offsets = self.points - np.einsum("n,ni->i", weights, self.points)
+            scaled = offsets / np.maximum(np.sqrt(np.einsum("n,ni->i", weights, offsets**2)), 1e-150)
+            _, nearest = KDTree(scaled[~given_up]).query(scaled[given_up])
+            share += float(weights[~given_up][nearest].sum())
+        return share
 
 
 class Search:
@@ -85,13 +105,13 @@ class Sampler:
                 "in time; "
                 "`crnpf filter` at likely values names the row that fails"
             )
-        target.limit = target.budget
+        target.limit, target.particle.cuts_early = target.budget, False
         return self._sample()
 
     def _prepare(self) -> None:
         values = self.priors.values(self.priors.draw(64, self.rng))
         self.target.choose_method(values)
-        while self.target.reconsider_cuts(values, self.target(values)):
+        while self.target.reconsider_cuts(values, self.target(values).log_likelihood):
             pass
 
     def _typical(self, pools: Sequence[tuple[Pool, float]], count: int) -> np.ndarray:
@@ -171,13 +191,12 @@ class Sampler:
                     effective_size(batch.log_weights()) / batch.drawn,
                 )
                 self.progress(0.5 + 0.5 * min(reached / self.goal, 1))
+                if sample.share_cut_off > MOST_CUT_OFF and target.give_up_later():
+                    batches.clear()
+                    continue
                 if reached >= self.goal:
                     break
-                cut_off = Estimates(batch.log_likelihood, batch.cut, batch.cut)
-                settled = yielded > 0.1 and not (
-                    (batch.cut == 1).mean() > 0.01
-                    and target.reconsider_cuts(self.priors.values(batch.points), cut_off)
-                )
+                settled = yielded > 0.1
                 count = np.clip(
                     1.15 * (self.goal - reached) / max(yielded, 1e-9),
                     200,

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..exact.accuracy import FOR_A_SAMPLER, Effort
 from ..model.model import Model
 from ..observations.schedule import Schedule
-from .estimators import LEVELS, Estimates, ExactEstimator, ParticleEstimator, exact_if_cheaper
+from .estimators import Estimates, ExactEstimator, ParticleEstimator
 
 FEWEST_PARTICLES = 32
 _VARIANCE = 0.9  # of the log-likelihood; effective draws per particle peak at 1
 _ALWAYS_EXACT = 2e-3  # seconds for one value
-_FLOOR_ERROR = 2e-3
 _HEADROOM = 8  # a particle may have this many times the events that are usual where the sampler is
 _CHUNK = 1024
 
@@ -33,7 +33,7 @@ class Target:
     ) -> None:
         """`budget` is in reckoned seconds of one core."""
         self.method, self.budget, self.rng = method, budget, rng
-        self.exact = ExactEstimator(model, schedules, threads)
+        self.exact = ExactEstimator(model, schedules, threads, FOR_A_SAMPLER)
         self.particle = ParticleEstimator(model, schedules, FEWEST_PARTICLES, threads, cuts)
         self.most_events = budget / 2000 / FEWEST_PARTICLES / self.particle.seconds_per_event
         self.particle.allowance = (
@@ -41,26 +41,41 @@ class Target:
             if self.particle.runaway
             else self.most_events
         )
-        self.exact.seconds = budget / 200
+        self.least_allowance = 2e4
+        # Only the searches cut early, and only where neither an event nor the clock can end the growth.
+        self.particle.cuts_early = bool(self.particle.runaway) and not model.timed
+        self.exact_seconds = budget / 200
+        self.exact.effort = Effort(self.exact_seconds, 0.0)
         self.estimator: ExactEstimator | ParticleEstimator = (
             self.exact if method == "exact" else self.particle
         )
         self.spent, self.evaluations, self.limit = 0.0, 0, budget
         self.seconds_each, self.variance = 0.0, 0.0
 
-    def __call__(self, values: np.ndarray) -> Estimates:
+    def __call__(self, values: np.ndarray, log_weights: np.ndarray | None = None) -> Estimates:
+        """`log_weights` are those that the likelihoods will be multiplied by; by default they are equal."""
+        log_weights = np.zeros(len(values)) if log_weights is None else log_weights
         parts: list[Estimates] = []
         first = 0
         while first < len(values):
             if self.spent > self.limit:
                 raise OutOfBudget
             size = int(np.clip(self.budget / 50 / self.seconds_each, 16, _CHUNK)) if self.seconds_each else 64
-            parts.append(self._counted(self.estimator(values[first : first + size], self.rng)))
+            parts.append(
+                self._counted(self._estimate(values[first : first + size], log_weights[first : first + size]))
+            )
             first, self.seconds_each = first + size, float(parts[-1].seconds.mean())
         return (
             Estimates(*map(np.concatenate, zip(*parts, strict=True)))
             if parts
             else Estimates(*np.zeros((3, 0)))
+        )
+
+    def _estimate(self, values: np.ndarray, log_weights: np.ndarray) -> Estimates:
+        return (
+            self.exact(values, log_weights)
+            if self.estimator is self.exact
+            else self.particle(values, self.rng)
         )
 
     def _counted(self, estimates: Estimates) -> Estimates:
@@ -86,48 +101,56 @@ class Target:
             if self.estimator is particle and self.variance
             else max(150, 4 * particle.stops)
         )
-        seconds = min(max(2 * needed * per_particle, _ALWAYS_EXACT) * generosity, self.budget / 200)
-        cheaper = exact_if_cheaper(self.exact, values[:16], seconds)
-        self.estimator, self.exact.seconds = (
-            self.exact if cheaper else particle,
-            min(30 * seconds, self.budget / 200),
-        )
+        seconds = min(max(2 * needed * per_particle, _ALWAYS_EXACT) * generosity, self.exact_seconds)
+        self.estimator = self.exact if self.exact.is_quick(values[:16], seconds) else particle
+        self.exact.effort = Effort(min(30 * seconds, self.exact_seconds), 0.0)
         return self.estimator is not before
 
     def try_harder(self, values: np.ndarray) -> None:
         """After a round in which almost no value explained the data at all."""
         self.choose_method(values, generosity=30)
-        if self.estimator is self.exact:
-            self.exact.level = min(self.exact.level + 1, len(LEVELS) - 1)
-        else:
+        if self.estimator is self.particle:
             self._resize(2.0)
 
-    def reconsider_cuts(self, values: np.ndarray, found: Estimates) -> bool:
+    def reconsider_cuts(self, values: np.ndarray, log_likelihood: np.ndarray) -> bool:
         """Follow a few of the values that were cut off much further.
 
         If any does well, cut less from now on.
         """
-        particle, finite = self.particle, found.log_likelihood[np.isfinite(found.log_likelihood)]
-        lost = values[(found.cut > 0) & np.isneginf(found.log_likelihood)]
+        particle, finite = self.particle, log_likelihood[np.isfinite(log_likelihood)]
+        lost = values[np.isnan(log_likelihood)]
         if self.estimator is not particle or not particle.runaway or not len(lost):
             return False
-        before = particle.culls, particle.allowance, particle.particles
-        particle.culls, particle.allowance, particle.particles = (
+        before = particle.cuts_early, particle.allowance, particle.particles
+        particle.cuts_early, particle.allowance, particle.particles = (
             False,
             min(4 * particle.allowance, self.most_events),
             16,
         )
         further = self._counted(particle(lost[:8], self.rng)).log_likelihood
         particle.particles = before[2]
-        if further.max() > (np.quantile(finite, 0.9) if finite.size > 10 else -np.inf) or not finite.size:
-            return before[:2] != (particle.culls, particle.allowance)
-        particle.culls, particle.allowance = before[:2]
+        if (
+            np.fmax.reduce(further, initial=-np.inf)
+            > (np.quantile(finite, 0.9) if finite.size > 10 else -np.inf)
+            or not finite.size
+        ):
+            return before[:2] != (particle.cuts_early, particle.allowance)
+        particle.cuts_early, particle.allowance = before[:2]
         return False
+
+    def give_up_later(self) -> bool:
+        """From now on. False if the budget allows no more."""
+        if self.estimator is self.exact:
+            before = self.exact.effort.seconds
+            self.exact.effort = Effort(min(4 * before, self.exact_seconds), 0.0)
+            return before < self.exact_seconds
+        before = self.particle.allowance
+        self.particle.allowance = self.least_allowance = min(4 * before, self.most_events)
+        return before < self.most_events
 
     def tune(self, values: np.ndarray, power: float) -> None:
         """For values that are typical of the prior times the likelihood to this `power`."""
         if self.estimator is self.exact:
-            self._tune_floor(values[:16], power)
             return
         for _ in range(4 if power == 1 else 1):
             twice = self(np.tile(values, (2, 1)))
@@ -159,15 +182,6 @@ class Target:
         particle = self.particle
         if particle.runaway:
             usual = float(np.quantile(particle.events(found), 0.9))
-            particle.allowance = min(max(_HEADROOM * usual, particle.allowance / 4, 2e4), self.most_events)
-
-    def _tune_floor(self, values: np.ndarray, power: float) -> None:
-        exact = self.exact
-        coarse = self._counted(exact(values))
-        while exact.level < len(LEVELS) - 1:
-            fine = self._counted(exact(values, level=exact.level + 1))
-            compared = np.isfinite(fine.log_likelihood) & (coarse.cut == 0)
-            gaps = np.abs(fine.log_likelihood[compared] - coarse.log_likelihood[compared])
-            if not gaps.size or (gaps.mean() < _FLOOR_ERROR if power == 1 else np.median(gaps) * power < 0.3):
-                return
-            exact.level, coarse = exact.level + 1, fine
+            particle.allowance = min(
+                max(_HEADROOM * usual, particle.allowance / 4, self.least_allowance), self.most_events
+            )

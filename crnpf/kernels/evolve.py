@@ -42,6 +42,7 @@ class Lockstep(Struct):
     events: float  # steps of all particles so far
     allowance: float  # the most of those
     patience: float  # rounds of one interval after which the particles that are still busy are culled
+    suspects_patience: float  # likewise, for those that `cull` finds far above the readings
     culled: int
 
 
@@ -61,6 +62,7 @@ def new_lockstep(
         generators=aligned((FastStream.WORDS,), np.int64),
         allowance=np.inf,
         patience=np.inf,
+        suspects_patience=np.inf,
     )
 
 
@@ -143,7 +145,7 @@ def _cull(memory: Lockstep, size: int, rounds: int) -> int:
         for lane in range(size):
             if work[TIME_LEFT, lane] > 0:
                 work[LOG_WEIGHT, lane], work[TIME_LEFT, lane], culled = -np.inf, 0.0, culled + 1
-    elif memory.kernels.cull:
+    elif memory.kernels.cull and rounds > memory.suspects_patience:
         culled = calls.cull(memory.kernels, work, size, memory.constants)
     memory.culled += culled
     return culled

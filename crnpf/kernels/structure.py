@@ -11,9 +11,12 @@ from ..model.model import Model
 from ..model.reaction import Reaction
 from ..model.readings import Reading
 
-# Inputs of our own: the exact filter's tolerance and half step, and the count at which growth is suspect.
-TOLERANCE, HALF, CROWD = "@tolerance", "@half", "@crowd"
-FROM_SLOT, UNTIL_SLOT, TOLERANCE_SLOT, HALF_SLOT, CROWD_SLOT, FIRST_OBSERVED = range(6)
+# Inputs of our own. For the exact solver's windows: the tolerance, the half, and the two stops around them.
+TOLERANCE, HALF, LEG_START, LEG_END = "@tolerance", "@half", "@leg start", "@leg end"
+CROWD = "@crowd"  # the count at which growth is suspect
+_OUR_INPUTS = (FROM, UNTIL, TOLERANCE, HALF, LEG_START, LEG_END, CROWD)
+FROM_SLOT, UNTIL_SLOT, TOLERANCE_SLOT, HALF_SLOT, LEG_START_SLOT, LEG_END_SLOT, CROWD_SLOT = range(7)
+FIRST_OBSERVED = len(_OUR_INPUTS)
 
 FIRED = "@fired"  # a row for the index of the last reaction
 
@@ -53,7 +56,7 @@ class Structure:
         """What all particles share: the first of the constants."""
         columns = range(len(self.readings))
         return (
-            *(FROM, UNTIL, TOLERANCE, HALF, CROWD),
+            *_OUR_INPUTS,
             *self.observed,
             *map(value_of, columns),
             *self.varied,

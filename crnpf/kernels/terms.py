@@ -102,8 +102,8 @@ class Terms:
                 return functools.reduce(operation, values)
             case "negative":
                 return -values[0]
-            case "exp" | "log":
-                return getattr(elementary, function)(values[0])
+            case "exp" | "log" | "deviance" | "factorial_rest":
+                return getattr(elementary, function)(*values)
             case "min" | "max":
                 pick = kernel.minimum if function == "min" else kernel.maximum
                 return functools.reduce(lambda a, b: kernel.where(a.differs(a), a, pick(a, b)), values)

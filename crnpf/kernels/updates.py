@@ -65,9 +65,8 @@ def emit_read(emitter: NetworkEmitter) -> None:
     kernel = Kernel(emitter.module, calls.update, "read", register_width())
     with emitter.each_vector(kernel) as (i, _, terms):
         weight = kernel.given.log_weight[i]
-        kernel.given.log_weight[i] = kernel.where(
-            weight > -math.inf, weight + emitter.log_density(terms), weight
-        )
+        density = emitter.log_density(terms, emitter.structure.readings)
+        kernel.given.log_weight[i] = kernel.where(weight > -math.inf, weight + density, weight)
     kernel.finish()
 
 

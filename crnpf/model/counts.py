@@ -8,6 +8,7 @@ import numpy as np
 from ..base import limits
 from ..base.errors import InputError
 from .expression import Expression, evaluate_cleanly
+from .laws import LAWS, log_density
 
 Values = Mapping[str, np.ndarray | float]
 
@@ -39,8 +40,8 @@ class Formula:
     def draw(self, values: Values, size: int, rng: np.random.Generator) -> np.ndarray:
         return as_counts(evaluate_cleanly(self.expression, values))
 
-    def probability(self, count: np.ndarray, values: Values) -> np.ndarray:
-        return (as_counts(evaluate_cleanly(self.expression, values)) == count).astype(float)
+    def log_probability(self, count: np.ndarray, values: Values) -> np.ndarray:
+        return np.where(as_counts(evaluate_cleanly(self.expression, values)) == count, 0.0, -np.inf)
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,9 @@ class Table:
     def draw(self, values: Values, size: int, rng: np.random.Generator) -> np.ndarray:
         return rng.choice(self.counts, size, p=self.probabilities)
 
-    def probability(self, count: np.ndarray, values: Values) -> np.ndarray:
-        return np.equal.outer(count, self.counts) @ np.array(self.probabilities)
+    def log_probability(self, count: np.ndarray, values: Values) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.log(np.equal.outer(count, self.counts) @ np.array(self.probabilities))
 
 
 @dataclass(frozen=True)
@@ -71,11 +73,9 @@ class Random:
     def draw(self, values: Values, size: int, rng: np.random.Generator) -> np.ndarray:
         return getattr(rng, self.family)(*self.checked_arguments(values), size).astype(float)
 
-    def probability(self, count: np.ndarray, values: Values) -> np.ndarray:
-        from scipy import stats
-
-        law = stats.binom if self.family == "binomial" else stats.poisson
-        return law.pmf(count, *self.checked_arguments(values))
+    def log_probability(self, count: np.ndarray, values: Values) -> np.ndarray:
+        law = LAWS[self.family]
+        return log_density(law, count, dict(zip(law.arguments, self.checked_arguments(values), strict=True)))
 
 
 InitialCount = Formula | Table | Random

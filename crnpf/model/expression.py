@@ -94,6 +94,26 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
 }
 
 
+def _deviance(x: Any, excess: Any, log_ratio: Any) -> Any:
+    s = excess / (x + (x - excess))
+    near = s * (excess + 2 * x * s**2 * np.polyval(1 / np.arange(19, 1, -2), s**2))  # by the series of atanh
+    return np.where(np.abs(s) < 0.1, near, np.where(x > 0, x * log_ratio, 0.0) - excess)
+
+
+def _factorial_rest(n: Any) -> Any:
+    from scipy.special import gammaln, xlogy
+
+    stirling = np.log(2 * np.pi * n) / 2 + (1 / 12 - (1 / 360 - 1 / (1260 * n**2)) / n**2) / n
+    return np.where(n < 100, gammaln(n + 1) - xlogy(n, n) + n, stirling)
+
+
+# Functions that only our own formulas may use. laws.py defines them.
+OUR_FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
+    "deviance": (_deviance, 3),
+    "factorial_rest": (_factorial_rest, 1),
+}
+
+
 def evaluate(expression: Expression, values: Mapping[str, Any]) -> np.ndarray:
     """Evaluate with NumPy. A domain error gives NaN or infinity, for the caller to report."""
     with np.errstate(all="ignore"):
@@ -111,7 +131,7 @@ def _evaluate(expression: Expression, values: Mapping[str, Any]) -> np.ndarray:
 
             result = gammaln(_evaluate(argument, values) + 1)
         case Call(function, arguments):
-            operation = OPERATORS.get(function) or FUNCTIONS[function][0]
+            operation = OPERATORS.get(function) or (FUNCTIONS.get(function) or OUR_FUNCTIONS[function])[0]
             result = operation(*(_evaluate(argument, values) for argument in arguments))
     return np.asarray(result, dtype=float)
 

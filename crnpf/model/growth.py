@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -73,3 +74,29 @@ def fences(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     on_readings = np.zeros((len(signs), len(model.readings)))
     on_readings[:, columns] = signs
     return on_readings, signs @ weights, signs @ np.array([forms[column][1] for column in columns])
+
+
+def relevant_species(model: Model) -> list[str] | None:
+    """The hidden species on which the chance of later data can depend.
+
+    None if events keep a memory of the hidden path, which no reading can show.
+    """
+    kept = [*model.variables.values(), *(event.condition for event in model.events)]
+    assignments = [each for event in model.events for each in event.assignments]
+    kept += [value for name, value in assignments if name not in model.species]
+    if any(names_in(each) & {*model.hidden} for each in kept):
+        return None
+    used = [*(each.propensity for each in model.reactions), *(value for _, value in assignments)]
+    used += [argument for reading in model.readings.values() for argument in reading.arguments]
+    names = {name for each in model.reactions for name, _ in each.reactants}.union(*map(names_in, used))
+    return [name for name in model.hidden if name in names]
+
+
+def pinning_columns(model: Model, species: Sequence[str]) -> np.ndarray:
+    """(reading, species): whether a value of the reading leaves only one count."""
+    pins = np.zeros((len(model.readings), len(species)), bool)
+    for column, reading in enumerate(model.readings.values()):
+        if form := reading.linear_form(species):
+            shown = [name for name, weight in form[0].items() if weight]
+            pins[column] = [shown == [name] for name in species]
+    return pins

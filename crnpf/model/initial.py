@@ -1,14 +1,17 @@
 """Initial states: drawn for particles and paths, or listed for the exact filter."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from ..base import limits
-from ..base.errors import within
-from .counts import Formula, InitialCount, Random, Table, Values, as_counts
-from .expression import CLOCK, evaluate, evaluate_cleanly
+from ..base.errors import RunError, within
+from .counts import Formula, InitialCount, Random, Table, Values, as_counts, parts_of
+from .expression import CLOCK, evaluate, evaluate_cleanly, names_in
 from .model import Model
+
+_UNSEEN_IN_DRAWS = 14.0  # a share of exp(-this), a millionth, shows in no sample of paths
 
 
 def draw_initial(
@@ -19,79 +22,94 @@ def draw_initial(
     size: int,
     rng: np.random.Generator,
 ) -> tuple[Values, np.ndarray]:
-    """Draw `size` states that have the counts `seen`, each with the probability of seeing that."""
+    """Draw `size` states that have the counts `seen`, each with the log probability of seeing that."""
     values = {**parameters, CLOCK: start}
-    weights = np.ones(())
+    log_weights = np.zeros(())
     for name, law in model.initial.items():
         with within(f"the initial count of {name}"):
             if name in seen:
                 values[name] = seen[name]
-                weights = weights * law.probability(np.asarray(seen[name]), values)
-                if not weights.any():
-                    return dict.fromkeys([*model.species, *model.variables], 0.0) | values, weights
-                if not weights.all():
-                    values |= _without_impossible(values, weights)
+                log_weights = log_weights + law.log_probability(np.asarray(seen[name]), values)
+                possible = log_weights > -np.inf
+                if not possible.any():
+                    return dict.fromkeys([*model.species, *model.variables], 0.0) | values, log_weights
+                if not possible.all():
+                    values |= _without_impossible(values, possible)
             else:
                 values[name] = law.draw(values, size, rng)
-    return values | _variables(model, values), weights
+    return values | variables_at_start(model, values), log_weights
 
 
-def _variables(model: Model, values: Values) -> dict[str, np.ndarray]:
+def variables_at_start(model: Model, values: Values) -> dict[str, np.ndarray]:
     found: dict[str, np.ndarray] = {}
     for name, start in model.variables.items():
         found[name] = evaluate(start, {**values, **found})
     return found
 
 
-def _without_impossible(values: Values, weights: np.ndarray) -> dict[str, np.ndarray | float]:
+def _without_impossible(values: Values, possible: np.ndarray) -> dict[str, np.ndarray | float]:
     """Overwrite draws of weight zero with a possible one, so that they cannot fail a later check."""
-    possible = int(np.argmax(weights))
+    example = int(np.argmax(possible))
     return {
-        name: np.where(weights > 0, column, np.asarray(column)[possible]) if np.ndim(column) else column
+        name: np.where(possible, column, np.asarray(column)[example]) if np.ndim(column) else column
         for name, column in values.items()
     }
 
 
-def list_initial(
-    model: Model, unknown: Mapping[str, np.ndarray], seen: Mapping[str, float], start: float, floor: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Every initial state, for each of the values of the `unknown` parameters, cut at tails of `floor`.
+class Listing(NamedTuple):
+    """Initial states side by side, for each of several values of the unknown parameters."""
 
-    Returns the states as columns of hidden counts and variables; each one's joint probability with
-    `seen`; and the position of the value that it belongs to.
-    """
+    columns: dict[str, np.ndarray]  # the counts and the unknown parameters
+    owners: np.ndarray  # the position of the value that each state belongs to
+    log_mass: np.ndarray  # joint with what is seen
+    tails: int  # how many were cut off, each of which holds at most exp(-depth)
+
+
+def list_initial(
+    model: Model,
+    species: Collection[str],
+    unknown: Mapping[str, np.ndarray],
+    seen: Mapping[str, float],
+    start: float,
+    depth: float,
+) -> Listing:
+    """Every combination of the initial counts of `species`. Raises OverflowError if there are too many."""
     parameters = {**model.parameters, CLOCK: start}
-    mass = np.ones(max(map(len, unknown.values()), default=1))
-    columns: dict[str, np.ndarray] = {**unknown, "@owner": np.arange(mass.size)}
-    most = 10 * limits.EXACT_STATES * min(mass.size, 16)
-    for name, law in model.initial.items():
+    owners = np.arange(max(map(len, unknown.values()), default=1))
+    columns, log_mass, tails = dict(unknown), np.zeros(owners.size), 0
+    most = 10 * limits.EXACT_STATES * owners.size
+    for name in (name for name in model.species if name in species):
+        law = model.initial[name]
         with within(f"the initial count of {name}"):
-            values: Values = {**parameters, **columns}
             if name in seen:
-                low, widths = np.full(mass.size, seen[name]), np.ones(mass.size, int)
+                low, widths = np.full(owners.size, seen[name]), np.ones(owners.size, int)
             else:
-                low, widths = _candidates(law, values, mass.size, floor)
+                low, widths, cut = _candidates(law, {**parameters, **columns}, owners.size, depth)
+                tails += cut
             if widths.sum() > most:
                 raise OverflowError
-            parent = np.repeat(np.arange(mass.size), widths)
+            parent = np.repeat(np.arange(owners.size), widths)
             counts = low[parent] + np.arange(parent.size) - (np.cumsum(widths) - widths)[parent]
             if isinstance(law, Table) and name not in seen:
                 counts = np.array(law.counts)[counts.astype(int)]
             columns = {key: column[parent] for key, column in columns.items()}
-            mass = mass[parent] * law.probability(counts, {**parameters, **columns})
-        columns = {key: column[mass > 0] for key, column in {**columns, name: counts}.items()}
-        mass = mass[mass > 0]
-    columns |= _variables(model, {**parameters, **columns})
-    states = np.empty((len(model.hidden) + len(model.variables), mass.size))
-    for row, name in enumerate((*model.hidden, *model.variables)):
-        states[row] = columns[name]
-    return states, mass, columns["@owner"]
+            log_mass = log_mass[parent] + law.log_probability(counts, {**parameters, **columns})
+        possible = log_mass > -np.inf
+        columns = {key: column[possible] for key, column in {**columns, name: counts}.items()}
+        owners, log_mass = owners[parent][possible], log_mass[possible]
+    return Listing(columns, owners, log_mass, tails)
 
 
-def _candidates(law: InitialCount, values: Values, size: int, floor: float) -> tuple[np.ndarray, np.ndarray]:
-    """For each state so far, the first candidate (a count, or a row of a table) and how many follow."""
+def _candidates(
+    law: InitialCount, values: Values, size: int, depth: float
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """For each state so far, the first candidate (a count, or a row of a table) and how many follow.
+
+    And the number of tails that are cut off.
+    """
     low: np.ndarray | float
     high: np.ndarray | float
+    tails = 0
     match law:
         case Formula(expression):
             low = high = as_counts(evaluate_cleanly(expression, values))
@@ -100,9 +118,54 @@ def _candidates(law: InitialCount, values: Values, size: int, floor: float) -> t
         case Random():
             *trials, last = law.checked_arguments(values)
             mean = trials[0] * last if trials else last
-            # Bernstein's inequality bounds both tails of either family by `floor`.
-            surprise = -np.log(floor)
-            reach = surprise / 3 + np.sqrt(surprise**2 / 9 + 2 * surprise * mean)
+            highest = np.where(mean > 0, trials[0] if trials else np.inf, 0)
+            # Bernstein's inequality bounds both tails of either family.
+            reach = depth / 3 + np.sqrt(depth**2 / 9 + 2 * depth * mean)
             low = np.maximum(np.floor(mean - reach), 0)
-            high = np.minimum(np.ceil(mean + reach), trials[0] if trials else np.inf)
-    return np.broadcast_to(low, size), np.broadcast_to(high - low + 1, size).astype(int)
+            high = np.minimum(np.ceil(mean + reach), highest)
+            tails = int(np.any(low > 0)) + int(np.any(high < highest))
+    return np.broadcast_to(low, size), np.broadcast_to(high - low + 1, size).astype(int), tails
+
+
+def draw_given(
+    model: Model,
+    drawn: Mapping[str, np.ndarray],
+    seen: Mapping[str, float],
+    start: float,
+    rng: np.random.Generator,
+) -> Values:
+    """The hidden counts that bear on those `seen`, from their law given these: one for each value `drawn`."""
+    needed = set(seen)
+    for name in reversed(model.species):
+        if name in needed:
+            needed = needed.union(*map(names_in, parts_of(model.initial[name])))
+    hidden = [name for name in model.species if name in needed and name not in seen]
+    if all(isinstance(model.initial[name], Formula) for name in hidden):
+        return {}
+    found = []
+    for values in zip(*drawn.values(), strict=True):
+        unknown = {name: np.array([value]) for name, value in zip(drawn, values, strict=True)}
+        listing = _list_deep_enough(model, needed, unknown, seen, start)
+        chances = np.exp(listing.log_mass - listing.log_mass.max())
+        chosen = rng.choice(chances.size, p=chances / chances.sum())
+        found.append([listing.columns[name][chosen] for name in hidden])
+    return dict(zip(hidden, np.transpose(found), strict=True))
+
+
+def _list_deep_enough(
+    model: Model,
+    species: Collection[str],
+    unknown: Mapping[str, np.ndarray],
+    seen: Mapping[str, float],
+    start: float,
+) -> Listing:
+    """So that the tails hold far less than the states that fit what is seen."""
+    depth = 2 * _UNSEEN_IN_DRAWS
+    while True:
+        try:
+            listing = list_initial(model, species, unknown, seen, start, depth)
+        except OverflowError:
+            raise RunError("too many initial states could have given the first row") from None
+        if not listing.tails or listing.log_mass.max(initial=-np.inf) > _UNSEEN_IN_DRAWS - depth:
+            return listing
+        depth *= 2

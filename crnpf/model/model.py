@@ -66,7 +66,12 @@ class Model:
     @cached_property
     def timed(self) -> bool:
         """Whether the dynamics need a clock."""
-        return bool(self.events) or any(CLOCK in names_in(reaction.law) for reaction in self.reactions)
+        return bool(self.events) or self.has_clock
+
+    @cached_property
+    def has_clock(self) -> bool:
+        """Whether a rate depends on the time."""
+        return any(CLOCK in names_in(reaction.law) for reaction in self.reactions)
 
     @cached_property
     def species(self) -> tuple[str, ...]:

@@ -2,11 +2,11 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 from ..base import limits
 from ..base.errors import InputError, quoted, suggestion
-from .expression import COMPARISONS, FUNCTIONS, Expression, Name, Number, call, substitute
+from .expression import COMPARISONS, FUNCTIONS, OUR_FUNCTIONS, Expression, Name, Number, call, substitute
 
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(
@@ -15,16 +15,19 @@ _TOKEN = re.compile(
 )
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "÷": "/", "≤": "<=", "≥": ">="})
 _SYNONYMS = {"ln": "log", "ceiling": "ceil"}
+_ARITIES = {name: arity for name, (_, arity) in FUNCTIONS.items()} | {"pow": 2}
+_OUR_ARITIES = _ARITIES | {name: arity for name, (_, arity) in OUR_FUNCTIONS.items()}
 
 
 def parse(text: str, also: Collection[str] = ()) -> Expression:
     """Parse arithmetic. The whole text may instead be one call of a name in `also`."""
-    return _Parser(text, also).whole()
+    return _Parser(text, also, _ARITIES).whole()
 
 
 def formula(template: str, **parts: Expression) -> Expression:
     """One of our own formulas, with `parts` in place of its names. It may use `inf` and `nan`."""
-    return substitute(parse(template), {"inf": Number(math.inf), "nan": Number(math.nan), **parts})
+    tree = _Parser(template, (), _OUR_ARITIES).whole()
+    return substitute(tree, {"inf": Number(math.inf), "nan": Number(math.nan), **parts})
 
 
 def at_start(name: str) -> str:
@@ -33,8 +36,8 @@ def at_start(name: str) -> str:
 
 
 class _Parser:
-    def __init__(self, text: str, also: Collection[str]) -> None:
-        self.text, self.also = text, also
+    def __init__(self, text: str, also: Collection[str], arities: Mapping[str, int | None]) -> None:
+        self.text, self.also, self.arities = text, also, arities
         if len(text) > 100 * limits.EXPRESSION_TERMS:
             raise self.error("it is too long")
         found = _TOKEN.finditer(text.strip().translate(_TYPOGRAPHY))
@@ -127,11 +130,11 @@ class _Parser:
                 case [Name(inner)] if re.fullmatch(NAME, inner):
                     return Name(at_start(inner))
             raise self.error("initial takes the name of one species or parameter")
-        if name not in FUNCTIONS and name != "pow":
-            choices = [*self.also, *FUNCTIONS, "pow"]
+        if name not in self.arities:
+            choices = [*self.also, *self.arities]
             raise self.error(f"unknown function {quoted(name)}{suggestion(name, choices)}")
         arguments = self.arguments()
-        wanted = 2 if name == "pow" else FUNCTIONS[name][1]
+        wanted = self.arities[name]
         if len(arguments) != (wanted or max(len(arguments), 2)):
             raise self.error(f"{written} takes {wanted or 'two or more'} argument(s), not {len(arguments)}")
         return call("^" if name == "pow" else name, *arguments)

@@ -3,68 +3,14 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from .counts import Values
-from .expression import Expression, Number, affine, evaluate, evaluate_cleanly, names_in
+from .expression import Expression, Number, affine, evaluate, evaluate_cleanly, magnitude, names_in
+from .laws import EXACT, LAWS, NOISELESS, Law, log_density
 from .parser import formula
 
-EXACT = "exact"
-
-
-class Law(NamedTuple):
-    arguments: tuple[str, ...]
-    needs: str  # in words, for messages
-    valid: str
-    mean: str
-    log_density: str  # at y
-
-
-_NORMAL = f"-0.5 * (({{y}} - {{mean}}) / {{sd}})^2 - log({{sd}}) - {math.log(2 * math.pi) / 2!r}"
-_HIT = "if(abs(y - {0}) > 1e-9 + 1e-13 * abs(y), -inf, 0)"
-
-LAWS = {
-    "normal": Law(
-        ("mean", "sd"),
-        "a finite mean, and an sd that is not negative",
-        "(abs(mean) < inf) * (sd >= 0)",
-        "mean",
-        f"if(sd > 0, {_NORMAL.format(y='y', mean='mean', sd='sd')}, {_HIT.format('mean')})",
-    ),
-    "lognormal": Law(
-        ("mu", "sigma"),
-        "a mu that is a number, and a positive sigma",
-        "(mu < inf) * (sigma > 0)",
-        "exp(mu + sigma^2 / 2)",
-        _NORMAL.format(y="log(y)", mean="mu", sd="sigma") + " - log(y)",
-    ),
-    "poisson": Law(
-        ("mean",),
-        "a finite mean that is not negative",
-        "(mean >= 0) * (mean < inf)",
-        "mean",
-        "if(y > 0, y * log(mean), 0) - mean - log(factorial(y))",
-    ),
-    "binomial": Law(
-        ("n", "p"),
-        "a count for n, and a p from 0 to 1",
-        "(n >= 0) * (n < inf) * (floor(n) == n) * (p >= 0) * (p <= 1)",
-        "n * p",
-        "if(y > n, -inf, log(factorial(n)) - log(factorial(y)) - log(factorial(n - y))"
-        " + if(y > 0, y * log(p), 0) + if(y < n, (n - y) * log(1 - p), 0))",
-    ),
-    "negbinomial": Law(
-        ("mean", "size"),
-        "a finite mean that is not negative, and a positive size",
-        "(mean >= 0) * (mean < inf) * (size > 0) * (size < inf)",
-        "mean",
-        "log(factorial(y + size - 1)) - log(factorial(size - 1)) - log(factorial(y))"
-        " - size * log(1 + mean / size) + if(y > 0, y * log(mean / (size + mean)), 0)",
-    ),
-}
-_ALL = LAWS | {EXACT: Law(("value",), "a finite value", "abs(value) < inf", "value", _HIT.format("value"))}
 _OF_COUNTS = ("poisson", "binomial", "negbinomial")
 
 
@@ -75,7 +21,7 @@ class Reading:
 
     @property
     def law(self) -> Law:
-        return _ALL[self.family]
+        return NOISELESS if self.family == EXACT else LAWS[self.family]
 
     def _formula(self, template: str, **more: Expression) -> Expression:
         return formula(template, **dict(zip(self.law.arguments, self.arguments, strict=True)), **more)
@@ -88,9 +34,38 @@ class Reading:
     def mean(self) -> Expression:
         return self._formula(self.law.mean)
 
-    def log_density(self, value: Expression) -> Expression:
+    @property
+    def parts(self) -> dict[str, Expression]:
+        """What the formula of the density names, apart from y."""
+        named = dict(zip(self.law.arguments, self.arguments, strict=True))
+        return named | {"magnitude": magnitude(self.arguments[0])}
+
+    def log_density(self, value: Expression, parts: Mapping[str, Expression]) -> Expression:
         """0 for a reading not taken, which is NaN. NaN where the law's arguments are impossible."""
-        return self._formula(f"if(y == y, if({self.law.valid}, {self.law.log_density}, nan), 0)", y=value)
+        template = f"if(y == y, if({self.law.valid}, {self.law.log_density}, nan), 0)"
+        return formula(template, y=value, **parts)
+
+    def log_densities(self, value: np.ndarray | float, values: Values) -> np.ndarray:
+        """In NumPy, where the law's arguments are valid."""
+        return log_density(
+            self.law, value, {name: evaluate(part, values) for name, part in self.parts.items()}
+        )
+
+    @property
+    def is_continuous(self) -> bool:
+        return self.family not in (EXACT, *_OF_COUNTS)
+
+    def at_best(self, value: Expression, state: set[str]) -> "Reading":
+        """With the first argument that depends on the `state` set so as to suit `value` best.
+
+        If no other does, no state at all gives the value a higher density.
+        """
+        arguments = dict(zip(self.law.arguments, self.arguments, strict=True))
+        for name, likeliest in self.law.likeliest.items():
+            if names_in(arguments[name]) & state:
+                arguments[name] = self._formula(likeliest, y=value)
+                break
+        return Reading(self.family, tuple(arguments.values()))
 
     @property
     def can_miss(self) -> bool:
@@ -103,7 +78,7 @@ class Reading:
             case "binomial":
                 return rng.binomial(first.astype(np.int64), *rest).astype(float)
             case "negbinomial":
-                return rng.poisson(rng.gamma(rest[0], first / rest[0])).astype(float)
+                return rng.poisson(first * _gamma_of_mean_one(rest[0], rng)).astype(float)
         return first if self.family == EXACT else getattr(rng, self.family)(first, *rest).astype(float)
 
     def linear_form(self, species: Collection[str]) -> tuple[dict[str, float], float] | None:
@@ -129,3 +104,10 @@ class Reading:
             "is positive": (values <= 0) & (self.family == "lognormal"),
             f"is at most {bound:g}": values > bound,
         }
+
+
+def _gamma_of_mean_one(shape: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """With its limits: 0 at a shape of 0, and 1 at infinity."""
+    proper = (shape > 0) & (shape < math.inf)
+    drawn_shape = np.where(proper, shape, 1.0)
+    return np.where(proper, rng.standard_gamma(drawn_shape) / drawn_shape, shape > 0)

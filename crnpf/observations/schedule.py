@@ -72,12 +72,23 @@ class Schedule:
             if value == value
         }
 
+    def row_at(self, stop: int) -> int:
+        """In the user's file, of the readings that are taken there."""
+        return int(self.data.readings.rows[self._reading_at(stop)])
+
+    def just_before(self, stop: int) -> "Schedule":
+        """Up to the time of `stop`, where it ends without that stop's action."""
+        action, end = np.append(self.action[:stop], NOTHING), self.time[stop : stop + 1]
+        read = self.read[: np.count_nonzero(action == READ)]
+        return Schedule(
+            self.data, self.time[: stop + 1], self.row[: stop + 1], action, read, end, end, end[:0]
+        )
+
     def collapse(self, stop: int, cause: str, advice: str) -> FilterCollapse:
         if self.action[stop] >= 0:
             place = f"at {self.data.describe_jump(self.row[stop] + 1)}"
         elif self.action[stop] == READ:
-            row = self.data.readings.rows[self._reading_at(stop)]
-            place = f"at the readings of time {self.time[stop]:.10g} (row {row})"
+            place = f"at the readings of time {self.time[stop]:.10g} (row {self.row_at(stop)})"
         else:
             place = f"by time {self.time[stop]:.10g}" if stop else f"at the start (row {self.data.rows[0]})"
         return FilterCollapse(

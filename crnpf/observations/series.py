@@ -158,7 +158,7 @@ def check_start(path: Observations, model: Model) -> None:
         if all(names_in(part) <= known.keys() for part in parts_of(law)):
             if isinstance(law, Formula):
                 known[name] = float(evaluate(law.expression, known))
-            if name in seen and not law.probability(np.asarray(seen[name]), known):
+            if name in seen and law.log_probability(np.asarray(seen[name]), known) == -np.inf:
                 model_says = f"starts it at {known[name]:.15g}" if name in known else "gives that no chance"
                 raise InputError(
                     f"row {path.rows[0]}: the first row has {name} = {seen[name]:.15g}, "

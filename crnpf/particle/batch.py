@@ -30,6 +30,7 @@ from .start import DrawParameters, counts_at_start, draw_particles, is_random
 from .state import Reports, Run
 
 _CHUNK_VALUES = 2**21  # numbers drawn ahead at one time
+_FAR_ABOVE = 4  # times its column's largest value: the mean of a reading from which a particle is suspect
 
 
 class Tasks(Struct):
@@ -45,7 +46,10 @@ class Tasks(Struct):
     picks: Reals  # a uniform number each, to choose the path
     log_likelihood: Reals
     events: Reals
-    cut: Reals  # the share of the particles that were culled, per stop; 1 if the whole run was given up
+    cut: (
+        Reals  # the share of the particles that were culled, summed over the stops; 1 if the run was given up
+    )
+    lowest_ess: Reals
     paths: Tables  # (report time, row, task)
 
 
@@ -57,7 +61,8 @@ def _work(run: Run, tasks: Tasks) -> None:
         if task >= count:
             return
         streams = tasks.streams[task * (run.particles.streams.size + 1) :]
-        run.stream[0], memory.events, memory.culled, total = streams[0], 0.0, 0, 0.0
+        run.stream[0], run.lowest_ess = streams[0], run.particles.size
+        memory.events, memory.culled, total = 0.0, 0, 0.0
         copy(run.particles.streams, streams[1 : run.particles.streams.size + 1])
         copy(memory.constants[tasks.first_varied :], tasks.values[task])
         for series in range(run.stops.first.size - 1):
@@ -69,11 +74,8 @@ def _work(run: Run, tasks: Tasks) -> None:
                 break
         status = run.signals[STATUS]
         tasks.log_likelihood[task], tasks.events[task] = total, memory.events
-        tasks.cut[task] = (
-            1.0
-            if status == TOO_MANY_EVENTS
-            else min(memory.culled / run.particles.size / run.stops.time.size, 0.5)
-        )
+        tasks.cut[task] = 1.0 if status == TOO_MANY_EVENTS else memory.culled / run.particles.size
+        tasks.lowest_ess[task] = run.lowest_ess if status == RUNNING else 0.0
         if status == RUNNING and len(tasks.paths):
             trace_back(run, _pick(run, tasks.picks[task]), 0, tasks.paths, task)
         if status not in (RUNNING, CANCELLED, BAD_STATE):
@@ -124,7 +126,6 @@ class Batch:
         schedules: Sequence[Schedule],
         options: Options,
         history: int = 0,
-        culls: bool = False,
     ) -> None:
         self.model, self.structure, self.schedules, self.history = (
             model,
@@ -137,16 +138,22 @@ class Batch:
         self.signals = np.zeros((options.threads, 16), np.int64)  # a cache line or two for each thread
         stops, alone = join_stops(schedules), replace(options, threads=1)
         self.runs = [
-            new_runs(model, network, stops, alone, self._axes(), Reports(), signals, history)[0]
+            new_runs(
+                model,
+                network,
+                stops,
+                alone,
+                self._axes(),
+                Reports(running=np.empty(stops.time.size)),
+                signals,
+                history,
+            )[0]
             for signals in self.signals
         ]
         for column, values in enumerate(stops.readings.T):
-            # Far above any reading: a self-amplifying particle that is there has no chance to speak of.
+            ceiling = _FAR_ABOVE * np.fmax.reduce(np.abs(values), initial=0.0)
             for run in self.runs:
-                slot = self.structure.inputs.index(ceiling_of(column))
-                run.lockstep.constants[slot] = (
-                    culls * 4 * np.fmax.reduce(np.abs(values), initial=0.0)
-                ) or math.inf
+                run.lockstep.constants[self.structure.inputs.index(ceiling_of(column))] = ceiling or math.inf
         _work(self.runs[0], Tasks(taken=np.zeros(1, np.int64)))  # only compiles, where Ctrl-C can reach it
 
     def _axes(self) -> Axes | None:
@@ -161,8 +168,12 @@ class Batch:
         rng: np.random.Generator,
         draw: DrawParameters | None = None,
         allowance: float = math.inf,
+        patience: float = math.inf,
     ) -> Iterator[Tasks]:
-        """Run `count` filters, with these `values`, and at most `allowance` events a particle."""
+        """Run `count` filters, with these `values`, and at most `allowance` events a particle on average.
+
+        One that is far above the readings is culled once it has had `patience` events since the last stop.
+        """
         per_task = len(self.schedules) * self.width * (len(self.structure.rows) + 1)
         step = max(_CHUNK_VALUES // per_task, 4)
         for first in range(0, count, step):
@@ -172,7 +183,7 @@ class Batch:
             )
             self.signals[:] = 0
             for run in self.runs:
-                run.lockstep.allowance = allowance * self.size
+                run.lockstep.allowance, run.lockstep.suspects_patience = allowance * self.size, patience
             team.run_team(partial(self._share, tasks), min(len(self.runs), size), self.signals)
             for run in self.runs:
                 if run.signals[STATUS] == BAD_STATE:
@@ -181,6 +192,15 @@ class Batch:
                         self.model, self.structure, self.schedules[series], run, run.stops.first[series]
                     )
             yield tasks
+
+    def running(
+        self, values: Mapping[str, np.ndarray], rng: np.random.Generator, allowance: float
+    ) -> list[np.ndarray]:
+        """Of one filter: each series' log-likelihood after each of its stops."""
+        run = self.runs[0]
+        run.reports.running[:] = -np.inf
+        next(self.chunks(1, values, rng, allowance=allowance))
+        return np.split(run.reports.running.copy(), run.stops.first[1:-1])
 
     def _share(self, tasks: Tasks, rank: int) -> None:
         _work(self.runs[rank], tasks)
@@ -217,5 +237,6 @@ class Batch:
             log_likelihood=np.empty(count),
             events=np.empty(count),
             cut=np.empty(count),
+            lowest_ess=np.empty(count),
             paths=np.zeros((self.history, len(rows) + 1, count)),
         )

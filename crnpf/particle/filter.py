@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import xarray as xr
 
 from ..base.arguments import Seed, Times, generator
@@ -12,9 +13,10 @@ from ..model.model import Model
 from ..observations.read import Data, about, as_series
 from ..observations.schedule import Progress, part_of, plan_all
 from ..results.fit import SeriesFit, fit_dataset
-from ..results.summary import Laws
+from ..results.summary import Laws, central_value
 from .options import Options
 from .population import Population
+from .predictions import odd_rows_by_particles
 from .smoothing import smooth_series
 from .start import from_priors, from_sample
 
@@ -58,6 +60,7 @@ def particle_filter(
     schedules = plan_all(
         series, network.structure.jump_groups, bool(model.resets), t_end, times, laws_at, past
     )
+    running: list[np.ndarray] = []
     fits, draw, passes = [], from_priors(model), 1 + bool(smooth)
     for number, schedule in enumerate(schedules):
         filtering, smoothing = (
@@ -66,6 +69,7 @@ def particle_filter(
         with within(about(schedule.data, series)):
             population = Population(model, network, schedule, options, draw, rng)
             fits.append(fit := _filter_series(population, options, filtering))
+            running.append(population.reports.running)
             if smooth:
                 effective = fit.variables["smoothing_ess"] = smooth_series(
                     fit, model, network, options, draw, rng, smoothing
@@ -79,7 +83,10 @@ def particle_filter(
             draw = from_sample(model, fit.laws[-1].samples, fit.laws[-1].weights)
     attrs = {"method": "particle", "particles": options.particles}
     attrs |= {"proposal": proposal, "resample": resample, "resampler": resampler}
-    return fit_dataset(model, fits, attrs, bool(smooth))
+    last = fits[-1].laws[-1]
+    values = central_value(last.samples, last.weights) if model.priors else np.zeros(0)
+    odd = odd_rows_by_particles(model, schedules, values, running)
+    return fit_dataset(model, fits, attrs, bool(smooth), odd)
 
 
 def _filter_series(population: Population, options: Options, progress: Progress | None) -> SeriesFit:

@@ -41,6 +41,7 @@ class Population:
             statistics=np.empty(shape),
             ess=np.empty(shape[0]),
             log_likelihood=np.empty(shape[0]),
+            running=np.full(schedule.time.size, -np.inf),
             past=schedule.slots(schedule.past_times),
             varied=np.zeros(schedule.past_times.size),
         )
@@ -83,22 +84,26 @@ class Population:
         if run.signals[team.STATUS] != team.RUNNING:
             raise failure(self.model, self.network.structure, self.schedule, run)
 
-    def laws(self) -> Laws:
-        settings, log_weight = self.run.settings, self.run.particles.log_weight[: self.size]
+    @property
+    def weights(self) -> np.ndarray:
+        log_weight = self.run.particles.log_weight[: self.size]
         weights = np.exp(log_weight - log_weight.max())
-        weights /= weights.sum()
+        return weights / weights.sum()
+
+    def laws(self) -> Laws:
+        settings, weights = self.run.settings, self.weights
         # Each past time has the hidden counts, then the number of the particle that had them.
         past_times, rows = self.schedule.past_times, settings.hidden + 1
         pasts = [
             self.state[settings.dynamic + k * rows :][:rows]
             for k in np.flatnonzero(past_times <= self.run.time)
         ]
-        parameters, in_order = self.state[settings.hidden : settings.estimated], not self.run.retry.wanted
+        parameters = self.state[settings.hidden : settings.estimated]
         extra: dict[str, object] = {}
         if self.model.priors:
-            extra["distinct_parameters"] = _effective_families(parameters, weights, in_order)
+            extra["distinct_parameters"] = _effective_families(parameters, weights)
         if past_times.size:
-            counted = [_effective_families(past[-1:], weights, in_order) for past in pasts]
+            counted = [_effective_families(past[-1:], weights) for past in pasts]
             extra["distinct_ancestors"] = counted + [np.nan] * (past_times.size - len(counted))
         return Laws(
             now=[marginal(counts, weights) for counts in self.state[: settings.hidden]],
@@ -109,13 +114,9 @@ class Population:
         )
 
 
-def _effective_families(rows: np.ndarray, weights: np.ndarray, in_order: bool) -> float:
-    """The effective sample size once copies count as one.
-
-    Resampling keeps them side by side; retries do not.
-    """
-    if not in_order:
-        order = np.lexsort(rows)
-        rows, weights = rows[:, order], weights[order]
+def _effective_families(rows: np.ndarray, weights: np.ndarray) -> float:
+    """The effective sample size once copies count as one."""
+    order = np.lexsort(rows)
+    rows, weights = rows[:, order], weights[order]
     starts = np.flatnonzero(np.concatenate([[True], (rows[:, 1:] != rows[:, :-1]).any(axis=0)]))
     return float(1 / np.square(np.add.reduceat(weights, starts)).sum())

@@ -34,6 +34,8 @@ def record(run: Run) -> None:
     if reporting:
         _summarize(run, report)
     if run.arrives:
+        if is_new:
+            run.reports.running[run.stop] = run.weights.log_likelihood
         if run.reports.past.size and run.reports.past[run.stop] >= 0 and run.rank == 0:
             remember(run, run.reports.past[run.stop])
         if report >= 0 and len(run.ancestry.history):

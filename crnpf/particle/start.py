@@ -77,10 +77,9 @@ def draw_particles(
     rng: np.random.Generator,
 ) -> None:
     """Algorithm 5: each particle gets its own parameters and, given those, its own initial state."""
-    values, weights = draw_initial(
+    values, log_weights = draw_initial(
         model, {**model.parameters, **parameters}, seen, start, log_weight.size, rng
     )
     for row, name in enumerate(rows):
         out[row, : log_weight.size] = values[name]
-    with np.errstate(divide="ignore"):
-        log_weight[:] = np.log(weights)
+    log_weight[:] = log_weights

@@ -83,6 +83,7 @@ class Reports(Struct):
     statistics: Tables  # (report time, estimated rows then derived quantities, statistic)
     ess: Reals
     log_likelihood: Reals
+    running: Reals  # the log-likelihood after each stop
     past: Integers  # for each stop, its position among the past times, or -1
     varied: Reals  # for each past time, whether the particles differed then
 

@@ -44,8 +44,10 @@ def derived_rows(
     return rows
 
 
-def fit_dataset(model: Model, fits: Sequence[SeriesFit], attrs: dict[str, Any], smoothed: bool) -> xr.Dataset:
-    doubts = _doubts(fits)
+def fit_dataset(
+    model: Model, fits: Sequence[SeriesFit], attrs: dict[str, Any], smoothed: bool, odd_rows: Sequence[str]
+) -> xr.Dataset:
+    doubts = [*odd_rows, *_doubts(fits)]
     for doubt in doubts:
         warnings.warn(doubt, CrnpfWarning, stacklevel=3)
     labels = {

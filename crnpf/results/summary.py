@@ -99,6 +99,16 @@ def marginal(counts: np.ndarray, weights: np.ndarray) -> Law:
     return support, mass / mass.sum()
 
 
+def central_value(samples: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The one of (sample, parameter) that is nearest to the medians in rank. A mean may lie between modes."""
+    samples, weights = samples[weights > 0], weights[weights > 0] / weights.sum()
+    distances = np.zeros(len(samples))
+    for column in samples.T:
+        order = np.argsort(column, kind="stable")
+        distances[order] += (np.cumsum(weights[order]) - weights[order] / 2 - 0.5) ** 2
+    return samples[np.argmin(distances)]
+
+
 @dataclass
 class Laws:
     """What is kept at one of the law times."""

@@ -10,6 +10,7 @@ from ..base.errors import RunError
 from ..kernels.evolve import PACE_WINDOW, TILE, TOO_MANY_EVENTS, new_lockstep
 from ..kernels.network import compile_network
 from ..kernels.structure import FIRED, structure_of
+from ..model.counts import Values
 from ..model.expression import CLOCK, evaluate
 from ..model.faults import explosion_error, state_error
 from ..model.initial import draw_initial
@@ -31,7 +32,7 @@ class Steps(NamedTuple):
 
 
 class Paths:
-    """`size` paths at their start. `drawn` has each one's own value of some parameters."""
+    """`size` paths at their start. `drawn` has their values of some parameters, and `seen` of counts."""
 
     def __init__(
         self,
@@ -40,7 +41,7 @@ class Paths:
         size: int,
         start: float,
         rng: np.random.Generator,
-        seen: Mapping[str, float] | None = None,
+        seen: Values | None = None,
     ) -> None:
         self.model, self.drawn, self.size, self.start, self.rng = model, drawn, size, start, rng
         self.first, _ = draw_initial(model, {**model.parameters, **drawn}, seen or {}, start, size, rng)

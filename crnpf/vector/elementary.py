@@ -1,4 +1,4 @@
-"""Random numbers, log, exp, powers and the log of a factorial, in vector code."""
+"""Random numbers, log, exp, powers and the parts of densities, in vector code."""
 
 import math
 import struct
@@ -20,7 +20,9 @@ def _signed(number: int) -> int:
 
 GAMMA = 0x9E3779B97F4A7C15
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first has 21 trailing zero bits
-# 2 atanh(s) / s in powers of s^2, interpolated at Chebyshev points of [0, 0.02944]: right to the last bit.
+_STIRLING_FROM = 8  # where six terms of the series are right to 1e-14
+# 2 atanh(s) / s in powers of s^2, interpolated at Chebyshev points of this range: right to the last bit.
+_ATANH_RANGE = 0.02944
 _ATANH = (
     2.0,
     0.666666666666667,
@@ -161,17 +163,44 @@ def exp(x: Value) -> Value:
     return x.kernel.where(x < 709.78, x.kernel.where(x > -708, exp_in_range(x), 0.0), x * math.inf)
 
 
-def log_factorial(n: Value) -> Value:
-    """log Gamma(n + 1) for n above -1: Stirling's series, after a shift by 8 where n is small."""
-    kernel, x = n.kernel, n + 1.0
-    small, rising = x < 8, x
-    for k in range(1, 8):
-        rising = rising * (x + k)
-    z = kernel.where(small, x + 8.0, x)
+def _stirling_tail(z: Value) -> Value:
+    """log Gamma(z) - (z - 1/2) log z + z, from _STIRLING_FROM on."""
     inverse = 1.0 / z
     tail = _polynomial(inverse * inverse, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360])
-    stirling = (z - 0.5) * log(z) - z + (tail * inverse + math.log(2 * math.pi) / 2)
+    return tail * inverse + math.log(2 * math.pi) / 2
+
+
+def log_factorial(n: Value) -> Value:
+    """log Gamma(n + 1) for n above -1: Stirling's series, after a shift where n is small."""
+    kernel, x = n.kernel, n + 1.0
+    small, rising = x < _STIRLING_FROM, x
+    for k in range(1, _STIRLING_FROM):
+        rising = rising * (x + k)
+    z = kernel.where(small, x + _STIRLING_FROM, x)
+    stirling = (z - 0.5) * log(z) - z + _stirling_tail(z)
     return stirling - log(kernel.where(small, rising, 1.0))
+
+
+def factorial_rest(n: Value) -> Value:
+    """log(n!) - n log n + n, which stays small however large n is."""
+    kernel, log_n = n.kernel, log(n)
+    rest = Variable(log_n * 0.5 + _stirling_tail(n))
+    small = n < _STIRLING_FROM
+    with kernel.when(small.any() if n.width else small):
+        directly = log_factorial(n) - n * log_n + n
+        rest.value = kernel.where(small, kernel.where(n > 0, directly, 0.0), rest.value)
+    return rest.value
+
+
+def deviance(x: Value, excess: Value, log_ratio: Value) -> Value:
+    """x log(x / m) - (x - m), from the `excess` x - m and log(x / m).
+
+    Near m the two terms cancel, so there it is a series: log(x / m) = 2 atanh(s), s = (x - m) / (x + m).
+    """
+    kernel, s = x.kernel, excess / (x + (x - excess))
+    near = s * (excess + x * (s * s) * _polynomial(s * s, _ATANH[1:]))
+    far = kernel.where(x > 0, x * log_ratio, 0.0) - excess
+    return kernel.where(s * s < _ATANH_RANGE, near, far)
 
 
 def whole_power(base: Value, exponent: int) -> Value:

@@ -1,6 +1,7 @@
 """The Numba side: one decorator with the compile options, its cache, and atomic counters."""
 
 import gc
+import math
 import pickle
 import sys
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from .cache import cache_folder, load, save
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _INTEGER = ir.IntType(64)
+_UNSEEN = 40.0  # a term that is smaller by this many factors of e changes no bit of a sum
 
 
 class _CacheFile:
@@ -96,6 +98,13 @@ def fill(values: Any, value: float) -> None:
     """Slice assignment would need an allocator, and is slow to compile."""
     for i in range(values.size):
         values[i] = value
+
+
+@helper
+def log_add(first: float, second: float) -> float:
+    """log(exp(first) + exp(second)), at almost no cost where one of them is nothing."""
+    larger, smaller = max(first, second), min(first, second)
+    return larger + math.log1p(math.exp(smaller - larger)) if smaller > larger - _UNSEEN else larger
 
 
 @intrinsic

@@ -91,12 +91,12 @@ GROWTH = network(
 GROWTH_DATA = table([0, 1, 2], y=[20, 25, 22])
 
 
-def test_an_explosive_value_is_cut_off_early():
+def test_an_explosive_value_is_given_up_and_not_called_impossible():
     log_likelihood = crnpf.likelihood(GROWTH, GROWTH_DATA, method="particle", particles=64)
     with pytest.warns(crnpf.CrnpfWarning, match="cut off as explosive"):
-        assert log_likelihood({"b": 30}, seed=1) == -np.inf
-    estimator = log_likelihood._estimator
-    assert estimator.events(estimator(np.array([[30.0]]), np.random.default_rng(1))) < 2000
+        explosive, tame = log_likelihood({"b": [30, 1]}, seed=1)
+    assert np.isnan(explosive)
+    assert np.isfinite(tame)
 
 
 def assert_posterior(posterior, means, sds, log_evidence):

@@ -1,0 +1,178 @@
+"""What a solve dropped at each stop, and how much the data that follow could have made of it.
+
+Dropped mass is somewhere unknown. At most, it explains each later row as well as any state can. So its
+share grows by the row's *surprise*: the log of that best density over the density that the kept states
+gave. This bounds the likelihood from above, as the solve itself does from below.
+
+Along many rows that bound is out of all proportion, since every row has some surprise, and dropped
+mass cannot be in the best state each time. There the *usual* surprise is forgiven: what the row
+taught about the state, and a little for its noise. The bound is then no proof, and accuracy.py asks for more.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.stops import Stops
+from ..kernels.structure import Structure
+from ..model.expression import names_in
+from ..model.growth import pinning_columns, relevant_species
+from ..model.model import Model
+from ..observations.schedule import READ, RESET, START
+from ..vector.arrays import Table
+from ..vector.jit import entry, log_add
+from ..vector.struct import Struct
+from .kernels import best_readings
+
+_NOISE = (
+    1.0  # forgiven for each reading or jump, whose own chance adds 0.5 or 0.58 to the surprise on average
+)
+_PROVABLE = 60.0  # the most depth that is spent on forgiving nothing; a second solve would cost about as much
+_SPARE_DEPTH = 2.0  # beyond what the last solve called for, so that one more is mostly enough
+_BEST_AT_A_TIE = 50.0  # for a jump that takes no time and that no kept state could make: a generous log rate
+
+
+class Ledger(Struct):
+    """Logarithms, as (stop, lane). The likelihood starts afresh with each series."""
+
+    running: Table  # the likelihood after the stop
+    lost: Table  # on the way to it, in the likelihood's units
+    best: Table  # density of its readings
+    learned: Table  # by how much its action lowered the entropy of the state
+
+
+def new_ledger(stops: int, lanes: int) -> Ledger:
+    return Ledger(**{name: np.zeros((stops, lanes)) for name in Ledger.__annotations__})
+
+
+class Audit(NamedTuple):
+    """For each value: its log-likelihood at the checks, from below and from above, and what to do next."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    proved: np.ndarray  # nothing was forgiven or guessed in `upper`
+    reached: np.ndarray  # the first stop at which no state was left, or 0 if that never happened
+    depths: np.ndarray  # at each stop, that would bring the two within the tolerance
+
+
+class Auditor:
+    """Knows what the model and the data say about any solve's ledger."""
+
+    def __init__(self, model: Model, structure: Structure, stops: Stops, copies: np.ndarray) -> None:
+        self.stops, self.copies = stops, copies
+        self.reads, self.firsts = stops.action == READ, stops.action == START
+        taken = np.zeros((stops.time.size, len(model.readings)), bool)
+        taken[self.reads] = ~np.isnan(stops.readings)
+        self.best_of_jumps = _best_of_jumps(stops)
+        choice_of_jump = math.log(max(len(structure.jump_groups), 1))
+        self.noise = _NOISE * taken.sum(axis=1) + (_NOISE + choice_of_jump) * (stops.action >= 0)
+        # Up to a stop that pins the state, or the end of the series, dropped mass can gain on the rest.
+        self.ends = _pinned(model, stops, taken) | np.roll(self.firsts, -1)
+        self.stretches = np.flatnonzero(np.roll(self.ends, 1))
+        spreads = set().union(
+            *(names_in(part) for each in best_readings(structure) for part in each.arguments)
+        )
+        self.knows_best = not model.observed and not spreads & {*model.hidden, *model.variables}
+        self.terms = float(copies @ np.diff(stops.first))  # that share the tolerance
+
+    def audit(
+        self, ledger: Ledger, depths: np.ndarray, checks: np.ndarray, tolerance: float, in_a_hurry: bool
+    ) -> Audit:
+        """`in_a_hurry`, every surprise is forgiven once it is counted, so only the worst one tells."""
+        lanes, lower = ledger.running.shape[1], self._totals(ledger.running, checks)
+        dies = np.isneginf(lower[:, -1]).any()
+        reached = np.argmax(np.isneginf(ledger.running), axis=0) if dies else np.zeros(lanes, int)
+        if ledger.lost.max() == -np.inf:
+            return Audit(lower, lower, np.ones(lanes, bool), reached, np.zeros((lanes, 1)))
+        before = np.where(self.firsts[:, None], 0.0, np.roll(ledger.running, 1, axis=0))
+        with np.errstate(invalid="ignore"):
+            gain = np.nan_to_num(ledger.running - before, nan=-np.inf, neginf=-np.inf)
+            best = self._best(ledger, gain)
+            surprise = np.where(gain > -np.inf, best - gain, np.inf)
+            beyond_depth = np.fmax(ledger.lost - before + depths[:, None], 0.0)
+        forgiven = self._forgiven(ledger, surprise, in_a_hurry)
+        upper, growth = np.empty((2, *surprise.shape))
+        _follow_losses(ledger, best, surprise, forgiven, self.ends, self.firsts, upper, growth)
+        wanted = math.log(self.terms / tolerance) + growth + beyond_depth + _SPARE_DEPTH
+        proved = (self.knows_best & ~forgiven.any(axis=0)) | (ledger.lost.max(axis=0) == -np.inf)
+        return Audit(lower, self._totals(upper, checks), proved, reached, wanted.T)
+
+    def _best(self, ledger: Ledger, gain: np.ndarray) -> np.ndarray:
+        of_readings = np.nan_to_num(ledger.best, nan=0.0, neginf=-np.inf if self.knows_best else 0.0)
+        best = np.where(self.reads[:, None], np.maximum(of_readings, gain), self.best_of_jumps[:, None])
+        return np.where(best < np.inf, best, np.nan_to_num(gain, neginf=_BEST_AT_A_TIE))
+
+    def _forgiven(self, ledger: Ledger, surprise: np.ndarray, in_a_hurry: bool) -> np.ndarray:
+        noise = self.noise[:, None]
+        forgiven = np.where(noise > 0, noise + np.fmax(ledger.learned, 0.0), 0.0)
+        if in_a_hurry:
+            forgiven = np.where(surprise < np.inf, np.maximum(forgiven, surprise), forgiven)
+        # The largest is counted either way, so it adds nothing to the price of a proof.
+        price = np.add.reduceat(forgiven, self.stretches) - np.maximum.reduceat(forgiven, self.stretches)
+        provable = self.knows_best & (price <= _PROVABLE)
+        return np.where(
+            np.repeat(provable, np.diff(self.stretches, append=noise.size), axis=0), 0.0, forgiven
+        )
+
+    def _totals(self, running: np.ndarray, checks: np.ndarray) -> np.ndarray:
+        """(lane, check), with the series before each."""
+        series = np.searchsorted(self.stops.first, checks, side="right") - 1
+        whole = np.cumsum(running[self.stops.first[1:] - 1] * self.copies[:, None], axis=0)
+        earlier = np.vstack([np.zeros(running.shape[1]), whole])[series]
+        return (earlier + running[checks] * self.copies[series, None]).T
+
+
+def _best_of_jumps(stops: Stops) -> np.ndarray:
+    """No constant rate gives a wait t a density above 1 / (e t). Other stops have a chance of at most 1."""
+    best, marks = np.zeros(stops.time.size), np.flatnonzero((stops.action >= 0) | (stops.action == START))
+    waits = np.diff(stops.time[marks], prepend=0.0)
+    jumps = stops.action[marks] >= 0
+    with np.errstate(divide="ignore"):
+        best[marks[jumps]] = -1 - np.log(waits[jumps])
+    return best
+
+
+def _pinned(model: Model, stops: Stops, taken: np.ndarray) -> np.ndarray:
+    """The stops after which all the mass, dropped or not, has the same future."""
+    species: Sequence[str] | None = relevant_species(model)
+    if species is None:
+        return np.zeros(stops.time.size, bool)
+    read = taken @ pinning_columns(model, species)
+    is_reset = (stops.action == RESET)[:, None]
+    just_read = np.roll(read, 1, axis=0) & (np.roll(stops.time, 1) == stops.time)[:, None]
+    return (read | (is_reset & (just_read | np.isin(species, model.resets)))).all(axis=1)
+
+
+@entry
+def _follow_losses(
+    ledger: Ledger,
+    best: np.ndarray,
+    surprise: np.ndarray,
+    forgiven: np.ndarray,
+    ends: np.ndarray,
+    firsts: np.ndarray,
+    upper: np.ndarray,
+    growth: np.ndarray,
+) -> None:
+    """Fill in the upper bound at each stop, and the log of the most that a share lost before it can grow."""
+    stops, lanes = best.shape
+    for lane in range(lanes):
+        carried, ended_gap, open_gap = -np.inf, 0.0, 0.0
+        for stop in range(stops):
+            if firsts[stop]:
+                carried, ended_gap = -np.inf, 0.0
+            running = ledger.running[stop, lane]
+            missing = log_add(ledger.lost[stop, lane], carried) + best[stop, lane]
+            carried = missing - forgiven[stop, lane]
+            if running == -np.inf:
+                upper[stop, lane], open_gap = missing + ended_gap, 0.0
+                continue
+            open_gap = max(open_gap, log_add(0.0, missing - running))
+            upper[stop, lane] = running + ended_gap + open_gap
+            if ends[stop]:
+                carried, ended_gap, open_gap = -np.inf, ended_gap + open_gap, 0.0
+        for stop in range(stops - 1, -1, -1):
+            later = 0.0 if ends[stop] else max(growth[stop + 1, lane] - forgiven[stop, lane], 0.0)
+            growth[stop, lane] = surprise[stop, lane] + later

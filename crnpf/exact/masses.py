@@ -1,0 +1,230 @@
+"""Kernels that do arithmetic on masses, and know no model.
+
+Masses are kept as logarithms, so no improbable state is lost to underflow. Only the series, which is most
+of the work, uses plain numbers where their range allows. The layout is that of kernels.py.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from llvmlite import ir
+
+from ..vector import elementary
+from ..vector.arrays import Indices, Reals
+from ..vector.declaration import declare
+from ..vector.lanes import BIT, INTEGER, WIDTH, Kernel, Value, Variable
+from ..vector.machine import Library
+from ..vector.struct import Struct
+
+
+@declare
+def exponentials(source: Reals, target: Reals, length: int) -> None:
+    """Of whole vectors, so it may write past `length`."""
+
+
+@declare
+def logarithms(source: Reals, target: Reals, length: int) -> None:
+    """Of whole vectors, so it may write past `length`."""
+
+
+@declare
+def add_to(source: Reals, target: Reals, length: int) -> None:
+    """Add masses to others, all as logarithms. The length is a whole number of vectors."""
+
+
+@declare
+def add_up(logs: Reals, size: int, sums: Reals, entropies: Reals) -> None:
+    """For each lane, the log of the total mass of `size` states, and the entropy of their shares."""
+
+
+@declare
+def series(
+    offsets: Indices,
+    sources: Indices,
+    chances: Reals,
+    stay: Reals,
+    term: Reals,
+    spare: Reals,
+    result: Reals,
+    size: int,
+    events: Reals,
+    share: float,
+    of_each_state: int,
+) -> None:
+    """result += sum over k > 0 of events^k / k! P^k term. Returns the last k.
+
+    It ends when the rest is below a `share` of the whole result or, if asked, of each state's.
+    P has `stay` on its diagonal. The other entries of each vector's rows begin at its `offsets`.
+    """
+
+
+class MassKernels(Struct):
+    exponentials: int
+    logarithms: int
+    add_to: int
+    add_up: int
+    series: int
+    series_in_logs: int  # all its numbers are logarithms, but for `events`
+
+
+class _Arithmetic(NamedTuple):
+    zero: float
+    one: float
+    of: Callable[[Value], Value]  # from a plain number
+    times: Callable[[Value, Value], Value]
+    times_plus: Callable[[Value, Value, Value], Value]
+    pool: Callable[[Value, Value], Value]  # a sum; for logarithms the largest, which is far cheaper
+
+
+def _log_of_sum(first: Value, second: Value) -> Value:
+    kernel = first.kernel
+    larger = kernel.maximum(first, second)
+    ratio = elementary.exp(kernel.minimum(first, second) - kernel.maximum(larger, -1e308))
+    return larger + elementary.log_of_normal(ratio + 1.0)
+
+
+_PLAIN = _Arithmetic(
+    zero=0.0,
+    one=1.0,
+    of=lambda number: number,
+    times=operator.mul,
+    times_plus=lambda a, b, c: a.kernel.fma(a, b, c),
+    pool=operator.add,
+)
+_IN_LOGS = _Arithmetic(
+    zero=-math.inf,
+    one=0.0,
+    of=elementary.log,
+    times=operator.add,
+    times_plus=lambda a, b, c: _log_of_sum(a + b, c),
+    pool=lambda a, b: a.kernel.maximum(a, b),
+)
+
+
+class _MassEmitter:
+    def __init__(self, module: ir.Module, lanes: int) -> None:
+        self.module, self.lanes = module, lanes
+        self.single = lanes == 1
+
+    @contextmanager
+    def each_block(self, kernel: Kernel, lane: Value) -> Iterator[tuple[Value, Value]]:
+        """The place of each vector that starts at `lane`, and the first of its states."""
+        with kernel.loop(0, kernel.given.size, WIDTH if self.single else 1) as state:
+            yield state if self.single else state * self.lanes + lane, state
+
+    def over_states(self, partial: Value, combine: Callable[[Value, Value], Value]) -> Value:
+        return partial.kernel.splat(partial.reduce(combine)) if self.single else partial
+
+    def each_number(self, declared: object, function: Callable[[Value], Value]) -> None:
+        kernel = Kernel(self.module, declared)
+        with kernel.narrowed(), kernel.loop(0, kernel.given.length) as i:
+            kernel.given.target[i] = function(kernel.given.source[i])
+        kernel.finish()
+
+    def add_to(self) -> None:
+        kernel = Kernel(self.module, add_to)
+        with kernel.narrowed(), kernel.loop(0, kernel.given.length) as i:
+            kernel.given.target[i] = _log_of_sum(kernel.given.source[i], kernel.given.target[i])
+        kernel.finish()
+
+    def add_up(self) -> None:
+        kernel = Kernel(self.module, add_up)
+        given = kernel.given
+
+        def logs_at(place: Value, state: Value) -> Value:
+            real = kernel.lane_numbers() * int(self.single) + state < given.size
+            return kernel.where(real, given.logs[place], -math.inf)
+
+        with kernel.loop(0, kernel.integer(self.lanes)) as lane:
+            largest = Variable(kernel.constant(-1e308))
+            with self.each_block(kernel, lane) as at:
+                largest.value = kernel.maximum(logs_at(*at), largest.value)
+            peak = self.over_states(largest.value, kernel.maximum)
+            mass, weighted = Variable(kernel.constant(0.0)), Variable(kernel.constant(0.0))
+            with self.each_block(kernel, lane) as at:
+                below = kernel.maximum(logs_at(*at) - peak, -1e308)
+                relative = elementary.exp(below)
+                mass.value += relative
+                weighted.value = kernel.fma(relative, below, weighted.value)
+            total = self.over_states(mass.value, operator.add)
+            log_total = elementary.log(total)
+            given.sums[lane] = peak + log_total
+            given.entropies[lane] = log_total - self.over_states(weighted.value, operator.add) / total
+        kernel.finish()
+
+    def series(self, name: str, numbers: _Arithmetic) -> None:
+        kernel = Kernel(self.module, series, name)
+        given, most = kernel.given, Variable(kernel.integer(0))
+        with kernel.loop(0, kernel.integer(self.lanes)) as lane:
+            events = kernel.splat(given.events.item(0)) if self.single else given.events[lane]
+            weight, k = Variable(kernel.constant(numbers.one)), Variable(kernel.integer(0))
+            swap = Variable(kernel.integer(0))  # the distance from `term` to `spare`, on every other round
+            distance = given.spare.distance_from(given.term)
+            with kernel.repeat() as again:
+                k.value += 1
+                order = k.value.to(events.element)
+                weight.value = numbers.times(weight.value, numbers.of(events / order))
+                source, target = swap.value, distance - swap.value
+                latest, total = self.next_term(kernel, numbers, lane, source, target, weight.value)
+                swap.value = target
+                # Past the largest weight, the rest is below a geometric series.
+                rest = numbers.times(weight.value, numbers.of(events / (order + 1.0 - events)))
+                large = numbers.times(rest, latest) > numbers.times(total, kernel.splat(given.share))
+                again.value = ((events >= order) | large).any()
+                with kernel.when(~again.value & (given.of_each_state > 0)):
+                    again.value = self.any_still_grows(kernel, numbers, lane, target, weight.value)
+            most.value = kernel.maximum(k.value, most.value)
+        kernel.finish(most.value)
+
+    def next_term(
+        self, kernel: Kernel, numbers: _Arithmetic, lane: Value, source: Value, target: Value, weight: Value
+    ) -> tuple[Value, Value]:
+        """Multiply by P, and add to the result. Returns the new term and the result, each pooled."""
+        given = kernel.given
+        term, following = given.term + source, given.term + target
+        latest, total = (Variable(kernel.constant(numbers.zero)) for _ in range(2))
+        with self.each_block(kernel, lane) as (place, state):
+            block = state >> WIDTH.bit_length() - 1 if self.single else state
+            value = Variable(numbers.times(given.stay[place], term[place]))
+            first, last = (given.offsets.item(block + side).to(INTEGER) for side in (0, 1))
+            with kernel.loop(first, last, WIDTH if self.single else 1) as entry:
+                if self.single:
+                    chance, inflow = given.chances[entry], term.gather(given.sources + entry)
+                else:
+                    chance = given.chances[entry * self.lanes + lane]
+                    inflow = term[given.sources.item(entry).to(INTEGER) * self.lanes + lane]
+                value.value = numbers.times_plus(chance, inflow, value.value)
+            following[place] = value.value
+            given.result[place] = summed = numbers.times_plus(value.value, weight, given.result[place])
+            latest.value = numbers.pool(latest.value, value.value)
+            total.value = numbers.pool(total.value, summed)
+        return self.over_states(latest.value, numbers.pool), self.over_states(total.value, numbers.pool)
+
+    def any_still_grows(
+        self, kernel: Kernel, numbers: _Arithmetic, lane: Value, latest: Value, weight: Value
+    ) -> Value:
+        given, grows = kernel.given, Variable(kernel.constant(0, BIT))
+        with self.each_block(kernel, lane) as (place, _):
+            added = numbers.times((given.term + latest)[place], weight)
+            grows.value |= added > numbers.times(given.result[place], kernel.splat(given.share))
+        return grows.value.any()
+
+
+def _emit(lanes: int, module: ir.Module) -> None:
+    emitter = _MassEmitter(module, lanes)
+    emitter.each_number(exponentials, elementary.exp)
+    emitter.each_number(logarithms, elementary.log)
+    emitter.add_to()
+    emitter.add_up()
+    emitter.series("series", _PLAIN)
+    emitter.series("series_in_logs", _IN_LOGS)
+
+
+@functools.cache
+def mass_kernels(lanes: int) -> MassKernels:
+    library = Library(f"masses {lanes}", functools.partial(_emit, lanes))
+    return MassKernels(**{name: library.address(name) for name in MassKernels.__annotations__})

@@ -1,0 +1,109 @@
+"""The likelihood at each node of the priors, along the way: all that the filter needs but the laws."""
+
+import numpy as np
+
+from ..base import limits
+from ..base.errors import FilterCollapse, RunError, quoted
+from ..observations.read import about
+from ..observations.schedule import Progress
+from . import quadrature
+from .accuracy import ANY_EFFORT, FOR_A_FILTER, Control, Effort, Outcome
+from .batch import ExactBatch
+from .quadrature import Axis
+from .solver import Problem
+
+_RESOLVED_AT = 24  # times, at which the quadrature must resolve the posterior
+_LEAST_DEPTH = 28.0  # so that a law shows its tails, which no likelihood asks for
+# A node far from the posterior can be dear, and a short try mostly shows that it does not matter.
+_FOR_A_NODE = Effort(seconds=0.25, most_seconds=100.0)
+
+
+class Survey:
+    """Refines the `axes`, and the solves at their nodes. Without axes there is one node."""
+
+    def __init__(self, problem: Problem, axes: list[Axis], progress: Progress | None) -> None:
+        self.problem, self.axes = problem, axes
+        self.batch = ExactBatch(problem, threads=1, vectors=False, progress=_never_back(progress))
+        reports = np.flatnonzero(problem.stops.report >= 0)
+        self.checks = reports if axes else np.arange(problem.stops.time.size)
+        self.control = self._settle(None)
+        resolved = np.searchsorted(self.checks, self._resolved_at())
+        while self._refine_axes(resolved):
+            self.control = self._settle(self.control)
+        counts = self.control.matters() & (self.control.outcome == Outcome.RIGHT)[:, None]
+        self.log_posterior = np.where(counts, self.control.lower + self.log_prior[:, None], -np.inf)
+        self.log_evidence = np.logaddexp.reduce(self.log_posterior, axis=0)
+
+    @property
+    def likeliest(self) -> np.ndarray:
+        """The node with the most mass at the end."""
+        return self.nodes[np.argmax(self.log_posterior[:, -1])]
+
+    def _settle(self, earlier: Control | None) -> Control:
+        if np.prod([axis.nodes.size for axis in self.axes]) > limits.EXACT_NODES:
+            raise RunError(
+                f"the exact filter would need more than its limit of {limits.EXACT_NODES:,} quadrature "
+                "nodes; use `crnpf infer`"
+            )
+        self.nodes, self.log_prior = quadrature.grid(self.axes)
+        effort = _FOR_A_NODE if self.axes else ANY_EFFORT
+        control = Control(
+            self.batch, FOR_A_FILTER, self.nodes, self.checks, self.log_prior, effort, _LEAST_DEPTH
+        )
+        if earlier:
+            control.take_over(earlier)
+        control.run()
+        if (control.outcome == Outcome.TOO_LARGE).any():
+            raise control.too_large(int(np.argmax(control.outcome == Outcome.TOO_LARGE)))
+        unexplained = (control.outcome == Outcome.UNEXPLAINED).any()
+        if unexplained or np.isneginf(control.lower[:, -1]).all():
+            raise self._collapse(control)
+        return control
+
+    def _resolved_at(self) -> np.ndarray:
+        count, found = max(_RESOLVED_AT // len(self.problem.schedules), 1), []
+        for first, schedule in zip(self.problem.stops.first, self.problem.schedules, strict=False):
+            spread = np.linspace(schedule.report_times.size - 1, 0, count).astype(int)
+            found.append(
+                first + schedule.stops_at(np.union1d(schedule.report_times[spread], schedule.law_times))
+            )
+        return np.concatenate(found)
+
+    def _refine_axes(self, checks: np.ndarray) -> bool:
+        log_weights = self.control.lower[:, checks].T + self.log_prior
+        weights = np.exp(log_weights - np.logaddexp.reduce(log_weights, axis=1, keepdims=True))
+        posteriors = quadrature.marginals(self.axes, weights)
+        return sum(axis.refine(masses) for axis, masses in zip(self.axes, posteriors, strict=True)) > 0
+
+    def _collapse(self, control: Control) -> FilterCollapse:
+        """At the stop where the node that got furthest lost its last state."""
+        unexplained = control.outcome == Outcome.UNEXPLAINED
+        reached = np.where(unexplained | ~unexplained.any(), control.reached, -1)
+        node, first = int(np.argmax(reached)), self.problem.stops.first
+        series = int(np.searchsorted(first, reached[node], side="right")) - 1
+        schedule, stop = self.problem.schedules[series], reached[node] - first[series]
+        which = about(schedule.data, [each.data for each in self.problem.schedules]) or "the path"
+        taken = ", ".join(
+            f"{quoted(name)} = {value:.10g}" for name, value in schedule.readings_at(stop).items()
+        )
+        if unexplained[node]:
+            cause = f"{which} has probability zero, or too little for the exact filter to find,"
+            return schedule.collapse(stop, cause, f"no state within its reach can make {taken or 'it'}")
+        return schedule.collapse(
+            stop, f"{which} has probability zero", f"the model cannot make {taken or 'it'}"
+        )
+
+
+def _never_back(progress: Progress | None) -> Progress | None:
+    """Nobody knows how many rounds of solves there will be, so each gets half of what is left."""
+    if not progress:
+        return None
+    rounds, latest = 0, 0.0
+
+    def report(share: float) -> None:
+        nonlocal rounds, latest
+        rounds += share < latest
+        latest = share
+        progress(1 - (1 - share / 2) / 2**rounds)
+
+    return report
