@@ -6,7 +6,7 @@ side. With one lane, a vector holds 16 states; with more, it holds 16 values of 
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from llvmlite import ir
@@ -14,13 +14,12 @@ from llvmlite import ir
 from ..kernels import calls
 from ..kernels.emitter import Emitter
 from ..kernels.network import Compiled
-from ..kernels.structure import HALF, LEG_END, LEG_START, TOLERANCE, Structure, value_of
+from ..kernels.structure import HALF, LEG_END, LEG_START, TOLERANCE, Structure
 from ..kernels.terms import Terms
 from ..model import bounds
 from ..model.expression import CLOCK, Name, names_in
 from ..model.parser import formula
 from ..model.reaction import Reaction
-from ..model.readings import Reading
 from ..vector.arrays import Reals, Table
 from ..vector.declaration import declare
 from ..vector.lanes import BIT, INTEGER, Kernel, Value, Variable
@@ -37,7 +36,7 @@ def rates(state: Table, per_lane: Reals, size: int, constants: Reals, out: Table
 
 @declare
 def densities(state: Table, per_lane: Reals, size: int, constants: Reals, out: Reals) -> None:
-    """The log density of the row of readings. `best_densities` gives that of the `best_readings`."""
+    """The log density of the row of readings. `best_densities` has the same arguments."""
 
 
 @declare
@@ -58,12 +57,6 @@ class ExactKernels(Struct):
     settle: int
     alarm: int
     judge_window: int
-
-
-def best_readings(structure: Structure) -> list[Reading]:
-    """The readings as they would be in the state that suits the row best, wherever that state is."""
-    state = {*structure.hidden, *structure.variables}
-    return [each.at_best(Name(value_of(column)), state) for column, each in enumerate(structure.readings)]
 
 
 class _ExactEmitter(Emitter):
@@ -119,15 +112,15 @@ class _ExactEmitter(Emitter):
         return terms.kernel.where(mixed < 0, 0.0, mixed)
 
     def densities(self) -> None:
-        self.emit_densities("densities", self.structure.readings)
+        kernel = Kernel(self.module, densities)
+        with self.each_vector(kernel) as (place, terms, _):
+            kernel.given.out[place] = self.log_density(terms)
+        kernel.finish()
 
     def best_densities(self) -> None:
-        self.emit_densities("best_densities", best_readings(self.structure))
-
-    def emit_densities(self, name: str, readings: Sequence[Reading]) -> None:
-        kernel = Kernel(self.module, densities, name)
+        kernel = Kernel(self.module, densities, "best_densities")
         with self.each_vector(kernel) as (place, terms, _):
-            kernel.given.out[place] = self.log_density(terms, readings)
+            kernel.given.out[place] = self.best_log_density(terms)
         kernel.finish()
 
     def judge_window(self) -> None:

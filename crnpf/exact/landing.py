@@ -6,7 +6,7 @@ from ..base import limits
 from ..kernels import calls
 from ..kernels.structure import FIRST_OBSERVED, UNTIL_SLOT
 from ..observations.schedule import NOTHING, READ, RESET, START
-from ..vector.jit import copy, fill, helper, log_add
+from ..vector.jit import copy, fill, helper, log_add, view
 from . import kernels, masses
 from .statespace import blame, clear_table, find_or_add
 from .workspace import BELIEF_FULL, KEPT_WHOLE, NO_ROOM, TOO_MANY_STATES, UNDER_WAY, Belief, Workspace
@@ -65,16 +65,24 @@ def _drop_before_data(space: Workspace, belief: Belief) -> None:
         space.lost[lane] = log_add(space.lost[lane], space.sums[lane])
 
 
+@view
+def _reactions_of(space: Workspace, jump: int, way: int) -> np.ndarray:
+    first = space.first_member[space.first_way[jump] + way :]
+    return space.members[first[0] : first[1]]
+
+
 @helper
 def _set_factors(space: Workspace, belief: Belief, action: int) -> int:
     lanes, length, factors = space.lanes, space.expanded * space.lanes, space.factors[0]
-    space.ways = space.first_member[action + 1] - space.first_member[action] if action >= 0 else 1
+    space.ways = space.first_way[action + 1] - space.first_way[action] if action >= 0 else 1
     if action >= 0:
         for way in range(space.ways):
             factors, unsound = space.factors[way], space.unsound
-            rates = space.rates[space.members[space.first_member[action] + way]]
-            for i in range(length):
-                factors[i] = 0.0 if unsound[i] else rates[i]
+            fill(factors[:length], 0.0)
+            for reaction in _reactions_of(space, action, way):
+                rates = space.rates[reaction]
+                for i in range(length):
+                    factors[i] += 0.0 if unsound[i] else rates[i]
             masses.logarithms(space.masses, factors, factors, length)
     elif action == READ:
         kernels.densities(
@@ -113,7 +121,7 @@ def _land(space: Workspace, belief: Belief, action: int, settles: bool) -> int:
             for row in range(len(states)):
                 after[row, size] = states[row, state]
                 if action >= 0:
-                    after[row, size] += space.changes[space.members[space.first_member[action] + way], row]
+                    after[row, size] += space.changes[_reactions_of(space, action, way)[0], row]
             for row in space.resets[: space.resets.size * (action == RESET)]:
                 after[row, size] = 0.0
             if settles and kernels.settle(

@@ -20,11 +20,11 @@ from ..kernels.structure import Structure
 from ..model.expression import names_in
 from ..model.growth import pinning_columns, relevant_species
 from ..model.model import Model
+from ..model.readings import Reading
 from ..observations.schedule import READ, RESET, START
 from ..vector.arrays import Table
 from ..vector.jit import entry, log_add
 from ..vector.struct import Struct
-from .kernels import best_readings
 
 _NOISE = (
     1.0  # forgiven for each reading or jump, whose own chance adds 0.5 or 0.58 to the surprise on average
@@ -53,7 +53,7 @@ class Audit(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     proved: np.ndarray  # nothing was forgiven or guessed in `upper`
-    reached: np.ndarray  # the first stop at which no state was left, or 0 if that never happened
+    died_at: np.ndarray  # the first stop at which no state was left, or -1
     depths: np.ndarray  # at each stop, that would bring the two within the tolerance
 
 
@@ -71,10 +71,9 @@ class Auditor:
         # Up to a stop that pins the state, or the end of the series, dropped mass can gain on the rest.
         self.ends = _pinned(model, stops, taken) | np.roll(self.firsts, -1)
         self.stretches = np.flatnonzero(np.roll(self.ends, 1))
-        spreads = set().union(
-            *(names_in(part) for each in best_readings(structure) for part in each.arguments)
+        self.knows_best = not model.observed and not any(
+            _has_a_varying_spread(model, each) for each in model.readings.values()
         )
-        self.knows_best = not model.observed and not spreads & {*model.hidden, *model.variables}
         self.terms = float(copies @ np.diff(stops.first))  # that share the tolerance
 
     def audit(
@@ -82,10 +81,11 @@ class Auditor:
     ) -> Audit:
         """`in_a_hurry`, every surprise is forgiven once it is counted, so only the worst one tells."""
         lanes, lower = ledger.running.shape[1], self._totals(ledger.running, checks)
-        dies = np.isneginf(lower[:, -1]).any()
-        reached = np.argmax(np.isneginf(ledger.running), axis=0) if dies else np.zeros(lanes, int)
+        died_at, dies = np.full(lanes, -1), np.isneginf(lower[:, -1])
+        if dies.any():
+            died_at[dies] = np.argmax(np.isneginf(ledger.running[:, dies]), axis=0)
         if ledger.lost.max() == -np.inf:
-            return Audit(lower, lower, np.ones(lanes, bool), reached, np.zeros((lanes, 1)))
+            return Audit(lower, lower, np.ones(lanes, bool), died_at, np.zeros((lanes, 1)))
         before = np.where(self.firsts[:, None], 0.0, np.roll(ledger.running, 1, axis=0))
         with np.errstate(invalid="ignore"):
             gain = np.nan_to_num(ledger.running - before, nan=-np.inf, neginf=-np.inf)
@@ -97,7 +97,7 @@ class Auditor:
         _follow_losses(ledger, best, surprise, forgiven, self.ends, self.firsts, upper, growth)
         wanted = math.log(self.terms / tolerance) + growth + beyond_depth + _SPARE_DEPTH
         proved = (self.knows_best & ~forgiven.any(axis=0)) | (ledger.lost.max(axis=0) == -np.inf)
-        return Audit(lower, self._totals(upper, checks), proved, reached, wanted.T)
+        return Audit(lower, self._totals(upper, checks), proved, died_at, wanted.T)
 
     def _best(self, ledger: Ledger, gain: np.ndarray) -> np.ndarray:
         of_readings = np.nan_to_num(ledger.best, nan=0.0, neginf=-np.inf if self.knows_best else 0.0)
@@ -122,6 +122,13 @@ class Auditor:
         whole = np.cumsum(running[self.stops.first[1:] - 1] * self.copies[:, None], axis=0)
         earlier = np.vstack([np.zeros(running.shape[1]), whole])[series]
         return (earlier + running[checks] * self.copies[series, None]).T
+
+
+def _has_a_varying_spread(model: Model, reading: Reading) -> bool:
+    """Then the best density is taken with the spread of the likeliest state, which is a guess."""
+    state = {*model.hidden, *model.variables}
+    free = reading.free_argument(state)
+    return any(names_in(each) & state for position, each in enumerate(reading.arguments) if position != free)
 
 
 def _best_of_jumps(stops: Stops) -> np.ndarray:

@@ -16,9 +16,11 @@ from llvmlite import ir
 from ..vector import elementary
 from ..vector.arrays import Indices, Reals
 from ..vector.declaration import declare
-from ..vector.lanes import BIT, INTEGER, WIDTH, Kernel, Value, Variable
+from ..vector.lanes import BIT, INTEGER, WIDTH, Kernel, Value, Variable, register_width
 from ..vector.machine import Library
 from ..vector.struct import Struct
+
+_NARROWEST = 4  # lanes of a register. A sum over states must not depend on the processor's own width.
 
 
 @declare
@@ -113,7 +115,7 @@ class _MassEmitter:
     @contextmanager
     def each_block(self, kernel: Kernel, lane: Value) -> Iterator[tuple[Value, Value]]:
         """The place of each vector that starts at `lane`, and the first of its states."""
-        with kernel.loop(0, kernel.given.size, WIDTH if self.single else 1) as state:
+        with kernel.loop(0, kernel.given.size, kernel.width if self.single else 1) as state:
             yield state if self.single else state * self.lanes + lane, state
 
     def over_states(self, partial: Value, combine: Callable[[Value, Value], Value]) -> Value:
@@ -132,7 +134,7 @@ class _MassEmitter:
         kernel.finish()
 
     def add_up(self) -> None:
-        kernel = Kernel(self.module, add_up)
+        kernel = Kernel(self.module, add_up, width=_NARROWEST if self.single else register_width())
         given = kernel.given
 
         def logs_at(place: Value, state: Value) -> Value:

@@ -23,7 +23,7 @@ def odd_rows_exactly(
 
     def predict(series: int, stop: int) -> Prediction | None:
         control = _settled(model, [schedules[series].just_before(stop)], values, _DEPTH)
-        if control.lower[0, -1] == -np.inf:
+        if control.lower[0, -1] == -np.inf or not control.cases[0].solved:
             return None
         problem = control.batch.problem
         solver = Solver(problem, problem.memory(0, 1), values[:, None], control.fineness(0), range(1))

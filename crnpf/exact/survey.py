@@ -30,7 +30,7 @@ class Survey:
         resolved = np.searchsorted(self.checks, self._resolved_at())
         while self._refine_axes(resolved):
             self.control = self._settle(self.control)
-        counts = self.control.matters() & (self.control.outcome == Outcome.RIGHT)[:, None]
+        counts = self.control.matters() & self.control.having(Outcome.RIGHT)[:, None]
         self.log_posterior = np.where(counts, self.control.lower + self.log_prior[:, None], -np.inf)
         self.log_evidence = np.logaddexp.reduce(self.log_posterior, axis=0)
 
@@ -53,10 +53,9 @@ class Survey:
         if earlier:
             control.take_over(earlier)
         control.run()
-        if (control.outcome == Outcome.TOO_LARGE).any():
-            raise control.too_large(int(np.argmax(control.outcome == Outcome.TOO_LARGE)))
-        unexplained = (control.outcome == Outcome.UNEXPLAINED).any()
-        if unexplained or np.isneginf(control.lower[:, -1]).all():
+        if (too_large := control.having(Outcome.TOO_LARGE)).any():
+            raise control.too_large(int(np.argmax(too_large)))
+        if control.having(Outcome.UNEXPLAINED).any() or np.isneginf(control.lower[:, -1]).all():
             raise self._collapse(control)
         return control
 
@@ -77,8 +76,9 @@ class Survey:
 
     def _collapse(self, control: Control) -> FilterCollapse:
         """At the stop where the node that got furthest lost its last state."""
-        unexplained = control.outcome == Outcome.UNEXPLAINED
-        reached = np.where(unexplained | ~unexplained.any(), control.reached, -1)
+        unexplained = control.having(Outcome.UNEXPLAINED)
+        reached = np.array([case.solved.died_at if case.solved else -1 for case in control.cases])
+        reached[~unexplained & unexplained.any()] = -1
         node, first = int(np.argmax(reached)), self.problem.stops.first
         series = int(np.searchsorted(first, reached[node], side="right")) - 1
         schedule, stop = self.problem.schedules[series], reached[node] - first[series]

@@ -51,17 +51,19 @@ def propagate(space: Workspace, belief: Belief) -> bool:
 @helper
 def _sum_series(space: Workspace, belief: Belief) -> None:
     kernels, result, term = space.masses, space.result, space.terms_memory[0]
-    length = padded_length(space)
+    length = space.size * space.lanes
+    padded = (length + WIDTH - 1) // WIDTH * WIDTH
     log_share = np.log(belief.precision) if space.whole else -belief.depth
     if space.in_logs:
         blocks = (space.size + WIDTH - 1) // WIDTH if space.lanes == 1 else space.size
         masses.logarithms(kernels, space.chances, space.chances, space.offsets[blocks] * space.lanes)
-        masses.logarithms(kernels, space.stay, space.stay, length)
+        masses.logarithms(kernels, space.stay, space.stay, padded)
         series, share = kernels.series_in_logs, log_share - np.log(space.size)  # it pools by the largest
     else:
         masses.exponentials(kernels, result, result, length)
+        fill(result[length:padded], 0.0)
         series, share = kernels.series, belief.precision if space.whole else np.exp(log_share)
-    copy(term, result[:length])
+    copy(term, result[:padded])
     space.terms = masses.series(
         series,
         offsets=space.offsets,
@@ -78,11 +80,6 @@ def _sum_series(space: Workspace, belief: Belief) -> None:
     )
     if not space.in_logs:
         masses.logarithms(kernels, result, result, length)
-
-
-@helper
-def padded_length(space: Workspace) -> int:
-    return (space.size * space.lanes + WIDTH - 1) // WIDTH * WIDTH
 
 
 @helper

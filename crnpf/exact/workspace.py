@@ -74,8 +74,9 @@ class Workspace(Struct):
     changes: Table  # (reaction, row of a state)
     hidden: Integers  # the reactions that change no observed count; each is a link between states
     observable: Integers
-    members: Integers  # the reactions of each group of jumps,
-    first_member: Integers  # and where they begin
+    members: Integers  # the reactions of each way: they make the same jump, and the same hidden change
+    first_member: Integers  # of each way
+    first_way: Integers  # of each jump
     resets: Integers  # rows
     fences: Table  # (fence, row): sums that must not pass
     fence_limits: Table  # (row of readings, fence)
@@ -133,9 +134,10 @@ def new_workspace(
     model: Model, network: ExactNetwork, stops: Stops, lanes: int, signals: np.ndarray
 ) -> Workspace:
     _check_events(model)
-    groups = list(network.structure.jump_groups.values())
     changes = np.zeros((len(model.reactions), len(model.hidden) + len(model.variables)))
     changes[:, : len(model.hidden)] = model.stoichiometry(model.hidden)
+    jumps = [_ways(group, changes) for group in network.structure.jump_groups.values()]
+    ways = [way for jump in jumps for way in jump]
     per_lane = (
         *("fastest", "events", "shift", "total", "escaped", "lost", "kept_mass"),
         *("entropy_before", "entropy_after", "sums", "unwanted"),
@@ -150,14 +152,22 @@ def new_workspace(
         changes=changes,
         hidden=np.flatnonzero(~model.stoichiometry(model.observed).any(axis=1)),
         observable=np.flatnonzero(model.stoichiometry(model.observed).any(axis=1)),
-        members=np.array([index for group in groups for index in group], np.int64),
-        first_member=np.cumsum([0, *map(len, groups)]),
+        members=np.array([index for way in ways for index in way], np.int64),
+        first_member=np.cumsum([0, *map(len, ways)]),
+        first_way=np.cumsum([0, *map(len, jumps)]),
         resets=np.array([model.hidden.index(name) for name in model.resets], np.int64),
         culprit=np.zeros(changes.shape[1] + 1),
         **dict(zip(per_lane, np.zeros((len(per_lane), padded(lanes))), strict=True)),
     )
     allocate(space, 256 if lanes == 1 else 32)
     return space
+
+
+def _ways(reactions: list[int], changes: np.ndarray) -> list[list[int]]:
+    ways: dict[bytes, list[int]] = {}
+    for reaction in reactions:
+        ways.setdefault(changes[reaction].tobytes(), []).append(reaction)
+    return list(ways.values())
 
 
 def can_allocate(space: Workspace, room: int) -> bool:
@@ -168,7 +178,7 @@ def can_allocate(space: Workspace, room: int) -> bool:
 
 def allocate(space: Workspace, room: int) -> None:
     (reactions, rows), links, lanes = space.changes.shape, space.hidden.size, space.lanes
-    ways, width = np.diff(space.first_member).max(initial=1), room + 2 * WIDTH
+    ways, width = np.diff(space.first_way).max(initial=1), room + 2 * WIDTH
     space.room = room
     space.states, space.after = np.zeros((2, rows, width))
     space.table = np.empty(2 * room, np.int32)

@@ -22,6 +22,8 @@ from ..particle.options import Options
 from ..particle.predictions import odd_rows_by_particles
 
 _MOSTLY_CUT = 0.5  # of the particles: what is left then gives no estimate
+# A run has collapsed if its effective sample size falls below this share of the particles, kept within these.
+_COLLAPSED_SHARE, _COLLAPSED_SIZES = 0.005, (1.01, 5.0)
 _EXAMPLES = 8  # the heaviest values of a call, from which the next call takes its first depths
 
 
@@ -54,7 +56,7 @@ class ParticleEstimator:
         self.cuts_early = False  # as soon as a particle is far above the readings, though it might come back
         self.stops = sum(each.time.size for each in schedules)
         self.seconds_per_event = 2e-9 + 3e-10 * len(model.reactions)
-        self.lowest_ess = np.zeros(0)  # of each run of the last call
+        self.collapsed = np.zeros(0, bool)  # for each run of the last call: one row or jump was out of reach
         self._batch: Batch | None = None
 
     def __call__(self, values: np.ndarray, rng: np.random.Generator) -> Estimates:
@@ -62,10 +64,12 @@ class ParticleEstimator:
         chunks = list(
             self.batch.chunks(len(values), _by_name(self.model, values), rng, None, self.allowance, patience)
         )
-        logs, events, cut, self.lowest_ess = (
+        logs, events, cut, lowest_ess, missed = (
             np.concatenate([getattr(each, name) for each in chunks])
-            for name in ("log_likelihood", "events", "cut", "lowest_ess")
+            for name in ("log_likelihood", "events", "cut", "lowest_ess", "missed")
         )
+        least = np.clip(_COLLAPSED_SHARE * self.particles, *_COLLAPSED_SIZES)
+        self.collapsed = (lowest_ess < least) | (missed > 0)
         given_up = (cut > _MOSTLY_CUT) | ((cut > 0) & np.isneginf(logs))
         seconds = events * self.seconds_per_event + self.stops * (4e-7 + 1e-8 * self.particles)
         return Estimates(np.where(given_up, np.nan, logs), seconds, cut)
@@ -108,12 +112,13 @@ class ExactEstimator:
     def __call__(self, values: np.ndarray, log_weights: np.ndarray) -> Estimates:
         """As terms of a sum with these weights. One that is surely negligible may come out too low."""
         control = self.settle(values, log_weights)
-        right = np.flatnonzero(control.outcome == Outcome.RIGHT)
+        right = np.flatnonzero(control.having(Outcome.RIGHT))
         heaviest = right[np.argsort(control.lower[right, 0] + log_weights[right], kind="stable")[-_EXAMPLES:]]
         if heaviest.size:
-            self.start = control.best_start[heaviest].max(axis=0)
-        known = np.isin(control.outcome, (Outcome.RIGHT, Outcome.NEGLIGIBLE))
-        return Estimates(np.where(known, control.lower[:, 0], np.nan), control.seconds, np.zeros(len(values)))
+            self.start = np.max([control.best_start(each) for each in heaviest], axis=0)
+        known = control.having(Outcome.RIGHT, Outcome.NEGLIGIBLE)
+        seconds = np.array([case.seconds for case in control.cases])
+        return Estimates(np.where(known, control.lower[:, 0], np.nan), seconds, np.zeros(len(values)))
 
     def is_quick(self, values: np.ndarray, seconds: float) -> bool:
         """Whether a first solve of most of `values` takes less than `seconds` each."""
@@ -124,7 +129,7 @@ class ExactEstimator:
             control.solve(np.arange(len(values)))
         except TooLarge:
             return False
-        return bool(np.mean(control.refusal > 0) < 0.5)
+        return bool(np.mean([case.refusal > 0 for case in control.cases]) < 0.5)
 
     def odd_rows(self, values: np.ndarray, rng: np.random.Generator) -> list[str]:
         return odd_rows_exactly(self.model, self.schedules, values)

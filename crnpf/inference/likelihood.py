@@ -25,8 +25,6 @@ _ALLOWANCE = 40  # events of a self-amplifying network, over those at its stated
 _LEAST_ALLOWANCE = 2e5  # but no fewer than this,
 _LEAST_IF_TIMED = 2e6  # or this, where an event or the clock may end the growth
 _PILOT_ALLOWANCE = 1e7
-# A run has collapsed if its effective sample size falls below this share of the particles, kept within these.
-_COLLAPSED_SHARE, _COLLAPSED_SIZES = 0.005, (1.01, 5.0)
 
 
 def likelihood(
@@ -108,15 +106,15 @@ class Likelihood:
 
     def _exactly(self, estimator: ExactEstimator, table: np.ndarray) -> np.ndarray:
         control = estimator.settle(table)
-        for value in np.flatnonzero(control.outcome == Outcome.TOO_LARGE).tolist():
-            raise control.too_large(value, self._at(table[value]))
-        unexplained = np.flatnonzero(control.outcome == Outcome.UNEXPLAINED)
-        if unexplained.size:
+        if (too_large := control.having(Outcome.TOO_LARGE)).any():
+            first = int(np.argmax(too_large))
+            raise control.too_large(first, self._at(table[first]))
+        if control.having(Outcome.UNEXPLAINED).any():
             _warn(
                 "no state within the exact solver's reach explains the data at some values, which were given "
                 "up and got NaN; they may be impossible, and `crnpf filter --method exact` names the row"
             )
-        return np.where(control.outcome == Outcome.RIGHT, control.lower[:, 0], np.nan)
+        return np.where(control.having(Outcome.RIGHT), control.lower[:, 0], np.nan)
 
     def _at(self, values: np.ndarray) -> str:
         pairs = ", ".join(f"{name}={value:g}" for name, value in zip(self.parameters, values, strict=True))
@@ -134,11 +132,10 @@ class Likelihood:
             )
         if np.isneginf(logs).any():
             _warn("every particle died at some values; their -inf is no proof that they are impossible")
-        least = np.clip(_COLLAPSED_SHARE * estimator.particles, *_COLLAPSED_SIZES)
-        if (np.isfinite(logs) & (estimator.lowest_ess < least)).any() and estimator.particles > 1:
+        if (np.isfinite(logs) & estimator.collapsed).any():
             _warn(
-                "at some values one row or jump left almost no particle, so their estimates are most "
-                "likely far too low; use more particles or the exact method"
+                "at some values almost no particle came near one of the rows or jumps, so their estimates "
+                "are most likely far too low; use more particles or the exact method"
             )
         return logs
 

@@ -172,7 +172,9 @@ class Sampler:
                 power = pool.highest_power(fewest)
                 if not settled:
                     target.tune(self._typical([(pool, power)], 48), 1.0)
-                    if len(batches) < 2 and target.choose_method(self._typical([(pool, power)], 16)):
+                    if len(batches) < 2 and target.choose_method(
+                        self._typical([(pool, power)], 16), at_posterior=True
+                    ):
                         target.tune(self._typical([(pool, power)], 48), 1.0)
                 proposal = (
                     fit_mixture(pool.points, pool.log_weights(power), 0.95, self.rng)

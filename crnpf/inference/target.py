@@ -12,6 +12,7 @@ from .estimators import Estimates, ExactEstimator, ParticleEstimator
 FEWEST_PARTICLES = 32
 _VARIANCE = 0.9  # of the log-likelihood; effective draws per particle peak at 1
 _ALWAYS_EXACT = 2e-3  # seconds for one value
+_GENEROUS = 30  # times the particles' cost, that the exact solver may take where they fail
 _HEADROOM = 8  # a particle may have this many times the events that are usual where the sampler is
 _CHUNK = 1024
 
@@ -85,7 +86,7 @@ class Target:
         self.evaluations += estimates.seconds.size
         return estimates
 
-    def choose_method(self, values: np.ndarray, generosity: float = 1.0) -> bool:
+    def choose_method(self, values: np.ndarray, generosity: float = 1.0, at_posterior: bool = False) -> bool:
         """Between 16 `values` by the exact solver, and the particles that would do as well.
 
         True if that is a change.
@@ -96,6 +97,8 @@ class Target:
         per_particle = (
             float(np.median(self._counted(particle(values[:8], self.rng)).seconds)) / particle.particles
         )
+        if at_posterior and particle.collapsed.mean() > 0.5:  # more particles would hardly help
+            generosity = _GENEROUS
         needed = (
             particle.particles
             if self.estimator is particle and self.variance
@@ -108,7 +111,7 @@ class Target:
 
     def try_harder(self, values: np.ndarray) -> None:
         """After a round in which almost no value explained the data at all."""
-        self.choose_method(values, generosity=30)
+        self.choose_method(values, generosity=_GENEROUS)
         if self.estimator is self.particle:
             self._resize(2.0)
 

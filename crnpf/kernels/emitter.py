@@ -8,30 +8,13 @@ from collections.abc import Callable, Mapping, Sequence
 
 from llvmlite import ir
 
-from ..model.bounds import UNTIL
 from ..model.events import LONGEST_CHAIN
-from ..model.expression import CLOCK, Expression, Name, Number, call, substitute
-from ..model.readings import Reading
+from ..model.expression import Expression, Name, Number, call, substitute
 from ..vector.lanes import BIT, Kernel, Rows, Value, Variable
 from . import calls
-from .structure import Structure, value_of
+from .densities import best_row_density, row_density
+from .structure import Structure
 from .terms import Terms
-
-
-def at_stop(expression: Expression) -> Expression:
-    """At a stop, all particles share the clock."""
-    return substitute(expression, {CLOCK: Name(UNTIL)})
-
-
-def _log_density(terms: Terms, reading: Reading, column: int) -> Value:
-    """A formula repeats its parts many times, so those that vary between lanes enter it as mere names."""
-    parts = {name: at_stop(part) for name, part in reading.parts.items()}
-    computed = {}
-    for name, part in parts.items():
-        if not terms.is_shared(part):
-            computed[f"@part {name}"] = terms(part)
-            parts[name] = Name(f"@part {name}")
-    return terms.anew(**computed)(reading.log_density(Name(value_of(column)), parts))
 
 
 class Emitter:
@@ -55,10 +38,13 @@ class Emitter:
                 kernel.given.constants[slot] = terms(term)
         kernel.finish(kernel.integer(len(self.shared)))
 
-    def log_density(self, terms: Terms, readings: Sequence[Reading]) -> Value:
-        """Of the row of values among the inputs."""
-        densities = [_log_density(terms, reading, column) for column, reading in enumerate(readings)]
-        return functools.reduce(operator.add, densities)
+    def log_density(self, terms: Terms) -> Value:
+        """Of the row of readings among the inputs."""
+        return row_density(terms, self.structure.readings)
+
+    def best_log_density(self, terms: Terms) -> Value:
+        """As if the state suited the row as well as any can. Only a spread is still the given state's."""
+        return best_row_density(terms, self.structure)
 
     def fire_events(self, terms: Terms, state: Rows, active: Value, jump: Sequence[int] = ()) -> Value:
         """Fire the events whose conditions have turned true, then any that those set off.

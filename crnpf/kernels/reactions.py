@@ -11,7 +11,8 @@ from ..model.expression import Name, call
 from ..model.reaction import Reaction
 from ..vector.lanes import WIDTH, Kernel, Rows, Value, Variable
 from . import calls
-from .emitter import Emitter, at_stop
+from .densities import at_stop
+from .emitter import Emitter
 from .structure import CROWD, FIRED, Structure, ceiling_of
 from .terms import Terms
 

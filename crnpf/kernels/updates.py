@@ -5,9 +5,13 @@ from collections.abc import Sequence
 
 from ..model.reaction import Reaction
 from ..vector.elementary import FastStream, Stream, log_of_normal, uniform_of
-from ..vector.lanes import INTEGER, Kernel, Value, register_width
+from ..vector.lanes import INTEGER, Kernel, Value, Variable, register_width
 from . import calls
 from .reactions import BLOCK, NetworkEmitter, pick, whole_vectors
+
+# By how much, and 1 more for each column, a particle's log density may fall short of the best state's.
+# For one normal reading that is five deviations, which noise alone gives to three rows in ten million.
+_NEAR = 12.0
 
 
 def emit_jump(emitter: NetworkEmitter, name: str, reactions: Sequence[Reaction], optimal: bool) -> None:
@@ -62,12 +66,17 @@ def _jump_factor(
 
 
 def emit_read(emitter: NetworkEmitter) -> None:
+    """It returns 1 if no particle came near the row."""
     kernel = Kernel(emitter.module, calls.update, "read", register_width())
+    nearest = Variable(kernel.constant(-math.inf))
     with emitter.each_vector(kernel) as (i, _, terms):
         weight = kernel.given.log_weight[i]
-        density = emitter.log_density(terms, emitter.structure.readings)
-        kernel.given.log_weight[i] = kernel.where(weight > -math.inf, weight + density, weight)
-    kernel.finish()
+        density = kernel.where(weight > -math.inf, emitter.log_density(terms), -math.inf)
+        kernel.given.log_weight[i] = weight + density
+        nearest.value = kernel.maximum(density, nearest.value)
+    best = emitter.best_log_density(emitter.terms(kernel, kernel.given.state)).lane(0)
+    allowed = _NEAR + len(emitter.structure.readings)
+    kernel.finish((nearest.value.reduce(kernel.maximum) < best - allowed).to(INTEGER))
 
 
 def emit_zero(emitter: NetworkEmitter, name: str, species: Sequence[str]) -> None:

@@ -55,17 +55,18 @@ class Reading:
     def is_continuous(self) -> bool:
         return self.family not in (EXACT, *_OF_COUNTS)
 
-    def at_best(self, value: Expression, state: set[str]) -> "Reading":
-        """With the first argument that depends on the `state` set so as to suit `value` best.
+    def free_argument(self, state: Collection[str]) -> int | None:
+        """The first that depends on the `state`, of those for which the law knows a likeliest value."""
+        for position, (name, argument) in enumerate(zip(self.law.arguments, self.arguments, strict=True)):
+            if name in self.law.likeliest and names_in(argument) & {*state}:
+                return position
+        return None
 
-        If no other does, no state at all gives the value a higher density.
-        """
-        arguments = dict(zip(self.law.arguments, self.arguments, strict=True))
-        for name, likeliest in self.law.likeliest.items():
-            if names_in(arguments[name]) & state:
-                arguments[name] = self._formula(likeliest, y=value)
-                break
-        return Reading(self.family, tuple(arguments.values()))
+    def at_best(self, value: Expression, free: int, least: Expression, most: Expression) -> "Reading":
+        """With the `free` argument set so as to suit `value` best, within its range."""
+        likeliest = self.law.likeliest[self.law.arguments[free]]
+        best = self._formula(f"min(max({likeliest}, least), most)", y=value, least=least, most=most)
+        return Reading(self.family, (*self.arguments[:free], best, *self.arguments[free + 1 :]))
 
     @property
     def can_miss(self) -> bool:

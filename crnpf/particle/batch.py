@@ -50,6 +50,7 @@ class Tasks(Struct):
         Reals  # the share of the particles that were culled, summed over the stops; 1 if the run was given up
     )
     lowest_ess: Reals
+    missed: Integers  # whether there was a row that no particle came near
     paths: Tables  # (report time, row, task)
 
 
@@ -61,7 +62,7 @@ def _work(run: Run, tasks: Tasks) -> None:
         if task >= count:
             return
         streams = tasks.streams[task * (run.particles.streams.size + 1) :]
-        run.stream[0], run.lowest_ess = streams[0], run.particles.size
+        run.stream[0], run.lowest_ess, run.first_missed = streams[0], run.particles.size, 0
         memory.events, memory.culled, total = 0.0, 0, 0.0
         copy(run.particles.streams, streams[1 : run.particles.streams.size + 1])
         copy(memory.constants[tasks.first_varied :], tasks.values[task])
@@ -76,6 +77,7 @@ def _work(run: Run, tasks: Tasks) -> None:
         tasks.log_likelihood[task], tasks.events[task] = total, memory.events
         tasks.cut[task] = 1.0 if status == TOO_MANY_EVENTS else memory.culled / run.particles.size
         tasks.lowest_ess[task] = run.lowest_ess if status == RUNNING else 0.0
+        tasks.missed[task] = run.first_missed > 0
         if status == RUNNING and len(tasks.paths):
             trace_back(run, _pick(run, tasks.picks[task]), 0, tasks.paths, task)
         if status not in (RUNNING, CANCELLED, BAD_STATE):
@@ -238,5 +240,6 @@ class Batch:
             events=np.empty(count),
             cut=np.empty(count),
             lowest_ess=np.empty(count),
+            missed=np.empty(count, np.int64),
             paths=np.zeros((self.history, len(rows) + 1, count)),
         )

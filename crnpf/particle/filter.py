@@ -115,6 +115,11 @@ def _doubts(population: Population, last: Laws, options: Options) -> Iterator[st
             f"the effective sample size fell to {lowest:.1f} of {options.particles:,} particles; "
             f"{_remedy(options)}"
         )
+    elif stop := population.run.first_missed:
+        yield (
+            f"no particle came near the readings of row {population.schedule.row_at(stop)}, so the states "
+            f"that explain them may be missing; {_remedy(options)}"
+        )
     if (left := last.extra.get("distinct_parameters", FEW)) < FEW:
         yield (
             f"only about {left:.0f} distinct parameter value(s) are left, as resampling thins them out; "

@@ -70,6 +70,7 @@ def new_runs(
         edges=np.full(width + WIDTH, size, np.int32),
         streams=np.zeros(tiles, np.int64),
         tiles=np.zeros((tiles, ALIVE + 1)),
+        misses=np.zeros(tiles, np.int64),
         extents=np.zeros((tiles, axes.rows.size, 2)),
         histograms=np.empty((shards, bins)),
         axes=axes.rows,

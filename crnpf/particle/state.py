@@ -48,6 +48,7 @@ class Particles(Struct):
     edges: Indices
     streams: Integers
     tiles: Table  # (tile, statistic of kernels.weights)
+    misses: Integers  # for each tile, whether none of it came near the last row of readings
     extents: Tables  # (tile, axis, least and greatest)
     histograms: Table  # (shard, bin)
     axes: Integers  # the rows that fix all the others, by conservation
@@ -147,6 +148,7 @@ class Run(Struct):
     ess_before: float
     reach: float  # events per particle between two checks in a quiet stretch
     lowest_ess: float
+    first_missed: int  # stop, whose readings no particle came near; or 0
     resamplings: int
     jumps_resampled: int
 

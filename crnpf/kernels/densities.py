@@ -1,0 +1,60 @@
+"""The log density of a row of readings: in a given state, and in the best of all states."""
+
+import functools
+import math
+import operator
+from collections.abc import Sequence
+
+from ..model import bounds
+from ..model.expression import CLOCK, Expression, Name, names_in, substitute
+from ..model.readings import Reading
+from ..vector.lanes import Value
+from .structure import Structure, value_of
+from .terms import Terms
+
+_LARGEST_COUNT = 2.0**53  # that a number can hold
+
+
+def at_stop(expression: Expression) -> Expression:
+    """At a stop, all particles share the clock."""
+    return substitute(expression, {CLOCK: Name(bounds.UNTIL)})
+
+
+def row_density(terms: Terms, readings: Sequence[Reading]) -> Value:
+    densities = [_density(terms, reading, column) for column, reading in enumerate(readings)]
+    return functools.reduce(operator.add, densities)
+
+
+def _density(terms: Terms, reading: Reading, column: int) -> Value:
+    """A formula repeats its parts many times, so those that vary between lanes enter it as mere names."""
+    parts = {name: at_stop(part) for name, part in reading.parts.items()}
+    computed = {}
+    for name, part in parts.items():
+        if not terms.is_shared(part):
+            computed[f"@part {name}"] = terms(part)
+            parts[name] = Name(f"@part {name}")
+    return terms.anew(**computed)(reading.log_density(Name(value_of(column)), parts))
+
+
+def best_row_density(terms: Terms, structure: Structure) -> Value:
+    readings, ends = list(structure.readings), {}
+    for column, reading in enumerate(structure.readings):
+        free = reading.free_argument((*structure.hidden, *structure.variables))
+        if free is not None:
+            least, most = f"@least {column}", f"@most {column}"
+            ends[least], ends[most] = _range_over_states(terms, structure, reading.arguments[free])
+            readings[column] = reading.at_best(Name(value_of(column)), free, Name(least), Name(most))
+    return row_density(terms.anew(**ends), readings)
+
+
+def _range_over_states(terms: Terms, structure: Structure, term: Expression) -> tuple[Value, Value]:
+    """By the interval arithmetic of a clock's window, with every hidden count in place of the clock."""
+    kernel = terms.kernel
+    if names_in(term) & {*structure.variables}:
+        return kernel.constant(-math.inf), kernel.constant(math.inf)
+    term = substitute(term, {CLOCK: Name("@now"), **dict.fromkeys(structure.hidden, Name(bounds.WINDOW))})
+    zero, largest = kernel.constant(0.0), kernel.constant(_LARGEST_COUNT)
+    window = {bounds.WINDOW: zero, bounds.FROM: zero, bounds.UNTIL: largest}
+    over_counts = terms.anew(**window, **{"@now": terms(Name(bounds.UNTIL))})
+    least, most = (over_counts(bounds.bound(side, term)) for side in bounds.SIDES)
+    return kernel.maximum(least, -math.inf), kernel.minimum(most, math.inf)  # no bound where they are NaN

@@ -1,0 +1,1 @@
+"""A seeded differential test of every route against a plain solver."""

@@ -1,0 +1,53 @@
+"""The long run: `make differential ARGS="FIRST COUNT"`. It prints what goes wrong, and then a tally."""
+
+import argparse
+import os
+import time
+import traceback
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+
+from differential.routes import Verdict, compare
+
+_POSTERIOR_EVERY = 4  # problems: the quadrature that checks one costs most of the time
+_SLOW = 30  # seconds
+
+
+def _timed(seed):
+    start = time.perf_counter()
+    try:
+        verdict = compare(seed, posterior=seed % _POSTERIOR_EVERY == 0)
+    except Exception:
+        verdict = Verdict(seed, [], wrong=[traceback.format_exc()])
+    return verdict, time.perf_counter() - start
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("first", type=int, nargs="?", default=0)
+    parser.add_argument("count", type=int, nargs="?", default=1100)
+    parser.add_argument("--workers", type=int, default=os.cpu_count())
+    arguments, tally = parser.parse_args(), Counter()
+    seeds = range(arguments.first, arguments.first + arguments.count)
+    with ProcessPoolExecutor(arguments.workers) as pool:
+        for seed, (verdict, seconds) in zip(seeds, pool.map(_timed, seeds), strict=True):
+            if verdict is None:
+                tally["problems too large for the plain solver"] += 1
+                continue
+            tally.update(["problems", *(["problems with a fault"] if verdict.wrong else [])])
+            tally.update([*(f"checked: {each}" for each in verdict.checked)])
+            tally.update([*(f"said so: {each}" for each in verdict.excused)])
+            if verdict.wrong or seconds > _SLOW or seed % 100 == 0:
+                print(
+                    f"{seed} ({seconds:.0f} s) {', '.join(verdict.traits)}",
+                    *verdict.wrong,
+                    sep="\n    ",
+                    flush=True,
+                )
+    for name, count in sorted(tally.items()):
+        print(f"{count:6} {name}")
+    return bool(tally["problems with a fault"])
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

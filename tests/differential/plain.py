@@ -1,0 +1,145 @@
+"""A plain solver in logarithms, on a fixed box of counts. It shares no code with crnpf.
+
+Rates are linear in time between the stops, a + b t. With the largest total rates added to the diagonal, the
+Taylor series of the master equation has no negative term, so it can be summed in logarithms.
+"""
+
+import itertools
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import logsumexp
+
+
+@dataclass
+class Move:
+    """`rate(counts, k, time)` gives a and b, on a stretch that holds that time."""
+
+    change: dict
+    rate: object
+
+
+@dataclass
+class Description:
+    """Each function takes a dict of counts and the unknown parameter, as arrays that broadcast."""
+
+    hidden: list
+    moves: list  # those that change Y are observed
+    start: object  # the log probability of the counts
+    densities: dict  # by column: (value, counts, k) -> its log
+    resets: list = field(default_factory=list)
+    events: list = field(default_factory=list)  # (time, counts -> new counts)
+    kinks: list = field(default_factory=list)  # times at which a rate changes its form
+    wrap: object = None  # counts -> counts, after every move
+
+
+@dataclass
+class Series:
+    times: np.ndarray  # of the rows of readings
+    values: dict  # by column, with NaN for none
+    jumps: np.ndarray  # times at which Y rose by one
+
+
+def log(x):
+    with np.errstate(divide="ignore"):
+        return np.log(x)
+
+
+class Box:
+    """Masses are (value of k, state), with one more state for all that leaves the box."""
+
+    def __init__(self, model, sizes, k):
+        self.model, self.shape, self.k = model, [sizes[name] for name in model.hidden], np.asarray(k)[:, None]
+        self.counts = dict(
+            zip(model.hidden, np.indices(self.shape).reshape(len(self.shape), -1), strict=True)
+        )
+        self.size = int(np.prod(self.shape))
+
+    def full(self, values):
+        return np.broadcast_to(values, (len(self.k), self.size))
+
+    def places(self, counts):
+        counts = self.model.wrap(counts) if self.model.wrap else counts
+        rows = [np.broadcast_to(counts[name], self.size) for name in self.model.hidden]
+        inside = np.all(
+            [(row >= 0) & (row < most) for row, most in zip(rows, self.shape, strict=True)], axis=0
+        )
+        return np.where(inside, np.ravel_multi_index(rows, self.shape, mode="clip"), self.size)
+
+    def moved(self, move):
+        return self.places({name: count + move.change.get(name, 0) for name, count in self.counts.items()})
+
+    def sent(self, logs, places):
+        out = np.full((*logs.shape[:-1], self.size + 1), -np.inf)
+        if np.bincount(places)[: self.size].max(initial=0) > 1:
+            np.logaddexp.at(out, (..., places), logs)
+        else:
+            out[..., places] = logs
+        return out[..., :-1]
+
+    def rates(self, move, start, end):
+        """At the start, and their slope."""
+        a, b = move.rate(self.counts, self.k, (start + end) / 2)
+        return self.full(a + b * start), self.full(b)
+
+    def evolve(self, logs, start, end):
+        span, rates = end - start, [self.rates(move, start, end) for move in self.model.moves]
+        places = [None if "Y" in move.change else self.moved(move) for move in self.model.moves]
+        matrices, shift = [], 0.0
+        for order in (0, 1):
+            scaled = [each[order] * span ** (order + 1) for each in rates]
+            total = sum(scaled)
+            most = total.max(axis=1, keepdims=True)
+            flows = [
+                (log(each), to)
+                for each, to in zip(scaled, places, strict=True)
+                if to is not None and each.any()
+            ]
+            matrices.append((log(most - total), flows) if most.any() else None)
+            shift = shift + most / (order + 1)
+        terms, result, quiet = [logs], logs, 0
+        for order in itertools.count(1):
+            term = np.full_like(logs, -np.inf)
+            for matrix, earlier in zip(matrices, reversed(terms), strict=False):
+                if matrix:
+                    term = np.logaddexp(term, earlier + matrix[0])
+                    for flow, to in matrix[1]:
+                        term = np.logaddexp(term, self.sent(earlier + flow, to))
+            terms = [terms[-1], term - np.log(order)]
+            result = np.logaddexp(result, terms[-1])
+            quiet = quiet + 1 if (terms[-1] <= result - 32).all() else 0
+            if quiet == 2:
+                return result - shift
+
+
+def solve(model, series, sizes, k, past=None):
+    """For each k: the log-likelihood, and the mean of X at the last row and at the time `past`."""
+    box, end = Box(model, sizes, k), series.times[-1]
+    stops = [(time, 0, action) for time, action in model.events]
+    stops += [(time, 1, None) for time in series.jumps]
+    stops += [(time, 2, row) for row, time in enumerate(series.times)]
+    stops += [(past, 3, None)] * (past is not None)
+    stops += [(time, 4, None) for time in series.times[:-1]]
+    stops += [(time, 5, None) for time in model.kinks]
+    # A second layer, once there is one, carries the mass times X at the past time.
+    logs, now = np.array(box.full(model.start(box.counts, box.k)))[None], 0.0
+    for time, kind, what in sorted((stop for stop in stops if stop[0] <= end), key=lambda stop: stop[:2]):
+        logs, now = box.evolve(logs, now, time) if time > now else logs, time
+        if kind == 0:
+            logs = box.sent(logs, box.places(what(box.counts)))
+        elif kind == 1:
+            seen = [move for move in model.moves if "Y" in move.change]
+            ways = [box.sent(logs + log(box.rates(move, time, time)[0]), box.moved(move)) for move in seen]
+            logs = np.logaddexp.reduce(ways)
+        elif kind == 2:
+            for column, density in model.densities.items():
+                if not np.isnan(value := series.values[column][what]):
+                    logs = logs + density(value, box.counts, box.k)
+        elif kind == 3:
+            logs = np.concatenate([logs, logs + log(box.counts["X"])])
+        elif kind == 4 and model.resets:
+            logs = box.sent(logs, box.places(box.counts | dict.fromkeys(model.resets, 0)))
+    with np.errstate(all="ignore"):
+        total = logsumexp(logs[0], axis=1)
+        at_end = np.exp(logs[0] - total[:, None]) @ box.counts["X"]
+        return total, at_end, np.exp(logsumexp(logs[-1], axis=1) - total)

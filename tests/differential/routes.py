@@ -1,0 +1,190 @@
+"""Put one random problem to crnpf by every route, and compare with the plain solver."""
+
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import special, stats
+
+import crnpf
+from differential.plain import solve
+from differential.problems import HIGH, LOW, random_problem
+from support import FALSE_ALARM, Z
+
+VALUES = np.array([1.0, 0.5, 2.2])  # of k
+_CLOSE = 1e-6
+_CLOSE_WITH_A_CLOCK = 1e-4  # as the manual states it
+_RUNS, _PARTICLES = 12, 1000
+_UNSEEN = -np.log(FALSE_ALARM) / (_RUNS * _PARTICLES)  # a chance that may show in no particle of any run
+_MOST_STATES, _MOST_FOR_A_POSTERIOR = 12_000, 400  # of the plain solver's box
+
+
+class Unchecked(Exception):
+    """The plain solver cannot afford the answer."""
+
+
+@dataclass
+class Verdict:
+    seed: int
+    traits: list
+    wrong: list = field(default_factory=list)  # silent errors, and refusals by the exact solver
+    checked: list = field(default_factory=list)  # routes
+    excused: list = field(default_factory=list)  # routes that warned or refused, and were allowed to
+
+
+def reference(problem, k, past=None):
+    """(quantity, series, k), from a box that a larger one agrees with. Also that box."""
+    sizes, before = problem.sizes, None
+    while np.prod(list(sizes.values())) <= _MOST_STATES:
+        found = np.stack(
+            [solve(problem.description, each, sizes, k, past) for each in problem.series], axis=1
+        )
+        if before is not None and np.allclose(found, before, rtol=0, atol=_CLOSE / 30, equal_nan=True):
+            return found, sizes
+        before, sizes = (
+            found,
+            {name: size if name in problem.bounded else size * 3 // 2 for name, size in sizes.items()},
+        )
+    raise Unchecked
+
+
+def _attempt(function):
+    """Its result or its error, and its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            result = function()
+        except crnpf.RunError as error:
+            result = error
+    for each in caught:
+        if each.category is not crnpf.CrnpfWarning:
+            raise each.message
+    return result, [str(each.message) for each in caught]
+
+
+class Comparison:
+    def __init__(self, seed):
+        self.problem, self.seed = random_problem(seed), seed
+        self.verdict = Verdict(seed, self.problem.traits)
+        self.model = crnpf.load_model(self.problem.document)
+        self.known = self.model.replace(values={"k": 1.0})
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", crnpf.CrnpfWarning)
+            self.data = crnpf.read_observations(self.problem.table, self.model, t_start=0)
+        self.past = min(each.times[-1] for each in self.problem.series) * 0.55
+        (logs, self.means, self.past_means), self.sizes = reference(self.problem, VALUES, self.past)
+        self.logs, self.close = logs.sum(axis=0), _CLOSE_WITH_A_CLOCK if self.model.has_clock else _CLOSE
+
+    def expect(self, route, found, expected, reach):
+        self.verdict.checked.append(route)
+        if isinstance(found, Exception) or not np.isclose(found, expected, rtol=1e-11, atol=reach).all():
+            self.verdict.wrong.append(f"{route}: {found!r}, not {expected!r}")
+
+    def excuse(self, route):
+        self.verdict.excused.append(route)
+
+    def exact_filter(self):
+        options = {"times": [self.past], "smooth": True}
+        fit, _ = _attempt(lambda: crnpf.exact_filter(self.known, self.data, **options))
+        if isinstance(fit, Exception):
+            return self.expect(
+                "exact filter", -np.inf if isinstance(fit, crnpf.FilterCollapse) else fit, self.logs[0], 0
+            )
+        self.expect("exact filter", float(fit["log_likelihood"]), self.logs[0], self.close)
+        means = fit["mean"].sel(species="X").values.reshape(len(self.problem.series), -1)
+        at_end = [row[~np.isnan(row)][-1] for row in means]
+        expected = np.concatenate([self.past_means[:, 0], self.means[:, 0]])
+        self.expect("smoother", np.append(means[:, 0], at_end), expected, self.close * (1 + expected))
+
+    def exact_likelihood(self):
+        likelihood = crnpf.likelihood(self.model, self.data, method="exact")
+        many = np.append(VALUES, np.linspace(LOW, HIGH, 5))
+        for route, values in (("likelihood of one", VALUES[:1]), ("likelihood of many", many)):
+            logs, notes = _attempt(lambda values=values: likelihood({"k": values})[: VALUES.size])
+            expected = self.logs[: values.size]
+            if notes and not isinstance(logs, Exception) and np.isneginf(expected[np.isnan(logs)]).all():
+                self.excuse(route)  # it could not prove that the data are impossible
+                logs = np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf)
+            self.expect(route, logs, expected, self.close)
+
+    def expect_unbiased(self, route, logs):
+        if np.isneginf(self.logs[0]):
+            return self.expect(route, logs, -np.inf, 0)
+        ratios = np.exp(logs - self.logs[0])
+        error = ratios.std(ddof=1) / np.sqrt(ratios.size)
+        self.expect(
+            route, ratios.mean(), 1.0, stats.t.isf(FALSE_ALARM / 2, ratios.size - 1) * error + _UNSEEN
+        )
+
+    def particle_filter(self):
+        logs = []
+        for run in range(_RUNS):
+            options = {"particles": _PARTICLES, "seed": np.random.default_rng([self.seed, run]), "times": ()}
+            fit, notes = _attempt(
+                lambda options=options: crnpf.particle_filter(self.known, self.data, **options)
+            )
+            if notes or isinstance(fit, crnpf.FilterCollapse):
+                return self.excuse("particle filter")
+            logs.append(float(fit["log_likelihood"]))
+        self.expect_unbiased("particle filter", np.array(logs))
+
+    def particle_likelihood(self):
+        likelihood = crnpf.likelihood(self.model, self.data, method="particle", particles=_PARTICLES)
+        logs, notes = _attempt(lambda: likelihood({"k": np.ones(_RUNS)}, seed=self.seed))
+        return (
+            self.excuse("particle likelihood") if notes else self.expect_unbiased("particle likelihood", logs)
+        )
+
+    def posterior(self):
+        if np.prod(list(self.sizes.values())) > _MOST_FOR_A_POSTERIOR or np.isneginf(self.logs[0]):
+            return
+        coarse, fine = (self._by_quadrature(nodes) for nodes in (24, 36))
+        if np.abs(coarse - fine).max() > 1e-4:
+            return
+        evidence, mean, sd = fine
+        fit, _ = _attempt(lambda: crnpf.exact_filter(self.model, self.data, times=()))
+        if not isinstance(fit, Exception):
+            means = fit["parameter_mean"].values[..., 0].reshape(len(self.problem.series), -1)[-1]
+            fit = np.array([float(fit["log_likelihood"]), means[~np.isnan(means)][-1]])
+        self.expect("exact filter with a prior", fit, fine[:2], 1e-3)
+        for method in ("exact", "auto"):
+            tree, notes = _attempt(
+                lambda method=method: crnpf.infer(self.model, self.data, **self._sampling(method))
+            )
+            if isinstance(tree, Exception):
+                self.expect(f"infer {method}", tree, fine, 0)
+            elif tree.attrs["method"] == "particle" and any("pressed" not in each for each in notes):
+                self.excuse(f"infer {method}")
+            else:
+                found = [tree.attrs["log_evidence"], tree["summary"]["mean"].item()]
+                errors = np.array(
+                    [tree.attrs["log_evidence_error"], sd / np.sqrt(tree["summary"]["ess"].item())]
+                )
+                self.expect(f"infer {method}", found, [evidence, mean], Z * errors)
+
+    def _sampling(self, method):
+        return {"method": method, "ess": 200, "seed": self.seed, "threads": 1}
+
+    def _by_quadrature(self, nodes):
+        points, weights = legendre.leggauss(nodes)
+        k = LOW + (HIGH - LOW) * (points + 1) / 2
+        logs = sum(solve(self.problem.description, each, self.sizes, k)[0] for each in self.problem.series)
+        logs = logs + np.log(weights / 2)
+        mean = special.softmax(logs) @ k
+        return np.array([special.logsumexp(logs), mean, np.sqrt(special.softmax(logs) @ (k - mean) ** 2)])
+
+
+def compare(seed, posterior=True):
+    """A Verdict, or None if the plain solver cannot afford the problem."""
+    try:
+        comparison = Comparison(seed)
+    except Unchecked:
+        return None
+    comparison.exact_filter()
+    comparison.exact_likelihood()
+    comparison.particle_filter()
+    comparison.particle_likelihood()
+    if posterior:
+        comparison.posterior()
+    return comparison.verdict
