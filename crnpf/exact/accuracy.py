@@ -24,11 +24,13 @@ class Accuracy(NamedTuple):
     agreement: float  # with the coarser solve, whose error is by far the larger
     patience: float  # seconds for one solve, past which surprises no longer add up along the rows
     search: float  # seconds for one solve, past which no deeper state is sought for data that none explains
+    is_final: bool = True  # if not, it only says where to look: no proof is sought, and no second solve
 
 
-FOR_A_FILTER = Accuracy(tolerance=1e-9, agreement=1e-4, patience=1.0, search=3.0)
+FOR_A_FILTER = Accuracy(tolerance=1e-8, agreement=1e-4, patience=1.0, search=3.0)
 FOR_A_LIKELIHOOD = Accuracy(tolerance=1e-7, agreement=1e-4, patience=0.2, search=1.0)
 FOR_A_SAMPLER = Accuracy(tolerance=1e-2, agreement=1e-2, patience=0.01, search=0.1)
+FOR_A_SEARCH = Accuracy(tolerance=0.5, agreement=0.5, patience=0.01, search=0.1, is_final=False)
 
 
 class Effort(NamedTuple):
@@ -46,7 +48,7 @@ _LEAP = 60.0  # a depth grows by at most this, or doubles, since a shallow solve
 _LEAST_SEARCH = 100.0  # the depth to which unexplained data are followed, whatever that costs
 _DEEPEST, _MOST_HALVINGS = 1e7, 12  # these end a search that never gets dear
 _MORE_EFFORT = 8  # times the allowance that was too small
-_PRECISION = 1e-2  # of the tolerance: what all the series of a closed set may leave out together
+_PRECISION = 0.1  # of the tolerance: what all the series of a closed set may leave out together
 _ROUNDING = 1e-13  # of a large logarithm
 
 
@@ -90,11 +92,11 @@ class Control:
         self.batch, self.accuracy, self.log_weights, self.effort = batch, accuracy, log_weights, effort
         terms = batch.problem.auditor.terms
         precision = max(_PRECISION * accuracy.tolerance / terms, np.finfo(float).eps)
-        self.terms = Terms(checks, accuracy.tolerance, precision, accuracy.patience)
+        self.terms = Terms(checks, accuracy.tolerance, precision, accuracy.patience, accuracy.is_final)
         self.shallowest = math.log(_STATES_DROPPED * terms / accuracy.agreement)
         depths = np.maximum(start, np.full(batch.problem.stops.time.size, self.shallowest))
         seconds = effort.seconds * self._dearness(depths)
-        self.cases = [Case(Order(each, depths, 0, False, seconds), effort.seconds) for each in values]
+        self.cases = [Case(Order(each, depths, 0, seconds), effort.seconds) for each in values]
         # The bounds on the log-likelihood, as (value, check).
         self.lower = np.full((len(values), checks.size), -np.inf)
         self.upper = np.full((len(values), checks.size), np.inf)
@@ -151,6 +153,8 @@ class Control:
 
     def _is_right(self, case: Case, solved: Solved, bounded: bool, agreed: bool) -> bool:
         """The rule."""
+        if not self.accuracy.is_final:
+            return bounded
         if self.batch.problem.model.has_clock:
             coarser = case.solved
             return (
@@ -164,8 +168,8 @@ class Control:
     def _go_further(self, case: Case, solved: Solved, bounded: bool) -> None:
         depths, halvings, _ = solved.fineness
         # Halving the windows doubles the cost, so it waits until the depths are about right.
-        finer = halvings + int(bounded or case.solved is None)
-        deeper = np.maximum(_asked_for(solved), depths + (0.0 if solved.proved else _DEEPER))
+        finer = halvings + int(self.accuracy.is_final and (bounded or case.solved is None))
+        deeper = np.maximum(_asked_for(solved), depths + self._to_agree(solved))
         seconds = case.allowed * self._dearness(deeper)
         case.solved, case.order = solved, case.order._replace(depths=deeper, halvings=finer, seconds=seconds)
         in_vain = solved.died_at >= 0 and not solved.refusal and depths.max() > _LEAST_SEARCH
@@ -177,14 +181,20 @@ class Control:
             _give_up(case)
 
     def _after_refusal(self, case: Case, solved: Solved) -> None:
-        """It may have been for the sake of its companions, or for want of an allowance that can be raised."""
+        """It may have been for its companions' sake, for want of an allowance, or for too much ambition."""
+        order, coarser = case.order, case.solved
         if not solved.was_alone:
-            case.order = case.order._replace(alone=True)
+            case.order = order._replace(alone=True)
         elif solved.refusal == TOO_MUCH_WORK and case.allowed < self.effort.most_seconds:
             case.allowed *= _MORE_EFFORT
-            case.order = case.order._replace(seconds=case.order.seconds * _MORE_EFFORT)
+            case.order = order._replace(seconds=order.seconds * _MORE_EFFORT)
+        elif coarser and not order.modest and order.depths.max() > coarser.fineness.depths.max() + _DEEPER:
+            case.order = order._replace(depths=coarser.fineness.depths + _DEEPER, alone=True, modest=True)
         else:
             _give_up(case)
+
+    def _to_agree(self, solved: Solved) -> float:
+        return _DEEPER if self.accuracy.is_final and not solved.proved else 0.0
 
     def _dearness(self, depths: np.ndarray) -> float:
         """The states and the terms of a series both grow about as the depth does."""
@@ -201,7 +211,7 @@ class Control:
         """The depths from which a value like this one would be settled soonest."""
         solved = self.cases[value].solved
         assert solved
-        return _asked_for(solved) - (0.0 if solved.proved else _DEEPER)
+        return _asked_for(solved) - self._to_agree(solved)
 
     def too_large(self, value: int, where: str = "") -> TooLarge:
         case = self.cases[value]

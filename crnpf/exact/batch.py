@@ -13,6 +13,7 @@ from ..model.growth import bounded_species
 from ..observations.schedule import Progress
 from ..vector import team
 from ..vector.lanes import WIDTH
+from .ledger import Leniency
 from .solver import Fineness, Memory, Problem, Solver
 
 _FEW_STATES = 8  # up to this, a step is mostly bookkeeping, which more lanes share
@@ -26,8 +27,9 @@ class Order(NamedTuple):
     values: np.ndarray
     depths: np.ndarray
     halvings: int
-    alone: bool  # give it no companions
     seconds: float  # at most
+    alone: bool = False  # give it no companions
+    modest: bool = False  # audit it as leniently as the rule allows; only alone
 
 
 class Terms(NamedTuple):
@@ -37,6 +39,7 @@ class Terms(NamedTuple):
     tolerance: float
     precision: float
     patience: float  # seconds for one value, past which its audit is in a hurry
+    seeks_proof: bool
 
 
 class Solved(NamedTuple):
@@ -67,13 +70,14 @@ class ExactBatch:
 
     def solve(self, orders: Sequence[Order], terms: Terms) -> tuple[list[Solved], np.ndarray, np.ndarray]:
         """Also the lower and the upper bounds on the log-likelihood, as (value, check)."""
-        round_, everyone = _Round(orders, terms), np.arange(len(orders))
-        together = everyone[[not order.alone for order in orders]]
-        if not self.vectors or together.size < _FEWEST_FOR_LANES:
-            together = together[:0]
+        round_ = _Round(orders, terms)
+        alone = np.array([order.alone for order in orders])
+        if not self.vectors or np.count_nonzero(~alone) < _FEWEST_FOR_LANES:
+            alone[:] = True
+        together = np.flatnonzero(~alone)
         lanes = 4 * WIDTH if self.few_states and together.size > 2 * WIDTH else WIDTH
         self._run(round_, lanes, self._by_cost(orders, together) if together.size > lanes else together)
-        self._run(round_, 1, np.setdiff1d(everyone, together, assume_unique=True))
+        self._run(round_, 1, np.flatnonzero(alone))
         self.few_states = max(each.space.largest for each in self.problem.memories.values()) <= _FEW_STATES
         return [round_.results[position] for position in range(len(orders))], round_.lower, round_.upper
 
@@ -127,9 +131,9 @@ class ExactBatch:
         round_.latest_share = lambda: solver.work.stop / stops
         solver.proceed(stops)
         seconds, refusal = solver.operations * per_operation, solver.work.refusal
-        audit = problem.auditor.audit(
-            memory.ledger, depths, terms.checks, terms.tolerance, seconds > terms.patience
-        )
+        modest = orders[0].modest
+        leniency = Leniency(terms.seeks_proof and not modest, in_a_hurry=modest or seconds > terms.patience)
+        audit = problem.auditor.audit(memory.ledger, depths, terms.checks, terms.tolerance, leniency)
         round_.lower[chosen], round_.upper[chosen] = audit.lower[: chosen.size], audit.upper[: chosen.size]
         for position, *verdict in zip(
             chosen.tolist(), audit.proved, audit.died_at, audit.depths, strict=False

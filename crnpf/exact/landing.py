@@ -55,12 +55,12 @@ def _drop_before_data(space: Workspace, belief: Belief) -> None:
     """The set grows in leaps, so two depths may share it. This gives each depth states of its own."""
     lanes, total, depth = space.lanes, space.total, belief.depth
     for state in range(space.expanded):
-        result, dropped = space.result[state * lanes :], space.dropped[state * lanes :]
+        result, dropped = space.result[state * lanes :], space.scratch[state * lanes :]
         for lane in range(lanes):
             small = result[lane] < total[lane] - depth
             dropped[lane] = result[lane] if small else -np.inf
             result[lane] = -np.inf if small else result[lane]
-    masses.add_up(space.masses, space.dropped, space.expanded, space.sums, space.unwanted)
+    masses.add_up(space.masses, space.scratch, space.expanded, space.sums, space.unwanted)
     for lane in range(lanes):
         space.lost[lane] = log_add(space.lost[lane], space.sums[lane])
 
@@ -161,7 +161,7 @@ def prune(space: Workspace, belief: Belief, stop: int) -> int:
                 belief.heaviest = kept
             kept += 1
         else:
-            copy(space.dropped[dropped * lanes :], mass[:lanes])
+            copy(space.scratch[dropped * lanes :], mass[:lanes])
             dropped += 1
     _keep_accounts(space, belief, dropped)
     belief.size, belief.largest = kept, max(belief.largest, kept)
@@ -184,7 +184,7 @@ def _keep_accounts(space: Workspace, belief: Belief, dropped: int) -> None:
     events, shift, lost_now, kept_mass = space.events, space.shift, space.lost, space.kept_mass
     fill(space.sums, -np.inf)
     if dropped:
-        masses.add_up(space.masses, space.dropped, dropped, space.sums, space.unwanted)
+        masses.add_up(space.masses, space.scratch, dropped, space.sums, space.unwanted)
     lanes, span, pruned_now, loses = space.lanes, space.span, space.sums, False
     for lane in range(lanes):
         logs[lane] -= events[lane] + shift[lane] * span

@@ -38,13 +38,15 @@ class Ledger(Struct):
     """Logarithms, as (stop, lane). The likelihood starts afresh with each series."""
 
     running: Table  # the likelihood after the stop
+    first_loss: int  # the stop from which on the rest is filled in
     lost: Table  # on the way to it, in the likelihood's units
     best: Table  # density of its readings
     learned: Table  # by how much its action lowered the entropy of the state
 
 
 def new_ledger(stops: int, lanes: int) -> Ledger:
-    return Ledger(**{name: np.zeros((stops, lanes)) for name in Ledger.__annotations__})
+    running, lost, best, learned = np.zeros((4, stops, lanes))
+    return Ledger(running=running, lost=lost, best=best, learned=learned)
 
 
 class Audit(NamedTuple):
@@ -55,6 +57,11 @@ class Audit(NamedTuple):
     proved: np.ndarray  # nothing was forgiven or guessed in `upper`
     died_at: np.ndarray  # the first stop at which no state was left, or -1
     depths: np.ndarray  # at each stop, that would bring the two within the tolerance
+
+
+class Leniency(NamedTuple):
+    seeks_proof: bool  # forgive nothing, where that is affordable
+    in_a_hurry: bool  # elsewhere, forgive every surprise once it is counted, so that only the worst one tells
 
 
 class Auditor:
@@ -77,22 +84,23 @@ class Auditor:
         self.terms = float(copies @ np.diff(stops.first))  # that share the tolerance
 
     def audit(
-        self, ledger: Ledger, depths: np.ndarray, checks: np.ndarray, tolerance: float, in_a_hurry: bool
+        self, ledger: Ledger, depths: np.ndarray, checks: np.ndarray, tolerance: float, leniency: Leniency
     ) -> Audit:
-        """`in_a_hurry`, every surprise is forgiven once it is counted, so only the worst one tells."""
         lanes, lower = ledger.running.shape[1], self._totals(ledger.running, checks)
         died_at, dies = np.full(lanes, -1), np.isneginf(lower[:, -1])
         if dies.any():
             died_at[dies] = np.argmax(np.isneginf(ledger.running[:, dies]), axis=0)
-        if ledger.lost.max() == -np.inf:
+        if ledger.first_loss == len(ledger.running):
             return Audit(lower, lower, np.ones(lanes, bool), died_at, np.zeros((lanes, 1)))
+        early = slice(ledger.first_loss)
+        ledger.lost[early], ledger.best[early], ledger.learned[early] = -np.inf, -np.inf, 0.0
         before = np.where(self.firsts[:, None], 0.0, np.roll(ledger.running, 1, axis=0))
         with np.errstate(invalid="ignore"):
             gain = np.nan_to_num(ledger.running - before, nan=-np.inf, neginf=-np.inf)
             best = self._best(ledger, gain)
             surprise = np.where(gain > -np.inf, best - gain, np.inf)
             beyond_depth = np.fmax(ledger.lost - before + depths[:, None], 0.0)
-        forgiven = self._forgiven(ledger, surprise, in_a_hurry)
+        forgiven = self._forgiven(ledger, surprise, leniency)
         upper, growth = np.empty((2, *surprise.shape))
         _follow_losses(ledger, best, surprise, forgiven, self.ends, self.firsts, upper, growth)
         wanted = math.log(self.terms / tolerance) + growth + beyond_depth + _SPARE_DEPTH
@@ -104,14 +112,16 @@ class Auditor:
         best = np.where(self.reads[:, None], np.maximum(of_readings, gain), self.best_of_jumps[:, None])
         return np.where(best < np.inf, best, np.nan_to_num(gain, neginf=_BEST_AT_A_TIE))
 
-    def _forgiven(self, ledger: Ledger, surprise: np.ndarray, in_a_hurry: bool) -> np.ndarray:
+    def _forgiven(self, ledger: Ledger, surprise: np.ndarray, leniency: Leniency) -> np.ndarray:
         noise = self.noise[:, None]
         forgiven = np.where(noise > 0, noise + np.fmax(ledger.learned, 0.0), 0.0)
-        if in_a_hurry:
+        if leniency.in_a_hurry:
             forgiven = np.where(surprise < np.inf, np.maximum(forgiven, surprise), forgiven)
+        if not (self.knows_best and leniency.seeks_proof):
+            return forgiven
         # The largest is counted either way, so it adds nothing to the price of a proof.
         price = np.add.reduceat(forgiven, self.stretches) - np.maximum.reduceat(forgiven, self.stretches)
-        provable = self.knows_best & (price <= _PROVABLE)
+        provable = price <= _PROVABLE
         return np.where(
             np.repeat(provable, np.diff(self.stretches, append=noise.size), axis=0), 0.0, forgiven
         )

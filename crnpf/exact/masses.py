@@ -20,6 +20,7 @@ from ..vector.lanes import BIT, INTEGER, WIDTH, Kernel, Value, Variable, registe
 from ..vector.machine import Library
 from ..vector.struct import Struct
 
+_LOWEST = -1e308  # stands in for -inf where that would be taken from itself
 _NARROWEST = 4  # lanes of a register. A sum over states must not depend on the processor's own width.
 
 
@@ -41,6 +42,11 @@ def add_to(source: Reals, target: Reals, length: int) -> None:
 @declare
 def add_up(logs: Reals, size: int, sums: Reals, entropies: Reals) -> None:
     """For each lane, the log of the total mass of `size` states, and the entropy of their shares."""
+
+
+@declare
+def add_up_plain(plain: Reals, logs: Reals, size: int, sums: Reals, entropies: Reals) -> None:
+    """`add_up`, at a third of the cost, where the masses are at hand as plain numbers too."""
 
 
 @declare
@@ -69,6 +75,7 @@ class MassKernels(Struct):
     logarithms: int
     add_to: int
     add_up: int
+    add_up_plain: int
     series: int
     series_in_logs: int  # all its numbers are logarithms, but for `events`
 
@@ -85,7 +92,7 @@ class _Arithmetic(NamedTuple):
 def _log_of_sum(first: Value, second: Value) -> Value:
     kernel = first.kernel
     larger = kernel.maximum(first, second)
-    ratio = elementary.exp(kernel.minimum(first, second) - kernel.maximum(larger, -1e308))
+    ratio = elementary.exp(kernel.minimum(first, second) - kernel.maximum(larger, _LOWEST))
     return larger + elementary.log_of_normal(ratio + 1.0)
 
 
@@ -111,6 +118,7 @@ class _MassEmitter:
     def __init__(self, module: ir.Module, lanes: int) -> None:
         self.module, self.lanes = module, lanes
         self.single = lanes == 1
+        self.width_of_sums = _NARROWEST if self.single else register_width()
 
     @contextmanager
     def each_block(self, kernel: Kernel, lane: Value) -> Iterator[tuple[Value, Value]]:
@@ -134,29 +142,52 @@ class _MassEmitter:
         kernel.finish()
 
     def add_up(self) -> None:
-        kernel = Kernel(self.module, add_up, width=_NARROWEST if self.single else register_width())
-        given = kernel.given
-
-        def logs_at(place: Value, state: Value) -> Value:
-            real = kernel.lane_numbers() * int(self.single) + state < given.size
-            return kernel.where(real, given.logs[place], -math.inf)
-
+        kernel = Kernel(self.module, add_up, width=self.width_of_sums)
         with kernel.loop(0, kernel.integer(self.lanes)) as lane:
-            largest = Variable(kernel.constant(-1e308))
-            with self.each_block(kernel, lane) as at:
-                largest.value = kernel.maximum(logs_at(*at), largest.value)
+            largest = Variable(kernel.constant(_LOWEST))
+            with self.each_block(kernel, lane) as (place, state):
+                largest.value = kernel.maximum(
+                    self.real(kernel.given.logs[place], state, _LOWEST), largest.value
+                )
             peak = self.over_states(largest.value, kernel.maximum)
-            mass, weighted = Variable(kernel.constant(0.0)), Variable(kernel.constant(0.0))
-            with self.each_block(kernel, lane) as at:
-                below = kernel.maximum(logs_at(*at) - peak, -1e308)
-                relative = elementary.exp(below)
-                mass.value += relative
-                weighted.value = kernel.fma(relative, below, weighted.value)
-            total = self.over_states(mass.value, operator.add)
-            log_total = elementary.log(total)
-            given.sums[lane] = peak + log_total
-            given.entropies[lane] = log_total - self.over_states(weighted.value, operator.add) / total
+
+            def masses(place: Value) -> tuple[Value, Value]:
+                below = kernel.given.logs[place] - peak
+                return elementary.exp(below), below
+
+            self.sum_and_entropy(kernel, lane, masses, peak)
         kernel.finish()
+
+    def add_up_plain(self) -> None:
+        kernel = Kernel(self.module, add_up_plain, width=self.width_of_sums)
+        given = kernel.given
+        with kernel.loop(0, kernel.integer(self.lanes)) as lane:
+            self.sum_and_entropy(
+                kernel, lane, lambda at: (given.plain[at], given.logs[at]), kernel.constant(0.0)
+            )
+        kernel.finish()
+
+    def sum_and_entropy(
+        self, kernel: Kernel, lane: Value, masses: Callable[[Value], tuple[Value, Value]], log_unit: Value
+    ) -> None:
+        """`masses` gives those at a place, and their logarithms."""
+        total, weighted = Variable(kernel.constant(0.0)), Variable(kernel.constant(0.0))
+        with self.each_block(kernel, lane) as (place, state):
+            plain, logs = masses(place)
+            plain = self.real(plain, state, 0.0)
+            total.value += plain
+            weighted.value = kernel.fma(plain, kernel.where(plain > 0, logs, 0.0), weighted.value)
+        whole = self.over_states(total.value, operator.add)
+        log_whole = elementary.log(whole)
+        kernel.given.sums[lane] = log_unit + log_whole
+        kernel.given.entropies[lane] = log_whole - self.over_states(weighted.value, operator.add) / whole
+
+    def real(self, values: Value, state: Value, otherwise: float) -> Value:
+        """A vector of states may reach past the last."""
+        kernel = values.kernel
+        if not self.single:
+            return values
+        return kernel.where(kernel.lane_numbers() + state < kernel.given.size, values, otherwise)
 
     def series(self, name: str, numbers: _Arithmetic) -> None:
         kernel = Kernel(self.module, series, name)
@@ -222,6 +253,7 @@ def _emit(lanes: int, module: ir.Module) -> None:
     emitter.each_number(logarithms, elementary.log)
     emitter.add_to()
     emitter.add_up()
+    emitter.add_up_plain()
     emitter.series("series", _PLAIN)
     emitter.series("series_in_logs", _IN_LOGS)
 

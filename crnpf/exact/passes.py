@@ -122,19 +122,27 @@ def _move_trunk(space: Workspace, work: Pass, first: int) -> int:
 
 @helper
 def _write_ledger(space: Workspace, work: Pass) -> None:
-    belief, ledger, stop, lanes = work.belief, work.ledger, work.stop, space.lanes
+    belief, ledger, stop = work.belief, work.ledger, work.stop
     copy(ledger.running[stop], belief.log_likelihood)
-    copy(ledger.lost[stop], belief.lost)
-    if belief.lost[0] > -np.inf:
+    loses = False
+    for lost in belief.lost:
+        loses |= lost > -np.inf
+    if loses:
+        ledger.first_loss = min(ledger.first_loss, stop)
         work.lost_share += np.exp(belief.lost[0] - work.log_before)
     work.log_before = belief.log_likelihood[0]
+    if stop >= ledger.first_loss:
+        _write_losses(space, belief, ledger, stop)
+
+
+@helper
+def _write_losses(space: Workspace, belief: Belief, ledger: Ledger, stop: int) -> None:
+    copy(ledger.lost[stop], belief.lost)
     fill(belief.lost, -np.inf)
     learned, before, after = ledger.learned[stop], space.entropy_before, space.entropy_after
-    for lane in range(lanes):
+    for lane in range(space.lanes):
         learned[lane] = before[lane] - after[lane]
     if space.stops.action[stop] == READ:
-        state = belief.states[:, belief.heaviest :]
-        kernels.densities(
-            space.kernels.best_densities, state, belief.per_lane, 1, belief.constants, space.sums
-        )
-        copy(ledger.best[stop], space.sums[:lanes])
+        kernel, state = space.kernels.best_densities, belief.states[:, belief.heaviest :]
+        kernels.densities(kernel, state, belief.per_lane, 1, belief.constants, space.sums)
+        copy(ledger.best[stop], space.sums[: space.lanes])

@@ -127,6 +127,7 @@ class Solver:
             deepest = fineness.depths[np.concatenate([first[:-1], first[:-1] + 1])].max()
             self.trunk = self._new_belief(fineness._replace(depths=np.full(first[-1], deepest)), allowance)
             self.trunk.idle = True
+        memory.ledger.first_loss = first[-1]
         self.work = Pass(
             belief=self.belief,
             trunk=self.trunk,

@@ -32,45 +32,57 @@ def propagate(space: Workspace, belief: Belief) -> bool:
     copy(space.result, belief.mass[: belief.size * lanes])
     fill(space.result[belief.size * lanes : space.size * lanes + WIDTH], -np.inf)
     fill(space.lost, -np.inf)
-    space.terms = 0
-    if space.span > 0:
-        if not _lay_out_matrix(space):
-            return False
-        _fill_matrix(space)
-        _sum_series(space, belief)
-    masses.add_up(space.masses, space.result, space.expanded, space.total, space.entropy_before)
     fill(space.escaped, -np.inf)
-    if space.span > 0 and space.size > space.expanded:
+    if space.span == 0:
+        space.terms = 0
+        masses.add_up(space.masses, space.result, space.expanded, space.total, space.entropy_before)
+        return True
+    if not _lay_out_matrix(space):
+        return False
+    _fill_matrix(space)
+    if space.in_logs:
+        _sum_in_logs(space, belief)
+    else:
+        _sum_in_plain_numbers(space, belief)
+    if space.size > space.expanded:
         edge = space.result[space.expanded * lanes :]
         masses.add_up(space.masses, edge, space.size - space.expanded, space.escaped, space.unwanted)
-    if space.span > 0:
-        _count_losses(space, belief)
+    _count_losses(space, belief)
     return True
 
 
 @helper
-def _sum_series(space: Workspace, belief: Belief) -> None:
-    kernels, result, term = space.masses, space.result, space.terms_memory[0]
-    length = space.size * space.lanes
-    padded = (length + WIDTH - 1) // WIDTH * WIDTH
-    log_share = np.log(belief.precision) if space.whole else -belief.depth
-    if space.in_logs:
-        blocks = (space.size + WIDTH - 1) // WIDTH if space.lanes == 1 else space.size
-        masses.logarithms(kernels, space.chances, space.chances, space.offsets[blocks] * space.lanes)
-        masses.logarithms(kernels, space.stay, space.stay, padded)
-        series, share = kernels.series_in_logs, log_share - np.log(space.size)  # it pools by the largest
-    else:
-        masses.exponentials(kernels, result, result, length)
-        fill(result[length:padded], 0.0)
-        series, share = kernels.series, belief.precision if space.whole else np.exp(log_share)
-    copy(term, result[:padded])
+def _sum_in_plain_numbers(space: Workspace, belief: Belief) -> None:
+    kernels, plain, length = space.masses, space.scratch, space.size * space.lanes
+    masses.exponentials(kernels, space.result, plain, length)
+    fill(plain[length : length + WIDTH], 0.0)
+    _sum_series(space, kernels.series, plain, belief.precision if space.whole else np.exp(-belief.depth))
+    masses.logarithms(kernels, plain, space.result, length)
+    masses.add_up_plain(kernels, plain, space.result, space.expanded, space.total, space.entropy_before)
+
+
+@helper
+def _sum_in_logs(space: Workspace, belief: Belief) -> None:
+    kernels, lanes = space.masses, space.lanes
+    blocks = (space.size + WIDTH - 1) // WIDTH if lanes == 1 else space.size
+    masses.logarithms(kernels, space.chances, space.chances, space.offsets[blocks] * lanes)
+    masses.logarithms(kernels, space.stay, space.stay, space.size * lanes + WIDTH)
+    share = np.log(belief.precision) if space.whole else -belief.depth
+    # It compares the largest entries in place of the sums.
+    _sum_series(space, kernels.series_in_logs, space.result, share - np.log(space.size))
+    masses.add_up(kernels, space.result, space.expanded, space.total, space.entropy_before)
+
+
+@helper
+def _sum_series(space: Workspace, kernel: int, result: np.ndarray, share: float) -> None:
+    copy(space.terms_memory[0], result[: space.size * space.lanes + WIDTH])
     space.terms = masses.series(
-        series,
+        kernel,
         offsets=space.offsets,
         sources=space.sources,
         chances=space.chances,
         stay=space.stay,
-        term=term,
+        term=space.terms_memory[0],
         spare=space.terms_memory[1],
         result=result,
         size=space.size,
@@ -78,8 +90,6 @@ def _sum_series(space: Workspace, belief: Belief) -> None:
         share=share,
         of_each_state=space.whole,
     )
-    if not space.in_logs:
-        masses.logarithms(kernels, result, result, length)
 
 
 @helper

@@ -107,7 +107,7 @@ class Workspace(Struct):
     unsound: Reals
     terms_memory: Table  # two rows, used in turn
     result: Reals
-    dropped: Reals  # masses, gathered to be added up
+    scratch: Reals
 
     factors: Table  # (way, state): the weight of each way in which a state can go through the stop
     landings: IndexTable  # (way, state): its position in `after`, or -1
@@ -186,7 +186,7 @@ def allocate(space: Workspace, room: int) -> None:
     space.targets, space.landings = np.zeros((links, width), np.int32), np.zeros((ways, width), np.int32)
     space.offsets, space.filled, space.kept_as = np.zeros((3, width), np.int32)
     space.sources, space.chances = np.zeros(links * width, np.int32), aligned((links * width * lanes,))
-    space.stay, space.unsound, space.result, space.after_mass, space.dropped = aligned((5, width * lanes))
+    space.stay, space.unsound, space.result, space.after_mass, space.scratch = aligned((5, width * lanes))
     space.terms_memory = aligned((2, width * lanes))
 
 

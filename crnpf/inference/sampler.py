@@ -105,7 +105,7 @@ class Sampler:
                 "in time; "
                 "`crnpf filter` at likely values names the row that fails"
             )
-        target.limit, target.particle.cuts_early = target.budget, False
+        target.end_the_search()
         return self._sample()
 
     def _prepare(self) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..exact.accuracy import FOR_A_SAMPLER, Effort
+from ..exact.accuracy import FOR_A_SAMPLER, FOR_A_SEARCH, Effort
 from ..model.model import Model
 from ..observations.schedule import Schedule
 from .estimators import Estimates, ExactEstimator, ParticleEstimator
@@ -34,7 +34,7 @@ class Target:
     ) -> None:
         """`budget` is in reckoned seconds of one core."""
         self.method, self.budget, self.rng = method, budget, rng
-        self.exact = ExactEstimator(model, schedules, threads, FOR_A_SAMPLER)
+        self.exact = ExactEstimator(model, schedules, threads, FOR_A_SEARCH)
         self.particle = ParticleEstimator(model, schedules, FEWEST_PARTICLES, threads, cuts)
         self.most_events = budget / 2000 / FEWEST_PARTICLES / self.particle.seconds_per_event
         self.particle.allowance = (
@@ -85,6 +85,14 @@ class Target:
         )  # cheap values are not free either
         self.evaluations += estimates.seconds.size
         return estimates
+
+    def end_the_search(self) -> None:
+        """From here on the likelihoods make the result, so they take no shortcut that is not checked."""
+        self.limit = self.budget
+        self.particle.cuts_early = False
+        self.exact.accuracy = FOR_A_SAMPLER
+        if self.estimator is self.exact:
+            self.seconds_each = 0.0  # unknown again, so that a small first chunk finds the new depths
 
     def choose_method(self, values: np.ndarray, generosity: float = 1.0, at_posterior: bool = False) -> bool:
         """Between 16 `values` by the exact solver, and the particles that would do as well.
