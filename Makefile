@@ -12,7 +12,7 @@ $(BIN)/uv pip install --python $(BIN)/python $(PINNED) --editable '$(1)' || $(PI
 -@$(BIN)/python -m compileall -qq -j0 -x '/tests?/' $(VENV)/lib
 endef
 
-.PHONY: install reproduce paper quick test lint bench dvc dvc.yaml
+.PHONY: install reproduce paper quick test differential lint bench dvc dvc.yaml
 
 install: $(VENV)/.installed
 
@@ -27,6 +27,9 @@ quick: install
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
+
+differential: $(VENV)/.installed-test
+	PYTHONPATH=tests $(BIN)/python -m differential $(ARGS)
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

@@ -21,16 +21,26 @@ from .workspace import TOO_MUCH_WORK, TooLarge
 
 class Accuracy(NamedTuple):
     tolerance: float  # between the bounds
+    precision: (
+        float  # what all the series of a closed set may leave out together, which is cheap to make small
+    )
     agreement: float  # with the coarser solve, whose error is by far the larger
     patience: float  # seconds for one solve, past which surprises no longer add up along the rows
     search: float  # seconds for one solve, past which no deeper state is sought for data that none explains
     is_final: bool = True  # if not, it only says where to look: no proof is sought, and no second solve
 
+    def shared_by(self, count: int) -> "Accuracy":
+        """Many values at once get less patience each."""
+        return self._replace(patience=self.patience / min(count, _MOST_SHARING))
 
-FOR_A_FILTER = Accuracy(tolerance=1e-8, agreement=1e-4, patience=1.0, search=3.0)
-FOR_A_LIKELIHOOD = Accuracy(tolerance=1e-7, agreement=1e-4, patience=0.2, search=1.0)
-FOR_A_SAMPLER = Accuracy(tolerance=1e-2, agreement=1e-2, patience=0.01, search=0.1)
-FOR_A_SEARCH = Accuracy(tolerance=0.5, agreement=0.5, patience=0.01, search=0.1, is_final=False)
+
+FOR_A_FILTER = Accuracy(tolerance=1e-8, precision=1e-12, agreement=1e-4, patience=10.0, search=3.0)
+FOR_A_LIKELIHOOD = Accuracy(tolerance=1e-7, precision=1e-8, agreement=1e-4, patience=2.0, search=1.0)
+FOR_A_SAMPLER = Accuracy(tolerance=1e-2, precision=1e-4, agreement=1e-2, patience=0.01, search=0.1)
+FOR_A_SPOT_CHECK = FOR_A_SAMPLER._replace(patience=3.0)
+FOR_A_SEARCH = Accuracy(
+    tolerance=0.5, precision=1e-2, agreement=0.5, patience=0.01, search=0.1, is_final=False
+)
 
 
 class Effort(NamedTuple):
@@ -47,17 +57,25 @@ _DEEPER = 14.0  # than the solve that must agree: a millionth of its losses
 _LEAP = 60.0  # a depth grows by at most this, or doubles, since a shallow solve overstates its surprises
 _LEAST_SEARCH = 100.0  # the depth to which unexplained data are followed, whatever that costs
 _DEEPEST, _MOST_HALVINGS = 1e7, 12  # these end a search that never gets dear
+_MOST_SHARING = 10  # values, among which the patience is divided
 _MORE_EFFORT = 8  # times the allowance that was too small
-_PRECISION = 0.1  # of the tolerance: what all the series of a closed set may leave out together
 _ROUNDING = 1e-13  # of a large logarithm
 
 
 class Outcome(Enum):
     OPEN = auto()
     RIGHT = auto()  # which includes data that are proved impossible, at -inf
+    HURRIED = auto()  # right, unless states that were dropped long before explain a long misfit
     NEGLIGIBLE = auto()  # next to the other values, even at its upper bound
     TOO_LARGE = auto()
     UNEXPLAINED = auto()  # no state within reach explains the data, but that is no proof
+
+
+SETTLED = Outcome.RIGHT, Outcome.HURRIED
+HURRY_WARNING = (
+    "the model fits a long stretch of the data so badly that the exact solver could not afford to rule out a "
+    "better explanation among the states that it dropped"
+)
 
 
 @dataclass(slots=True)
@@ -91,7 +109,7 @@ class Control:
         """The log-likelihood is wanted at the stops `checks`. No solve is shallower than `start`."""
         self.batch, self.accuracy, self.log_weights, self.effort = batch, accuracy, log_weights, effort
         terms = batch.problem.auditor.terms
-        precision = max(_PRECISION * accuracy.tolerance / terms, np.finfo(float).eps)
+        precision = max(accuracy.precision / terms, np.finfo(float).eps)
         self.terms = Terms(checks, accuracy.tolerance, precision, accuracy.patience, accuracy.is_final)
         self.shallowest = math.log(_STATES_DROPPED * terms / accuracy.agreement)
         depths = np.maximum(start, np.full(batch.problem.stops.time.size, self.shallowest))
@@ -145,10 +163,10 @@ class Control:
             if blocked[position]:
                 self._after_refusal(case, solved)
             elif self._is_right(case, solved, bounded[position], agreed[position]):
-                case.solved, case.outcome = solved, Outcome.RIGHT
+                case.solved, case.outcome = solved, Outcome.HURRIED if solved.hurried else Outcome.RIGHT
             else:
                 self._go_further(case, solved, bounded[position])
-        for value in np.flatnonzero(~self.having(Outcome.RIGHT) & ~matters.any(axis=1)):
+        for value in np.flatnonzero(~self.having(*SETTLED) & ~matters.any(axis=1)):
             self.cases[value].outcome = Outcome.NEGLIGIBLE
 
     def _is_right(self, case: Case, solved: Solved, bounded: bool, agreed: bool) -> bool:

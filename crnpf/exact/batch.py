@@ -13,11 +13,12 @@ from ..model.growth import bounded_species
 from ..observations.schedule import Progress
 from ..vector import team
 from ..vector.lanes import WIDTH
-from .ledger import Leniency
+from .ledger import Audit, Leniency
 from .solver import Fineness, Memory, Problem, Solver
 
 _FEW_STATES = 8  # up to this, a step is mostly bookkeeping, which more lanes share
 _FEWEST_FOR_LANES = 6  # values; a vector costs about as much as this many solved one by one
+_IN_DOUBT = 0.01  # between the bounds on a log-likelihood: less would change nobody's conclusion
 _SECONDS_ALONE, _SECONDS_IN_A_LANE = 7e-10, 2e-10  # of one operation
 
 
@@ -47,6 +48,7 @@ class Solved(NamedTuple):
     was_alone: bool
     refusal: int  # 0, or the limit that was passed
     seconds: float  # reckoned from the work done, so the same on every run
+    hurried: bool  # its bounds are close only because its audit was in a hurry
     proved: bool  # these three are the audit's
     died_at: int
     wanted_depths: np.ndarray
@@ -131,11 +133,23 @@ class ExactBatch:
         round_.latest_share = lambda: solver.work.stop / stops
         solver.proceed(stops)
         seconds, refusal = solver.operations * per_operation, solver.work.refusal
-        modest = orders[0].modest
-        leniency = Leniency(terms.seeks_proof and not modest, in_a_hurry=modest or seconds > terms.patience)
-        audit = problem.auditor.audit(memory.ledger, depths, terms.checks, terms.tolerance, leniency)
+        audit, hurried = self._audit(memory, depths, terms, orders[0].modest, seconds)
         round_.lower[chosen], round_.upper[chosen] = audit.lower[: chosen.size], audit.upper[: chosen.size]
-        for position, *verdict in zip(
-            chosen.tolist(), audit.proved, audit.died_at, audit.depths, strict=False
-        ):
+        verdicts = zip(chosen.tolist(), hurried, audit.proved, audit.died_at, audit.depths, strict=False)
+        for position, *verdict in verdicts:
             round_.results[position] = Solved(fineness, lanes == 1, refusal, seconds, *verdict)
+
+    def _audit(
+        self, memory: Memory, depths: np.ndarray, terms: Terms, modest: bool, seconds: float
+    ) -> tuple[Audit, np.ndarray]:
+        """And for each lane, whether an audit that took its time would not have been content."""
+        audit = functools.partial(
+            self.problem.auditor.audit, memory.ledger, depths, terms.checks, terms.tolerance
+        )
+        seeks_proof = terms.seeks_proof and not modest
+        if not (modest or seconds > terms.patience):
+            return audit(Leniency(seeks_proof, in_a_hurry=False)), np.zeros(memory.space.lanes, bool)
+        unhurried = audit(Leniency(seeks_proof=False, in_a_hurry=False))
+        return audit(Leniency(seeks_proof, in_a_hurry=True)), unhurried.upper[:, -1] > unhurried.lower[
+            :, -1
+        ] + _IN_DOUBT

@@ -15,6 +15,7 @@ from ..results.fit import SeriesFit, derived_rows, fit_dataset
 from ..results.summary import STATISTICS, Laws, marginal, summarize
 from ..results.variables import INTERVAL
 from . import quadrature
+from .accuracy import HURRY_WARNING
 from .mixture import Mixture
 from .predictions import odd_rows_exactly
 from .quadrature import Axis
@@ -66,6 +67,8 @@ def exact_filter(
             f"the likelihood may have steps in {' and '.join(stepped)}, across which the quadrature need not "
             "settle; check the result with `crnpf infer`"
         )
+    if survey.hurried:
+        fits[-1].doubts.append(f"{HURRY_WARNING}; check the rates and the model")
     odd = odd_rows_exactly(model, schedules, survey.likeliest, None if axes else survey.log_evidence)
     return fit_dataset(model, fits, {"method": "exact"}, bool(smooth), odd)
 

@@ -7,15 +7,16 @@ import numpy as np
 from ..base import limits
 from ..observations.schedule import Progress
 from .backward import Step
-from .solver import Solver, limit_passed
+from .solver import Fineness, Solver, limit_passed
 from .survey import Survey
 from .workspace import TooLarge
 
+_LEAST_DEPTH = 34.0  # a law shows its tails down to about 1e-15, which no likelihood asks for
 _BETWEEN_PAUSES = 1e8  # operations: compiled code cannot see Ctrl-C
 
 
 class Mixture:
-    """It repeats the solves that the survey settled on, and takes their weights from there."""
+    """It repeats the solves that the survey settled on, a little finer, and takes their weights from there."""
 
     def __init__(self, survey: Survey, series: int) -> None:
         problem = survey.problem
@@ -80,7 +81,9 @@ class _Follower:
 
     def __init__(self, survey: Survey, node: int, series: int) -> None:
         problem, values = survey.problem, survey.nodes[node][:, None]
-        fineness = survey.control.fineness(node)
+        depths, halvings, precision = survey.control.fineness(node)
+        # Only the likelihood was checked, and a law can depend on a clock's windows where that does not.
+        fineness = Fineness(np.maximum(depths, _LEAST_DEPTH), halvings + 1, precision)
         self.solver = Solver(problem, problem.memory(0, 1), values, fineness, range(series, series + 1))
         self.steps: list[Step] = []
         self.memories: list[tuple[int, np.ndarray, np.ndarray]] = []

@@ -7,13 +7,13 @@ from ..base.errors import FilterCollapse, RunError, quoted
 from ..observations.read import about
 from ..observations.schedule import Progress
 from . import quadrature
-from .accuracy import ANY_EFFORT, FOR_A_FILTER, Control, Effort, Outcome
+from .accuracy import ANY_EFFORT, FOR_A_FILTER, SETTLED, Control, Effort, Outcome
 from .batch import ExactBatch
 from .quadrature import Axis
 from .solver import Problem
 
 _RESOLVED_AT = 24  # times, at which the quadrature must resolve the posterior
-_LEAST_DEPTH = 28.0  # so that a law shows its tails, which no likelihood asks for
+_HURRIED_SHARE = 1e-3  # of the posterior, from which it is worth a warning
 # A node far from the posterior can be dear, and a short try mostly shows that it does not matter.
 _FOR_A_NODE = Effort(seconds=0.25, most_seconds=100.0)
 
@@ -30,7 +30,7 @@ class Survey:
         resolved = np.searchsorted(self.checks, self._resolved_at())
         while self._refine_axes(resolved):
             self.control = self._settle(self.control)
-        counts = self.control.matters() & self.control.having(Outcome.RIGHT)[:, None]
+        counts = self.control.matters() & self.control.having(*SETTLED)[:, None]
         self.log_posterior = np.where(counts, self.control.lower + self.log_prior[:, None], -np.inf)
         self.log_evidence = np.logaddexp.reduce(self.log_posterior, axis=0)
 
@@ -38,6 +38,11 @@ class Survey:
     def likeliest(self) -> np.ndarray:
         """The node with the most mass at the end."""
         return self.nodes[np.argmax(self.log_posterior[:, -1])]
+
+    @property
+    def hurried(self) -> bool:
+        shares = np.exp(self.log_posterior[:, -1] - self.log_evidence[-1])
+        return bool(shares[self.control.having(Outcome.HURRIED)].sum() > _HURRIED_SHARE)
 
     def _settle(self, earlier: Control | None) -> Control:
         if np.prod([axis.nodes.size for axis in self.axes]) > limits.EXACT_NODES:
@@ -47,9 +52,8 @@ class Survey:
             )
         self.nodes, self.log_prior = quadrature.grid(self.axes)
         effort = _FOR_A_NODE if self.axes else ANY_EFFORT
-        control = Control(
-            self.batch, FOR_A_FILTER, self.nodes, self.checks, self.log_prior, effort, _LEAST_DEPTH
-        )
+        accuracy = FOR_A_FILTER.shared_by(len(self.nodes))
+        control = Control(self.batch, accuracy, self.nodes, self.checks, self.log_prior, effort)
         if earlier:
             control.take_over(earlier)
         control.run()

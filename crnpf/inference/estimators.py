@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..exact.accuracy import ANY_EFFORT, Accuracy, Control, Effort, Outcome
+from ..exact.accuracy import ANY_EFFORT, FOR_A_SPOT_CHECK, SETTLED, Accuracy, Control, Effort, Outcome
 from ..exact.batch import ExactBatch
 from ..exact.predictions import odd_rows_exactly
 from ..exact.solver import Problem
@@ -102,23 +102,40 @@ class ExactEstimator:
         self.stops = self.batch.problem.stops.time.size
         self.effort = ANY_EFFORT
         self.start: np.ndarray | float = 0.0  # the depths of the first solve
+        self.spot_check: Outcome | None = None
 
-    def settle(self, values: np.ndarray, log_weights: np.ndarray | None = None) -> Control:
+    def settle(
+        self, values: np.ndarray, accuracy: Accuracy, log_weights: np.ndarray | None = None
+    ) -> Control:
         last_stop = np.array([self.stops - 1])
-        return Control(
-            self.batch, self.accuracy, values, last_stop, log_weights, self.effort, self.start
-        ).run()
+        return Control(self.batch, accuracy, values, last_stop, log_weights, self.effort, self.start).run()
 
     def __call__(self, values: np.ndarray, log_weights: np.ndarray) -> Estimates:
         """As terms of a sum with these weights. One that is surely negligible may come out too low."""
-        control = self.settle(values, log_weights)
-        right = np.flatnonzero(control.having(Outcome.RIGHT))
-        heaviest = right[np.argsort(control.lower[right, 0] + log_weights[right], kind="stable")[-_EXAMPLES:]]
+        control = self.settle(values, self.accuracy, log_weights)
+        settled = np.flatnonzero(control.having(*SETTLED))
+        heaviest = settled[
+            np.argsort(control.lower[settled, 0] + log_weights[settled], kind="stable")[-_EXAMPLES:]
+        ]
         if heaviest.size:
             self.start = np.max([control.best_start(each) for each in heaviest], axis=0)
-        known = control.having(Outcome.RIGHT, Outcome.NEGLIGIBLE)
+            if self._haste_misled(control, heaviest[-1]):
+                return self(values, log_weights)
+        known = control.having(*SETTLED, Outcome.NEGLIGIBLE)
         seconds = np.array([case.seconds for case in control.cases])
         return Estimates(np.where(known, control.lower[:, 0], np.nan), seconds, np.zeros(len(values)))
+
+    def _haste_misled(self, control: Control, value: int) -> bool:
+        """Once, solve a hurried value with patience. If that changes it, all later ones get that patience."""
+        case = control.cases[value]
+        if case.outcome is not Outcome.HURRIED or not self.accuracy.is_final or self.spot_check:
+            return False
+        patient = self.settle(case.order.values[None], FOR_A_SPOT_CHECK)
+        self.spot_check = patient.cases[0].outcome
+        if patient.lower[0, 0] <= control.lower[value, 0] + 2 * self.accuracy.agreement:
+            return False
+        self.accuracy, self.start = FOR_A_SPOT_CHECK, patient.best_start(0)
+        return True
 
     def is_quick(self, values: np.ndarray, seconds: float) -> bool:
         """Whether a first solve of most of `values` takes less than `seconds` each."""

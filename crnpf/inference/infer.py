@@ -11,6 +11,7 @@ import xarray as xr
 
 from ..base.arguments import Seed, finite_number, generator, one_of, whole_number
 from ..base.errors import CrnpfWarning, InputError, RunError
+from ..exact.accuracy import HURRY_WARNING, Outcome
 from ..exact.workspace import TooLarge
 from ..model.model import Model
 from ..observations.read import Data
@@ -206,6 +207,8 @@ def _doubts(
         )
     if apart := [name for name, each in summary.items() if each["r_hat"] > WORST_R_HAT]:
         yield f"the chains disagree on {', '.join(apart)} (R-hat above {WORST_R_HAT}); ask for a larger --ess"
+    if target.estimator is target.exact and target.exact.spot_check not in (None, Outcome.RIGHT):
+        yield f"{HURRY_WARNING}; check that the model can fit the data"
     if (share := sample.share_cut_off) > MOST_CUT_OFF:
         cause, cure = (
             ("too large for the exact solver", "use --method particle or a larger --budget")

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..base import limits
 from ..base.arguments import Seed, generator, one_of, whole_number
 from ..base.errors import CrnpfError, CrnpfWarning, InputError, quoted, suggestion
-from ..exact.accuracy import FOR_A_LIKELIHOOD, Outcome
+from ..exact.accuracy import FOR_A_LIKELIHOOD, HURRY_WARNING, SETTLED, Outcome
 from ..exact.workspace import TooLarge
 from ..model.expression import names_in
 from ..model.model import Model
@@ -56,8 +56,9 @@ def likelihood(
         estimator.allowance = _PILOT_ALLOWANCE
         pilot = estimator(stated, np.random.default_rng(0))
         if not np.isnan(pilot.log_likelihood[0]):
+            usual = 0.0 if pilot.cut[0] else float(estimator.events(pilot)[0])
             least = _LEAST_IF_TIMED if model.timed else _LEAST_ALLOWANCE
-            estimator.allowance = max(least, _ALLOWANCE * float(estimator.events(pilot)[0]))
+            estimator.allowance = max(least, _ALLOWANCE * usual)
     estimator.particles = particles
     return Likelihood(model, estimator)
 
@@ -105,7 +106,7 @@ class Likelihood:
         return np.concatenate([self._exactly(self._estimator, chunk) for chunk in chunks])
 
     def _exactly(self, estimator: ExactEstimator, table: np.ndarray) -> np.ndarray:
-        control = estimator.settle(table)
+        control = estimator.settle(table, FOR_A_LIKELIHOOD.shared_by(len(table)))
         if (too_large := control.having(Outcome.TOO_LARGE)).any():
             first = int(np.argmax(too_large))
             raise control.too_large(first, self._at(table[first]))
@@ -114,7 +115,9 @@ class Likelihood:
                 "no state within the exact solver's reach explains the data at some values, which were given "
                 "up and got NaN; they may be impossible, and `crnpf filter --method exact` names the row"
             )
-        return np.where(control.having(Outcome.RIGHT), control.lower[:, 0], np.nan)
+        if control.having(Outcome.HURRIED).any():
+            _warn(f"at some values {HURRY_WARNING}, so their likelihoods may be too low")
+        return np.where(control.having(*SETTLED), control.lower[:, 0], np.nan)
 
     def _at(self, values: np.ndarray) -> str:
         pairs = ", ".join(f"{name}={value:g}" for name, value in zip(self.parameters, values, strict=True))

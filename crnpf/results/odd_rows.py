@@ -137,7 +137,8 @@ class _Row:
 
     def log_densities(self, row: Mapping[str, Any], states: np.ndarray) -> np.ndarray:
         """With the states along the last axis."""
-        logs = sum(each.log_densities(row[name], self.values(states)) for name, each in self.readings.items())
+        values = self.values(states)
+        logs = sum(self.readings[name].log_densities(value, values) for name, value in row.items())
         return logs + np.zeros(states.shape[1])
 
 
@@ -148,41 +149,51 @@ def _odd_values(row: _Row, rows: int) -> str:
     replicates = {
         name: each.draw(row.values(sources), (_REPLICATES,), rng) for name, each in row.readings.items()
     }
-    usual = _usual_log_densities(row, replicates, rng)
-    by_state = row.log_densities(row.taken, row.states)
-    actual = np.logaddexp.reduce(by_state + np.log(row.weights))
-    if not usual.size or usual.mean() - actual < math.log(rows / _FALSE_ALARM) * max(usual.std(), 1):
+    surprise = math.log(rows / _FALSE_ALARM)
+    if not _is_odd(row, row.taken, replicates, surprise, rng):
         return ""
-    if row.sampled and not _particles_can_tell(row, by_state):
+    if row.sampled and not _particles_can_tell(row):
         return ""
-    outside = [
-        name for name, drawn in replicates.items() if not drawn.min() <= row.taken[name] <= drawn.max()
+    # If no column is to blame alone, it is their combination.
+    blamed = [
+        name
+        for name, value in row.taken.items()
+        if _is_odd(row, {name: value}, replicates, surprise / 2, rng)
     ]
-    expected = {
-        name: np.quantile(replicates[name], _SHOWN, method="nearest") for name in outside or row.taken
-    }
-    return "; ".join(
-        f"{quoted(name)} is {row.taken[name]:.10g}, where about {low:.3g} to {high:.3g} was expected"
-        for name, (low, high) in expected.items()
-    )
+    return "; ".join(_in_words(name, row.taken[name], replicates[name]) for name in blamed or row.taken)
 
 
-def _usual_log_densities(
-    row: _Row, replicates: Mapping[str, np.ndarray], rng: np.random.Generator
-) -> np.ndarray:
+def _is_odd(
+    row: _Row,
+    values: Mapping[str, float],
+    replicates: Mapping[str, np.ndarray],
+    surprise: float,
+    rng: np.random.Generator,
+) -> bool:
+    """Whether these columns' log density is that far below the replicates', in units of their spread."""
     states, log_weights = row.states, np.log(row.weights)
+    actual = np.logaddexp.reduce(row.log_densities(values, states) + log_weights)
     if log_weights.size > _MOST_STATES:
         states, log_weights = (
             row.draw_states(_MOST_STATES, rng),
             np.full(_MOST_STATES, -math.log(_MOST_STATES)),
         )
-    by_state = row.log_densities({name: drawn[:, None] for name, drawn in replicates.items()}, states)
+    by_state = row.log_densities({name: replicates[name][:, None] for name in values}, states)
     usual = np.logaddexp.reduce(by_state + log_weights, axis=1)
-    return usual[np.isfinite(usual)]
+    usual = usual[np.isfinite(usual)]
+    return bool(usual.size and usual.mean() - actual > surprise * max(usual.std(), 1))
 
 
-def _particles_can_tell(row: _Row, by_state: np.ndarray) -> bool:
+def _in_words(column: str, value: float, replicates: np.ndarray) -> str:
+    low, high = np.quantile(replicates, _SHOWN, method="nearest")
+    if low < value < high:
+        return f"{quoted(column)} is {value:.10g}"
+    return f"{quoted(column)} is {value:.10g}, where about {low:.3g} to {high:.3g} was expected"
+
+
+def _particles_can_tell(row: _Row) -> bool:
     """A sharp reading may simply have missed the particles, which is no fault of the row."""
+    by_state = row.log_densities(row.taken, row.states)
     if by_state.max() > -np.inf and row.copies[by_state >= by_state.max() - 1].sum() >= _RESOLVED:
         return True
     for name, reading in row.readings.items():

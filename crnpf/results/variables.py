@@ -50,7 +50,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "distinct_parameters": (("law_time",), "effective number of distinct parameter values left"),
     "distinct_ancestors": (("law_time", "past_time"), "effective number of ancestors left at past_time"),
     "parameter_density": (("law_time", "sample", "parameter"), "marginal posterior density at each node"),
-    "lost_mass": ((), "probability lost at the edge of the set of states, summed over the steps"),
+    "lost_mass": ((), "share of the mass that was dropped from the set of states, summed over the stops"),
     "states": ((), "largest number of hidden states held at once, for one parameter value"),
 }
 

@@ -1,0 +1,31 @@
+"""The quick version. `make differential` runs a thousand problems."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from differential.plain import Description, Move, Series, solve
+from differential.routes import compare
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_every_route_is_right_or_says_so(seed):
+    verdict = compare(seed, posterior=seed % 8 == 0)
+    if verdict is None:
+        pytest.skip("the plain solver cannot afford this problem")
+    assert not verdict.wrong, verdict.traits
+    assert "likelihood of many" in verdict.checked
+
+
+def test_the_plain_solver_has_the_closed_form_far_out_in_the_tail():
+    """Births at the rate k (1 + t) are Poisson, with a mean of 4 k by time 2."""
+    births = Description(
+        hidden=["X"],
+        moves=[Move({"X": 1}, lambda x, k, time: (k, k))],
+        start=lambda x, k: np.where(x["X"] == 0, 0.0, -np.inf),
+        densities={"y": lambda value, x, k: np.where(x["X"] == value, 0.0, -np.inf)},
+    )
+    data = Series(np.array([2.0]), {"y": np.array([400.0])}, np.zeros(0))
+    logs, _, halfway = solve(births, data, {"X": 401}, [0.5, 2.0], past=1.0)
+    np.testing.assert_allclose(logs, stats.poisson.logpmf(400, [2, 8]), rtol=1e-12)
+    np.testing.assert_allclose(halfway, 400 * 1.5 / 4)
