@@ -58,6 +58,9 @@ _LEAP = 60.0  # a depth grows by at most this, or doubles, since a shallow solve
 _LEAST_SEARCH = 100.0  # the depth to which unexplained data are followed, whatever that costs
 _DEEPEST, _MOST_HALVINGS = 1e7, 12  # these end a search that never gets dear
 _MOST_SHARING = 10  # values, among which the patience is divided
+_MOST_IN_LANES = (
+    2500  # states of a solve, past which a deeper one would overflow the cache with its companions
+)
 _MORE_EFFORT = 8  # times the allowance that was too small
 _ROUNDING = 1e-13  # of a large logarithm
 
@@ -173,7 +176,7 @@ class Control:
         """The rule."""
         if not self.accuracy.is_final:
             return bounded
-        if self.batch.problem.model.has_clock:
+        if self.batch.problem.model.drifts:
             coarser = case.solved
             return (
                 bounded
@@ -189,7 +192,9 @@ class Control:
         finer = halvings + int(self.accuracy.is_final and (bounded or case.solved is None))
         deeper = np.maximum(_asked_for(solved), depths + self._to_agree(solved))
         seconds = case.allowed * self._dearness(deeper)
-        case.solved, case.order = solved, case.order._replace(depths=deeper, halvings=finer, seconds=seconds)
+        alone = case.order.alone or solved.states > _MOST_IN_LANES or deeper.max() > DEEPEST_PLAIN
+        case.order = case.order._replace(depths=deeper, halvings=finer, seconds=seconds, alone=alone)
+        case.solved = solved
         in_vain = solved.died_at >= 0 and not solved.refusal and depths.max() > _LEAST_SEARCH
         if (
             (in_vain and solved.seconds > self.accuracy.search)

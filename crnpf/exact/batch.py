@@ -46,6 +46,7 @@ class Terms(NamedTuple):
 class Solved(NamedTuple):
     fineness: Fineness  # as it was in fact: the lanes of a vector share the finest that any of them asked for
     was_alone: bool
+    states: int  # the most that it held
     refusal: int  # 0, or the limit that was passed
     seconds: float  # reckoned from the work done, so the same on every run
     hurried: bool  # its bounds are close only because its audit was in a hurry
@@ -127,7 +128,7 @@ class ExactBatch:
         depths = functools.reduce(np.maximum, {id(each.depths): each.depths for each in orders}.values())
         fineness = Fineness(depths, max(each.halvings for each in orders), terms.precision)
         per_operation = _SECONDS_ALONE if lanes == 1 else _SECONDS_IN_A_LANE
-        allowance = min(max(each.seconds for each in orders) / per_operation, limits.EXACT_WORK)
+        allowance = min(max(each.seconds for each in orders) / per_operation, limits.EXACT_WORK / lanes)
         values = np.array([orders[lane % len(orders)].values for lane in range(lanes)]).T.copy()
         solver = Solver(problem, memory, values, fineness, range(len(problem.schedules)), allowance)
         round_.latest_share = lambda: solver.work.stop / stops
@@ -137,7 +138,9 @@ class ExactBatch:
         round_.lower[chosen], round_.upper[chosen] = audit.lower[: chosen.size], audit.upper[: chosen.size]
         verdicts = zip(chosen.tolist(), hurried, audit.proved, audit.died_at, audit.depths, strict=False)
         for position, *verdict in verdicts:
-            round_.results[position] = Solved(fineness, lanes == 1, refusal, seconds, *verdict)
+            round_.results[position] = Solved(
+                fineness, lanes == 1, solver.belief.largest, refusal, seconds, *verdict
+            )
 
     def _audit(
         self, memory: Memory, depths: np.ndarray, terms: Terms, modest: bool, seconds: float

@@ -14,7 +14,7 @@ from .uniformization import propagate
 from .workspace import ARRIVED, BELIEF_FULL, CANCELLED, NO_ROOM, TOO_MUCH_WORK, UNDER_WAY, Belief, Workspace
 
 MOST_WORK = limits.EXACT_WORK
-LOG_COST = 12  # of a multiplication and an addition in logarithms, in plain ones
+LOG_COST = 5  # of a multiplication and an addition in logarithms, in plain ones
 _STATE_COST = 60  # the bookkeeping for a state, in multiplications
 _GENEROUS = 9.0  # a set whose edge is this much deeper than it need be loses a layer
 

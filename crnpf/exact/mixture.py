@@ -16,7 +16,7 @@ _BETWEEN_PAUSES = 1e8  # operations: compiled code cannot see Ctrl-C
 
 
 class Mixture:
-    """It repeats the solves that the survey settled on, a little finer, and takes their weights from there."""
+    """It repeats the survey's last solves a little finer, and takes their weights from there."""
 
     def __init__(self, survey: Survey, series: int) -> None:
         problem = survey.problem

@@ -28,7 +28,7 @@ def begin_piece(space: Workspace, belief: Belief, stop: int) -> int:
             if status != UNDER_WAY:
                 return status
             belief.half, belief.piece_end = 0, constants[UNTIL_SLOT]
-            if space.has_clock:
+            if space.drifts:
                 belief.half, belief.piece_end = -1, (belief.time + constants[UNTIL_SLOT]) / 2
         else:
             belief.half, belief.piece_end, belief.acts = 0, arrival, True
@@ -50,7 +50,7 @@ def _open_window(space: Workspace, belief: Belief, stop: int) -> int:
     if status != UNDER_WAY:
         return status
     most = min(leg_end, now + belief.widest)
-    if space.has_clock:
+    if space.drifts:
         most = min(most, max(now + (leg_end - leg_start) / belief.fewest_windows, now + _INSTANT * abs(now)))
     if kernel.alarm:
         kernels.alarm(kernel, space.states, space.size, constants, space.sums)

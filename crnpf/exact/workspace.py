@@ -70,7 +70,7 @@ class Workspace(Struct):
     stops: Stops
     signals: Integers
     lanes: int
-    has_clock: bool  # some rate depends on the time
+    drifts: bool  # some rate changes with time other than in steps
     changes: Table  # (reaction, row of a state)
     hidden: Integers  # the reactions that change no observed count; each is a link between states
     observable: Integers
@@ -148,7 +148,7 @@ def new_workspace(
         stops=stops,
         signals=signals,
         lanes=lanes,
-        has_clock=model.has_clock,
+        drifts=model.drifts,
         changes=changes,
         hidden=np.flatnonzero(~model.stoichiometry(model.observed).any(axis=1)),
         observable=np.flatnonzero(model.stoichiometry(model.observed).any(axis=1)),

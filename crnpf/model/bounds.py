@@ -24,6 +24,7 @@ from .parser import formula
 
 WINDOW, FROM, UNTIL = "@window", "@from", "@until"
 SIDES = ("lowest", "highest")
+_STEPS = (*COMPARISONS, "floor", "ceil")
 
 # In these templates the first operand lies in [a, A], and the second in [b, B].
 _CORNERS = "a {0} b, a {0} B, A {0} b, A {0} B"
@@ -92,12 +93,19 @@ def expand(side: str, term: Call) -> Expression:
     return formula(_RULES[function][SIDES.index(side)], **ends)
 
 
+def drifts(term: Expression) -> bool:
+    """Whether it can change with the clock between two `switches`."""
+    if not isinstance(term, Call):
+        return term == Name(CLOCK)
+    return term.function not in _STEPS and any(map(drifts, term.arguments))
+
+
 def switches(terms: Iterable[Expression]) -> list[Expression]:
     """Conditions, of which one holds if any of the terms may have a step or a kink within the window."""
     steps: list[Expression] = []
     for term in (each for whole in terms for each in subterms(whole) if CLOCK in names_in(each)):
         match term:
-            case Call(function, _) if function in (*COMPARISONS, "floor", "ceil"):
+            case Call(function, _) if function in _STEPS:
                 steps.append(term)
             case Call("abs", (inner,)):
                 steps.append(call("<", inner, Number(0.0)))

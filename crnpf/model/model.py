@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import InputError, quoted, suggestion
+from .bounds import drifts
 from .counts import InitialCount
 from .document import checked_sections, model_parts
 from .events import Event
@@ -66,12 +67,12 @@ class Model:
     @cached_property
     def timed(self) -> bool:
         """Whether the dynamics need a clock."""
-        return bool(self.events) or self.has_clock
+        return bool(self.events) or any(CLOCK in names_in(reaction.law) for reaction in self.reactions)
 
     @cached_property
-    def has_clock(self) -> bool:
-        """Whether a rate depends on the time."""
-        return any(CLOCK in names_in(reaction.law) for reaction in self.reactions)
+    def drifts(self) -> bool:
+        """Whether a rate changes with time other than in steps."""
+        return any(drifts(reaction.law) for reaction in self.reactions)
 
     @cached_property
     def species(self) -> tuple[str, ...]:

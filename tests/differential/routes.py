@@ -74,7 +74,7 @@ class Comparison:
             self.data = crnpf.read_observations(self.problem.table, self.model, t_start=0)
         self.past = min(each.times[-1] for each in self.problem.series) * 0.55
         (logs, self.means, self.past_means), self.sizes = reference(self.problem, VALUES, self.past)
-        self.logs, self.close = logs.sum(axis=0), _CLOSE_WITH_A_CLOCK if self.model.has_clock else _CLOSE
+        self.logs, self.close = logs.sum(axis=0), _CLOSE_WITH_A_CLOCK if self.model.drifts else _CLOSE
 
     def expect(self, route, found, expected, reach):
         self.verdict.checked.append(route)
