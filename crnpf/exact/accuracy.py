@@ -21,17 +21,16 @@ from .workspace import TOO_MUCH_WORK, TooLarge
 
 class Accuracy(NamedTuple):
     tolerance: float  # between the bounds
-    precision: (
-        float  # what all the series of a closed set may leave out together, which is cheap to make small
-    )
+    precision: float  # what all the series of a closed set may leave out together
     agreement: float  # with the coarser solve, whose error is by far the larger
     patience: float  # seconds for one solve, past which surprises no longer add up along the rows
     search: float  # seconds for one solve, past which no deeper state is sought for data that none explains
     is_final: bool = True  # if not, it only says where to look: no proof is sought, and no second solve
 
     def shared_by(self, count: int) -> "Accuracy":
-        """Many values at once get less patience each."""
-        return self._replace(patience=self.patience / min(count, _MOST_SHARING))
+        """Many values at once get less time each."""
+        sharing = min(count, _MOST_SHARING)
+        return self._replace(patience=self.patience / sharing, search=self.search / sharing)
 
 
 FOR_A_FILTER = Accuracy(tolerance=1e-8, precision=1e-12, agreement=1e-4, patience=10.0, search=3.0)
@@ -54,13 +53,13 @@ ANY_EFFORT = Effort(math.inf, math.inf)  # within the stated limits
 
 _STATES_DROPPED = 100  # at a stop, roughly, each with about the largest share that may be
 _DEEPER = 14.0  # than the solve that must agree: a millionth of its losses
+_STRICTER = 4  # agreement of two widths of windows, as a halving may gain little on the flank of a pulse
+_LEAST_STEP = 1.0  # of every depth from one solve to the next, so that the search always moves on
 _LEAP = 60.0  # a depth grows by at most this, or doubles, since a shallow solve overstates its surprises
 _LEAST_SEARCH = 100.0  # the depth to which unexplained data are followed, whatever that costs
 _DEEPEST, _MOST_HALVINGS = 1e7, 12  # these end a search that never gets dear
-_MOST_SHARING = 10  # values, among which the patience is divided
-_MOST_IN_LANES = (
-    2500  # states of a solve, past which a deeper one would overflow the cache with its companions
-)
+_MOST_SHARING = 10  # values, among which the seconds of an Accuracy are divided
+_MOST_IN_LANES = 2500  # states of a solve; past this, a deeper one would overflow the cache in a vector
 _MORE_EFFORT = 8  # times the allowance that was too small
 _ROUNDING = 1e-13  # of a large logarithm
 
@@ -115,6 +114,7 @@ class Control:
         precision = max(accuracy.precision / terms, np.finfo(float).eps)
         self.terms = Terms(checks, accuracy.tolerance, precision, accuracy.patience, accuracy.is_final)
         self.shallowest = math.log(_STATES_DROPPED * terms / accuracy.agreement)
+        self.agreement = accuracy.agreement / (_STRICTER if batch.problem.model.drifts else 1)
         depths = np.maximum(start, np.full(batch.problem.stops.time.size, self.shallowest))
         seconds = effort.seconds * self._dearness(depths)
         self.cases = [Case(Order(each, depths, 0, seconds), effort.seconds) for each in values]
@@ -159,7 +159,7 @@ class Control:
         matters = self.matters()
         blocked = (refused & matters[todo] & np.isneginf(lower)).any(axis=1)
         bounded = _within(upper, lower, self.accuracy.tolerance, matters[todo])
-        agreed = _within(coarser, lower, self.accuracy.agreement, matters[todo])
+        agreed = _within(coarser, lower, self.agreement, matters[todo])
         for position, (case, solved) in enumerate(zip(cases, results, strict=True)):
             case.seconds += solved.seconds
             case.refusal = solved.refusal
@@ -176,31 +176,26 @@ class Control:
         """The rule."""
         if not self.accuracy.is_final:
             return bounded
+        coarser = case.solved
+        if coarser is None:
+            return bounded and solved.proved and not self.batch.problem.model.drifts
         if self.batch.problem.model.drifts:
-            coarser = case.solved
-            return (
-                bounded
-                and agreed
-                and coarser is not None
-                and coarser.fineness.halvings < solved.fineness.halvings
-            )
-        return bounded and (solved.proved or (agreed and case.solved is not None))
+            return bounded and agreed and coarser.fineness.halvings < solved.fineness.halvings
+        return bounded and (agreed or solved.proved)
 
     def _go_further(self, case: Case, solved: Solved, bounded: bool) -> None:
         depths, halvings, _ = solved.fineness
         # Halving the windows doubles the cost, so it waits until the depths are about right.
         finer = halvings + int(self.accuracy.is_final and (bounded or case.solved is None))
-        deeper = np.maximum(_asked_for(solved), depths + self._to_agree(solved))
+        deeper = np.maximum(_asked_for(solved), depths + max(self._to_agree(solved), _LEAST_STEP))
         seconds = case.allowed * self._dearness(deeper)
         alone = case.order.alone or solved.states > _MOST_IN_LANES or deeper.max() > DEEPEST_PLAIN
         case.order = case.order._replace(depths=deeper, halvings=finer, seconds=seconds, alone=alone)
         case.solved = solved
-        in_vain = solved.died_at >= 0 and not solved.refusal and depths.max() > _LEAST_SEARCH
-        if (
-            (in_vain and solved.seconds > self.accuracy.search)
-            or depths.max() > _DEEPEST
-            or halvings > _MOST_HALVINGS
-        ):
+        in_vain = (
+            _is_unexplained(solved) and depths.max() > _LEAST_SEARCH and solved.seconds > self.accuracy.search
+        )
+        if in_vain or depths.max() > _DEEPEST or halvings > _MOST_HALVINGS:
             _give_up(case)
 
     def _after_refusal(self, case: Case, solved: Solved) -> None:
@@ -249,9 +244,12 @@ def _asked_for(solved: Solved) -> np.ndarray:
     return np.minimum(solved.wanted_depths, depths + np.maximum(depths, _LEAP))
 
 
+def _is_unexplained(solved: Solved | None) -> bool:
+    return solved is not None and solved.died_at >= 0 and not solved.refusal
+
+
 def _give_up(case: Case) -> None:
-    unexplained = case.solved is not None and case.solved.died_at >= 0 and not case.solved.refusal
-    case.outcome = Outcome.UNEXPLAINED if unexplained else Outcome.TOO_LARGE
+    case.outcome = Outcome.UNEXPLAINED if _is_unexplained(case.solved) else Outcome.TOO_LARGE
 
 
 def _within(first: np.ndarray, second: np.ndarray, reach: float, wanted: np.ndarray) -> np.ndarray:

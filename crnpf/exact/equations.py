@@ -8,7 +8,7 @@ from ..vector.jit import atomic_read, copy, fill, helper, log_add
 from ..vector.team import RUNNING, STATUS
 from . import masses
 from .landing import jump, prune
-from .pieces import begin_piece
+from .pieces import begin_piece, reopen_window, window_holds
 from .statespace import grow
 from .uniformization import propagate
 from .workspace import ARRIVED, BELIEF_FULL, CANCELLED, NO_ROOM, TOO_MUCH_WORK, UNDER_WAY, Belief, Workspace
@@ -23,9 +23,13 @@ _GENEROUS = 9.0  # a set whose edge is this much deeper than it need be loses a 
 def step(space: Workspace, belief: Belief, stop: int) -> int:
     """Part or all of the way to `stop`. The belief changes only if there was room for everything."""
     work_before, belief.depth = belief.work, belief.depths[stop]
-    space.enough = 3 * belief.size + 2000
+    space.enough = _enough(belief)
     status = begin_piece(space, belief, stop)
     if status == UNDER_WAY:
+        status = _evolve(space, belief, stop)
+    while status == UNDER_WAY and not window_holds(space, belief, stop):
+        reopen_window(space, belief, stop)
+        work_before = belief.work
         status = _evolve(space, belief, stop)
     if status == UNDER_WAY:
         status = jump(space, belief, stop)
@@ -37,9 +41,16 @@ def step(space: Workspace, belief: Belief, stop: int) -> int:
 
 
 @helper
+def _enough(belief: Belief) -> int:
+    """States, past which a shorter step costs less than a wider set."""
+    return 3 * belief.size + 2000
+
+
+@helper
 def _evolve(space: Workspace, belief: Belief, stop: int) -> int:
     """Grow the set and propagate on it, until it is wide enough."""
     space.span, space.layers, space.crowded = min(belief.left, belief.longest), belief.layers, False
+    space.enough = _enough(belief)
     while True:
         status = grow(space, belief, space.layers if belief.left > 0 else 1, stop)
         if status != UNDER_WAY:
@@ -124,6 +135,7 @@ def start(space: Workspace, belief: Belief, states: np.ndarray, mass: np.ndarray
         for lane in range(lanes):
             belief.mass[state * lanes + lane] -= logs[lane] if logs[lane] > -np.inf else 0.0
     fill(belief.pruned, -np.inf)
+    belief.abandoned = False
     belief.size, belief.largest, belief.time, belief.under_way = size, max(belief.largest, size), time, False
     belief.heaviest, belief.half, belief.layers, belief.longest, belief.widest = 0, 0, 4, np.inf, np.inf
 
@@ -137,6 +149,7 @@ def branch(belief: Belief, trunk: Belief) -> None:
     copy(belief.log_likelihood, trunk.log_likelihood)
     copy(belief.lost, trunk.lost)
     copy(belief.pruned, trunk.pruned)
+    belief.abandoned = trunk.abandoned
     belief.size, belief.time, belief.under_way, belief.half = trunk.size, trunk.time, False, 0
     belief.layers, belief.longest, belief.widest = trunk.layers, trunk.longest, trunk.widest
 
@@ -148,4 +161,4 @@ def abandon(belief: Belief) -> None:
     for lane in range(lost.size):
         lost[lane] = log_add(lost[lane], log_add(pruned[lane], logs[lane]))
         logs[lane], pruned[lane] = -np.inf, -np.inf
-    belief.size = 0
+    belief.size, belief.abandoned = 0, True

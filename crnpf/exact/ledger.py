@@ -6,11 +6,11 @@ gave. This bounds the likelihood from above, as the solve itself does from below
 
 Along many rows that bound is out of all proportion, since every row has some surprise, and dropped
 mass cannot be in the best state each time. There the *usual* surprise is forgiven: what the row
-taught about the state, and a little for its noise. The bound is then no proof, and accuracy.py asks for more.
+taught about the state, and a little for its noise, though never so as to shrink a share that was lost.
+ The bound is then no proof, and accuracy.py asks for more.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,20 +18,18 @@ import numpy as np
 from ..kernels.stops import Stops
 from ..kernels.structure import Structure
 from ..model.expression import names_in
-from ..model.growth import pinning_columns, relevant_species
+from ..model.growth import has_classes, pinning_columns, relevant_species
 from ..model.model import Model
-from ..model.readings import Reading
 from ..observations.schedule import READ, RESET, START
 from ..vector.arrays import Table
 from ..vector.jit import entry, log_add
 from ..vector.struct import Struct
 
-_NOISE = (
-    1.0  # forgiven for each reading or jump, whose own chance adds 0.5 or 0.58 to the surprise on average
-)
+_NOISE = 0.5  # what chance adds to the surprise of a reading or a jump, on average
+_MARGIN = 0.5  # forgiven beyond that at each row or jump, so that chance does not add up
 _PROVABLE = 60.0  # the most depth that is spent on forgiving nothing; a second solve would cost about as much
 _SPARE_DEPTH = 2.0  # beyond what the last solve called for, so that one more is mostly enough
-_BEST_AT_A_TIE = 50.0  # for a jump that takes no time and that no kept state could make: a generous log rate
+_ANY_DENSITY = 700.0  # the log of about the largest number, where nothing else bounds a density
 
 
 class Ledger(Struct):
@@ -74,13 +72,15 @@ class Auditor:
         taken[self.reads] = ~np.isnan(stops.readings)
         self.best_of_jumps = _best_of_jumps(stops)
         choice_of_jump = math.log(max(len(structure.jump_groups), 1))
-        self.noise = _NOISE * taken.sum(axis=1) + (_NOISE + choice_of_jump) * (stops.action >= 0)
+        noise = _NOISE * taken.sum(axis=1) + (_NOISE + choice_of_jump) * (stops.action >= 0)
+        self.noise = np.where(noise > 0, noise + _MARGIN, 0.0)
         # Up to a stop that pins the state, or the end of the series, dropped mass can gain on the rest.
         self.ends = _pinned(model, stops, taken) | np.roll(self.firsts, -1)
         self.stretches = np.flatnonzero(np.roll(self.ends, 1))
-        self.knows_best = not model.observed and not any(
-            _has_a_varying_spread(model, each) for each in model.readings.values()
-        )
+        spreads = [argument for each in structure.readings for argument in each.arguments[1:]]
+        state = {*structure.hidden, *structure.random_variables}
+        self.knows_best = not model.observed and not any(names_in(each) & state for each in spreads)
+        self.has_classes = has_classes(model)
         self.terms = float(copies @ np.diff(stops.first))  # that share the tolerance
 
     def audit(
@@ -102,21 +102,27 @@ class Auditor:
             beyond_depth = np.fmax(ledger.lost - before + depths[:, None], 0.0)
         forgiven = self._forgiven(ledger, surprise, leniency)
         upper, growth = np.empty((2, *surprise.shape))
-        _follow_losses(ledger, best, surprise, forgiven, self.ends, self.firsts, upper, growth)
+        _follow_losses(
+            ledger, best, surprise, forgiven, self.ends, self.firsts, leniency.in_a_hurry, upper, growth
+        )
         wanted = math.log(self.terms / tolerance) + growth + beyond_depth + _SPARE_DEPTH
         proved = (self.knows_best & ~forgiven.any(axis=0)) | (ledger.lost.max(axis=0) == -np.inf)
         return Audit(lower, self._totals(upper, checks), proved, died_at, wanted.T)
 
     def _best(self, ledger: Ledger, gain: np.ndarray) -> np.ndarray:
-        of_readings = np.nan_to_num(ledger.best, nan=0.0, neginf=-np.inf if self.knows_best else 0.0)
+        of_readings = np.nan_to_num(
+            ledger.best, nan=0.0, posinf=np.inf, neginf=-np.inf if self.knows_best else 0.0
+        )
         best = np.where(self.reads[:, None], np.maximum(of_readings, gain), self.best_of_jumps[:, None])
-        return np.where(best < np.inf, best, np.nan_to_num(gain, neginf=_BEST_AT_A_TIE))
+        return np.where(best < np.inf, best, np.nan_to_num(gain, neginf=_ANY_DENSITY))
 
     def _forgiven(self, ledger: Ledger, surprise: np.ndarray, leniency: Leniency) -> np.ndarray:
         noise = self.noise[:, None]
         forgiven = np.where(noise > 0, noise + np.fmax(ledger.learned, 0.0), 0.0)
         if leniency.in_a_hurry:
             forgiven = np.where(surprise < np.inf, np.maximum(forgiven, surprise), forgiven)
+        elif self.has_classes and leniency.seeks_proof:  # a dropped class can gain a little at every row
+            return np.zeros_like(forgiven)
         if not (self.knows_best and leniency.seeks_proof):
             return forgiven
         # The largest is counted either way, so it adds nothing to the price of a proof.
@@ -134,13 +140,6 @@ class Auditor:
         return (earlier + running[checks] * self.copies[series, None]).T
 
 
-def _has_a_varying_spread(model: Model, reading: Reading) -> bool:
-    """Then the best density is taken with the spread of the likeliest state, which is a guess."""
-    state = {*model.hidden, *model.variables}
-    free = reading.free_argument(state)
-    return any(names_in(each) & state for position, each in enumerate(reading.arguments) if position != free)
-
-
 def _best_of_jumps(stops: Stops) -> np.ndarray:
     """No constant rate gives a wait t a density above 1 / (e t). Other stops have a chance of at most 1."""
     best, marks = np.zeros(stops.time.size), np.flatnonzero((stops.action >= 0) | (stops.action == START))
@@ -153,9 +152,9 @@ def _best_of_jumps(stops: Stops) -> np.ndarray:
 
 def _pinned(model: Model, stops: Stops, taken: np.ndarray) -> np.ndarray:
     """The stops after which all the mass, dropped or not, has the same future."""
-    species: Sequence[str] | None = relevant_species(model)
-    if species is None:
+    if model.remembers:
         return np.zeros(stops.time.size, bool)
+    species = relevant_species(model)
     read = taken @ pinning_columns(model, species)
     is_reset = (stops.action == RESET)[:, None]
     just_read = np.roll(read, 1, axis=0) & (np.roll(stops.time, 1) == stops.time)[:, None]
@@ -170,26 +169,37 @@ def _follow_losses(
     forgiven: np.ndarray,
     ends: np.ndarray,
     firsts: np.ndarray,
+    fades: bool,
     upper: np.ndarray,
     growth: np.ndarray,
 ) -> None:
-    """Fill in the upper bound at each stop, and the log of the most that a share lost before it can grow."""
+    """Fill in the upper bound at each stop, and the log of the most that a share lost before it can grow.
+
+    Only if it `fades` can forgiveness take a lost share below what it was.
+    """
     stops, lanes = best.shape
     for lane in range(lanes):
-        carried, ended_gap, open_gap = -np.inf, 0.0, 0.0
+        carried, lost_share, before, ended_gap, open_gap = -np.inf, -np.inf, 0.0, 0.0, 0.0
         for stop in range(stops):
             if firsts[stop]:
-                carried, ended_gap = -np.inf, 0.0
-            running = ledger.running[stop, lane]
-            missing = log_add(ledger.lost[stop, lane], carried) + best[stop, lane]
+                carried, lost_share, before, ended_gap = -np.inf, -np.inf, 0.0, 0.0
+            running, lost = ledger.running[stop, lane], ledger.lost[stop, lane]
+            missing = log_add(lost, carried) + best[stop, lane]
             carried = missing - forgiven[stop, lane]
             if running == -np.inf:
                 upper[stop, lane], open_gap = missing + ended_gap, 0.0
                 continue
-            open_gap = max(open_gap, log_add(0.0, missing - running))
+            if not fades:
+                lost_share = log_add(lost_share, lost - before)
+                carried = max(carried, running + lost_share)
+            before, open_gap = running, max(open_gap, log_add(0.0, missing - running))
             upper[stop, lane] = running + ended_gap + open_gap
             if ends[stop]:
-                carried, ended_gap, open_gap = -np.inf, ended_gap + open_gap, 0.0
+                carried, lost_share, ended_gap, open_gap = -np.inf, -np.inf, ended_gap + open_gap, 0.0
+        from_here = 0.0
         for stop in range(stops - 1, -1, -1):
-            later = 0.0 if ends[stop] else max(growth[stop + 1, lane] - forgiven[stop, lane], 0.0)
-            growth[stop, lane] = surprise[stop, lane] + later
+            from_here = surprise[stop, lane] + (
+                0.0 if ends[stop] else max(from_here - forgiven[stop, lane], 0.0)
+            )
+            from_later = -np.inf if fades or ends[stop] else growth[stop + 1, lane]
+            growth[stop, lane] = max(from_here, from_later)

@@ -146,3 +146,5 @@ def _write_losses(space: Workspace, belief: Belief, ledger: Ledger, stop: int) -
         kernel, state = space.kernels.best_densities, belief.states[:, belief.heaviest :]
         kernels.densities(kernel, state, belief.per_lane, 1, belief.constants, space.sums)
         copy(ledger.best[stop], space.sums[: space.lanes])
+        if belief.abandoned and space.reads_variables:  # which have not been kept up
+            fill(ledger.best[stop], np.inf)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..kernels import calls
 from ..kernels.stops import set_data
-from ..kernels.structure import HALF_SLOT, LEG_END_SLOT, LEG_START_SLOT, UNTIL_SLOT
+from ..kernels.structure import FROM_SLOT, HALF_SLOT, LEG_END_SLOT, LEG_START_SLOT, TOLERANCE_SLOT, UNTIL_SLOT
 from ..kernels.windows import open_window, set_window
 from ..vector.jit import helper
 from . import kernels
@@ -12,6 +12,7 @@ from .statespace import grow
 from .workspace import UNDER_WAY, Belief, Workspace
 
 _INSTANT = 1e-15  # of a time: the least that still moves it
+_SLACK = 4.0  # times the tolerance, before a window that is under way is abandoned
 
 
 @helper
@@ -19,40 +20,58 @@ def begin_piece(space: Workspace, belief: Belief, stop: int) -> int:
     """Unless one is under way. Either way, the constants are made ready."""
     constants, arrival, prepare = belief.constants, space.stops.time[stop], space.kernels.prepare
     set_data(constants, space.stops, stop)
-    if not belief.under_way:
-        belief.acts = False
-        if belief.half == -1:
-            belief.half, belief.piece_end = 1, constants[UNTIL_SLOT]
-        elif space.kernels.judge_window and belief.time < arrival:
-            status = _open_window(space, belief, stop)
-            if status != UNDER_WAY:
-                return status
-            belief.half, belief.piece_end = 0, constants[UNTIL_SLOT]
-            if space.drifts:
-                belief.half, belief.piece_end = -1, (belief.time + constants[UNTIL_SLOT]) / 2
-        else:
-            belief.half, belief.piece_end, belief.acts = 0, arrival, True
-            set_window(prepare, constants, belief.time, arrival)
-        belief.under_way, belief.left = True, belief.piece_end - belief.time
-    constants[HALF_SLOT] = belief.half
-    calls.prepare(prepare, constants, 1)
+    if belief.under_way:
+        _prepare(space, belief)
+    elif belief.half == -1:
+        _set_piece(space, belief, 1, constants[UNTIL_SLOT])
+    elif space.kernels.judge_window and belief.time < arrival:
+        # The window is judged on the states within reach, since a rate may be idle in all the present ones.
+        set_window(prepare, constants, belief.time, belief.time)
+        status = grow(space, belief, belief.layers, stop)
+        if status != UNDER_WAY:
+            return status
+        _open_window(space, belief, stop)
+    else:
+        set_window(prepare, constants, belief.time, arrival)
+        _set_piece(space, belief, 0, arrival)
+        belief.acts = True
     return UNDER_WAY
 
 
 @helper
-def _open_window(space: Workspace, belief: Belief, stop: int) -> int:
-    """It is judged on the states within reach, since a rate may be idle in all the present ones."""
+def window_holds(space: Workspace, belief: Belief, stop: int) -> bool:
+    """For the set that the step came to need, which may reach much further than the one that was judged."""
+    constants = belief.constants
+    start, end, tolerance = constants[FROM_SLOT], constants[UNTIL_SLOT], constants[TOLERANCE_SLOT]
+    if not space.kernels.judge_window or end - start <= _INSTANT * max(
+        abs(start), abs(space.stops.time[stop])
+    ):
+        return True
+    constants[TOLERANCE_SLOT] = _SLACK * tolerance
+    verdict = calls.judge_window(space.kernels, space.states, belief.per_lane, space.size, constants)
+    constants[TOLERANCE_SLOT] = tolerance
+    return verdict == 0
+
+
+@helper
+def reopen_window(space: Workspace, belief: Belief, stop: int) -> None:
+    """From where the belief is, for the present set."""
+    if belief.left < belief.piece_end - belief.time:
+        belief.time = belief.piece_end - belief.left
+    belief.layers = space.layers
+    _open_window(space, belief, stop)
+
+
+@helper
+def _open_window(space: Workspace, belief: Belief, stop: int) -> None:
     kernel, constants, now = space.kernels, belief.constants, belief.time
     leg_start, leg_end = space.stops.time[stop - 1], space.stops.time[stop]
     constants[LEG_START_SLOT], constants[LEG_END_SLOT] = leg_start, leg_end
-    set_window(kernel.prepare, constants, now, now)
-    status = grow(space, belief, belief.layers, stop)
-    if status != UNDER_WAY:
-        return status
     most = min(leg_end, now + belief.widest)
     if space.drifts:
-        most = min(most, max(now + (leg_end - leg_start) / belief.fewest_windows, now + _INSTANT * abs(now)))
+        most = min(most, now + max((leg_end - leg_start) / belief.fewest_windows, _INSTANT * abs(now)))
     if kernel.alarm:
+        set_window(kernel.prepare, constants, now, now)
         kernels.alarm(kernel, space.states, space.size, constants, space.sums)
         most = min(most, space.sums[0])
     end = open_window(
@@ -61,4 +80,20 @@ def _open_window(space: Workspace, belief: Belief, stop: int) -> int:
     if end < most or now + belief.widest == most:
         before = belief.widest / 2 if belief.widest < np.inf else (most - now) / 1e3
         belief.widest = max(2 * (end - now), before)
-    return UNDER_WAY
+    if space.drifts:
+        _set_piece(space, belief, -1, (now + end) / 2)
+    else:
+        _set_piece(space, belief, 0, end)
+
+
+@helper
+def _set_piece(space: Workspace, belief: Belief, half: int, end: float) -> None:
+    belief.half, belief.piece_end, belief.left = half, end, end - belief.time
+    belief.under_way, belief.acts = True, False
+    _prepare(space, belief)
+
+
+@helper
+def _prepare(space: Workspace, belief: Belief) -> None:
+    belief.constants[HALF_SLOT] = belief.half
+    calls.prepare(space.kernels.prepare, belief.constants, 1)

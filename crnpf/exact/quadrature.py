@@ -22,6 +22,7 @@ _TO_CUMULATIVE = legendre.legval(_FINE, legendre.legint(_TO_SERIES.T, lbnd=-1))
 ROUGHNESS = 3e-3
 STEP_ROUGHNESS = 2e-5  # across a step, the error is as large as the roughness itself
 _TAIL = 1e-8
+_NEAR_UNDERFLOW = -690.0  # the logarithm of a parameter
 
 
 class Axis:
@@ -51,10 +52,22 @@ class Axis:
 
     @property
     def log_prior_mass(self) -> np.ndarray:
+        logs = self._log_mass_of_panels()
+        logs[0] = np.logaddexp(logs[0], self._log_mass_below())
+        return logs
+
+    def _log_mass_of_panels(self) -> np.ndarray:
         return np.log(self.widths) + self.prior.log_density(self.nodes)
+
+    def _log_mass_below(self) -> float:
+        """A vague prior can have half its mass below the smallest number. The first node stands for that."""
+        if self.bounded or self.edges[0] > _NEAR_UNDERFLOW:
+            return -np.inf
+        return float(self.prior.distribution().logcdf(np.exp(self.edges[0])))
 
     def refine(self, masses: np.ndarray) -> bool:
         """Improve the panels for these posteriors (one per row). False if they are good enough."""
+        masses = masses * np.exp(self._log_mass_of_panels() - self.log_prior_mass)
         series = masses.reshape(len(masses), -1, ORDER) @ _TO_SERIES
         rough = np.abs(series[..., -2:]).sum(axis=-1).max(axis=0) > self.roughness
         edges = self._split(self.edges, rough)
@@ -69,6 +82,9 @@ class Axis:
             edges = self._split(edges, wide)
         changed, self.edges = edges.size > self.edges.size, edges
         return changed
+
+    def halve_panels(self) -> None:
+        self.edges = self._split(self.edges, np.ones(self.edges.size - 1, bool))
 
     @staticmethod
     def _split(edges: np.ndarray, chosen: np.ndarray) -> np.ndarray:

@@ -25,10 +25,9 @@ from .passes import Pass, proceed
 from .starts import StartLister
 from .workspace import Belief, Workspace
 
-_WIDEST_TOLERANCE = (
-    0.025  # of a clock's windows, before any halving: the expected events that may be misplaced
-)
+_WIDEST_TOLERANCE = 0.01  # of a clock's windows before any halving, in events that may be misplaced
 _FENCE_SLACK = 1e-6  # of a fence's terms: far above their rounding, and far below one molecule
+_DEEPEST_UNFENCED = 50.0
 _FIRST_ROOM = 16
 
 
@@ -118,20 +117,24 @@ class Solver:
     ) -> None:
         self.problem, self.memory, self.values = problem, memory, values
         first, refusal = problem.stops.first, 0
+        # A shared start and its trunk serve the first stop of every series.
+        early = np.concatenate([first[:-1], first[:-1] + 1]) if problem.shares_start else first[:-1]
+        deepest = fineness.depths[early].max()
         try:
-            starts = problem.lister.starts(values, fineness.depths[first[:-1]].max(), series)
+            starts = problem.lister.starts(values, deepest, series)
         except OverflowError:
             starts, refusal = problem.lister.all_lost(memory.space.lanes), ws.TOO_MANY_STATES
         self.belief = self.trunk = self._new_belief(fineness, allowance)
-        if problem.shares_start:
-            deepest = fineness.depths[np.concatenate([first[:-1], first[:-1] + 1])].max()
+        # A trunk has no fences, which save more than it does once the sets are deep.
+        shares_start = problem.shares_start and not (len(memory.space.fences) and deepest > _DEEPEST_UNFENCED)
+        if shares_start:
             self.trunk = self._new_belief(fineness._replace(depths=np.full(first[-1], deepest)), allowance)
             self.trunk.idle = True
         memory.ledger.first_loss = first[-1]
         self.work = Pass(
             belief=self.belief,
             trunk=self.trunk,
-            shares_start=problem.shares_start,
+            shares_start=shares_start,
             starts=starts,
             ledger=memory.ledger,
             series=series.start,
@@ -160,7 +163,7 @@ class Solver:
 
     @property
     def operations(self) -> float:
-        return self.belief.work + (self.trunk.work if self.problem.shares_start else 0.0)
+        return self.belief.work + (self.trunk.work if self.work.shares_start else 0.0)
 
     def proceed(self, end: int) -> int:
         """Up to the stop before `end`, or to the pass's next pause."""

@@ -14,6 +14,7 @@ from .solver import Problem
 
 _RESOLVED_AT = 24  # times, at which the quadrature must resolve the posterior
 _HURRIED_SHARE = 1e-3  # of the posterior, from which it is worth a warning
+_MOST_FOR_SUPPORT = 150  # nodes, past which it stops looking between them
 # A node far from the posterior can be dear, and a short try mostly shows that it does not matter.
 _FOR_A_NODE = Effort(seconds=0.25, most_seconds=100.0)
 
@@ -26,7 +27,9 @@ class Survey:
         self.batch = ExactBatch(problem, threads=1, vectors=False, progress=_never_back(progress))
         reports = np.flatnonzero(problem.stops.report >= 0)
         self.checks = reports if axes else np.arange(problem.stops.time.size)
-        self.control = self._settle(None)
+        self.control = self._settle(
+            self._find_support() if quadrature.stepped_parameters(problem.model) else None
+        )
         resolved = np.searchsorted(self.checks, self._resolved_at())
         while self._refine_axes(resolved):
             self.control = self._settle(self.control)
@@ -44,7 +47,17 @@ class Survey:
         shares = np.exp(self.log_posterior[:, -1] - self.log_evidence[-1])
         return bool(shares[self.control.having(Outcome.HURRIED)].sum() > _HURRIED_SHARE)
 
-    def _settle(self, earlier: Control | None) -> Control:
+    def _find_support(self) -> Control:
+        """Where the likelihood has steps, all the values that can make the data may lie between two nodes."""
+        while True:
+            control = self._new_control()
+            control.solve(np.arange(len(self.nodes)))
+            if (control.lower[:, -1] > -np.inf).any() or len(self.nodes) > _MOST_FOR_SUPPORT:
+                return control
+            for axis in self.axes:
+                axis.halve_panels()
+
+    def _new_control(self) -> Control:
         if np.prod([axis.nodes.size for axis in self.axes]) > limits.EXACT_NODES:
             raise RunError(
                 f"the exact filter would need more than its limit of {limits.EXACT_NODES:,} quadrature "
@@ -53,7 +66,10 @@ class Survey:
         self.nodes, self.log_prior = quadrature.grid(self.axes)
         effort = _FOR_A_NODE if self.axes else ANY_EFFORT
         accuracy = FOR_A_FILTER.shared_by(len(self.nodes))
-        control = Control(self.batch, accuracy, self.nodes, self.checks, self.log_prior, effort)
+        return Control(self.batch, accuracy, self.nodes, self.checks, self.log_prior, effort)
+
+    def _settle(self, earlier: Control | None) -> Control:
+        control = self._new_control()
         if earlier:
             control.take_over(earlier)
         control.run()

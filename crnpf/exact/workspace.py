@@ -37,6 +37,7 @@ class Belief(Struct):
     log_likelihood: Reals
     constants: Reals
     per_lane: Reals  # the unknown parameters, if there are several lanes
+    abandoned: bool  # it has no states, and merely passes the stops
     idle: bool  # go to a stop's time, but leave out its action
 
     depths: Reals  # on the way to each stop, a share of the mass below exp(-depth) may be dropped
@@ -71,6 +72,7 @@ class Workspace(Struct):
     signals: Integers
     lanes: int
     drifts: bool  # some rate changes with time other than in steps
+    reads_variables: bool  # a reading depends on what events set
     changes: Table  # (reaction, row of a state)
     hidden: Integers  # the reactions that change no observed count; each is a link between states
     observable: Integers
@@ -138,6 +140,7 @@ def new_workspace(
     changes[:, : len(model.hidden)] = model.stoichiometry(model.hidden)
     jumps = [_ways(group, changes) for group in network.structure.jump_groups.values()]
     ways = [way for jump in jumps for way in jump]
+    arguments = [argument for reading in model.readings.values() for argument in reading.arguments]
     per_lane = (
         *("fastest", "events", "shift", "total", "escaped", "lost", "kept_mass"),
         *("entropy_before", "entropy_after", "sums", "unwanted"),
@@ -149,6 +152,7 @@ def new_workspace(
         signals=signals,
         lanes=lanes,
         drifts=model.drifts,
+        reads_variables=any(names_in(each) & {*model.variables} for each in arguments),
         changes=changes,
         hidden=np.flatnonzero(~model.stoichiometry(model.observed).any(axis=1)),
         observable=np.flatnonzero(model.stoichiometry(model.observed).any(axis=1)),

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from ..model import bounds
 from ..model.expression import CLOCK, Expression, Name, names_in, substitute
+from ..model.parser import formula
 from ..model.readings import Reading
 from ..vector.lanes import Value
 from .structure import Structure, value_of
@@ -37,20 +38,33 @@ def _density(terms: Terms, reading: Reading, column: int) -> Value:
 
 
 def best_row_density(terms: Terms, structure: Structure) -> Value:
-    readings, ends = list(structure.readings), {}
+    """Each argument that depends on the hidden path is set in turn to suit the row best, within its range.
+
+    Where only the first does, no state gives a higher density. Otherwise this is an estimate, which starts
+    from the state that `terms` has.
+    """
+    readings: list[Reading] = []
+    known: dict[str, Value] = {}
     for column, reading in enumerate(structure.readings):
-        free = reading.free_argument((*structure.hidden, *structure.variables))
-        if free is not None:
-            least, most = f"@least {column}", f"@most {column}"
-            ends[least], ends[most] = _range_over_states(terms, structure, reading.arguments[free])
-            readings[column] = reading.at_best(Name(value_of(column)), free, Name(least), Name(most))
-    return row_density(terms.anew(**ends), readings)
+        arguments = dict(zip(reading.law.arguments, map(at_stop, reading.arguments), strict=True))
+        for name, argument, likeliest in zip(
+            reading.law.arguments, reading.arguments, reading.law.likeliest, strict=True
+        ):
+            if names_in(argument) & {*structure.hidden, *structure.random_variables}:
+                least, most = _range_over_states(terms, structure, argument)
+                best = terms.anew(**known)(formula(likeliest, y=Name(value_of(column)), **arguments))
+                arguments[name] = Name(f"@best {name} {column}")
+                known[f"@best {name} {column}"] = terms.kernel.minimum(
+                    terms.kernel.maximum(best, least), most
+                )
+        readings.append(Reading(reading.family, tuple(arguments.values())))
+    return row_density(terms.anew(**known), readings)
 
 
 def _range_over_states(terms: Terms, structure: Structure, term: Expression) -> tuple[Value, Value]:
     """By the interval arithmetic of a clock's window, with every hidden count in place of the clock."""
     kernel = terms.kernel
-    if names_in(term) & {*structure.variables}:
+    if names_in(term) & {*structure.random_variables}:
         return kernel.constant(-math.inf), kernel.constant(math.inf)
     term = substitute(term, {CLOCK: Name("@now"), **dict.fromkeys(structure.hidden, Name(bounds.WINDOW))})
     zero, largest = kernel.constant(0.0), kernel.constant(_LARGEST_COUNT)

@@ -43,7 +43,7 @@ class Emitter:
         return row_density(terms, self.structure.readings)
 
     def best_log_density(self, terms: Terms) -> Value:
-        """As if the state suited the row as well as any can. Only a spread is still the given state's."""
+        """As if the state suited the row as well as any can."""
         return best_row_density(terms, self.structure)
 
     def fire_events(self, terms: Terms, state: Rows, active: Value, jump: Sequence[int] = ()) -> Value:

@@ -39,6 +39,7 @@ class Structure:
     hidden: tuple[str, ...]
     unknown: tuple[str, ...]  # parameters of which each particle has its own value
     variables: tuple[str, ...]
+    random_variables: tuple[str, ...]  # those that may depend on the hidden path
     observed: tuple[str, ...]
     varied: tuple[str, ...]  # parameters that all particles share, but that callers set
     fixed: tuple[str, ...]  # those that keep the model's own values
@@ -100,6 +101,7 @@ def structure_of(
         hidden=tuple(name for name in model.species if name not in observed),
         unknown=unknown,
         variables=(*model.variables, *[FIRED] * logs_reactions),
+        random_variables=tuple(model.variables) if model.remembers else (),
         observed=observed,
         varied=varied,
         fixed=tuple(name for name in model.parameters if name not in unknown + varied),

@@ -9,9 +9,7 @@ from ..vector.lanes import INTEGER, Kernel, Value, Variable, register_width
 from . import calls
 from .reactions import BLOCK, NetworkEmitter, pick, whole_vectors
 
-# By how much, and 1 more for each column, a particle's log density may fall short of the best state's.
-# For one normal reading that is five deviations, which noise alone gives to three rows in ten million.
-_NEAR = 12.0
+_FARTHEST = 1e6  # of a misfit, so that it fits in an integer
 
 
 def emit_jump(emitter: NetworkEmitter, name: str, reactions: Sequence[Reaction], optimal: bool) -> None:
@@ -66,7 +64,7 @@ def _jump_factor(
 
 
 def emit_read(emitter: NetworkEmitter) -> None:
-    """It returns 1 if no particle came near the row."""
+    """It returns the misfit: by how much the nearest particle's log density is below the best state's."""
     kernel = Kernel(emitter.module, calls.update, "read", register_width())
     nearest = Variable(kernel.constant(-math.inf))
     with emitter.each_vector(kernel) as (i, _, terms):
@@ -75,8 +73,8 @@ def emit_read(emitter: NetworkEmitter) -> None:
         kernel.given.log_weight[i] = weight + density
         nearest.value = kernel.maximum(density, nearest.value)
     best = emitter.best_log_density(emitter.terms(kernel, kernel.given.state)).lane(0)
-    allowed = _NEAR + len(emitter.structure.readings)
-    kernel.finish((nearest.value.reduce(kernel.maximum) < best - allowed).to(INTEGER))
+    misfit = kernel.maximum(best - nearest.value.reduce(kernel.maximum), 0.0)
+    kernel.finish((kernel.minimum(misfit, _FARTHEST) + 0.5).to(INTEGER))
 
 
 def emit_zero(emitter: NetworkEmitter, name: str, species: Sequence[str]) -> None:

@@ -6,10 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .expression import names_in
+from .counts import Formula, InitialCount, Table, parts_of
+from .expression import evaluate, names_in
 from .model import Model
 
 _MOST_COMBINED = 6  # readings; the number of their combinations is 3 to this power
+_MOST_CLASSES = 4  # copies of a switch, such as a gene that is silenced for good
 
 
 def bounded_species(model: Model) -> list[str]:
@@ -76,20 +78,37 @@ def fences(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return on_readings, signs @ weights, signs @ np.array([forms[column][1] for column in columns])
 
 
-def relevant_species(model: Model) -> list[str] | None:
-    """The hidden species on which the chance of later data can depend.
-
-    None if events keep a memory of the hidden path, which no reading can show.
-    """
-    kept = [*model.variables.values(), *(event.condition for event in model.events)]
-    assignments = [each for event in model.events for each in event.assignments]
-    kept += [value for name, value in assignments if name not in model.species]
-    if any(names_in(each) & {*model.hidden} for each in kept):
-        return None
-    used = [*(each.propensity for each in model.reactions), *(value for _, value in assignments)]
+def relevant_species(model: Model) -> list[str]:
+    """The hidden species on which the chance of later data can depend."""
+    used = [each.propensity for each in model.reactions]
+    used += [part for event in model.events for part in (event.condition, *dict(event.assignments).values())]
     used += [argument for reading in model.readings.values() for argument in reading.arguments]
     names = {name for each in model.reactions for name, _ in each.reactants}.union(*map(names_in, used))
     return [name for name in model.hidden if name in names]
+
+
+def has_classes(model: Model) -> bool:
+    """Whether the hidden states fall into a few classes, some of which no reaction leads back to.
+
+    That is a random count which never changes, or a small one which can only fall.
+    """
+    for name in relevant_species(model):
+        changes, law = model.stoichiometry([name]), model.initial[name]
+        if not changes.any():
+            is_fixed = isinstance(law, Formula) and not names_in(law.expression) & {*model.hidden}
+            if not is_fixed:
+                return True
+        elif (changes <= 0).all() and 0 < _largest_start(model, law) <= _MOST_CLASSES:
+            return True
+    return False
+
+
+def _largest_start(model: Model, law: InitialCount) -> float:
+    if isinstance(law, Table):
+        return max(law.counts)
+    most = parts_of(law)[0]
+    is_known = getattr(law, "family", "") != "poisson" and names_in(most) <= model.parameters.keys()
+    return float(evaluate(most, model.parameters)) if is_known else np.inf
 
 
 def pinning_columns(model: Model, species: Sequence[str]) -> np.ndarray:

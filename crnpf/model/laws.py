@@ -26,7 +26,7 @@ class Law(NamedTuple):
     valid: str
     mean: str
     log_density: str  # at y
-    likeliest: dict[str, str]  # the value of an argument that suits y best, whatever the others are
+    likeliest: tuple[str, ...]  # each argument's value that suits y best, given the other
 
 
 _TYPED_SHARE = 1e-8  # by which a typed value may be off, if it has nine digits
@@ -73,7 +73,7 @@ LAWS = {
         "(abs(mean) < inf) * (sd >= 0)",
         "mean",
         f"if(sd > 0, {_normal('y', 'mean', 'sd')}, {_point_mass('mean')})",
-        {"mean": "y"},
+        ("y", "if(y == mean, sd, abs(y - mean))"),
     ),
     "lognormal": Law(
         ("mu", "sigma"),
@@ -82,7 +82,7 @@ LAWS = {
         "exp(mu + sigma^2 / 2)",
         f"if(mu > -inf, if(sigma > 0, {_normal('log(y)', 'mu', 'sigma')} - log(y),"
         f" if(abs(log(y) - mu) > {_TYPED_SHARE}, -inf, 0)), -inf)",
-        {"mu": "log(y)"},
+        ("log(y)", "if(log(y) == mu, sigma, abs(log(y) - mu))"),
     ),
     "poisson": Law(
         ("mean",),
@@ -90,7 +90,7 @@ LAWS = {
         "(mean >= 0) * (mean < inf)",
         "mean",
         _POISSON,
-        {"mean": "y"},
+        ("y",),
     ),
     "binomial": Law(
         ("n", "p"),
@@ -98,7 +98,7 @@ LAWS = {
         "(n >= 0) * (n < inf) * (floor(n) == n) * (p >= 0) * (p <= 1)",
         "n * p",
         f"if(y > n, -inf, {_binomial()})",
-        {"n": "if(y / p < inf, floor(y / p), y)", "p": "min(y / max(n, 1), 1)"},
+        ("if(y / p < inf, floor(y / p), y)", "min(y / max(n, 1), 1)"),
     ),
     "negbinomial": Law(
         ("mean", "size"),
@@ -107,12 +107,10 @@ LAWS = {
         "mean",
         f"if((mean > 0) * (size > 0), if(size < inf, {_negative_binomial()}, {_POISSON}),"
         " if(y > 0, -inf, 0))",
-        {"mean": "y"},
+        ("y", "if(y == mean, size, 0.5 / (y / mean - 1 - log(y / mean)))"),  # the size only roughly
     ),
 }
-NOISELESS = Law(
-    ("value",), "a finite value", "abs(value) < inf", "value", _point_mass("value"), {"value": "y"}
-)
+NOISELESS = Law(("value",), "a finite value", "abs(value) < inf", "value", _point_mass("value"), ("y",))
 
 
 @functools.cache

@@ -75,6 +75,15 @@ class Model:
         return any(drifts(reaction.law) for reaction in self.reactions)
 
     @cached_property
+    def remembers(self) -> bool:
+        """Whether events keep a memory of the hidden path in the `variables`."""
+        kept = [*self.variables.values(), *(event.condition for event in self.events)]
+        kept += [
+            value for event in self.events for name, value in event.assignments if name not in self.species
+        ]
+        return any(names_in(each) & {*self.hidden} for each in kept)
+
+    @cached_property
     def species(self) -> tuple[str, ...]:
         return tuple(self.initial)
 

@@ -55,19 +55,6 @@ class Reading:
     def is_continuous(self) -> bool:
         return self.family not in (EXACT, *_OF_COUNTS)
 
-    def free_argument(self, state: Collection[str]) -> int | None:
-        """The first that depends on the `state`, of those for which the law knows a likeliest value."""
-        for position, (name, argument) in enumerate(zip(self.law.arguments, self.arguments, strict=True)):
-            if name in self.law.likeliest and names_in(argument) & {*state}:
-                return position
-        return None
-
-    def at_best(self, value: Expression, free: int, least: Expression, most: Expression) -> "Reading":
-        """With the `free` argument set so as to suit `value` best, within its range."""
-        likeliest = self.law.likeliest[self.law.arguments[free]]
-        best = self._formula(f"min(max({likeliest}, least), most)", y=value, least=least, most=most)
-        return Reading(self.family, (*self.arguments[:free], best, *self.arguments[free + 1 :]))
-
     @property
     def can_miss(self) -> bool:
         """Whether an ordinary state can give an ordinary value no chance at all."""

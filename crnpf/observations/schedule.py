@@ -73,7 +73,9 @@ class Schedule:
         }
 
     def row_at(self, stop: int) -> int:
-        """In the user's file, of the readings that are taken there."""
+        """In the user's file, of the jump or the readings there."""
+        if self.action[stop] >= 0:
+            return int(self.data.rows[self.row[stop] + 1])
         return int(self.data.readings.rows[self._reading_at(stop)])
 
     def just_before(self, stop: int) -> "Schedule":

@@ -46,11 +46,9 @@ class Tasks(Struct):
     picks: Reals  # a uniform number each, to choose the path
     log_likelihood: Reals
     events: Reals
-    cut: (
-        Reals  # the share of the particles that were culled, summed over the stops; 1 if the run was given up
-    )
+    cut: Reals  # the share of the particles that were culled, summed over the stops; 1 if it was given up
     lowest_ess: Reals
-    missed: Integers  # whether there was a row that no particle came near
+    missed: Integers  # whether its doubt raised the alarm
     paths: Tables  # (report time, row, task)
 
 
@@ -62,7 +60,7 @@ def _work(run: Run, tasks: Tasks) -> None:
         if task >= count:
             return
         streams = tasks.streams[task * (run.particles.streams.size + 1) :]
-        run.stream[0], run.lowest_ess, run.first_missed = streams[0], run.particles.size, 0
+        run.stream[0], run.lowest_ess, run.doubt.alarm = streams[0], run.particles.size, 0
         memory.events, memory.culled, total = 0.0, 0, 0.0
         copy(run.particles.streams, streams[1 : run.particles.streams.size + 1])
         copy(memory.constants[tasks.first_varied :], tasks.values[task])
@@ -77,7 +75,7 @@ def _work(run: Run, tasks: Tasks) -> None:
         tasks.log_likelihood[task], tasks.events[task] = total, memory.events
         tasks.cut[task] = 1.0 if status == TOO_MANY_EVENTS else memory.culled / run.particles.size
         tasks.lowest_ess[task] = run.lowest_ess if status == RUNNING else 0.0
-        tasks.missed[task] = run.first_missed > 0
+        tasks.missed[task] = run.doubt.alarm > 0
         if status == RUNNING and len(tasks.paths):
             trace_back(run, _pick(run, tasks.picks[task]), 0, tasks.paths, task)
         if status not in (RUNNING, CANCELLED, BAD_STATE):

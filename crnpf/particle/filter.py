@@ -84,7 +84,7 @@ def particle_filter(
     attrs = {"method": "particle", "particles": options.particles}
     attrs |= {"proposal": proposal, "resample": resample, "resampler": resampler}
     last = fits[-1].laws[-1]
-    values = central_value(last.samples, last.weights) if model.priors else np.zeros(0)
+    values = central_value(last.samples, last.weights) if model.priors and model.readings else np.zeros(0)
     odd = odd_rows_by_particles(model, schedules, values, running)
     return fit_dataset(model, fits, attrs, bool(smooth), odd)
 
@@ -115,10 +115,10 @@ def _doubts(population: Population, last: Laws, options: Options) -> Iterator[st
             f"the effective sample size fell to {lowest:.1f} of {options.particles:,} particles; "
             f"{_remedy(options)}"
         )
-    elif stop := population.run.first_missed:
+    elif stop := population.run.doubt.alarm:
         yield (
-            f"no particle came near the readings of row {population.schedule.row_at(stop)}, so the states "
-            f"that explain them may be missing; {_remedy(options)}"
+            f"no particle came near the data at or just before row {population.schedule.row_at(stop)}, so "
+            f"the states that explain them may be missing; {_remedy(options)}"
         )
     if (left := last.extra.get("distinct_parameters", FEW)) < FEW:
         yield (

@@ -81,7 +81,7 @@ def update_at_stop(run: Run) -> None:
         if owns(run, tile) and run.signals[STATUS] == RUNNING:
             if kernel:
                 state, log_weight = current(run)[:, tile * TILE :], in_tile(particles.log_weight, tile)
-                particles.misses[tile] = calls.update(
+                particles.misfits[tile] = calls.update(
                     kernel,
                     state,
                     log_weight,

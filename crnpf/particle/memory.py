@@ -15,6 +15,7 @@ from ..results.summary import new_scratch
 from ..vector.arrays import aligned
 from ..vector.lanes import WIDTH, padded
 from .conservation import Axes
+from .doubt import new_doubt
 from .legs import FIRST_REACH
 from .options import RULES, Options
 from .state import MOST_AXES, MOST_BINS, Ancestry, Bins, Particles, Reports, Retry, Run, Settings, Weights
@@ -70,7 +71,7 @@ def new_runs(
         edges=np.full(width + WIDTH, size, np.int32),
         streams=np.zeros(tiles, np.int64),
         tiles=np.zeros((tiles, ALIVE + 1)),
-        misses=np.zeros(tiles, np.int64),
+        misfits=np.zeros(tiles, np.int64),
         extents=np.zeros((tiles, axes.rows.size, 2)),
         histograms=np.empty((shards, bins)),
         axes=axes.rows,
@@ -100,6 +101,7 @@ def new_runs(
                 latest=-1,
             ),
             retry=Retry(**retry),
+            doubt=new_doubt(structure),
             lockstep=new_lockstep(kernels, network.constants(model.parameters), dynamic, size, signals),
             signals=signals,
             stream=np.zeros(1, np.int64),

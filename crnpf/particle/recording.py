@@ -8,6 +8,7 @@ from ..vector.jit import copy, helper
 from ..vector.team import STATUS
 from .ancestry import note_ancestors
 from .binning import bin_if_useful
+from .doubt import update_doubt
 from .legs import FIRST_REACH, next_reach
 from .resampling import is_due
 from .retries import save_for_retries
@@ -25,8 +26,6 @@ def record(run: Run) -> None:
     run.reach = (
         FIRST_REACH if at_jump or at_readings else next_reach(run.reach, run.weights.ess / run.ess_before)
     )
-    if at_readings and not run.first_missed and _all_missed(run):
-        run.first_missed = run.stop
     run.due = is_due(run, at_jump or at_readings)
     is_new = run.stop > run.recorded  # a retry passes stops again, but only the first pass reports
     run.resamplings += run.due and is_new
@@ -38,6 +37,7 @@ def record(run: Run) -> None:
     if run.arrives:
         if is_new:
             run.reports.running[run.stop] = run.weights.log_likelihood
+            update_doubt(run)
         if run.reports.past.size and run.reports.past[run.stop] >= 0 and run.rank == 0:
             remember(run, run.reports.past[run.stop])
         if report >= 0 and len(run.ancestry.history):
@@ -45,15 +45,6 @@ def record(run: Run) -> None:
         if at_readings or action == START:
             save_for_retries(run)
         run.recorded, run.stop = max(run.recorded, run.stop), run.stop + 1
-
-
-@helper
-def _all_missed(run: Run) -> bool:
-    """The weights can be even all the same, if the row is equally far from every particle."""
-    missed = True
-    for tile_missed in run.particles.misses:
-        missed &= tile_missed != 0
-    return missed and run.retry.attempts == 0
 
 
 @helper

@@ -48,7 +48,7 @@ class Particles(Struct):
     edges: Indices
     streams: Integers
     tiles: Table  # (tile, statistic of kernels.weights)
-    misses: Integers  # for each tile, whether none of it came near the last row of readings
+    misfits: Integers  # of each tile, for the last row of readings
     extents: Tables  # (tile, axis, least and greatest)
     histograms: Table  # (shard, bin)
     axes: Integers  # the rows that fix all the others, by conservation
@@ -116,6 +116,17 @@ class Retry(Struct):
     kept_log_weight: Reals
 
 
+class Doubt(Struct):
+    """How far the data have lately been from all the particles. doubt.py keeps it."""
+
+    forgiven_per_row: float
+    forgiven_per_jump: float
+    level: float
+    time: float  # of the last row or jump,
+    log_likelihood: float  # and after it
+    alarm: int  # the first stop at which the level was too high, or 0
+
+
 class Run(Struct):
     """One thread's view of a filter. Each thread keeps its own numbers, and they are all the same."""
 
@@ -129,6 +140,7 @@ class Run(Struct):
     reports: Reports
     ancestry: Ancestry
     retry: Retry
+    doubt: Doubt
     lockstep: Lockstep
     signals: Integers
     stream: Integers
@@ -148,7 +160,6 @@ class Run(Struct):
     ess_before: float
     reach: float  # events per particle between two checks in a quiet stretch
     lowest_ess: float
-    first_missed: int  # stop, whose readings no particle came near; or 0
     resamplings: int
     jumps_resampled: int
 

@@ -124,10 +124,20 @@ class _Row:
         valid = weights > 0
         for reading in self.readings.values():
             valid &= evaluate(reading.valid, self.values(states)) != 0
+        for name, reading in self.readings.items():
+            if reading.is_continuous:
+                valid &= self._of_its_kind(name, states, valid)
         self.states, which, self.copies = np.unique(
             states[:, valid], axis=1, return_inverse=True, return_counts=True
         )
         self.weights = np.bincount(which.ravel(), weights[valid]) / weights[valid].sum()
+
+    def _of_its_kind(self, column: str, states: np.ndarray, valid: np.ndarray) -> np.ndarray:
+        """A spread of 0 gives a chance, which does not compare with a density. So keep to one kind."""
+        reading, values = self.readings[column], self.values(states)
+        is_sharp = np.broadcast_to(evaluate(reading.arguments[1], values) == 0, valid.shape)
+        hits = valid & is_sharp & (reading.log_densities(self.taken[column], values) == 0)
+        return is_sharp if hits.any() or is_sharp[valid].all() else ~is_sharp
 
     def values(self, states: np.ndarray) -> dict[str, Any]:
         return self.shared | dict(zip(self.names, states, strict=True))

@@ -140,7 +140,7 @@ def _print_series(result: dict[str, Any], readings: int) -> None:
         terminal.out.print(f"Effective sample size: {ess}; resamplings: {facts['resamplings']:,}")
     else:
         terminal.out.print(
-            f"Hidden states: at most {facts['states']:,}; mass lost at the edge: {facts['lost_mass']:.1e}"
+            f"Hidden states: at most {facts['states']:,}; mass dropped: {facts['lost_mass']:.1e}"
         )
 
 

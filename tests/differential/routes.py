@@ -33,19 +33,20 @@ class Verdict:
     excused: list = field(default_factory=list)  # routes that warned or refused, and were allowed to
 
 
+def _larger(problem, sizes):
+    return {name: size if name in problem.bounded else size * 3 // 2 for name, size in sizes.items()}
+
+
 def reference(problem, k, past=None):
     """(quantity, series, k), from a box that a larger one agrees with. Also that box."""
     sizes, before = problem.sizes, None
-    while np.prod(list(sizes.values())) <= _MOST_STATES:
+    while np.prod(list((sizes if before is not None else _larger(problem, sizes)).values())) <= _MOST_STATES:
         found = np.stack(
             [solve(problem.description, each, sizes, k, past) for each in problem.series], axis=1
         )
         if before is not None and np.allclose(found, before, rtol=0, atol=_CLOSE / 30, equal_nan=True):
             return found, sizes
-        before, sizes = (
-            found,
-            {name: size if name in problem.bounded else size * 3 // 2 for name, size in sizes.items()},
-        )
+        before, sizes = found, _larger(problem, sizes)
     raise Unchecked
 
 

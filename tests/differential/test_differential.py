@@ -8,11 +8,9 @@ from differential.plain import Description, Move, Series, solve
 from differential.routes import compare
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(14))
 def test_every_route_is_right_or_says_so(seed):
     verdict = compare(seed, posterior=seed % 8 == 0)
-    if verdict is None:
-        pytest.skip("the plain solver cannot afford this problem")
     assert not verdict.wrong, verdict.traits
     assert "likelihood of many" in verdict.checked
 

@@ -1,5 +1,6 @@
 """Outliers, slips and extreme scales: each answer is right, or it says so. The values are closed forms."""
 
+import itertools
 import sys
 import warnings
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, special, stats
+from scipy import integrate, linalg, special, stats
 
 import crnpf
 from support import Z, assert_mean, network, no_warning, table
@@ -280,3 +281,118 @@ def test_a_value_between_two_levels_is_odd_too(method):
     data = table(np.arange(1, 7), pA=[0.1, 3.9, 4.2, 2.0, -0.2, 0.1], other=0.5)
     with pytest.warns(crnpf.CrnpfWarning, match=rf"row 4 \(time 4\) {ODD} under the model: 'pA' is 2; check"):
         crnpf.infer(model, data, t_start=0, method=method, ess=100, seed=1)
+
+
+@pytest.mark.parametrize("total", [0, 5])
+def test_the_quadrature_keeps_the_half_of_a_vague_prior_that_underflows(total):
+    model = model_of("counts", priors={"k": "gamma(0.001, 1000)"})
+    fit = crnpf.exact_filter(model, table([4], cases=[total]), t_start=0)
+    expected = stats.nbinom.logpmf(total, 0.001, 1 / 4001)
+    assert float(fit["log_likelihood"]) == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_burst_of_jumps_that_no_particle_can_explain_is_said():
+    """The gene is on once in 1e12, and then the burst is ordinary. All the particles agree, and are wrong."""
+    model = network({"G": {0: 1 - 1e-12, 1: 1e-12}, "Y": 0}, {"0 -> Y": "1 + 1000 * G"}, ["Y"])
+    data = table(np.arange(21) / 1000, Y=range(21)).assign(time=lambda rows: rows["time"] ** 1.1)
+    end = data["time"].iloc[-1]
+    expected = np.logaddexp(-end, np.log(1e-12) + 20 * np.log(1001) - 1001 * end)
+    assert float(crnpf.exact_filter(model, data)["log_likelihood"]) == pytest.approx(expected)
+    with pytest.warns(crnpf.CrnpfWarning, match="no particle came near the data at or just before row"):
+        crnpf.particle_filter(model, data, seed=1)
+
+
+def with_a_type(readings):
+    """A fixed type G, beside a count that keeps the set of states open."""
+    reactions = {"0 -> X": "k", "X -> 0": 1}
+    return network({"G": {0: 0.5, 1: 0.5}, "X": 0}, reactions, readings=readings, parameters={"k": 1})
+
+
+def test_a_type_with_a_wider_spread_explains_the_last_row():
+    values = np.append(np.random.default_rng(1).normal(100, 1, 19), 130)
+    expected = special.logsumexp([stats.norm.logpdf(values, 100, sd).sum() for sd in (1, 10)], b=0.5)
+    found = every_exact_route(with_a_type({"y": "normal(100, 1 + 9 * G)"}), table(np.arange(1, 21), y=values))
+    np.testing.assert_allclose(found, expected, atol=1e-7)
+
+
+def test_what_was_dropped_does_not_fade_along_rows_that_say_nothing():
+    """G can be made, though it never is, so that only the last row's surprise can bring it back."""
+    model = network(
+        {"G": {0: 0.5, 1: 0.5}, "X": 0},
+        {"0 -> X": "k", "X -> 0": 1, "0 -> G": 0},
+        readings={"y": "poisson(10 + 60 * G)", "other": "poisson(0 * X)"},
+        parameters={"k": 1},
+    )
+    data = table(np.arange(1, 151), y=[7, *[np.nan] * 148, 75], other=0)
+    expected = special.logsumexp([stats.poisson.logpmf([7, 75], mean).sum() for mean in (10, 70)], b=0.5)
+    np.testing.assert_allclose(every_exact_route(model, data), expected, atol=1e-7)
+
+
+def test_a_type_that_gains_a_little_at_every_jump():
+    model = network(
+        {"G": {0: 0.5, 1: 0.5}, "X": 0, "Y": 0},
+        {"0 -> X": "k", "X -> 0": 1, "0 -> Y": "1 + 2 * G"},
+        ["Y"],
+        parameters={"k": 1},
+    )
+    times = np.cumsum([0, *np.linspace(0.5, 1.5, 60), *np.linspace(0.1, 0.5, 250)])
+    expected = special.logsumexp([310 * np.log(rate) - rate * times[-1] for rate in (1, 3)], b=0.5)
+    np.testing.assert_allclose(every_exact_route(model, table(times, Y=range(311))), expected, atol=1e-7)
+
+
+def test_a_pulse_that_acts_only_many_reactions_away():
+    stages = {f"S{stage} -> S{stage + 1}": "k * S" + str(stage) for stage in range(6)}
+    model = network(
+        {f"S{stage}": int(stage == 0) for stage in range(7)},
+        stages | {"S6 -> 0": "40 * S6 * exp(-((time - 4.3) / 0.05)^2)"},
+        readings={"alive": " + ".join(f"S{stage}" for stage in range(7))},
+        parameters={"k": 3},
+    )
+
+    def survives(arrival):
+        exposure = 2 * np.sqrt(np.pi) * stats.norm.sf(arrival, 4.3, 0.05 / np.sqrt(2))
+        return stats.gamma.pdf(arrival, 6, scale=1 / 3) * np.exp(-exposure)
+
+    expected = np.log(integrate.quad(survives, 0, 20, points=[4, 4.3, 4.6])[0])
+    np.testing.assert_allclose(every_exact_route(model, table([20], alive=[1])), expected, atol=1e-4)
+
+
+def test_a_step_whose_time_depends_on_the_count():
+    model = network(
+        {"X": 0, "Y": 0},
+        {"0 -> X": "k", "0 -> Y": "if(time * X > 10, 3, 0)"},
+        readings={"y": "Y"},
+        parameters={"k": 20},
+    )
+    counts = np.arange(90)
+    edges, mass = np.unique(np.clip([0, *(10 / counts[1:])], 0, 1)), np.eye(90)[0]
+    for start, end in itertools.pairwise(edges):
+        leaving = 20 + 3 * ((start + end) / 2 * counts > 10)
+        mass = mass @ linalg.expm((20 * np.eye(90, k=1) - np.diag(leaving)) * (end - start))
+    np.testing.assert_allclose(every_exact_route(model, table([1], y=[0])), np.log(mass.sum()), atol=1e-6)
+
+
+def test_an_event_whose_time_must_lie_between_two_nodes():
+    model = network(
+        {"X": 0},
+        {"0 -> X": 0.1},
+        readings={"flag": "on"},
+        parameters={"on": 0},
+        events=[{"at": "tau", "set": {"on": 1}}],
+        priors={"tau": "uniform(0, 100)"},
+    )
+    data = table([40, 41], flag=[0, 1])
+    with pytest.warns(crnpf.CrnpfWarning, match="may have steps in tau"):
+        fit = crnpf.exact_filter(model, data, t_start=0)
+    assert float(fit["log_likelihood"]) == pytest.approx(np.log(0.01), abs=1e-3)
+    with no_warning():
+        logs = crnpf.likelihood(model, data, t_start=0)({"tau": [10, 40.5, 60]})
+    np.testing.assert_allclose(logs, [-np.inf, 0, -np.inf], atol=1e-7)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_a_point_mass_does_not_make_a_density_look_odd(unit):
+    law = f"normal({unit} * C, 0.1 * {unit} * C)"
+    model = network({"C": 0}, {"0 -> C": 0.002}, readings={"y": law}, resets=["C"])
+    with no_warning():
+        crnpf.exact_filter(model, table(np.arange(1, 101), y=unit * (np.arange(100) == 50)), t_start=0)

@@ -1,5 +1,6 @@
 """The densities of readings over their whole range, against mpmath, in both kinds of kernel."""
 
+import functools
 import itertools
 
 import mpmath as mp
@@ -57,9 +58,14 @@ GRIDS = {
 }
 
 
-def assert_densities(found, family, value, pairs):
+@functools.cache
+def exactly(family, *numbers):
     with mp.workdps(700):  # 1e300 log(1e300) must keep the digits of what is added to it
-        expected = [float(GRIDS[family][0](*map(mp.mpf, (value, *pair)))) for pair in pairs.tolist()]
+        return float(GRIDS[family][0](*map(mp.mpf, numbers)))
+
+
+def assert_densities(found, family, value, pairs):
+    expected = [exactly(family, value, *pair) for pair in pairs.tolist()]
     # The square of a number above 1e154 overflows on the way.
     found, expected = np.maximum(found, -1e305), np.maximum(expected, -1e305)
     np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-10, err_msg=f"at {value}")
