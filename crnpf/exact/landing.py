@@ -8,7 +8,7 @@ from ..kernels.structure import FIRST_OBSERVED, UNTIL_SLOT
 from ..observations.schedule import NOTHING, READ, RESET, START
 from ..vector.jit import copy, fill, helper, log_add, view
 from . import kernels, masses
-from .statespace import blame, clear_table, find_or_add
+from .statespace import any_positive, blame, clear_table, find_or_add
 from .workspace import BELIEF_FULL, KEPT_WHOLE, NO_ROOM, TOO_MANY_STATES, UNDER_WAY, Belief, Workspace
 
 MOST_STATES = limits.EXACT_STATES
@@ -39,14 +39,10 @@ def jump(space: Workspace, belief: Belief, stop: int) -> int:
 
 @helper
 def _check_rates(space: Workspace) -> int:
-    lanes, total = space.lanes, space.total
-    for state in range(space.expanded):
-        result, unsound, faulty = space.result[state * lanes :], space.unsound[state * lanes :], False
-        for lane in range(lanes):
-            faulty |= (unsound[lane] > 0) & (result[lane] > total[lane] + _BLAMED)
-        for lane in range(lanes if faulty else 0):
-            if unsound[lane] > 0 and result[lane] > total[lane] + _BLAMED:
-                return blame(space, space.states, state, lane)
+    lanes, unsound = space.lanes, space.unsound[: space.expanded * space.lanes]
+    for i in range(unsound.size if any_positive(unsound) else 0):
+        if unsound[i] and space.result[i] > space.total[i % lanes] + _BLAMED:
+            return blame(space, space.states, i // lanes, i % lanes)
     return UNDER_WAY
 
 

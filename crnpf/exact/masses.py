@@ -16,12 +16,12 @@ from llvmlite import ir
 from ..vector import elementary
 from ..vector.arrays import Indices, Reals
 from ..vector.declaration import declare
-from ..vector.lanes import BIT, INTEGER, WIDTH, Kernel, Value, Variable, register_width
+from ..vector.lanes import BIT, INTEGER, WIDTH, Kernel, Value, Variable
 from ..vector.machine import Library
 from ..vector.struct import Struct
 
 _LOWEST = -1e308  # stands in for -inf where that would be taken from itself
-_NARROWEST = 4  # lanes of a register. A sum over states must not depend on the processor's own width.
+_NARROWEST = 4  # lanes of a register: few states then cost little, and their sum is the same everywhere
 
 
 @declare
@@ -118,7 +118,7 @@ class _MassEmitter:
     def __init__(self, module: ir.Module, lanes: int) -> None:
         self.module, self.lanes = module, lanes
         self.single = lanes == 1
-        self.width_of_sums = _NARROWEST if self.single else register_width()
+        self.width = _NARROWEST if self.single else WIDTH  # of all kernels but the series
 
     @contextmanager
     def each_block(self, kernel: Kernel, lane: Value) -> Iterator[tuple[Value, Value]]:
@@ -130,19 +130,19 @@ class _MassEmitter:
         return partial.kernel.splat(partial.reduce(combine)) if self.single else partial
 
     def each_number(self, declared: object, function: Callable[[Value], Value]) -> None:
-        kernel = Kernel(self.module, declared)
-        with kernel.narrowed(), kernel.loop(0, kernel.given.length) as i:
+        kernel = Kernel(self.module, declared, width=self.width)
+        with kernel.loop(0, kernel.given.length) as i:
             kernel.given.target[i] = function(kernel.given.source[i])
         kernel.finish()
 
     def add_to(self) -> None:
         kernel = Kernel(self.module, add_to)
-        with kernel.narrowed(), kernel.loop(0, kernel.given.length) as i:
+        with kernel.loop(0, kernel.given.length) as i:
             kernel.given.target[i] = _log_of_sum(kernel.given.source[i], kernel.given.target[i])
         kernel.finish()
 
     def add_up(self) -> None:
-        kernel = Kernel(self.module, add_up, width=self.width_of_sums)
+        kernel = Kernel(self.module, add_up, width=self.width)
         with kernel.loop(0, kernel.integer(self.lanes)) as lane:
             largest = Variable(kernel.constant(_LOWEST))
             with self.each_block(kernel, lane) as (place, state):
@@ -159,7 +159,7 @@ class _MassEmitter:
         kernel.finish()
 
     def add_up_plain(self) -> None:
-        kernel = Kernel(self.module, add_up_plain, width=self.width_of_sums)
+        kernel = Kernel(self.module, add_up_plain, width=self.width)
         given = kernel.given
         with kernel.loop(0, kernel.integer(self.lanes)) as lane:
             self.sum_and_entropy(

@@ -125,8 +125,9 @@ def _write_ledger(space: Workspace, work: Pass) -> None:
     belief, ledger, stop = work.belief, work.ledger, work.stop
     copy(ledger.running[stop], belief.log_likelihood)
     loses = False
-    for lost in belief.lost:
-        loses |= lost > -np.inf
+    lost = belief.lost
+    for lane in range(space.lanes):
+        loses |= lost[lane] > -np.inf
     if loses:
         ledger.first_loss = min(ledger.first_loss, stop)
         work.lost_share += np.exp(belief.lost[0] - work.log_before)

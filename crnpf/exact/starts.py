@@ -42,15 +42,18 @@ class StartLister:
             *model.variables.values(),
         ]
         self.varies = any(names_in(part) & model.priors.keys() for part in used)
-        self._fixed: dict[tuple[int, float], _Start] = {}
+        self._fixed: dict[tuple[bytes, float, int], Starts] = {}
 
     def starts(self, values: np.ndarray, depth: float, series: range) -> Starts:
         """Of those `series`, at `values` of (parameter, lane). Too many raise an OverflowError."""
         depth = _DEPTH_STEP * np.ceil(depth / _DEPTH_STEP)
-        needed = np.unique(self.start_of[series.start : series.stop])
-        return self._joined(
-            [self._start(key, values, depth) for key in needed.tolist()], needed, values.shape[1]
-        )
+        needed, lanes = np.unique(self.start_of[series.start : series.stop]), values.shape[1]
+        unknown = dict(zip(self.model.priors, values, strict=True)) if self.varies else {}
+        known = (needed.tobytes(), depth, lanes)
+        if known in self._fixed:
+            return self._fixed[known]
+        starts = self._joined([self._listed(key, unknown, depth) for key in needed.tolist()], needed, lanes)
+        return starts if self.varies else self._fixed.setdefault(known, starts)
 
     def all_lost(self, lanes: int) -> Starts:
         """For a solve that cannot even start."""
@@ -66,13 +69,6 @@ class StartLister:
             mass=(np.vstack([each.mass for each in parts]) + np.zeros(lanes)).ravel(),
             lost=np.vstack([each.lost for each in parts]) + np.zeros(lanes),
         )
-
-    def _start(self, key: int, values: np.ndarray, depth: float) -> _Start:
-        if self.varies:
-            return self._listed(key, dict(zip(self.model.priors, values, strict=True)), depth)
-        if (key, depth) not in self._fixed:
-            self._fixed[key, depth] = self._listed(key, {}, depth)
-        return self._fixed[key, depth]
 
     def _listed(self, key: int, unknown: Mapping[str, np.ndarray], depth: float) -> _Start:
         model, (time, *counts) = self.model, self.keys[key]

@@ -97,12 +97,12 @@ def _count_losses(space: Workspace, belief: Belief) -> None:
     """What reached the edge, what the series left out, and what may have underflowed."""
     lanes, lost, result, events = space.lanes, space.lost, space.result, space.events
     if space.whole and not space.in_logs:
-        for state in range(space.size):
-            row = result[state * lanes :]
-            for lane in range(lanes):
-                lost[lane] = (
-                    events[lane] + UNDERFLOW if row[lane] < events[lane] - DEEPEST_PLAIN else lost[lane]
-                )
+        length, any_small = space.size * lanes, False
+        for i in range(length):
+            any_small |= result[i] < LONGEST - DEEPEST_PLAIN
+        for i in range(length if any_small else 0):
+            if result[i] < events[i % lanes] - DEEPEST_PLAIN:
+                lost[i % lanes] = events[i % lanes] + UNDERFLOW
     for lane in range(0 if space.whole else lanes):
         left_out = space.total[lane] - belief.depth
         if not space.in_logs:
