@@ -28,9 +28,8 @@ class Accuracy(NamedTuple):
     is_final: bool = True  # if not, it only says where to look: no proof is sought, and no second solve
 
     def shared_by(self, count: int) -> "Accuracy":
-        """Many values at once get less time each."""
-        sharing = min(count, _MOST_SHARING)
-        return self._replace(patience=self.patience / sharing, search=self.search / sharing)
+        """Many values at once get less patience each."""
+        return self._replace(patience=self.patience / min(count, _MOST_SHARING))
 
 
 FOR_A_FILTER = Accuracy(tolerance=1e-8, precision=1e-12, agreement=1e-4, patience=10.0, search=3.0)
@@ -58,7 +57,7 @@ _LEAST_STEP = 1.0  # of every depth from one solve to the next, so that the sear
 _LEAP = 60.0  # a depth grows by at most this, or doubles, since a shallow solve overstates its surprises
 _LEAST_SEARCH = 100.0  # the depth to which unexplained data are followed, whatever that costs
 _DEEPEST, _MOST_HALVINGS = 1e7, 12  # these end a search that never gets dear
-_MOST_SHARING = 10  # values, among which the seconds of an Accuracy are divided
+_MOST_SHARING = 10  # values, among which the patience is divided
 _MOST_IN_LANES = 2500  # states of a solve; past this, a deeper one would overflow the cache in a vector
 _MORE_EFFORT = 8  # times the allowance that was too small
 _ROUNDING = 1e-13  # of a large logarithm

@@ -17,6 +17,7 @@ _HURRIED_SHARE = 1e-3  # of the posterior, from which it is worth a warning
 _MOST_FOR_SUPPORT = 150  # nodes, past which it stops looking between them
 # A node far from the posterior can be dear, and a short try mostly shows that it does not matter.
 _FOR_A_NODE = Effort(seconds=0.25, most_seconds=100.0)
+_SEARCH_FOR_A_NODE = 0.3  # seconds: impossible data are impossible at every node, and each would search
 
 
 class Survey:
@@ -66,6 +67,8 @@ class Survey:
         self.nodes, self.log_prior = quadrature.grid(self.axes)
         effort = _FOR_A_NODE if self.axes else ANY_EFFORT
         accuracy = FOR_A_FILTER.shared_by(len(self.nodes))
+        if self.axes:
+            accuracy = accuracy._replace(search=_SEARCH_FOR_A_NODE)
         return Control(self.batch, accuracy, self.nodes, self.checks, self.log_prior, effort)
 
     def _settle(self, earlier: Control | None) -> Control:

@@ -209,6 +209,11 @@ def _doubts(
         yield f"the chains disagree on {', '.join(apart)} (R-hat above {WORST_R_HAT}); ask for a larger --ess"
     if target.estimator is target.exact and target.exact.spot_check not in (None, Outcome.RIGHT):
         yield f"{HURRY_WARNING}; check that the model can fit the data"
+    if target.estimator is target.particle and target.particle.collapsed.mean() > 0.5:
+        yield (
+            "at most draws almost no particle came near some row or run of jumps, so the likelihoods are "
+            "most likely too low; use --method exact, or check that the model can fit the data"
+        )
     if (share := sample.share_cut_off) > MOST_CUT_OFF:
         cause, cure = (
             ("too large for the exact solver", "use --method particle or a larger --budget")

@@ -240,6 +240,8 @@ class _Builder:
         for column, (of, unit, _) in self.scales.items():
             seen = max(np.nanmax(each.values[column], initial=0) / unit + each.jumps.size for each in series)
             largest |= {name: max(largest[name], min(int(seen), 300)) for name in {of, "X"}}
+        if "event: thinning" in self.traits:  # a high reading after it needs three times the count before
+            largest["X"] *= 3
         return {name: self.bounded.get(name, most + 15) for name, most in largest.items()}
 
 

@@ -104,7 +104,8 @@ class Comparison:
         for route, values in (("likelihood of one", VALUES[:1]), ("likelihood of many", many)):
             logs, notes = _attempt(lambda values=values: likelihood({"k": values})[: VALUES.size])
             expected = self.logs[: values.size]
-            if notes and not isinstance(logs, Exception) and np.isneginf(expected[np.isnan(logs)]).all():
+            given_up = False if isinstance(logs, Exception) else np.isnan(logs)
+            if notes and np.any(given_up) and np.isneginf(expected[given_up]).all():
                 self.excuse(route)  # it could not prove that the data are impossible
                 logs = np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf)
             self.expect(route, logs, expected, self.close)
