@@ -153,6 +153,5 @@ class ExactBatch:
         if not (modest or seconds > terms.patience):
             return audit(Leniency(seeks_proof, in_a_hurry=False)), np.zeros(memory.space.lanes, bool)
         unhurried = audit(Leniency(seeks_proof=False, in_a_hurry=False))
-        return audit(Leniency(seeks_proof, in_a_hurry=True)), unhurried.upper[:, -1] > unhurried.lower[
-            :, -1
-        ] + _IN_DOUBT
+        in_doubt = unhurried.upper[:, -1] > unhurried.lower[:, -1] + _IN_DOUBT
+        return audit(Leniency(seeks_proof, in_a_hurry=True)), in_doubt

@@ -36,7 +36,14 @@ def rates(state: Table, per_lane: Reals, size: int, constants: Reals, out: Table
 
 @declare
 def densities(state: Table, per_lane: Reals, size: int, constants: Reals, out: Reals) -> None:
-    """The log density of the row of readings. `best_densities` has the same arguments."""
+    """The log density of the row of readings."""
+
+
+@declare
+def best_densities(
+    state: Table, per_lane: Reals, size: int, constants: Reals, box: Reals, out: Reals
+) -> None:
+    """The most that `densities` can be in a box: the least of each hidden count, and then the most."""
 
 
 @declare
@@ -118,9 +125,11 @@ class _ExactEmitter(Emitter):
         kernel.finish()
 
     def best_densities(self) -> None:
-        kernel = Kernel(self.module, densities, "best_densities")
+        kernel, hidden = Kernel(self.module, best_densities), self.structure.hidden
+        ends = [kernel.splat(kernel.given.box.item(place)) for place in range(2 * len(hidden))]
+        box = {name: (ends[row], ends[len(hidden) + row]) for row, name in enumerate(hidden)}
         with self.each_vector(kernel) as (place, terms, _):
-            kernel.given.out[place] = self.best_log_density(terms)
+            kernel.given.out[place] = self.best_log_density(terms, box)
         kernel.finish()
 
     def judge_window(self) -> None:

@@ -7,7 +7,7 @@ gave. This bounds the likelihood from above, as the solve itself does from below
 Along many rows that bound is out of all proportion, since every row has some surprise, and dropped
 mass cannot be in the best state each time. There the *usual* surprise is forgiven: what the row
 taught about the state, and a little for its noise, though never so as to shrink a share that was lost.
- The bound is then no proof, and accuracy.py asks for more.
+The bound is then no proof, and accuracy.py asks for more.
 """
 
 import math

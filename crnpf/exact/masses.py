@@ -46,7 +46,7 @@ def add_up(logs: Reals, size: int, sums: Reals, entropies: Reals) -> None:
 
 @declare
 def add_up_plain(plain: Reals, logs: Reals, size: int, sums: Reals, entropies: Reals) -> None:
-    """`add_up`, at a third of the cost, where the masses are at hand as plain numbers too."""
+    """`add_up` without its exponentials, where the masses are at hand as plain numbers too."""
 
 
 @declare

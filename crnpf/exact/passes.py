@@ -7,7 +7,7 @@ from ..kernels.windows import set_window
 from ..observations.schedule import READ
 from ..vector.jit import copy, entry, fill, helper
 from ..vector.struct import Struct
-from . import kernels
+from .best import find_best
 from .equations import abandon, branch, start, step
 from .ledger import Ledger
 from .starts import Starts
@@ -144,8 +144,6 @@ def _write_losses(space: Workspace, belief: Belief, ledger: Ledger, stop: int) -
     for lane in range(space.lanes):
         learned[lane] = before[lane] - after[lane]
     if space.stops.action[stop] == READ:
-        kernel, state = space.kernels.best_densities, belief.states[:, belief.heaviest :]
-        kernels.densities(kernel, state, belief.per_lane, 1, belief.constants, space.sums)
-        copy(ledger.best[stop], space.sums[: space.lanes])
+        find_best(space, belief, ledger.running[stop - 1], ledger.best[stop])
         if belief.abandoned and space.reads_variables:  # which have not been kept up
             fill(ledger.best[stop], np.inf)

@@ -5,8 +5,9 @@ import itertools
 import numpy as np
 from numpy.polynomial import legendre
 
+from ..model.bounds import STEPS
 from ..model.counts import parts_of
-from ..model.expression import COMPARISONS, names_in, subterms
+from ..model.expression import names_in, subterms
 from ..model.model import Model
 from ..model.priors import Prior
 
@@ -112,10 +113,7 @@ def stepped_parameters(model: Model) -> list[str]:
         *model.variables.values(),
     ]
     steps = [
-        term
-        for each in expressions
-        for term in subterms(each)
-        if getattr(term, "function", "") in (*COMPARISONS, "floor", "ceil")
+        term for each in expressions for term in subterms(each) if getattr(term, "function", "") in STEPS
     ]
     return [name for name in model.priors if any({name, f"@{name}"} & names_in(step) for step in steps)]
 

@@ -27,7 +27,7 @@ from .workspace import Belief, Workspace
 
 _WIDEST_TOLERANCE = 0.01  # of a clock's windows before any halving, in events that may be misplaced
 _FENCE_SLACK = 1e-6  # of a fence's terms: far above their rounding, and far below one molecule
-_DEEPEST_UNFENCED = 50.0
+_DEEPEST_UNFENCED = 50.0  # no ordinary solve is deeper; one for an outlier is, and fences then save most
 _FIRST_ROOM = 16
 
 
@@ -53,7 +53,7 @@ class Problem:
 
     def __init__(self, model: Model, schedules: Sequence[Schedule], shortcuts: bool) -> None:
         groups = _alike(schedules) if shortcuts else [[position] for position in range(len(schedules))]
-        self.model, self.shortcuts, self.groups = model, shortcuts, groups
+        self.model, self.shortcuts = model, shortcuts
         self.schedules = [schedules[group[0]] for group in groups]
         self.stops, self.signals = join_stops(self.schedules), team.new_signals()
         self.lister = StartLister(model, self.schedules)
@@ -125,7 +125,7 @@ class Solver:
         except OverflowError:
             starts, refusal = problem.lister.all_lost(memory.space.lanes), ws.TOO_MANY_STATES
         self.belief = self.trunk = self._new_belief(fineness, allowance)
-        # A trunk has no fences, which save more than it does once the sets are deep.
+        # A trunk has no fences.
         shares_start = problem.shares_start and not (len(memory.space.fences) and deepest > _DEEPEST_UNFENCED)
         if shares_start:
             self.trunk = self._new_belief(fineness._replace(depths=np.full(first[-1], deepest)), allowance)

@@ -91,7 +91,7 @@ class StartLister:
 
 
 def _distinct(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct columns, and the position of each column among them."""
+    """The distinct columns, and the position of each column among them; np.unique is slower."""
     order = np.lexsort(states) if len(states) else np.arange(states.shape[1])
     is_new = np.ones(order.size, bool)
     is_new[1:] = (states[:, order[1:]] != states[:, order[:-1]]).any(axis=0)

@@ -17,7 +17,9 @@ _HURRIED_SHARE = 1e-3  # of the posterior, from which it is worth a warning
 _MOST_FOR_SUPPORT = 150  # nodes, past which it stops looking between them
 # A node far from the posterior can be dear, and a short try mostly shows that it does not matter.
 _FOR_A_NODE = Effort(seconds=0.25, most_seconds=100.0)
-_SEARCH_FOR_A_NODE = 0.3  # seconds: impossible data are impossible at every node, and each would search
+_SEARCH_FOR_A_NODE = (
+    0.3  # seconds: impossible data are impossible at every node, and each would search in vain
+)
 
 
 class Survey:
@@ -25,6 +27,7 @@ class Survey:
 
     def __init__(self, problem: Problem, axes: list[Axis], progress: Progress | None) -> None:
         self.problem, self.axes = problem, axes
+        self.search = _SEARCH_FOR_A_NODE if axes else FOR_A_FILTER.search
         self.batch = ExactBatch(problem, threads=1, vectors=False, progress=_never_back(progress))
         reports = np.flatnonzero(problem.stops.report >= 0)
         self.checks = reports if axes else np.arange(problem.stops.time.size)
@@ -66,9 +69,7 @@ class Survey:
             )
         self.nodes, self.log_prior = quadrature.grid(self.axes)
         effort = _FOR_A_NODE if self.axes else ANY_EFFORT
-        accuracy = FOR_A_FILTER.shared_by(len(self.nodes))
-        if self.axes:
-            accuracy = accuracy._replace(search=_SEARCH_FOR_A_NODE)
+        accuracy = FOR_A_FILTER.shared_by(len(self.nodes))._replace(search=self.search)
         return Control(self.batch, accuracy, self.nodes, self.checks, self.log_prior, effort)
 
     def _settle(self, earlier: Control | None) -> Control:
@@ -76,11 +77,22 @@ class Survey:
         if earlier:
             control.take_over(earlier)
         control.run()
+        if self._longer_search_helps(control):
+            self.search = FOR_A_FILTER.search
+            return self._settle(None)
         if (too_large := control.having(Outcome.TOO_LARGE)).any():
             raise control.too_large(int(np.argmax(too_large)))
         if control.having(Outcome.UNEXPLAINED).any() or np.isneginf(control.lower[:, -1]).all():
             raise self._collapse(control)
         return control
+
+    def _longer_search_helps(self, control: Control) -> bool:
+        """Tried on the node that got furthest, among those at which no state was found for the data."""
+        if self.search == FOR_A_FILTER.search or not control.having(Outcome.UNEXPLAINED).any():
+            return False
+        node, _ = _furthest(control)
+        trial = Control(self.batch, FOR_A_FILTER, self.nodes[[node]], self.checks).run()
+        return bool(trial.having(*SETTLED)[0])
 
     def _resolved_at(self) -> np.ndarray:
         count, found = max(_RESOLVED_AT // len(self.problem.schedules), 1), []
@@ -99,22 +111,29 @@ class Survey:
 
     def _collapse(self, control: Control) -> FilterCollapse:
         """At the stop where the node that got furthest lost its last state."""
-        unexplained = control.having(Outcome.UNEXPLAINED)
-        reached = np.array([case.solved.died_at if case.solved else -1 for case in control.cases])
-        reached[~unexplained & unexplained.any()] = -1
-        node, first = int(np.argmax(reached)), self.problem.stops.first
-        series = int(np.searchsorted(first, reached[node], side="right")) - 1
-        schedule, stop = self.problem.schedules[series], reached[node] - first[series]
+        node, died_at = _furthest(control)
+        first = self.problem.stops.first
+        series = int(np.searchsorted(first, died_at, side="right")) - 1
+        schedule, stop = self.problem.schedules[series], died_at - first[series]
         which = about(schedule.data, [each.data for each in self.problem.schedules]) or "the path"
         taken = ", ".join(
             f"{quoted(name)} = {value:.10g}" for name, value in schedule.readings_at(stop).items()
         )
-        if unexplained[node]:
+        if control.cases[node].outcome is Outcome.UNEXPLAINED:
             cause = f"{which} has probability zero, or too little for the exact filter to find,"
             return schedule.collapse(stop, cause, f"no state within its reach can make {taken or 'it'}")
         return schedule.collapse(
             stop, f"{which} has probability zero", f"the model cannot make {taken or 'it'}"
         )
+
+
+def _furthest(control: Control) -> tuple[int, int]:
+    """The node that kept a state longest, and the stop where it lost it. Unexplained nodes come first."""
+    unexplained = control.having(Outcome.UNEXPLAINED)
+    reached = np.array([case.solved.died_at if case.solved else -1 for case in control.cases])
+    reached[~unexplained & unexplained.any()] = -1
+    node = int(np.argmax(reached))
+    return node, int(reached[node])
 
 
 def _never_back(progress: Progress | None) -> Progress | None:

@@ -19,6 +19,7 @@ from .masses import MassKernels, mass_kernels
 ARRIVED, UNDER_WAY, NO_ROOM, BELIEF_FULL, BAD_STATE, TOO_MANY_STATES, TOO_MUCH_WORK, CANCELLED = range(8)
 
 KEPT_WHOLE = 256  # states of a closed set, up to which dropping any would save little
+_MOST_BOXES = 128  # some 20 splits find one count, and a row reads only a few
 
 
 class TooLarge(RunError):
@@ -82,6 +83,9 @@ class Workspace(Struct):
     resets: Integers  # rows
     fences: Table  # (fence, row): sums that must not pass
     fence_limits: Table  # (row of readings, fence)
+    read_rows: Integers  # of a state: the counts that the readings depend on
+    boxes: Table  # of counts, as `best_densities` takes them
+    heights: Table  # (box, lane): the best density in each
 
     room: int
     size: int  # of the set, whose first `expanded` states have had their links followed
@@ -141,6 +145,8 @@ def new_workspace(
     jumps = [_ways(group, changes) for group in network.structure.jump_groups.values()]
     ways = [way for jump in jumps for way in jump]
     arguments = [argument for reading in model.readings.values() for argument in reading.arguments]
+    read = set().union(*map(names_in, arguments))
+    boxes = _MOST_BOXES if len(model.readings) > 1 else 1
     per_lane = (
         *("fastest", "events", "shift", "total", "escaped", "lost", "kept_mass"),
         *("entropy_before", "entropy_after", "sums", "unwanted"),
@@ -152,7 +158,10 @@ def new_workspace(
         signals=signals,
         lanes=lanes,
         drifts=model.drifts,
-        reads_variables=any(names_in(each) & {*model.variables} for each in arguments),
+        reads_variables=bool(read & {*model.variables}),
+        read_rows=np.flatnonzero([name in read for name in model.hidden]),
+        boxes=np.zeros((boxes, 2 * len(model.hidden))),
+        heights=aligned((boxes, padded(lanes))),
         changes=changes,
         hidden=np.flatnonzero(~model.stoichiometry(model.observed).any(axis=1)),
         observable=np.flatnonzero(model.stoichiometry(model.observed).any(axis=1)),

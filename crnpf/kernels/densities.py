@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from ..model import bounds
 from ..model.expression import CLOCK, Expression, Name, names_in, substitute
@@ -13,7 +13,8 @@ from ..vector.lanes import Value
 from .structure import Structure, value_of
 from .terms import Terms
 
-_LARGEST_COUNT = 2.0**53  # that a number can hold
+LARGEST_COUNT = 2.0**53  # that a number can hold
+Box = Mapping[str, tuple[Value, Value]]  # the least and the most of each hidden count
 
 
 def at_stop(expression: Expression) -> Expression:
@@ -37,12 +38,15 @@ def _density(terms: Terms, reading: Reading, column: int) -> Value:
     return terms.anew(**computed)(reading.log_density(Name(value_of(column)), parts))
 
 
-def best_row_density(terms: Terms, structure: Structure) -> Value:
+def best_row_density(terms: Terms, structure: Structure, box: Box | None = None) -> Value:
     """Each argument that depends on the hidden path is set in turn to suit the row best, within its range.
 
-    Where only the first does, no state gives a higher density. Otherwise this is an estimate, which starts
-    from the state that `terms` has.
+    Where only the first does, no state in the `box`, or at all, gives a higher density. Otherwise this is an
+    estimate, which starts from the state that `terms` has.
     """
+    if box is None:
+        any_count = terms.kernel.constant(0.0), terms.kernel.constant(LARGEST_COUNT)
+        box = dict.fromkeys(structure.hidden, any_count)
     readings: list[Reading] = []
     known: dict[str, Value] = {}
     for column, reading in enumerate(structure.readings):
@@ -51,7 +55,7 @@ def best_row_density(terms: Terms, structure: Structure) -> Value:
             reading.law.arguments, reading.arguments, reading.law.likeliest, strict=True
         ):
             if names_in(argument) & {*structure.hidden, *structure.random_variables}:
-                least, most = _range_over_states(terms, structure, argument)
+                least, most = _range_over(box, terms, structure, argument)
                 best = terms.anew(**known)(formula(likeliest, y=Name(value_of(column)), **arguments))
                 arguments[name] = Name(f"@best {name} {column}")
                 known[f"@best {name} {column}"] = terms.kernel.minimum(
@@ -61,14 +65,14 @@ def best_row_density(terms: Terms, structure: Structure) -> Value:
     return row_density(terms.anew(**known), readings)
 
 
-def _range_over_states(terms: Terms, structure: Structure, term: Expression) -> tuple[Value, Value]:
-    """By the interval arithmetic of a clock's window, with every hidden count in place of the clock."""
+def _range_over(box: Box, terms: Terms, structure: Structure, term: Expression) -> tuple[Value, Value]:
+    """By interval arithmetic."""
     kernel = terms.kernel
     if names_in(term) & {*structure.random_variables}:
         return kernel.constant(-math.inf), kernel.constant(math.inf)
-    term = substitute(term, {CLOCK: Name("@now"), **dict.fromkeys(structure.hidden, Name(bounds.WINDOW))})
-    zero, largest = kernel.constant(0.0), kernel.constant(_LARGEST_COUNT)
-    window = {bounds.WINDOW: zero, bounds.FROM: zero, bounds.UNTIL: largest}
-    over_counts = terms.anew(**window, **{"@now": terms(Name(bounds.UNTIL))})
-    least, most = (over_counts(bounds.bound(side, term)) for side in bounds.SIDES)
+    ranges: dict[str, Value] = {}
+    for name, (low, high) in box.items():
+        ranges |= zip(bounds.ranged(name), (low, low, high), strict=True)
+    term = substitute(at_stop(term), {name: Name(bounds.ranged(name)[0]) for name in box})
+    least, most = (terms.anew(**ranges)(bounds.bound(side, term)) for side in bounds.SIDES)
     return kernel.maximum(least, -math.inf), kernel.minimum(most, math.inf)  # no bound where they are NaN

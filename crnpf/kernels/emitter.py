@@ -12,7 +12,7 @@ from ..model.events import LONGEST_CHAIN
 from ..model.expression import Expression, Name, Number, call, substitute
 from ..vector.lanes import BIT, Kernel, Rows, Value, Variable
 from . import calls
-from .densities import best_row_density, row_density
+from .densities import Box, best_row_density, row_density
 from .structure import Structure
 from .terms import Terms
 
@@ -42,9 +42,9 @@ class Emitter:
         """Of the row of readings among the inputs."""
         return row_density(terms, self.structure.readings)
 
-    def best_log_density(self, terms: Terms) -> Value:
+    def best_log_density(self, terms: Terms, box: Box | None = None) -> Value:
         """As if the state suited the row as well as any can."""
-        return best_row_density(terms, self.structure)
+        return best_row_density(terms, self.structure, box)
 
     def fire_events(self, terms: Terms, state: Rows, active: Value, jump: Sequence[int] = ()) -> Value:
         """Fire the events whose conditions have turned true, then any that those set off.

@@ -2,7 +2,8 @@
 
 In a bounded term the clock is called WINDOW, and lies between FROM and UNTIL. `lowest(term)` and
 `highest(term)` are nodes of their own, which `expand` turns into the bounds of the term's operands,
-one level at a time. So a tree never grows by more than one level's worth.
+one level at a time. So a tree never grows by more than one level's worth. Any other name can be given
+a range likewise, by `ranged`.
 """
 
 import math
@@ -24,7 +25,7 @@ from .parser import formula
 
 WINDOW, FROM, UNTIL = "@window", "@from", "@until"
 SIDES = ("lowest", "highest")
-_STEPS = (*COMPARISONS, "floor", "ceil")
+STEPS = (*COMPARISONS, "floor", "ceil")
 
 # In these templates the first operand lies in [a, A], and the second in [b, B].
 _CORNERS = "a {0} b, a {0} B, A {0} b, A {0} B"
@@ -74,11 +75,18 @@ _RULES: dict[str, tuple[str, str]] = {
 }
 
 
+def ranged(name: str) -> tuple[str, str, str]:
+    """What to call it in a bounded term, and the two ends of its range."""
+    return f"{WINDOW} {name}", f"{FROM} {name}", f"{UNTIL} {name}"
+
+
 def bound(side: str, term: Expression) -> Expression:
     term = substitute(term, {CLOCK: Name(WINDOW)})
-    if WINDOW not in names_in(term):
+    if not any(name.startswith(WINDOW) for name in names_in(term)):
         return term
-    return call(side, term) if isinstance(term, Call) else Name((FROM, UNTIL)[SIDES.index(side)])
+    if isinstance(term, Name):
+        return Name(term.name.replace(WINDOW, (FROM, UNTIL)[SIDES.index(side)]))
+    return call(side, term)
 
 
 def expand(side: str, term: Call) -> Expression:
@@ -97,7 +105,7 @@ def drifts(term: Expression) -> bool:
     """Whether it can change with the clock between two `switches`."""
     if not isinstance(term, Call):
         return term == Name(CLOCK)
-    return term.function not in _STEPS and any(map(drifts, term.arguments))
+    return term.function not in STEPS and any(map(drifts, term.arguments))
 
 
 def switches(terms: Iterable[Expression]) -> list[Expression]:
@@ -105,7 +113,7 @@ def switches(terms: Iterable[Expression]) -> list[Expression]:
     steps: list[Expression] = []
     for term in (each for whole in terms for each in subterms(whole) if CLOCK in names_in(each)):
         match term:
-            case Call(function, _) if function in _STEPS:
+            case Call(function, _) if function in STEPS:
                 steps.append(term)
             case Call("abs", (inner,)):
                 steps.append(call("<", inner, Number(0.0)))

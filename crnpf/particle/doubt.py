@@ -14,7 +14,7 @@ from ..vector.jit import helper
 from .state import Doubt, Run
 
 _FORGIVEN = 2.0  # for each reading or jump: about four times what chance adds on average
-_ALARM = 14.0  # which data from the model itself reach at about one row or jump in ten million
+_ALARM = 14.0  # a ratio of likelihoods of over a million
 
 
 def new_doubt(structure: Structure) -> Doubt:
@@ -39,11 +39,9 @@ def update_doubt(run: Run) -> None:
         doubt.level += best - (run.weights.log_likelihood - doubt.log_likelihood) - doubt.forgiven_per_jump
     elif action < 0:
         return
-    doubt.level, doubt.time, doubt.log_likelihood = (
-        max(doubt.level, 0.0),
-        run.time,
-        run.weights.log_likelihood,
-    )
+    doubt.level = max(doubt.level, 0.0)
+    doubt.time = run.time
+    doubt.log_likelihood = run.weights.log_likelihood
     if doubt.level > _ALARM and not doubt.alarm:
         doubt.alarm = run.stop
 

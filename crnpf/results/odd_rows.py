@@ -154,6 +154,8 @@ class _Row:
 
 def _odd_values(row: _Row, rows: int) -> str:
     """In words, or nothing if the row is not odd after all."""
+    if not row.weights.size:  # the reading is undefined in every state
+        return ""
     rng = np.random.default_rng(0)
     sources = row.draw_states(_REPLICATES, rng)
     replicates = {
@@ -184,10 +186,8 @@ def _is_odd(
     states, log_weights = row.states, np.log(row.weights)
     actual = np.logaddexp.reduce(row.log_densities(values, states) + log_weights)
     if log_weights.size > _MOST_STATES:
-        states, log_weights = (
-            row.draw_states(_MOST_STATES, rng),
-            np.full(_MOST_STATES, -math.log(_MOST_STATES)),
-        )
+        states = row.draw_states(_MOST_STATES, rng)
+        log_weights = np.full(_MOST_STATES, -math.log(_MOST_STATES))
     by_state = row.log_densities({name: replicates[name][:, None] for name in values}, states)
     usual = np.logaddexp.reduce(by_state + log_weights, axis=1)
     usual = usual[np.isfinite(usual)]

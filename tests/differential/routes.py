@@ -16,7 +16,7 @@ VALUES = np.array([1.0, 0.5, 2.2])  # of k
 _CLOSE = 1e-6
 _CLOSE_WITH_A_CLOCK = 1e-4  # as the manual states it
 _RUNS, _PARTICLES = 12, 1000
-_UNSEEN = -np.log(FALSE_ALARM) / (_RUNS * _PARTICLES)  # a chance that may show in no particle of any run
+_RUNS_IF_IN_DOUBT = 2000  # estimates can be so skewed that 12 miss their mean; these make the check sharper
 _MOST_STATES, _MOST_FOR_A_POSTERIOR = 12_000, 400  # of the plain solver's box
 
 
@@ -62,6 +62,12 @@ def _attempt(function):
         if each.category is not crnpf.CrnpfWarning:
             raise each.message
     return result, [str(each.message) for each in caught]
+
+
+def _mean_and_reach(ratios):
+    error = ratios.std(ddof=1) / np.sqrt(ratios.size)
+    unseen = -np.log(FALSE_ALARM) / (ratios.size * _PARTICLES)  # a chance that no particle may have met
+    return ratios.mean(), stats.t.isf(FALSE_ALARM / 2, ratios.size - 1) * error + unseen
 
 
 class Comparison:
@@ -110,33 +116,45 @@ class Comparison:
                 logs = np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf)
             self.expect(route, logs, expected, self.close)
 
-    def expect_unbiased(self, route, logs):
+    def expect_unbiased(self, route, logs, more_runs):
         if np.isneginf(self.logs[0]):
             return self.expect(route, logs, -np.inf, 0)
-        ratios = np.exp(logs - self.logs[0])
-        error = ratios.std(ddof=1) / np.sqrt(ratios.size)
-        self.expect(
-            route, ratios.mean(), 1.0, stats.t.isf(FALSE_ALARM / 2, ratios.size - 1) * error + _UNSEEN
-        )
+        mean, reach = _mean_and_reach(np.exp(logs - self.logs[0]))
+        if abs(mean - 1) > reach:
+            mean, reach = _mean_and_reach(np.exp(more_runs() - self.logs[0]))
+        self.expect(route, mean, 1.0, reach)
+
+    def _filtered(self, run):
+        """Its log-likelihood, and whether it gave a warning or an error."""
+        options = {"particles": _PARTICLES, "seed": np.random.default_rng([self.seed, run]), "times": ()}
+        fit, notes = _attempt(lambda: crnpf.particle_filter(self.known, self.data, **options))
+        if isinstance(fit, crnpf.FilterCollapse):
+            return -np.inf, True
+        return float(fit["log_likelihood"]), bool(notes)
 
     def particle_filter(self):
         logs = []
         for run in range(_RUNS):
-            options = {"particles": _PARTICLES, "seed": np.random.default_rng([self.seed, run]), "times": ()}
-            fit, notes = _attempt(
-                lambda options=options: crnpf.particle_filter(self.known, self.data, **options)
-            )
-            if notes or isinstance(fit, crnpf.FilterCollapse):
+            log, said_so = self._filtered(run)
+            if said_so:
                 return self.excuse("particle filter")
-            logs.append(float(fit["log_likelihood"]))
-        self.expect_unbiased("particle filter", np.array(logs))
+            logs.append(log)
+        later = range(_RUNS, _RUNS + _RUNS_IF_IN_DOUBT)
+        self.expect_unbiased(
+            "particle filter", np.array(logs), lambda: np.array([self._filtered(run)[0] for run in later])
+        )
 
     def particle_likelihood(self):
         likelihood = crnpf.likelihood(self.model, self.data, method="particle", particles=_PARTICLES)
-        logs, notes = _attempt(lambda: likelihood({"k": np.ones(_RUNS)}, seed=self.seed))
-        return (
-            self.excuse("particle likelihood") if notes else self.expect_unbiased("particle likelihood", logs)
-        )
+        rng = np.random.default_rng(self.seed)
+
+        def estimates(runs):
+            return _attempt(lambda: likelihood({"k": np.ones(runs)}, seed=rng))
+
+        logs, notes = estimates(_RUNS)
+        if notes:
+            return self.excuse("particle likelihood")
+        self.expect_unbiased("particle likelihood", logs, lambda: estimates(_RUNS_IF_IN_DOUBT)[0])
 
     def posterior(self):
         if np.prod(list(self.sizes.values())) > _MOST_FOR_A_POSTERIOR or np.isneginf(self.logs[0]):

@@ -396,3 +396,25 @@ def test_a_point_mass_does_not_make_a_density_look_odd(unit):
     model = network({"C": 0}, {"0 -> C": 0.002}, readings={"y": law}, resets=["C"])
     with no_warning():
         crnpf.exact_filter(model, table(np.arange(1, 101), y=unit * (np.arange(100) == 50)), t_start=0)
+
+
+@pytest.mark.parametrize("second", ["M", "M + N"])
+def test_two_columns_that_contradict_each_other(second):
+    """Their separate best densities would call for a depth of 60,000."""
+    reactions = {"0 -> M": "k", "M -> 0": 1, "0 -> N": 0.5, "N -> 0": 1}
+    readings = {"a": "normal(M, 0.1)", "b": f"normal({second}, 0.3)"}
+    model = network({"M": 0, "N": 0}, reactions, parameters={"k": 10}, readings=readings)
+    m, n, share = np.arange(400)[:, None], np.arange(60), 1 - np.exp(-1)
+    logs = stats.poisson.logpmf(m, 10 * share) + stats.poisson.logpmf(n, 0.5 * share)
+    logs += stats.norm.logpdf(120, m, 0.1) + stats.norm.logpdf(6, m + n * ("N" in second), 0.3)
+    found = every_exact_route(model, table([1], a=[120], b=[6]))
+    assert found == pytest.approx([special.logsumexp(logs)] * 3, abs=1e-6)
+
+
+def test_an_outlier_in_one_of_two_series_that_share_their_start():
+    species, reactions = {"A": "poisson(10)", "B": 0, "C": 0}, {"A -> B": "k * A", "B -> C": 2}
+    model = network(species, reactions, parameters={"k": 1}, readings={"y": "C"})
+    data = table([1, 2], series=[1, 2], y=[40, 6])
+    means = 10 * (1 - np.exp(-np.array([1, 2]))) ** 2
+    expected = stats.poisson.logpmf([40, 6], means).sum()
+    assert every_exact_route(model, data) == pytest.approx([expected] * 3, abs=1e-6)
