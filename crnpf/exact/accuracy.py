@@ -120,6 +120,9 @@ class Control:
         # The bounds on the log-likelihood, as (value, check).
         self.lower = np.full((len(values), checks.size), -np.inf)
         self.upper = np.full((len(values), checks.size), np.inf)
+        for value in np.flatnonzero(np.isneginf(log_weights)) if log_weights is not None else ():
+            self.cases[value].outcome = Outcome.NEGLIGIBLE
+            self.upper[value] = -np.inf
 
     def take_over(self, earlier: "Control") -> None:
         """What it found for the values that the two share."""
@@ -145,7 +148,8 @@ class Control:
             return np.ones(self.upper.shape, bool)
         total = np.logaddexp.reduce(self.lower + self.log_weights[:, None], axis=0)
         negligible = total + math.log(self.accuracy.tolerance / len(self.cases))
-        return self.upper + self.log_weights[:, None] >= negligible
+        log_weights = self.log_weights[:, None]
+        return (self.upper + log_weights >= negligible) & (log_weights > -np.inf)
 
     def solve(self, todo: np.ndarray) -> None:
         """One round."""

@@ -8,6 +8,7 @@ import xarray as xr
 from ..base import limits
 from ..base.arguments import Times, check_array_size, whole_number
 from ..base.errors import RunError
+from ..model.domain import Domain
 from ..model.model import Model
 from ..observations.read import Data, as_series
 from ..observations.schedule import Progress, part_of, plan_all
@@ -50,7 +51,9 @@ def exact_filter(
     groups = exact_structure(model).jump_groups
     schedules = plan_all(series, groups, bool(model.resets), t_end, times, laws_at, past)
     stepped = quadrature.stepped_parameters(model)
-    roughness = quadrature.STEP_ROUGHNESS if stepped and len(model.priors) == 1 else quadrature.ROUGHNESS
+    notes = Domain(model).check()  # where values turn impossible, the likelihood has a step too
+    has_steps = (stepped or notes) and len(model.priors) == 1
+    roughness = quadrature.STEP_ROUGHNESS if has_steps else quadrature.ROUGHNESS
     axes = [
         Axis(prior, whole_number("nodes", nodes, limits.EXACT_NODES), roughness)
         for prior in model.priors.values()
@@ -70,7 +73,7 @@ def exact_filter(
     if survey.hurried:
         fits[-1].doubts.append(f"{HURRY_WARNING}; check the rates and the model")
     odd = odd_rows_exactly(model, schedules, survey.likeliest, None if axes else survey.log_evidence)
-    return fit_dataset(model, fits, {"method": "exact"}, bool(smooth), odd)
+    return fit_dataset(model, fits, {"method": "exact"}, bool(smooth), odd + notes)
 
 
 def _filter_series(mixture: Mixture, smooth: bool, progress: Progress | None) -> SeriesFit:

@@ -1,9 +1,12 @@
 """Gauss-Legendre panels over one parameter, split where the posterior is not yet resolved."""
 
 import itertools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
+import scipy
 
 from ..model.bounds import STEPS
 from ..model.counts import parts_of
@@ -23,24 +26,41 @@ _TO_CUMULATIVE = legendre.legval(_FINE, legendre.legint(_TO_SERIES.T, lbnd=-1))
 ROUGHNESS = 3e-3
 STEP_ROUGHNESS = 2e-5  # across a step, the error is as large as the roughness itself
 _TAIL = 1e-8
-_NEAR_UNDERFLOW = -690.0  # the logarithm of a parameter
+_PRESSING = 1e-6  # of the posterior at an outer node, from which a panel is added beyond it
+
+
+class _Scale(NamedTuple):
+    """On which the panels are even."""
+
+    position: Callable[[np.ndarray], np.ndarray]
+    value: Callable[[np.ndarray], np.ndarray]
+    stretch: Callable[[np.ndarray], np.ndarray]  # of a value, for each unit of position
+    ends: tuple[float, float]  # past these, numbers no longer tell values apart
+
+
+_LINEAR = _Scale(np.asarray, np.asarray, np.ones_like, (-np.inf, np.inf))
+_LOGARITHMIC = _Scale(np.log, np.exp, np.asarray, (-690.0, 690.0))
+_LOGISTIC = _Scale(
+    lambda values: scipy.special.logit(values),
+    lambda positions: scipy.special.expit(positions),
+    lambda values: values * (1 - values),
+    (-690.0, 25.0),
+)
+_SCALES = {"uniform": _LINEAR, "normal": _LINEAR, "beta": _LOGISTIC}
 
 
 class Axis:
-    """Panels are even in the parameter for a uniform prior, and in its logarithm for the others."""
-
     def __init__(self, prior: Prior, nodes: int, roughness: float = ROUGHNESS) -> None:
-        self.roughness = roughness
-        self.prior, self.logarithmic = prior, prior.family != "uniform"
-        self.bounded = prior.family.endswith("uniform")
-        span = np.array(prior.span(_TAIL))
-        panels = max(-(-nodes // ORDER), 1 if self.bounded else 3)
-        low, high = np.log(span) if self.logarithmic else span
+        self.prior, self.roughness = prior, roughness
+        self.scale = _SCALES.get(prior.family, _LOGARITHMIC)
+        panels = max(-(-nodes // ORDER), 1 if prior.is_flat else 3)
+        ends = self.scale.position(np.array(prior.span(_TAIL)))
+        low, high = ends if prior.is_flat else np.clip(ends, *self.scale.ends)
         self.edges = np.linspace(low, high, panels + 1)
 
     def _across_panels(self, points: np.ndarray) -> np.ndarray:
-        spread = (self.edges[:-1, None] + np.diff(self.edges)[:, None] * (points + 1) / 2).ravel()
-        return np.exp(spread) if self.logarithmic else spread
+        spread = self.edges[:-1, None] + np.diff(self.edges)[:, None] * (points + 1) / 2
+        return self.scale.value(spread.ravel())
 
     @property
     def nodes(self) -> np.ndarray:
@@ -49,22 +69,20 @@ class Axis:
     @property
     def widths(self) -> np.ndarray:
         """The quadrature weight of each node."""
-        return np.outer(np.diff(self.edges) / 2, _WEIGHTS).ravel() * (self.nodes if self.logarithmic else 1)
+        return np.outer(np.diff(self.edges) / 2, _WEIGHTS).ravel() * self.scale.stretch(self.nodes)
 
     @property
     def log_prior_mass(self) -> np.ndarray:
+        """A vague prior can have half its mass past the scale's ends. The outer nodes stand for that."""
         logs = self._log_mass_of_panels()
-        logs[0] = np.logaddexp(logs[0], self._log_mass_below())
+        for end, sign in ((0, 1), (-1, -1)):
+            if self.edges[end] == self.scale.ends[end]:
+                score = self.prior.scores(self.scale.value(self.edges[end]))
+                logs[end] = np.logaddexp(logs[end], scipy.special.log_ndtr(sign * score))
         return logs
 
     def _log_mass_of_panels(self) -> np.ndarray:
         return np.log(self.widths) + self.prior.log_density(self.nodes)
-
-    def _log_mass_below(self) -> float:
-        """A vague prior can have half its mass below the smallest number. The first node stands for that."""
-        if self.bounded or self.edges[0] > _NEAR_UNDERFLOW:
-            return -np.inf
-        return float(self.prior.distribution().logcdf(np.exp(self.edges[0])))
 
     def refine(self, masses: np.ndarray) -> bool:
         """Improve the panels for these posteriors (one per row). False if they are good enough."""
@@ -72,12 +90,10 @@ class Axis:
         series = masses.reshape(len(masses), -1, ORDER) @ _TO_SERIES
         rough = np.abs(series[..., -2:]).sum(axis=-1).max(axis=0) > self.roughness
         edges = self._split(self.edges, rough)
-        if not self.bounded:  # data can pull the posterior beyond the prior's bulk
-            low, high = masses[:, [0, -1]].max(axis=0) > 1e-6
-            below, above = 2 * self.edges[0] - self.edges[1], 2 * self.edges[-1] - self.edges[-2]
-            edges = np.concatenate(
-                [[below] * int(low and below > -700), edges, [above] * int(high and above < 700)]
-            )
+        if not self.prior.is_flat:  # data can pull the posterior beyond the prior's bulk
+            presses = masses[:, [0, -1]].max(axis=0) > _PRESSING
+            beyond = np.clip(2 * self.edges[[0, -1]] - self.edges[[1, -2]], *self.scale.ends)
+            edges = np.union1d(edges, beyond[presses])
         # A peak can hide between the nodes of a wide panel next to narrow ones.
         while (wide := self._wider_than_neighbours(np.diff(edges))).any():
             edges = self._split(edges, wide)

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import FilterCollapse, RunError, quoted
+from ..model.domain import Domain
 from ..observations.read import about
 from ..observations.schedule import Progress
 from . import quadrature
@@ -55,7 +56,7 @@ class Survey:
         """Where the likelihood has steps, all the values that can make the data may lie between two nodes."""
         while True:
             control = self._new_control()
-            control.solve(np.arange(len(self.nodes)))
+            control.solve(np.flatnonzero(control.having(Outcome.OPEN)))
             if (control.lower[:, -1] > -np.inf).any() or len(self.nodes) > _MOST_FOR_SUPPORT:
                 return control
             for axis in self.axes:
@@ -68,6 +69,8 @@ class Survey:
                 "nodes; use `crnpf infer`"
             )
         self.nodes, self.log_prior = quadrature.grid(self.axes)
+        by_name = dict(zip(self.problem.model.priors, self.nodes.T, strict=True))
+        self.log_prior = np.where(Domain(self.problem.model).allows(by_name), self.log_prior, -np.inf)
         effort = _FOR_A_NODE if self.axes else ANY_EFFORT
         accuracy = FOR_A_FILTER.shared_by(len(self.nodes))._replace(search=self.search)
         return Control(self.batch, accuracy, self.nodes, self.checks, self.log_prior, effort)

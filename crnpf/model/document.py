@@ -11,7 +11,7 @@ from ..base.errors import InputError, quoted, suggestion
 from . import counts, priors
 from .event_list import read_events, set_by_events
 from .expression import Call, Number, evaluate_cleanly, names_in
-from .parser import parse
+from .parser import parse, parse_named
 from .plain import Located, at, is_list, items_of, mapping_of, text_of
 from .reaction import Reaction, Side, read_equation, write_equation
 from .readings import EXACT, LAWS, Reading
@@ -206,14 +206,11 @@ class _Builder:
             and not any(name in each for each in in_definitions)
         ):
             raise InputError(f"the model has no such parameter{suggestion(name, declared)}")
-        tree = self.scope.at_start(value, (), priors.FAMILIES)
-        if not (isinstance(tree, Call) and tree.function in priors.FAMILIES):
-            raise InputError(
-                f"it must be one of {', '.join(f'{family}(a, b)' for family in priors.FAMILIES)}"
-            )
-        if len(tree.arguments) != 2:
-            raise InputError(f"write {priors.FAMILIES[tree.function]}")
-        prior = priors.Prior(tree.function, *map(self.scope.constant, tree.arguments))
+        if not (found := parse_named(text_of(value), priors.FAMILIES)):
+            raise InputError(f"it must be one of {', '.join(map(priors.signature, priors.FAMILIES))}")
+        family, arguments = found
+        trees = [(key, self.scope.written_out(tree, (), running=False)) for key, tree in arguments]
+        prior = priors.make_prior(family, [(key, self.scope.constant(tree)) for key, tree in trees])
         self.plain["priors"][name] = str(prior)
         return prior
 

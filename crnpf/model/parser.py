@@ -24,6 +24,15 @@ def parse(text: str, also: Collection[str] = ()) -> Expression:
     return _Parser(text, also, _ARITIES).whole()
 
 
+def parse_named(text: str, families: Collection[str]) -> tuple[str, list[tuple[str, Expression]]] | None:
+    """One call of a family, and its arguments with their names, if any. None if it is no such call."""
+    head, bracket, rest = text.partition("(")
+    family = re.sub(r"[\s_-]", "", head).lower()  # as in log-uniform or Half_Normal
+    if not bracket or family not in families:
+        return None
+    return family, _Parser(f"{family}({rest}", (), _ARITIES).named_arguments()
+
+
 def formula(template: str, **parts: Expression) -> Expression:
     """One of our own formulas, with `parts` in place of its names. It may use `inf` and `nan`."""
     tree = _Parser(template, (), _OUR_ARITIES).whole()
@@ -138,6 +147,22 @@ class _Parser:
         if len(arguments) != (wanted or max(len(arguments), 2)):
             raise self.error(f"{written} takes {wanted or 'two or more'} argument(s), not {len(arguments)}")
         return call("^" if name == "pow" else name, *arguments)
+
+    def named_arguments(self) -> list[tuple[str, Expression]]:
+        self.position = 2
+        found: list[tuple[str, Expression]] = []
+        while not found or self.take(","):
+            kind, name = self.tokens[self.position]
+            if kind == "name" and self.tokens[self.position + 1][1] == "=":
+                self.position += 2
+            elif found and found[-1][0]:
+                raise self.error("an argument without a name cannot follow one with a name")
+            else:
+                name = ""
+            found.append((name, self.comparison()))
+        self.expect(")")
+        self.expect("")
+        return found
 
     def arguments(self) -> list[Expression]:
         arguments = [self.comparison()]

@@ -1,105 +1,119 @@
 """Prior distributions of unknown parameters."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 
-from ..base.errors import InputError
+from ..base.errors import InputError, quoted
+from .prior_laws import FAMILIES, INVERSE, PriorLaw, Uniform
 
-# family: its arguments and what they must satisfy
-FAMILIES = {
-    "uniform": "uniform(low, high) with low < high",
-    "loguniform": "loguniform(low, high) with 0 < low < high",
-    "gamma": "gamma(shape, scale), both positive",
-    "lognormal": "lognormal(mu, sigma), the mean and positive deviation of the logarithm",
-}
+# A vague prior can have half its mass nearer to 0 than any number. The least value stands for all of that.
+LEAST_VALUE, MOST_VALUE = 1e-300, 1e300
+
+
+def argument_names(family: str) -> list[str]:
+    return [each.name for each in fields(FAMILIES[family])]
+
+
+def signature(family: str) -> str:
+    return f"{family}({', '.join(argument_names(family))})"
 
 
 @dataclass(frozen=True)
 class Prior:
     family: str
     first: float
-    second: float
+    second: float | None = None
 
     def __post_init__(self) -> None:
-        valid = {
-            "uniform": self.first < self.second,
-            "loguniform": 0 < self.first < self.second,
-            "gamma": self.first > 0 and self.second > 0,
-            "lognormal": self.second > 0,
-        }
-        if not (valid[self.family] and math.isfinite(self.second - self.first)):
-            raise InputError(f"{self} is not a valid prior; write {FAMILIES[self.family]}")
+        if not (all(map(math.isfinite, self.arguments)) and self._law.is_valid()):
+            raise InputError(f"{self} is not a valid prior; write {signature(self.family)}{self._law.needs}")
 
     def __str__(self) -> str:
-        return f"{self.family}({self.first!r}, {self.second!r})"
-
-    def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
-        if self.family == "loguniform":
-            return np.exp(rng.uniform(math.log(self.first), math.log(self.second), size))
-        return getattr(rng, self.family)(self.first, self.second, size)
-
-    def distribution(self) -> Any:
-        """The same law as a frozen SciPy distribution."""
-        from scipy import stats
-
-        match self.family:
-            case "uniform":
-                return stats.uniform(self.first, self.second - self.first)
-            case "loguniform":
-                return stats.loguniform(self.first, self.second)
-            case "gamma":
-                return stats.gamma(self.first, scale=self.second)
-        return stats.lognorm(self.second, scale=math.exp(self.first))
-
-    def density(self, values: np.ndarray) -> np.ndarray:
-        if self.family == "uniform":  # the usual case, spared SciPy's set-up time
-            return ((values >= self.first) & (values <= self.second)) / (self.second - self.first)
-        return self.distribution().pdf(values)
+        return f"{self.family}({', '.join(map(repr, self.arguments))})"
 
     @property
-    def median(self) -> float:
-        if self.family == "gamma":
-            return float(self.distribution().median())
-        centres = {
-            "uniform": (self.first + self.second) / 2,
-            "loguniform": math.sqrt(abs(self.first * self.second)),
-        }
-        return centres[self.family] if self.family in centres else math.exp(self.first)
+    def arguments(self) -> tuple[float, ...]:
+        return (self.first,) if self.second is None else (self.first, self.second)
+
+    @cached_property
+    def _law(self) -> PriorLaw:
+        return FAMILIES[self.family](*self.arguments)
 
     @property
     def lowest(self) -> float:
-        return self.first if self.family.endswith("uniform") else 0.0
+        return self._law.support[0]
+
+    @property
+    def highest(self) -> float:
+        return self._law.support[1]
+
+    @property
+    def is_flat(self) -> bool:
+        """It stops short at two ends that the user chose."""
+        return isinstance(self._law, Uniform)
+
+    @property
+    def median(self) -> float:
+        return float(self.values(np.zeros(1))[0])
+
+    def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        return self._law.draw(size, rng)
+
+    def distribution(self) -> Any:
+        """The same law as a frozen SciPy distribution."""
+        return self._law.in_scipy()
 
     def allows(self, values: np.ndarray) -> np.ndarray:
-        return (
-            (values >= self.first) & (values <= self.second)
-            if self.family.endswith("uniform")
-            else values > 0
-        )
+        above = values >= self.lowest if self.is_flat else values > self.lowest
+        return above & (values <= self.highest)
+
+    def density(self, values: np.ndarray) -> np.ndarray:
+        return np.exp(self.log_density(values))
 
     def log_density(self, values: np.ndarray) -> np.ndarray:
-        """Written out, since a sampler calls it often and SciPy takes long to set up."""
-        first, second = self.first, self.second
-        logs = np.log(np.maximum(values, 1e-305))
-        match self.family:
-            case "uniform":
-                found = 0 * logs - math.log(second - first)
-            case "loguniform":
-                found = -logs - math.log(math.log(second / first))
-            case "gamma":
-                found = (first - 1) * logs - values / second - math.lgamma(first) - first * math.log(second)
-            case _:
-                found = (
-                    -0.5 * ((logs - first) / second) ** 2 - logs - math.log(second * math.sqrt(2 * math.pi))
-                )
-        return np.where(self.allows(values), found, -np.inf)
+        with np.errstate(all="ignore"):
+            return np.where(self.allows(values), self._law.log_density(values), -np.inf)
+
+    def scores(self, values: np.ndarray) -> np.ndarray:
+        """The standard normal numbers with the same quantiles."""
+        with np.errstate(all="ignore"):
+            return self._law.scores(np.clip(values, self.lowest, self.highest))
+
+    def values(self, scores: np.ndarray) -> np.ndarray:
+        """The inverse of `scores`, within the range of numbers."""
+        least = LEAST_VALUE if self.lowest == 0 else max(self.lowest, -MOST_VALUE)
+        with np.errstate(all="ignore"):
+            return np.clip(self._law.values(scores), least, min(self.highest, MOST_VALUE))
 
     def span(self, tail: float) -> tuple[float, float]:
-        """The support or, where it is unbounded, all but `tail` of the mass on each side."""
-        if self.family.endswith("uniform"):
-            return self.first, self.second
-        distribution = self.distribution()
-        return max(float(distribution.ppf(tail)), 1e-300), float(distribution.isf(tail))
+        """The support of a flat prior; of any other, all but `tail` of the mass on each side."""
+        if self.is_flat:
+            return self.lowest, self.highest
+        low, high = self.values(scipy.special.ndtri(tail) * np.array([1.0, -1.0]))
+        return float(low), float(high)
+
+
+def make_prior(family: str, given: Sequence[tuple[str, float]]) -> Prior:
+    """From arguments as (name, value), where those that go by position have an empty name and come first."""
+    names, synonyms = argument_names(family), FAMILIES[family].synonyms
+    how = f"write {signature(family)}{FAMILIES[family].needs}"
+    if len(given) != len(names):
+        raise InputError(how)
+    found: dict[str, float] = {}
+    for position, (written, value) in enumerate(given):
+        name = synonyms.get(written, written) or names[position]
+        if name not in names:
+            others = f"; it also takes {', '.join(synonyms)}"
+            raise InputError(f"{family} has no argument {quoted(written)}: {how}{others}")
+        if name in found:
+            raise InputError(f"its {name} is given twice: {how}")
+        if written == INVERSE and not value > 0:
+            raise InputError(f"its {INVERSE} must be positive, not {value:g}")
+        found[name] = 1 / value if written == INVERSE else value
+    return Prior(family, *(found[name] for name in names))

@@ -31,12 +31,12 @@ class Scope:
 
     def at_start(self, value: Any, known: Collection[str], also: Collection[str] = ()) -> Expression:
         """An expression that is evaluated once, and may name only the `known` things."""
-        return self._written_out(value, known, also, running=False)
+        return self.written_out(parse(text_of(value), also), known, running=False)
 
     def over_time(self, value: Any, also: Collection[str] = ()) -> Expression:
         """An expression that is evaluated as the path goes on."""
         known = [*self.species, *self.parameter_names, *self.derived, "time"]
-        return self._written_out(value, known, also, running=True)
+        return self.written_out(parse(text_of(value), also), known, running=True)
 
     def constant(self, tree: Expression) -> float:
         if missing := names_in(tree) - self.values.keys():
@@ -57,10 +57,8 @@ class Scope:
             raise InputError(f"unknown name {quoted(name)}{suggestion(name, self.species)}")
         return self._once(name, False, self._count)
 
-    def _written_out(
-        self, value: Any, known: Collection[str], also: Collection[str], running: bool
-    ) -> Expression:
-        tree, meanings = parse(text_of(value), also), {}
+    def written_out(self, tree: Expression, known: Collection[str], running: bool) -> Expression:
+        meanings = {}
         for name in sorted(names_in(tree)):
             if name.endswith(")"):
                 meanings[name] = self.initial(name.removeprefix("initial(")[:-1])

@@ -9,6 +9,7 @@ from ..base.arguments import Seed, Times, generator
 from ..base.errors import within
 from ..kernels.network import compile_network
 from ..kernels.structure import structure_of
+from ..model.domain import Domain
 from ..model.model import Model
 from ..observations.read import Data, about, as_series
 from ..observations.schedule import Progress, part_of, plan_all
@@ -60,6 +61,7 @@ def particle_filter(
     schedules = plan_all(
         series, network.structure.jump_groups, bool(model.resets), t_end, times, laws_at, past
     )
+    notes = Domain(model).check()
     running: list[np.ndarray] = []
     fits, draw, passes = [], from_priors(model), 1 + bool(smooth)
     for number, schedule in enumerate(schedules):
@@ -86,7 +88,7 @@ def particle_filter(
     last = fits[-1].laws[-1]
     values = central_value(last.samples, last.weights) if model.priors and model.readings else np.zeros(0)
     odd = odd_rows_by_particles(model, schedules, values, running)
-    return fit_dataset(model, fits, attrs, bool(smooth), odd)
+    return fit_dataset(model, fits, attrs, bool(smooth), odd + notes)
 
 
 def _filter_series(population: Population, options: Options, progress: Progress | None) -> SeriesFit:

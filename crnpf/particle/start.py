@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from ..model.counts import Formula, Values
+from ..model.domain import Domain
 from ..model.expression import Name
 from ..model.initial import draw_initial
 from ..model.model import Model
@@ -14,14 +15,22 @@ from ..observations.series import Observations
 # Gives each of a number of particles a value of each unknown parameter, if asked in order of the first.
 # Resampling keeps that order, so systematic resampling stays even across that parameter.
 DrawParameters = Callable[[int, bool, np.random.Generator], dict[str, np.ndarray]]
+_LOG_WEIGHT = "@log weight"  # among those values, if some are impossible
 
 
 def from_priors(model: Model) -> DrawParameters:
+    domain = Domain(model)
+
     def draw(size: int, ordered: bool, rng: np.random.Generator) -> dict[str, np.ndarray]:
         drawn = {name: prior.draw(size, rng) for name, prior in model.priors.items()}
         if ordered and drawn:
             next(iter(drawn.values())).sort()
-        return drawn
+        if (allowed := domain.allows(drawn)).all():
+            return drawn
+        # An impossible particle gets no weight, and harmless values.
+        harmless = domain.draw(list(drawn), 1, rng)
+        drawn = {name: np.where(allowed, each, harmless[name]) for name, each in drawn.items()}
+        return drawn | {_LOG_WEIGHT: np.where(allowed, 0.0, -np.inf)}
 
     return draw
 
@@ -82,4 +91,4 @@ def draw_particles(
     )
     for row, name in enumerate(rows):
         out[row, : log_weight.size] = values[name]
-    log_weight[:] = log_weights
+    log_weight[:] = log_weights + parameters.get(_LOG_WEIGHT, 0.0)

@@ -17,6 +17,7 @@ from ..base.arguments import (
     whole_number,
 )
 from ..base.errors import InputError
+from ..model.domain import Domain
 from ..model.model import Model
 from ..results.variables import VARIABLES, dataset
 from .paths import NO_CHANGE, Paths
@@ -55,11 +56,8 @@ def simulate(
     check_array_size("the paths", size * len(model.species) * (1 if grid is None else grid.size))
 
     rng = generator(seed)
-    drawn = {
-        name: prior.draw(size, rng)
-        for name, prior in model.priors.items()
-        if from_priors or name not in model.parameters
-    }
+    unknown = [name for name in model.priors if from_priors or name not in model.parameters]
+    drawn = Domain(model).draw(unknown, size, rng) if unknown else {}
     simulated = Paths(model, drawn, size, 0.0, rng)
     if grid is None:
         variables, grid = _every_event(

@@ -1,0 +1,141 @@
+"""Values of the unknown parameters that the model cannot take in any state, such as a negative rate.
+
+A prior may reach into them, as a normal one does. They count as impossible.
+"""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.errors import InputError
+from .counts import Random
+from .expression import (
+    CLOCK,
+    ROUNDING,
+    Call,
+    Expression,
+    Number,
+    call,
+    evaluate,
+    is_never_negative,
+    magnitude,
+    names_in,
+    substitute,
+)
+from .laws import LAWS
+from .model import Model
+from .parser import formula
+
+_SAMPLE = 100_000  # draws from the priors, which give a share to about 0.1%
+_WORTH_A_NOTE = 1e-3  # of the priors: less changes the log evidence by less than its error
+_MOST_REDRAWS = 1000
+
+
+class _Rule(NamedTuple):
+    holds: Expression  # of the parameters alone
+    otherwise: str
+
+
+def _factors(term: Expression) -> list[Expression]:
+    """Whose signs multiply to the term's."""
+    if isinstance(term, Call) and term.function in ("*", "/"):
+        return [factor for each in term.arguments for factor in _factors(each)]
+    return [term]
+
+
+class Domain:
+    def __init__(self, model: Model) -> None:
+        self.model, self._parameters = model, {*model.parameters, *model.priors}
+        rules = itertools.chain(self._of_reactions(), self._of_laws())
+        distinct = dict.fromkeys(rules if model.priors else ())
+        self._rules = [each for each in distinct if names_in(each.holds) & model.priors.keys()]
+
+    def allows(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        allowed = np.ones(np.broadcast_shapes(*map(np.shape, values.values())), bool)
+        for rule in self._rules:
+            allowed &= self._holds(rule, values)
+        return allowed
+
+    def draw(self, names: list[str], size: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """From their priors, given that the model can take them."""
+        drawn = {name: self.model.priors[name].draw(size, rng) for name in names}
+        for _ in range(_MOST_REDRAWS):
+            again = ~self.allows(drawn)
+            if not again.any():
+                return drawn
+            for name in names:
+                drawn[name][again] = self.model.priors[name].draw(int(again.sum()), rng)
+        raise InputError(f"under almost all of the priors, {self._survey()[1]}")
+
+    def check(self) -> list[str]:
+        """A note on the share of the priors that is impossible, or an error if all of it is."""
+        share, cause = self._survey()
+        if share == 1:
+            raise InputError(f"under all of the priors, {cause}")
+        if share < _WORTH_A_NOTE:
+            return []
+        return [
+            f"under {share:.1%} of the priors, {cause}; such values count as impossible, which lowers the "
+            f"log evidence by {-np.log1p(-share):.3f}"
+        ]
+
+    def _survey(self) -> tuple[float, str]:
+        """The share that is impossible, and its main cause."""
+        if not self._rules:
+            return 0.0, ""
+        rng = np.random.default_rng(0)
+        drawn = {name: prior.draw(_SAMPLE, rng) for name, prior in self.model.priors.items()}
+        broken = np.array([~self._holds(rule, drawn) for rule in self._rules])
+        return float(broken.any(axis=0).mean()), self._rules[np.argmax(broken.sum(axis=1))].otherwise
+
+    def _holds(self, rule: _Rule, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        return evaluate(rule.holds, {**self.model.parameters, **values}) != 0
+
+    def _of_reactions(self) -> Iterator[_Rule]:
+        signed = {name for name, prior in self.model.priors.items() if prior.lowest < 0}
+        for reaction in self.model.reactions:
+            for law in self._versions(reaction.law):
+                sign = self._sign(law)
+                if not is_never_negative(sign, signed):
+                    holds = formula(f"1 - (x < -{ROUNDING} * size)", x=sign, size=magnitude(sign))
+                    yield _Rule(holds, f"the rate of reaction {reaction} is negative")
+
+    def _of_laws(self) -> Iterator[_Rule]:
+        model = self.model
+        laws = [(f"the reading {name}", each.family, each.arguments) for name, each in model.readings.items()]
+        for name, start in model.initial.items():
+            if isinstance(start, Random):
+                laws.append((f"the start of {name}", start.family, start.arguments))
+        for what, family, arguments in laws:
+            if family not in LAWS:
+                continue
+            law = LAWS[family]
+            for version in self._versions(call("arguments", *arguments)):
+                assert isinstance(version, Call)
+                parts = dict(zip(law.arguments, map(self._stand_in, version.arguments), strict=True))
+                yield _Rule(formula(law.valid, **parts), f"{what} does not get {law.needs}")
+
+    def _versions(self, term: Expression) -> Iterator[Expression]:
+        """At the start, and after each event that sets one of its parameters."""
+        at_start = self.model.variables
+        yield substitute(term, at_start)
+        for event in self.model.events:
+            changes = {name: value for name, value in event.assignments if name in at_start}
+            if changes.keys() & names_in(term):
+                yield substitute(term, changes)
+
+    def _sign(self, term: Expression) -> Expression:
+        """The parameters' factor of a term, where that decides its sign. Otherwise 1."""
+        ours = [each for each in _factors(term) if names_in(each) <= self._parameters]
+        signed = {CLOCK, *self._parameters, *self.model.variables}
+        if all(each in ours or is_never_negative(each, signed) for each in _factors(term)):
+            return call("*", Number(1.0), *ours)
+        return Number(1.0)
+
+    def _stand_in(self, argument: Expression) -> Expression:
+        """If it depends on the state, 1 or -1 by its sign: every law takes 1."""
+        if names_in(argument) <= self._parameters:
+            return argument
+        return formula("if(x < 0, -1, 1)", x=self._sign(argument))

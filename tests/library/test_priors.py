@@ -1,0 +1,117 @@
+"""Each family of priors against SciPy, the ways to write one, and values that the model cannot take."""
+
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import crnpf
+from support import FALSE_ALARM, assert_mean, network, table
+
+LAWS = {
+    "uniform(-1, 3)": stats.uniform(-1, 4),
+    "loguniform(0.01, 50)": stats.loguniform(0.01, 50),
+    "normal(5, 2)": stats.norm(5, 2),
+    "halfnormal(3)": stats.halfnorm(scale=3),
+    "lognormal(1, 0.5)": stats.lognorm(0.5, scale=np.e),
+    "exponential(4)": stats.expon(scale=4),
+    "gamma(2, 3)": stats.gamma(2, scale=3),
+    "beta(0.5, 3)": stats.beta(0.5, 3),
+}
+COUNTS = table([1, 2, 3, 4], cases=[2, 0, 3, 1])
+
+
+def incidence(rate="k", reading="binomial(C, 0.5)", **priors):
+    return network({"C": 0}, {"0 -> C": rate}, readings={"cases": reading}, resets=["C"], priors=priors)
+
+
+def prior_of(text):
+    return incidence(k=text).priors["k"]
+
+
+@pytest.mark.parametrize("text", LAWS)
+def test_a_family(text):
+    prior, law = prior_of(text), LAWS[text]
+    scores = np.linspace(-5, 5, 21)
+    values = np.where(scores < 0, law.ppf(stats.norm.cdf(scores)), law.isf(stats.norm.sf(scores)))
+    np.testing.assert_allclose(prior.values(scores), values, rtol=1e-8)
+    np.testing.assert_allclose(prior.scores(values), scores, atol=1e-7)
+    np.testing.assert_allclose(prior.log_density(values), law.logpdf(values), atol=1e-10)
+    np.testing.assert_allclose(prior.distribution().logpdf(values), law.logpdf(values))
+    assert stats.kstest(prior.draw(5000, np.random.default_rng(1)), law.cdf).pvalue > FALSE_ALARM
+    assert prior_of(str(prior)) == prior
+
+
+@pytest.mark.parametrize(
+    ("text", "meant"),
+    [
+        ("gamma(shape=2, rate=0.4)", "gamma(2, 2.5)"),
+        ("gamma(scale=3, shape=1 + 1)", "gamma(2, 3)"),
+        ("gamma(2, rate=4)", "gamma(2, 0.25)"),
+        ("exponential(rate=2)", "exponential(0.5)"),
+        ("Normal(sd=1, mean=5)", "normal(5, 1)"),
+        ("beta(alpha=2, beta=3)", "beta(2, 3)"),
+        ("log-uniform(1, 2)", "loguniform(1, 2)"),
+        ("Half_Normal(sigma=2)", "halfnormal(2)"),
+    ],
+)
+def test_ways_to_write_one(text, meant):
+    assert prior_of(text) == prior_of(meant)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("lognormal(mean=1, sd=2)", "lognormal has no argument 'mean'.*of the logarithm"),
+        ("gamma(scale=2, rate=1)", "scale is given twice"),
+        ("gamma(2, shape=1)", "shape is given twice"),
+        ("gamma(rate=2, 1)", "cannot follow"),
+        ("gamma(2, rate=0)", "rate must be positive"),
+        ("halfnormal(0, 1)", r"write halfnormal\(sd\)"),
+        ("normal(1, 0)", "positive sd"),
+        ("cauchy(0, 1)", r"one of uniform\(low, high\).*beta\(a, b\)"),
+        ("normal(1, 2) + 1", "unexpected '\\+'"),
+    ],
+)
+def test_ways_not_to(text, message):
+    with pytest.raises(crnpf.InputError, match=message):
+        prior_of(text)
+
+
+def by_quadrature(law):
+    """The evidence and the mean of k, for COUNTS. A negative k is impossible."""
+
+    def moment(order):
+        def term(level):
+            k = law.ppf(level)
+            return k**order * stats.poisson.pmf(COUNTS["cases"], k / 2).prod()
+
+        return integrate.quad(term, law.cdf(0), 1, epsabs=0, epsrel=1e-8)[0]
+
+    return np.log(moment(0)), moment(1) / moment(0)
+
+
+@pytest.mark.filterwarnings("ignore:under .* of the priors")
+@pytest.mark.parametrize("text", ["normal(2, 2)", "halfnormal(3)", "exponential(4)", "beta(0.5, 0.3)"])
+def test_the_exact_filter_integrates_over_it(text):
+    fit = crnpf.exact_filter(incidence(k=text), COUNTS, t_start=0)
+    found = float(fit["log_likelihood"]), fit["parameter_mean"].values[-1, 0]
+    assert found == pytest.approx(by_quadrature(prior_of(text).distribution()), abs=1e-4)
+
+
+def test_impossible_values_get_no_weight_and_a_note():
+    model, (log_evidence, _) = incidence(k="normal(2, 2)"), by_quadrature(stats.norm(2, 2))
+    with pytest.warns(
+        crnpf.CrnpfWarning, match=r"under 1[56]\.\d% of the priors, the rate of .* is negative"
+    ):
+        fits = [crnpf.particle_filter(model, COUNTS, t_start=0, seed=seed) for seed in range(12)]
+    assert_mean([np.exp(float(fit["log_likelihood"]) - log_evidence) for fit in fits], 1)
+    drawn = crnpf.simulate(model, times=[1], paths=2000, seed=1)["parameter_value"].values.ravel()
+    assert stats.kstest(drawn, stats.truncnorm(-1, np.inf, 2, 2).cdf).pvalue > FALSE_ALARM
+
+
+def test_priors_that_allow_no_possible_value():
+    model = incidence("3", "binomial(C, rho)", rho="uniform(2, 3)")
+    with pytest.raises(
+        crnpf.InputError, match=r"under all of the priors, the reading cases .* p from 0 to 1"
+    ):
+        crnpf.exact_filter(model, COUNTS, t_start=0)
