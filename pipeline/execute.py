@@ -62,13 +62,14 @@ def _farm_out(connection: Any, plan: Plan, writers: list[StoreWriter]) -> None:
     # Each store counts the same on the bar: a few long trials take as long as many short ones.
     missing = {writer: writer.missing.size for writer in writers if writer.missing.size}
     try:
-        with terminal.progress_bar() as bar:
+        with terminal.progress_bar() as bar, terminal.status_lines(bar) as show:
             task = bar.add_task(f"{sum(missing.values()):,} trial(s)", total=len(missing))
             Farm(
                 connection,
                 plan.cluster,
                 writers,
                 lambda writer, done: bar.advance(task, done / missing[writer]),
+                show,
             ).run()
             bar.update(task, completed=len(missing))
     finally:

@@ -31,6 +31,10 @@ class Accuracy(NamedTuple):
         """Many values at once get less patience each."""
         return self._replace(patience=self.patience / min(count, _MOST_SHARING))
 
+    def differs(self, patient: float, hurried: float) -> bool:
+        """Whether a solve with more patience has shown that one in a hurry was too low."""
+        return bool(patient > hurried + 2 * self.agreement)
+
 
 FOR_A_FILTER = Accuracy(tolerance=1e-8, precision=1e-12, agreement=1e-4, patience=10.0, search=3.0)
 FOR_A_LIKELIHOOD = Accuracy(tolerance=1e-7, precision=1e-8, agreement=1e-4, patience=2.0, search=1.0)
@@ -102,12 +106,14 @@ class Control:
         batch: ExactBatch,
         accuracy: Accuracy,
         values: np.ndarray,
-        checks: np.ndarray,
+        checks: np.ndarray | None = None,
         log_weights: np.ndarray | None = None,
         effort: Effort = ANY_EFFORT,
         start: np.ndarray | float = 0.0,
     ) -> None:
-        """The log-likelihood is wanted at the stops `checks`. No solve is shallower than `start`."""
+        """The log-likelihood is wanted at the stops `checks`, or the last. Solves begin at depth `start`."""
+        checks = np.array([batch.problem.stops.time.size - 1]) if checks is None else checks
+        self.log_rest = -math.inf  # of any further terms of the sum
         self.batch, self.accuracy, self.log_weights, self.effort = batch, accuracy, log_weights, effort
         terms = batch.problem.auditor.terms
         precision = max(accuracy.precision / terms, np.finfo(float).eps)
@@ -146,7 +152,7 @@ class Control:
         """(value, check)"""
         if self.log_weights is None:
             return np.ones(self.upper.shape, bool)
-        total = np.logaddexp.reduce(self.lower + self.log_weights[:, None], axis=0)
+        total = np.logaddexp.reduce(self.lower + self.log_weights[:, None], axis=0, initial=self.log_rest)
         negligible = total + math.log(self.accuracy.tolerance / len(self.cases))
         log_weights = self.log_weights[:, None]
         return (self.upper + log_weights >= negligible) & (log_weights > -np.inf)
@@ -240,6 +246,20 @@ class Control:
             return TooLarge(f"cannot reach its accuracy{where}")
         purpose = ", to be sure of data that are this improbable under the model" if case.solved else ""
         return TooLarge(f"would need {limit_passed(case.refusal)}{where}{purpose}")
+
+
+def settle_many(batch: ExactBatch, accuracy: Accuracy, values: np.ndarray) -> Control:
+    """They share the patience, unless one that was hurried turns out otherwise with all of it."""
+    control = Control(batch, accuracy.shared_by(len(values)), values).run()
+    hurried = np.flatnonzero(control.having(Outcome.HURRIED))
+    if len(values) == 1 or not hurried.size:
+        return control
+    highest = hurried[np.argmax(control.lower[hurried, 0])]
+    for value in {hurried[0], highest}:
+        check = Control(batch, accuracy, values[[value]]).run()
+        if accuracy.differs(check.lower[0, 0], control.lower[value, 0]):
+            return Control(batch, accuracy, values, start=check.best_start(0)).run()
+    return control
 
 
 def _asked_for(solved: Solved) -> np.ndarray:

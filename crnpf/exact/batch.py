@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from ..base import limits
 from ..model.expression import CLOCK, evaluate
 from ..model.growth import bounded_species
+from ..model.initial import variables_at_start
 from ..observations.schedule import Progress
 from ..vector import team
 from ..vector.lanes import WIDTH
@@ -60,6 +62,7 @@ class _Round:
         self.orders, self.terms = orders, terms
         self.results: dict[int, Solved] = {}
         self.lower, self.upper = np.empty((2, len(orders), terms.checks.size))
+        self.sets: list[int] = []  # the largest set of states in each solve
         self.latest_share: Callable[[], float] = float  # that is done, of the solve that was begun last
 
 
@@ -78,11 +81,15 @@ class ExactBatch:
         if not self.vectors or np.count_nonzero(~alone) < _FEWEST_FOR_LANES:
             alone[:] = True
         together = np.flatnonzero(~alone)
-        lanes = 4 * WIDTH if self.few_states and together.size > 2 * WIDTH else WIDTH
+        lanes = self.unit(self.few_states and together.size > 2 * WIDTH)
         self._run(round_, lanes, self._by_cost(orders, together) if together.size > lanes else together)
         self._run(round_, 1, np.flatnonzero(alone))
-        self.few_states = max(each.space.largest for each in self.problem.memories.values()) <= _FEW_STATES
+        self.few_states = max(round_.sets) <= _FEW_STATES
         return [round_.results[position] for position in range(len(orders))], round_.lower, round_.upper
+
+    def unit(self, few_states: bool) -> int:
+        """The values that it solves at once."""
+        return (4 * WIDTH if few_states else WIDTH) if self.vectors else 1
 
     @functools.cached_property
     def _typical_counts(self) -> dict[str, float]:
@@ -94,14 +101,19 @@ class ExactBatch:
         bounded = bounded_species(model)
         return {name: 1.0 if name in bounded else float(largest) for name in model.species}
 
+    def speeds(self, values: np.ndarray) -> np.ndarray:
+        """For each of (value, parameter), the total propensity in a typical state."""
+        model = self.problem.model
+        by_name = dict(zip(model.priors, values.T, strict=True))
+        state = {**model.parameters, **self._typical_counts, **by_name, CLOCK: self.problem.stops.time[0]}
+        state |= variables_at_start(model, state)
+        return sum(
+            (np.abs(evaluate(each.propensity, state)) for each in model.reactions), np.zeros(len(values))
+        )
+
     def _by_cost(self, orders: Sequence[Order], chosen: np.ndarray) -> np.ndarray:
         """A vector takes as long as its slowest value, so the slow ones go together, and first."""
-        model = self.problem.model
-        values = dict(zip(model.priors, np.transpose([orders[each].values for each in chosen]), strict=True))
-        state = {**model.parameters, **self._typical_counts, **values, CLOCK: self.problem.stops.time[0]}
-        speed = sum(
-            (np.abs(evaluate(each.propensity, state)) for each in model.reactions), np.zeros(chosen.size)
-        )
+        speed = self.speeds(np.array([orders[each].values for each in chosen]))
         shared = {id(orders[each].depths): orders[each].depths for each in chosen}
         octaves = {key: np.round(np.log2(depths.mean())) for key, depths in shared.items()}
         return chosen[np.lexsort((-speed, [-octaves[id(orders[each].depths)] for each in chosen]))]
@@ -121,6 +133,8 @@ class ExactBatch:
         problem.signals[team.STATUS] = team.RUNNING
         if threads:
             team.run_team(work, threads, problem.signals, tick if self.progress else None)
+        if problem.signals[team.STATUS] == team.CANCELLED:
+            raise CancelledError
 
     def _solve_vector(self, round_: _Round, memory: Memory, chosen: np.ndarray) -> None:
         problem, terms, lanes = self.problem, round_.terms, memory.space.lanes
@@ -132,7 +146,9 @@ class ExactBatch:
         values = np.array([orders[lane % len(orders)].values for lane in range(lanes)]).T.copy()
         solver = Solver(problem, memory, values, fineness, range(len(problem.schedules)), allowance)
         round_.latest_share = lambda: solver.work.stop / stops
+        memory.space.largest = 0
         solver.proceed(stops)
+        round_.sets.append(memory.space.largest)
         seconds, refusal = solver.operations * per_operation, solver.work.refusal
         audit, hurried = self._audit(memory, depths, terms, orders[0].modest, seconds)
         round_.lower[chosen], round_.upper[chosen] = audit.lower[: chosen.size], audit.upper[: chosen.size]

@@ -51,8 +51,9 @@ def exact_filter(
     groups = exact_structure(model).jump_groups
     schedules = plan_all(series, groups, bool(model.resets), t_end, times, laws_at, past)
     stepped = quadrature.stepped_parameters(model)
-    notes = Domain(model).check()  # where values turn impossible, the likelihood has a step too
-    has_steps = (stepped or notes) and len(model.priors) == 1
+    domain = Domain(model)
+    notes = domain.check(max(each.start for each in series))
+    has_steps = (stepped or domain.cuts_the_priors) and len(model.priors) == 1
     roughness = quadrature.STEP_ROUGHNESS if has_steps else quadrature.ROUGHNESS
     axes = [
         Axis(prior, whole_number("nodes", nodes, limits.EXACT_NODES), roughness)

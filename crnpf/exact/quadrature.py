@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
 import scipy
+from numpy.polynomial import legendre
 
 from ..model.bounds import STEPS
 from ..model.counts import parts_of

@@ -1,10 +1,7 @@
-"""Summaries of equally weighted chains, and the reasons to doubt a posterior."""
-
-from collections.abc import Iterator, Mapping
+"""Summaries of equally weighted chains."""
 
 import numpy as np
 
-from ..model.priors import Prior
 from ..results.variables import INTERVAL
 
 SUMMARY = {
@@ -18,14 +15,15 @@ SUMMARY = {
     "r_hat": "rank-normalized split R-hat of the chains",
 }
 WORST_R_HAT = 1.05
+_STANDING_STILL = 1e-12  # the variance of chains that never move
 
 
 def describe_chains(chains: np.ndarray) -> dict[str, float]:
     """Of one parameter's (chain, draw), all of SUMMARY but `ess`."""
     quantiles = np.quantile(chains, [*INTERVAL, 0.025, 0.975])
-    return dict(zip(SUMMARY, map(float, [chains.mean(), chains.std(), *quantiles]), strict=False)) | {
-        "r_hat": r_hat(chains)
-    }
+    unit = np.abs(chains).max() or 1.0  # lest the squares overflow or vanish
+    numbers = [unit * (chains / unit).mean(), unit * (chains / unit).std(), *quantiles]
+    return dict(zip(SUMMARY, map(float, numbers), strict=False)) | {"r_hat": r_hat(chains)}
 
 
 def r_hat(chains: np.ndarray) -> float:
@@ -39,22 +37,5 @@ def r_hat(chains: np.ndarray) -> float:
         ranks = (np.cumsum(counts) - (counts - 1) / 2)[positions].reshape(values.shape)
         scores = ndtri((ranks - 0.375) / (values.size + 0.25))
         within, between = scores.var(axis=1, ddof=1).mean(), scores.mean(axis=1).var(ddof=1)
-        found.append(np.sqrt((half - 1) / half + between / within) if within > 1e-12 else 1e6)
+        found.append(np.sqrt((half - 1) / half + between / max(within, _STANDING_STILL)))
     return float(max(found))
-
-
-def pressed_against_priors(priors: Mapping[str, Prior], draws: Mapping[str, np.ndarray]) -> Iterator[str]:
-    for name, prior in priors.items():
-        values, ends = draws[name].ravel(), prior.span(1e-3)
-        bounded, scale = prior.family.endswith("uniform"), np.asarray if prior.family == "uniform" else np.log
-        for side, end, sign in zip(("lower", "upper"), ends, (1, -1), strict=True):
-            inward = sign * (scale(values) - scale(end))
-            # Within a quarter of a deviation, a flat posterior has 7% of its mass, and a half-normal 12%.
-            pressed = np.mean(inward < inward.std() / 4) > 0.05 if bounded else np.mean(inward < 0) > 0.25
-            if pressed and end != 0:
-                yield (
-                    f"the posterior of {name} is pressed against the {side} {'end' if bounded else 'tail'} "
-                    "of its prior, "
-                    f"{prior}, so the result depends on it; widen the prior, unless you are sure of that "
-                    "bound"
-                )

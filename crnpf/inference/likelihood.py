@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 from ..base import limits
 from ..base.arguments import Seed, generator, one_of, whole_number
 from ..base.errors import CrnpfError, CrnpfWarning, InputError, quoted, suggestion
-from ..exact.accuracy import FOR_A_LIKELIHOOD, HURRY_WARNING, SETTLED, Outcome
+from ..exact.accuracy import FOR_A_LIKELIHOOD, HURRY_WARNING, SETTLED, Outcome, settle_many
 from ..exact.workspace import TooLarge
+from ..model.domain import Domain
 from ..model.expression import names_in
+from ..model.growth import self_amplifying
 from ..model.model import Model
 from ..observations.read import Data
-from .estimators import ExactEstimator, ParticleEstimator, schedules_of
+from .engines import ByParticles, Engines, Trial, by_name, schedules_of
 
 METHODS = ("auto", "exact", "particle")
 
@@ -24,7 +26,7 @@ _AT_ONCE = 4_000_000  # values times stops, for each of which the exact solver's
 _ALLOWANCE = 40  # events of a self-amplifying network, over those at its stated values,
 _LEAST_ALLOWANCE = 2e5  # but no fewer than this,
 _LEAST_IF_TIMED = 2e6  # or this, where an event or the clock may end the growth
-_PILOT_ALLOWANCE = 1e7
+_PILOT_PARTICLES, _PILOT_ALLOWANCE = 32, 1e7
 
 
 def likelihood(
@@ -47,20 +49,19 @@ def likelihood(
     schedules, threads = schedules_of(model, data, t_start, t_end), whole_number("threads", threads, 1024)
     particles = whole_number("particles", particles, limits.PARTICLES)
     stated = np.array([[model.parameters.get(name, prior.median) for name, prior in model.priors.items()]])
+    engines, nothing = Engines(model, schedules, threads), np.zeros(1)
     if method != "particle":
-        exact = ExactEstimator(model, schedules, threads, FOR_A_LIKELIHOOD)
-        if exact.is_quick(stated, _EXACT_SECONDS) or method == "exact":
-            return Likelihood(model, exact)
-    estimator = ParticleEstimator(model, schedules, min(particles, 32), threads, cut_explosions)
-    if estimator.runaway:
-        estimator.allowance = _PILOT_ALLOWANCE
-        pilot = estimator(stated, np.random.default_rng(0))
-        if not np.isnan(pilot.log_likelihood[0]):
-            usual = 0.0 if pilot.cut[0] else float(estimator.events(pilot)[0])
-            least = _LEAST_IF_TIMED if model.timed else _LEAST_ALLOWANCE
-            estimator.allowance = max(least, _ALLOWANCE * usual)
-    estimator.particles = particles
-    return Likelihood(model, estimator)
+        trial = Trial(FOR_A_LIKELIHOOD, _EXACT_SECONDS).run(engines, stated)
+        if method == "exact" or not np.isnan(trial.log_likelihood[0]):
+            return Likelihood(engines, None)
+    runaway = tuple(self_amplifying(model)) if cut_explosions else ()
+    pilot, allowance = ByParticles(min(particles, _PILOT_PARTICLES), runaway, _PILOT_ALLOWANCE), np.inf
+    if runaway:
+        found, allowance = pilot.run(engines, stated, nothing, np.random.default_rng(0)), _PILOT_ALLOWANCE
+        if not np.isnan(found.log_likelihood[0]):
+            usual = 0.0 if found.cut[0] else float(pilot.events(model, found)[0])
+            allowance = max(_LEAST_IF_TIMED if model.timed else _LEAST_ALLOWANCE, _ALLOWANCE * usual)
+    return Likelihood(engines, ByParticles(particles, runaway, allowance))
 
 
 def _warn(note: str) -> None:
@@ -70,9 +71,11 @@ def _warn(note: str) -> None:
 class Likelihood:
     """Takes a value, or an array of them, for each of `parameters`: by name, or along a last axis."""
 
-    def __init__(self, model: Model, estimator: ExactEstimator | ParticleEstimator) -> None:
-        self._model, self._estimator = model, estimator
-        self.parameters, self.method = tuple(model.priors), estimator.name
+    def __init__(self, engines: Engines, particles: ByParticles | None) -> None:
+        self._engines, self._particles = engines, particles
+        self._model = model = engines.model
+        self.parameters, self.method = tuple(model.priors), "particle" if particles else "exact"
+        self._domain = Domain(model)
         # The kernels trust the sign that such a parameter's prior gives it.
         self._in_propensities = set().union(*(names_in(reaction.law) for reaction in model.reactions))
 
@@ -82,7 +85,7 @@ class Likelihood:
     def __call__(self, values: Mapping[str, ArrayLike] | ArrayLike = (), seed: Seed = None) -> Any:
         """A float, or an array from independent runs.
 
-        A value outside its prior that makes the model impossible, such as a negative rate, gives -inf.
+        A value that the model cannot take, such as a negative rate, gives -inf.
         One that was given up gives NaN, with a warning.
         """
         table, rng = self._table(values), generator(seed)
@@ -91,6 +94,8 @@ class Likelihood:
         for column, (name, prior) in zip(table.T, self._model.priors.items(), strict=True):
             inside &= prior.allows(column)
             possible &= (column >= 0) | (prior.lowest < 0 or name not in self._in_propensities)
+        possible &= self._domain.allows(by_name(self._model, table))
+        inside &= possible
         logs = np.full(len(table), -np.inf)
         if inside.any():
             logs[inside] = self._evaluate(table[inside], rng)
@@ -99,14 +104,15 @@ class Likelihood:
         return logs.reshape(shape) if shape else float(logs[0])
 
     def _evaluate(self, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        if isinstance(self._estimator, ParticleEstimator):
-            return self._by_particles(self._estimator, table, rng)
-        step = max(_AT_ONCE // self._estimator.stops, 64)
-        chunks = (table[first : first + step] for first in range(0, len(table), step))
-        return np.concatenate([self._exactly(self._estimator, chunk) for chunk in chunks])
+        if self._particles:
+            return self._by_particles(self._particles, table, rng)
+        step = max(_AT_ONCE // self._engines.exact.problem.stops.time.size, 64)
+        return np.concatenate(
+            [self._exactly(table[first : first + step]) for first in range(0, len(table), step)]
+        )
 
-    def _exactly(self, estimator: ExactEstimator, table: np.ndarray) -> np.ndarray:
-        control = estimator.settle(table, FOR_A_LIKELIHOOD.shared_by(len(table)))
+    def _exactly(self, table: np.ndarray) -> np.ndarray:
+        control = settle_many(self._engines.exact, FOR_A_LIKELIHOOD, table)
         if (too_large := control.having(Outcome.TOO_LARGE)).any():
             first = int(np.argmax(too_large))
             raise control.too_large(first, self._at(table[first]))
@@ -123,11 +129,8 @@ class Likelihood:
         pairs = ", ".join(f"{name}={value:g}" for name, value in zip(self.parameters, values, strict=True))
         return f" at {pairs}" if pairs else ""
 
-    @staticmethod
-    def _by_particles(
-        estimator: ParticleEstimator, table: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        logs, _, cut = estimator(table, rng)
+    def _by_particles(self, method: ByParticles, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        logs, _, cut, collapsed, *_ = method.run(self._engines, table, np.zeros(len(table)), rng)
         if cut.any():
             _warn(
                 "particles were cut off as explosive, so some values may be too low, and any that was given "
@@ -135,7 +138,7 @@ class Likelihood:
             )
         if np.isneginf(logs).any():
             _warn("every particle died at some values; their -inf is no proof that they are impossible")
-        if (np.isfinite(logs) & estimator.collapsed).any():
+        if (np.isfinite(logs) & collapsed).any():
             _warn(
                 "at some values almost no particle came near one of the rows or jumps, so their estimates "
                 "are most likely far too low; use more particles or the exact method"
@@ -143,17 +146,15 @@ class Likelihood:
         return logs
 
     def _evaluate_outside(self, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Out there, a model that is undefined in some state counts as impossible."""
         try:
             return self._evaluate(table, rng)
         except TooLarge:
             raise
         except CrnpfError:
-            halves = np.array_split(table, 2)
-            return (
-                np.concatenate([self._evaluate_outside(half, rng) for half in halves])
-                if len(table) > 1
-                else np.array([-np.inf])
-            )
+            if len(table) == 1:
+                return np.array([-np.inf])
+        return np.concatenate([self._evaluate_outside(half, rng) for half in np.array_split(table, 2)])
 
     def _table(self, values: Any) -> np.ndarray:
         names = self.parameters

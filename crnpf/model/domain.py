@@ -5,6 +5,7 @@ A prior may reach into them, as a normal one does. They count as impossible.
 
 import itertools
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ from .parser import formula
 
 _SAMPLE = 100_000  # draws from the priors, which give a share to about 0.1%
 _WORTH_A_NOTE = 1e-3  # of the priors: less changes the log evidence by less than its error
+_OFTEN_EARLY = 0.01  # of the priors: more than the far tail of a normal one
 _MOST_REDRAWS = 1000
 
 
@@ -69,25 +71,51 @@ class Domain:
                 drawn[name][again] = self.model.priors[name].draw(int(again.sum()), rng)
         raise InputError(f"under almost all of the priors, {self._survey()[1]}")
 
-    def check(self) -> list[str]:
-        """A note on the share of the priors that is impossible, or an error if all of it is."""
+    def check(self, start: float) -> list[str]:
+        """Notes on what the priors reach, for data that begin at `start`. An error if all is impossible."""
+        return [*self._impossible_share(), *self._early_events(start)]
+
+    @property
+    def cuts_the_priors(self) -> bool:
+        return self._survey()[0] >= _WORTH_A_NOTE
+
+    def _impossible_share(self) -> Iterator[str]:
         share, cause = self._survey()
         if share == 1:
             raise InputError(f"under all of the priors, {cause}")
-        if share < _WORTH_A_NOTE:
-            return []
-        return [
-            f"under {share:.1%} of the priors, {cause}; such values count as impossible, which lowers the "
-            f"log evidence by {-np.log1p(-share):.3f}"
-        ]
+        if share >= _WORTH_A_NOTE:
+            yield (
+                f"under {share:.1%} of the priors, {cause}; such values count as impossible, which lowers "
+                f"the log evidence by {-np.log1p(-share):.3f}"
+            )
+
+    def _early_events(self, start: float) -> Iterator[str]:
+        """An event whose time is past at the start never fires, which is seldom what such a prior means."""
+        model = self.model
+        for event in model.events:
+            is_past = substitute(model.variables[event.memory], model.variables)
+            names = names_in(is_past)
+            if not (CLOCK in names and names & model.priors.keys() and names <= {CLOCK, *self._parameters}):
+                continue
+            share = np.mean(evaluate(is_past, {**model.parameters, **self._sample, CLOCK: start}) != 0)
+            if share >= _OFTEN_EARLY:
+                unknown = " and ".join(sorted(names & model.priors.keys()))
+                yield (
+                    f"the prior of {unknown} reaches before the start: under {share:.0%} of it, the event "
+                    f"{event} comes before time {start:g}, and then it never fires; give it `at_start: true` "
+                    "to fire at the start instead, or give an earlier --t-start"
+                )
+
+    @cached_property
+    def _sample(self) -> dict[str, np.ndarray]:
+        rng = np.random.default_rng(0)
+        return {name: prior.draw(_SAMPLE, rng) for name, prior in self.model.priors.items()}
 
     def _survey(self) -> tuple[float, str]:
         """The share that is impossible, and its main cause."""
         if not self._rules:
             return 0.0, ""
-        rng = np.random.default_rng(0)
-        drawn = {name: prior.draw(_SAMPLE, rng) for name, prior in self.model.priors.items()}
-        broken = np.array([~self._holds(rule, drawn) for rule in self._rules])
+        broken = np.array([~self._holds(rule, self._sample) for rule in self._rules])
         return float(broken.any(axis=0).mean()), self._rules[np.argmax(broken.sum(axis=1))].otherwise
 
     def _holds(self, rule: _Rule, values: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -61,7 +61,7 @@ def particle_filter(
     schedules = plan_all(
         series, network.structure.jump_groups, bool(model.resets), t_end, times, laws_at, past
     )
-    notes = Domain(model).check()
+    notes = Domain(model).check(max(each.start for each in series))
     running: list[np.ndarray] = []
     fits, draw, passes = [], from_priors(model), 1 + bool(smooth)
     for number, schedule in enumerate(schedules):

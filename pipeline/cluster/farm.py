@@ -2,7 +2,9 @@
 
 import pickle
 import queue
+import sys
 import time
+import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
@@ -12,13 +14,15 @@ import numpy as np
 from dask.utils import format_bytes
 from distributed import Future, KilledWorker
 
-from crnpf import RunError
+from crnpf import CrnpfWarning, RunError
 
 from .. import terminal
 from ..config.schema import Cluster
+from ..kinds import find_kind
 from ..store.writer import StoreWriter
 from ..trials.batch import Outcome, WrongVersion, code_version, run_batch
 from .connect import Connection
+from .leading import LedFit
 
 BATCH_SECONDS = 1.0
 TASKS_PER_SECOND = 20  # on a large cluster, batches grow so that the scheduler sees no more
@@ -28,6 +32,9 @@ QUIET_WAIT = 10.0  # seconds
 STALL = 20.0  # seconds without a result, after which the workers' state is looked into
 LONG_TRIAL = 1e7  # particles times t_end
 ROUNDS = 3  # each of which is several tries by Dask
+LEADING_SECONDS = 2.0  # roughly, that the client spends on a fit that it leads
+LED_AT_ONCE = (4, 32)  # fits: one more than the workers, within this range
+STOPPING_SECONDS = 1.0  # for the fits to take back their tasks
 
 
 def _limits_if_all_paused(dask_scheduler: Any) -> list[int]:
@@ -50,6 +57,7 @@ class Backlog:
         self.size = (job.t_end or 0) * (job.particles if job.filter.method == "particle" else 10_000)
         self.size *= job.kind != "sample_paths"
         self.size = max(self.size, LONG_TRIAL * bool(job.data))
+        self.spreads = getattr(find_kind(job.kind), "SPREADS", False)
         self.seconds: float | None = None
         self.last_batch = 1
 
@@ -70,13 +78,18 @@ class Farm:
         config: Cluster,
         writers: Sequence[StoreWriter],
         advance: Callable[[StoreWriter, int], None],
+        show: Callable[[list[str]], None],
     ) -> None:
+        """`advance` hears of finished trials, and `show` gets a line on each fit that is under way."""
+        self.show = show
         (self.client, self.jobs), self.config, self.advance = connection, config, advance
         # The longest trials start first, so that no core is left to finish one alone.
         self.backlogs = sorted(map(Backlog, writers), key=lambda backlog: -backlog.size)
         self.waiting = deque(backlog for backlog in self.backlogs if backlog.trials.size)
         self.running: dict[Future, tuple[Backlog, list[int]]] = {}
-        self.arrived: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        self.led: dict[LedFit, int] = {}  # each with the answers that it had when last looked at
+        self.fit_seconds = np.inf  # of work, in the last fit that was led
+        self.arrived: queue.SimpleQueue[Future | LedFit] = queue.SimpleQueue()
         self.deaths: Counter[tuple[str, int]] = Counter()
         self.threads, self.had_workers, self.last_worker = 0, False, time.monotonic()
         self.submitted, self.said_waiting = 0, False
@@ -88,23 +101,40 @@ class Farm:
         )
 
     def run(self) -> None:
+        try:
+            with warnings.catch_warnings():  # a fit stores its warnings
+                warnings.simplefilter("ignore", CrnpfWarning)
+                self.keep_going()
+        finally:
+            for fit in self.led:
+                fit.stop()
+            deadline = time.monotonic() + STOPPING_SECONDS
+            for fit in self.led:
+                fit.join(max(deadline - time.monotonic(), 0))
+
+    def keep_going(self) -> None:
         checked = flush_due = -np.inf
-        while self.waiting or self.running:
+        while self.waiting or self.running or self.led:
             if time.monotonic() - checked > (2.0 if self.threads >= (self.config.workers or 1) else 0.2):
                 self.count_workers()
                 self.check_for_a_stall()
                 if self.jobs:
-                    self.jobs.tend(self.trials_left)
+                    self.jobs.tend(self.workers_wanted)
                 checked = time.monotonic()
             self.top_up()
+            self.watch_led_fits()
             if (now := time.monotonic()) > flush_due and any(each.writer.waiting for each in self.backlogs):
                 for backlog in self.backlogs:
                     backlog.writer.flush()
                 flush_due = time.monotonic() + np.clip(100 * (time.monotonic() - now), *FLUSH_SECONDS)
             try:
-                self.collect(self.arrived.get(timeout=0.2))
+                arrival = self.arrived.get(timeout=0.2)
             except queue.Empty:
                 continue
+            if isinstance(arrival, LedFit):
+                self.collect_fit(arrival)
+            else:
+                self.collect(arrival)
 
     def count_workers(self) -> None:
         try:
@@ -129,6 +159,11 @@ class Farm:
             len(trials) for _, trials in self.running.values()
         )
 
+    @property
+    def workers_wanted(self) -> int:
+        """One fit has work for them all."""
+        return sys.maxsize if self.led or any(each.spreads for each in self.waiting) else self.trials_left
+
     def check_for_a_stall(self) -> None:
         """Dask pauses a worker that is near its memory limit, and one that holds no data stays paused."""
         if self.threads and time.monotonic() - max(self.last_result, self.last_stall_check) > STALL:
@@ -148,11 +183,50 @@ class Farm:
         while self.waiting:
             backlog = self.waiting[0]
             # A long trial must not wait behind another; short batches queue, so that no worker waits for us.
-            if len(self.running) >= (threads if backlog.size >= LONG_TRIAL else 3 * threads):
+            if self.is_worth_leading(backlog):
+                if len(self.led) >= np.clip(threads + 1, *LED_AT_ONCE):
+                    return
+                self.lead(backlog)
+            elif len(self.running) >= (threads if backlog.size >= LONG_TRIAL else 3 * threads):
                 return
-            self.submit(backlog, backlog.take(self.config.batch, threads, len(self.waiting) == 1))
+            else:
+                self.submit(backlog, backlog.take(self.config.batch, threads, len(self.waiting) == 1))
             if not backlog.trials.size:
                 self.waiting.popleft()
+
+    def is_worth_leading(self, backlog: Backlog) -> bool:
+        """Many short fits go to the workers whole, as the client could not keep them all busy."""
+        are_short = self.fit_seconds < LEADING_SECONDS * self.threads
+        return backlog.spreads and not (are_short and self.trials_left > self.threads)
+
+    def lead(self, backlog: Backlog) -> None:
+        (trial,) = backlog.take(1, self.threads, is_last=False)
+        fit = LedFit(self.client, backlog.writer, trial, self.arrived.put)
+        self.led[fit] = 0
+        fit.start()
+
+    def watch_led_fits(self) -> None:
+        for fit, answers in self.led.items():
+            if fit.executor.answers > answers:
+                self.led[fit] = fit.executor.answers
+                self.note_a_result()
+        self.show([f"{fit.writer.job.name}, trial {fit.trial}. {fit.status}" for fit in self.led])
+
+    def collect_fit(self, fit: LedFit) -> None:
+        del self.led[fit]
+        if fit.outcome.error:
+            self.count_workers()  # if the scheduler is gone, that is the cause
+        else:
+            self.fit_seconds = fit.executor.seconds
+        fit.writer.add([fit.outcome])
+        self.advance(fit.writer, 1)
+
+    def note_a_result(self) -> None:
+        self.last_result = time.monotonic()
+        self.paused_before = False
+        self.lost_in_a_row = 0
+        if self.jobs:
+            self.jobs.futile = 0
 
     def submit(self, backlog: Backlog, trials: list[int]) -> None:
         self.submitted += 1
@@ -185,9 +259,7 @@ class Farm:
             ) from None
         future.release()
         if not killed:
-            self.last_result, self.paused_before, self.lost_in_a_row = time.monotonic(), False, 0
-            if self.jobs:
-                self.jobs.futile = 0
+            self.note_a_result()
         backlog.writer.add(outcomes)
         self.advance(backlog.writer, len(outcomes))
 

@@ -1,12 +1,15 @@
 """Workers from a job queue, through dask-jobqueue."""
 
 import os
+import shlex
 import shutil
+import sys
 import tempfile
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
+import dask
 from dask.utils import format_bytes, parse_bytes
 
 from crnpf import InputError, RunError
@@ -40,20 +43,32 @@ def queue_arguments(config: Cluster, dashboard: bool) -> tuple[Any, dict[str, An
         options[name] = _SWITCHES.get(str(options[name]).lower(), options[name])
     for name in options.keys() & {"shared_temp_directory", "log_directory"}:
         options[name] = str(Path(os.path.expandvars(options[name])).expanduser().absolute())
+    if "log_directory" in options:
+        options["log_directory"] = _without_spaces(options["log_directory"])
     # The queue enforces the memory. Dask's own limit would only pause a worker, which holds no data to spill.
     options["worker_extra_args"] = ["--memory-limit", "0", *options.get("worker_extra_args", ())]
     scheduler = {"dashboard": dashboard, "dashboard_address": "127.0.0.1:0"} | options.pop(
         "scheduler_options", {}
     )
+    python = dask.config.get(f"jobqueue.{config.system.lower()}.python", None) or shlex.quote(sys.executable)
     defaults = {
         "name": "crnpf",
         "job_name": "crnpf",
         "processes": processes,
         "security": True,
+        "python": python,
         "shared_temp_directory": str(Path.cwd()),
     }
     cluster_class = getattr(dask_jobqueue, f"{one_of('cluster.system', config.system, SYSTEMS)}Cluster")
     return cluster_class, defaults | options | {"scheduler_options": scheduler, "silence_logs": "critical"}
+
+
+def _without_spaces(folder: str) -> str:
+    """It goes into a job's header unquoted. Jobs start in the current folder, so that part can be left out."""
+    for path in (folder, os.path.relpath(folder)):
+        if len(path.split()) == 1:
+            return path
+    raise InputError(f"cluster.options.log_directory cannot have a space in it: {folder}")
 
 
 def _memory(memory: Any, workers: int) -> Any:

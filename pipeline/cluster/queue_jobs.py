@@ -5,6 +5,8 @@ workers, and it cancels pending jobs to submit them again. So the jobs are kept 
 """
 
 import itertools
+import os
+import shlex
 import shutil
 import subprocess
 import time
@@ -31,10 +33,23 @@ class _Held:
     last_seen: float | None = None  # None until its first worker has come
 
 
+class _QuotedKeys:
+    """dask-jobqueue writes the paths of a Security's files into the job script as they are."""
+
+    def __init__(self, security: Any) -> None:
+        self._security = security
+
+    def get_tls_config_for_role(self, role: str) -> dict[str, Any]:
+        files = self._security.get_tls_config_for_role(role)
+        return {name: path and shlex.quote(path) for name, path in files.items()}
+
+
 class QueueJobs:
     def __init__(self, cluster: Any, system: str, most_workers: int) -> None:
         self.cluster, self.system, self.most_workers = cluster, system, most_workers
-        self.options = cluster.new_spec["options"]
+        self.options = dict(cluster.new_spec["options"])
+        if self.options.get("security"):
+            self.options["security"] = _QuotedKeys(self.options["security"])
         self.held: dict[str, _Held] = {}
         self.numbers, self.asked = itertools.count(), time.monotonic()
         self.futile = 0  # jobs that have ended since the last trial was done
@@ -87,13 +102,24 @@ class QueueJobs:
 
     def _listed(self) -> list[str] | None:
         """The jobs that SLURM still has. Other queues are not asked, so there `cluster.timeout` must tell."""
-        command = Path(shutil.which("sbatch") or "").with_name("squeue") if self.system == "SLURM" else None
-        with suppress(OSError, subprocess.SubprocessError):
-            if command:
-                return subprocess.run(
-                    [command, "-h", "-o", "%A"], capture_output=True, text=True, timeout=10, check=True
-                ).stdout.split()
-        return None
+        if self.system != "SLURM":
+            return None
+        # Hidden partitions too, and none of the filters that a user has set for their own listings.
+        command = [
+            str(Path(shutil.which("sbatch") or "sbatch").with_name("squeue")),
+            "--all",
+            "-h",
+            "-o",
+            "%A",
+        ]
+        unfiltered = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
+        try:
+            listing = subprocess.run(
+                command, capture_output=True, text=True, timeout=10, check=True, env=unfiltered
+            )
+        except (OSError, subprocess.SubprocessError):
+            return None
+        return listing.stdout.split()
 
     def _why_futile(self, last: _Held) -> str:
         log = (

@@ -30,7 +30,7 @@ def main(arguments: Namespace) -> int:
         name: getattr(arguments, name)
         for name in ("t_end", "ess", "method", "threads", "budget", "cut_explosions")
     }
-    with terminal.progress("Sampling") as progress:
+    with terminal.progress() as progress:
         posterior = crnpf.infer(model, data, seed=seed, progress=progress, **options)
     posterior.attrs["seed"] = seed
     if arguments.out:

@@ -2,7 +2,9 @@
 
 A kind is a module here with `Options` (a dataclass of its config keys), `layout(job)` and
 `trial(job, seed)`. One that fits a user's data has `with_data` too, and one that takes filter=infer sets
-`INFERS`. Its results depend on this package, `trials` and `crnpf`, and on no other code.
+`INFERS`. With `SPREADS`, its trial takes `infer`'s `executor` and `progress`, so that the client can
+spread one trial over the cluster. Its results depend on this package, `trials` and `crnpf`, and on no
+other code.
 """
 
 import functools

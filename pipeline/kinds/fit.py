@@ -1,6 +1,7 @@
 """The posterior given the user's own data: independent runs to be pooled, or one fit for each series."""
 
 import os
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,16 +10,17 @@ import numpy as np
 import crnpf
 from crnpf.base.arguments import finite_number, one_of, whole_number
 from crnpf.inference.diagnostics import SUMMARY
-from crnpf.inference.estimators import schedules_of
+from crnpf.inference.engines import schedules_of
 from crnpf.inference.infer import MOST_ESS
 from crnpf.inference.likelihood import METHODS
 from crnpf.inference.predictive import data_rows
 from crnpf.observations.read import as_series
+from crnpf.observations.schedule import Progress
 
 from ..trials.job import Data, Job, Layout, Result
 from ..trials.steps import draws_of, text_as_numbers
 
-INFERS = True
+INFERS = SPREADS = True
 _PATHS, _MOST_ROWS = 40, 2000  # of the simulations from the posterior that are stored
 
 
@@ -97,7 +99,7 @@ def layout(job: Job) -> Layout:
     return Layout(variables, coords)
 
 
-def trial(job: Job, seed: int) -> Result:
+def trial(job: Job, seed: int, executor: Executor | None = None, progress: Progress | None = None) -> Result:
     assert job.data
     options, series = job.options, job.data.series
     posterior = crnpf.infer(
@@ -110,6 +112,8 @@ def trial(job: Job, seed: int) -> Result:
         cut_explosions=options.cut_explosions,
         seed=seed,
         threads=1,
+        executor=executor,
+        progress=progress,
     )
     result: dict[str, Any] = {name: posterior["summary"][name].values for name in SUMMARY}
     result |= {name: posterior.attrs[name] for name in ("log_evidence", "log_evidence_error")}

@@ -21,6 +21,7 @@ from ..trials.batch import Outcome, code_version
 from ..trials.job import Job
 from .create import attributes, create_store
 from .format import BOOKKEEPING, DONE, FAILED, checksum, read_attributes, verified_status
+from .journal import discard_journals
 
 _REMEDY = "choose another out=, or add overwrite=true to discard it"
 
@@ -51,6 +52,7 @@ class StoreWriter:
         self.path, self.job, self.layout = path, job, find_kind(job.kind).layout(job)
         self.waiting: list[Outcome] = []
         if fresh := overwrite or not path.exists():
+            discard_journals(path)
             create_store(path, job, self.layout)
         self.made_by = read_attributes(path)["code_version"]
         try:
@@ -171,5 +173,6 @@ class StoreWriter:
 
     def finish(self) -> None:
         self.flush()
+        discard_journals(self.path, but=self.missing.tolist())
         self._describe(complete=not self.missing.size)
         self._consolidate()

@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,9 +60,16 @@ def run_batch(version: str, pickled_job: bytes, trials: Sequence[int]) -> tuple[
     return outcomes, (time.perf_counter() - started) / len(trials)
 
 
-def run_trial(job: Job, index: int) -> Outcome:
+def run_call(version: str, pickled_call: bytes) -> Any:
+    """A part of a trial that the client leads."""
+    require_version(version, code_version(), "a worker")
+    function, arguments = pickle.loads(pickled_call)
+    return function(*arguments)
+
+
+def run_trial(job: Job, index: int, **leading: Any) -> Outcome:
     try:
-        result = find_kind(job.kind).trial(job, job.trial_seed(index))
+        result = find_kind(job.kind).trial(job, job.trial_seed(index), **leading)
         return Outcome(index, {name: np.asarray(value, dtype=float) for name, value in result.items()})
     except Exception as error:  # one trial's fault must not stop the others
         return Outcome(index, {}, str(error) if isinstance(error, crnpf.CrnpfError) else repr(error))

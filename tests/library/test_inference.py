@@ -1,5 +1,7 @@
 """Likelihoods and posteriors, against closed forms and quadrature."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -224,3 +226,69 @@ def test_reference_posteriors(name):
     assert log_likelihood == pytest.approx(expected["log_likelihood_at_stated_values"], abs=1e-5)
     means, sds = ([each[key] for each in expected["parameters"].values()] for key in ("mean", "sd"))
     assert_posterior(crnpf.infer(model, data, seed=1), means, sds, expected["log_evidence"])
+
+
+AWKWARD = Path(__file__).with_name("awkward")
+
+
+def awkward(name, data, **changes):
+    model = crnpf.load_model(AWKWARD / f"{name}.yaml").replace(**changes)
+    return crnpf.infer(model, AWKWARD / f"{data}.csv", t_start=0, seed=1)
+
+
+def test_priors_that_are_vague_beyond_the_range_of_numbers():
+    with no_warning():
+        assert_posterior(awkward("vague", "vague"), 0.1245, 0.41, -21.222)
+        zeros = awkward("incidence", "zeros", priors={"lam": "gamma(0.001, 1000)"})
+        assert_posterior(zeros, 0.001 / 2.001, 0.001**0.5 / 2.001, -0.001 * np.log(2001))
+        few = awkward("incidence", "few", priors={"lam": "loguniform(1e-10, 1e10)"})
+        assert_posterior(few, 3, 6**0.5 / 2, np.log(special.gamma(6) / 4**6 / 12 / np.log(1e20)))
+
+
+def test_one_plain_mode_raises_no_alarm():
+    cells = pd.read_csv(AWKWARD / "not_stuck.csv")["M"]
+    share = 1 - np.exp(-5)
+    shape, rate = 1 + cells.sum(), 0.1 + cells.size * share
+    evidence = special.gammaln(shape) - shape * np.log(rate) + np.log(0.1) + cells.sum() * np.log(share)
+    with no_warning():
+        posterior = awkward("not_stuck", "not_stuck")
+    assert_posterior(posterior, shape / rate, shape**0.5 / rate, evidence - special.gammaln(cells + 1).sum())
+
+
+@pytest.mark.parametrize("method", ["exact", "particle"])
+def test_a_chance_above_one_is_impossible(method):
+    prior = stats.lognorm(0.3, scale=np.exp(-0.3))
+    model = crnpf.load_model(AWKWARD / "incidence.yaml").replace(
+        values={"lam": 2}, readings={"cases": "binomial(C, rho)"}, priors={"rho": "lognormal(-0.3, 0.3)"}
+    )
+    with pytest.warns(
+        crnpf.CrnpfWarning, match=r"under 1[56]\.\d% of the priors, the reading cases"
+    ) as caught:
+        posterior = crnpf.infer(model, AWKWARD / "few.csv", t_start=0, method=method, seed=1)
+    assert len(caught) == 1
+    expected = by_quadrature(
+        lambda rho: prior.logpdf(rho) + 6 * np.log(2 * rho) - 8 * rho - np.log(12), np.linspace(0, 1, 2001)
+    )
+    assert_posterior(posterior, *expected)
+
+
+def test_a_chance_near_one_gets_no_advice_to_widen_its_prior():
+    changes = {"values": {"lam": 1}, "priors": {"rho": "uniform(0, 1)"}}
+    with no_warning():
+        awkward("incidence", "few", readings={"cases": "binomial(C, rho)"}, **changes)
+
+
+def test_an_event_whose_prior_reaches_before_the_start():
+    with pytest.warns(crnpf.CrnpfWarning, match=r"prior of tau reaches before the start: under 3[78]% of it"):
+        awkward("onset", "onset")
+
+
+def test_values_at_which_the_model_is_undefined_in_some_states():
+    def fit(prior):
+        model = network({"Y": 0}, {"0 -> Y": "a + Y / 1000"}, ["Y"], priors={"a": prior})
+        return crnpf.infer(model, JUMPS, ess=100, seed=1)
+
+    with pytest.warns(crnpf.CrnpfWarning, match="left out, as the model is undefined there.*is negative"):
+        fit("normal(2, 3)")
+    with pytest.raises(crnpf.RunError, match="is negative"):
+        fit("uniform(-2, -1)")

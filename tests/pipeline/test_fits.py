@@ -1,5 +1,6 @@
 """The kinds `fit` and `calibration`, on a model whose posterior is a gamma law."""
 
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import xarray as xr
 from scipy import special, stats
 
+import crnpf
 from support import FALSE_ALARM, Z
 
 MODEL = """
@@ -105,3 +107,40 @@ def test_the_truth_ranks_evenly(run, files):
         stats.kstest(xr.open_zarr("out/stores/calibration.zarr")["rank"].values.ravel(), "uniform").pvalue
         > FALSE_ALARM
     )
+
+
+def test_a_fit_that_was_cut_short_resumes_to_the_bits_of_a_local_run(run, files, monkeypatch):
+    from crnpf_pipeline.cluster import leading
+
+    computed, stopped, write = [], threading.Event(), leading._Resuming._record
+    overrides = *FIT, "model_file=near.yaml", "trials=1", "report=false"
+
+    def record(self, key, future):
+        computed.append(key)
+        write(self, key, future)
+
+    def stop_after_tempering(self, status):
+        if status.phase == "Climbing":
+            stopped.set()
+            raise leading._Stopped
+
+    def interrupt(self):
+        if stopped.is_set():
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(leading._Resuming, "_record", record)
+    with monkeypatch.context() as patch:
+        patch.setattr(leading.LedFit, "_note", stop_after_tempering)
+        patch.setattr("crnpf_pipeline.cluster.farm.Farm.watch_led_fits", interrupt)
+        assert run(*overrides).status == 130
+    (journal,) = Path("out/stores").glob(".*.journal/0")
+    journal.write_bytes(journal.read_bytes()[:-5])  # as a crash would leave it
+    assert run(*overrides).status == 0
+    assert len(computed) - len(set(computed)) == 1
+    assert not journal.parent.exists()
+
+    store = xr.open_zarr("out/stores/fit.zarr")
+    model, seed = crnpf.load_model("near.yaml"), int(store["seed"][0])
+    local = crnpf.infer(model, "cases.csv", t_start=0, ess=200, seed=seed)
+    assert store["mean"].values[0] == local["summary"]["mean"].values
+    assert store["log_evidence"].values[0] == local.attrs["log_evidence"]

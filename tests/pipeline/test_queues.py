@@ -24,7 +24,9 @@ job = subprocess.Popen({command}, start_new_session=True, stdout=quiet, stderr=q
 open("jobs.log", "a").write(f"sbatch {{job.pid}} {{script!r}}\\n")
 print("Submitted batch job", job.pid)
 """
+# Its jobs are in a hidden partition, and any filter hides them.
 SQUEUE = """#!/bin/bash
+[[ " $* " == *" --all "* && -z "${!SQUEUE_*}" ]] || exit 0
 for job in $(grep ^sbatch jobs.log | cut -d " " -f 2); do
     grep -qs "^State:.[^Z]" "/proc/$job/status" && echo "$job"
 done
@@ -37,10 +39,13 @@ kill -KILL -- "-$1"
 
 
 @pytest.fixture
-def queue(tmp_path, monkeypatch):
+def queue(tmp_path, monkeypatch, crnpf_command):
     """Install the stand-ins, with the command that a job runs. Returns what was asked of them so far."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    folder = tmp_path / "my runs"
+    folder.mkdir()
+    monkeypatch.chdir(folder)
+    monkeypatch.setenv("SQUEUE_PARTITION", "another")
+    monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
 
     def install(command):
         for name, text in {
@@ -91,7 +96,7 @@ def test_a_run_outlives_the_wall_times_of_two_core_jobs(queue, crnpf_command, sc
     )
 
 
-def test_pending_jobs_keep_their_place_and_add_up_to_the_workers(queue):
+def test_pending_jobs_keep_their_place_and_add_up_to_the_workers(queue, monkeypatch):
     asked = queue('["sleep", "60"]')
     with ExitStack() as stack:
         jobs = start_queue_cluster(
@@ -101,6 +106,8 @@ def test_pending_jobs_keep_their_place_and_add_up_to_the_workers(queue):
         )
         for _ in range(50):
             jobs.tend(trials_left=100)
+        monkeypatch.setattr(queue_jobs, "ASK_EVERY", 0.0)
+        jobs.tend(trials_left=100)
         assert not asked("scancel")
         large, small = asked("sbatch")
         assert all(part in large for part in ("--nworkers 8", "--cpus-per-task=8", "--mem=15G"))

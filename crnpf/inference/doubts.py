@@ -1,0 +1,83 @@
+"""The reasons not to trust a posterior, each with its remedy."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ..model.domain import Domain
+from ..model.priors import Prior
+from .diagnostics import WORST_R_HAT
+from .posterior import Chains
+from .sampler.sampler import MOST_CUT_OFF, Result
+
+_REMEDY = (
+    "give a larger --budget, narrow the priors, or fix a parameter that the data cannot tell from another"
+)
+_TAIL = 1e-3  # of a prior without ends
+_IN_THE_TAIL = 0.25  # of a posterior
+# Within a quarter of a deviation of its end, a flat posterior has 7% of its mass, and a half-normal one 12%.
+_NEAR_THE_END, _AT_THE_END = 0.25, 0.05
+_JUST_BEYOND = 1e-6  # of an end
+
+
+def of_the_sampler(result: Result, chains: Chains, goal: int, likelihoods: int) -> Iterator[str]:
+    sample = result.sample
+    if not result.has_arrived:
+        yield (
+            "the sampler was stuck: its search did not get from the priors to the posterior, so a mode may "
+            f"be missing; {_REMEDY}"
+        )
+    if (least := min(each["ess"] for each in chains.summary.values())) < goal:
+        yield (
+            f"it stopped at {least:,.0f} of {goal:,} effective draws, after {likelihoods:,} likelihoods; "
+            f"{_REMEDY}"
+        )
+    if result.modes_may_be_missing:
+        yield (
+            "each search found another mode, so more may be missing; compare other seeds, or fit each mode "
+            "under a narrower prior"
+        )
+    if sample.has_heavy_tail:
+        yield (
+            f"the weights have a heavy tail (Pareto shape {sample.tail_shape[0]:.2f}), so part of the "
+            "posterior may be missing and the errors too small; ask for a larger --ess, and compare seeds"
+        )
+    if apart := [name for name, each in chains.summary.items() if each["r_hat"] > WORST_R_HAT]:
+        yield f"the chains disagree on {', '.join(apart)} (R-hat above {WORST_R_HAT}); ask for a larger --ess"
+
+
+def of_cuts(share: float, cause: str, cure: str) -> Iterator[str]:
+    if share > MOST_CUT_OFF:
+        yield (
+            f"draws that may hold {share / (1 + share):.1%} of the posterior were {cause}, which can "
+            f"bias it; {cure}, or narrow the priors"
+        )
+
+
+def of_the_priors(domain: Domain, draws: Mapping[str, np.ndarray]) -> Iterator[str]:
+    for name, prior in domain.model.priors.items():
+        for side, end, outward in zip(("lower", "upper"), prior.span(_TAIL), (-1, 1), strict=True):
+            if prior.is_flat:
+                beyond = {**draws, name: np.array(end + outward * _JUST_BEYOND * abs(end))}
+                can_be_widened = end != 0 and domain.allows(beyond).any()
+                is_pressed = can_be_widened and _is_at_the_end(prior, draws[name], end)
+            else:
+                is_pressed = _is_in_the_tail(prior, draws[name], outward)
+            if is_pressed:
+                part = "end" if prior.is_flat else "tail"
+                yield (
+                    f"the posterior of {name} is pressed against the {side} {part} of its prior, {prior}, so "
+                    "the result depends on it; widen the prior, unless you are sure of that bound"
+                )
+
+
+def _is_at_the_end(prior: Prior, values: np.ndarray, end: float) -> bool:
+    inward = np.abs(values - end if prior.family == "uniform" else np.log(values / end))
+    return bool(np.mean(inward < _NEAR_THE_END * inward.std()) > _AT_THE_END)
+
+
+def _is_in_the_tail(prior: Prior, values: np.ndarray, outward: int) -> bool:
+    """A side on which the density does not fall, as a half-normal's at 0, holds nothing back."""
+    ends = np.array([prior.span(tail)[outward > 0] for tail in (_TAIL, _TAIL / 10)])
+    near, far = prior.density(ends)
+    return bool(far < near / 2 and np.mean(outward * (values - ends[0]) > 0) > _IN_THE_TAIL)

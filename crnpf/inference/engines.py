@@ -1,0 +1,194 @@
+"""Likelihoods for a batch of values by either engine, as a pure function, so that any worker can take it."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.errors import CrnpfError
+from ..exact.accuracy import SETTLED, Accuracy, Control, Effort, Outcome
+from ..exact.batch import ExactBatch
+from ..exact.solver import Problem
+from ..exact.workspace import TooLarge
+from ..kernels.network import compile_network
+from ..kernels.structure import structure_of
+from ..model.model import Model
+from ..observations.read import Data, as_series
+from ..observations.schedule import Schedule, plan_all
+from ..particle.batch import Batch
+from ..particle.options import Options
+from ..vector import team
+
+_MOSTLY_CUT = 0.5  # of the particles: what is left then gives no estimate
+# A run has collapsed if its effective sample size falls below this share of the particles, kept within these.
+_COLLAPSED_SHARE, _COLLAPSED_SIZES = 0.005, (1.01, 5.0)
+# What the particles cost, in seconds.
+_EVENT, _PROPENSITY, _STOP, _STOP_OF_A_PARTICLE = 2e-9, 3e-10, 4e-7, 1e-8
+_EXAMPLES = 4  # the heaviest values of a batch, whose depths it passes on
+
+
+def schedules_of(model: Model, data: Data, t_start: float | None, t_end: float | None) -> list[Schedule]:
+    changes = structure_of(model, model.observed).jump_groups
+    return plan_all(as_series(data, model, t_start), changes, bool(model.resets), t_end)
+
+
+def by_name(model: Model, values: np.ndarray) -> Mapping[str, np.ndarray]:
+    return dict(zip(model.priors, values.T, strict=True))
+
+
+def seconds_per_event(model: Model) -> float:
+    return _EVENT + _PROPENSITY * len(model.reactions)
+
+
+class Engines:
+    """The memory of both, for one model and its data. What they did before changes no result."""
+
+    def __init__(self, model: Model, schedules: Sequence[Schedule], threads: int = 1) -> None:
+        self.model, self.schedules, self.threads = model, schedules, threads
+        self._particles: Batch | None = None
+
+    @functools.cached_property
+    def exact(self) -> ExactBatch:
+        return ExactBatch(Problem(self.model, self.schedules, shortcuts=True), self.threads)
+
+    def particles(self, count: int, runaway: tuple[str, ...]) -> Batch:
+        if self._particles is None or self._particles.size != count:
+            model = self.model
+            network = compile_network(structure_of(model, model.observed, (), model.priors, runaway))
+            self._particles = Batch(model, network, self.schedules, Options(count, threads=self.threads))
+        return self._particles
+
+    def cancel(self) -> None:
+        """From another thread. It stops what runs now, so repeat it until that has returned."""
+        if "exact" in vars(self):
+            self.exact.problem.signals[team.STATUS] = team.CANCELLED
+        if self._particles:
+            self._particles.signals[:, team.STATUS] = team.CANCELLED
+
+
+class Reply(NamedTuple):
+    """All parts are arrays, so that replies can be joined and stored. The first four go by value."""
+
+    log_likelihood: np.ndarray  # NaN where it was given up
+    seconds: np.ndarray
+    cut: np.ndarray  # the share of the particles that were cut off as explosive, summed over the stops
+    doubtful: np.ndarray  # the particles collapsed, or the exact solver was in a hurry
+    faults: np.ndarray = np.zeros(0, str)  # for each value at which the model was undefined, why
+    hints: np.ndarray = np.zeros(0)  # rows for the estimator that asked, flattened
+
+    def reordered(self, order: np.ndarray) -> "Reply":
+        return self._replace(**{name: getattr(self, name)[order] for name in self._fields[:4]})
+
+
+def joined(replies: Sequence[Reply]) -> Reply:
+    return Reply(*map(np.concatenate, zip(*replies, strict=True)))
+
+
+def given_up(count: int) -> Reply:
+    return Reply(np.full(count, np.nan), np.zeros(count), np.zeros(count), np.zeros(count, bool))
+
+
+def isolating_faults(compute: Callable[[np.ndarray], Reply], chosen: np.ndarray) -> Reply:
+    """Give up only those of the `chosen` values at which the model is undefined in some state."""
+    try:
+        return compute(chosen)
+    except TooLarge:
+        raise
+    except CrnpfError as error:
+        if chosen.size == 1:
+            return given_up(1)._replace(faults=np.array([str(error)]))
+    return joined([isolating_faults(compute, half) for half in np.array_split(chosen, 2)])
+
+
+class ByParticles(NamedTuple):
+    """Unbiased, as long as nothing is cut off."""
+
+    particles: int
+    runaway: tuple[str, ...] = ()  # species whose growth is watched
+    allowance: float = np.inf  # events of one particle, over all the data
+    cuts_early: bool = False  # as soon as a particle is far above the readings, though it might come back
+
+    def prepare(self, engines: Engines) -> Batch:
+        return engines.particles(self.particles, self.runaway)
+
+    def run(self, engines: Engines, values: np.ndarray, _: np.ndarray, rng: np.random.Generator) -> Reply:
+        model, patience = engines.model, 0.0 if self.cuts_early else self.allowance / 2
+        batch = self.prepare(engines)
+        chunks = list(batch.chunks(len(values), by_name(model, values), rng, None, self.allowance, patience))
+        logs, events, cut, lowest_ess, missed = (
+            np.concatenate([getattr(each, name) for each in chunks])
+            for name in ("log_likelihood", "events", "cut", "lowest_ess", "missed")
+        )
+        is_given_up = (cut > _MOSTLY_CUT) | ((cut > 0) & np.isneginf(logs))
+        stops = sum(each.time.size for each in engines.schedules)
+        seconds = events * seconds_per_event(model) + stops * (_STOP + _STOP_OF_A_PARTICLE * self.particles)
+        collapsed = (lowest_ess < np.clip(_COLLAPSED_SHARE * self.particles, *_COLLAPSED_SIZES)) | (
+            missed > 0
+        )
+        return Reply(np.where(is_given_up, np.nan, logs), seconds, cut, collapsed)
+
+    def events(self, model: Model, reply: Reply) -> np.ndarray:
+        """Of one particle, roughly."""
+        return reply.seconds / seconds_per_event(model) / self.particles
+
+
+class Exactly(NamedTuple):
+    """Its hints are a row for each heavy value: the log term, `few_states`, and depths to start from."""
+
+    accuracy: Accuracy
+    effort: Effort
+    start: np.ndarray | float = 0.0  # the depths of the first solve
+    log_rest: float = -np.inf  # of the terms of the sum that are in other batches
+    few_states: bool = False
+
+    def prepare(self, engines: Engines) -> ExactBatch:
+        engines.exact.problem.memory(0, 1)
+        return engines.exact
+
+    def run(self, engines: Engines, values: np.ndarray, log_weights: np.ndarray, _: object) -> Reply:
+        batch = self.prepare(engines)
+        batch.few_states = self.few_states
+        control = Control(batch, self.accuracy, values, None, log_weights, self.effort, self.start)
+        control.log_rest = self.log_rest
+        logs = control.run().lower[:, 0]
+        terms, settled = logs + log_weights, np.flatnonzero(control.having(*SETTLED))
+        heaviest = settled[np.argsort(terms[settled], kind="stable")[-_EXAMPLES:]]
+        hints = [[terms[each], batch.few_states, *control.best_start(each)] for each in heaviest]
+        return Reply(
+            np.where(control.having(*SETTLED, Outcome.NEGLIGIBLE), logs, np.nan),
+            np.array([case.seconds for case in control.cases]),
+            np.zeros(len(values)),
+            control.having(Outcome.HURRIED),
+            hints=np.array(hints, float).ravel(),
+        )
+
+
+class Trial(NamedTuple):
+    """A first exact solve, to learn its cost. A value that would take more than `seconds` is given up."""
+
+    accuracy: Accuracy
+    seconds: float
+
+    def prepare(self, engines: Engines) -> None:
+        """An event that the solver cannot follow shows here."""
+        try:
+            engines.exact.problem.memory(0, 1)
+        except TooLarge:
+            return
+
+    def run(self, engines: Engines, values: np.ndarray, *_: object) -> Reply:
+        engines.exact.few_states = False
+        control = Control(engines.exact, self.accuracy, values, effort=Effort(self.seconds, self.seconds))
+        try:
+            control.solve(np.arange(len(values)))
+        except TooLarge:
+            return given_up(len(values))
+        refused = np.array([case.refusal > 0 for case in control.cases])
+        return given_up(len(values))._replace(
+            log_likelihood=np.where(refused, np.nan, control.lower[:, 0]),
+            seconds=np.array([case.seconds for case in control.cases]),
+        )
+
+
+Method = ByParticles | Exactly | Trial

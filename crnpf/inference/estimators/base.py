@@ -1,0 +1,119 @@
+"""What both engines' estimators share: batches for the workers, and values that the model cannot take."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ...base.errors import RunError
+from ...model.domain import Domain
+from ..engines import Method, Reply, by_name, given_up
+from ..estimator import Estimates, Estimator
+from ..workers import Task, Workers
+
+_BATCH_SECONDS = 0.1  # reckoned: far above what a task costs to send, and little to lose or to wait for
+_LEAST_BATCHES = 4  # of a call, if each still has
+_SHORTEST_BATCH = 0.01  # seconds
+_FIRST_BATCH, _LARGEST_BATCH = 16, 1024  # values: while their cost is unknown, and ever
+_OFTEN_UNDEFINED = 0.02  # of the first draws from the priors
+
+
+class ModelEstimator(Estimator):
+    """What `infer` asks of an estimator besides."""
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """Attributes of the result."""
+
+    @abstractmethod
+    def odd_rows(self, values: np.ndarray) -> list[str]: ...
+
+    @abstractmethod
+    def doubts(self) -> Iterator[str]: ...
+
+    @abstractmethod
+    def why_cut_off(self) -> tuple[str, str]:
+        """What became of the values that were given up, and the remedy."""
+
+
+class BatchEstimator(ModelEstimator):
+    def __init__(self, workers: Workers, rng: np.random.Generator) -> None:
+        self.workers, self.model, self.rng = workers, workers.model, rng
+        self.seconds_each = 0.0  # unknown
+        self.latest = given_up(0)  # of the sampler's last call
+        self._domain = Domain(self.model)
+        self._undefined_in_priors: str | None = None
+
+    @abstractmethod
+    def estimate(self, values: np.ndarray, log_weights: np.ndarray) -> Reply:
+        """At values that the model can take."""
+
+    def __call__(self, values: np.ndarray, log_weights: np.ndarray) -> Estimates:
+        found = Estimates(np.full(len(values), -np.inf), *np.zeros((2, len(values))))
+        if (possible := self.is_possible(values)).any():
+            self.latest = self.estimate(values[possible], log_weights[possible])
+            self._check_first_faults()
+            for whole, part in zip(found, self.latest, strict=False):
+                whole[possible] = part
+        return found
+
+    def is_possible(self, values: np.ndarray) -> np.ndarray:
+        return self._domain.allows(by_name(self.model, values))
+
+    def possible(self, values: np.ndarray) -> np.ndarray:
+        return values[self.is_possible(values)]
+
+    def run(
+        self, method: Method, values: np.ndarray, log_weights: np.ndarray | None = None, unit: int = 1
+    ) -> Reply:
+        """In batches that hold a multiple of `unit` values."""
+        if not len(values):
+            return given_up(0)
+        log_weights = np.zeros(len(values)) if log_weights is None else log_weights
+        size = unit * math.ceil(self._batch_size(len(values)) / unit)
+        batches = [slice(first, first + size) for first in range(0, len(values), size)]
+        seeds = self.rng.integers(2**63, size=len(batches)).tolist()
+        tasks = [
+            Task(method, values[at], log_weights[at], seed) for at, seed in zip(batches, seeds, strict=True)
+        ]
+        reply = self.workers.run(tasks)
+        self.seconds_each = float(reply.seconds.mean())
+        return reply
+
+    def _batch_size(self, count: int) -> float:
+        if not self.seconds_each:
+            return _FIRST_BATCH
+        seconds = np.clip(count * self.seconds_each / _LEAST_BATCHES, _SHORTEST_BATCH, _BATCH_SECONDS)
+        return count / math.ceil(count / min(seconds / self.seconds_each, _LARGEST_BATCH))
+
+    @property
+    def gave_up_for_cost(self) -> bool:
+        """In the last call, and not only where the model was undefined."""
+        latest = self.latest
+        return bool(np.isnan(latest.log_likelihood).sum() > latest.faults.size or latest.cut.any())
+
+    def _check_first_faults(self) -> None:
+        """The first values come from the priors. Later ones count only if they lie near the posterior."""
+        faults, count = self.latest.faults, self.latest.seconds.size
+        if self._undefined_in_priors is not None:
+            return
+        if faults.size == count:
+            raise RunError(str(faults[0]))
+        self._undefined_in_priors = str(faults[0]) if faults.size > _OFTEN_UNDEFINED * count else ""
+
+    def doubts(self) -> Iterator[str]:
+        if self._undefined_in_priors:
+            yield (
+                "some values from the priors were left out, as the model is undefined there; mend it, or "
+                f"narrow the priors. For one, {self._undefined_in_priors}"
+            )
+
+    def why_cut_off(self) -> tuple[str, str]:
+        if self.latest.faults.size and not self.gave_up_for_cost:
+            return f"left out, as the model is undefined there ({self.latest.faults[0]})", "mend the model"
+        return self.why_too_dear()
+
+    @abstractmethod
+    def why_too_dear(self) -> tuple[str, str]: ...

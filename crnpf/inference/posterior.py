@@ -1,0 +1,104 @@
+"""From the sampler's weighted points to the groups of the result."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..model.model import Model
+from ..observations.schedule import Schedule
+from .diagnostics import SUMMARY, describe_chains
+from .predictive import data_rows, simulate_rows
+from .sampler.sample import Sample
+from .sampler.weights import effective_by_parameter, normalized, resample, standardized
+
+CHAINS = 4
+_PREDICTIONS, _MOST_PREDICTED = 50, 4_000_000  # for each chain; numbers in all
+
+
+class Chains:
+    """Equally weighted draws. Each chain resamples its own share of the points."""
+
+    def __init__(self, model: Model, sample: Sample, length: int, rng: np.random.Generator) -> None:
+        values, alive = sample.points.values, np.flatnonzero(sample.weights)
+        shares = [alive[chain::CHAINS] if alive.size >= CHAINS else alive for chain in range(CHAINS)]
+        tails = _tail_of_each(values, sample.weights)
+        chosen = np.array([_resampled(sample, share, tails, length, rng) for share in shares])
+        self.draws = {name: column[chosen] for name, column in zip(model.priors, values.T, strict=True)}
+        self.log_likelihood = sample.log_likelihood[chosen]
+        weights = np.bincount(chosen.ravel(), minlength=len(values)) / chosen.size
+        self.summary = {
+            name: describe_chains(self.draws[name]) | {"ess": float(effective)}
+            for name, effective in zip(self.draws, effective_by_parameter(values, weights), strict=True)
+        }
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        summary = {
+            key: ("parameter", [each[key] for each in self.summary.values()], {"description": meaning})
+            for key, meaning in SUMMARY.items()
+        }
+        return {
+            "posterior": _by_draw(self.draws),
+            "summary": xr.Dataset(summary, {"parameter": np.array(list(self.summary), object)}),
+            "sample_stats": _by_draw({"log_likelihood_estimate": self.log_likelihood}),
+        }
+
+
+def _tail_of_each(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each point's rank, by the parameter in which it is farthest out, and then by that parameter."""
+    offsets = standardized(values, weights)
+    farthest = np.argmax(np.abs(offsets), axis=1)
+    return np.argsort(np.lexsort((offsets[np.arange(len(values)), farthest], farthest)))
+
+
+def _resampled(
+    sample: Sample, share: np.ndarray, tails: np.ndarray, length: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Evenly across the tails. Then back in order, with copies together as in a chain that stood still."""
+    ordered = share[np.argsort(tails[share])]
+    return np.sort(ordered[resample(normalized(sample.log_weights[ordered]), length, rng)])
+
+
+def _by_draw(arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+    chains, draws = next(iter(arrays.values())).shape
+    return xr.Dataset(
+        {name: (("chain", "draw"), each) for name, each in arrays.items()},
+        {"chain": np.arange(chains), "draw": np.arange(draws)},
+    )
+
+
+def observed_data(model: Model, schedules: Sequence[Schedule]) -> xr.Dataset:
+    times, seen = zip(*map(data_rows, schedules), strict=True)
+    rows: dict[str, Any] = {"time": ("row", np.concatenate(times))}
+    if len(schedules) > 1:
+        labels = np.array([each.data.label for each in schedules], object)
+        rows["series"] = ("row", np.repeat(labels, list(map(len, times))))
+    columns = zip(_columns(model), np.concatenate(seen).T, strict=True)
+    return xr.Dataset({name: ("row", column) for name, column in columns}, rows)
+
+
+def posterior_predictive(
+    model: Model, schedules: Sequence[Schedule], chains: Chains, seen: xr.Dataset, rng: np.random.Generator
+) -> xr.Dataset:
+    """The rows that were `seen`, simulated for some of the draws."""
+    names, rows = _columns(model), seen.sizes["row"]
+    count = int(np.clip(_MOST_PREDICTED // (CHAINS * max(len(names) * rows, 1)), 1, _PREDICTIONS))
+    picked = np.linspace(0, chains.log_likelihood.shape[1] - 1, count).astype(int)
+    draws = {name: each[:, picked].ravel() for name, each in chains.draws.items()}
+    simulated = np.moveaxis(simulate_rows(model, schedules, draws, rng), -1, 0)
+    columns = zip(names, simulated.reshape(len(names), CHAINS, count, rows), strict=True)
+    return xr.Dataset(
+        {name: (("chain", "draw", "row"), column) for name, column in columns},
+        {**seen.coords, "chain": np.arange(CHAINS), "draw": picked},
+    )
+
+
+def _columns(model: Model) -> list[str]:
+    return [column_variable(name) for name in (*model.observed, *model.readings)]
+
+
+def column_variable(column: str) -> str:
+    """A column's name as that of a variable, which is also a folder's in a saved posterior."""
+    name = column.replace("/", "_").replace("\\", "_")
+    return f"_{name}" if name in ("chain", "draw", "row", "series") or name.startswith(".") else name

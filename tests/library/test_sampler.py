@@ -1,0 +1,198 @@
+"""The sampler alone, on an estimator of the test's own, against closed forms and quadrature."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from crnpf.base.blas import one_blas_thread
+from crnpf.inference.estimator import Estimates, Estimator
+from crnpf.inference.meter import Meter
+from crnpf.inference.sampler import proposals, weights
+from crnpf.inference.sampler.pool import Round
+from crnpf.inference.sampler.sample import Sample
+from crnpf.inference.sampler.sampler import sample_posterior
+from crnpf.inference.sampler.space import Space
+from crnpf.inference.sampler.target import Budget, Target
+from crnpf.model.priors import Prior
+from support import FALSE_ALARM, Z, assert_mean
+
+GOAL = 1000
+
+
+class Formula(Estimator):
+    """A log-likelihood with normal noise, which leaves the likelihood unbiased."""
+
+    def __init__(self, log_likelihood, noise, meter, rng):
+        self.log_likelihood, self.noise, self.meter, self.rng = log_likelihood, noise, meter, rng
+
+    def __call__(self, values, log_weights):
+        noise = self.noise * self.rng.standard_normal(len(values)) - self.noise**2 / 2
+        seconds = np.full(len(values), 1e-3)
+        self.meter.add(len(values), seconds.sum())
+        with np.errstate(divide="ignore"):
+            return Estimates(self.log_likelihood(values) + noise, seconds, np.zeros(len(values)))
+
+
+class Case(NamedTuple):
+    log_likelihood: object
+    priors: list
+    means: np.ndarray
+    sds: np.ndarray
+    log_evidence: float
+
+    def __add__(self, other):
+        """Both at once, independently."""
+        size = len(self.priors)
+        return Case(
+            lambda values: self.log_likelihood(values[:, :size]) + other.log_likelihood(values[:, size:]),
+            self.priors + other.priors,
+            np.append(self.means, other.means),
+            np.append(self.sds, other.sds),
+            self.log_evidence + other.log_evidence,
+        )
+
+    def run(self, seed, noise=0.0):
+        """The errors of the means and of the evidence, over the stated ones; the result; and the meter."""
+        rng, meter = np.random.default_rng(seed), Meter()
+        target = Target(
+            Space(self.priors), Formula(self.log_likelihood, noise, meter, rng), meter, Budget(300, 0)
+        )
+        with one_blas_thread():
+            result = sample_posterior(target, GOAL, rng)
+        sample = result.sample
+        effective = weights.effective_by_parameter(sample.points.values, sample.weights)
+        of_means = (sample.weights @ sample.points.values - self.means) / self.sds * np.sqrt(effective)
+        of_evidence = (sample.log_evidence - self.log_evidence) / sample.log_evidence_error
+        assert result.has_arrived
+        assert not result.modes_may_be_missing
+        assert not sample.has_heavy_tail
+        assert sample.least_effective >= GOAL
+        return np.append(of_means, of_evidence), meter.likelihoods
+
+
+def counts(rates, count, span):
+    return count * np.log(rates) - span * rates
+
+
+def on_a_grid(log_likelihood, *priors):
+    nodes = round(2e6 ** (1 / len(priors)))
+    axes = [each.distribution().ppf((np.arange(nodes) + 0.5) / nodes) for each in priors]
+    grid = np.array(np.meshgrid(*axes)).reshape(len(axes), -1).T
+    logs = log_likelihood(grid)
+    means = special.softmax(logs) @ grid
+    sds = np.sqrt(special.softmax(logs) @ (grid - means) ** 2)
+    return Case(log_likelihood, [*priors], means, sds, special.logsumexp(logs) - np.log(logs.size))
+
+
+def rates(size):
+    seen = np.random.default_rng(size).poisson(56, size)
+    shapes, rate = 4 + seen, 7.5
+    evidence = (special.gammaln(shapes) - shapes * np.log(rate) - special.gammaln(4) - 4 * np.log(2)).sum()
+    priors = [Prior("gamma", 4, 2)] * size
+    return Case(lambda x: counts(x, seen, 7).sum(axis=1), priors, shapes / rate, shapes**0.5 / rate, evidence)
+
+
+def correlated(size):
+    rng = np.random.default_rng(size)
+    axes, centre = stats.ortho_group.rvs(size, random_state=rng), rng.standard_normal(size)
+    data = stats.multivariate_normal(centre, axes * np.geomspace(0.03, 0.3, size) ** 2 @ axes.T)
+    covariance = np.linalg.inv(np.linalg.inv(data.cov) + np.eye(size))
+    return Case(
+        lambda x: np.atleast_1d(data.logpdf(x)),
+        [Prior("normal", 0, 1)] * size,
+        covariance @ np.linalg.solve(data.cov, centre),
+        np.sqrt(np.diag(covariance)),
+        stats.multivariate_normal(cov=data.cov + np.eye(size)).logpdf(centre),
+    )
+
+
+def ridge():
+    priors = Prior("loguniform", 0.01, 100), Prior("loguniform", 0.1, 30)
+    return on_a_grid(lambda x: counts(x[:, 0] * x[:, 1], 400, 100), *priors)
+
+
+def two_modes():
+    """The narrow one has 15% of the mass."""
+    return on_a_grid(
+        lambda x: counts((x[:, 0] - 2.2) ** 2 * np.where(x[:, 0] > 2.2, 1, 30), 40, 10),
+        Prior("uniform", 0, 5),
+    )
+
+
+def needle():
+    """Most of the mass is in a mode whose basin is 2% of the prior."""
+    laws = stats.norm(1, 0.3), stats.norm(4, 0.005)
+    return on_a_grid(
+        lambda x: np.logaddexp(laws[0].logpdf(x[:, 0]), laws[1].logpdf(x[:, 0]) + 1), Prior("uniform", 0, 5)
+    )
+
+
+@pytest.mark.parametrize(
+    ("make", "noise"),
+    [(ridge, 0), (two_modes, 0), (lambda: rates(3), 1), (lambda: two_modes() + rates(9), 0)],
+    ids=["ridge", "two modes", "noise", "two modes among ten parameters"],
+)
+def test_the_spread_over_seeds_is_the_stated_error(make, noise):
+    case = make()
+    errors = np.array([case.run(seed, noise)[0] for seed in range(30)])
+    low, high = stats.chi2.interval(1 - FALSE_ALARM, len(errors))
+    assert np.all((low < np.square(errors).sum(axis=0)) & (np.square(errors).sum(axis=0) < high))
+    assert_mean(errors, 0)
+
+
+@pytest.mark.parametrize(
+    ("make", "noise", "most_likelihoods"),
+    [
+        (lambda: rates(30), 0, 20_000),
+        (lambda: correlated(30), 0, 20_000),
+        (lambda: correlated(20), 1, 40_000),
+        (lambda: ridge() + rates(10), 0, 30_000),
+        (lambda: needle() + rates(3), 0, 20_000),
+    ],
+    ids=["thirty", "thirty correlated", "twenty with noise", "a ridge among twelve", "a needle"],
+)
+def test_many_parameters(make, noise, most_likelihoods):
+    errors, likelihoods = make().run(1, noise)
+    assert np.abs(errors).max() < Z
+    assert likelihoods < most_likelihoods
+
+
+def test_a_proposal_draws_from_its_density_in_any_chart():
+    """Then the priors' density over it has mean 1, if it covers them."""
+    space, rng = (
+        Space([Prior("beta", 2, 3), Prior("normal", 1, 2), Prior("gamma", 3, 1)]),
+        np.random.default_rng(1),
+    )
+    roots = 1.5 * np.array([[[1, 0, 0], [0.3, 2, 0], [0.2, -0.3, 1]], np.diag([0.5, 1, 2])])
+    fit = proposals.Normals(np.array([0.7, 0.3]), np.array([[-1, 1, 1], [0, 0, 0.0]]), roots)
+    for chart in ([False] * 3, [True, True, False], [True] * 3):
+        proposal, count = proposals.around(fit, np.array(chart)), 100_000
+        ratios = np.exp(-proposal.log_density(proposal.draw(space, count, rng)))
+        assert_mean(np.pad(ratios, (0, count - ratios.size)), 1)
+
+
+@pytest.mark.parametrize("shape", [-0.3, 0.3, 1.2])
+def test_the_shape_of_a_tail(shape):
+    logs = np.log(stats.genpareto(shape).rvs(20_000, random_state=1))
+    found, error = weights.tail_shape(logs)
+    assert abs(found - shape) < Z * error
+
+
+def sample_of(*log_weights):
+    space, rounds = Space([Prior("normal", 0, 1)]), []
+    for logs in log_weights:
+        priors = proposals.the_priors(space, 0.5)
+        points = priors.draw(space, logs.size, np.random.default_rng(1))
+        rounds.append(Round(priors, logs.size, points, 0 * logs, logs, 0 * logs))
+    return Sample(rounds)
+
+
+def test_a_heavy_tail_and_a_blind_round_are_noticed():
+    rng = np.random.default_rng(1)
+    tame, wild = rng.standard_normal(4000), 1.3 * rng.exponential(size=4000)
+    assert sample_of(wild).has_heavy_tail
+    assert not sample_of(tame).has_heavy_tail
+    assert sample_of(tame, tame - 3, tame).blind_rounds == 2
+    assert sample_of(tame, tame[::-1]).blind_rounds == 0
