@@ -41,7 +41,7 @@ FOR_A_LIKELIHOOD = Accuracy(tolerance=1e-7, precision=1e-8, agreement=1e-4, pati
 FOR_A_SAMPLER = Accuracy(tolerance=1e-2, precision=1e-4, agreement=1e-2, patience=0.01, search=0.1)
 FOR_A_SPOT_CHECK = FOR_A_SAMPLER._replace(patience=3.0)
 FOR_A_SEARCH = Accuracy(
-    tolerance=0.5, precision=1e-2, agreement=0.5, patience=0.01, search=0.1, is_final=False
+    tolerance=0.5, precision=1e-2, agreement=0.5, patience=0.01, search=0.01, is_final=False
 )
 
 

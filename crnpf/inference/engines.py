@@ -25,7 +25,7 @@ _MOSTLY_CUT = 0.5  # of the particles: what is left then gives no estimate
 _COLLAPSED_SHARE, _COLLAPSED_SIZES = 0.005, (1.01, 5.0)
 # What the particles cost, in seconds.
 _EVENT, _PROPENSITY, _STOP, _STOP_OF_A_PARTICLE = 2e-9, 3e-10, 4e-7, 1e-8
-_EXAMPLES = 4  # the heaviest values of a batch, whose depths it passes on
+_EXAMPLES = 4  # the best values of a batch, from which the next batches learn
 
 
 def schedules_of(model: Model, data: Data, t_start: float | None, t_end: float | None) -> list[Schedule]:
@@ -182,13 +182,19 @@ class Trial(NamedTuple):
         control = Control(engines.exact, self.accuracy, values, effort=Effort(self.seconds, self.seconds))
         try:
             control.solve(np.arange(len(values)))
+            # One dear value has its whole vector refused, so those are tried again, alone.
+            if (again := np.flatnonzero(_refused(control) & control.having(Outcome.OPEN))).size:
+                control.solve(again)
         except TooLarge:
             return given_up(len(values))
-        refused = np.array([case.refusal > 0 for case in control.cases])
         return given_up(len(values))._replace(
-            log_likelihood=np.where(refused, np.nan, control.lower[:, 0]),
+            log_likelihood=np.where(_refused(control), np.nan, control.lower[:, 0]),
             seconds=np.array([case.seconds for case in control.cases]),
         )
+
+
+def _refused(control: Control) -> np.ndarray:
+    return np.array([case.refusal > 0 for case in control.cases])
 
 
 Method = ByParticles | Exactly | Trial

@@ -50,13 +50,13 @@ def queue_arguments(config: Cluster, dashboard: bool) -> tuple[Any, dict[str, An
     scheduler = {"dashboard": dashboard, "dashboard_address": "127.0.0.1:0"} | options.pop(
         "scheduler_options", {}
     )
-    python = dask.config.get(f"jobqueue.{config.system.lower()}.python", None) or shlex.quote(sys.executable)
+    python = dask.config.get(f"jobqueue.{config.system.lower()}.python", None)
     defaults = {
         "name": "crnpf",
         "job_name": "crnpf",
         "processes": processes,
         "security": True,
-        "python": python,
+        "python": python or shlex.quote(sys.executable),
         "shared_temp_directory": str(Path.cwd()),
     }
     cluster_class = getattr(dask_jobqueue, f"{one_of('cluster.system', config.system, SYSTEMS)}Cluster")
@@ -109,3 +109,6 @@ def start_queue_cluster(config: Cluster, dashboard: bool, stack: ExitStack) -> Q
 def _close(cluster: Any) -> None:
     with suppress(TimeoutError):
         cluster.close(timeout=30)
+    for name in ("ca_file", "cert", "key"):  # dask-jobqueue would close them after their folder has gone
+        if file := getattr(cluster, f"_job_{name}", None):
+            file.close()

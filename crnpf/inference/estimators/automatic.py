@@ -13,7 +13,6 @@ from .particles import ParticleEstimator
 _ALWAYS_EXACT = 2e-3  # seconds for one value
 _WORTH = 4.0  # noisy likelihoods, for an exact one: they yield a third of the draws, and need tuning
 _WORTH_IN_TROUBLE = 120.0  # where the particles miss the data, and more of them would hardly help
-_HEADROOM = 30.0  # times its usual cost, that the exact solver may spend on one value
 _RECONSIDER = 2.0  # the growth in the particles' cost, after which the exact solver is tried again
 
 
@@ -60,7 +59,6 @@ class AutomaticEstimator(ModelEstimator):
         is_exact = self._exact.cost(values, seconds) < np.inf
         self._chosen = self._exact if is_exact else self._particles
         self._refused_at = 0.0 if is_exact else seconds
-        self._exact.allow(_HEADROOM * seconds)
         return is_exact
 
     def give_up_later(self) -> bool:

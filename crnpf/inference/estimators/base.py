@@ -17,6 +17,7 @@ _BATCH_SECONDS = 0.1  # reckoned: far above what a task costs to send, and littl
 _LEAST_BATCHES = 4  # of a call, if each still has
 _SHORTEST_BATCH = 0.01  # seconds
 _FIRST_BATCH, _LARGEST_BATCH = 16, 1024  # values: while their cost is unknown, and ever
+_AS_GOOD = 5.0  # below the best log-likelihood
 _OFTEN_UNDEFINED = 0.02  # of the first draws from the priors
 
 
@@ -42,6 +43,7 @@ class BatchEstimator(ModelEstimator):
     def __init__(self, workers: Workers, rng: np.random.Generator) -> None:
         self.workers, self.model, self.rng = workers, workers.model, rng
         self.seconds_each = 0.0  # unknown
+        self.best = -np.inf  # log-likelihood
         self.latest = given_up(0)  # of the sampler's last call
         self._domain = Domain(self.model)
         self._undefined_in_priors: str | None = None
@@ -87,6 +89,12 @@ class BatchEstimator(ModelEstimator):
             return _FIRST_BATCH
         seconds = np.clip(count * self.seconds_each / _LEAST_BATCHES, _SHORTEST_BATCH, _BATCH_SECONDS)
         return count / math.ceil(count / min(seconds / self.seconds_each, _LARGEST_BATCH))
+
+    def cost_of_the_best(self, reply: Reply, costs: np.ndarray) -> float:
+        """The least among the `costs` of values that do about as well as any so far, or 0."""
+        self.best = float(np.fmax.reduce(reply.log_likelihood, initial=self.best))
+        good = reply.log_likelihood > self.best - _AS_GOOD
+        return float(costs[good].min()) if good.any() else 0.0
 
     @property
     def gave_up_for_cost(self) -> bool:

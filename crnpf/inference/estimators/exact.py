@@ -5,7 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ...exact.accuracy import FOR_A_SAMPLER, FOR_A_SEARCH, FOR_A_SPOT_CHECK, HURRY_WARNING, Effort
+from ...exact.accuracy import (
+    FOR_A_FILTER,
+    FOR_A_SAMPLER,
+    FOR_A_SEARCH,
+    FOR_A_SPOT_CHECK,
+    HURRY_WARNING,
+    Effort,
+)
 from ...exact.predictions import odd_rows_exactly
 from ...vector.lanes import WIDTH
 from ..engines import Exactly, Reply, Trial, joined
@@ -15,16 +22,20 @@ from .base import BatchEstimator
 _TRIED = WIDTH  # values, to learn the cost
 _HEAVY = 5.0  # below the largest log term: such values say how deep the next solves should start
 _USUAL = 0.75  # the quantile of the terms that stands for the rest of the sum; a wild one cannot move it
-_MORE_EFFORT = 4
+# A value is given up after these seconds, or this many times the cost of the best values so far. Wide priors
+# hold values of any cost, and most of them are absurd.
+_FIRST_EFFORT, _HEADROOM = 0.01, 30.0
+_MOST_GROWTH = 1.5  # of that allowance, from one call to the next
+_MORE_EFFORT = 4  # times that, where it was too little
 
 
 class ExactEstimator(BatchEstimator):
     def __init__(self, workers: Workers, most_seconds: float, rng: np.random.Generator) -> None:
         """No one value may take more than `most_seconds`."""
         super().__init__(workers, rng)
-        self.most_seconds = most_seconds
-        self.method = Exactly(FOR_A_SEARCH, Effort(most_seconds, 0.0))
-        self._has_spot_checked = self._is_in_doubt = False
+        self.most_seconds, self._least_seconds = most_seconds, _FIRST_EFFORT
+        self.method = Exactly(FOR_A_SEARCH, Effort(min(_FIRST_EFFORT, most_seconds), 0.0))
+        self._has_searched_on = self._has_spot_checked = self._is_in_doubt = False
 
     def cost(self, values: np.ndarray, seconds: float) -> float:
         """Of a usual one of the `values`; infinite if most would take more than `seconds`."""
@@ -32,11 +43,35 @@ class ExactEstimator(BatchEstimator):
         reply = self.run(trial, self.possible(values)[:_TRIED], unit=_TRIED)
         if reply.faults.size * 2 >= reply.seconds.size:  # no other engine would do better
             return 0.0
-        return float(np.median(np.where(np.isnan(reply.log_likelihood), np.inf, reply.seconds)))
+        cost = float(np.median(np.where(np.isnan(reply.log_likelihood), np.inf, reply.seconds)))
+        if cost < np.inf:
+            self._allow(_HEADROOM * cost)
+        return cost
 
-    def allow(self, seconds: float) -> None:
-        """For one value; one that needs more is given up."""
-        self.method = self.method._replace(effort=Effort(min(seconds, self.most_seconds), 0.0))
+    def _allow(self, seconds: float) -> None:
+        """At least these for one value, from now on."""
+        self._least_seconds = max(self._least_seconds, seconds)
+        self._set_effort(self.method.effort.seconds)
+
+    def _set_effort(self, seconds: float) -> None:
+        seconds = min(max(seconds, self._least_seconds), self.most_seconds)
+        self.method = self.method._replace(effort=Effort(seconds, 0.0))
+
+    def try_harder(self, values: np.ndarray) -> None:
+        """Data that no state explains may be impossible, so at first only one value searches on for them."""
+        self._allow(_MORE_EFFORT * self.method.effort.seconds)
+        if self._has_searched_on or np.isfinite(self.best):
+            return
+        self._has_searched_on = True
+        accuracy = self.method.accuracy._replace(search=FOR_A_FILTER.search)
+        values = self.possible(values)
+        usual = np.argsort(self.workers.engines.exact.speeds(values))[len(values) // 2 :][:1]
+        found = self.run(
+            self.method._replace(accuracy=accuracy, effort=Effort(self.most_seconds, 0.0)), values[usual]
+        )
+        if np.isfinite(found.log_likelihood).any():
+            self._learn(found.hints)
+            self.method = self.method._replace(accuracy=accuracy)
 
     def estimate(self, values: np.ndarray, log_weights: np.ndarray) -> Reply:
         if not self.method.accuracy.is_final:
@@ -55,8 +90,7 @@ class ExactEstimator(BatchEstimator):
     def _for_the_search(self, values: np.ndarray) -> Reply:
         """A value that is surely far below the best so far keeps the lower bound of its first solve."""
         reply = self._solve(values, np.zeros(len(values)))
-        best = np.fmax.reduce(reply.log_likelihood, initial=self.method.log_rest)
-        self.method = self.method._replace(log_rest=float(best))
+        self.method = self.method._replace(log_rest=self.best)
         return reply
 
     def _solve(self, values: np.ndarray, log_weights: np.ndarray) -> Reply:
@@ -65,6 +99,9 @@ class ExactEstimator(BatchEstimator):
         order = np.argsort(-batch.speeds(values), kind="stable")
         reply = self.run(self.method, values[order], log_weights[order], batch.unit(self.method.few_states))
         self._learn(reply.hints)
+        # Dear companions in a vector can make a value seem dear, so the allowance follows slowly.
+        if wanted := _HEADROOM * self.cost_of_the_best(reply, reply.seconds):
+            self._set_effort(min(wanted, _MOST_GROWTH * self.method.effort.seconds))
         return reply.reordered(np.argsort(order))
 
     def _learn(self, hints: np.ndarray) -> None:
@@ -91,12 +128,13 @@ class ExactEstimator(BatchEstimator):
         return True
 
     def end_search(self, values: np.ndarray) -> None:
-        self.method = self.method._replace(accuracy=FOR_A_SAMPLER, log_rest=-np.inf)
+        accuracy = FOR_A_SAMPLER._replace(search=max(FOR_A_SAMPLER.search, self.method.accuracy.search))
+        self.method = self.method._replace(accuracy=accuracy, log_rest=-np.inf)
         self.seconds_each = 0.0
 
     def give_up_later(self) -> bool:
         before = self.method.effort.seconds
-        self.allow(_MORE_EFFORT * before)
+        self._allow(_MORE_EFFORT * before)
         return self.gave_up_for_cost and before < self.most_seconds
 
     def describe(self) -> dict[str, Any]:

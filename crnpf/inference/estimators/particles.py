@@ -22,7 +22,7 @@ _TRUSTED = 3.0  # the growth up to which the variance is taken to fall as 1 over
 _LARGEST_GAP = 30.0  # times the noise; a larger one comes from a lost particle, which more of them soon mend
 _MOSTLY_ALIVE = 0.8  # of the pairs with a likelihood, both runs should have it
 
-_FIRST_EVENTS, _EVENTS_AT_A_STOP = 3e5, 100  # that one particle of a self-amplifying network is allowed
+_FIRST_EVENTS, _EVENTS_AT_A_STOP = 3e5, 100  # that one particle is allowed
 _LEAST_EVENTS = 2e4
 _HEADROOM = 8  # it may have this many times the events of a busy run, where the sampler is
 _BUSY = 0.9  # quantile
@@ -39,15 +39,21 @@ class ParticleEstimator(BatchEstimator):
         self.variance = 0.0  # of the log-likelihood, as last measured
         self.collapses = False  # at most of the values that it last tuned on
         self._most_events = most_seconds / FEWEST_PARTICLES / seconds_per_event(model)
-        self._least_events = _LEAST_EVENTS
-        self.method = ByParticles(FEWEST_PARTICLES, allowance=self._most_events)
-        if runaway := self_amplifying(model) if cuts else ():
-            # It cuts early only in the search, and only where no event or clock can end the growth.
-            self.method = self.method._replace(runaway=tuple(runaway), cuts_early=not model.timed)
-            self._allow(_FIRST_EVENTS + _EVENTS_AT_A_STOP * sum(each.time.size for each in workers.schedules))
+        self._least_events = _LEAST_EVENTS if cuts else self._most_events
+        runaway = tuple(self_amplifying(model)) if cuts else ()
+        # It cuts early only in the search, and only where no event or clock can end the growth.
+        self.method = ByParticles(FEWEST_PARTICLES, runaway, cuts_early=bool(runaway) and not model.timed)
+        self._allow(_FIRST_EVENTS + _EVENTS_AT_A_STOP * sum(each.time.size for each in workers.schedules))
 
     def estimate(self, values: np.ndarray, log_weights: np.ndarray) -> Reply:
-        return self.run(self.method, values)
+        reply = self.run(self.method, values)
+        self._allow(
+            max(
+                self.method.allowance,
+                _HEADROOM * self.cost_of_the_best(reply, self.method.events(self.model, reply)),
+            )
+        )
+        return reply
 
     def begin(self, values: np.ndarray) -> None:
         values = self.possible(values)
@@ -58,7 +64,7 @@ class ParticleEstimator(BatchEstimator):
         """Follow a few of the values that are cut off further, and see if any does well."""
         logs = self.run(self.method, values).log_likelihood
         lost, finite = values[np.isnan(logs)], logs[np.isfinite(logs)]
-        if not (self.method.runaway and lost.size):
+        if not lost.size:
             return False
         if not finite.size:
             return True
@@ -75,6 +81,8 @@ class ParticleEstimator(BatchEstimator):
         self._resize(min(self._shortfall(values, noise), _SEARCH_GROWTH))
 
     def try_harder(self, values: np.ndarray) -> None:
+        if self.gave_up_for_cost:
+            self.method = self._more_patient()
         self._resize(_SEARCH_GROWTH)
 
     def end_search(self, values: np.ndarray, most_seconds: float = np.inf) -> None:
@@ -98,9 +106,8 @@ class ParticleEstimator(BatchEstimator):
         if not twice.seconds.size:
             return 1.0
         self.collapses = bool(twice.doubtful.mean() > 0.5)
-        if self.method.runaway:
-            busy = float(np.quantile(self.method.events(self.model, twice), _BUSY))
-            self._allow(max(_HEADROOM * busy, self.method.allowance / _MORE_EVENTS))
+        busy = float(np.quantile(self.method.events(self.model, twice), _BUSY))
+        self._allow(max(_HEADROOM * busy, self.method.allowance / _MORE_EVENTS))
         pairs = twice.log_likelihood.reshape(2, -1)
         both, either = np.isfinite(pairs).all(axis=0), np.isfinite(pairs).any(axis=0)
         gaps = np.minimum(np.abs(pairs[0, both] - pairs[1, both]), _LARGEST_GAP * noise)

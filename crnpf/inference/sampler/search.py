@@ -128,7 +128,7 @@ class Search:
         self._expect("Climbing", self._climbing_ahead())
         climbing.climb(scouts, self.target.heights)
         best = max(scouts, key=lambda scout: scout.log_mass)
-        from_bumps = starts.along_lines(best, self.target.heights, self.rng)
+        from_bumps = starts.along_lines(best, self.target.heights, round(2 * self._effective), self.rng)
         climbing.climb(from_bumps, self.target.heights)
         scouts += from_bumps
         scouts.sort(key=lambda scout: -scout.log_mass)

@@ -9,7 +9,7 @@ import scipy
 from .climbing import Heights, Scout
 
 _WORST = 0.1  # of the priors' draws are left out: they are dear, and lead nowhere new
-_SCANNED, _LEAST_STOPS = 600, 40  # likelihoods for all the lines of a scan, and for each
+_LEAST_STOPS = 40  # on each line of a scan
 _VALLEY = 4.0  # of log density, that must part a bump from the line's own summit
 _MOST_BUMPS = 4
 
@@ -31,13 +31,14 @@ def far_apart(
     return scouts
 
 
-def along_lines(summit: Scout, heights: Heights, rng: np.random.Generator) -> list[Scout]:
+def along_lines(summit: Scout, heights: Heights, count: int, rng: np.random.Generator) -> list[Scout]:
     """Move one parameter at a time across its prior, and start from the highest bumps on the way.
 
-    Many modes differ in one parameter, and this finds them even where their basins are small.
+    Many modes differ in one parameter, and this finds them even where their basins are small. It takes about
+    `count` likelihoods.
     """
     size = summit.scores.size
-    stops = max(_SCANNED // size, _LEAST_STOPS)
+    stops = max(count // size, _LEAST_STOPS)
     steps = scipy.special.ndtri((np.arange(stops) + rng.uniform(0.25, 0.75)) / stops)
     lines = np.where(np.eye(size, dtype=bool)[:, None, :], steps[None, :, None], summit.scores)
     found = heights(lines.reshape(-1, size)).reshape(size, stops)
