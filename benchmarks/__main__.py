@@ -12,6 +12,7 @@ SECTIONS = {
     "likelihoods": inference.particle_likelihoods,
     "jsmfsb": inference.against_jsmfsb,
     "draws": inference.effective_draws,
+    "parameters": inference.by_parameters,
     "threads": inference.two_threads,
     "exact_values": inference.exact_likelihoods,
     "more_data": inference.more_data,
@@ -21,6 +22,7 @@ SECTIONS = {
     "startup": commands.startup,
     "sizes": sizes.growth,
     "workers": clusters.two_workers,
+    "one_fit": clusters.one_fit,
     "trials": clusters.many_trials,
     "reproduce": clusters.paper_and_additions,
 }

@@ -4,6 +4,7 @@ from functools import partial
 
 from crnpf_pipeline.config.compose import presets
 
+from .inference import EXAMPLES
 from .processes import Usage, watched_run
 
 _run = partial(watched_run, "report=false")
@@ -24,6 +25,15 @@ def two_workers() -> None:
         f"  {one:.0f} s and {two:.0f} s: {one / two:.2f}x; {trials_alone:.2f}x "
         f"without the {fixed.seconds:.0f} s of start-up"
     )
+
+
+def one_fit() -> None:
+    """One fit of the Eyam plague, with 10,000 effective draws, on two workers against one."""
+    files = f"model_file={EXAMPLES / 'eyam.yaml'}", f"data_file={EXAMPLES / 'eyam.csv'}"
+    work = "experiment=fit", *files, "trials=1"
+    _run(*work, "experiment.ess=10")  # compiles
+    one, two = (_run(*work, "experiment.ess=10000", f"cluster.workers={count}").seconds for count in (1, 2))
+    print(f"  {one:.0f} s and {two:.0f} s: {one / two:.2f}x")
 
 
 def many_trials() -> None:

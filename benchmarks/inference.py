@@ -129,6 +129,22 @@ def effective_draws() -> None:
         print(f"  {name:15} {1000 / fast:6.1f} effective draws a second, {1000 / fast / rate:4.1f}x")
 
 
+def by_parameters() -> None:
+    """The likelihoods for 1,000 effective draws, of one Poisson process for each parameter."""
+    rng = np.random.default_rng(1)
+    for size in (3, 10, 20, 30):
+        names = [f"Y{each}" for each in range(size)]
+        document = {
+            "species": dict.fromkeys(names, 0),
+            "reactions": [{"equation": f"0 -> {name}", "rate": f"k{name}"} for name in names],
+            "observed": names,
+            "priors": {f"k{name}": "gamma(4, 2)" for name in names},
+        }
+        model = crnpf.load_model(document)
+        posterior = crnpf.infer(model, crnpf.simulate(model, t_end=7, seed=rng), seed=1)
+        print(f"  {size:2} parameters {posterior.attrs['likelihoods']:7,}")
+
+
 def two_threads() -> None:
     """`infer` on two threads against one."""
     for name, (model, data, _) in problems().items():

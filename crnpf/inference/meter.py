@@ -14,7 +14,7 @@ class Status(float):
 
     phase: str
     likelihoods: int
-    seconds_left: float | None  # None until the pace is known
+    seconds_left: float | None  # None if there is no telling
 
     def __str__(self) -> str:
         if not self.likelihoods:
@@ -58,7 +58,7 @@ class Meter:
         status = Status(self._share)
         status.phase, status.likelihoods = self._phase, done
         pace = self._seconds_each(done)
-        status.seconds_left = None if pace is None else left * pace
+        status.seconds_left = left * pace if left and pace is not None else None
         self._progress(status)
 
     def _seconds_each(self, done: int) -> float | None:

@@ -1,6 +1,5 @@
 """Keep a cluster full of trials, in batches, and store them as they come back."""
 
-import pickle
 import queue
 import sys
 import time
@@ -8,67 +7,24 @@ import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from typing import Any
 
 import numpy as np
-from dask.utils import format_bytes
 from distributed import Future, KilledWorker
 
 from crnpf import CrnpfWarning, RunError
 
-from .. import terminal
 from ..config.schema import Cluster
-from ..kinds import find_kind
 from ..store.writer import StoreWriter
 from ..trials.batch import Outcome, WrongVersion, code_version, run_batch
+from .backlog import LONG_TRIAL, Backlog
 from .connect import Connection
+from .health import ROUNDS, Health
 from .leading import LedFit
 
-BATCH_SECONDS = 1.0
-TASKS_PER_SECOND = 20  # on a large cluster, batches grow so that the scheduler sees no more
-LARGEST_BATCH = 2000
 FLUSH_SECONDS = (2.0, 10.0)  # between writes: a hundred times as long as the last took, within this range
-QUIET_WAIT = 10.0  # seconds
-STALL = 20.0  # seconds without a result, after which the workers' state is looked into
-LONG_TRIAL = 1e7  # particles times t_end
-ROUNDS = 3  # each of which is several tries by Dask
 LEADING_SECONDS = 2.0  # roughly, that the client spends on a fit that it leads
 LED_AT_ONCE = (4, 32)  # fits: one more than the workers, within this range
 STOPPING_SECONDS = 1.0  # for the fits to take back their tasks
-
-
-def _limits_if_all_paused(dask_scheduler: Any) -> list[int]:
-    workers = dask_scheduler.workers.values()
-    return (
-        [worker.memory_limit for worker in workers]
-        if all(worker.status.name == "paused" for worker in workers)
-        else []
-    )
-
-
-class Backlog:
-    """The trials of one store that are not yet handed out."""
-
-    def __init__(self, writer: StoreWriter) -> None:
-        self.writer, self.trials = writer, writer.missing
-        job = writer.job
-        self.pickled = pickle.dumps(job)
-        # A rough guess at the cost of a trial, with the exact filter counted as 10,000 particles.
-        self.size = (job.t_end or 0) * (job.particles if job.filter.method == "particle" else 10_000)
-        self.size *= job.kind != "sample_paths"
-        self.size = max(self.size, LONG_TRIAL * bool(job.data))
-        self.spreads = getattr(find_kind(job.kind), "SPREADS", False)
-        self.seconds: float | None = None
-        self.last_batch = 1
-
-    def take(self, fixed: int | None, threads: int, is_last: bool) -> list[int]:
-        wanted = int(max(BATCH_SECONDS, threads / TASKS_PER_SECOND) / self.seconds) if self.seconds else 1
-        wanted = min(wanted, 16 * self.last_batch, LARGEST_BATCH)
-        if is_last:  # smaller batches at the end, so that all workers finish together
-            wanted = min(wanted, max(self.trials.size // (2 * threads), wanted // 8))
-        self.last_batch = fixed or max(wanted, 1)
-        batch, self.trials = self.trials[: self.last_batch], self.trials[self.last_batch :]
-        return batch.tolist()
 
 
 class Farm:
@@ -91,14 +47,12 @@ class Farm:
         self.fit_seconds = np.inf  # of work, in the last fit that was led
         self.arrived: queue.SimpleQueue[Future | LedFit] = queue.SimpleQueue()
         self.deaths: Counter[tuple[str, int]] = Counter()
-        self.threads, self.had_workers, self.last_worker = 0, False, time.monotonic()
-        self.submitted, self.said_waiting = 0, False
-        self.last_result, self.last_stall_check, self.paused_before, self.lost_in_a_row = (
-            time.monotonic(),
-            0.0,
-            False,
-            0,
-        )
+        self.health = Health(connection, config)
+        self.submitted = 0
+
+    @property
+    def threads(self) -> int:
+        return self.health.threads
 
     def run(self) -> None:
         try:
@@ -116,8 +70,8 @@ class Farm:
         checked = flush_due = -np.inf
         while self.waiting or self.running or self.led:
             if time.monotonic() - checked > (2.0 if self.threads >= (self.config.workers or 1) else 0.2):
-                self.count_workers()
-                self.check_for_a_stall()
+                self.health.count_workers()
+                self.health.check_for_a_stall()
                 if self.jobs:
                     self.jobs.tend(self.workers_wanted)
                 checked = time.monotonic()
@@ -136,23 +90,6 @@ class Farm:
             else:
                 self.collect(arrival)
 
-    def count_workers(self) -> None:
-        try:
-            if self.client.status != "running":
-                raise OSError
-            self.threads = sum(self.client.nthreads().values())
-        except (OSError, RuntimeError, CancelledError):
-            raise RunError("lost the connection to the scheduler; run the command again to resume") from None
-        limit = (self.config.patience if self.had_workers else None) or self.config.timeout
-        waited = time.monotonic() - self.last_worker
-        if self.threads:
-            self.had_workers, self.last_worker, self.said_waiting = True, time.monotonic(), False
-        elif waited > QUIET_WAIT and not self.said_waiting and self.config.kind != "local":
-            terminal.err.print(f"The cluster has no workers; waiting up to {limit:g} s for one.")
-            self.said_waiting = True
-        elif waited > limit:
-            raise RunError(f"the cluster has had no workers for {limit:g} s; start some, and run this again")
-
     @property
     def trials_left(self) -> int:
         return sum(each.trials.size for each in self.waiting) + sum(
@@ -164,29 +101,15 @@ class Farm:
         """One fit has work for them all."""
         return sys.maxsize if self.led or any(each.spreads for each in self.waiting) else self.trials_left
 
-    def check_for_a_stall(self) -> None:
-        """Dask pauses a worker that is near its memory limit, and one that holds no data stays paused."""
-        if self.threads and time.monotonic() - max(self.last_result, self.last_stall_check) > STALL:
-            self.last_stall_check, limits = (
-                time.monotonic(),
-                self.client.run_on_scheduler(_limits_if_all_paused),
-            )
-            if limits and self.paused_before:
-                raise RunError(
-                    f"every worker is paused, being at its memory limit of {format_bytes(max(limits))}; "
-                    "start them with more memory, and run this again"
-                )
-            self.paused_before = bool(limits)
-
     def top_up(self) -> None:
         threads = self.threads
         while self.waiting:
             backlog = self.waiting[0]
-            # A long trial must not wait behind another; short batches queue, so that no worker waits for us.
             if self.is_worth_leading(backlog):
                 if len(self.led) >= np.clip(threads + 1, *LED_AT_ONCE):
                     return
                 self.lead(backlog)
+            # A long trial must not wait behind another; short batches queue, so that no worker waits for us.
             elif len(self.running) >= (threads if backlog.size >= LONG_TRIAL else 3 * threads):
                 return
             else:
@@ -209,24 +132,17 @@ class Farm:
         for fit, answers in self.led.items():
             if fit.executor.answers > answers:
                 self.led[fit] = fit.executor.answers
-                self.note_a_result()
+                self.health.note_a_result()
         self.show([f"{fit.writer.job.name}, trial {fit.trial}. {fit.status}" for fit in self.led])
 
     def collect_fit(self, fit: LedFit) -> None:
         del self.led[fit]
         if fit.outcome.error:
-            self.count_workers()  # if the scheduler is gone, that is the cause
+            self.health.count_workers()  # if the scheduler is gone, that is the cause
         else:
             self.fit_seconds = fit.executor.seconds
         fit.writer.add([fit.outcome])
         self.advance(fit.writer, 1)
-
-    def note_a_result(self) -> None:
-        self.last_result = time.monotonic()
-        self.paused_before = False
-        self.lost_in_a_row = 0
-        if self.jobs:
-            self.jobs.futile = 0
 
     def submit(self, backlog: Backlog, trials: list[int]) -> None:
         self.submitted += 1
@@ -259,18 +175,14 @@ class Farm:
             ) from None
         future.release()
         if not killed:
-            self.note_a_result()
+            self.health.note_a_result()
         backlog.writer.add(outcomes)
         self.advance(backlog.writer, len(outcomes))
 
     def retry(self, backlog: Backlog, trials: list[int]) -> list[Outcome]:
         """Workers keep dying under this batch: bad luck, or one trial. Run them alone to tell which."""
-        given_up, self.lost_in_a_row = [], self.lost_in_a_row + 1
-        if self.lost_in_a_row > 3 * ROUNDS * max(self.threads, 1):
-            raise RunError(
-                "the workers die under every trial, so they need more memory or wall time; mend that, and "
-                "run this again"
-            )
+        self.health.note_a_lost_batch()
+        given_up = []
         for trial in trials:
             self.deaths[backlog.writer.job.name, trial] += 1
             if self.deaths[backlog.writer.job.name, trial] < ROUNDS:

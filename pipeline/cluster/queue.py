@@ -64,7 +64,7 @@ def queue_arguments(config: Cluster, dashboard: bool) -> tuple[Any, dict[str, An
 
 
 def _without_spaces(folder: str) -> str:
-    """It goes into a job's header unquoted. Jobs start in the current folder, so that part can be left out."""
+    """It goes into a job's header unquoted. Jobs start in the current folder, so that part can go."""
     for path in (folder, os.path.relpath(folder)):
         if len(path.split()) == 1:
             return path

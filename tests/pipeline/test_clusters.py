@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import crnpf
-from crnpf_pipeline.cluster import farm
+from crnpf_pipeline.cluster import health
 from crnpf_pipeline.cluster.connect import _check_versions
 from crnpf_pipeline.trials.batch import WrongVersion, run_batch
 
@@ -151,7 +151,7 @@ def test_another_python_is_sent_no_function():
 def test_paused_workers_end_the_run_with_the_cause(crnpf_command, monkeypatch):
     from distributed import LocalCluster
 
-    monkeypatch.setattr(farm, "STALL", 0.5)
+    monkeypatch.setattr(health, "STALL", 0.5)
     quiet = {
         "host": "127.0.0.1",
         "protocol": "tcp",

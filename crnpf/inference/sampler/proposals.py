@@ -16,6 +16,7 @@ from .weights import log_sum
 _NORMAL = 1e6  # degrees of freedom, at which a t law is a normal one
 # Each axis loses a few draws to its tails, so with more axes the tails are lighter: about a quarter is lost.
 _LEAST_FREEDOM, _FREEDOM_FOR_EACH = 4.0, 0.25
+_BLOCK = 4096  # points at once, which bounds the memory
 _WIDE_SHARE = 0.08  # of the draws: they guard against what the other components have missed
 _WIDE_REACH = 2.0  # the deviations that the wide draws add, shared among the parameters
 _EVEN_SHARE = 0.2  # is spread evenly over the components, in case a small one's mass was underestimated
@@ -65,10 +66,15 @@ class Proposal(NamedTuple):
     def log_density(self, points: Points) -> np.ndarray:
         """Over that of the priors, so that it is the same in every chart."""
         constant = -math.log(self.freedom) / 2 - scipy.special.betaln(0.5, self.freedom / 2)
-        white = self.parts.white(points.coordinates(self.chart))
-        falls = (self.freedom + 1) / 2 * np.log1p(white**2 / self.freedom).sum(axis=2)
-        densities = log_sum(self.parts.log_heights() - falls) + self.chart.size * constant
+        coordinates = points.coordinates(self.chart)
+        blocks = np.array_split(coordinates, points.size // _BLOCK + 1)
+        densities = np.concatenate([self._unscaled(block) for block in blocks]) + self.chart.size * constant
         return densities - points.log_priors(self.chart).sum(axis=1)
+
+    def _unscaled(self, coordinates: np.ndarray) -> np.ndarray:
+        white = self.parts.white(coordinates)
+        falls = (self.freedom + 1) / 2 * np.log1p(white**2 / self.freedom).sum(axis=2)
+        return log_sum(self.parts.log_heights() - falls)
 
 
 def _widened(size: int) -> float:

@@ -47,10 +47,9 @@ def sample_posterior(target: Target, goal: float, rng: np.random.Generator) -> R
     drawing = _Drawing(search, goal)
     with suppress(OutOfBudget):
         drawing.run()
-    sample = Sample(drawing.rounds or search.pool.rounds)
-    if not sample.effective:
+    if not drawing.rounds:  # only the search's points are left, which make a poor result
         return Result(Sample(search.pool.rounds), False, search.modes_may_be_missing)
-    return Result(sample, search.has_arrived, search.modes_may_be_missing)
+    return Result(Sample(drawing.rounds), search.has_arrived, search.modes_may_be_missing)
 
 
 class _Drawing:
