@@ -50,14 +50,13 @@ def exact_filter(
         )
     groups = exact_structure(model).jump_groups
     schedules = plan_all(series, groups, bool(model.resets), t_end, times, laws_at, past)
-    stepped = quadrature.stepped_parameters(model)
     domain = Domain(model)
     notes = domain.check(max(each.start for each in series))
-    has_steps = (stepped or domain.cuts_the_priors) and len(model.priors) == 1
-    roughness = quadrature.STEP_ROUGHNESS if has_steps else quadrature.ROUGHNESS
+    stepped = quadrature.stepped_parameters(model) or domain.entangled
+    roughness = quadrature.STEP_ROUGHNESS if stepped and len(model.priors) == 1 else quadrature.ROUGHNESS
     axes = [
-        Axis(prior, whole_number("nodes", nodes, limits.EXACT_NODES), roughness)
-        for prior in model.priors.values()
+        Axis(prior, whole_number("nodes", nodes, limits.EXACT_NODES), roughness, domain.borders(name))
+        for name, prior in model.priors.items()
     ]
     survey = Survey(Problem(model, schedules, shortcuts=False), axes, part_of(progress, 0, 2))
     fits = [

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
 
 from ..model.bounds import STEPS
 from ..model.counts import parts_of
@@ -26,6 +27,7 @@ _TO_CUMULATIVE = legendre.legval(_FINE, legendre.legint(_TO_SERIES.T, lbnd=-1))
 ROUGHNESS = 3e-3
 STEP_ROUGHNESS = 2e-5  # across a step, the error is as large as the roughness itself
 _TAIL = 1e-8
+_MEETS = 1e-8  # of a panel
 _PRESSING = 1e-6  # of the posterior at an outer node, from which a panel is added beyond it
 
 
@@ -50,13 +52,25 @@ _SCALES = {"uniform": _LINEAR, "normal": _LINEAR, "beta": _LOGISTIC}
 
 
 class Axis:
-    def __init__(self, prior: Prior, nodes: int, roughness: float = ROUGHNESS) -> None:
+    def __init__(
+        self, prior: Prior, nodes: int, roughness: float = ROUGHNESS, borders: ArrayLike = ()
+    ) -> None:
+        """The likelihood has a step at each of the `borders`, so a panel ends there."""
         self.prior, self.roughness = prior, roughness
         self.scale = _SCALES.get(prior.family, _LOGARITHMIC)
         panels = max(-(-nodes // ORDER), 1 if prior.is_flat else 3)
         ends = self.scale.position(np.array(prior.span(_TAIL)))
         low, high = ends if prior.is_flat else np.clip(ends, *self.scale.ends)
-        self.edges = np.linspace(low, high, panels + 1)
+        self._borders = self.scale.position(np.asarray(borders, float))
+        self.edges = self._with_borders(np.linspace(low, high, panels + 1))
+
+    def _with_borders(self, edges: np.ndarray) -> np.ndarray:
+        """One that all but meets an edge is left at that."""
+        gaps = np.abs(self._borders[:, None] - edges).min(axis=1)
+        is_new = (
+            (gaps > _MEETS * np.diff(edges).min()) & (edges[0] < self._borders) & (self._borders < edges[-1])
+        )
+        return np.union1d(edges, self._borders[is_new])
 
     def _across_panels(self, points: np.ndarray) -> np.ndarray:
         spread = self.edges[:-1, None] + np.diff(self.edges)[:, None] * (points + 1) / 2
@@ -93,7 +107,7 @@ class Axis:
         if not self.prior.is_flat:  # data can pull the posterior beyond the prior's bulk
             presses = masses[:, [0, -1]].max(axis=0) > _PRESSING
             beyond = np.clip(2 * self.edges[[0, -1]] - self.edges[[1, -2]], *self.scale.ends)
-            edges = np.union1d(edges, beyond[presses])
+            edges = self._with_borders(np.union1d(edges, beyond[presses]))
         # A peak can hide between the nodes of a wide panel next to narrow ones.
         while (wide := self._wider_than_neighbours(np.diff(edges))).any():
             edges = self._split(edges, wide)

@@ -1,5 +1,6 @@
 """The reasons not to trust a posterior, each with its remedy."""
 
+import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -13,6 +14,7 @@ from .sampler.sampler import MOST_CUT_OFF, Result
 _REMEDY = (
     "give a larger --budget, narrow the priors, or fix a parameter that the data cannot tell from another"
 )
+_ROUGH, _ROUGH_FOR_ITS_DRAWS = 0.1, 3.0  # a deviation's error: as a share, and over that of a mean
 _TAIL = 1e-3  # of a prior without ends
 _IN_THE_TAIL = 0.25  # of a posterior
 # Within a quarter of a deviation of its end, a flat posterior has 7% of its mass, and a half-normal one 12%.
@@ -42,11 +44,23 @@ def of_the_sampler(result: Result, chains: Chains, goal: int, likelihoods: int) 
             f"the weights have a heavy tail (Pareto shape {sample.tail_shape[0]:.2f}), so part of the "
             "posterior may be missing and the errors too small; ask for a larger --ess, and compare seeds"
         )
+    roughest = max(_ROUGH, _ROUGH_FOR_ITS_DRAWS / math.sqrt(goal))
+    if rough := [name for name, error in chains.errors_of_deviations.items() if error > roughest]:
+        yield (
+            f"the deviation of {', '.join(rough)} rests on a few draws far out in a tail, and may be far "
+            "off; go by the intervals"
+        )
     if apart := [name for name, each in chains.summary.items() if each["r_hat"] > WORST_R_HAT]:
         yield f"the chains disagree on {', '.join(apart)} (R-hat above {WORST_R_HAT}); ask for a larger --ess"
 
 
-def of_cuts(share: float, cause: str, cure: str) -> Iterator[str]:
+def of_cuts(result: Result, cause: str, cure: str) -> Iterator[str]:
+    if result.is_blocked:
+        yield (
+            f"the likelihood rises towards values that were {cause}, so a mode may be missing there; {cure}, "
+            "or narrow the priors"
+        )
+    share = result.sample.share_cut_off
     if share > MOST_CUT_OFF:
         yield (
             f"draws that may hold {share / (1 + share):.1%} of the posterior were {cause}, which can "

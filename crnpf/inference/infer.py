@@ -88,7 +88,7 @@ def infer(
             *estimator.odd_rows(central_value(sample.points.values, sample.weights)),
             *doubts.of_the_sampler(result, chains, ess, meter.likelihoods),
             *estimator.doubts(),
-            *doubts.of_cuts(sample.share_cut_off, *estimator.why_cut_off()),
+            *doubts.of_cuts(result, *estimator.why_cut_off()),
             *doubts.of_the_priors(domain, chains.draws),
             *notes,
         ]

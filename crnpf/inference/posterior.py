@@ -11,7 +11,7 @@ from ..observations.schedule import Schedule
 from .diagnostics import SUMMARY, describe_chains
 from .predictive import data_rows, simulate_rows
 from .sampler.sample import Sample
-from .sampler.weights import effective_by_parameter, normalized, resample, standardized
+from .sampler.weights import effective_by_parameter, errors_of_deviations, normalized, resample, standardized
 
 CHAINS = 4
 _PREDICTIONS, _MOST_PREDICTED = 50, 4_000_000  # for each chain; numbers in all
@@ -28,6 +28,7 @@ class Chains:
         self.draws = {name: column[chosen] for name, column in zip(model.priors, values.T, strict=True)}
         self.log_likelihood = sample.log_likelihood[chosen]
         weights = np.bincount(chosen.ravel(), minlength=len(values)) / chosen.size
+        self.errors_of_deviations = dict(zip(self.draws, errors_of_deviations(values, weights), strict=True))
         self.summary = {
             name: describe_chains(self.draws[name]) | {"ess": float(effective)}
             for name, effective in zip(self.draws, effective_by_parameter(values, weights), strict=True)

@@ -1,6 +1,7 @@
 """Values of the unknown parameters that the model cannot take in any state, such as a negative rate.
 
-A prior may reach into them, as a normal one does. They count as impossible.
+A prior may reach into them, as a normal one does. They count as impossible. What an event sets is
+part of the state, as the event may never fire.
 """
 
 import itertools
@@ -32,6 +33,7 @@ from .parser import formula
 _SAMPLE = 100_000  # draws from the priors, which give a share to about 0.1%
 _WORTH_A_NOTE = 1e-3  # of the priors: less changes the log evidence by less than its error
 _OFTEN_EARLY = 0.01  # of the priors: more than the far tail of a normal one
+_SEARCHED, _BISECTIONS = np.linspace(-37, 37, 7401), 50  # scores, for a border; and then to the last digit
 _MOST_REDRAWS = 1000
 
 
@@ -75,9 +77,33 @@ class Domain:
         """Notes on what the priors reach, for data that begin at `start`. An error if all is impossible."""
         return [*self._impossible_share(), *self._early_events(start)]
 
+    def borders(self, name: str) -> np.ndarray:
+        """The values of one parameter at which it turns impossible, whatever the others are."""
+        rules = [each for each in self._rules if names_in(each.holds) & self.model.priors.keys() == {name}]
+        if not rules:
+            return np.zeros(0)
+
+        def allows(values: np.ndarray) -> np.ndarray:
+            return np.all([self._holds(rule, {name: values}) for rule in rules], axis=0)
+
+        grid = self.model.priors[name].values(_SEARCHED)
+        changes = np.flatnonzero(np.diff(allows(grid)))
+        low, high = grid[changes], grid[changes + 1]
+        for _ in range(_BISECTIONS if changes.size else 0):
+            middle = (low + high) / 2
+            is_low = allows(middle) == allows(low)
+            low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+        return high
+
     @property
-    def cuts_the_priors(self) -> bool:
-        return self._survey()[0] >= _WORTH_A_NOTE
+    def entangled(self) -> list[str]:
+        """The parameters whose border moves with another's value."""
+        names = [names_in(rule.holds) & self.model.priors.keys() for rule in self._rules]
+        pairs = zip(names, self._rules, strict=True)
+        return sorted(set().union(*(each for each, rule in pairs if len(each) > 1 and self._cuts(rule))))
+
+    def _cuts(self, rule: _Rule) -> bool:
+        return not self._holds(rule, self._sample).all()
 
     def _impossible_share(self) -> Iterator[str]:
         share, cause = self._survey()
@@ -85,8 +111,8 @@ class Domain:
             raise InputError(f"under all of the priors, {cause}")
         if share >= _WORTH_A_NOTE:
             yield (
-                f"under {share:.1%} of the priors, {cause}; such values count as impossible, which lowers "
-                f"the log evidence by {-np.log1p(-share):.3f}"
+                f"under {share:.1%} of the priors, {cause}; such values count as impossible, and the priors "
+                "are not scaled up to make good for them"
             )
 
     def _early_events(self, start: float) -> Iterator[str]:
@@ -124,11 +150,10 @@ class Domain:
     def _of_reactions(self) -> Iterator[_Rule]:
         signed = {name for name, prior in self.model.priors.items() if prior.lowest < 0}
         for reaction in self.model.reactions:
-            for law in self._versions(reaction.law):
-                sign = self._sign(law)
-                if not is_never_negative(sign, signed):
-                    holds = formula(f"1 - (x < -{ROUNDING} * size)", x=sign, size=magnitude(sign))
-                    yield _Rule(holds, f"the rate of reaction {reaction} is negative")
+            sign = self._sign(reaction.law)
+            if not is_never_negative(sign, signed):
+                holds = formula(f"1 - (x < -{ROUNDING} * size)", x=sign, size=magnitude(sign))
+                yield _Rule(holds, f"the rate of reaction {reaction} is negative")
 
     def _of_laws(self) -> Iterator[_Rule]:
         model = self.model
@@ -137,22 +162,12 @@ class Domain:
             if isinstance(start, Random):
                 laws.append((f"the start of {name}", start.family, start.arguments))
         for what, family, arguments in laws:
-            if family not in LAWS:
-                continue
-            law = LAWS[family]
-            for version in self._versions(call("arguments", *arguments)):
-                assert isinstance(version, Call)
-                parts = dict(zip(law.arguments, map(self._stand_in, version.arguments), strict=True))
-                yield _Rule(formula(law.valid, **parts), f"{what} does not get {law.needs}")
-
-    def _versions(self, term: Expression) -> Iterator[Expression]:
-        """At the start, and after each event that sets one of its parameters."""
-        at_start = self.model.variables
-        yield substitute(term, at_start)
-        for event in self.model.events:
-            changes = {name: value for name, value in event.assignments if name in at_start}
-            if changes.keys() & names_in(term):
-                yield substitute(term, changes)
+            if law := LAWS.get(family):
+                # A rule for each argument, with 1 for the others: every law takes that.
+                ones = dict.fromkeys(law.arguments, Number(1.0))
+                for name, argument in zip(law.arguments, arguments, strict=True):
+                    holds = formula(law.valid, **ones | {name: self._stand_in(argument)})
+                    yield _Rule(holds, f"{what} does not get {law.needs}")
 
     def _sign(self, term: Expression) -> Expression:
         """The parameters' factor of a term, where that decides its sign. Otherwise 1."""
@@ -163,7 +178,7 @@ class Domain:
         return Number(1.0)
 
     def _stand_in(self, argument: Expression) -> Expression:
-        """If it depends on the state, 1 or -1 by its sign: every law takes 1."""
+        """If it depends on the state, 1 or -1 by its sign."""
         if names_in(argument) <= self._parameters:
             return argument
         return formula("if(x < 0, -1, 1)", x=self._sign(argument))

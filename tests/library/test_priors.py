@@ -115,3 +115,27 @@ def test_priors_that_allow_no_possible_value():
         crnpf.InputError, match=r"under all of the priors, the reading cases .* p from 0 to 1"
     ):
         crnpf.exact_filter(model, COUNTS, t_start=0)
+
+
+@pytest.mark.filterwarnings("ignore:under .* of the priors")
+@pytest.mark.parametrize(("mean", "sd", "span"), [(15, 4, 5), (4.21, 1, 200), (1.872, 1, 50), (7, 1, 30)])
+def test_a_posterior_against_a_border_that_lies_near_a_panels_edge(mean, sd, span):
+    model = network({"Y": 0}, {"0 -> Y": "k"}, ["Y"], priors={"k": f"normal({mean}, {sd})"})
+    fit, centre = crnpf.exact_filter(model, table([0, span], Y=[0, 0])), mean - span * sd**2
+    log_evidence = (centre**2 - mean**2) / (2 * sd**2) + stats.norm.logcdf(centre / sd)
+    assert float(fit["log_likelihood"]) == pytest.approx(log_evidence, abs=1e-4)
+
+
+def test_an_event_that_never_fires_rules_out_nothing():
+    model = network(
+        {"C": 0},
+        {"0 -> C": "r"},
+        parameters={"k": 1, "r": "k"},
+        readings={"cases": "binomial(C, 0.5)"},
+        resets=["C"],
+        events=[{"at": 50, "set": {"r": "k - 4"}}],
+        priors={"k": "uniform(0, 20)"},
+    )
+    fit = crnpf.exact_filter(model, COUNTS, t_start=0)
+    found = float(fit["log_likelihood"]), fit["parameter_mean"].values[-1, 0]
+    assert found == pytest.approx(by_quadrature(stats.uniform(0, 20)), abs=1e-4)

@@ -159,6 +159,33 @@ def test_many_parameters(make, noise, most_likelihoods):
     assert likelihoods < most_likelihoods
 
 
+class Thrifty(Formula):
+    """It gives up above a ceiling, which it can raise a few times."""
+
+    ceiling, raises = 2.9, 0
+
+    def __call__(self, values, log_weights):
+        found = super().__call__(values, log_weights)
+        return found._replace(
+            log_likelihood=np.where(values[:, 0] > self.ceiling, np.nan, found.log_likelihood)
+        )
+
+    def give_up_later(self):
+        self.raises -= 1
+        self.ceiling += self.raises >= 0
+        return self.raises >= 0
+
+
+@pytest.mark.parametrize("raises", [0, 3])
+def test_a_mode_among_values_that_are_given_up_is_found_or_said(raises):
+    case, rng, meter = two_modes(), np.random.default_rng(1), Meter()
+    estimator = Thrifty(lambda x: case.log_likelihood(5 - x), 0, meter, rng)
+    estimator.raises = raises
+    result = sample_posterior(Target(Space(case.priors), estimator, meter, Budget(300, 0)), GOAL, rng)
+    error = (result.sample.log_evidence - case.log_evidence) / result.sample.log_evidence_error
+    assert result.is_blocked == (abs(error) > Z) == (raises == 0)
+
+
 def test_a_proposal_draws_from_its_density_in_any_chart():
     """Then the priors' density over it has mean 1, if it covers them."""
     space, rng = (

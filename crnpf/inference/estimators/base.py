@@ -45,6 +45,8 @@ class BatchEstimator(ModelEstimator):
         self.seconds_each = 0.0  # unknown
         self.best = -np.inf  # log-likelihood
         self.latest = given_up(0)  # of the sampler's last call
+        self.gave_up_for_cost = False  # the last time that it gave up at all
+        self._fault = ""
         self._domain = Domain(self.model)
         self._undefined_in_priors: str | None = None
 
@@ -57,6 +59,7 @@ class BatchEstimator(ModelEstimator):
         if (possible := self.is_possible(values)).any():
             self.latest = self.estimate(values[possible], log_weights[possible])
             self._check_first_faults()
+            self._note_what_was_given_up()
             for whole, part in zip(found, self.latest, strict=False):
                 whole[possible] = part
         return found
@@ -96,11 +99,21 @@ class BatchEstimator(ModelEstimator):
         good = reply.log_likelihood > self.best - _AS_GOOD
         return float(costs[good].min()) if good.any() else 0.0
 
-    @property
-    def gave_up_for_cost(self) -> bool:
-        """In the last call, and not only where the model was undefined."""
+    def give_up_later(self) -> bool:
+        """More time does not help where the model is undefined."""
+        return self.gave_up_for_cost and self.allow_more()
+
+    @abstractmethod
+    def allow_more(self) -> bool:
+        """For each value. False if it is at its limit."""
+
+    def _note_what_was_given_up(self) -> None:
         latest = self.latest
-        return bool(np.isnan(latest.log_likelihood).sum() > latest.faults.size or latest.cut.any())
+        if np.isnan(latest.log_likelihood).sum() > latest.faults.size or latest.cut.any():
+            self.gave_up_for_cost = True
+        elif latest.faults.size:
+            self.gave_up_for_cost = False
+            self._fault = str(latest.faults[0])
 
     def _check_first_faults(self) -> None:
         """The first values come from the priors. Later ones count only if they lie near the posterior."""
@@ -119,8 +132,8 @@ class BatchEstimator(ModelEstimator):
             )
 
     def why_cut_off(self) -> tuple[str, str]:
-        if self.latest.faults.size and not self.gave_up_for_cost:
-            return f"left out, as the model is undefined there ({self.latest.faults[0]})", "mend the model"
+        if self._fault and not self.gave_up_for_cost:
+            return f"left out, as the model is undefined there ({self._fault})", "mend the model"
         return self.why_too_dear()
 
     @abstractmethod

@@ -132,10 +132,10 @@ class ExactEstimator(BatchEstimator):
         self.method = self.method._replace(accuracy=accuracy, log_rest=-np.inf)
         self.seconds_each = 0.0
 
-    def give_up_later(self) -> bool:
+    def allow_more(self) -> bool:
         before = self.method.effort.seconds
         self._allow(_MORE_EFFORT * before)
-        return self.gave_up_for_cost and before < self.most_seconds
+        return before < self.most_seconds
 
     def describe(self) -> dict[str, Any]:
         return {"method": "exact"}

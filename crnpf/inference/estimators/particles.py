@@ -129,11 +129,11 @@ class ParticleEstimator(BatchEstimator):
     def _allow(self, events: float) -> None:
         self.method = self.method._replace(allowance=min(max(events, self._least_events), self._most_events))
 
-    def give_up_later(self) -> bool:
+    def allow_more(self) -> bool:
         before = self.method.allowance
         self._least_events = _MORE_EVENTS * before
-        self._allow(before)
-        return self.gave_up_for_cost and before < self._most_events
+        self.method = self._more_patient()
+        return before < self._most_events
 
     def describe(self) -> dict[str, Any]:
         return {"method": "particle", "particles": self.method.particles}

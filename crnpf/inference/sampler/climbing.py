@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-Heights = Callable[[np.ndarray], np.ndarray]  # the log posterior density at scores, or -inf
+Heights = Callable[[np.ndarray], np.ndarray]  # the log posterior density at scores; NaN if given up
 
 _FIRST_WIDTH = 0.1  # of a scout's differences, in scores: narrow enough to stay in one basin
 _FIRST_STEP = (
@@ -17,6 +17,8 @@ _FIRST_STEP = (
 _FRACTIONS = np.array([2.0, 1.0, 0.4, 0.1, 0.02])  # of Newton's step, that are tried
 _MOST_WIDENING = 3.0  # of a deviation in one round
 _WIDEST = 1.0  # deviation, which is the prior's
+_CLIFF = 2.0  # deviations, that an impossible probe is taken to be down
+_HOPE = 3.0  # times what Newton's step would gain: a slope that flattens out has more to give
 _ABOVE_NOISE = 4.0  # how far a difference should exceed the noise
 _SMALL_GAIN = 0.5  # of log density in a round, for each root of a parameter
 _IDLE_ROUNDS = 2  # with a small gain, after which a scout has arrived
@@ -28,10 +30,14 @@ class Scout:
         self.scores, self.height = scores, height
         self.root = _FIRST_WIDTH * np.eye(scores.size)  # of the covariance of a normal law that fits here
         self.noise = 0.0
-        self.idle = 0
-        self._rounds_left = _LEAST_ROUNDS + scores.size
+        self.set_out()
         self._slope = np.zeros(scores.size)
         self._move = np.zeros(scores.size)
+
+    def set_out(self) -> None:
+        self.idle = 0
+        self.is_blocked = False  # its way up leads to values that are given up
+        self._rounds_left = _LEAST_ROUNDS + self.scores.size
 
     @property
     def is_busy(self) -> bool:
@@ -40,9 +46,17 @@ class Scout:
     @property
     def log_mass(self) -> float:
         """Of its hill, by Laplace's approximation, with what Newton's step would still gain."""
-        rest = np.square(self.root.T @ self._slope).sum() / 2 if not self.idle else 0.0
         volume = np.linalg.slogdet(self.root)[1] + self.scores.size * math.log(2 * math.pi) / 2
-        return float(self.height + rest + volume)
+        return float(self.height + (0.0 if self.idle else self._gain_ahead) + volume)
+
+    @property
+    def hope(self) -> float:
+        """The log mass that it might find if its way were not blocked."""
+        return self.log_mass + _HOPE * self._gain_ahead
+
+    @property
+    def _gain_ahead(self) -> float:
+        return float(np.square(self.root.T @ self._slope).sum() / 2)
 
     @property
     def _reach(self) -> float:
@@ -59,8 +73,10 @@ class Scout:
             self.noise = (self.noise + abs(heights[0] - self.height)) / 2
             self.height = heights[0]
         sides = heights[1:].reshape(2, -1)
-        cliff = np.where(np.isfinite(sides[::-1]), 2 * self.height - sides[::-1], self.height)
-        ahead, behind = np.where(np.isfinite(sides), sides, np.minimum(cliff, self.height) - (2 * reach) ** 2)
+        # Where a probe was given up, the slope is taken to go on. Where it is impossible, there is a cliff.
+        mirrored = np.where(np.isfinite(sides[::-1]), 2 * self.height - sides[::-1], self.height)
+        cliff = np.minimum(mirrored, self.height) - (_CLIFF * reach) ** 2
+        ahead, behind = np.select([np.isnan(sides), np.isneginf(sides)], [mirrored, cliff], sides)
         slope = np.linalg.solve(self.root.T, (ahead - behind) / (2 * reach))
         curvatures = np.maximum((2 * self.height - ahead - behind) / reach**2, _MOST_WIDENING**-2)
         self.root = _updated(self.root / np.sqrt(curvatures), self._move, self._slope - slope)
@@ -74,7 +90,10 @@ class Scout:
 
     def move(self, heights: np.ndarray) -> None:
         """To the highest of the `candidates`, if that is a gain."""
+        given_up = np.isnan(heights)
+        heights = np.where(given_up, -np.inf, heights)
         best = int(np.argmax(heights))
+        self.is_blocked = bool(given_up.all() or (best and given_up[best - 1]))
         gain = heights[best] - self.height
         is_small = gain < _SMALL_GAIN * math.sqrt(self.scores.size) + self.noise
         self._rounds_left -= 1

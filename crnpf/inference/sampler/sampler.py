@@ -32,6 +32,7 @@ class Result(NamedTuple):
     sample: Sample
     has_arrived: bool  # the search got from the priors to the posterior
     modes_may_be_missing: bool
+    is_blocked: bool  # away from the sample, the density rises towards values that were given up
 
 
 def sample_posterior(target: Target, goal: float, rng: np.random.Generator) -> Result | None:
@@ -47,9 +48,10 @@ def sample_posterior(target: Target, goal: float, rng: np.random.Generator) -> R
     drawing = _Drawing(search, goal)
     with suppress(OutOfBudget):
         drawing.run()
-    if not drawing.rounds:  # only the search's points are left, which make a poor result
-        return Result(Sample(search.pool.rounds), False, search.modes_may_be_missing)
-    return Result(Sample(drawing.rounds), search.has_arrived, search.modes_may_be_missing)
+    # Without fresh points, those of the search make a poor result.
+    has_arrived = search.has_arrived and bool(drawing.rounds)
+    sample = Sample(drawing.rounds or search.pool.rounds)
+    return Result(sample, has_arrived, search.modes_may_be_missing, search.is_blocked)
 
 
 class _Drawing:

@@ -1,5 +1,6 @@
 """From the priors to a proposal. The search only says where to look; none of its points enters the result."""
 
+import itertools
 import math
 
 import numpy as np
@@ -32,6 +33,7 @@ _MOST_SCOUTED = 240  # within this number of scouts times parameters
 _MOST_WAVES = 4
 _UNCOVERED = 0.05  # of the evidence: the weight of a summit that the draws so far have not covered
 _NEGLIGIBLE = 12.0  # by which the log mass of a hill may fall short; Laplace's approximation is rough
+_MOST_UNBLOCKINGS = 4  # each multiplies what a likelihood may cost
 _NEW_MODE = 0.03  # of the posterior, that a wave must add to call for another
 
 _MOST_PEAKS = 6  # for each wave
@@ -51,6 +53,7 @@ class Search:
         self.pool = Pool(self.space.size)
         self.has_arrived = False
         self.modes_may_be_missing = False
+        self.is_blocked = False  # the density rises towards values that were given up
         self._final_draws = final_draws  # a guess, for the time that is left
         self._tempers = self.space.size <= _MOST_TEMPERED
         self._fewest = 4 * self.space.size + 8  # effective points, to which a normal law can be fitted
@@ -131,6 +134,7 @@ class Search:
         from_bumps = starts.along_lines(best, self.target.heights, round(2 * self._effective), self.rng)
         climbing.climb(from_bumps, self.target.heights)
         scouts += from_bumps
+        self._unblock(scouts)
         scouts.sort(key=lambda scout: -scout.log_mass)
         if not (self._tempers or self._peaks):
             self._fit_peak(scouts.pop(0))
@@ -140,6 +144,22 @@ class Search:
                 break
             self._fit_peak(scout)
         return self.pool.share_missed_by(known_rounds) > _NEW_MODE
+
+    def _unblock(self, scouts: list[Scout]) -> None:
+        """While the density rises steeply towards values that are given up, have more spent on those."""
+        for attempt in itertools.count():
+            known = max([self.pool.log_evidence, *(scout.log_mass for scout in scouts)])
+            blocked = [scout for scout in scouts if scout.is_blocked and scout.hope > known - _NEGLIGIBLE]
+            if not blocked:
+                return
+            if attempt == _MOST_UNBLOCKINGS or not self.target.estimator.give_up_later():
+                self.is_blocked = True
+                return
+            scout = max(blocked, key=lambda scout: scout.height)
+            for other in blocked:  # they would only follow it
+                other.is_blocked = False
+            scout.set_out()
+            climbing.climb([scout], self.target.heights)
 
     def _new_scouts(self, surveyed: int) -> list[Scout]:
         scores = self.pool.points.scores[:surveyed]

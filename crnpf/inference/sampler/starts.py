@@ -42,6 +42,7 @@ def along_lines(summit: Scout, heights: Heights, count: int, rng: np.random.Gene
     steps = scipy.special.ndtri((np.arange(stops) + rng.uniform(0.25, 0.75)) / stops)
     lines = np.where(np.eye(size, dtype=bool)[:, None, :], steps[None, :, None], summit.scores)
     found = heights(lines.reshape(-1, size)).reshape(size, stops)
+    found = np.where(np.isnan(found), -np.inf, found)
     bumps = []
     for axis, home in enumerate(np.searchsorted(steps, summit.scores)):
         for outward in (np.arange(home, stops), np.arange(home)[::-1]):

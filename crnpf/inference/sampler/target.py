@@ -39,12 +39,12 @@ class Target:
         return Round(proposal, count, points, log_proposal, found.log_likelihood, found.cut)
 
     def heights(self, scores: np.ndarray) -> np.ndarray:
-        """The log density of the scores and the data; -inf where that is not known."""
+        """The log density of the scores and the data; NaN where it was given up."""
         points, allowed = self.space.at(scores, self.space.all_scores)
         log_priors = log_prior_of(points.scores)
         heights = np.full(len(scores), -np.inf)
         heights[allowed] = self._estimate(points.values, log_priors).log_likelihood + log_priors
-        return np.where(np.isnan(heights), -np.inf, heights)
+        return heights
 
     def _estimate(self, values: np.ndarray, log_weights: np.ndarray) -> Estimates:
         waves, first = [Estimates(*np.zeros((3, 0)))], 0
