@@ -155,8 +155,11 @@ class Exactly(NamedTuple):
         terms, settled = logs + log_weights, np.flatnonzero(control.having(*SETTLED))
         heaviest = settled[np.argsort(terms[settled], kind="stable")[-_EXAMPLES:]]
         hints = [[terms[each], batch.few_states, *control.best_start(each)] for each in heaviest]
+        known = control.having(*SETTLED, Outcome.NEGLIGIBLE)
+        if not self.accuracy.is_final:  # a search makes do with the lower bound of any whole solve
+            known |= [case.solved is not None for case in control.cases]
         return Reply(
-            np.where(control.having(*SETTLED, Outcome.NEGLIGIBLE), logs, np.nan),
+            np.where(known, logs, np.nan),
             np.array([case.seconds for case in control.cases]),
             np.zeros(len(values)),
             control.having(Outcome.HURRIED),

@@ -34,6 +34,10 @@ class Estimator(ABC):
     def end_search(self, values: np.ndarray) -> None:  # noqa: B027
         """The next values will be like these, and make the result: each likelihood must be unbiased."""
 
+    def glimpse(self, values: np.ndarray) -> np.ndarray:
+        """Rough log-likelihoods of a few values that were given up, at far more cost. NaN if it cannot."""
+        return np.full(len(values), np.nan)
+
     def give_up_later(self) -> bool:
         """Too much was given up or cut short. False if it cannot do better."""
         return False

@@ -130,11 +130,11 @@ def test_an_impossible_propensity_names_the_reaction_and_the_state(run):
 
 @BOTH
 @pytest.mark.parametrize("equation", ["X -> 0", "X -> Y"])
-def test_a_prior_that_allows_a_negative_rate_is_an_error(run, equation):
+def test_a_prior_that_allows_a_negative_rate_gets_a_note(run, equation):
     reactions = [{"equation": equation, "rate": "k"}, {"equation": "0 -> Y", "rate": 9}]
     document = {"species": {"X": 3, "Y": 0}, "parameters": {"k": 1}, "reactions": reactions}
     model = crnpf.load_model(document).replace(priors={"k": "uniform(-1, 2)"}, observed=["Y"])
-    with pytest.raises(crnpf.RunError, match=f"'{equation}' is negative"):
+    with pytest.warns(crnpf.CrnpfWarning, match=f"'{equation}' is negative"):
         run(model, table([0, 0.1], Y=[0, 1]))
 
 

@@ -162,7 +162,7 @@ def test_many_parameters(make, noise, most_likelihoods):
 class Thrifty(Formula):
     """It gives up above a ceiling, which it can raise a few times."""
 
-    ceiling, raises = 2.9, 0
+    ceiling, raises, can_glimpse = 0.0, 0, False
 
     def __call__(self, values, log_weights):
         found = super().__call__(values, log_weights)
@@ -170,17 +170,22 @@ class Thrifty(Formula):
             log_likelihood=np.where(values[:, 0] > self.ceiling, np.nan, found.log_likelihood)
         )
 
+    def glimpse(self, values):
+        return self.log_likelihood(values) if self.can_glimpse else super().glimpse(values)
+
     def give_up_later(self):
         self.raises -= 1
         self.ceiling += self.raises >= 0
         return self.raises >= 0
 
 
-@pytest.mark.parametrize("raises", [0, 3])
-def test_a_mode_among_values_that_are_given_up_is_found_or_said(raises):
-    case, rng, meter = two_modes(), np.random.default_rng(1), Meter()
-    estimator = Thrifty(lambda x: case.log_likelihood(5 - x), 0, meter, rng)
-    estimator.raises = raises
+@pytest.mark.parametrize("raises", [0, 4])
+@pytest.mark.parametrize(("ceiling", "can_glimpse"), [(3.5, False), (2.1, True)], ids=["rising", "falling"])
+def test_a_mode_among_values_that_are_given_up_is_found_or_said(ceiling, can_glimpse, raises):
+    case = on_a_grid(lambda x: counts((x[:, 0] - 2.2) ** 2, 40, 10), Prior("uniform", 0, 5))
+    rng, meter = np.random.default_rng(1), Meter()
+    estimator = Thrifty(case.log_likelihood, 0, meter, rng)
+    estimator.ceiling, estimator.raises, estimator.can_glimpse = ceiling, raises, can_glimpse
     result = sample_posterior(Target(Space(case.priors), estimator, meter, Budget(300, 0)), GOAL, rng)
     error = (result.sample.log_evidence - case.log_evidence) / result.sample.log_evidence_error
     assert result.is_blocked == (abs(error) > Z) == (raises == 0)

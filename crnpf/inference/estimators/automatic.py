@@ -61,6 +61,10 @@ class AutomaticEstimator(ModelEstimator):
         self._refused_at = 0.0 if is_exact else seconds
         return is_exact
 
+    def glimpse(self, values: np.ndarray) -> np.ndarray:
+        """The particles' cost grows far less with the counts."""
+        return self._particles.glimpse(values)
+
     def give_up_later(self) -> bool:
         return self._chosen.give_up_later()
 

@@ -17,6 +17,7 @@ _BATCH_SECONDS = 0.1  # reckoned: far above what a task costs to send, and littl
 _LEAST_BATCHES = 4  # of a call, if each still has
 _SHORTEST_BATCH = 0.01  # seconds
 _FIRST_BATCH, _LARGEST_BATCH = 16, 1024  # values: while their cost is unknown, and ever
+GLIMPSE_SECONDS = 0.4  # for each value
 _AS_GOOD = 5.0  # below the best log-likelihood
 _OFTEN_UNDEFINED = 0.02  # of the first draws from the priors
 
@@ -86,6 +87,12 @@ class BatchEstimator(ModelEstimator):
         reply = self.workers.run(tasks)
         self.seconds_each = float(reply.seconds.mean())
         return reply
+
+    def run_singly(self, method: Method, values: np.ndarray) -> Reply:
+        """For a few dear values, which say nothing of the usual cost."""
+        seeds = self.rng.integers(2**63, size=len(values)).tolist()
+        pairs = zip(values, seeds, strict=True)
+        return self.workers.run([Task(method, each[None], np.zeros(1), seed) for each, seed in pairs])
 
     def _batch_size(self, count: int) -> float:
         if not self.seconds_each:

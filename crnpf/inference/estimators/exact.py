@@ -17,10 +17,12 @@ from ...exact.predictions import odd_rows_exactly
 from ...vector.lanes import WIDTH
 from ..engines import Exactly, Reply, Trial, joined
 from ..workers import Workers
-from .base import BatchEstimator
+from .base import GLIMPSE_SECONDS, BatchEstimator
 
 _TRIED = WIDTH  # values, to learn the cost
+_LONG_TRIAL, _TRIED_IF_LONG = 0.05, 3  # seconds for each, from which these values must do
 _HEAVY = 5.0  # below the largest log term: such values say how deep the next solves should start
+_BETTER = 4.0  # makes up for the share of the sum at which the error control calls a term negligible
 _USUAL = 0.75  # the quantile of the terms that stands for the rest of the sum; a wild one cannot move it
 # A value is given up after these seconds, or this many times the cost of the best values so far. Wide priors
 # hold values of any cost, and most of them are absurd.
@@ -40,7 +42,8 @@ class ExactEstimator(BatchEstimator):
     def cost(self, values: np.ndarray, seconds: float) -> float:
         """Of a usual one of the `values`; infinite if most would take more than `seconds`."""
         trial = Trial(self.method.accuracy, min(seconds, self.most_seconds))
-        reply = self.run(trial, self.possible(values)[:_TRIED], unit=_TRIED)
+        count = _TRIED if trial.seconds < _LONG_TRIAL else _TRIED_IF_LONG
+        reply = self.run(trial, self.possible(values)[:count], unit=count)
         if reply.faults.size * 2 >= reply.seconds.size:  # no other engine would do better
             return 0.0
         cost = float(np.median(np.where(np.isnan(reply.log_likelihood), np.inf, reply.seconds)))
@@ -73,6 +76,10 @@ class ExactEstimator(BatchEstimator):
             self._learn(found.hints)
             self.method = self.method._replace(accuracy=accuracy)
 
+    def glimpse(self, values: np.ndarray) -> np.ndarray:
+        trial = Trial(self.method.accuracy, min(GLIMPSE_SECONDS, self.most_seconds))
+        return self.run_singly(trial, values).log_likelihood
+
     def estimate(self, values: np.ndarray, log_weights: np.ndarray) -> Reply:
         if not self.method.accuracy.is_final:
             return self._for_the_search(values)
@@ -88,9 +95,9 @@ class ExactEstimator(BatchEstimator):
         return reply
 
     def _for_the_search(self, values: np.ndarray) -> Reply:
-        """A value that is surely far below the best so far keeps the lower bound of its first solve."""
+        """A value that cannot be better than the best so far keeps the lower bound of its first solve."""
         reply = self._solve(values, np.zeros(len(values)))
-        self.method = self.method._replace(log_rest=self.best)
+        self.method = self.method._replace(log_rest=self.best + _BETTER)
         return reply
 
     def _solve(self, values: np.ndarray, log_weights: np.ndarray) -> Reply:
@@ -117,11 +124,10 @@ class ExactEstimator(BatchEstimator):
         if self._has_spot_checked or not reply.doubtful[heaviest]:
             return False
         patiently = self.method._replace(accuracy=FOR_A_SPOT_CHECK)
-        check = self.run(patiently, values[[heaviest]])
+        check = self.run_singly(patiently, values[[heaviest]])
         self._has_spot_checked = True
         self._is_in_doubt = bool(check.doubtful[0] or np.isnan(check.log_likelihood[0]))
         if not patiently.accuracy.differs(check.log_likelihood[0], reply.log_likelihood[heaviest]):
-            self.seconds_each = float(reply.seconds.mean())
             return False
         self.method = patiently
         self._learn(check.hints)

@@ -10,7 +10,7 @@ from ...particle.predictions import odd_rows_by_particles
 from ...vector.lanes import WIDTH
 from ..engines import ByParticles, Reply, by_name, seconds_per_event
 from ..workers import Workers
-from .base import BatchEstimator
+from .base import GLIMPSE_SECONDS, BatchEstimator
 
 FEWEST_PARTICLES, _MOST_PARTICLES = 32, 1_000_000
 _BEST_NOISE = 0.95  # of the log-likelihood; effective draws per particle peak at 1
@@ -38,6 +38,7 @@ class ParticleEstimator(BatchEstimator):
         self.most_seconds = most_seconds
         self.variance = 0.0  # of the log-likelihood, as last measured
         self.collapses = False  # at most of the values that it last tuned on
+        self._busy_events = 0.0
         self._most_events = most_seconds / FEWEST_PARTICLES / seconds_per_event(model)
         self._least_events = _LEAST_EVENTS if cuts else self._most_events
         runaway = tuple(self_amplifying(model)) if cuts else ()
@@ -68,14 +69,16 @@ class ParticleEstimator(BatchEstimator):
             return False
         if not finite.size:
             return True
-        seconds_each = self.seconds_each
-        further = self.run(self._more_patient(), lost[:_FOLLOWED]).log_likelihood
-        self.seconds_each = seconds_each
+        further = self.run_singly(self._more_patient(), lost[:_FOLLOWED]).log_likelihood
         return bool((further > np.quantile(finite, _BUSY)).any())
 
     def _more_patient(self) -> ByParticles:
         allowance = min(_MORE_EVENTS * self.method.allowance, self._most_events)
         return self.method._replace(cuts_early=False, allowance=allowance)
+
+    def glimpse(self, values: np.ndarray) -> np.ndarray:
+        events = min(GLIMPSE_SECONDS, self.most_seconds) / WIDTH / seconds_per_event(self.model)
+        return self.run_singly(ByParticles(WIDTH, self.method.runaway, events), values).log_likelihood
 
     def tune(self, values: np.ndarray, noise: float) -> None:
         self._resize(min(self._shortfall(values, noise), _SEARCH_GROWTH))
@@ -93,7 +96,8 @@ class ParticleEstimator(BatchEstimator):
             is_dear = self.seconds_each * shortfall > most_seconds
             has_changed = self._resize(min(shortfall, _MOST_GROWTH))
             if is_dear or not has_changed or _MOST_SHRINKING < shortfall < _TRUSTED:
-                return
+                break
+        self._allow(_HEADROOM * self._busy_events)  # the search needed more, to look around
 
     @property
     def cost(self) -> float:
@@ -106,8 +110,8 @@ class ParticleEstimator(BatchEstimator):
         if not twice.seconds.size:
             return 1.0
         self.collapses = bool(twice.doubtful.mean() > 0.5)
-        busy = float(np.quantile(self.method.events(self.model, twice), _BUSY))
-        self._allow(max(_HEADROOM * busy, self.method.allowance / _MORE_EVENTS))
+        self._busy_events = float(np.quantile(self.method.events(self.model, twice), _BUSY))
+        self._allow(max(_HEADROOM * self._busy_events, self.method.allowance))
         pairs = twice.log_likelihood.reshape(2, -1)
         both, either = np.isfinite(pairs).all(axis=0), np.isfinite(pairs).any(axis=0)
         gaps = np.minimum(np.abs(pairs[0, both] - pairs[1, both]), _LARGEST_GAP * noise)

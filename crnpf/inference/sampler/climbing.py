@@ -19,6 +19,7 @@ _MOST_WIDENING = 3.0  # of a deviation in one round
 _WIDEST = 1.0  # deviation, which is the prior's
 _CLIFF = 2.0  # deviations, that an impossible probe is taken to be down
 _HOPE = 3.0  # times what Newton's step would gain: a slope that flattens out has more to give
+_HOPE_OF_A_GLIMPSE = 20.0  # of log density, as a chance draw lies well below its summit
 _ABOVE_NOISE = 4.0  # how far a difference should exceed the noise
 _SMALL_GAIN = 0.5  # of log density in a round, for each root of a parameter
 _IDLE_ROUNDS = 2  # with a small gain, after which a scout has arrived
@@ -26,17 +27,18 @@ _LEAST_ROUNDS = 12  # that are allowed, and one more for each parameter
 
 
 class Scout:
-    def __init__(self, scores: np.ndarray, height: float) -> None:
+    def __init__(self, scores: np.ndarray, height: float, is_glimpsed: bool = False) -> None:
         self.scores, self.height = scores, height
         self.root = _FIRST_WIDTH * np.eye(scores.size)  # of the covariance of a normal law that fits here
         self.noise = 0.0
+        self.is_glimpsed = is_glimpsed  # all that is known of its place, which has been given up since
         self.set_out()
         self._slope = np.zeros(scores.size)
         self._move = np.zeros(scores.size)
 
     def set_out(self) -> None:
         self.idle = 0
-        self.is_blocked = False  # its way up leads to values that are given up
+        self.is_blocked = self.is_glimpsed  # its way up leads to values that are given up
         self._rounds_left = _LEAST_ROUNDS + self.scores.size
 
     @property
@@ -52,7 +54,7 @@ class Scout:
     @property
     def hope(self) -> float:
         """The log mass that it might find if its way were not blocked."""
-        return self.log_mass + _HOPE * self._gain_ahead
+        return self.log_mass + (_HOPE_OF_A_GLIMPSE if self.is_glimpsed else _HOPE * self._gain_ahead)
 
     @property
     def _gain_ahead(self) -> float:
@@ -72,6 +74,7 @@ class Scout:
         if np.isfinite(heights[0]):  # the old height was chosen for being high, so it is biased
             self.noise = (self.noise + abs(heights[0] - self.height)) / 2
             self.height = heights[0]
+            self.is_glimpsed = False
         sides = heights[1:].reshape(2, -1)
         # Where a probe was given up, the slope is taken to go on. Where it is impossible, there is a cliff.
         mirrored = np.where(np.isfinite(sides[::-1]), 2 * self.height - sides[::-1], self.height)
@@ -93,7 +96,7 @@ class Scout:
         given_up = np.isnan(heights)
         heights = np.where(given_up, -np.inf, heights)
         best = int(np.argmax(heights))
-        self.is_blocked = bool(given_up.all() or (best and given_up[best - 1]))
+        self.is_blocked = bool(self.is_glimpsed or given_up.all() or (best and given_up[best - 1]))
         gain = heights[best] - self.height
         is_small = gain < _SMALL_GAIN * math.sqrt(self.scores.size) + self.noise
         self._rounds_left -= 1

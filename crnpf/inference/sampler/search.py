@@ -11,7 +11,7 @@ from .fitting import Cloud, Fit, best_fit, toward_the_tails
 from .peaks import refitted, terms_of
 from .pool import Pool
 from .proposals import Normals, Proposal
-from .space import log_prior_of
+from .space import joined, log_prior_of
 from .target import Target
 from .weights import flattened, log_sum
 
@@ -33,6 +33,7 @@ _MOST_SCOUTED = 240  # within this number of scouts times parameters
 _MOST_WAVES = 4
 _UNCOVERED = 0.05  # of the evidence: the weight of a summit that the draws so far have not covered
 _NEGLIGIBLE = 12.0  # by which the log mass of a hill may fall short; Laplace's approximation is rough
+_OFTEN_GIVEN_UP, _GLIMPSES = 0.02, 6  # of the priors' draws; how many of those are then looked at
 _MOST_UNBLOCKINGS = 4  # each multiplies what a likelihood may cost
 _NEW_MODE = 0.03  # of the posterior, that a wave must add to call for another
 
@@ -60,6 +61,7 @@ class Search:
         self._priors = proposals.the_priors(self.space, _WIDE_SHARE)
         self._lavish = 1.0
         self._peaks: list[Normals] = []
+        self._glimpsed: list[Scout] = []
         self._starts: list[np.ndarray] = []
 
     @property
@@ -83,6 +85,7 @@ class Search:
 
     def run(self) -> None:
         surveyed = self.pool.points.size
+        self._glimpse()
         if self._tempers:
             self._temper()
         for _ in range(_MOST_WAVES):
@@ -113,6 +116,18 @@ class Search:
         parts = proposals.together(self._peaks)._replace(shares=shares[kept] / shares[kept].sum())
         return Fit(parts, self.space.all_scores, cloud.merit(parts, self.space.all_scores))
 
+    def _glimpse(self) -> None:
+        """Look at a few of the priors' draws that were given up. The best becomes a scout."""
+        lost = joined([each.points.take(np.isnan(each.log_likelihood)) for each in self.pool.rounds])
+        if lost.size < _OFTEN_GIVEN_UP * self.pool.points.size:
+            return
+        lost = lost.take(np.array(starts.spread_out(lost.scores, _GLIMPSES)))
+        logs = self.target.estimator.glimpse(lost.values)
+        heights = logs + log_prior_of(lost.scores)
+        if np.isfinite(heights).any():
+            best = np.nanargmax(heights)
+            self._glimpsed.append(Scout(lost.scores[best], heights[best], is_glimpsed=True))
+
     def _temper(self) -> None:
         """Raise the power of the likelihood from 0, as fast as the effective points allow."""
         for _ in range(_MOST_ROUNDS):
@@ -133,8 +148,10 @@ class Search:
         best = max(scouts, key=lambda scout: scout.log_mass)
         from_bumps = starts.along_lines(best, self.target.heights, round(2 * self._effective), self.rng)
         climbing.climb(from_bumps, self.target.heights)
-        scouts += from_bumps
+        scouts += from_bumps + self._glimpsed
+        self._glimpsed = []
         self._unblock(scouts)
+        scouts = [scout for scout in scouts if not scout.is_glimpsed]
         scouts.sort(key=lambda scout: -scout.log_mass)
         if not (self._tempers or self._peaks):
             self._fit_peak(scouts.pop(0))

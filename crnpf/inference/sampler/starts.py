@@ -19,16 +19,20 @@ def far_apart(
 ) -> list[Scout]:
     """Among draws from the priors: the highest, and then each as far as can be from all before it."""
     kept = np.argsort(-heights, kind="stable")[: math.ceil((1 - _WORST) * heights.size)]
-    quantiles = scipy.special.ndtr(scores[kept])
-    distances = np.full(kept.size, np.inf)
+    return [Scout(scores[each], heights[each]) for each in kept[spread_out(scores[kept], count, taken)]]
+
+
+def spread_out(scores: np.ndarray, count: int, taken: Sequence[np.ndarray] = ()) -> list[int]:
+    """Rows of `scores`, each as far from those before it as can be, in quantiles of the priors."""
+    quantiles = scipy.special.ndtr(scores)
+    distances = np.full(len(scores), np.inf)
     for each in taken:
         distances = np.minimum(distances, np.square(quantiles - scipy.special.ndtr(each)).sum(axis=1))
-    scouts = []
-    for _ in range(min(count, kept.size)):
-        chosen = np.argmax(distances)
-        scouts.append(Scout(scores[kept[chosen]], heights[kept[chosen]]))
-        distances = np.minimum(distances, np.square(quantiles - quantiles[chosen]).sum(axis=1))
-    return scouts
+    chosen = []
+    for _ in range(min(count, len(scores))):
+        chosen.append(int(np.argmax(distances)))
+        distances = np.minimum(distances, np.square(quantiles - quantiles[chosen[-1]]).sum(axis=1))
+    return chosen
 
 
 def along_lines(summit: Scout, heights: Heights, count: int, rng: np.random.Generator) -> list[Scout]:
