@@ -20,7 +20,7 @@ from ..workers import Workers
 from .base import GLIMPSE_SECONDS, BatchEstimator
 
 _TRIED = WIDTH  # values, to learn the cost
-_LONG_TRIAL, _TRIED_IF_LONG = 0.05, 3  # seconds for each, from which these values must do
+_LONG_TRIAL, _TRIED_IF_LONG = 0.005, 3  # seconds for each, from which these values must do
 _HEAVY = 5.0  # below the largest log term: such values say how deep the next solves should start
 _BETTER = 4.0  # makes up for the share of the sum at which the error control calls a term negligible
 _USUAL = 0.75  # the quantile of the terms that stands for the rest of the sum; a wild one cannot move it
