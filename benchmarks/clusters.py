@@ -28,11 +28,11 @@ def two_workers() -> None:
 
 
 def one_fit() -> None:
-    """One fit of the Eyam plague, with 10,000 effective draws, on two workers against one."""
+    """One fit of the Eyam plague, with 20,000 effective draws, on two workers against one."""
     files = f"model_file={EXAMPLES / 'eyam.yaml'}", f"data_file={EXAMPLES / 'eyam.csv'}"
     work = "experiment=fit", *files, "trials=1"
     _run(*work, "experiment.ess=10")  # compiles
-    one, two = (_run(*work, "experiment.ess=10000", f"cluster.workers={count}").seconds for count in (1, 2))
+    one, two = (_run(*work, "experiment.ess=20000", f"cluster.workers={count}").seconds for count in (1, 2))
     print(f"  {one:.0f} s and {two:.0f} s: {one / two:.2f}x")
 
 

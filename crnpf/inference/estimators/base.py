@@ -13,8 +13,8 @@ from ..engines import Method, Reply, by_name, given_up
 from ..estimator import Estimates, Estimator
 from ..workers import Task, Workers
 
-_BATCH_SECONDS = 0.1  # reckoned: far above what a task costs to send, and little to lose or to wait for
-_LEAST_BATCHES = 4  # of a call, if each still has
+_BATCH_SECONDS = 0.3  # reckoned: far above what a task costs to send, and little to lose or to wait for
+_LEAST_BATCHES = 8  # of a call, if each still has
 _SHORTEST_BATCH = 0.01  # seconds
 _FIRST_BATCH, _LARGEST_BATCH = 16, 1024  # values: while their cost is unknown, and ever
 GLIMPSE_SECONDS = 0.4  # for each value
