@@ -18,9 +18,8 @@ _HURRIED_SHARE = 1e-3  # of the posterior, from which it is worth a warning
 _MOST_FOR_SUPPORT = 150  # nodes, past which it stops looking between them
 # A node far from the posterior can be dear, and a short try mostly shows that it does not matter.
 _FOR_A_NODE = Effort(seconds=0.25, most_seconds=100.0)
-_SEARCH_FOR_A_NODE = (
-    0.3  # seconds: impossible data are impossible at every node, and each would search in vain
-)
+# Impossible data are impossible at every node, and each would search in vain.
+_SEARCH_FOR_A_NODE = 0.3  # seconds
 
 
 class Survey:

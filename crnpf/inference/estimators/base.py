@@ -14,8 +14,7 @@ from ..estimator import Estimates, Estimator
 from ..workers import Task, Workers
 
 _BATCH_SECONDS = 0.3  # reckoned: far above what a task costs to send, and little to lose or to wait for
-_LEAST_BATCHES = 8  # of a call, if each still has
-_SHORTEST_BATCH = 0.01  # seconds
+_LEAST_BATCHES, _SHORTEST_BATCH = 8, 0.01  # of a call, as long as each still has these seconds
 _FIRST_BATCH, _LARGEST_BATCH = 16, 1024  # values: while their cost is unknown, and ever
 GLIMPSE_SECONDS = 0.4  # for each value
 _AS_GOOD = 5.0  # below the best log-likelihood

@@ -48,12 +48,8 @@ class ParticleEstimator(BatchEstimator):
 
     def estimate(self, values: np.ndarray, log_weights: np.ndarray) -> Reply:
         reply = self.run(self.method, values)
-        self._allow(
-            max(
-                self.method.allowance,
-                _HEADROOM * self.cost_of_the_best(reply, self.method.events(self.model, reply)),
-            )
-        )
+        events = self.cost_of_the_best(reply, self.method.events(self.model, reply))
+        self._allow(max(self.method.allowance, _HEADROOM * events))
         return reply
 
     def begin(self, values: np.ndarray) -> None:

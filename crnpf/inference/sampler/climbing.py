@@ -11,9 +11,8 @@ import numpy as np
 Heights = Callable[[np.ndarray], np.ndarray]  # the log posterior density at scores; NaN if given up
 
 _FIRST_WIDTH = 0.1  # of a scout's differences, in scores: narrow enough to stay in one basin
-_FIRST_STEP = (
-    0.3  # in any one score; a later one may be as long as the last move, so a scout keeps to its hill
-)
+# In any one score. A later step may be as long as the last move, so a scout keeps to its hill.
+_FIRST_STEP = 0.3
 _FRACTIONS = np.array([2.0, 1.0, 0.4, 0.1, 0.02])  # of Newton's step, that are tried
 _MOST_WIDENING = 3.0  # of a deviation in one round
 _WIDEST = 1.0  # deviation, which is the prior's
@@ -31,7 +30,7 @@ class Scout:
         self.scores, self.height = scores, height
         self.root = _FIRST_WIDTH * np.eye(scores.size)  # of the covariance of a normal law that fits here
         self.noise = 0.0
-        self.is_glimpsed = is_glimpsed  # all that is known of its place, which has been given up since
+        self.is_glimpsed = is_glimpsed  # its height is from a glimpse, as its place is too dear for more
         self.set_out()
         self._slope = np.zeros(scores.size)
         self._move = np.zeros(scores.size)
