@@ -12,7 +12,7 @@ $(BIN)/uv pip install --python $(BIN)/python $(PINNED) --editable '$(1)' || $(PI
 -@$(BIN)/python -m compileall -qq -j0 -x '/tests?/' $(VENV)/lib
 endef
 
-.PHONY: install reproduce paper quick test differential lint bench dvc dvc.yaml
+.PHONY: install reproduce paper quick test test-long differential lint bench dvc dvc.yaml
 
 install: $(VENV)/.installed
 
@@ -26,7 +26,10 @@ quick: install
 	$(BIN)/crnpf reproduce scale=quick $(ARGS)
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not long" $(ARGS)
+
+test-long: $(VENV)/.installed-test
+	$(BIN)/pytest -q -n 2 --dist loadfile -m long $(ARGS)
 
 differential: $(VENV)/.installed-test
 	PYTHONPATH=tests $(BIN)/python -m differential $(ARGS)

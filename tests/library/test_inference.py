@@ -236,6 +236,7 @@ def awkward(name, data, **changes):
     return crnpf.infer(model, AWKWARD / f"{data}.csv", t_start=0, seed=1)
 
 
+@pytest.mark.long
 def test_priors_that_are_vague_beyond_the_range_of_numbers():
     with no_warning():
         assert_posterior(awkward("vague", "vague"), 0.1245, 0.41, -21.222)

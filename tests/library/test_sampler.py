@@ -134,6 +134,7 @@ def needle():
     [(ridge, 0), (two_modes, 0), (lambda: rates(3), 1), (lambda: two_modes() + rates(9), 0)],
     ids=["ridge", "two modes", "noise", "two modes among ten parameters"],
 )
+@pytest.mark.long
 def test_the_spread_over_seeds_is_the_stated_error(make, noise):
     case = make()
     errors = np.array([case.run(seed, noise)[0] for seed in range(30)])

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import yaml
 
 from crnpf_pipeline.config.compose import presets
@@ -19,6 +20,7 @@ def test_dvc_and_reproduce_run_the_same_presets():
     assert written == stages(presets()), "run `make dvc.yaml`"
 
 
+@pytest.mark.long
 def test_the_real_dvc_on_two_small_experiments(tmp_path, scheduler):
     project = tmp_path / "project"
     for folder in ("crnpf", "pipeline", "conf"):

@@ -62,6 +62,7 @@ def queue(tmp_path, monkeypatch, crnpf_command):
     return install
 
 
+@pytest.mark.long
 def test_a_run_outlives_the_wall_times_of_two_core_jobs(queue, crnpf_command, scheduler, monkeypatch):
     from crnpf_pipeline.store.writer import StoreWriter
 
