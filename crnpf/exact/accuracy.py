@@ -110,10 +110,11 @@ class Control:
         log_weights: np.ndarray | None = None,
         effort: Effort = ANY_EFFORT,
         start: np.ndarray | float = 0.0,
+        log_rest: float = -math.inf,
     ) -> None:
         """The log-likelihood is wanted at the stops `checks`, or the last. Solves begin at depth `start`."""
         checks = np.array([batch.problem.stops.time.size - 1]) if checks is None else checks
-        self.log_rest = -math.inf  # of any further terms of the sum
+        self.log_rest = log_rest  # of any further terms of the sum
         self.batch, self.accuracy, self.log_weights, self.effort = batch, accuracy, log_weights, effort
         terms = batch.problem.auditor.terms
         precision = max(accuracy.precision / terms, np.finfo(float).eps)

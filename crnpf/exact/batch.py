@@ -12,6 +12,7 @@ from ..base import limits
 from ..model.expression import CLOCK, evaluate
 from ..model.growth import bounded_species
 from ..model.initial import variables_at_start
+from ..model.model import by_name
 from ..observations.schedule import Progress
 from ..vector import team
 from ..vector.lanes import WIDTH
@@ -104,8 +105,8 @@ class ExactBatch:
     def speeds(self, values: np.ndarray) -> np.ndarray:
         """For each of (value, parameter), the total propensity in a typical state."""
         model = self.problem.model
-        by_name = dict(zip(model.priors, values.T, strict=True))
-        state = {**model.parameters, **self._typical_counts, **by_name, CLOCK: self.problem.stops.time[0]}
+        unknown = by_name(model, values)
+        state = {**model.parameters, **self._typical_counts, **unknown, CLOCK: self.problem.stops.time[0]}
         state |= variables_at_start(model, state)
         return sum(
             (np.abs(evaluate(each.propensity, state)) for each in model.reactions), np.zeros(len(values))

@@ -28,8 +28,9 @@ def find_best(space: Workspace, belief: Belief, before: np.ndarray, best: np.nda
             box = _highest(space, count, lane)
             if not (space.heights[box, lane] > enough and _split(space, box, count)):
                 break
-            _measure(space, belief, box)
-            _measure(space, belief, count)
+            copy(space.heights[count], space.heights[box])
+            _measure_half(space, belief, box)
+            _measure_half(space, belief, count)
             count += 1
     for lane in range(space.lanes):
         best[lane] = space.heights[_highest(space, count, lane), lane]
@@ -41,6 +42,16 @@ def _measure(space: Workspace, belief: Belief, box: int) -> None:
     kernels.best_densities(
         space.kernels, state, belief.per_lane, 1, belief.constants, space.boxes[box], space.heights[box]
     )
+
+
+@helper
+def _measure_half(space: Workspace, belief: Belief, box: int) -> None:
+    """Where a law is undefined at its best arguments, the height of the whole still holds."""
+    whole, heights = space.unwanted, space.heights[box]
+    copy(whole, heights[: space.lanes])
+    _measure(space, belief, box)
+    for lane in range(space.lanes):
+        heights[lane] = whole[lane] if np.isnan(heights[lane]) else heights[lane]
 
 
 @helper

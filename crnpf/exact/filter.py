@@ -58,7 +58,7 @@ def exact_filter(
         Axis(prior, whole_number("nodes", nodes, limits.EXACT_NODES), roughness, domain.borders(name))
         for name, prior in model.priors.items()
     ]
-    survey = Survey(Problem(model, schedules, shortcuts=False), axes, part_of(progress, 0, 2))
+    survey = Survey(Problem(model, schedules, shortcuts=False), domain, axes, part_of(progress, 0, 2))
     fits = [
         _filter_series(
             Mixture(survey, number), bool(smooth), part_of(part_of(progress, 1, 2), number, len(series))

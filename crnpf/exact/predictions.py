@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..model.model import Model
+from ..model.model import Model, by_name
 from ..observations.schedule import Schedule
 from ..results.odd_rows import Prediction, odd_rows
 from .accuracy import FOR_A_SAMPLER, Control
@@ -30,7 +30,7 @@ def odd_rows_exactly(
         solver.proceed(problem.stops.time.size)
         *rows, weights = solver.law()
         state = dict(zip((*model.hidden, *model.variables), rows, strict=True))
-        return Prediction(state | dict(zip(model.priors, values, strict=True)), weights, sampled=False)
+        return Prediction(state | by_name(model, values), weights, sampled=False)
 
     if running is None:
         running = _settled(model, schedules, values, 0.0).lower[0]

@@ -8,7 +8,7 @@ import numpy as np
 from ..model.counts import parts_of
 from ..model.expression import CLOCK, names_in
 from ..model.initial import list_initial, variables_at_start
-from ..model.model import Model
+from ..model.model import Model, by_name
 from ..observations.schedule import Schedule
 from ..vector.arrays import Integers, Reals, Table
 from ..vector.struct import Struct
@@ -48,7 +48,7 @@ class StartLister:
         """Of those `series`, at `values` of (parameter, lane). Too many raise an OverflowError."""
         depth = _DEPTH_STEP * np.ceil(depth / _DEPTH_STEP)
         needed, lanes = np.unique(self.start_of[series.start : series.stop]), values.shape[1]
-        unknown = dict(zip(self.model.priors, values, strict=True)) if self.varies else {}
+        unknown = by_name(self.model, values.T) if self.varies else {}
         known = (needed.tobytes(), depth, lanes)
         if known in self._fixed:
             return self._fixed[known]

@@ -5,6 +5,7 @@ import numpy as np
 from ..base import limits
 from ..base.errors import FilterCollapse, RunError, quoted
 from ..model.domain import Domain
+from ..model.model import by_name
 from ..observations.read import about
 from ..observations.schedule import Progress
 from . import quadrature
@@ -25,8 +26,8 @@ _SEARCH_FOR_A_NODE = 0.3  # seconds
 class Survey:
     """Refines the `axes`, and the solves at their nodes. Without axes there is one node."""
 
-    def __init__(self, problem: Problem, axes: list[Axis], progress: Progress | None) -> None:
-        self.problem, self.axes = problem, axes
+    def __init__(self, problem: Problem, domain: Domain, axes: list[Axis], progress: Progress | None) -> None:
+        self.problem, self.domain, self.axes = problem, domain, axes
         self.search = _SEARCH_FOR_A_NODE if axes else FOR_A_FILTER.search
         self.batch = ExactBatch(problem, threads=1, vectors=False, progress=_never_back(progress))
         reports = np.flatnonzero(problem.stops.report >= 0)
@@ -68,8 +69,8 @@ class Survey:
                 "nodes; use `crnpf infer`"
             )
         self.nodes, self.log_prior = quadrature.grid(self.axes)
-        by_name = dict(zip(self.problem.model.priors, self.nodes.T, strict=True))
-        self.log_prior = np.where(Domain(self.problem.model).allows(by_name), self.log_prior, -np.inf)
+        allowed = self.domain.allows(by_name(self.problem.model, self.nodes))
+        self.log_prior = np.where(allowed, self.log_prior, -np.inf)
         effort = _FOR_A_NODE if self.axes else ANY_EFFORT
         accuracy = FOR_A_FILTER.shared_by(len(self.nodes))._replace(search=self.search)
         return Control(self.batch, accuracy, self.nodes, self.checks, self.log_prior, effort)

@@ -1,7 +1,7 @@
 """Likelihoods for a batch of values by either engine, as a pure function, so that any worker can take it."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..exact.solver import Problem
 from ..exact.workspace import TooLarge
 from ..kernels.network import compile_network
 from ..kernels.structure import structure_of
-from ..model.model import Model
+from ..model.model import Model, by_name
 from ..observations.read import Data, as_series
 from ..observations.schedule import Schedule, plan_all
 from ..particle.batch import Batch
@@ -31,10 +31,6 @@ _EXAMPLES = 4  # the best values of a batch, from which the next batches learn
 def schedules_of(model: Model, data: Data, t_start: float | None, t_end: float | None) -> list[Schedule]:
     changes = structure_of(model, model.observed).jump_groups
     return plan_all(as_series(data, model, t_start), changes, bool(model.resets), t_end)
-
-
-def by_name(model: Model, values: np.ndarray) -> Mapping[str, np.ndarray]:
-    return dict(zip(model.priors, values.T, strict=True))
 
 
 def seconds_per_event(model: Model) -> float:
@@ -149,8 +145,9 @@ class Exactly(NamedTuple):
     def run(self, engines: Engines, values: np.ndarray, log_weights: np.ndarray, _: object) -> Reply:
         batch = self.prepare(engines)
         batch.few_states = self.few_states
-        control = Control(batch, self.accuracy, values, None, log_weights, self.effort, self.start)
-        control.log_rest = self.log_rest
+        control = Control(
+            batch, self.accuracy, values, None, log_weights, self.effort, self.start, self.log_rest
+        )
         logs = control.run().lower[:, 0]
         terms, settled = logs + log_weights, np.flatnonzero(control.having(*SETTLED))
         heaviest = settled[np.argsort(terms[settled], kind="stable")[-_EXAMPLES:]]

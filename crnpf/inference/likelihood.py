@@ -15,9 +15,9 @@ from ..exact.workspace import TooLarge
 from ..model.domain import Domain
 from ..model.expression import names_in
 from ..model.growth import self_amplifying
-from ..model.model import Model
+from ..model.model import Model, by_name
 from ..observations.read import Data
-from .engines import ByParticles, Engines, Trial, by_name, schedules_of
+from .engines import ByParticles, Engines, Trial, schedules_of
 
 METHODS = ("auto", "exact", "particle")
 

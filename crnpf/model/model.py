@@ -121,6 +121,11 @@ class Model:
         return build_model(edited(self._document, values, priors, observed, readings))
 
 
+def by_name(model: Model, values: np.ndarray) -> dict[str, np.ndarray]:
+    """Values of the unknown parameters, from (value, parameter) or from one row of that."""
+    return dict(zip(model.priors, values.T, strict=True))
+
+
 def build_model(document: object) -> Model:
     return Model(**model_parts(document))
 

@@ -8,7 +8,7 @@ from ..model.counts import Formula, Values
 from ..model.domain import Domain
 from ..model.expression import Name
 from ..model.initial import draw_initial
-from ..model.model import Model
+from ..model.model import Model, by_name
 from ..model.readings import EXACT
 from ..observations.series import Observations
 
@@ -41,7 +41,7 @@ def from_sample(model: Model, samples: np.ndarray, weights: np.ndarray) -> DrawP
     def draw(size: int, ordered: bool, rng: np.random.Generator) -> dict[str, np.ndarray]:
         chosen = samples[rng.choice(len(samples), size, p=weights)]
         chosen = chosen[np.argsort(chosen[:, 0], kind="stable")] if ordered else chosen
-        return dict(zip(model.priors, chosen.T, strict=True))
+        return by_name(model, chosen)
 
     return draw
 

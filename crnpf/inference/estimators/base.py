@@ -9,7 +9,8 @@ import numpy as np
 
 from ...base.errors import RunError
 from ...model.domain import Domain
-from ..engines import Method, Reply, by_name, given_up
+from ...model.model import by_name
+from ..engines import Method, Reply, given_up
 from ..estimator import Estimates, Estimator
 from ..workers import Task, Workers
 

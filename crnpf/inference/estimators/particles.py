@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from ...model.growth import self_amplifying
+from ...model.model import by_name
 from ...particle.predictions import odd_rows_by_particles
 from ...vector.lanes import WIDTH
-from ..engines import ByParticles, Reply, by_name, seconds_per_event
+from ..engines import ByParticles, Reply, seconds_per_event
 from ..workers import Workers
 from .base import GLIMPSE_SECONDS, BatchEstimator
 
