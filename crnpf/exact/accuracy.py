@@ -64,6 +64,7 @@ _DEEPEST, _MOST_HALVINGS = 1e7, 12  # these end a search that never gets dear
 _MOST_SHARING = 10  # values, among which the patience is divided
 _MOST_IN_LANES = 2500  # states of a solve; past this, a deeper one would overflow the cache in a vector
 _MORE_EFFORT = 8  # times the allowance that was too small
+_WORTH_A_LOOK = 20.0  # below the best: a search needs some value there, which a refused solve does not give
 _ROUNDING = 1e-13  # of a large logarithm
 
 
@@ -156,6 +157,8 @@ class Control:
         total = np.logaddexp.reduce(self.lower + self.log_weights[:, None], axis=0, initial=self.log_rest)
         negligible = total + math.log(self.accuracy.tolerance / len(self.cases))
         log_weights = self.log_weights[:, None]
+        if not self.accuracy.is_final:
+            negligible = negligible - _WORTH_A_LOOK * np.array([[case.refusal > 0] for case in self.cases])
         return (self.upper + log_weights >= negligible) & (log_weights > -np.inf)
 
     def solve(self, todo: np.ndarray) -> None:
@@ -164,6 +167,9 @@ class Control:
         results, lower, upper = self.batch.solve([case.order for case in cases], self.terms)
         # A solve that was refused on the way may know less than the one before it.
         refused = np.array([[each.refusal > 0] for each in results])
+        for case, solved in zip(cases, results, strict=True):
+            case.seconds += solved.seconds
+            case.refusal = solved.refusal
         self.lower[todo] = np.where(refused, np.maximum(coarser, lower), lower)
         self.upper[todo] = np.where(refused, np.minimum(self.upper[todo], upper), upper)
         matters = self.matters()
@@ -171,8 +177,6 @@ class Control:
         bounded = _within(upper, lower, self.accuracy.tolerance, matters[todo])
         agreed = _within(coarser, lower, self.agreement, matters[todo])
         for position, (case, solved) in enumerate(zip(cases, results, strict=True)):
-            case.seconds += solved.seconds
-            case.refusal = solved.refusal
             if blocked[position]:
                 self._after_refusal(case, solved)
             elif self._is_right(case, solved, bounded[position], agreed[position]):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -26,6 +26,7 @@ _COLLAPSED_SHARE, _COLLAPSED_SIZES = 0.005, (1.01, 5.0)
 # What the particles cost, in seconds.
 _EVENT, _PROPENSITY, _STOP, _STOP_OF_A_PARTICLE = 2e-9, 3e-10, 4e-7, 1e-8
 _EXAMPLES = 4  # the best values of a batch, from which the next batches learn
+_Part = TypeVar("_Part")
 
 
 def schedules_of(model: Model, data: Data, t_start: float | None, t_end: float | None) -> list[Schedule]:
@@ -85,16 +86,18 @@ def given_up(count: int) -> Reply:
     return Reply(np.full(count, np.nan), np.zeros(count), np.zeros(count), np.zeros(count, bool))
 
 
-def isolating_faults(compute: Callable[[np.ndarray], Reply], chosen: np.ndarray) -> Reply:
-    """Give up only those of the `chosen` values at which the model is undefined in some state."""
+def isolating_faults(
+    compute: Callable[[np.ndarray], _Part], chosen: np.ndarray, at_fault: Callable[[CrnpfError], _Part]
+) -> list[_Part]:
+    """In parts, so that a value at which the model is undefined in some state spoils no other."""
     try:
-        return compute(chosen)
+        return [compute(chosen)]
     except TooLarge:
         raise
     except CrnpfError as error:
-        if chosen.size == 1:
-            return given_up(1)._replace(faults=np.array([str(error)]))
-    return joined([isolating_faults(compute, half) for half in np.array_split(chosen, 2)])
+        if len(chosen) == 1:
+            return [at_fault(error)]
+    return [part for half in np.array_split(chosen, 2) for part in isolating_faults(compute, half, at_fault)]
 
 
 class ByParticles(NamedTuple):

@@ -21,7 +21,7 @@ from ..vector.team import usable_cores
 from ..version import __version__
 from . import doubts
 from .engines import schedules_of
-from .estimators.automatic import AutomaticEstimator
+from .estimators.automatic import AutomaticEstimator, ParticlesFirst
 from .estimators.base import ModelEstimator
 from .estimators.exact import ExactEstimator
 from .estimators.particles import ParticleEstimator
@@ -134,7 +134,7 @@ def _estimator(
     particles = ParticleEstimator(workers, _PARTICLE_SHARE * budget.seconds, cuts, rng)
     exact = ExactEstimator(workers, _EXACT_SHARE * budget.seconds, rng)
     if method != "exact":
-        return particles if method == "particle" else AutomaticEstimator(exact, particles)
+        return (ParticlesFirst if method == "particle" else AutomaticEstimator)(exact, particles)
     medians = np.array([[prior.median for prior in workers.model.priors.values()]])
     if exact.cost(medians, exact.most_seconds) == np.inf:
         raise TooLarge("would need too many states or operations for thousands of likelihoods")

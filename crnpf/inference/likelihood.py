@@ -1,5 +1,6 @@
 """The verb `likelihood`."""
 
+import functools
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -9,15 +10,14 @@ from numpy.typing import ArrayLike
 
 from ..base import limits
 from ..base.arguments import Seed, generator, one_of, whole_number
-from ..base.errors import CrnpfError, CrnpfWarning, InputError, quoted, suggestion
+from ..base.errors import CrnpfWarning, InputError, quoted, suggestion
 from ..exact.accuracy import FOR_A_LIKELIHOOD, HURRY_WARNING, SETTLED, Outcome, settle_many
-from ..exact.workspace import TooLarge
 from ..model.domain import Domain
 from ..model.expression import names_in
 from ..model.growth import self_amplifying
 from ..model.model import Model, by_name
 from ..observations.read import Data
-from .engines import ByParticles, Engines, Trial, schedules_of
+from .engines import ByParticles, Engines, Trial, isolating_faults, schedules_of
 
 METHODS = ("auto", "exact", "particle")
 
@@ -147,14 +147,8 @@ class Likelihood:
 
     def _evaluate_outside(self, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Out there, a model that is undefined in some state counts as impossible."""
-        try:
-            return self._evaluate(table, rng)
-        except TooLarge:
-            raise
-        except CrnpfError:
-            if len(table) == 1:
-                return np.array([-np.inf])
-        return np.concatenate([self._evaluate_outside(half, rng) for half in np.array_split(table, 2)])
+        evaluate = functools.partial(self._evaluate, rng=rng)
+        return np.hstack(isolating_faults(evaluate, table, lambda _: np.array([-np.inf])))
 
     def _table(self, values: Any) -> np.ndarray:
         names = self.parameters

@@ -18,7 +18,7 @@ import numpy as np
 from ..base.errors import CrnpfError, CrnpfWarning, RunError
 from ..model.model import Model
 from ..observations.schedule import Schedule
-from .engines import Engines, Method, Reply, isolating_faults, joined
+from .engines import Engines, Method, Reply, given_up, isolating_faults, joined
 from .meter import Meter
 
 _TICK = 0.1  # seconds between two reports of progress
@@ -38,7 +38,10 @@ class Task(NamedTuple):
         def compute(chosen: np.ndarray) -> Reply:
             return self.method.run(engines, self.values[chosen], self.log_weights[chosen], rng)
 
-        return isolating_faults(compute, np.arange(len(self.values)))
+        def at_fault(error: CrnpfError) -> Reply:
+            return given_up(1)._replace(faults=np.array([str(error)]))
+
+        return joined(isolating_faults(compute, np.arange(len(self.values)), at_fault))
 
 
 _of_this_thread = threading.local()

@@ -29,11 +29,13 @@ from .expression import (
 from .laws import LAWS
 from .model import Model
 from .parser import formula
+from .prior_laws import FARTHEST_SCORE
 
 _SAMPLE = 100_000  # draws from the priors, which give a share to about 0.1%
 _WORTH_A_NOTE = 1e-3  # of the priors: less changes the log evidence by less than its error
 _OFTEN_EARLY = 0.01  # of the priors: more than the far tail of a normal one
-_SEARCHED, _BISECTIONS = np.linspace(-37, 37, 7401), 50  # scores, for a border; and then to the last digit
+_SEARCHED = np.linspace(-FARTHEST_SCORE, FARTHEST_SCORE, 7401)  # for a border, a hundredth of a score apart
+_BISECTIONS = 50  # and then to the last digit
 _MOST_REDRAWS = 1000
 
 

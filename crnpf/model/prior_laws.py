@@ -13,6 +13,7 @@ import numpy as np
 import scipy  # which loads its parts on first use
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+FARTHEST_SCORE = 37.0  # the chance of a farther one underflows
 INVERSE = "rate"  # the one name of an argument that stands for 1 over another
 
 
@@ -154,20 +155,24 @@ class LogNormal(PriorLaw):
     needs = ", the mean and positive deviation of the logarithm"
     synonyms: ClassVar = {"meanlog": "mu", "sdlog": "sigma"}
 
+    @property
+    def _of_logs(self) -> Normal:
+        return Normal(self.mu, self.sigma)
+
     def is_valid(self) -> bool:
-        return self.sigma > 0
+        return self._of_logs.is_valid()
 
     def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
-        return rng.lognormal(self.mu, self.sigma, size)
+        return np.exp(self._of_logs.draw(size, rng))
 
     def log_density(self, values: np.ndarray) -> np.ndarray:
-        return log_normal_density(self.scores(values)) - math.log(self.sigma) - np.log(values)
+        return self._of_logs.log_density(np.log(values)) - np.log(values)
 
     def scores(self, values: np.ndarray) -> np.ndarray:
-        return (np.log(values) - self.mu) / self.sigma
+        return self._of_logs.scores(np.log(values))
 
     def values(self, scores: np.ndarray) -> np.ndarray:
-        return np.exp(self.mu + self.sigma * scores)
+        return np.exp(self._of_logs.values(scores))
 
     def in_scipy(self) -> Any:
         return scipy.stats.lognorm(self.sigma, scale=math.exp(self.mu))

@@ -258,6 +258,18 @@ def test_one_plain_mode_raises_no_alarm():
     assert_posterior(posterior, shape / rate, shape**0.5 / rate, evidence - special.gammaln(cells + 1).sum())
 
 
+def test_the_exact_solver_takes_over_where_particles_cannot_reach_the_data(monkeypatch):
+    monkeypatch.setattr("crnpf.inference.estimators.particles._DEAR", 1e-3)
+    model = crnpf.load_model(AWKWARD / "not_stuck.yaml").replace(priors={"k": "gamma(4, 0.25)"})
+    cells = pd.DataFrame({"series": range(4), "time": 5, "M": [0, 1, 0, 30]})
+    shape, rate = 4 + 31, 4 + 4 * (1 - np.exp(-5))
+    with pytest.warns(crnpf.CrnpfWarning) as caught:
+        posterior = crnpf.infer(model, cells, t_start=0, method="particle", seed=1)
+    assert any("the exact solver took over" in str(each.message) for each in caught)
+    assert posterior.attrs["method"] == "exact"
+    assert abs(posterior["summary"]["mean"].item() - shape / rate) < Z * shape**0.5 / rate / 1000**0.5
+
+
 @pytest.mark.parametrize("method", ["exact", "particle"])
 def test_a_chance_above_one_is_impossible(method):
     prior = stats.lognorm(0.3, scale=np.exp(-0.3))

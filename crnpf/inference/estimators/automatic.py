@@ -79,3 +79,24 @@ class AutomaticEstimator(ModelEstimator):
 
     def why_cut_off(self) -> tuple[str, str]:
         return self._chosen.why_cut_off()
+
+
+class ParticlesFirst(AutomaticEstimator):
+    """For a user who asks for particles. It turns to the exact solver only if they cannot reach the data."""
+
+    def __call__(self, values: np.ndarray, log_weights: np.ndarray) -> Estimates:
+        self._reconsider(values, 1.0)
+        return super().__call__(values, log_weights)
+
+    def _choose(self, values: np.ndarray, seconds: float) -> bool:
+        if self._chosen is self._exact:
+            return True
+        return self._particles.is_starved and super()._choose(values, seconds)
+
+    def doubts(self) -> Iterator[str]:
+        yield from super().doubts()
+        if self._chosen is self._exact:
+            yield (
+                "particles were asked for, but most runs lost all of them at data that are this improbable "
+                "under the model, so the exact solver took over"
+            )

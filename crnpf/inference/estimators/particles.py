@@ -22,6 +22,8 @@ _SEARCH_GROWTH = 2.0  # in the search, whose values are poor and so noisier than
 _TRUSTED = 3.0  # the growth up to which the variance is taken to fall as 1 over the particles
 _LARGEST_GAP = 30.0  # times the noise; a larger one comes from a lost particle, which more of them soon mend
 _MOSTLY_ALIVE = 0.8  # of the pairs with a likelihood, both runs should have it
+# If this share of the runs still lose every particle at these seconds each, more particles will hardly do.
+_MOSTLY_DEAD, _DEAR = 0.8, 0.1
 
 _FIRST_EVENTS, _EVENTS_AT_A_STOP = 3e5, 100  # that one particle is allowed
 _LEAST_EVENTS = 2e4
@@ -95,6 +97,12 @@ class ParticleEstimator(BatchEstimator):
             if is_dear or not has_changed or _MOST_SHRINKING < shortfall < _TRUSTED:
                 break
         self._allow(_HEADROOM * self._busy_events)  # the search needed more, to look around
+
+    @property
+    def is_starved(self) -> bool:
+        """In the sampler's last call."""
+        logs = self.latest.log_likelihood
+        return self.seconds_each > _DEAR and np.count_nonzero(np.isneginf(logs)) > _MOSTLY_DEAD * logs.size
 
     @property
     def cost(self) -> float:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...model.prior_laws import FARTHEST_SCORE
 from .proposals import Normals
-from .space import FARTHEST_SCORE, Points
+from .space import Points
 from .weights import log_sum, normalized, resample, standardized
 
 _SIZES = (2, 3, 4, 6, 9, 13, 19, 28, 40)  # of the mixtures that are tried in turn,

@@ -173,8 +173,8 @@ class Search:
                 self.is_blocked = True
                 return
             scout = max(blocked, key=lambda scout: scout.height)
-            for other in blocked:  # they would only follow it
-                other.is_blocked = False
+            for other in blocked:  # they would only follow it, but for one that has not yet had a look
+                other.is_blocked = other.is_glimpsed
             scout.set_out()
             climbing.climb([scout], self.target.heights)
 
@@ -186,6 +186,8 @@ class Search:
         return scouts
 
     def _scout_count(self) -> int:
+        if self.space.size == 1:  # the scan along its line leaves nothing for the others
+            return 1
         return max(min(round(_SCOUTS * self._lavish), _MOST_SCOUTED // self.space.size), _FEWEST_SCOUTS)
 
     def _is_uncovered(self, scout: Scout) -> bool:

@@ -10,10 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.prior_laws import log_normal_density
+from ...model.prior_laws import FARTHEST_SCORE, log_normal_density
 from ...model.priors import LEAST_VALUE, MOST_VALUE, Prior
-
-FARTHEST_SCORE = 37.0  # the chance of a farther one underflows
 
 
 class Points(NamedTuple):
