@@ -16,7 +16,7 @@ from ..model.model import by_name
 from ..observations.schedule import Progress
 from ..vector import team
 from ..vector.lanes import WIDTH
-from .ledger import Audit, Leniency
+from .ledger import Audit, Leniency, audit
 from .solver import Fineness, Memory, Problem, Solver
 
 _FEW_STATES = 8  # up to this, a step is mostly bookkeeping, which more lanes share
@@ -151,9 +151,9 @@ class ExactBatch:
         solver.proceed(stops)
         round_.sets.append(memory.space.largest)
         seconds, refusal = solver.operations * per_operation, solver.work.refusal
-        audit, hurried = self._audit(memory, depths, terms, orders[0].modest, seconds)
-        round_.lower[chosen], round_.upper[chosen] = audit.lower[: chosen.size], audit.upper[: chosen.size]
-        verdicts = zip(chosen.tolist(), hurried, audit.proved, audit.died_at, audit.depths, strict=False)
+        found, hurried = self._audit(memory, depths, terms, orders[0].modest, seconds)
+        round_.lower[chosen], round_.upper[chosen] = found.lower[: chosen.size], found.upper[: chosen.size]
+        verdicts = zip(chosen.tolist(), hurried, found.proved, found.died_at, found.depths, strict=False)
         for position, *verdict in verdicts:
             round_.results[position] = Solved(
                 fineness, lanes == 1, solver.belief.largest, refusal, seconds, *verdict
@@ -163,12 +163,12 @@ class ExactBatch:
         self, memory: Memory, depths: np.ndarray, terms: Terms, modest: bool, seconds: float
     ) -> tuple[Audit, np.ndarray]:
         """And for each lane, whether an audit that took its time would not have been content."""
-        audit = functools.partial(
-            self.problem.auditor.audit, memory.ledger, depths, terms.checks, terms.tolerance
+        audited = functools.partial(
+            audit, self.problem.auditor, memory.ledger, depths, terms.checks, terms.tolerance
         )
         seeks_proof = terms.seeks_proof and not modest
         if not (modest or seconds > terms.patience):
-            return audit(Leniency(seeks_proof, in_a_hurry=False)), np.zeros(memory.space.lanes, bool)
-        unhurried = audit(Leniency(seeks_proof=False, in_a_hurry=False))
+            return audited(Leniency(seeks_proof, in_a_hurry=False)), np.zeros(memory.space.lanes, bool)
+        unhurried = audited(Leniency(seeks_proof=False, in_a_hurry=False))
         in_doubt = unhurried.upper[:, -1] > unhurried.lower[:, -1] + _IN_DOUBT
-        return audit(Leniency(seeks_proof, in_a_hurry=True)), in_doubt
+        return audited(Leniency(seeks_proof, in_a_hurry=True)), in_doubt

@@ -21,8 +21,8 @@ from ..model.expression import names_in
 from ..model.growth import has_classes, pinning_columns, relevant_species
 from ..model.model import Model
 from ..observations.schedule import READ, RESET, START
-from ..vector.arrays import Table
-from ..vector.jit import entry, log_add
+from ..vector.arrays import Integers, Reals, Table
+from ..vector.jit import copy, entry, fill, helper, log_add
 from ..vector.struct import Struct
 
 _NOISE = 0.5  # what chance adds to the surprise of a reading or a jump, on average
@@ -62,82 +62,89 @@ class Leniency(NamedTuple):
     in_a_hurry: bool  # elsewhere, forgive every surprise once it is counted, so that only the worst one tells
 
 
-class Auditor:
-    """Knows what the model and the data say about any solve's ledger."""
+class Auditor(Struct):
+    """What the model and the data say about any solve's ledger."""
 
-    def __init__(self, model: Model, structure: Structure, stops: Stops, copies: np.ndarray) -> None:
-        self.stops, self.copies = stops, copies
-        self.reads, self.firsts = stops.action == READ, stops.action == START
-        taken = np.zeros((stops.time.size, len(model.readings)), bool)
-        taken[self.reads] = ~np.isnan(stops.readings)
-        self.best_of_jumps = _best_of_jumps(stops)
-        choice_of_jump = math.log(max(len(structure.jump_groups), 1))
-        noise = _NOISE * taken.sum(axis=1) + (_NOISE + choice_of_jump) * (stops.action >= 0)
-        self.noise = np.where(noise > 0, noise + _MARGIN, 0.0)
-        # Up to a stop that pins the state, or the end of the series, dropped mass can gain on the rest.
-        self.ends = _pinned(model, stops, taken) | np.roll(self.firsts, -1)
-        self.stretches = np.flatnonzero(np.roll(self.ends, 1))
-        spreads = [argument for each in structure.readings for argument in each.arguments[1:]]
-        state = {*structure.hidden, *structure.random_variables}
-        self.knows_best = not model.observed and not any(names_in(each) & state for each in spreads)
-        self.has_classes = has_classes(model)
-        self.terms = float(copies @ np.diff(stops.first))  # that share the tolerance
+    stops: Stops
+    copies: Reals  # of each series
+    terms: float  # that share the tolerance
+    best_of_jumps: Reals  # these three have an entry for each stop
+    noise: Reals
+    ends: Integers  # up to a stop that pins the state, or a series' last, dropped mass can gain on the rest
+    knows_best: bool
+    has_classes: bool
 
-    def audit(
-        self, ledger: Ledger, depths: np.ndarray, checks: np.ndarray, tolerance: float, leniency: Leniency
-    ) -> Audit:
-        lanes, lower = ledger.running.shape[1], self._totals(ledger.running, checks)
-        died_at, dies = np.full(lanes, -1), np.isneginf(lower[:, -1])
-        if dies.any():
-            died_at[dies] = np.argmax(np.isneginf(ledger.running[:, dies]), axis=0)
-        if ledger.first_loss == len(ledger.running):
-            return Audit(lower, lower, np.ones(lanes, bool), died_at, np.zeros((lanes, 1)))
-        early = slice(ledger.first_loss)
-        ledger.lost[early], ledger.best[early], ledger.learned[early] = -np.inf, -np.inf, 0.0
-        before = np.where(self.firsts[:, None], 0.0, np.roll(ledger.running, 1, axis=0))
-        with np.errstate(invalid="ignore"):
-            gain = np.nan_to_num(ledger.running - before, nan=-np.inf, neginf=-np.inf)
-            best = self._best(ledger, gain)
-            surprise = np.where(gain > -np.inf, best - gain, np.inf)
-            beyond_depth = np.fmax(ledger.lost - before + depths[:, None], 0.0)
-        forgiven = self._forgiven(ledger, surprise, leniency)
-        upper, growth = np.empty((2, *surprise.shape))
-        _follow_losses(
-            ledger, best, surprise, forgiven, self.ends, self.firsts, leniency.in_a_hurry, upper, growth
-        )
-        wanted = math.log(self.terms / tolerance) + growth + beyond_depth + _SPARE_DEPTH
-        proved = (self.knows_best & ~forgiven.any(axis=0)) | (ledger.lost.max(axis=0) == -np.inf)
-        return Audit(lower, self._totals(upper, checks), proved, died_at, wanted.T)
 
-    def _best(self, ledger: Ledger, gain: np.ndarray) -> np.ndarray:
-        of_readings = np.nan_to_num(
-            ledger.best, nan=0.0, posinf=np.inf, neginf=-np.inf if self.knows_best else 0.0
-        )
-        best = np.where(self.reads[:, None], np.maximum(of_readings, gain), self.best_of_jumps[:, None])
-        return np.where(best < np.inf, best, np.nan_to_num(gain, neginf=_ANY_DENSITY))
+def new_auditor(model: Model, structure: Structure, stops: Stops, copies: np.ndarray) -> Auditor:
+    taken = np.zeros((stops.time.size, len(model.readings)), bool)
+    taken[stops.action == READ] = ~np.isnan(stops.readings)
+    choice_of_jump = math.log(max(len(structure.jump_groups), 1))
+    noise = _NOISE * taken.sum(axis=1) + (_NOISE + choice_of_jump) * (stops.action >= 0)
+    spreads = [argument for each in structure.readings for argument in each.arguments[1:]]
+    state = {*structure.hidden, *structure.random_variables}
+    return Auditor(
+        stops=stops,
+        copies=copies,
+        terms=copies @ np.diff(stops.first),
+        best_of_jumps=_best_of_jumps(stops),
+        noise=np.where(noise > 0, noise + _MARGIN, 0.0),
+        ends=(_pinned(model, stops, taken) | np.roll(stops.action == START, -1)).astype(np.int64),
+        knows_best=not model.observed and not any(names_in(each) & state for each in spreads),
+        has_classes=has_classes(model),
+    )
 
-    def _forgiven(self, ledger: Ledger, surprise: np.ndarray, leniency: Leniency) -> np.ndarray:
-        noise = self.noise[:, None]
-        forgiven = np.where(noise > 0, noise + np.fmax(ledger.learned, 0.0), 0.0)
-        if leniency.in_a_hurry:
-            forgiven = np.where(surprise < np.inf, np.maximum(forgiven, surprise), forgiven)
-        elif self.has_classes and leniency.seeks_proof:  # a dropped class can gain a little at every row
-            return np.zeros_like(forgiven)
-        if not (self.knows_best and leniency.seeks_proof):
-            return forgiven
-        # The largest is counted either way, so it adds nothing to the price of a proof.
-        price = np.add.reduceat(forgiven, self.stretches) - np.maximum.reduceat(forgiven, self.stretches)
-        provable = price <= _PROVABLE
-        return np.where(
-            np.repeat(provable, np.diff(self.stretches, append=noise.size), axis=0), 0.0, forgiven
-        )
 
-    def _totals(self, running: np.ndarray, checks: np.ndarray) -> np.ndarray:
-        """(lane, check), with the series before each."""
-        series = np.searchsorted(self.stops.first, checks, side="right") - 1
-        whole = np.cumsum(running[self.stops.first[1:] - 1] * self.copies[:, None], axis=0)
-        earlier = np.vstack([np.zeros(running.shape[1]), whole])[series]
-        return (earlier + running[checks] * self.copies[series, None]).T
+class _Sheet(Struct):
+    """One audit. Its lanes are worked out in turn."""
+
+    depths: Reals
+    checks: Integers
+    least_depth: float  # for a loss that cannot grow
+    seeks_proof: bool
+    in_a_hurry: bool
+    best: Reals  # these five have an entry for each stop of the present lane
+    surprise: Reals
+    forgiven: Reals
+    running: Reals
+    bound: Reals  # on `running`, from above
+    lower: Table  # the rest are the Audit's
+    upper: Table
+    proved: Integers
+    died_at: Integers
+    wanted: Table
+
+
+def audit(
+    auditor: Auditor,
+    ledger: Ledger,
+    depths: np.ndarray,
+    checks: np.ndarray,
+    tolerance: float,
+    leniency: Leniency,
+) -> Audit:
+    stops, lanes = ledger.running.shape
+    best, surprise, forgiven, running, bound = np.empty((5, stops))
+    lower, upper = np.empty((2, lanes, checks.size))
+    proved, died_at = np.empty((2, lanes), np.int64)
+    wanted = np.zeros((lanes, stops if ledger.first_loss < stops else 1))
+    sheet = _Sheet(
+        depths=depths,
+        checks=checks,
+        least_depth=math.log(auditor.terms / tolerance) + _SPARE_DEPTH,
+        best=best,
+        surprise=surprise,
+        forgiven=forgiven,
+        running=running,
+        bound=bound,
+        lower=lower,
+        upper=upper,
+        proved=proved,
+        died_at=died_at,
+        wanted=wanted,
+        **leniency._asdict(),
+    )
+    _audit_lanes(auditor, ledger, sheet)
+    return Audit(lower, upper, proved > 0, died_at, wanted)
 
 
 def _best_of_jumps(stops: Stops) -> np.ndarray:
@@ -162,44 +169,125 @@ def _pinned(model: Model, stops: Stops, taken: np.ndarray) -> np.ndarray:
 
 
 @entry
-def _follow_losses(
-    ledger: Ledger,
-    best: np.ndarray,
-    surprise: np.ndarray,
-    forgiven: np.ndarray,
-    ends: np.ndarray,
-    firsts: np.ndarray,
-    fades: bool,
-    upper: np.ndarray,
-    growth: np.ndarray,
-) -> None:
-    """Fill in the upper bound at each stop, and the log of the most that a share lost before it can grow.
-
-    Only if it `fades` can forgiveness take a lost share below what it was.
-    """
-    stops, lanes = best.shape
+def _audit_lanes(auditor: Auditor, ledger: Ledger, sheet: _Sheet) -> None:
+    stops, lanes = ledger.running.shape
     for lane in range(lanes):
-        carried, lost_share, before, ended_gap, open_gap = -np.inf, -np.inf, 0.0, 0.0, 0.0
-        for stop in range(stops):
-            if firsts[stop]:
-                carried, lost_share, before, ended_gap = -np.inf, -np.inf, 0.0, 0.0
-            running, lost = ledger.running[stop, lane], ledger.lost[stop, lane]
-            missing = log_add(lost, carried) + best[stop, lane]
-            carried = missing - forgiven[stop, lane]
-            if running == -np.inf:
-                upper[stop, lane], open_gap = missing + ended_gap, 0.0
-                continue
-            if not fades:
-                lost_share = log_add(lost_share, lost - before)
-                carried = max(carried, running + lost_share)
-            before, open_gap = running, max(open_gap, log_add(0.0, missing - running))
-            upper[stop, lane] = running + ended_gap + open_gap
-            if ends[stop]:
-                carried, lost_share, ended_gap, open_gap = -np.inf, -np.inf, ended_gap + open_gap, 0.0
-        from_here = 0.0
+        sheet.died_at[lane] = -1
         for stop in range(stops - 1, -1, -1):
-            from_here = surprise[stop, lane] + (
-                0.0 if ends[stop] else max(from_here - forgiven[stop, lane], 0.0)
-            )
-            from_later = -np.inf if fades or ends[stop] else growth[stop + 1, lane]
-            growth[stop, lane] = max(from_here, from_later)
+            sheet.running[stop] = ledger.running[stop, lane]
+            if sheet.running[stop] == -np.inf:
+                sheet.died_at[lane] = stop
+        _add_up_series(auditor, sheet.running, sheet.checks, sheet.lower[lane])
+        if ledger.first_loss == stops:
+            copy(sheet.upper[lane], sheet.lower[lane])
+            sheet.proved[lane] = True
+            continue
+        loses = _find_surprises(auditor, ledger, sheet, lane)
+        forgives = _forgive(auditor, ledger, sheet, lane)
+        sheet.proved[lane] = not loses or (auditor.knows_best and not forgives)
+        _follow_losses(auditor, ledger, sheet, lane)
+        _add_up_series(auditor, sheet.bound, sheet.checks, sheet.upper[lane])
+        _ask_for_depths(auditor, ledger, sheet, lane)
+
+
+@helper
+def _add_up_series(auditor: Auditor, running: np.ndarray, checks: np.ndarray, totals: np.ndarray) -> None:
+    """At each of the rising `checks`, with the series before it."""
+    first, series, earlier = auditor.stops.first, 0, 0.0
+    for check in range(checks.size):
+        while checks[check] >= first[series + 1]:
+            earlier += running[first[series + 1] - 1] * auditor.copies[series]
+            series += 1
+        totals[check] = earlier + running[checks[check]] * auditor.copies[series]
+
+
+@helper
+def _before(auditor: Auditor, sheet: _Sheet, stop: int) -> float:
+    return 0.0 if auditor.stops.action[stop] == START else sheet.running[stop - 1]
+
+
+@helper
+def _lost(ledger: Ledger, stop: int, lane: int) -> float:
+    return ledger.lost[stop, lane] if stop >= ledger.first_loss else -np.inf
+
+
+@helper
+def _find_surprises(auditor: Auditor, ledger: Ledger, sheet: _Sheet, lane: int) -> bool:
+    """True if the lane lost anything."""
+    loses = False
+    for stop in range(sheet.running.size):
+        loses |= _lost(ledger, stop, lane) > -np.inf
+        gain = sheet.running[stop] - _before(auditor, sheet, stop)
+        is_alive = gain > -np.inf
+        best = auditor.best_of_jumps[stop]
+        if auditor.stops.action[stop] == READ:
+            best = ledger.best[stop, lane] if stop >= ledger.first_loss else -np.inf
+            if np.isnan(best) or (best == -np.inf and not auditor.knows_best):
+                best = 0.0
+            best = max(best, gain) if is_alive else best
+        if best == np.inf:
+            best = gain if is_alive else _ANY_DENSITY
+        sheet.best[stop] = best
+        sheet.surprise[stop] = best - gain if is_alive else np.inf
+    return loses
+
+
+@helper
+def _forgive(auditor: Auditor, ledger: Ledger, sheet: _Sheet, lane: int) -> bool:
+    """True if anything is forgiven."""
+    forgiven = sheet.forgiven
+    # A dropped class can gain a little at every row.
+    if auditor.has_classes and sheet.seeks_proof and not sheet.in_a_hurry:
+        fill(forgiven, 0.0)
+        return False
+    forgives, first, total, largest = False, 0, 0.0, 0.0
+    for stop in range(forgiven.size):
+        learned = ledger.learned[stop, lane] if stop >= ledger.first_loss else 0.0
+        usual = auditor.noise[stop] + (learned if learned > 0 else 0.0)
+        forgiven[stop] = usual if auditor.noise[stop] > 0 else 0.0
+        if sheet.in_a_hurry and sheet.surprise[stop] < np.inf:
+            forgiven[stop] = max(forgiven[stop], sheet.surprise[stop])
+        total += forgiven[stop]
+        largest = max(largest, forgiven[stop])
+        if auditor.ends[stop]:
+            # The largest is counted either way, so it adds nothing to the price of a proof.
+            if auditor.knows_best and sheet.seeks_proof and total - largest <= _PROVABLE:
+                fill(forgiven[first : stop + 1], 0.0)
+            else:
+                forgives |= total > 0
+            first, total, largest = stop + 1, 0.0, 0.0
+    return forgives
+
+
+@helper
+def _follow_losses(auditor: Auditor, ledger: Ledger, sheet: _Sheet, lane: int) -> None:
+    """Fill in the upper bound. Only in a hurry can forgiveness take a lost share below what it was."""
+    carried, lost_share, before, ended_gap, open_gap = -np.inf, -np.inf, 0.0, 0.0, 0.0
+    for stop in range(sheet.running.size):
+        if auditor.stops.action[stop] == START:
+            carried, lost_share, before, ended_gap = -np.inf, -np.inf, 0.0, 0.0
+        running, lost = sheet.running[stop], _lost(ledger, stop, lane)
+        missing = log_add(lost, carried) + sheet.best[stop]
+        carried = missing - sheet.forgiven[stop]
+        if running == -np.inf:
+            sheet.bound[stop], open_gap = missing + ended_gap, 0.0
+            continue
+        if not sheet.in_a_hurry:
+            lost_share = log_add(lost_share, lost - before)
+            carried = max(carried, running + lost_share)
+        before, open_gap = running, max(open_gap, log_add(0.0, missing - running))
+        sheet.bound[stop] = running + ended_gap + open_gap
+        if auditor.ends[stop]:
+            carried, lost_share, ended_gap, open_gap = -np.inf, -np.inf, ended_gap + open_gap, 0.0
+
+
+@helper
+def _ask_for_depths(auditor: Auditor, ledger: Ledger, sheet: _Sheet, lane: int) -> None:
+    """By the most that a share lost before each stop can grow, and by how much more was lost than allowed."""
+    from_here, growth = 0.0, -np.inf
+    for stop in range(sheet.running.size - 1, -1, -1):
+        later = 0.0 if auditor.ends[stop] else max(from_here - sheet.forgiven[stop], 0.0)
+        from_here = sheet.surprise[stop] + later
+        growth = from_here if sheet.in_a_hurry or auditor.ends[stop] else max(from_here, growth)
+        beyond_depth = _lost(ledger, stop, lane) - _before(auditor, sheet, stop) + sheet.depths[stop]
+        sheet.wanted[lane, stop] = sheet.least_depth + growth + (beyond_depth if beyond_depth > 0 else 0.0)

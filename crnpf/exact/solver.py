@@ -20,7 +20,7 @@ from ..observations.schedule import Schedule
 from ..vector import team
 from . import workspace as ws
 from .kernels import ExactNetwork, compile_exact
-from .ledger import Auditor, Ledger, new_ledger
+from .ledger import Ledger, new_auditor, new_ledger
 from .passes import Pass, proceed
 from .starts import StartLister
 from .workspace import Belief, Workspace
@@ -64,7 +64,7 @@ class Problem:
             and all(each.time.size > 1 for each in self.schedules)
         )
         copies = np.array([len(group) for group in groups], float)
-        self.auditor = Auditor(model, exact_structure(model), self.stops, copies)
+        self.auditor = new_auditor(model, exact_structure(model), self.stops, copies)
         self.memories: dict[tuple[int, int], Memory] = {}
 
     def memory(self, rank: int, lanes: int) -> Memory:

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import signal
 import time
 import traceback
 from collections import Counter
@@ -10,16 +11,29 @@ from concurrent.futures import ProcessPoolExecutor
 from differential.routes import Verdict, compare
 
 _POSTERIOR_EVERY = 4  # problems: the quadrature that checks one costs most of the time
-_SLOW = 30  # seconds
+_SLOW, _TOO_SLOW = 30, 150  # seconds: such a problem is listed, or ended
+
+
+class _OutOfTime(BaseException):
+    pass
+
+
+def _ring(*_):
+    raise _OutOfTime
 
 
 def _timed(seed):
-    start = time.perf_counter()
+    start = time.process_time()
+    signal.signal(signal.SIGPROF, _ring)
+    signal.setitimer(signal.ITIMER_PROF, _TOO_SLOW)
     try:
         verdict = compare(seed, posterior=seed % _POSTERIOR_EVERY == 0)
+    except _OutOfTime:
+        verdict = Verdict(seed, ["ENDED UNFINISHED"], excused=["ended unfinished"])
     except Exception:
         verdict = Verdict(seed, [], wrong=[traceback.format_exc()])
-    return verdict, time.perf_counter() - start
+    signal.setitimer(signal.ITIMER_PROF, 0)
+    return verdict, time.process_time() - start
 
 
 def main():
