@@ -185,15 +185,21 @@ class Trial(NamedTuple):
         control = Control(engines.exact, self.accuracy, values, effort=Effort(self.seconds, self.seconds))
         try:
             control.solve(np.arange(len(values)))
-            # One dear value has its whole vector refused, so those are tried again, alone.
-            if (again := np.flatnonzero(_refused(control) & control.having(Outcome.OPEN))).size:
-                control.solve(again)
+            _try_alone(control)
         except TooLarge:
             return given_up(len(values))
         return given_up(len(values))._replace(
             log_likelihood=np.where(_refused(control), np.nan, control.lower[:, 0]),
             seconds=np.array([case.seconds for case in control.cases]),
         )
+
+
+def _try_alone(control: Control) -> None:
+    """One dear value has its whole vector refused. A trial is over once most have been refused alone."""
+    for value in np.flatnonzero(_refused(control) & control.having(Outcome.OPEN)):
+        if 2 * np.count_nonzero(control.having(Outcome.TOO_LARGE)) > len(control.cases):
+            return
+        control.solve(np.array([value]))
 
 
 def _refused(control: Control) -> np.ndarray:
