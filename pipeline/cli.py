@@ -83,6 +83,7 @@ def _add_model_arguments(command: argparse.ArgumentParser, needs_end: bool) -> N
     add("--set", metavar="NAME=VALUE", help="a parameter or initial count", **many)
     add("--observed", action="append", metavar="NAME", help="observe these species instead")
     add("--reading", metavar="NAME=LAW", help="a column and its law, such as 'glow=normal(3 * M, 2)'", **many)
+    add("--input", metavar="NAME", help="take a parameter's values from the data's column", **many)
     add("--system-size", type=float, metavar="OMEGA", help="molecules in one unit of the file's amounts")
     add("--one-way", metavar="REACTION", help="do not split this reversible SBML reaction", **many)
     if not needs_end:
@@ -104,6 +105,8 @@ def _add_data_arguments(command: argparse.ArgumentParser) -> None:
     add("--t-start", metavar="T", help="the time, or date, at which the model's initial state holds")
     add("--series", metavar="COLUMN", help="the column that tells series apart; default: series")
     add("--line-list", action="store_true", help="each row is one case, in any order")
+    add("--snapshots", action="store_true", help="each row is another individual, seen once")
+    add("--count", metavar="COLUMN", help="the same, and each row stands for that many of them")
     add("--time-unit", metavar="UNIT", help="the model's unit, if the times are dates: day, hour, ...")
     add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")

@@ -12,6 +12,8 @@ experiment:
   # How to read the file; see docs/observations.md.
   series: null
   line_list: false
+  snapshots: false
+  count: null
   time_unit: null
   date_format: null
   decimal: null

@@ -1,8 +1,8 @@
 """The one rule by which an exact log-likelihood counts as right, and the search for a solve that meets it.
 
 A solve gives a lower bound, and its ledger an upper one. The value counts if the two are within the
-tolerance. Where the upper bound is no proof, or a clock's windows add an error of their own, a coarser
-solve must agree as well. A value that fails is solved again, as deeply as its ledger asks.
+tolerance. Where the upper bound is no proof, or a clock's windows or implicit steps add an error of their
+own, a coarser solve must agree as well. A value that fails is solved again, as deeply as its ledger asks.
 """
 
 import math
@@ -14,9 +14,9 @@ import numpy as np
 
 from .batch import ExactBatch, Order, Solved, Terms
 from .equations import LOG_COST
-from .solver import Fineness, limit_passed
+from .solver import Fineness
 from .uniformization import DEEPEST_PLAIN
-from .workspace import TOO_MUCH_WORK, TooLarge
+from .workspace import TOO_MUCH_WORK, TooLarge, too_large
 
 
 class Accuracy(NamedTuple):
@@ -57,6 +57,7 @@ ANY_EFFORT = Effort(math.inf, math.inf)  # within the stated limits
 _STATES_DROPPED = 100  # at a stop, roughly, each with about the largest share that may be
 _DEEPER = 14.0  # than the solve that must agree: a millionth of its losses
 _STRICTER = 4  # agreement of two widths of windows, as a halving may gain little on the flank of a pulse
+_STEP_ERROR = 0.01  # of the agreement: what an implicit step may estimate for its own, which is far less
 _LEAST_STEP = 1.0  # of every depth from one solve to the next, so that the search always moves on
 _LEAP = 60.0  # a depth grows by at most this, or doubles, since a shallow solve overstates its surprises
 _LEAST_SEARCH = 100.0  # the depth to which unexplained data are followed, whatever that costs
@@ -119,9 +120,12 @@ class Control:
         self.batch, self.accuracy, self.log_weights, self.effort = batch, accuracy, log_weights, effort
         terms = batch.problem.auditor.terms
         precision = max(accuracy.precision / terms, np.finfo(float).eps)
-        self.terms = Terms(checks, accuracy.tolerance, precision, accuracy.patience, accuracy.is_final)
-        self.shallowest = math.log(_STATES_DROPPED * terms / accuracy.agreement)
         self.agreement = accuracy.agreement / (_STRICTER if batch.problem.model.drifts else 1)
+        step_error = _STEP_ERROR * self.agreement
+        self.terms = Terms(
+            checks, accuracy.tolerance, precision, step_error, accuracy.patience, accuracy.is_final
+        )
+        self.shallowest = math.log(_STATES_DROPPED * terms / accuracy.agreement)
         depths = np.maximum(start, np.full(batch.problem.stops.time.size, self.shallowest))
         seconds = effort.seconds * self._dearness(depths)
         self.cases = [Case(Order(each, depths, 0, seconds), effort.seconds) for each in values]
@@ -192,13 +196,13 @@ class Control:
             return bounded
         coarser = case.solved
         if coarser is None:
-            return bounded and solved.proved and not self.batch.problem.model.drifts
-        if self.batch.problem.model.drifts:
+            return bounded and solved.proved and not solved.is_stepped
+        if solved.is_stepped:
             return bounded and agreed and coarser.fineness.halvings < solved.fineness.halvings
         return bounded and (agreed or solved.proved)
 
     def _go_further(self, case: Case, solved: Solved, bounded: bool) -> None:
-        depths, halvings, _ = solved.fineness
+        depths, halvings, *_ = solved.fineness
         # Halving the windows doubles the cost, so it waits until the depths are about right.
         finer = halvings + int(self.accuracy.is_final and (bounded or case.solved is None))
         deeper = np.maximum(_asked_for(solved), depths + max(self._to_agree(solved), _LEAST_STEP))
@@ -250,12 +254,14 @@ class Control:
         if not case.refusal:
             return TooLarge(f"cannot reach its accuracy{where}")
         purpose = ", to be sure of data that are this improbable under the model" if case.solved else ""
-        return TooLarge(f"would need {limit_passed(case.refusal)}{where}{purpose}")
+        return too_large(case.refusal, where + purpose)
 
 
-def settle_many(batch: ExactBatch, accuracy: Accuracy, values: np.ndarray) -> Control:
+def settle_many(
+    batch: ExactBatch, accuracy: Accuracy, values: np.ndarray, start: np.ndarray | float
+) -> Control:
     """They share the patience, unless one that was hurried turns out otherwise with all of it."""
-    control = Control(batch, accuracy.shared_by(len(values)), values).run()
+    control = Control(batch, accuracy.shared_by(len(values)), values, start=start).run()
     hurried = np.flatnonzero(control.having(Outcome.HURRIED))
     if len(values) == 1 or not hurried.size:
         return control

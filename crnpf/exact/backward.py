@@ -5,10 +5,30 @@ from typing import NamedTuple
 import numpy as np
 
 from ..vector.jit import entry, helper, log_add
-from .workspace import Workspace
+from .band import make_ready
+from .implicit import pull_back
+from .solver import Solver
+from .workspace import NO_ROOM, Belief, Workspace
+
+_STEP_ERROR, _DEPTH = 1e-7, 36.0  # of implicit steps backwards
 
 
-class Step(NamedTuple):
+class _Landing(NamedTuple):
+    places: np.ndarray  # (way, state)
+    log_factors: np.ndarray
+
+    @classmethod
+    def last_taken(cls, space: Workspace) -> "_Landing":
+        landings = space.landings[: space.ways, : space.expanded]
+        places = np.where(landings >= 0, space.kept_as[landings], -1)
+        return cls(places, space.factors[: space.ways, : space.expanded].copy())
+
+    def pull(self, later: np.ndarray) -> np.ndarray:
+        logs = np.logaddexp.reduce(np.append(later, -np.inf)[self.places] + self.log_factors, axis=0)
+        return logs - logs.max()
+
+
+class SeriesStep(NamedTuple):
     """The linear map that one step applied."""
 
     start: int
@@ -18,12 +38,11 @@ class Step(NamedTuple):
     in_logs: bool
     events: float
     terms: int
-    landings: np.ndarray
-    log_factors: np.ndarray
+    landing: _Landing
 
     @classmethod
-    def last_taken(cls, space: Workspace, start: int) -> "Step":
-        expanded, landings = space.expanded, space.landings[: space.ways, : space.expanded]
+    def last_taken(cls, space: Workspace, start: int) -> "SeriesStep":
+        expanded = space.expanded
         sound = space.unsound[:expanded] == 0
         chances = np.where(sound, space.rates[space.hidden, :expanded] / space.fastest[0], 0.0)
         with np.errstate(divide="ignore"):
@@ -36,18 +55,16 @@ class Step(NamedTuple):
             in_logs=space.in_logs,
             events=float(space.events[0]),
             terms=space.terms,
-            landings=np.where(landings >= 0, space.kept_as[landings], -1),
-            log_factors=space.factors[: space.ways, :expanded].copy(),
+            landing=_Landing.last_taken(space),
         )
 
     @property
     def values(self) -> int:
-        return self.stay.size + 2 * (self.chances.size + self.log_factors.size)
+        return self.stay.size + 2 * (self.chances.size + self.landing.places.size)
 
     def pull(self, later: np.ndarray) -> np.ndarray:
         """From the log-likelihood of what follows, given each state after the step, to that before it."""
-        logs = np.logaddexp.reduce(np.append(later, -np.inf)[self.landings] + self.log_factors, axis=0)
-        logs -= logs.max()
+        logs = self.landing.pull(later)
         if self.terms:
             result = logs if self.in_logs else np.exp(logs)
             matrix = self.targets, self.chances, self.stay, self.in_logs
@@ -55,6 +72,49 @@ class Step(NamedTuple):
             with np.errstate(divide="ignore"):
                 logs = result if self.in_logs else np.log(result)
         return logs[: self.start]
+
+
+class ImplicitStep:
+    """What follows can be far sharper than the law was, so the way back needs strides of its own."""
+
+    def __init__(self, solver: Solver, start_mass: np.ndarray) -> None:
+        self.memory, space, belief = solver.memory, solver.memory.space, solver.belief
+        self.start, self.landing = start_mass.size, _Landing.last_taken(space)
+        self.states = space.states[:, : space.size].copy()
+        self.targets = space.targets[:, : space.expanded].copy()
+        self.end_mass = space.result[: space.size].copy()
+        self.most_mass = self.end_mass.copy()
+        self.most_mass[: self.start] = np.maximum(self.end_mass[: self.start], start_mass)
+        self.since, self.in_logs = belief.time - space.span, self.memory.band.in_logs
+        self.belief = Belief(constants=belief.constants.copy(), time=belief.time, step_error=_STEP_ERROR)
+
+    @property
+    def values(self) -> int:
+        return self.states.size + self.targets.size + 4 * self.end_mass.size
+
+    def pull(self, later: np.ndarray) -> np.ndarray:
+        space, band = self.memory.space, self.memory.band
+        space.size, space.expanded = self.states.shape[1], self.targets.shape[1]
+        space.states[:, : space.size], space.targets[:, : space.expanded] = self.states, self.targets
+        logs = np.full((2, space.size), -np.inf)
+        logs[0, : space.expanded] = self.landing.pull(later)
+        logs[1] = np.minimum(np.logaddexp.reduce(logs[0] + self.end_mass) - self.most_mass - _DEPTH, 0.0)
+        make_ready(band, space, self.in_logs)
+        while pull_back(space, self.belief, band, self.since, logs) == NO_ROOM:
+            make_ready(band, space, self.in_logs)
+        return space.result[: self.start].copy()
+
+
+Step = SeriesStep | ImplicitStep
+
+
+def last_step(solver: Solver, start_mass: np.ndarray) -> Step:
+    space = solver.memory.space
+    return (
+        ImplicitStep(solver, start_mass)
+        if space.is_implicit
+        else SeriesStep.last_taken(space, start_mass.size)
+    )
 
 
 @helper

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base import limits
-from ..model.expression import CLOCK, evaluate
+from ..model.expression import evaluate
 from ..model.growth import bounded_species
 from ..model.initial import variables_at_start
 from ..model.model import by_name
@@ -21,6 +21,8 @@ from .solver import Fineness, Memory, Problem, Solver
 
 _FEW_STATES = 8  # up to this, a step is mostly bookkeeping, which more lanes share
 _FEWEST_FOR_LANES = 6  # values; a vector costs about as much as this many solved one by one
+# From this many events between two stops, steps are implicit, and their matrix must stay in the cache.
+_STIFF_EVENTS, _LANES_IF_STIFF = 1e5, 4
 _IN_DOUBT = 0.01  # between the bounds on a log-likelihood: less would change nobody's conclusion
 _SECONDS_ALONE, _SECONDS_IN_A_LANE = 7e-10, 2e-10  # of one operation
 
@@ -42,6 +44,7 @@ class Terms(NamedTuple):
     checks: np.ndarray  # the stops at which the log-likelihood is wanted
     tolerance: float
     precision: float
+    step_error: float
     patience: float  # seconds for one value, past which its audit is in a hurry
     seeks_proof: bool
 
@@ -52,6 +55,7 @@ class Solved(NamedTuple):
     states: int  # the most that it held
     refusal: int  # 0, or the limit that was passed
     seconds: float  # reckoned from the work done, so the same on every run
+    is_stepped: bool  # by a clock's windows or by implicit steps, whose errors no ledger has
     hurried: bool  # its bounds are close only because its audit was in a hurry
     proved: bool  # these three are the audit's
     died_at: int
@@ -72,17 +76,19 @@ class ExactBatch:
         self, problem: Problem, threads: int, vectors: bool = True, progress: Progress | None = None
     ) -> None:
         self.problem, self.threads, self.progress = problem, threads, progress
-        self.vectors = vectors and not problem.model.events  # events may take each lane to another state
+        self.vectors = vectors and not problem.model.variables  # events may take each lane to another state
         self.few_states = False
 
     def solve(self, orders: Sequence[Order], terms: Terms) -> tuple[list[Solved], np.ndarray, np.ndarray]:
         """Also the lower and the upper bounds on the log-likelihood, as (value, check)."""
         round_ = _Round(orders, terms)
         alone = np.array([order.alone for order in orders])
-        if not self.vectors or np.count_nonzero(~alone) < _FEWEST_FOR_LANES:
-            alone[:] = True
         together = np.flatnonzero(~alone)
-        lanes = self.unit(self.few_states and together.size > 2 * WIDTH)
+        lanes, fewest = self.unit(self.few_states and together.size > 2 * WIDTH), _FEWEST_FOR_LANES
+        if self.vectors and together.size > 1 and not self.few_states and self._are_stiff(orders):
+            lanes, fewest = _LANES_IF_STIFF, 2
+        if not self.vectors or together.size < fewest:
+            alone[:], together = True, together[:0]
         self._run(round_, lanes, self._by_cost(orders, together) if together.size > lanes else together)
         self._run(round_, 1, np.flatnonzero(alone))
         self.few_states = max(round_.sets) <= _FEW_STATES
@@ -106,11 +112,22 @@ class ExactBatch:
         """For each of (value, parameter), the total propensity in a typical state."""
         model = self.problem.model
         unknown = by_name(model, values)
-        state = {**model.parameters, **self._typical_counts, **unknown, CLOCK: self.problem.stops.time[0]}
+        state = {
+            **model.parameters,
+            **self._typical_counts,
+            **unknown,
+            **self.problem.schedules[-1].data.at_start,
+        }
         state |= variables_at_start(model, state)
         return sum(
             (np.abs(evaluate(each.propensity, state)) for each in model.reactions), np.zeros(len(values))
         )
+
+    def _are_stiff(self, orders: Sequence[Order]) -> bool:
+        """Most of them, by a rough look."""
+        longest = np.diff(self.problem.stops.time).max(initial=0.0)
+        speeds = self.speeds(np.array([each.values for each in orders]))
+        return bool(np.median(speeds) * longest > _STIFF_EVENTS)
 
     def _by_cost(self, orders: Sequence[Order], chosen: np.ndarray) -> np.ndarray:
         """A vector takes as long as its slowest value, so the slow ones go together, and first."""
@@ -141,8 +158,8 @@ class ExactBatch:
         problem, terms, lanes = self.problem, round_.terms, memory.space.lanes
         orders, stops = [round_.orders[each] for each in chosen], problem.stops.time.size
         depths = functools.reduce(np.maximum, {id(each.depths): each.depths for each in orders}.values())
-        fineness = Fineness(depths, max(each.halvings for each in orders), terms.precision)
-        per_operation = _SECONDS_ALONE if lanes == 1 else _SECONDS_IN_A_LANE
+        fineness = Fineness(depths, max(each.halvings for each in orders), terms.precision, terms.step_error)
+        per_operation = max(_SECONDS_ALONE / lanes, _SECONDS_IN_A_LANE)
         allowance = min(max(each.seconds for each in orders) / per_operation, limits.EXACT_WORK / lanes)
         values = np.array([orders[lane % len(orders)].values for lane in range(lanes)]).T.copy()
         solver = Solver(problem, memory, values, fineness, range(len(problem.schedules)), allowance)
@@ -156,7 +173,7 @@ class ExactBatch:
         verdicts = zip(chosen.tolist(), hurried, found.proved, found.died_at, found.depths, strict=False)
         for position, *verdict in verdicts:
             round_.results[position] = Solved(
-                fineness, lanes == 1, solver.belief.largest, refusal, seconds, *verdict
+                fineness, lanes == 1, solver.belief.largest, refusal, seconds, solver.is_stepped, *verdict
             )
 
     def _audit(

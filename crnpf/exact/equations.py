@@ -3,45 +3,68 @@
 import numpy as np
 
 from ..base import limits
-from ..observations.schedule import START
+from ..observations.schedule import NOTHING, START
 from ..vector.jit import atomic_read, copy, fill, helper, log_add
 from ..vector.team import RUNNING, STATUS
 from . import masses
 from .landing import jump, prune
 from .pieces import begin_piece, reopen_window, window_holds
 from .statespace import grow
-from .uniformization import propagate
-from .workspace import ARRIVED, BELIEF_FULL, CANCELLED, NO_ROOM, TOO_MUCH_WORK, UNDER_WAY, Belief, Workspace
+from .uniformization import propagate, total_rates
+from .workspace import (
+    ARRIVED,
+    BELIEF_FULL,
+    CANCELLED,
+    NO_ROOM,
+    STIFF,
+    TOO_MUCH_WORK,
+    UNDER_WAY,
+    Belief,
+    Workspace,
+)
 
 MOST_WORK = limits.EXACT_WORK
 LOG_COST = 5  # of a multiplication and an addition in logarithms, in plain ones
-_STATE_COST = 60  # the bookkeeping for a state, in multiplications
+STATE_COST = 60  # the bookkeeping for a state, in multiplications
+_STIFF_EVENTS = 3000  # of the fastest state between two stops, below which a series always does
+WINDOW_EVENTS = 40  # of a series, that cost as much as the two steps of a clock's window
+FIRST_LAYERS = 4
 _GENEROUS = 9.0  # a set whose edge is this much deeper than it need be loses a layer
 
 
 @helper
 def step(space: Workspace, belief: Belief, stop: int) -> int:
     """Part or all of the way to `stop`. The belief changes only if there was room for everything."""
-    work_before, belief.depth = belief.work, belief.depths[stop]
-    space.enough = _enough(belief)
-    status = begin_piece(space, belief, stop)
-    if status == UNDER_WAY:
-        status = _evolve(space, belief, stop)
-    while status == UNDER_WAY and not window_holds(space, belief, stop):
-        reopen_window(space, belief, stop)
-        work_before = belief.work
-        status = _evolve(space, belief, stop)
+    belief.stop, belief.depth = stop, belief.depths[stop]
+    work_before, status = belief.work, UNDER_WAY
+    if belief.is_stiff and not belief.has_result and belief.time < space.stops.time[stop]:
+        return STIFF
+    if not belief.has_result:
+        status = _sum_a_series(space, belief, stop)
+    belief.has_result = False
     if status == UNDER_WAY:
         status = jump(space, belief, stop)
     if status == UNDER_WAY:
         status = prune(space, belief, stop)
-    if status in (NO_ROOM, BELIEF_FULL):
+    if status in (NO_ROOM, BELIEF_FULL, STIFF):
         belief.work = work_before  # so that the cost does not depend on what this memory solved before
     return _move_on(space, belief, stop) if status == UNDER_WAY else status
 
 
 @helper
-def _enough(belief: Belief) -> int:
+def _sum_a_series(space: Workspace, belief: Belief, stop: int) -> int:
+    space.enough = enough_for(belief)
+    status = begin_piece(space, belief, stop)
+    if status == UNDER_WAY:
+        status = _evolve(space, belief, stop)
+    while status == UNDER_WAY and not window_holds(space, belief, stop):
+        reopen_window(space, belief, stop)
+        status = _evolve(space, belief, stop)
+    return status
+
+
+@helper
+def enough_for(belief: Belief) -> int:
     """States, past which a shorter step costs less than a wider set."""
     return 3 * belief.size + 2000
 
@@ -50,19 +73,33 @@ def _enough(belief: Belief) -> int:
 def _evolve(space: Workspace, belief: Belief, stop: int) -> int:
     """Grow the set and propagate on it, until it is wide enough."""
     space.span, space.layers, space.crowded = min(belief.left, belief.longest), belief.layers, False
-    space.enough = _enough(belief)
+    space.enough = enough_for(belief)
     while True:
         status = grow(space, belief, space.layers if belief.left > 0 else 1, stop)
         if status != UNDER_WAY:
             return status
+        total_rates(space)
+        if _may_be_stiff(space, belief, stop):
+            return STIFF
         if not propagate(space, belief):
             return NO_ROOM
-        belief.work += space.size * (_cost_of_series(space) + _STATE_COST)
-        if not _escapes(space, belief.depth):
+        belief.work += space.size * (_cost_of_series(space) + STATE_COST)
+        if not escapes(space, belief.depth):
             return UNDER_WAY
         if belief.work > belief.allowance:
             return TOO_MUCH_WORK
         _plan_another_try(space)
+
+
+@helper
+def _may_be_stiff(space: Workspace, belief: Belief, stop: int) -> bool:
+    """A clock's window can be left only before it has begun."""
+    is_untouched = belief.half == -1 and belief.left == belief.piece_end - belief.time
+    can_leave = belief.left > 0 and (belief.half == 0 or is_untouched) and not belief.is_declined
+    pace = space.swiftest + (
+        WINDOW_EVENTS / (2 * belief.left) if belief.was_implicit and is_untouched else 0.0
+    )
+    return can_leave and pace * (space.stops.time[stop] - belief.leg_start) > _STIFF_EVENTS
 
 
 @helper
@@ -72,7 +109,7 @@ def _cost_of_series(space: Workspace) -> int:
 
 
 @helper
-def _escapes(space: Workspace, depth: float) -> bool:
+def escapes(space: Workspace, depth: float) -> bool:
     found, escaped, total = False, space.escaped, space.total
     for lane in range(space.lanes):
         found |= escaped[lane] > total[lane] - depth
@@ -89,14 +126,19 @@ def _plan_another_try(space: Workspace) -> None:
     if space.size > space.enough and events > 4:
         space.span, space.crowded = space.span / 4, True
     else:
-        space.layers, space.enough = space.layers + space.layers // 2 + 2, max(space.enough, 2 * space.size)
+        widen(space)
+
+
+@helper
+def widen(space: Workspace) -> None:
+    space.layers, space.enough = space.layers + space.layers // 2 + 2, max(space.enough, 2 * space.size)
 
 
 @helper
 def _move_on(space: Workspace, belief: Belief, stop: int) -> int:
-    if belief.left > 0 and space.layers > 2 and not _escapes(space, belief.depth + _GENEROUS):
+    if belief.left > 0 and space.layers > 2 and not escapes(space, belief.depth + _GENEROUS):
         space.layers -= 1
-    belief.layers = space.layers
+    belief.layers, belief.is_declined = space.layers, False
     belief.longest = 2 * (space.span if space.crowded else belief.longest)
     if atomic_read(space.signals, STATUS) != RUNNING:
         return CANCELLED
@@ -104,9 +146,19 @@ def _move_on(space: Workspace, belief: Belief, stop: int) -> int:
         return TOO_MUCH_WORK
     if space.span == belief.left:
         belief.time, belief.under_way = belief.piece_end, False
-        return ARRIVED if belief.acts else UNDER_WAY
+        return _arrive(space, belief, stop) if belief.acts else UNDER_WAY
     belief.left -= space.span
     return TOO_MUCH_WORK if _is_hopeless(space, belief, stop) else UNDER_WAY
+
+
+@helper
+def _arrive(space: Workspace, belief: Belief, stop: int) -> int:
+    """What was seen may leave the fast reactions out of balance, which one series soon mends."""
+    belief.leg_start = belief.time
+    if not belief.idle and space.stops.action[stop] != NOTHING:
+        belief.is_stiff = False
+        belief.series_until = max(belief.series_until, belief.work + 1)
+    return ARRIVED
 
 
 @helper
@@ -118,7 +170,10 @@ def _is_hopeless(space: Workspace, belief: Belief, stop: int) -> bool:
             break
         last += 1
     pace = belief.size * _cost_of_series(space) / space.span
-    return pace * (belief.left + times[last] - belief.piece_end) > min(MOST_WORK, 4 * belief.allowance)
+    work = pace * (belief.left + times[last] - belief.piece_end)
+    if space.swiftest * (times[stop] - belief.leg_start) > _STIFF_EVENTS:
+        work = min(work, belief.implicit_work)
+    return work > min(MOST_WORK, 4 * belief.allowance)
 
 
 @helper
@@ -137,7 +192,14 @@ def start(space: Workspace, belief: Belief, states: np.ndarray, mass: np.ndarray
     fill(belief.pruned, -np.inf)
     belief.abandoned = False
     belief.size, belief.largest, belief.time, belief.under_way = size, max(belief.largest, size), time, False
-    belief.heaviest, belief.half, belief.layers, belief.longest, belief.widest = 0, 0, 4, np.inf, np.inf
+    belief.heaviest, belief.half, belief.layers, belief.longest, belief.widest = (
+        0,
+        0,
+        FIRST_LAYERS,
+        np.inf,
+        np.inf,
+    )
+    belief.leg_start, belief.is_stiff = time, False
 
 
 @helper
@@ -152,6 +214,7 @@ def branch(belief: Belief, trunk: Belief) -> None:
     belief.abandoned = trunk.abandoned
     belief.size, belief.time, belief.under_way, belief.half = trunk.size, trunk.time, False, 0
     belief.layers, belief.longest, belief.widest = trunk.layers, trunk.longest, trunk.widest
+    belief.leg_start, belief.is_stiff = trunk.time, False
 
 
 @helper
@@ -161,4 +224,4 @@ def abandon(belief: Belief) -> None:
     for lane in range(lost.size):
         lost[lane] = log_add(lost[lane], log_add(pruned[lane], logs[lane]))
         logs[lane], pruned[lane] = -np.inf, -np.inf
-    belief.size, belief.abandoned = 0, True
+    belief.size, belief.abandoned, belief.has_result = 0, True, False

@@ -10,17 +10,18 @@ from ..base.arguments import Times, check_array_size, whole_number
 from ..base.errors import RunError
 from ..model.domain import Domain
 from ..model.model import Model
-from ..observations.read import Data, as_series
+from ..observations.read import Data
 from ..observations.schedule import Progress, part_of, plan_all
 from ..results.fit import SeriesFit, derived_rows, fit_dataset
 from ..results.summary import STATISTICS, Laws, marginal, summarize
 from ..results.variables import INTERVAL
 from . import quadrature
 from .accuracy import HURRY_WARNING
+from .followers import Trunks
 from .mixture import Mixture
 from .predictions import odd_rows_exactly
 from .quadrature import Axis
-from .solver import Problem, exact_structure
+from .solver import Problem
 from .survey import Survey
 
 
@@ -42,16 +43,14 @@ def exact_filter(
     One or two unknown parameters are integrated out by adaptive quadrature, with at least `nodes`
     nodes each. A model that needs too many hidden states raises a RunError.
     """
-    series = as_series(data, model, t_start)
+    model, schedules = plan_all(model, data, t_start, t_end, times, laws_at, past)
     if len(model.priors) > 2:
         raise RunError(
             f"the exact filter integrates over at most 2 unknown parameters, not {len(model.priors)}; "
             "`crnpf infer` takes any number"
         )
-    groups = exact_structure(model).jump_groups
-    schedules = plan_all(series, groups, bool(model.resets), t_end, times, laws_at, past)
     domain = Domain(model)
-    notes = domain.check(max(each.start for each in series))
+    notes = domain.check(max(each.data.start for each in schedules))
     stepped = quadrature.stepped_parameters(model) or domain.entangled
     roughness = quadrature.STEP_ROUGHNESS if stepped and len(model.priors) == 1 else quadrature.ROUGHNESS
     axes = [
@@ -59,11 +58,14 @@ def exact_filter(
         for name, prior in model.priors.items()
     ]
     survey = Survey(Problem(model, schedules, shortcuts=False), domain, axes, part_of(progress, 0, 2))
+    trunks = Trunks(survey, bool(smooth))
     fits = [
         _filter_series(
-            Mixture(survey, number), bool(smooth), part_of(part_of(progress, 1, 2), number, len(series))
+            Mixture(survey, trunks, number),
+            bool(smooth),
+            part_of(part_of(progress, 1, 2), number, len(schedules)),
         )
-        for number in range(len(series))
+        for number in range(len(schedules))
     ]
     if stepped:
         fits[-1].doubts.append(

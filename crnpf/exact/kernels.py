@@ -1,7 +1,7 @@
 """The exact solver's kernels for one model.
 
 States are columns. A quantity that depends on the parameters has `lanes` entries for each state, side by
-side. With one lane, a vector holds 16 states; with more, it holds 16 values of the parameters.
+side. With one lane, a vector holds 16 states; with more, it holds up to 16 values of the parameters.
 """
 
 import functools
@@ -14,15 +14,16 @@ from llvmlite import ir
 from ..kernels import calls
 from ..kernels.emitter import Emitter
 from ..kernels.network import Compiled
-from ..kernels.structure import HALF, LEG_END, LEG_START, TOLERANCE, Structure
+from ..kernels.structure import HALF, LEEWAY, LEG_END, LEG_START, TOLERANCE, Structure, structure_of
 from ..kernels.terms import Terms
 from ..model import bounds
 from ..model.expression import CLOCK, Name, names_in
+from ..model.model import Model
 from ..model.parser import formula
 from ..model.reaction import Reaction
 from ..vector.arrays import Reals, Table
 from ..vector.declaration import declare
-from ..vector.lanes import BIT, INTEGER, Kernel, Value, Variable
+from ..vector.lanes import BIT, INTEGER, WIDTH, Kernel, Value, Variable
 from ..vector.machine import Library
 from ..vector.struct import Struct
 
@@ -74,6 +75,9 @@ class _ExactEmitter(Emitter):
             {name: row for row, name in enumerate(structure.hidden + structure.variables)},
         )
 
+    def kernel(self, declared: object) -> Kernel:
+        return Kernel(self.module, declared, width=WIDTH if self.lanes == 1 else min(self.lanes, WIDTH))
+
     @contextmanager
     def each_vector(self, kernel: Kernel) -> Iterator[tuple[Value, Terms, Value]]:
         """Its place in an output, its terms, and which of its lanes are real."""
@@ -98,7 +102,7 @@ class _ExactEmitter(Emitter):
             yield i * self.lanes + lane, self.terms(kernel, given.state, **loads), kernel.lane_numbers() >= 0
 
     def rates(self) -> None:
-        kernel = Kernel(self.module, rates)
+        kernel = self.kernel(rates)
         with self.each_vector(kernel) as (place, terms, _):
             for row, reaction in enumerate(self.structure.reactions):
                 timed = CLOCK in names_in(reaction.law)
@@ -119,13 +123,13 @@ class _ExactEmitter(Emitter):
         return terms.kernel.where(mixed < 0, 0.0, mixed)
 
     def densities(self) -> None:
-        kernel = Kernel(self.module, densities)
+        kernel = self.kernel(densities)
         with self.each_vector(kernel) as (place, terms, _):
             kernel.given.out[place] = self.log_density(terms)
         kernel.finish()
 
     def best_densities(self) -> None:
-        kernel, hidden = Kernel(self.module, best_densities), self.structure.hidden
+        kernel, hidden = self.kernel(best_densities), self.structure.hidden
         ends = [kernel.splat(kernel.given.box.item(place)) for place in range(2 * len(hidden))]
         box = {name: (ends[row], ends[len(hidden) + row]) for row, name in enumerate(hidden)}
         with self.each_vector(kernel) as (place, terms, _):
@@ -133,30 +137,34 @@ class _ExactEmitter(Emitter):
         kernel.finish()
 
     def judge_window(self) -> None:
-        kernel = Kernel(self.module, calls.judge_window)
+        kernel = self.kernel(calls.judge_window)
         timed = [each for each in self.structure.reactions if CLOCK in names_in(each.law)]
         crossings = [each for event in self.structure.events for each in event.crossings]
-        switches = bounds.switches([*(each.law for each in timed), *crossings])
+        steps = bounds.switches([each.law for each in timed], kinks=False) + bounds.switches(crossings)
         verdict = Variable(kernel.integer(0))
         with self.each_vector(kernel) as (_, terms, real):
-            loose = kernel.constant(0, BIT)
+            loose, switches = kernel.constant(0, BIT), terms.any(steps)
             for reaction in timed:
-                loose |= self.varies_too_much(terms, reaction)
+                misplaced, tolerance = self.misplaced(terms, reaction), terms(Name(TOLERANCE))
+                least, most = terms.propensity_bounds(reaction)
+                # A state whose propensity is impossible anyway is reported by the step, if it is reached.
+                is_sound = terms.propensity(reaction, Name(bounds.FROM)) < math.inf
+                loose |= is_sound & ~((misplaced <= tolerance) | (most <= least * terms(Name(LEEWAY))))
+                # Across a kink the order is lost, so the tolerance is squared.
+                switches |= terms.any(bounds.switches([reaction.law])) & ~(misplaced <= tolerance * tolerance)
             verdict.value |= (real & loose).any().to(INTEGER) * calls.TOO_WIDE
-            verdict.value |= (real & terms.any(switches)).any().to(INTEGER) * calls.SWITCHES
+            verdict.value |= (real & switches).any().to(INTEGER) * calls.SWITCHES
         kernel.finish(verdict.value)
 
     @staticmethod
-    def varies_too_much(terms: Terms, reaction: Reaction) -> Value:
-        """Data can hang on a rare reaction, so its tolerance shrinks with its chance between two stops."""
+    def misplaced(terms: Terms, reaction: Reaction) -> Value:
+        """Events in the window. Data can hang on a rare reaction, so they are over its chance in the leg."""
         start, end = terms(Name(LEG_START)), terms(Name(LEG_END))
         whole_leg = terms.anew(**{bounds.WINDOW: start, bounds.FROM: start, bounds.UNTIL: end})
         chance = terms.kernel.minimum(whole_leg.propensity_bounds(reaction)[1] * (end - start), 1.0)
         least, most = terms.propensity_bounds(reaction)
         width = terms(Name(bounds.UNTIL)) - terms(Name(bounds.FROM))
-        tight = (most - least) * width <= terms(Name(TOLERANCE)) * terms.kernel.maximum(chance, _RAREST)
-        # A state whose propensity is impossible anyway is reported by the step, if it is reached.
-        return ~tight & (terms.propensity(reaction, Name(bounds.FROM)) < math.inf)
+        return (most - least) * width / terms.kernel.maximum(chance, _RAREST)
 
     def settle(self) -> None:
         kernel = Kernel(self.module, settle)
@@ -188,6 +196,11 @@ def _emit(structure: Structure, lanes: int, module: ir.Module) -> None:
     emitter = _ExactEmitter(module, structure, lanes)
     for name in _needed(structure):
         getattr(emitter, name)()
+
+
+def exact_structure(model: Model, lanes: int = 1) -> Structure:
+    """One lane has the unknown parameters among its constants."""
+    return structure_of(model, model.observed, *([(), model.priors] if lanes == 1 else [model.priors]))
 
 
 class ExactNetwork(Compiled):

@@ -14,7 +14,7 @@ from .workspace import BELIEF_FULL, KEPT_WHOLE, NO_ROOM, TOO_MANY_STATES, UNDER_
 MOST_STATES = limits.EXACT_STATES
 # The log of the share from which a state with an impossible rate or reading is the model's fault.
 # A model may well be undefined far out in its tails.
-_BLAMED = np.log(1e-12)
+BLAMED = np.log(1e-12)
 
 
 @helper
@@ -41,7 +41,7 @@ def jump(space: Workspace, belief: Belief, stop: int) -> int:
 def _check_rates(space: Workspace) -> int:
     lanes, unsound = space.lanes, space.unsound[: space.expanded * space.lanes]
     for i in range(unsound.size if any_positive(unsound) else 0):
-        if unsound[i] and space.result[i] > space.total[i % lanes] + _BLAMED:
+        if unsound[i] and space.result[i] > space.total[i % lanes] + BLAMED:
             return blame(space, space.states, i // lanes, i % lanes)
     return UNDER_WAY
 
@@ -89,7 +89,7 @@ def _set_factors(space: Workspace, belief: Belief, action: int) -> int:
             undefined |= np.isnan(factors[i])
         for i in range(length if undefined else 0):
             if np.isnan(factors[i]):
-                if space.result[i] > space.total[i % lanes] + _BLAMED:
+                if space.result[i] > space.total[i % lanes] + BLAMED:
                     return blame(space, space.states, i // lanes, i % lanes)
                 factors[i] = -np.inf
     else:
@@ -118,8 +118,9 @@ def _land(space: Workspace, belief: Belief, action: int, settles: bool) -> int:
                 after[row, size] = states[row, state]
                 if action >= 0:
                     after[row, size] += space.changes[_reactions_of(space, action, way)[0], row]
-            for row in space.resets[: space.resets.size * (action == RESET)]:
-                after[row, size] = 0.0
+            for species in range(space.resets.size if action == RESET else 0):
+                if belief.constants[space.first_reset + species]:
+                    after[space.resets[species], size] = 0.0
             if settles and kernels.settle(
                 space.kernels, after[:, size:], belief.constants[UNTIL_SLOT], belief.constants
             ):

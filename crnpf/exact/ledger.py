@@ -11,6 +11,7 @@ The bound is then no proof, and accuracy.py asks for more.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from ..kernels.structure import Structure
 from ..model.expression import names_in
 from ..model.growth import has_classes, pinning_columns, relevant_species
 from ..model.model import Model
-from ..observations.schedule import READ, RESET, START
+from ..observations.schedule import READ, RESET, START, Schedule
 from ..vector.arrays import Integers, Reals, Table
 from ..vector.jit import copy, entry, fill, helper, log_add
 from ..vector.struct import Struct
@@ -37,6 +38,7 @@ class Ledger(Struct):
 
     running: Table  # the likelihood after the stop
     first_loss: int  # the stop from which on the rest is filled in
+    is_estimate: bool  # some loss may be larger than it says
     lost: Table  # on the way to it, in the likelihood's units
     best: Table  # density of its readings
     learned: Table  # by how much its action lowered the entropy of the state
@@ -75,9 +77,13 @@ class Auditor(Struct):
     has_classes: bool
 
 
-def new_auditor(model: Model, structure: Structure, stops: Stops, copies: np.ndarray) -> Auditor:
-    taken = np.zeros((stops.time.size, len(model.readings)), bool)
-    taken[stops.action == READ] = ~np.isnan(stops.readings)
+def new_auditor(
+    model: Model, structure: Structure, schedules: Sequence[Schedule], stops: Stops, copies: np.ndarray
+) -> Auditor:
+    exact, taken = np.zeros((2, stops.time.size, len(model.readings)), bool)
+    exact[stops.action == READ] = ~np.isnan(stops.readings)
+    taken[stops.action == READ] = np.concatenate([each.taken for each in schedules])
+    zeroed = np.concatenate([each.zeroed for each in schedules])
     choice_of_jump = math.log(max(len(structure.jump_groups), 1))
     noise = _NOISE * taken.sum(axis=1) + (_NOISE + choice_of_jump) * (stops.action >= 0)
     spreads = [argument for each in structure.readings for argument in each.arguments[1:]]
@@ -88,7 +94,7 @@ def new_auditor(model: Model, structure: Structure, stops: Stops, copies: np.nda
         terms=copies @ np.diff(stops.first),
         best_of_jumps=_best_of_jumps(stops),
         noise=np.where(noise > 0, noise + _MARGIN, 0.0),
-        ends=(_pinned(model, stops, taken) | np.roll(stops.action == START, -1)).astype(np.int64),
+        ends=(_pinned(model, stops, exact, zeroed) | np.roll(stops.action == START, -1)).astype(np.int64),
         knows_best=not model.observed and not any(names_in(each) & state for each in spreads),
         has_classes=has_classes(model),
     )
@@ -157,7 +163,7 @@ def _best_of_jumps(stops: Stops) -> np.ndarray:
     return best
 
 
-def _pinned(model: Model, stops: Stops, taken: np.ndarray) -> np.ndarray:
+def _pinned(model: Model, stops: Stops, taken: np.ndarray, zeroed: np.ndarray) -> np.ndarray:
     """The stops after which all the mass, dropped or not, has the same future."""
     if model.remembers:
         return np.zeros(stops.time.size, bool)
@@ -165,7 +171,8 @@ def _pinned(model: Model, stops: Stops, taken: np.ndarray) -> np.ndarray:
     read = taken @ pinning_columns(model, species)
     is_reset = (stops.action == RESET)[:, None]
     just_read = np.roll(read, 1, axis=0) & (np.roll(stops.time, 1) == stops.time)[:, None]
-    return (read | (is_reset & (just_read | np.isin(species, model.resets)))).all(axis=1)
+    is_zeroed = zeroed @ np.equal.outer(np.array(model.resets, object), np.array(species, object))
+    return (read | (is_reset & just_read) | is_zeroed).all(axis=1)
 
 
 @entry
@@ -184,7 +191,7 @@ def _audit_lanes(auditor: Auditor, ledger: Ledger, sheet: _Sheet) -> None:
             continue
         loses = _find_surprises(auditor, ledger, sheet, lane)
         forgives = _forgive(auditor, ledger, sheet, lane)
-        sheet.proved[lane] = not loses or (auditor.knows_best and not forgives)
+        sheet.proved[lane] = not loses or (auditor.knows_best and not (forgives or ledger.is_estimate))
         _follow_losses(auditor, ledger, sheet, lane)
         _add_up_series(auditor, sheet.bound, sheet.checks, sheet.upper[lane])
         _ask_for_depths(auditor, ledger, sheet, lane)

@@ -5,11 +5,9 @@ of the work, uses plain numbers where their range allows. The layout is that of 
 """
 
 import functools
-import math
 import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
 
 from llvmlite import ir
 
@@ -19,6 +17,7 @@ from ..vector.declaration import declare
 from ..vector.lanes import BIT, INTEGER, WIDTH, Kernel, Value, Variable
 from ..vector.machine import Library
 from ..vector.struct import Struct
+from .arithmetic import IN_LOGS, PLAIN, Arithmetic
 
 _LOWEST = -1e308  # stands in for -inf where that would be taken from itself
 _NARROWEST = 4  # lanes of a register: few states then cost little, and their sum is the same everywhere
@@ -80,45 +79,12 @@ class MassKernels(Struct):
     series_in_logs: int  # all its numbers are logarithms, but for `events`
 
 
-class _Arithmetic(NamedTuple):
-    zero: float
-    one: float
-    of: Callable[[Value], Value]  # from a plain number
-    times: Callable[[Value, Value], Value]
-    times_plus: Callable[[Value, Value, Value], Value]
-    pool: Callable[[Value, Value], Value]  # a sum; for logarithms the largest, which is far cheaper
-
-
-def _log_of_sum(first: Value, second: Value) -> Value:
-    kernel = first.kernel
-    larger = kernel.maximum(first, second)
-    ratio = elementary.exp(kernel.minimum(first, second) - kernel.maximum(larger, _LOWEST))
-    return larger + elementary.log_of_normal(ratio + 1.0)
-
-
-_PLAIN = _Arithmetic(
-    zero=0.0,
-    one=1.0,
-    of=lambda number: number,
-    times=operator.mul,
-    times_plus=lambda a, b, c: a.kernel.fma(a, b, c),
-    pool=operator.add,
-)
-_IN_LOGS = _Arithmetic(
-    zero=-math.inf,
-    one=0.0,
-    of=elementary.log,
-    times=operator.add,
-    times_plus=lambda a, b, c: _log_of_sum(a + b, c),
-    pool=lambda a, b: a.kernel.maximum(a, b),
-)
-
-
 class _MassEmitter:
     def __init__(self, module: ir.Module, lanes: int) -> None:
         self.module, self.lanes = module, lanes
         self.single = lanes == 1
-        self.width = _NARROWEST if self.single else WIDTH  # of all kernels but the series
+        self.widest = WIDTH if self.single else min(lanes, WIDTH)
+        self.width = _NARROWEST if self.single else self.widest  # of all kernels but the series
 
     @contextmanager
     def each_block(self, kernel: Kernel, lane: Value) -> Iterator[tuple[Value, Value]]:
@@ -136,9 +102,9 @@ class _MassEmitter:
         kernel.finish()
 
     def add_to(self) -> None:
-        kernel = Kernel(self.module, add_to)
+        kernel = Kernel(self.module, add_to, width=self.widest)
         with kernel.loop(0, kernel.given.length) as i:
-            kernel.given.target[i] = _log_of_sum(kernel.given.source[i], kernel.given.target[i])
+            kernel.given.target[i] = elementary.log_add(kernel.given.source[i], kernel.given.target[i])
         kernel.finish()
 
     def add_up(self) -> None:
@@ -189,8 +155,8 @@ class _MassEmitter:
             return values
         return kernel.where(kernel.lane_numbers() + state < kernel.given.size, values, otherwise)
 
-    def series(self, name: str, numbers: _Arithmetic) -> None:
-        kernel = Kernel(self.module, series, name)
+    def series(self, name: str, numbers: Arithmetic) -> None:
+        kernel = Kernel(self.module, series, name, self.widest)
         given, most = kernel.given, Variable(kernel.integer(0))
         with kernel.loop(0, kernel.integer(self.lanes)) as lane:
             events = kernel.splat(given.events.item(0)) if self.single else given.events[lane]
@@ -214,7 +180,7 @@ class _MassEmitter:
         kernel.finish(most.value)
 
     def next_term(
-        self, kernel: Kernel, numbers: _Arithmetic, lane: Value, source: Value, target: Value, weight: Value
+        self, kernel: Kernel, numbers: Arithmetic, lane: Value, source: Value, target: Value, weight: Value
     ) -> tuple[Value, Value]:
         """Multiply by P, and add to the result. Returns the new term and the result, each pooled."""
         given = kernel.given
@@ -238,7 +204,7 @@ class _MassEmitter:
         return self.over_states(latest.value, numbers.pool), self.over_states(total.value, numbers.pool)
 
     def any_still_grows(
-        self, kernel: Kernel, numbers: _Arithmetic, lane: Value, latest: Value, weight: Value
+        self, kernel: Kernel, numbers: Arithmetic, lane: Value, latest: Value, weight: Value
     ) -> Value:
         given, grows = kernel.given, Variable(kernel.constant(0, BIT))
         with self.each_block(kernel, lane) as (place, _):
@@ -254,8 +220,8 @@ def _emit(lanes: int, module: ir.Module) -> None:
     emitter.add_to()
     emitter.add_up()
     emitter.add_up_plain()
-    emitter.series("series", _PLAIN)
-    emitter.series("series_in_logs", _IN_LOGS)
+    emitter.series("series", PLAIN)
+    emitter.series("series_in_logs", IN_LOGS)
 
 
 @functools.cache

@@ -5,27 +5,33 @@ import numpy as np
 from ..kernels.stops import set_data
 from ..kernels.windows import set_window
 from ..observations.schedule import READ
-from ..vector.jit import copy, entry, fill, helper
+from ..vector.arrays import Integers
+from ..vector.jit import copy, entry, fill, helper, log_add
 from ..vector.struct import Struct
+from . import kernels, masses
 from .best import find_best
 from .equations import abandon, branch, start, step
 from .ledger import Ledger
 from .starts import Starts
 from .workspace import ARRIVED, BELIEF_FULL, TOO_MANY_STATES, TOO_MUCH_WORK, UNDER_WAY, Belief, Workspace
 
+_DENSITY_COST = 10  # of one state's, in multiplications
+
 
 class Pass(Struct):
     """For one value of the parameters in each lane."""
 
     belief: Belief
-    trunk: Belief  # with `shares_start`, the series branch off this, each at the time of its first stop
-    shares_start: bool
+    trunk: Belief  # series with one start branch off this, each at the time of its opening's last stop
+    trunk_of: Integers  # for each series: the first of those that share its trunk, or -1
+    openings: Integers  # for each series, that stop
     starts: Starts
     ledger: Ledger
     series: int
     begun: bool  # the series has its belief
     stop: int  # the next
-    trunk_stop: int  # the trunk's, or -1 before it starts
+    trunk_series: int  # for which the trunk was started, or -1
+    trunk_time: float  # that it has reached; -inf until it has passed the start
     pause_at: float  # it returns after a step that takes the belief's work to this
     lost_share: float  # of the first lane, summed over the stops
     log_before: float  # its log-likelihood at the last stop
@@ -47,7 +53,7 @@ def proceed(space: Workspace, work: Pass, end: int) -> int:
 @helper
 def _move(space: Workspace, work: Pass) -> int:
     first = space.stops.first[work.series]
-    if not work.begun and work.shares_start:
+    if not work.begun and work.trunk_of[work.series] >= 0:
         return _move_trunk(space, work, first)
     if not work.begun:
         status = _start(space, work, work.belief)
@@ -56,11 +62,16 @@ def _move(space: Workspace, work: Pass) -> int:
         work.begun = True
     status = _step(space, work, work.belief, work.stop)
     if status == ARRIVED:
-        _write_ledger(space, work)
-        work.stop += 1
-        if work.stop == space.stops.first[work.series + 1]:
-            work.series, work.begun = work.series + 1, False
+        _leave_stop(space, work)
     return status
+
+
+@helper
+def _leave_stop(space: Workspace, work: Pass) -> None:
+    _write_ledger(space, work)
+    work.stop += 1
+    if work.stop == space.stops.first[work.series + 1]:
+        work.series, work.begun = work.series + 1, False
 
 
 @helper
@@ -93,31 +104,64 @@ def _step(space: Workspace, work: Pass, belief: Belief, stop: int) -> int:
 
 @helper
 def _move_trunk(space: Workspace, work: Pass, first: int) -> int:
-    """Through the start, and then to the time of the series' first stop, where it branches."""
-    trunk = work.trunk
-    if work.trunk_stop < 0:
+    """Through the start, and then to the end of the series' opening, where it branches."""
+    trunk, opening = work.trunk, work.openings[work.series]
+    if work.trunk_series != work.trunk_of[work.series]:
         status = _start(space, work, trunk)
         if status != ARRIVED:
             return status
-        work.trunk_stop = first
-    if work.trunk_stop <= first + 1:
-        status = _step(space, work, trunk, work.trunk_stop)
+        work.trunk_series, work.trunk_time = work.trunk_of[work.series], -np.inf
+    if work.trunk_time < space.stops.time[opening]:
+        goal = first if work.trunk_time == -np.inf else opening
+        status = _step(space, work, trunk, goal)
         if status == ARRIVED:
-            work.trunk_stop += 1
+            work.trunk_time = space.stops.time[goal]
         return status
     if trunk.size > work.belief.room:
         space.landed = trunk.size
         return BELIEF_FULL
-    branch(work.belief, trunk)
-    fill(work.ledger.running[first], 0.0)
-    fill(work.ledger.lost[first], -np.inf)
-    work.begun, work.stop = True, first + 1
-    following = space.stops.first[work.series + 1] + 1
-    is_there = (
-        following < space.stops.time.size and space.stops.time[following] == space.stops.time[first + 1]
-    )
-    work.trunk_stop = following + is_there
+    for stop in range(first, opening):
+        fill(work.ledger.running[stop], 0.0)
+        fill(work.ledger.lost[stop], -np.inf)
+    work.begun, work.stop = True, opening
+    is_snapshot = opening + 1 == space.stops.first[work.series + 1] and space.stops.action[opening] == READ
+    if is_snapshot and not work.refusal and _weigh_snapshot(space, work.belief, trunk, opening):
+        _leave_stop(space, work)
+    else:
+        branch(work.belief, trunk)
     return UNDER_WAY
+
+
+@helper
+def _weigh_snapshot(space: Workspace, belief: Belief, trunk: Belief, stop: int) -> bool:
+    """A last row needs only its likelihood, and no law after it. False if a step must look into it."""
+    lanes, logs, fitting = space.lanes, space.factors[0], 0
+    if not 0 < trunk.size <= space.room:
+        return False
+    set_data(belief.constants, space.stops, stop)
+    set_window(space.kernels.prepare, belief.constants, space.stops.time[stop], space.stops.time[stop])
+    kernels.densities(space.kernels, trunk.states, belief.per_lane, trunk.size, belief.constants, logs)
+    for state in range(trunk.size):
+        density, fits = logs[state * lanes :], False
+        for lane in range(lanes):
+            fits |= density[lane] != -np.inf
+        if fits:
+            for lane in range(lanes):
+                if np.isnan(density[lane]):
+                    return False
+                logs[fitting * lanes + lane] = density[lane] + trunk.mass[state * lanes + lane]
+            fitting += 1
+    masses.add_up(space.masses, logs, fitting, space.sums, space.entropy_after)
+    copy(space.entropy_before, space.entropy_after)
+    for lane in range(lanes):
+        belief.log_likelihood[lane] = trunk.log_likelihood[lane] + space.sums[lane]
+        belief.lost[lane] = log_add(trunk.lost[lane], trunk.pruned[lane])
+    for row in range(len(trunk.states)):
+        belief.states[row, 0] = trunk.states[row, trunk.heaviest]
+    belief.heaviest, belief.abandoned = 0, False
+    belief.largest = max(belief.largest, trunk.size)
+    belief.work += trunk.size * _DENSITY_COST
+    return True
 
 
 @helper

@@ -23,7 +23,7 @@ def begin_piece(space: Workspace, belief: Belief, stop: int) -> int:
     if belief.under_way:
         _prepare(space, belief)
     elif belief.half == -1:
-        _set_piece(space, belief, 1, constants[UNTIL_SLOT])
+        set_piece(space, belief, 1, constants[UNTIL_SLOT])
     elif space.kernels.judge_window and belief.time < arrival:
         # The window is judged on the states within reach, since a rate may be idle in all the present ones.
         set_window(prepare, constants, belief.time, belief.time)
@@ -33,7 +33,7 @@ def begin_piece(space: Workspace, belief: Belief, stop: int) -> int:
         _open_window(space, belief, stop)
     else:
         set_window(prepare, constants, belief.time, arrival)
-        _set_piece(space, belief, 0, arrival)
+        set_piece(space, belief, 0, arrival)
         belief.acts = True
     return UNDER_WAY
 
@@ -63,31 +63,37 @@ def reopen_window(space: Workspace, belief: Belief, stop: int) -> None:
 
 
 @helper
-def _open_window(space: Workspace, belief: Belief, stop: int) -> None:
+def window_end(space: Workspace, belief: Belief, stop: int, most: float) -> float:
+    """Set a window from the belief's time, for the present set."""
     kernel, constants, now = space.kernels, belief.constants, belief.time
-    leg_start, leg_end = space.stops.time[stop - 1], space.stops.time[stop]
-    constants[LEG_START_SLOT], constants[LEG_END_SLOT] = leg_start, leg_end
-    most = min(leg_end, now + belief.widest)
-    if space.drifts:
-        most = min(most, now + max((leg_end - leg_start) / belief.fewest_windows, _INSTANT * abs(now)))
+    constants[LEG_START_SLOT], constants[LEG_END_SLOT] = belief.leg_start, space.stops.time[stop]
     if kernel.alarm:
         set_window(kernel.prepare, constants, now, now)
         kernels.alarm(kernel, space.states, space.size, constants, space.sums)
         most = min(most, space.sums[0])
-    end = open_window(
+    return open_window(
         kernel.prepare, kernel.judge_window, constants, space.states, belief.per_lane, space.size, now, most
     )
+
+
+@helper
+def _open_window(space: Workspace, belief: Belief, stop: int) -> None:
+    now, leg_end = belief.time, space.stops.time[stop]
+    most = min(leg_end, now + belief.widest)
+    if space.drifts:
+        most = min(most, now + max((leg_end - belief.leg_start) / belief.fewest_windows, _INSTANT * abs(now)))
+    end = window_end(space, belief, stop, most)
     if end < most or now + belief.widest == most:
         before = belief.widest / 2 if belief.widest < np.inf else (most - now) / 1e3
         belief.widest = max(2 * (end - now), before)
     if space.drifts:
-        _set_piece(space, belief, -1, (now + end) / 2)
+        set_piece(space, belief, -1, (now + end) / 2)
     else:
-        _set_piece(space, belief, 0, end)
+        set_piece(space, belief, 0, end)
 
 
 @helper
-def _set_piece(space: Workspace, belief: Belief, half: int, end: float) -> None:
+def set_piece(space: Workspace, belief: Belief, half: int, end: float) -> None:
     belief.half, belief.piece_end, belief.left = half, end, end - belief.time
     belief.under_way, belief.acts = True, False
     _prepare(space, belief)

@@ -1,16 +1,18 @@
 """The Python side of a pass: its memory, its start, and more room when it asks for that."""
 
+import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numba import int64
 
-from ..base import limits
 from ..base.errors import RunError
 from ..kernels.stops import join_stops
-from ..kernels.structure import TOLERANCE_SLOT, Structure, structure_of
+from ..kernels.structure import TOLERANCE_SLOT
 from ..model.bounds import UNTIL
 from ..model.expression import CLOCK
 from ..model.faults import state_error
@@ -18,53 +20,61 @@ from ..model.growth import fences
 from ..model.model import Model
 from ..observations.schedule import Schedule
 from ..vector import team
+from . import band as banded
 from . import workspace as ws
-from .kernels import ExactNetwork, compile_exact
+from .equations import FIRST_LAYERS
+from .implicit import take_step
+from .kernels import ExactNetwork, compile_exact, exact_structure
 from .ledger import Ledger, new_auditor, new_ledger
 from .passes import Pass, proceed
-from .starts import StartLister
+from .starts import Asked, StartLister
+from .stationary import Refused, Settler
+from .uniformization import DEEPEST_PLAIN
 from .workspace import Belief, Workspace
 
 _WIDEST_TOLERANCE = 0.01  # of a clock's windows before any halving, in events that may be misplaced
 _FENCE_SLACK = 1e-6  # of a fence's terms: far above their rounding, and far below one molecule
 _DEEPEST_UNFENCED = 50.0  # no ordinary solve is deeper; one for an outlier is, and fences then save most
 _FIRST_ROOM = 16
+_FINER_STEPS, _LEAST_STEP_ERROR = 16, 1e-12  # the error that a halving divides by; near their rounding
 
 
-def exact_structure(model: Model, lanes: int = 1) -> Structure:
-    """One lane has the unknown parameters among its constants."""
-    return structure_of(model, model.observed, *([(), model.priors] if lanes == 1 else [model.priors]))
-
-
-class Memory(NamedTuple):
+@dataclass
+class Memory:
     """One thread's, for one number of lanes."""
 
     network: ExactNetwork
     space: Workspace
     ledger: Ledger
+    settler: Settler | None
+
+    @cached_property
+    def band(self) -> banded.Band:
+        """Only a stiff network needs it."""
+        return banded.new_band(self.space)
 
 
 class Problem:
     """A model and its series.
 
-    With `shortcuts`, only the likelihood of all the data is wanted. Then equal series are solved once,
-    series share the solve up to their first stop, and states that cannot meet the next reading are left out.
+    Neighbours with one start share their solve for as long as nothing is seen. With `shortcuts`, only the
+    likelihood of all the data is wanted. Then such series are made neighbours, equal ones are solved once,
+    and states that cannot meet the next reading are left out.
     """
 
     def __init__(self, model: Model, schedules: Sequence[Schedule], shortcuts: bool) -> None:
-        groups = _alike(schedules) if shortcuts else [[position] for position in range(len(schedules))]
+        groups = _alike(model, schedules) if shortcuts else [[each] for each in schedules]
         self.model, self.shortcuts = model, shortcuts
-        self.schedules = [schedules[group[0]] for group in groups]
+        self.schedules = [group[0] for group in groups]
         self.stops, self.signals = join_stops(self.schedules), team.new_signals()
-        self.lister = StartLister(model, self.schedules)
-        self.shares_start = (
-            shortcuts
-            and not model.observed
-            and len(self.lister.keys) == 1 < len(groups)
-            and all(each.time.size > 1 for each in self.schedules)
-        )
-        copies = np.array([len(group) for group in groups], float)
-        self.auditor = new_auditor(model, exact_structure(model), self.stops, copies)
+        self.lister = StartLister(model, [each.data for each in self.schedules])
+        self.trunks = _trunks(model, self.schedules)
+        self.openings = self.stops.first[:-1] + [each.opening for each in self.schedules]
+        self.trunk_of = np.full(len(groups), -1)
+        for trunk in self.trunks:
+            self.trunk_of[trunk] = trunk.start
+        copies = np.array([sum(each.data.copies for each in group) for group in groups], float)
+        self.auditor = new_auditor(model, exact_structure(model), self.schedules, self.stops, copies)
         self.memories: dict[tuple[int, int], Memory] = {}
 
     def memory(self, rank: int, lanes: int) -> Memory:
@@ -73,7 +83,9 @@ class Problem:
             space = ws.new_workspace(self.model, network, self.stops, lanes, self.signals)
             if self.shortcuts:
                 self._put_up_fences(space)
-            self.memories[rank, lanes] = Memory(network, space, new_ledger(self.stops.time.size, lanes))
+            settler = Settler(self.model, lanes, self.signals) if self.model.stationary else None
+            ledger = new_ledger(self.stops.time.size, lanes)
+            self.memories[rank, lanes] = Memory(network, space, ledger, settler)
             if not proceed.signatures:  # type: ignore[attr-defined]
                 # Here, where Ctrl-C can reach it.
                 proceed.compile((Workspace._numba_type_, Pass._numba_type_, int64))  # type: ignore[attr-defined]
@@ -85,22 +97,42 @@ class Problem:
         slack = _FENCE_SLACK * (np.abs(space.fences).sum(axis=1) + _FENCE_SLACK * np.abs(terms).sum(axis=2))
         space.fence_limits = np.ascontiguousarray(terms.sum(axis=2) - constant + slack)
 
+    def first_depths(self, depths: np.ndarray) -> np.ndarray:
+        """For each series, of its start. A trunk also serves the openings that are still to come."""
+        found = np.maximum(depths[self.stops.first[:-1]], depths[self.openings] * (self.trunk_of >= 0))
+        for trunk in self.trunks:
+            found[trunk] = np.maximum.accumulate(found[trunk][::-1])[::-1]
+        return found
 
-def _alike(schedules: Sequence[Schedule]) -> list[list[int]]:
-    """The positions of equal series, in the order of their first stops."""
-    groups: dict[bytes, list[int]] = {}
-    for position, each in enumerate(schedules):
-        key = b"|".join(part.tobytes() for part in (each.time, each.action, each.data.counts, each.readings))
-        groups.setdefault(key, []).append(position)
-    return sorted(groups.values(), key=lambda group: schedules[group[0]].time[:2].tolist())
+
+def _alike(model: Model, schedules: Sequence[Schedule]) -> list[list[Schedule]]:
+    """Equal series, in the order of their starts and then of their openings."""
+    groups: dict[bytes, list[Schedule]] = {}
+    for each in schedules:
+        parts = each.time, each.action, each.data.counts, each.readings, each.given
+        groups.setdefault(b"|".join(part.tobytes() for part in parts), []).append(each)
+    return sorted(groups.values(), key=lambda group: (group[0].data.origin(model), group[0].opening_time))
+
+
+def _trunks(model: Model, schedules: Sequence[Schedule]) -> list[slice]:
+    """Runs of series that can share one. Observed species say something from the start."""
+    follows = [
+        bool(first.opening and second.opening and not model.observed)
+        and first.data.origin(model) == second.data.origin(model)
+        and first.opening_time <= second.opening_time
+        for first, second in itertools.pairwise(schedules)
+    ]
+    firsts = np.flatnonzero(~np.array([False, *follows, False])).tolist()
+    return [slice(first, end) for first, end in itertools.pairwise(firsts) if end - first > 1]
 
 
 class Fineness(NamedTuple):
     """How closely one solve follows the equations."""
 
     depths: np.ndarray  # on the way to each stop, a share of the mass below exp(-depth) may be dropped
-    halvings: int  # of the windows of a clock
+    halvings: int  # of the windows of a clock, and of implicit steps
     precision: float  # of each state's mass in each step, where nothing is dropped
+    step_error: float  # likewise for an implicit step, before any halving
 
 
 class Solver:
@@ -116,36 +148,43 @@ class Solver:
         allowance: float = math.inf,
     ) -> None:
         self.problem, self.memory, self.values = problem, memory, values
-        first, refusal = problem.stops.first, 0
-        # A shared start and its trunk serve the first stop of every series.
-        early = np.concatenate([first[:-1], first[:-1] + 1]) if problem.shares_start else first[:-1]
-        deepest = fineness.depths[early].max()
+        stops, settler, refusal = problem.stops, memory.settler, 0
+        first_depths = problem.first_depths(fineness.depths)
+        if settler:
+            settler.work, settler.is_sure = 0.0, True
         try:
-            starts = problem.lister.starts(values, deepest, series)
-        except OverflowError:
-            starts, refusal = problem.lister.all_lost(memory.space.lanes), ws.TOO_MANY_STATES
+            asked = Asked(values, settler, allowance)
+            starts = problem.lister.starts(asked, first_depths[series.start : series.stop], series)
+        except (OverflowError, Refused) as error:
+            starts = problem.lister.all_lost(memory.space.lanes)
+            refusal = error.args[0] if isinstance(error, Refused) else ws.TOO_MANY_STATES
+        self.settling = settler.work if settler else 0.0
         self.belief = self.trunk = self._new_belief(fineness, allowance)
         # A trunk has no fences.
-        shares_start = problem.shares_start and not (len(memory.space.fences) and deepest > _DEEPEST_UNFENCED)
-        if shares_start:
-            self.trunk = self._new_belief(fineness._replace(depths=np.full(first[-1], deepest)), allowance)
+        is_fenced = len(memory.space.fences) and first_depths.max() > _DEEPEST_UNFENCED
+        shares = problem.trunks and len(series) > 1 and not is_fenced
+        if shares:
+            depths = np.repeat(first_depths, np.diff(stops.first))
+            self.trunk = self._new_belief(fineness._replace(depths=depths), allowance)
             self.trunk.idle = True
-        memory.ledger.first_loss = first[-1]
+        memory.ledger.first_loss = stops.first[-1]
+        memory.ledger.is_estimate = bool(settler and not settler.is_sure)
         self.work = Pass(
             belief=self.belief,
             trunk=self.trunk,
-            shares_start=shares_start,
+            trunk_of=problem.trunk_of if shares else np.full(problem.trunk_of.size, -1),
+            openings=problem.openings,
             starts=starts,
             ledger=memory.ledger,
             series=series.start,
-            stop=first[series.start],
-            trunk_stop=-1,
+            stop=stops.first[series.start],
+            trunk_series=-1,
             pause_at=math.inf,
             refusal=refusal,
         )
 
     def _new_belief(self, fineness: Fineness, allowance: float) -> Belief:
-        network, space, _ = self.memory
+        network, space = self.memory.network, self.memory.space
         constants = network.constants(self.problem.model.parameters)
         constants[TOLERANCE_SLOT] = _WIDEST_TOLERANCE / 4**fineness.halvings
         if space.lanes == 1:
@@ -158,18 +197,26 @@ class Solver:
             depths=np.ascontiguousarray(fineness.depths, float),
             precision=fineness.precision,
             fewest_windows=2**fineness.halvings,
+            step_error=max(fineness.step_error / _FINER_STEPS**fineness.halvings, _LEAST_STEP_ERROR),
             allowance=allowance,
         )
 
     @property
     def operations(self) -> float:
-        return self.belief.work + (self.trunk.work if self.work.shares_start else 0.0)
+        return self.settling + self.belief.work + (self.trunk.work if self.trunk is not self.belief else 0.0)
+
+    @property
+    def is_stepped(self) -> bool:
+        """Whether its steps in time have an error of their own."""
+        return self.problem.model.drifts or self.belief.was_implicit or self.trunk.was_implicit
 
     def proceed(self, end: int) -> int:
         """Up to the stop before `end`, or to the pass's next pause."""
         space = self.memory.space
         while True:
             status = proceed(space, self.work, end)
+            if status == ws.STIFF and (status := self._take_implicit_step()) == ws.UNDER_WAY:
+                continue
             if status == ws.BAD_STATE:
                 raise self._fault()
             if status == ws.BELIEF_FULL:
@@ -182,23 +229,40 @@ class Solver:
             else:
                 self.work.refusal = ws.TOO_MANY_STATES
 
+    def resume(self, stop: int, states: np.ndarray, log_mass: np.ndarray) -> None:
+        """From a law at the time of `stop`, before its action. For one lane."""
+        belief, size = self.belief, log_mass.size
+        ws.enlarge(belief, max(belief.room, size))
+        belief.states[:, :size], belief.mass[:size], belief.size = states, log_mass, size
+        belief.lost[:] = belief.pruned[:] = -np.inf
+        belief.time = belief.leg_start = self.problem.stops.time[stop]
+        belief.layers, belief.longest, belief.widest = FIRST_LAYERS, math.inf, math.inf
+        self.work.begun, self.work.stop = True, stop
+
+    def _take_implicit_step(self) -> int:
+        """It is compiled apart from the pass, so that only a stiff network waits for it."""
+        space, band = self.memory.space, self.memory.band
+        belief = self.belief if self.work.begun else self.trunk
+        while True:
+            banded.make_ready(band, space, belief.depth > DEEPEST_PLAIN)
+            status = take_step(space, belief, band)
+            if not (status == ws.NO_ROOM and band.matrix.size < band.wanted <= banded.MOST_NUMBERS):
+                break
+        if status == ws.TOO_MUCH_WORK:
+            self.work.refusal, status = status, ws.UNDER_WAY
+        return status
+
     def law(self) -> np.ndarray:
         """Of one lane: the rows of the states, and then their mass."""
         belief, size = self.belief, self.belief.size
         return np.concatenate([belief.states[:, :size], np.exp(belief.mass[None, :size])])
 
     def _fault(self) -> RunError:
-        model, work, (network, space, _) = self.problem.model, self.work, self.memory
-        belief, stop = (self.belief, work.stop) if work.begun else (self.trunk, work.trunk_stop)
-        schedule, stop = self.problem.schedules[work.series], stop - space.stops.first[work.series]
+        model, work, network, space = self.problem.model, self.work, self.memory.network, self.memory.space
+        belief = self.belief if work.begun else self.trunk
+        schedule, stop = self.problem.schedules[work.series], belief.stop - space.stops.first[work.series]
         values = dict(zip(network.structure.inputs, belief.constants, strict=False))
         values |= zip((*model.hidden, *model.variables), space.culprit, strict=False)
         values |= zip(model.priors, self.values[:, int(space.culprit[-1])], strict=True)
         taken = schedule.readings_at(stop) if belief.acts and not belief.idle else ()
         return state_error(model, values | {CLOCK: values[UNTIL]}, f"by time {schedule.time[stop]:g}", taken)
-
-
-def limit_passed(refusal: int) -> str:
-    if refusal == ws.TOO_MANY_STATES:
-        return f"more hidden states than its limit of {limits.EXACT_STATES:,}"
-    return f"more than its limit of {limits.EXACT_WORK:.0e} operations"

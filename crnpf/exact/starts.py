@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.distinct import distinct_columns
 from ..model.counts import parts_of
-from ..model.expression import CLOCK, names_in
+from ..model.expression import names_in
 from ..model.initial import list_initial, variables_at_start
 from ..model.model import Model, by_name
-from ..observations.schedule import Schedule
+from ..observations.series import Observations
 from ..vector.arrays import Integers, Reals, Table
 from ..vector.struct import Struct
+from .stationary import Law, Settler
 from .workspace import KEPT_WHOLE
 
 _DEPTH_STEP = 4  # depths are rounded up to a multiple of this, so that many solves can share a listing
@@ -25,43 +27,49 @@ class Starts(Struct):
     lost: Table  # (start, lane)
 
 
-class _Start(NamedTuple):
-    states: np.ndarray
-    mass: np.ndarray  # (state, value), with one column if it is the same for all values
-    lost: np.ndarray
+class Asked(NamedTuple):
+    values: np.ndarray  # (parameter, lane)
+    settler: Settler | None  # for a stationary start
+    allowance: float
 
 
 class StartLister:
-    def __init__(self, model: Model, schedules: Sequence[Schedule]) -> None:
-        keys = [(each.data.start, *each.data.counts[0].tolist()) for each in schedules]
-        positions = {key: position for position, key in enumerate(dict.fromkeys(keys))}
-        self.model, self.keys = model, list(positions)
+    def __init__(self, model: Model, series: Sequence[Observations]) -> None:
+        keys = [each.origin(model)[not model.timed :] for each in series]  # only a clock needs the time
+        examples = dict(zip(keys, series, strict=True))
+        positions = {key: position for position, key in enumerate(examples)}
+        self.model, self.examples = model, list(examples.values())
         self.start_of = np.array([positions[key] for key in keys])
         used = [
             *(part for law in model.initial.values() for part in parts_of(law)),
             *model.variables.values(),
         ]
         self.varies = any(names_in(part) & model.priors.keys() for part in used)
-        self._fixed: dict[tuple[bytes, float, int], Starts] = {}
+        self._listings: dict[tuple[int, float], Law] = {}
+        self._fixed: dict[tuple[bytes, bytes, int], Starts] = {}
 
-    def starts(self, values: np.ndarray, depth: float, series: range) -> Starts:
-        """Of those `series`, at `values` of (parameter, lane). Too many raise an OverflowError."""
-        depth = _DEPTH_STEP * np.ceil(depth / _DEPTH_STEP)
-        needed, lanes = np.unique(self.start_of[series.start : series.stop]), values.shape[1]
-        unknown = by_name(self.model, values.T) if self.varies else {}
-        known = (needed.tobytes(), depth, lanes)
+    def starts(self, asked: Asked, depths: np.ndarray, series: range) -> Starts:
+        """Of those `series`, for which `depths` has an entry each. It may raise OverflowError or Refused."""
+        if not series:
+            return Starts()
+        needed, which = np.unique(self.start_of[series.start : series.stop], return_inverse=True)
+        deepest = np.zeros(needed.size)
+        np.maximum.at(deepest, which, depths)
+        deepest = _DEPTH_STEP * np.ceil(deepest / _DEPTH_STEP)
+        known = (needed.tobytes(), deepest.tobytes(), asked.values.shape[1])
         if known in self._fixed:
             return self._fixed[known]
-        starts = self._joined([self._listed(key, unknown, depth) for key in needed.tolist()], needed, lanes)
-        return starts if self.varies else self._fixed.setdefault(known, starts)
+        parts = [self._start(*each, asked) for each in zip(needed.tolist(), deepest.tolist(), strict=True)]
+        starts = self._joined(parts, needed, asked.values.shape[1])
+        return starts if self.varies or asked.settler else self._fixed.setdefault(known, starts)
 
     def all_lost(self, lanes: int) -> Starts:
         """For a solve that cannot even start."""
-        rows = len(self.model.hidden) + len(self.model.variables)
-        nothing = _Start(np.zeros((rows, 0)), np.zeros((0, 1)), np.zeros(1))
-        return self._joined([nothing] * len(self.keys), np.arange(len(self.keys)), lanes)
+        rows, count = len(self.model.hidden) + len(self.model.variables), len(self.examples)
+        nothing = Law(np.zeros((rows, 0)), np.zeros((0, 1)), np.zeros(1))
+        return self._joined([nothing] * count, np.arange(count), lanes)
 
-    def _joined(self, parts: Sequence[_Start], keys: np.ndarray, lanes: int) -> Starts:
+    def _joined(self, parts: Sequence[Law], keys: np.ndarray, lanes: int) -> Starts:
         return Starts(
             start_of=np.searchsorted(keys, self.start_of),
             first_state=np.cumsum([0, *(len(each.mass) for each in parts)]),
@@ -70,31 +78,71 @@ class StartLister:
             lost=np.vstack([each.lost for each in parts]) + np.zeros(lanes),
         )
 
-    def _listed(self, key: int, unknown: Mapping[str, np.ndarray], depth: float) -> _Start:
-        model, (time, *counts) = self.model, self.keys[key]
-        seen = dict(zip(model.observed, counts, strict=True))
-        listing = list_initial(model, model.species, unknown, seen, time, depth)
-        columns = listing.columns | variables_at_start(
-            model, {**model.parameters, CLOCK: time, **listing.columns}
-        )
-        states = np.empty((len(model.hidden) + len(model.variables), listing.owners.size))
-        for row, name in enumerate((*model.hidden, *model.variables)):
-            states[row] = columns[name]
-        states, positions = _distinct(states)
-        mass = np.full((states.shape[1], max(map(len, unknown.values()), default=1)), -np.inf)
-        np.logaddexp.at(mass, (positions, listing.owners), listing.log_mass)
-        kept = np.ones(len(mass), bool)
-        if len(mass) > KEPT_WHOLE:
-            kept = (mass > mass.max(axis=0) - depth).any(axis=1)
-        tails = np.log(listing.tails) - depth if listing.tails else -np.inf
-        return _Start(states[:, kept], mass[kept], np.logaddexp.reduce(mass[~kept], axis=0, initial=tails))
+    def _start(self, key: int, depth: float, asked: Asked) -> Law:
+        model, data = self.model, self.examples[key]
+        listed = self._listings.get((key, depth))
+        if not listed:
+            unknown = by_name(model, asked.values.T) if self.varies else {}
+            if asked.settler:
+                listed = stated_law(asked.settler.model, unknown, {}, data.at_start, depth)
+            else:
+                listed = stated_law(model, unknown, data.first_counts, data.at_start, depth)
+            if not self.varies:
+                self._listings[key, depth] = listed
+        if not asked.settler:
+            return _pruned(listed, depth)
+        settled = asked.settler.law(listed, asked.values, data.at_start, depth, asked.allowance)
+        return self._as_seen(settled, data, asked.values)
+
+    def _as_seen(self, law: Law, data: Observations, values: np.ndarray) -> Law:
+        """From a law of all species to one of the hidden ones and the variables, joint with the first row."""
+        model = self.model
+        if not (model.observed or model.resets or model.variables):
+            return law
+        columns = dict(zip(model.species, law.states, strict=True)) | dict.fromkeys(model.resets, 0.0)
+        fits = np.ones(len(law.mass), bool)
+        for name, count in data.first_counts.items():
+            fits &= columns[name] == count
+        # Variables that follow the unknown parameters belong to events, which allow only one lane.
+        known = {**model.parameters, **by_name(model, values[:, 0]), **data.at_start}
+        states, positions = distinct_columns(_rows(model, columns, known, fits.size)[:, fits])
+        mass = np.full((states.shape[1], law.mass.shape[1]), -np.inf)
+        np.logaddexp.at(mass, positions, law.mass[fits])
+        return Law(states, mass, law.lost)
 
 
-def _distinct(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct columns, and the position of each column among them; np.unique is slower."""
-    order = np.lexsort(states) if len(states) else np.arange(states.shape[1])
-    is_new = np.ones(order.size, bool)
-    is_new[1:] = (states[:, order[1:]] != states[:, order[:-1]]).any(axis=0)
-    positions = np.empty(order.size, np.int64)
-    positions[order] = np.cumsum(is_new) - 1
-    return states[:, order[is_new]], positions
+def stated_law(
+    model: Model,
+    unknown: Mapping[str, np.ndarray],
+    seen: Mapping[str, float],
+    start: Mapping[str, float],
+    depth: float,
+) -> Law:
+    """That of the model's `species`, joint with what is `seen`."""
+    listing = list_initial(model, model.species, unknown, seen, start, depth)
+    states = _rows(model, listing.columns, {**model.parameters, **start}, listing.owners.size)
+    states, positions = distinct_columns(states)
+    mass = np.full((states.shape[1], max(map(len, unknown.values()), default=1)), -np.inf)
+    np.logaddexp.at(mass, (positions, listing.owners), listing.log_mass)
+    return Law(
+        states, mass, np.full(mass.shape[1], np.log(listing.tails) - depth if listing.tails else -np.inf)
+    )
+
+
+def _rows(model: Model, columns: Mapping[str, object], known: Mapping[str, object], size: int) -> np.ndarray:
+    values: dict = {**known, **columns}
+    values |= variables_at_start(model, values)
+    states = np.empty((len(model.hidden) + len(model.variables), size))
+    for row, name in enumerate((*model.hidden, *model.variables)):
+        states[row] = values[name]
+    return states
+
+
+def _pruned(law: Law, depth: float) -> Law:
+    if len(law.mass) <= KEPT_WHOLE:
+        return law
+    kept = (law.mass > law.mass.max(axis=0) - depth).any(axis=1)
+    dropped = law.mass[~kept]
+    with np.errstate(divide="ignore"):
+        at_most = dropped.max(axis=0, initial=-np.inf) + np.log(len(dropped))
+    return Law(law.states[:, kept], law.mass[kept], np.logaddexp(law.lost, at_most))

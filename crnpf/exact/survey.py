@@ -6,6 +6,7 @@ from ..base import limits
 from ..base.errors import FilterCollapse, RunError, quoted
 from ..model.domain import Domain
 from ..model.model import by_name
+from ..observations.ranges import as_text
 from ..observations.read import about
 from ..observations.schedule import Progress
 from . import quadrature
@@ -120,7 +121,7 @@ class Survey:
         schedule, stop = self.problem.schedules[series], died_at - first[series]
         which = about(schedule.data, [each.data for each in self.problem.schedules]) or "the path"
         taken = ", ".join(
-            f"{quoted(name)} = {value:.10g}" for name, value in schedule.readings_at(stop).items()
+            f"{quoted(name)} = {as_text(value)}" for name, value in schedule.readings_at(stop).items()
         )
         if control.cases[node].outcome is Outcome.UNEXPLAINED:
             cause = f"{which} has probability zero, or too little for the exact filter to find,"

@@ -19,11 +19,11 @@ DEEPEST_PLAIN = 640.0  # at this depth, that loss is still far below what may be
 
 @helper
 def propagate(space: Workspace, belief: Belief) -> bool:
-    """Fill `result`, for as much of `space.span` as is safe. False if the matrix has no room."""
+    """After `total_rates`: fill `result`, for as much of `space.span` as is safe. False without room."""
     lanes = space.lanes
     space.in_logs = belief.depth > DEEPEST_PLAIN
     space.whole = space.expanded == space.size and (space.size <= KEPT_WHOLE or space.in_logs)
-    _total_rates(space)
+    space.is_implicit = False
     longest = belief.depth if space.in_logs else LONGEST
     for lane in range(lanes):
         space.span = min(space.span, longest / space.fastest[lane])
@@ -44,11 +44,17 @@ def propagate(space: Workspace, belief: Belief) -> bool:
         _sum_in_logs(space, belief)
     else:
         _sum_in_plain_numbers(space, belief)
-    if space.size > space.expanded:
-        edge = space.result[space.expanded * lanes :]
-        masses.add_up(space.masses, edge, space.size - space.expanded, space.escaped, space.unwanted)
+    count_edge(space)
     _count_losses(space, belief)
     return True
+
+
+@helper
+def count_edge(space: Workspace) -> None:
+    fill(space.escaped, -np.inf)
+    if space.size > space.expanded:
+        edge = space.result[space.expanded * space.lanes :]
+        masses.add_up(space.masses, edge, space.size - space.expanded, space.escaped, space.unwanted)
 
 
 @helper
@@ -120,7 +126,7 @@ def _add_rows(sums: np.ndarray, table: np.ndarray, rows: np.ndarray, length: int
 
 
 @helper
-def _total_rates(space: Workspace) -> None:
+def total_rates(space: Workspace) -> None:
     """Set L, and P's diagonal. The edge, and states with an impossible propensity, absorb."""
     lanes, rates, fastest, length = space.lanes, space.rates, space.fastest, space.expanded * space.lanes
     stay, unsound = space.stay, space.unsound
@@ -145,6 +151,9 @@ def _total_rates(space: Workspace) -> None:
         row = stay[first : first + lanes]
         for lane in range(lanes):
             row[lane] = 1.0 - row[lane] / fastest[lane]
+    space.swiftest = 0.0
+    for lane in range(lanes):
+        space.swiftest = max(space.swiftest, fastest[lane])
 
 
 @helper

@@ -17,14 +17,27 @@ from .masses import MassKernels, mass_kernels
 
 # What a step returns.
 ARRIVED, UNDER_WAY, NO_ROOM, BELIEF_FULL, BAD_STATE, TOO_MANY_STATES, TOO_MUCH_WORK, CANCELLED = range(8)
+STIFF, UNSETTLED = range(8, 10)  # it asks for an implicit step; a stationary start was not found
 
 KEPT_WHOLE = 256  # states of a closed set, up to which dropping any would save little
 _MOST_BOXES = 128  # some 20 splits find one count, and a row reads only a few
 
 
 class TooLarge(RunError):
-    def __init__(self, cause: str) -> None:
-        super().__init__(f"the exact filter {cause}; use the particle filter (--method particle)")
+    def __init__(self, cause: str, joint: str = ";") -> None:
+        super().__init__(f"the exact filter {cause}{joint} use the particle filter (--method particle)")
+
+
+def too_large(refusal: int, where: str = "") -> TooLarge:
+    if refusal == UNSETTLED:
+        return TooLarge(
+            f"finds that the model does not settle{where}, so it has no stationary start: its counts keep "
+            f"growing or moving within {limits.EXACT_STATES:,} states, and if they do settle beyond those",
+            joint=",",
+        )
+    if refusal == TOO_MANY_STATES:
+        return TooLarge(f"would need more hidden states than its limit of {limits.EXACT_STATES:,}{where}")
+    return TooLarge(f"would need more than its limit of {limits.EXACT_WORK:.0e} operations{where}")
 
 
 class Belief(Struct):
@@ -56,6 +69,19 @@ class Belief(Struct):
     half: int  # -1 for a window's first, 1 for its second
     widest: float  # for the next window
     fewest_windows: int  # between two stops
+    leg_start: float  # the time of the last stop
+    stop: int  # to which it is on its way
+
+    # Implicit steps. implicit.py takes them, and leaves their landing to `step`.
+    is_stiff: bool  # the last step was one
+    has_result: bool  # the workspace holds one
+    is_declined: bool  # the next step is a series
+    was_implicit: bool  # any so far
+    stride: float
+    step_error: float  # that is allowed, as a share of each state's mass
+    series_until: float  # the work before which none is tried,
+    patience: float  # and how much of it the last wait was
+    implicit_work: float  # that a leg of them would take, roughly
 
     layers: int  # of hidden events that the set grows by
     longest: float  # step
@@ -81,6 +107,7 @@ class Workspace(Struct):
     first_member: Integers  # of each way
     first_way: Integers  # of each jump
     resets: Integers  # rows
+    first_reset: int  # the slot of the constants that says whether the first of them is due
     fences: Table  # (fence, row): sums that must not pass
     fence_limits: Table  # (row of readings, fence)
     read_rows: Integers  # of a state: the counts that the readings depend on
@@ -95,6 +122,9 @@ class Workspace(Struct):
     layers: int
     span: float
     crowded: bool
+    swiftest: float  # the largest of `fastest`
+    status: int
+    is_implicit: bool
     terms: int
     in_logs: bool  # the series was summed in logarithms
     whole: bool  # the set is closed, and each of its states keeps its mass to a relative precision
@@ -169,6 +199,7 @@ def new_workspace(
         first_member=np.cumsum([0, *map(len, ways)]),
         first_way=np.cumsum([0, *map(len, jumps)]),
         resets=np.array([model.hidden.index(name) for name in model.resets], np.int64),
+        first_reset=network.structure.first_given + len(model.inputs),
         culprit=np.zeros(changes.shape[1] + 1),
         **dict(zip(per_lane, np.zeros((len(per_lane), padded(lanes))), strict=True)),
     )

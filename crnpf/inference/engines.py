@@ -14,9 +14,9 @@ from ..exact.workspace import TooLarge
 from ..kernels.network import compile_network
 from ..kernels.structure import structure_of
 from ..model.model import Model, by_name
-from ..observations.read import Data, as_series
-from ..observations.schedule import Schedule, plan_all
+from ..observations.schedule import Schedule
 from ..particle.batch import Batch
+from ..particle.cohorts import Cohort, Tally, cohorts_of
 from ..particle.options import Options
 from ..vector import team
 
@@ -25,13 +25,18 @@ _MOSTLY_CUT = 0.5  # of the particles: what is left then gives no estimate
 _COLLAPSED_SHARE, _COLLAPSED_SIZES = 0.005, (1.01, 5.0)
 # What the particles cost, in seconds.
 _EVENT, _PROPENSITY, _STOP, _STOP_OF_A_PARTICLE = 2e-9, 3e-10, 4e-7, 1e-8
+_INDIVIDUAL = 1e-4  # some fifty paths for each
 _EXAMPLES = 4  # the best values of a batch, from which the next batches learn
 _Part = TypeVar("_Part")
 
 
-def schedules_of(model: Model, data: Data, t_start: float | None, t_end: float | None) -> list[Schedule]:
-    changes = structure_of(model, model.observed).jump_groups
-    return plan_all(as_series(data, model, t_start), changes, bool(model.resets), t_end)
+def individuals_in(schedules: Sequence[Schedule]) -> int:
+    return sum(each.data.copies for each in schedules if each.data.is_snapshot)
+
+
+def least_seconds_by_particles(schedules: Sequence[Schedule]) -> float:
+    """For one likelihood. The particles that snapshots need grow with the individuals."""
+    return _INDIVIDUAL * individuals_in(schedules)
 
 
 def seconds_per_event(model: Model) -> float:
@@ -49,11 +54,16 @@ class Engines:
     def exact(self) -> ExactBatch:
         return ExactBatch(Problem(self.model, self.schedules, shortcuts=True), self.threads)
 
-    def particles(self, count: int, runaway: tuple[str, ...]) -> Batch:
-        if self._particles is None or self._particles.size != count:
-            model = self.model
+    @functools.cached_property
+    def cohorts(self) -> list[Cohort]:
+        return cohorts_of(self.model, self.schedules)
+
+    def particles(self, count: int, runaway: tuple[str, ...]) -> Batch | None:
+        """For the series that are no snapshots."""
+        model, followed = self.model, [each for each in self.schedules if not each.data.is_snapshot]
+        if followed and (self._particles is None or self._particles.size != count):
             network = compile_network(structure_of(model, model.observed, (), model.priors, runaway))
-            self._particles = Batch(model, network, self.schedules, Options(count, threads=self.threads))
+            self._particles = Batch(model, network, followed, Options(count, threads=self.threads))
         return self._particles
 
     def cancel(self) -> None:
@@ -108,17 +118,19 @@ class ByParticles(NamedTuple):
     allowance: float = np.inf  # events of one particle, over all the data
     cuts_early: bool = False  # as soon as a particle is far above the readings, though it might come back
 
-    def prepare(self, engines: Engines) -> Batch:
+    def prepare(self, engines: Engines) -> Batch | None:
         return engines.particles(self.particles, self.runaway)
 
     def run(self, engines: Engines, values: np.ndarray, _: np.ndarray, rng: np.random.Generator) -> Reply:
         model, patience = engines.model, 0.0 if self.cuts_early else self.allowance / 2
-        batch = self.prepare(engines)
-        chunks = list(batch.chunks(len(values), by_name(model, values), rng, None, self.allowance, patience))
-        logs, events, cut, lowest_ess, missed = (
-            np.concatenate([getattr(each, name) for each in chunks])
-            for name in ("log_likelihood", "events", "cut", "lowest_ess", "missed")
-        )
+        unknown, parts = by_name(model, values), []
+        if batch := self.prepare(engines):
+            chunks = list(batch.chunks(len(values), unknown, rng, None, self.allowance, patience))
+            parts.append(
+                Tally(*(np.concatenate([getattr(each, name) for each in chunks]) for name in Tally._fields))
+            )
+        parts += [each.estimate(values, self.particles, self.allowance, rng) for each in engines.cohorts]
+        logs, events, cut, lowest_ess, missed = functools.reduce(Tally.with_, parts)
         is_given_up = (cut > _MOSTLY_CUT) | ((cut > 0) & np.isneginf(logs))
         stops = sum(each.time.size for each in engines.schedules)
         seconds = events * seconds_per_event(model) + stops * (_STOP + _STOP_OF_A_PARTICLE * self.particles)
@@ -126,6 +138,16 @@ class ByParticles(NamedTuple):
             missed > 0
         )
         return Reply(np.where(is_given_up, np.nan, logs), seconds, cut, collapsed)
+
+    def running(self, engines: Engines, values: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+        """At one value: each series' log-likelihood after each of its stops."""
+        found: dict[int, np.ndarray] = {}
+        if batch := self.prepare(engines):
+            running = batch.running(by_name(engines.model, values[None]), rng, self.allowance)
+            found |= zip(map(id, batch.schedules), running, strict=True)
+        for cohort in engines.cohorts:
+            found |= zip(map(id, cohort.schedules), cohort.running(values, self.particles, rng), strict=True)
+        return [found[id(each)] for each in engines.schedules]
 
     def events(self, model: Model, reply: Reply) -> np.ndarray:
         """Of one particle, roughly."""
@@ -168,7 +190,10 @@ class Exactly(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """A first exact solve, to learn its cost. A value that would take more than `seconds` is given up."""
+    """A first exact solve, to learn its cost. A value that would take more than `seconds` is given up.
+
+    Its hints are the depths from which a value like the first would be settled soonest, if that is known.
+    """
 
     accuracy: Accuracy
     seconds: float
@@ -191,6 +216,7 @@ class Trial(NamedTuple):
         return given_up(len(values))._replace(
             log_likelihood=np.where(_refused(control), np.nan, control.lower[:, 0]),
             seconds=np.array([case.seconds for case in control.cases]),
+            hints=control.best_start(0) if control.cases[0].solved else np.zeros(0),
         )
 
 

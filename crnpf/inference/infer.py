@@ -15,12 +15,11 @@ from ..exact.workspace import TooLarge
 from ..model.domain import Domain
 from ..model.model import Model
 from ..observations.read import Data
-from ..observations.schedule import Progress
+from ..observations.schedule import Progress, plan_all
 from ..results.summary import central_value
 from ..vector.team import usable_cores
 from ..version import __version__
 from . import doubts
-from .engines import schedules_of
 from .estimators.automatic import AutomaticEstimator, ParticlesFirst
 from .estimators.base import ModelEstimator
 from .estimators.exact import ExactEstimator
@@ -67,7 +66,8 @@ def infer(
     _check(model, executor, budget)
     ess, rng = whole_number("ess", ess, MOST_ESS), generator(seed)
     threads = usable_cores() if threads is None else whole_number("threads", threads, 1024)
-    schedules, domain = schedules_of(model, data, t_start, t_end), Domain(model)
+    model, schedules = plan_all(model, data, t_start, t_end)
+    domain = Domain(model)
     notes = domain.check(max(each.data.start for each in schedules))
     scale = budget * max(ess / 1000, 1)
     allowed = Budget(scale * _SECONDS, scale * (_LIKELIHOODS + _LIKELIHOODS_FOR_EACH * len(model.priors)))

@@ -17,7 +17,10 @@ from ..model.expression import names_in
 from ..model.growth import self_amplifying
 from ..model.model import Model, by_name
 from ..observations.read import Data
-from .engines import ByParticles, Engines, Trial, isolating_faults, schedules_of
+from ..observations.schedule import plan_all
+from ..particle.cohorts import BIAS_WARNING, fewest_unbiased
+from ..simulation.start import doubts_of_start
+from .engines import ByParticles, Engines, Trial, individuals_in, isolating_faults, least_seconds_by_particles
 
 METHODS = ("auto", "exact", "particle")
 
@@ -46,14 +49,21 @@ def likelihood(
     self-amplifying network are given up once they are far busier than at the stated values.
     """
     one_of("method", method, METHODS)
-    schedules, threads = schedules_of(model, data, t_start, t_end), whole_number("threads", threads, 1024)
+    model, schedules = plan_all(model, data, t_start, t_end)
+    threads = whole_number("threads", threads, 1024)
     particles = whole_number("particles", particles, limits.PARTICLES)
     stated = np.array([[model.parameters.get(name, prior.median) for name, prior in model.priors.items()]])
     engines, nothing = Engines(model, schedules, threads), np.zeros(1)
     if method != "particle":
-        trial = Trial(FOR_A_LIKELIHOOD, _EXACT_SECONDS).run(engines, stated)
+        trial = Trial(FOR_A_LIKELIHOOD, max(_EXACT_SECONDS, least_seconds_by_particles(schedules))).run(
+            engines, stated
+        )
         if method == "exact" or not np.isnan(trial.log_likelihood[0]):
-            return Likelihood(engines, None)
+            # A histogram's rarest rows need depth at any values, so a shallow first solve would be in vain.
+            is_telling = trial.hints.size and individuals_in(schedules)
+            return Likelihood(engines, None, trial.hints if is_telling else 0.0)
+    for doubt in doubts_of_start(model, schedules[0].data.at_start):
+        warnings.warn(doubt, CrnpfWarning, stacklevel=2)
     runaway = tuple(self_amplifying(model)) if cut_explosions else ()
     pilot, allowance = ByParticles(min(particles, _PILOT_PARTICLES), runaway, _PILOT_ALLOWANCE), np.inf
     if runaway:
@@ -71,8 +81,10 @@ def _warn(note: str) -> None:
 class Likelihood:
     """Takes a value, or an array of them, for each of `parameters`: by name, or along a last axis."""
 
-    def __init__(self, engines: Engines, particles: ByParticles | None) -> None:
-        self._engines, self._particles = engines, particles
+    def __init__(
+        self, engines: Engines, particles: ByParticles | None, depths: np.ndarray | float = 0.0
+    ) -> None:
+        self._engines, self._particles, self._depths = engines, particles, depths
         self._model = model = engines.model
         self.parameters, self.method = tuple(model.priors), "particle" if particles else "exact"
         self._domain = Domain(model)
@@ -112,7 +124,7 @@ class Likelihood:
         )
 
     def _exactly(self, table: np.ndarray) -> np.ndarray:
-        control = settle_many(self._engines.exact, FOR_A_LIKELIHOOD, table)
+        control = settle_many(self._engines.exact, FOR_A_LIKELIHOOD, table, self._depths)
         if (too_large := control.having(Outcome.TOO_LARGE)).any():
             first = int(np.argmax(too_large))
             raise control.too_large(first, self._at(table[first]))
@@ -131,6 +143,8 @@ class Likelihood:
 
     def _by_particles(self, method: ByParticles, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         logs, _, cut, collapsed, *_ = method.run(self._engines, table, np.zeros(len(table)), rng)
+        if method.particles < fewest_unbiased(self._engines.cohorts):
+            _warn(BIAS_WARNING)
         if cut.any():
             _warn(
                 "particles were cut off as explosive, so some values may be too low, and any that was given "

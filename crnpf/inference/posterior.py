@@ -1,13 +1,13 @@
 """From the sampler's weighted points to the groups of the result."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..model.model import Model
 from ..observations.schedule import Schedule
+from ..results.variables import GROUP, INDIVIDUALS, column_variable, input_coordinate, range_coordinates
 from .diagnostics import SUMMARY, describe_chains
 from .predictive import data_rows, simulate_rows
 from .sampler.sample import Sample
@@ -15,6 +15,7 @@ from .sampler.weights import effective_by_parameter, errors_of_deviations, norma
 
 CHAINS = 4
 _PREDICTIONS, _MOST_PREDICTED = 50, 4_000_000  # for each chain; numbers in all
+_FOR_HISTOGRAMS = 60_000  # simulated individuals, which give a fitted law far less noise than the data have
 
 
 class Chains:
@@ -70,13 +71,29 @@ def _by_draw(arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
 
 
 def observed_data(model: Model, schedules: Sequence[Schedule]) -> xr.Dataset:
-    times, seen = zip(*map(data_rows, schedules), strict=True)
-    rows: dict[str, Any] = {"time": ("row", np.concatenate(times))}
+    """Where a cell is a range, its value is NaN, and coordinates have its ends."""
+    parts = [data_rows(each) for each in schedules]
+    times, values, ranges, inputs = map(np.concatenate, zip(*parts, strict=True))
+
+    def of_the_series(name: str, kind: type) -> np.ndarray:
+        each_series = np.array([getattr(each.data, name) for each in schedules], kind)
+        return np.repeat(each_series, [each.times.size for each in parts])
+
+    coords = {"time": times}
     if len(schedules) > 1:
-        labels = np.array([each.data.label for each in schedules], object)
-        rows["series"] = ("row", np.repeat(labels, list(map(len, times))))
-    columns = zip(_columns(model), np.concatenate(seen).T, strict=True)
-    return xr.Dataset({name: ("row", column) for name, column in columns}, rows)
+        coords["series"] = of_the_series("label", object)
+    if any(each.data.is_snapshot for each in schedules):
+        coords[INDIVIDUALS] = of_the_series("copies", int) * of_the_series("is_snapshot", int)
+        coords[GROUP] = of_the_series("group", object)
+    coords |= {input_coordinate(name): column for name, column in zip(model.inputs, inputs.T, strict=True)}
+    for column, name in enumerate(_columns(model)):
+        if not np.isnan(ranges[:, column]).all():
+            coords |= zip(range_coordinates(name), ranges[:, column].T, strict=True)
+    columns = zip(_columns(model), values.T, strict=True)
+    return xr.Dataset(
+        {name: ("row", column) for name, column in columns},
+        {name: ("row", each) for name, each in coords.items()},
+    )
 
 
 def posterior_predictive(
@@ -84,7 +101,13 @@ def posterior_predictive(
 ) -> xr.Dataset:
     """The rows that were `seen`, simulated for some of the draws."""
     names, rows = _columns(model), seen.sizes["row"]
-    count = int(np.clip(_MOST_PREDICTED // (CHAINS * max(len(names) * rows, 1)), 1, _PREDICTIONS))
+    wanted = (
+        max(_PREDICTIONS, _FOR_HISTOGRAMS // (CHAINS * rows))
+        if rows and INDIVIDUALS in seen.coords
+        else _PREDICTIONS
+    )
+    most = min(wanted, chains.log_likelihood.shape[1])
+    count = int(np.clip(_MOST_PREDICTED // (CHAINS * max(len(names) * rows, 1)), 1, most))
     picked = np.linspace(0, chains.log_likelihood.shape[1] - 1, count).astype(int)
     draws = {name: each[:, picked].ravel() for name, each in chains.draws.items()}
     simulated = np.moveaxis(simulate_rows(model, schedules, draws, rng), -1, 0)
@@ -97,9 +120,3 @@ def posterior_predictive(
 
 def _columns(model: Model) -> list[str]:
     return [column_variable(name) for name in (*model.observed, *model.readings)]
-
-
-def column_variable(column: str) -> str:
-    """A column's name as that of a variable, which is also a folder's in a saved posterior."""
-    name = column.replace("/", "_").replace("\\", "_")
-    return f"_{name}" if name in ("chain", "draw", "row", "series") or name.startswith(".") else name

@@ -10,6 +10,7 @@ from ..model.expression import CLOCK, Expression, Name, names_in, substitute
 from ..model.parser import formula
 from ..model.readings import Reading
 from ..vector.lanes import Value
+from .ranges import log_chance, most_log_chance
 from .structure import Structure, value_of
 from .terms import Terms
 
@@ -35,7 +36,9 @@ def _density(terms: Terms, reading: Reading, column: int) -> Value:
         if not terms.is_shared(part):
             computed[f"@part {name}"] = terms(part)
             parts[name] = Name(f"@part {name}")
-    return terms.anew(**computed)(reading.log_density(Name(value_of(column)), parts))
+    terms = terms.anew(**computed)
+    density = terms(reading.log_density(Name(value_of(column)), parts))
+    return density + log_chance(terms, reading, parts, column) if reading.ranged else density
 
 
 def best_row_density(terms: Terms, structure: Structure, box: Box | None = None) -> Value:
@@ -49,12 +52,13 @@ def best_row_density(terms: Terms, structure: Structure, box: Box | None = None)
         box = dict.fromkeys(structure.hidden, any_count)
     readings: list[Reading] = []
     known: dict[str, Value] = {}
+    state, of_ranges = {*structure.hidden, *structure.random_variables}, []
     for column, reading in enumerate(structure.readings):
         arguments = dict(zip(reading.law.arguments, map(at_stop, reading.arguments), strict=True))
         for name, argument, likeliest in zip(
             reading.law.arguments, reading.arguments, reading.law.likeliest, strict=True
         ):
-            if names_in(argument) & {*structure.hidden, *structure.random_variables}:
+            if names_in(argument) & state:
                 least, most = _range_over(box, terms, structure, argument)
                 best = terms.anew(**known)(formula(likeliest, y=Name(value_of(column)), **arguments))
                 arguments[name] = Name(f"@best {name} {column}")
@@ -62,7 +66,9 @@ def best_row_density(terms: Terms, structure: Structure, box: Box | None = None)
                     terms.kernel.maximum(best, least), most
                 )
         readings.append(Reading(reading.family, tuple(arguments.values())))
-    return row_density(terms.anew(**known), readings)
+        if reading.ranged and not names_in(reading.arguments[-1]) & state:
+            of_ranges.append(most_log_chance(terms, reading.law, arguments, column))
+    return sum(of_ranges, row_density(terms.anew(**known), readings))
 
 
 def _range_over(box: Box, terms: Terms, structure: Structure, term: Expression) -> tuple[Value, Value]:

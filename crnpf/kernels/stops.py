@@ -20,7 +20,8 @@ class Stops(Struct):
     reading_row: Integers  # of `readings`: that stop's
     report: Integers  # its position among the report times, or -1
     observed: Table
-    readings: Table
+    readings: Table  # NaN for a range, as for an empty cell
+    given: Table  # for each stop: the inputs, which species it resets, and the ranges among its readings
 
 
 def join_stops(schedules: Sequence[Schedule]) -> Stops:
@@ -43,6 +44,7 @@ def join_stops(schedules: Sequence[Schedule]) -> Stops:
         first=np.array(first),
         observed=np.ascontiguousarray(np.concatenate([each.data.counts for each in schedules]), float),
         readings=np.ascontiguousarray(np.concatenate([each.readings for each in schedules])),
+        given=np.concatenate([each.given for each in schedules]),
         **{name: np.concatenate(parts) for name, parts in columns.items()},
     )
 
@@ -51,5 +53,7 @@ def join_stops(schedules: Sequence[Schedule]) -> Stops:
 def set_data(constants: np.ndarray, stops: Stops, stop: int) -> None:
     """Put what is seen on the way to `stop` among the inputs."""
     copy(constants[FIRST_OBSERVED:], stops.observed[stops.row[stop]])
+    first_reading = FIRST_OBSERVED + stops.observed.shape[1]
     if stops.action[stop] == READ:
-        copy(constants[FIRST_OBSERVED + stops.observed.shape[1] :], stops.readings[stops.reading_row[stop]])
+        copy(constants[first_reading:], stops.readings[stops.reading_row[stop]])
+    copy(constants[first_reading + stops.readings.shape[1] :], stops.given[stop])

@@ -1,5 +1,6 @@
 """All that decides a network's machine code. No parameter value or count is part of it."""
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,15 +8,18 @@ from functools import cached_property
 from ..model.bounds import FROM, UNTIL
 from ..model.events import Event
 from ..model.expression import CLOCK, Expression
+from ..model.laws import Range
 from ..model.model import Model
 from ..model.reaction import Reaction
 from ..model.readings import Reading
 
-# Inputs of our own. For the exact solver's windows: the tolerance, the half, and the two stops around them.
-TOLERANCE, HALF, LEG_START, LEG_END = "@tolerance", "@half", "@leg start", "@leg end"
+# Inputs of our own. For the exact solver's windows: by how many events or by what factor a rate may change in
+# one, its half, and the ends of the leg around it.
+TOLERANCE, LEEWAY, HALF, LEG_START, LEG_END = "@tolerance", "@leeway", "@half", "@leg start", "@leg end"
 CROWD = "@crowd"  # the count at which growth is suspect
-_OUR_INPUTS = (FROM, UNTIL, TOLERANCE, HALF, LEG_START, LEG_END, CROWD)
-FROM_SLOT, UNTIL_SLOT, TOLERANCE_SLOT, HALF_SLOT, LEG_START_SLOT, LEG_END_SLOT, CROWD_SLOT = range(7)
+_OUR_INPUTS = (FROM, UNTIL, TOLERANCE, LEEWAY, HALF, LEG_START, LEG_END, CROWD)
+FROM_SLOT, UNTIL_SLOT, TOLERANCE_SLOT, LEEWAY_SLOT, HALF_SLOT = range(5)
+LEG_START_SLOT, LEG_END_SLOT, CROWD_SLOT = range(5, 8)
 FIRST_OBSERVED = len(_OUR_INPUTS)
 
 FIRED = "@fired"  # a row for the index of the last reaction
@@ -23,6 +27,14 @@ FIRED = "@fired"  # a row for the index of the last reaction
 
 def value_of(column: int) -> str:
     return f"@reading {column}"
+
+
+def range_of(column: int) -> Range:
+    return Range(*(f"@{part} {column}" for part in Range._fields))
+
+
+def is_reset(species: str) -> str:
+    return f"@reset {species}"
 
 
 def ceiling_of(column: int) -> str:
@@ -41,6 +53,7 @@ class Structure:
     variables: tuple[str, ...]
     random_variables: tuple[str, ...]  # those that may depend on the hidden path
     observed: tuple[str, ...]
+    from_data: tuple[str, ...]  # the model's inputs
     varied: tuple[str, ...]  # parameters that all particles share, but that callers set
     fixed: tuple[str, ...]  # those that keep the model's own values
     signed: tuple[str, ...]  # all that can be negative
@@ -60,14 +73,25 @@ class Structure:
             *_OUR_INPUTS,
             *self.observed,
             *map(value_of, columns),
+            *self.given,
             *self.varied,
             *self.fixed,
             *map(ceiling_of, columns),
         )
 
+    @cached_property
+    def given(self) -> tuple[str, ...]:
+        """The columns of `Stops.given`."""
+        ranges = (range_of(column) for column, each in enumerate(self.readings) if each.ranged)
+        return (*self.from_data, *map(is_reset, self.resets), *itertools.chain(*ranges))
+
+    @property
+    def first_given(self) -> int:
+        return FIRST_OBSERVED + len(self.observed) + len(self.readings)
+
     @property
     def first_varied(self) -> int:
-        return FIRST_OBSERVED + len(self.observed) + len(self.readings)
+        return self.first_given + len(self.given)
 
     def observed_change(self, reaction: Reaction) -> tuple[int, ...]:
         return tuple(map(reaction.change, self.observed))
@@ -92,6 +116,7 @@ def structure_of(
 ) -> Structure:
     observed, unknown, varied = tuple(observed), tuple(unknown), tuple(varied)
     lowest = {**model.parameters, **{name: model.priors[name].lowest for name in unknown + varied}}
+    negative = [name for name, value in lowest.items() if value < 0]
     return Structure(
         reactions=model.reactions,
         readings=tuple(model.readings.values()),
@@ -103,9 +128,10 @@ def structure_of(
         variables=(*model.variables, *[FIRED] * logs_reactions),
         random_variables=tuple(model.variables) if model.remembers else (),
         observed=observed,
+        from_data=model.inputs,
         varied=varied,
-        fixed=tuple(name for name in model.parameters if name not in unknown + varied),
-        signed=(*(name for name, value in lowest.items() if value < 0), *model.variables, CLOCK),
+        fixed=tuple(name for name in model.parameters if name not in unknown + varied + model.inputs),
+        signed=(*negative, *model.negative_inputs, *model.variables, CLOCK),
         timed=model.timed,
         runaway=tuple(runaway),
     )

@@ -102,7 +102,7 @@ class Terms:
                 return functools.reduce(operation, values)
             case "negative":
                 return -values[0]
-            case "exp" | "log" | "deviance" | "factorial_rest":
+            case "exp" | "log" | "deviance" | "factorial_rest" | "normal_between":
                 return getattr(elementary, function)(*values)
             case "min" | "max":
                 pick = kernel.minimum if function == "min" else kernel.maximum

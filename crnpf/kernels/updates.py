@@ -3,11 +3,13 @@
 import math
 from collections.abc import Sequence
 
+from ..model.expression import Name
 from ..model.reaction import Reaction
 from ..vector.elementary import FastStream, Stream, log_of_normal, uniform_of
 from ..vector.lanes import INTEGER, Kernel, Value, Variable, register_width
 from . import calls
 from .reactions import BLOCK, NetworkEmitter, pick, whole_vectors
+from .structure import is_reset
 
 _FARTHEST = 1e6  # of a misfit, so that it fits in an integer
 
@@ -78,11 +80,12 @@ def emit_read(emitter: NetworkEmitter) -> None:
 
 
 def emit_zero(emitter: NetworkEmitter, name: str, species: Sequence[str]) -> None:
-    """Set `species` to 0, and fire the events that are due. With no species, that is the start."""
+    """Reset those of `species` that are due, and fire events. With no species, that is the start."""
     kernel = Kernel(emitter.module, calls.update, name)
     with emitter.each_vector(kernel) as (i, state, terms):
         for each in species:
-            state[emitter.rows[each]][0] = kernel.constant(0.0)
+            is_due = terms(Name(is_reset(each))) > 0
+            state[emitter.rows[each]][0] = kernel.where(is_due, 0.0, state[emitter.rows[each]][0])
         weight = kernel.given.log_weight[i]
         kernel.given.log_weight[i] = kernel.where(
             emitter.fire_events(terms, state, weight > -math.inf), math.nan, weight

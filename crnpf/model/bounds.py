@@ -108,16 +108,16 @@ def drifts(term: Expression) -> bool:
     return term.function not in STEPS and any(map(drifts, term.arguments))
 
 
-def switches(terms: Iterable[Expression]) -> list[Expression]:
-    """Conditions, of which one holds if any of the terms may have a step or a kink within the window."""
+def switches(terms: Iterable[Expression], kinks: bool = True) -> list[Expression]:
+    """Conditions, of which one holds if any of the terms may have a step, or a kink, within the window."""
     steps: list[Expression] = []
     for term in (each for whole in terms for each in subterms(whole) if CLOCK in names_in(each)):
         match term:
             case Call(function, _) if function in STEPS:
                 steps.append(term)
-            case Call("abs", (inner,)):
+            case Call("abs", (inner,)) if kinks:
                 steps.append(call("<", inner, Number(0.0)))
-            case Call("min" | "max", (first, *others)):
+            case Call("min" | "max", (first, *others)) if kinks:
                 steps += [
                     call("<", each, other) for each in (first, *others) for other in others if each != other
                 ]

@@ -7,16 +7,17 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import InputError
-from .expression import Expression, evaluate_cleanly
+from .expression import Expression, evaluate_cleanly, to_text
 from .laws import LAWS, log_density
 
 Values = Mapping[str, np.ndarray | float]
 
 # family: its arguments
 FAMILIES = {"binomial": ("n", "p"), "poisson": ("mean",)}
+_IF_AN_AMOUNT = "if it is an amount or a concentration, convert it with --system-size"
 
 
-def as_counts(values: np.ndarray) -> np.ndarray:
+def as_counts(values: np.ndarray, remedy: str = _IF_AN_AMOUNT) -> np.ndarray:
     """Round values that are counts but for floating-point error, and refuse any other."""
     counts = np.rint(values)
     with np.errstate(invalid="ignore"):
@@ -27,8 +28,7 @@ def as_counts(values: np.ndarray) -> np.ndarray:
         fractional = 0 < wrong < limits.COUNT
         raise InputError(
             f"{wrong:.15g} is {'a fractional count' if fractional else 'not a count'}; "
-            f"counts are whole numbers from 0 to {limits.COUNT:,}"
-            + ("; if it is an amount or a concentration, convert it with --system-size" if wrong > 0 else "")
+            f"counts are whole numbers from 0 to {limits.COUNT:,}" + (f"; {remedy}" if wrong > 0 else "")
         )
     return counts + 0.0
 
@@ -37,11 +37,15 @@ def as_counts(values: np.ndarray) -> np.ndarray:
 class Formula:
     expression: Expression
 
+    def count(self, values: Values) -> np.ndarray:
+        remedy = "write round({0}), or poisson({0}) for a random count of that mean"
+        return as_counts(evaluate_cleanly(self.expression, values), remedy.format(to_text(self.expression)))
+
     def draw(self, values: Values, size: int, rng: np.random.Generator) -> np.ndarray:
-        return as_counts(evaluate_cleanly(self.expression, values))
+        return self.count(values)
 
     def log_probability(self, count: np.ndarray, values: Values) -> np.ndarray:
-        return np.where(as_counts(evaluate_cleanly(self.expression, values)) == count, 0.0, -np.inf)
+        return np.where(self.count(values) == count, 0.0, -np.inf)
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,7 @@ class Random:
         if not (valid := (last >= 0) & (last <= most)).all():
             name = FAMILIES[self.family][-1]
             raise InputError(f"{self.family}'s {name} is {last[~valid].flat[0]:g}, outside 0 to {most:,}")
-        return [*(as_counts(n).astype(np.int64) for n in trials), last]
+        return [*(as_counts(n, "write round(...) around n").astype(np.int64) for n in trials), last]
 
     def draw(self, values: Values, size: int, rng: np.random.Generator) -> np.ndarray:
         return getattr(rng, self.family)(*self.checked_arguments(values), size).astype(float)

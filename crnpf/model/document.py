@@ -19,10 +19,11 @@ from .scope import Scope
 
 _SECTIONS = (
     *("species", "parameters", "reactions", "observed", "priors"),
-    *("readings", "resets", "derived", "events", "name", "description"),
+    *("readings", "resets", "derived", "events", "inputs", "start", "name", "description"),
 )
 LAW_KEYS = {"rate": True, "rates": True, "propensity": False, "propensities": False}  # is it mass action?
 _REACTION_KEYS = ("equation", *LAW_KEYS, "reverse_rate", "reverse_propensity", "name")
+_STATIONARY = "stationary"
 _MASS_ACTION_ORDER = 100  # keeps the factorial in range
 
 
@@ -56,6 +57,10 @@ class _Builder:
                     )
                 if is_parameter and name in self.scope.derived:
                     raise InputError(f"{name} is both a parameter and a derived quantity")
+        for name in self.scope.inputs:
+            if name in self.scope.unknown or name in self.scope.set_by_events:
+                clash = "have a prior" if name in self.scope.unknown else "be set by an event"
+                raise InputError(f"{name} is an input, whose values come from the data, so it cannot {clash}")
         self.plain: dict[str, Any] = {"species": {}, "parameters": {}, "reactions": [], "priors": {}}
 
     def parts(self) -> dict[str, Any]:
@@ -69,12 +74,15 @@ class _Builder:
                 scope.derived, "the derived quantity", lambda name, _: scope.over_time(name)
             ),
             "reactions": self.reactions(),
-            "observed": self.species_list("observed"),
-            "resets": self.species_list("resets"),
+            "observed": self.species_list("observed", self.sections.get("observed")),
+            "inputs": tuple(scope.inputs),
+            "stationary": self.is_stationary(),
         }
         readings = mapping_of(self.sections.get("readings") or {}, "readings")
         parts["readings"] = self.each(readings, "the reading", self.reading)
-        parts["events"], parts["variables"], events = read_events(self.sections.get("events"), scope)
+        parts["resets"], parts["reset_columns"] = self.resets(readings)
+        parts["events"], variables, events = read_events(self.sections.get("events"), scope)
+        parts["variables"] = scope.first_inputs | variables
         parts["priors"] = self.each(scope.unknown, "the prior of", self.prior)
         for name in parts["observed"]:
             if name in parts["resets"] or name in readings:
@@ -83,7 +91,11 @@ class _Builder:
         self.plain["observed"] = list(parts["observed"])
         optional = {
             "readings": {str(name): text_of(law) for name, law in readings.items()},
-            "resets": list(parts["resets"]),
+            "resets": {name: parts["reset_columns"].get(name) for name in parts["resets"]}
+            if parts["reset_columns"]
+            else list(parts["resets"]),
+            "inputs": scope.inputs,
+            "start": _STATIONARY if parts["stationary"] else None,
             "derived": {str(name): text_of(value) for name, value in scope.derived.items()},
             "events": events,
         }
@@ -101,11 +113,11 @@ class _Builder:
         self.scope.parameter(name)
         if value is not None:
             names = names_in(parse(text_of(value)))
-            is_number = name in self.values and (name in self.scope.unknown or not names)
+            is_number = name in self.values and (name in self.scope.open or not names)
             self.plain["parameters"][name] = self.values[name] if is_number else text_of(value)
 
     def constant(self, value: Any) -> float:
-        return self.scope.constant(self.scope.at_start(value, ()))
+        return self.scope.fixed_number(self.scope.at_start(value, ()))
 
     def initial(self, name: str, value: Any) -> counts.InitialCount:
         if isinstance(value, Mapping):
@@ -122,7 +134,7 @@ class _Builder:
             if fixed:
                 law.checked_arguments(self.values)
             return law
-        if fixed and not names_in(tree) & self.scope.unknown.keys():
+        if fixed and not names_in(tree) & {*self.scope.open}:
             count = counts.as_counts(evaluate_cleanly(tree, self.values))
             if not names_in(tree):
                 tree = Number(float(count))
@@ -210,7 +222,7 @@ class _Builder:
             raise InputError(f"it must be one of {', '.join(map(priors.signature, priors.FAMILIES))}")
         family, arguments = found
         trees = [(key, self.scope.written_out(tree, (), running=False)) for key, tree in arguments]
-        prior = priors.make_prior(family, [(key, self.scope.constant(tree)) for key, tree in trees])
+        prior = priors.make_prior(family, [(key, self.scope.fixed_number(tree)) for key, tree in trees])
         self.plain["priors"][name] = str(prior)
         return prior
 
@@ -224,14 +236,33 @@ class _Builder:
         if len(tree.arguments) != len(reading.law.arguments):
             raise InputError(f"write {tree.function}({', '.join(reading.law.arguments)})")
         # Any argument that is not yet known is given a value that every law accepts.
-        known = {each: number for each, number in self.values.items() if each not in self.scope.unknown}
+        known = {each: number for each, number in self.values.items() if each not in self.scope.open}
         settled = [each if names_in(each) <= known.keys() else Number(1.0) for each in tree.arguments]
         if not evaluate_cleanly(Reading(tree.function, tuple(settled)).valid, known):
             raise InputError(f"{tree.function} needs {reading.law.needs}")
         return reading
 
-    def species_list(self, section: str) -> tuple[str, ...]:
-        listed = self.sections.get(section)
+    def is_stationary(self) -> bool:
+        if (start := self.sections.get("start")) is None:
+            return False
+        with at(start, "start"):
+            if text_of(start).lower() != _STATIONARY:
+                raise InputError(f"it can only be {_STATIONARY}; the data's first time is given by --t-start")
+        return True
+
+    def resets(self, readings: Mapping[str, Any]) -> tuple[tuple[str, ...], dict[str, str]]:
+        """The species, and the columns of those that have one."""
+        section = self.sections.get("resets")
+        if not isinstance(section, Mapping):
+            return self.species_list("resets", section), {}
+        columns = {str(name): text_of(column) for name, column in section.items() if column is not None}
+        for name, column in columns.items():
+            with at(section[name], f"the reset of {name}"):
+                if column not in readings:
+                    raise InputError(f"there is no reading {quoted(column)}{suggestion(column, readings)}")
+        return self.species_list("resets", list(section)), columns
+
+    def species_list(self, section: str, listed: Any) -> tuple[str, ...]:
         names: list[str] = []
         for item in items_of(listed) if listed else []:
             with at(item if isinstance(item, Located) else listed, section):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.errors import InputError
-from .counts import Random
+from .counts import Random, parts_of
 from .expression import (
     CLOCK,
     ROUNDING,
@@ -25,6 +25,7 @@ from .expression import (
     magnitude,
     names_in,
     substitute,
+    to_text,
 )
 from .laws import LAWS
 from .model import Model
@@ -37,6 +38,7 @@ _OFTEN_EARLY = 0.01  # of the priors: more than the far tail of a normal one
 _SEARCHED = np.linspace(-FARTHEST_SCORE, FARTHEST_SCORE, 7401)  # for a border, a hundredth of a score apart
 _BISECTIONS = 50  # and then to the last digit
 _MOST_REDRAWS = 1000
+_WHOLE = 1e-6  # from a whole number, beyond any rounding error
 
 
 class _Rule(NamedTuple):
@@ -53,7 +55,7 @@ def _factors(term: Expression) -> list[Expression]:
 
 class Domain:
     def __init__(self, model: Model) -> None:
-        self.model, self._parameters = model, {*model.parameters, *model.priors}
+        self.model, self._parameters = model, {*model.parameters, *model.priors} - {*model.inputs}
         rules = itertools.chain(self._of_reactions(), self._of_laws())
         distinct = dict.fromkeys(rules if model.priors else ())
         self._rules = [each for each in distinct if names_in(each.holds) & model.priors.keys()]
@@ -77,6 +79,7 @@ class Domain:
 
     def check(self, start: float) -> list[str]:
         """Notes on what the priors reach, for data that begin at `start`. An error if all is impossible."""
+        self._check_counts_are_whole()
         return [*self._impossible_share(), *self._early_events(start)]
 
     def borders(self, name: str) -> np.ndarray:
@@ -106,6 +109,21 @@ class Domain:
 
     def _cuts(self, rule: _Rule) -> bool:
         return not self._holds(rule, self._sample).all()
+
+    def _check_counts_are_whole(self) -> None:
+        """Every prior is continuous, so an initial count must round it."""
+        model = self.model
+        for name, law in model.initial.items():
+            count, *_ = parts_of(law) or [Number(0.0)]
+            if getattr(law, "family", "") == "poisson" or not names_in(count) & model.priors.keys():
+                continue
+            others = dict.fromkeys([*model.species, *model.inputs], 1.0)
+            values = evaluate(count, {**others, **model.parameters, **self._sample})
+            if np.mean(np.abs(values - np.rint(values)) > _WHOLE) > 0.5:
+                raise InputError(
+                    f"the initial count of {name} follows a prior, so it is not a whole number; write "
+                    f"round({to_text(count)}), or poisson({to_text(count)}) for a random count of that mean"
+                )
 
     def _impossible_share(self) -> Iterator[str]:
         share, cause = self._survey()
@@ -174,7 +192,7 @@ class Domain:
     def _sign(self, term: Expression) -> Expression:
         """The parameters' factor of a term, where that decides its sign. Otherwise 1."""
         ours = [each for each in _factors(term) if names_in(each) <= self._parameters]
-        signed = {CLOCK, *self._parameters, *self.model.variables}
+        signed = {CLOCK, *self._parameters, *self.model.variables, *self.model.negative_inputs}
         if all(each in ours or is_never_negative(each, signed) for each in _factors(term)):
             return call("*", Number(1.0), *ours)
         return Number(1.0)

@@ -22,10 +22,21 @@ def state_error(
     faults = itertools.chain(
         _events(model, values), _readings(model, values, readings), _reactions(model, values)
     )
-    cause, involved = next(faults, ("the total propensity is not finite", set()))
+    return _error(model, values, when, next(faults, ("the total propensity is not finite", set())))
+
+
+def reading_error(model: Model, values: Mapping[str, float], when: str, reading: str) -> RunError:
+    """`values` need hold only what the reading names."""
+    return _error(model, values, when, next(_readings(model, values, [reading])))
+
+
+def _error(model: Model, values: Mapping[str, float], when: str, fault: Fault) -> RunError:
+    cause, involved = fault
     species = [name for index, name in enumerate(model.species) if index < 10 or name in involved]
-    others = [name for name in (*model.priors, *model.variables, CLOCK) if name in involved]
-    state = ", ".join(f"{name.lstrip('@')}={values[name]:.15g}" for name in species + others)
+    others = [name for name in (*model.priors, *model.inputs, *model.variables, CLOCK) if name in involved]
+    state = ", ".join(
+        f"{name.lstrip('@')}={values[name]:.15g}" for name in species + others if name in values
+    )
     return RunError(f"{cause} in the state {state}, {when}")
 
 

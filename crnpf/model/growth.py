@@ -107,6 +107,8 @@ def _largest_start(model: Model, law: InitialCount) -> float:
     if isinstance(law, Table):
         return max(law.counts)
     most = parts_of(law)[0]
+    if names_in(most) & {*model.inputs}:  # it may be small in some series
+        return 1.0
     is_known = getattr(law, "family", "") != "poisson" and names_in(most) <= model.parameters.keys()
     return float(evaluate(most, model.parameters)) if is_known else np.inf
 

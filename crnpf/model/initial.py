@@ -7,8 +7,8 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import RunError, within
-from .counts import Formula, InitialCount, Random, Table, Values, as_counts, parts_of
-from .expression import CLOCK, evaluate, evaluate_cleanly, names_in
+from .counts import Formula, InitialCount, Random, Table, Values, parts_of
+from .expression import evaluate, names_in
 from .model import Model
 
 _UNSEEN_IN_DRAWS = 14.0  # a share of exp(-this), a millionth, shows in no sample of paths
@@ -18,12 +18,15 @@ def draw_initial(
     model: Model,
     parameters: Values,
     seen: Values,
-    start: float | np.ndarray,
+    start: Values,
     size: int,
     rng: np.random.Generator,
 ) -> tuple[Values, np.ndarray]:
-    """Draw `size` states that have the counts `seen`, each with the log probability of seeing that."""
-    values = {**parameters, CLOCK: start}
+    """Draw `size` states that have the counts `seen`, each with the log probability of seeing that.
+
+    `start` has the clock and the inputs.
+    """
+    values = {**model.parameters, **parameters, **start}
     log_weights = np.zeros(())
     for name, law in model.initial.items():
         with within(f"the initial count of {name}"):
@@ -70,11 +73,14 @@ def list_initial(
     species: Collection[str],
     unknown: Mapping[str, np.ndarray],
     seen: Mapping[str, float],
-    start: float,
+    start: Mapping[str, float],
     depth: float,
 ) -> Listing:
-    """Every combination of the initial counts of `species`. Raises OverflowError if there are too many."""
-    parameters = {**model.parameters, CLOCK: start}
+    """Every combination of the initial counts of `species`. Raises OverflowError if there are too many.
+
+    `start` has the clock and the inputs.
+    """
+    parameters = {**model.parameters, **start}
     owners = np.arange(max(map(len, unknown.values()), default=1))
     columns, log_mass, tails = dict(unknown), np.zeros(owners.size), 0
     most = 10 * limits.EXACT_STATES * owners.size
@@ -111,8 +117,8 @@ def _candidates(
     high: np.ndarray | float
     tails = 0
     match law:
-        case Formula(expression):
-            low = high = as_counts(evaluate_cleanly(expression, values))
+        case Formula():
+            low = high = law.count(values)
         case Table(counts):
             low, high = 0.0, len(counts) - 1.0
         case Random():
@@ -131,7 +137,7 @@ def draw_given(
     model: Model,
     drawn: Mapping[str, np.ndarray],
     seen: Mapping[str, float],
-    start: float,
+    start: Mapping[str, float],
     rng: np.random.Generator,
 ) -> Values:
     """The hidden counts that bear on those `seen`, from their law given these: one for each value `drawn`."""
@@ -157,7 +163,7 @@ def _list_deep_enough(
     species: Collection[str],
     unknown: Mapping[str, np.ndarray],
     seen: Mapping[str, float],
-    start: float,
+    start: Mapping[str, float],
 ) -> Listing:
     """So that the tails hold far less than the states that fit what is seen."""
     depth = 2 * _UNSEEN_IN_DRAWS

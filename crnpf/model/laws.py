@@ -1,10 +1,11 @@
 """The laws of readings, as formulas that become kernels.
 
 The laws of counts are in Loader's saddle-point form ("Fast and accurate computation of binomial
-probabilities", 2000), in which no large terms cancel. It has two functions of our own:
+probabilities", 2000), in which no large terms cancel. The formulas have three functions of our own:
 
     deviance(x, x - m, log(x / m)) = x log(x / m) - (x - m)
     factorial_rest(n) = log(n!) - n log(n) + n
+    normal_between(a, b) = log P(a < Z < b), for a standard normal Z
 """
 
 import functools
@@ -27,16 +28,40 @@ class Law(NamedTuple):
     mean: str
     log_density: str  # at y
     likeliest: tuple[str, ...]  # each argument's value that suits y best, given the other
+    # Of the range from low to high, without them if it is strict. A law of counts adds up its densities.
+    log_chance: str = ""
+    most_log_chance: str = "0"  # whatever the first argument is
 
 
 _TYPED_SHARE = 1e-8  # by which a typed value may be off, if it has nine digits
 _TYPED_MOST = 1e-9  # so that large counts stay apart
+_AS_GOOD_AS_POISSON = 1e18  # a negative binomial's size
 _ROUNDING = 1e-13  # of a formula, as a share of the `magnitude` of what it adds and subtracts
-_TOLERANCE = f"min({_TYPED_SHARE} * abs(y) + {_ROUNDING} * magnitude, {_TYPED_MOST}) + {_ROUNDING} * abs(y)"
+
+
+def _tolerance(y: str) -> str:
+    typed = f"min({_TYPED_SHARE} * abs({y}) + {_ROUNDING} * magnitude, {_TYPED_MOST})"
+    return f"({typed} + {_ROUNDING} * abs({y}))"
 
 
 def _point_mass(at: str) -> str:
-    return f"if(abs(y - {at}) > {_TOLERANCE}, -inf, 0)"
+    return f"if(abs(y - {at}) > {_tolerance('y')}, -inf, 0)"
+
+
+def _point_in_range(at: str) -> str:
+    sides = [
+        f"((abs({end}) == inf) + if(strict, {gap} > {_tolerance(end)}, {gap} >= -{_tolerance(end)}))"
+        for end, gap in (("low", f"{at} - low"), ("high", f"high - {at}"))
+    ]
+    return f"if({' * '.join(sides)}, 0, -inf)"
+
+
+def _between(low: str, high: str, mean: str, sd: str) -> str:
+    return f"normal_between(({low} - {mean}) / {sd}, ({high} - {mean}) / {sd})"
+
+
+def _centred(width: str, sd: str) -> str:
+    return f"if({width} / {sd} < inf, normal_between(-{width} / {sd} / 2, {width} / {sd} / 2), 0)"
 
 
 def _normal(value: str, mean: str, sd: str) -> str:
@@ -74,6 +99,8 @@ LAWS = {
         "mean",
         f"if(sd > 0, {_normal('y', 'mean', 'sd')}, {_point_mass('mean')})",
         ("y", "if(y == mean, sd, abs(y - mean))"),
+        f"if(sd > 0, {_between('low', 'high', 'mean', 'sd')}, {_point_in_range('mean')})",
+        _centred("(high - low)", "sd"),
     ),
     "lognormal": Law(
         ("mu", "sigma"),
@@ -83,6 +110,9 @@ LAWS = {
         f"if(mu > -inf, if(sigma > 0, {_normal('log(y)', 'mu', 'sigma')} - log(y),"
         f" if(abs(log(y) - mu) > {_TYPED_SHARE}, -inf, 0)), -inf)",
         ("log(y)", "if(log(y) == mu, sigma, abs(log(y) - mu))"),
+        f"if((mu > -inf) * (sigma > 0), {_between('log(max(low, 0))', 'log(high)', 'mu', 'sigma')},"
+        f" {_point_in_range('exp(mu)')})",
+        _centred("(log(high) - log(max(low, 0)))", "sigma"),
     ),
     "poisson": Law(
         ("mean",),
@@ -110,7 +140,18 @@ LAWS = {
         ("y", "if(y == mean, size, 0.5 / (y / mean - 1 - log(y / mean)))"),  # the size only roughly
     ),
 }
-NOISELESS = Law(("value",), "a finite value", "abs(value) < inf", "value", _point_mass("value"), ("y",))
+NOISELESS = Law(
+    ("value",),
+    "a finite value",
+    "abs(value) < inf",
+    "value",
+    _point_mass("value"),
+    ("y",),
+    _point_in_range("value"),
+)
+# The whole numbers in a range.
+FIRST_COUNT = "max(if(strict, floor(low) + 1, ceil(low)), 0)"
+LAST_COUNT = "if(strict, ceil(high) - 1, floor(high))"
 
 
 @functools.cache
@@ -121,3 +162,41 @@ def _tree(template: str) -> Expression:
 def log_density(law: Law, value: Any, parts: Mapping[str, Any]) -> np.ndarray:
     """In NumPy, for arguments that are valid."""
     return evaluate(_tree(law.log_density), {"y": value, **parts})
+
+
+class Range(NamedTuple):
+    low: Any
+    high: Any
+    strict: Any  # its ends are left out
+
+
+def counts_in(cell: Range) -> tuple[np.ndarray, np.ndarray]:
+    return evaluate(_tree(FIRST_COUNT), cell._asdict()), evaluate(_tree(LAST_COUNT), cell._asdict())
+
+
+def log_chance(law: Law, cell: Range, parts: Mapping[str, Any]) -> np.ndarray:
+    """Likewise."""
+    if law.log_chance:
+        return evaluate(_tree(law.log_chance), {**cell._asdict(), **parts})
+    first, last = counts_in(cell)
+    before, from_first = _tails(law, first - 1, parts)
+    up_to_last, after = _tails(law, last, parts)
+    with np.errstate(divide="ignore"):
+        return np.log(np.maximum(np.where(before < 0.5, up_to_last - before, from_first - after), 0.0))
+
+
+def _tails(law: Law, count: np.ndarray, parts: Mapping[str, Any]) -> tuple[Any, Any]:
+    """The chances of at most that count and of more."""
+    from scipy import special
+
+    if not 0 <= count < math.inf:
+        return float(count > 0), float(count < 0)
+    if law is LAWS["poisson"]:
+        return special.gammaincc(count + 1, parts["mean"]), special.gammainc(count + 1, parts["mean"])
+    if law is LAWS["binomial"]:
+        rest, share = parts["n"] - count, parts["p"]
+    else:
+        rest = np.minimum(parts["size"], _AS_GOOD_AS_POISSON)
+        share = parts["mean"] / np.maximum(rest + parts["mean"], np.finfo(float).tiny)
+    arguments = count + 1, np.where(rest > 0, rest, 1.0), np.where(rest > 0, share, 0.0)
+    return special.betaincc(*arguments), special.betainc(*arguments)

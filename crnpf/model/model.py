@@ -10,11 +10,11 @@ import numpy as np
 
 from ..base.errors import InputError, quoted, suggestion
 from .bounds import drifts
-from .counts import InitialCount
+from .counts import InitialCount, parts_of
 from .document import checked_sections, model_parts
 from .events import Event
-from .expression import CLOCK, Expression, names_in
-from .plain import mapping_of
+from .expression import CLOCK, Expression, Name, names_in
+from .plain import items_of, mapping_of
 from .priors import Prior
 from .reaction import Reaction
 from .readings import Reading
@@ -36,6 +36,10 @@ class Model:
     events: tuple[Event, ...] = ()
     # What events keep in the state beside the counts, each with its value at the start.
     variables: Mapping[str, Expression] = field(default_factory=dict)
+    inputs: tuple[str, ...] = ()
+    stationary: bool = False
+    reset_columns: Mapping[str, str] = field(default_factory=dict)  # the others are reset after every row
+    negative_inputs: tuple[str, ...] = ()  # in the data; see `observations.read.facing`
 
     def __repr__(self) -> str:
         document = self._document
@@ -54,7 +58,12 @@ class Model:
             "derived": [f"{name} = {value}" for name, value in document.get("derived", {}).items()],
             "observed": self.observed,
             "readings": [f"{name}: {law}" for name, law in document.get("readings", {}).items()],
-            "resets": self.resets,
+            "resets": [
+                f"{name} after {self.reset_columns[name]}" if name in self.reset_columns else name
+                for name in self.resets
+            ],
+            "inputs": self.inputs,
+            "start": [document["start"]] if self.stationary else [],
             "priors": [f"{name} ~ {prior}" for name, prior in self.priors.items()],
         }
         lines = [f"Model of {len(self.species)} species and {len(self.reactions)} reactions"]
@@ -82,6 +91,24 @@ class Model:
             value for event in self.events for name, value in event.assignments if name not in self.species
         ]
         return any(names_in(each) & {*self.hidden} for each in kept)
+
+    @cached_property
+    def driving_inputs(self) -> tuple[str, ...]:
+        """Those on which the reactions or the events depend."""
+        used = [reaction.law for reaction in self.reactions]
+        for event in self.events:
+            used += [event.condition, *dict(event.assignments).values()]
+        return self._inputs_in(used)
+
+    @cached_property
+    def starting_inputs(self) -> tuple[str, ...]:
+        """Those on whose first value the path depends."""
+        used = [part for law in self.initial.values() for part in parts_of(law)]
+        return self._inputs_in([*used, *self.variables.values(), *map(Name, self.driving_inputs)])
+
+    def _inputs_in(self, expressions: Iterable[Expression]) -> tuple[str, ...]:
+        names = set().union(*map(names_in, expressions))
+        return tuple(name for name in self.inputs if name in names)
 
     @cached_property
     def species(self) -> tuple[str, ...]:
@@ -112,13 +139,14 @@ class Model:
         priors: Mapping[str, str] | None = None,
         observed: Iterable[str] | None = None,
         readings: Mapping[str, str | None] | None = None,
+        inputs: Iterable[str] = (),
     ) -> "Model":
-        """A copy with other values or initial counts, more priors or readings, or other observed species.
+        """A copy with other values, initial counts or observed species, or more priors, readings or inputs.
 
         A parameter named in `values` becomes known, unless `priors` names it too.
         A reading of None is removed.
         """
-        return build_model(edited(self._document, values, priors, observed, readings))
+        return build_model(edited(self._document, values, priors, observed, readings, inputs))
 
 
 def by_name(model: Model, values: np.ndarray) -> dict[str, np.ndarray]:
@@ -136,12 +164,16 @@ def edited(
     priors: Mapping[str, str] | None = None,
     observed: Iterable[str] | None = None,
     readings: Mapping[str, str | None] | None = None,
+    inputs: Iterable[str] = (),
 ) -> dict[str, Any]:
     """The content of a model file, with the changes of `Model.replace`. It need not be a valid model yet."""
     sections = dict(checked_sections(document))
     for name in ("species", "parameters", "priors", "readings"):
         sections[name] = dict(mapping_of(sections.get(name) or {}, name))
-    settable = [*sections["parameters"], *sections["priors"], *sections["species"]]
+    sections["inputs"] = items_of(sections.get("inputs") or []) + (
+        [inputs] if isinstance(inputs, str) else list(inputs)
+    )
+    settable = [*sections["parameters"], *sections["priors"], *sections["species"], *sections["inputs"]]
     for name, value in (values or {}).items():
         if name not in settable:
             raise InputError(f"the model has no {quoted(name)} to set{suggestion(name, settable)}")

@@ -15,7 +15,7 @@ _TOKEN = re.compile(
 )
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "÷": "/", "≤": "<=", "≥": ">="})
 _SYNONYMS = {"ln": "log", "ceiling": "ceil"}
-_ARITIES = {name: arity for name, (_, arity) in FUNCTIONS.items()} | {"pow": 2}
+_ARITIES = {name: arity for name, (_, arity) in FUNCTIONS.items()} | {"pow": 2, "round": 1}
 _OUR_ARITIES = _ARITIES | {name: arity for name, (_, arity) in OUR_FUNCTIONS.items()}
 
 
@@ -139,6 +139,11 @@ class _Parser:
                 case [Name(inner)] if re.fullmatch(NAME, inner):
                     return Name(at_start(inner))
             raise self.error("initial takes the name of one species or parameter")
+        if name.lower() in self.also:
+            raise self.error(
+                f"the law {name} must be the whole of it, with the rest among its arguments, as in "
+                + ("normal(M + 3, 1)" if "normal" in self.also else "poisson(2 * N)")
+            )
         if name not in self.arities:
             choices = [*self.also, *self.arities]
             raise self.error(f"unknown function {quoted(name)}{suggestion(name, choices)}")
@@ -146,6 +151,8 @@ class _Parser:
         wanted = self.arities[name]
         if len(arguments) != (wanted or max(len(arguments), 2)):
             raise self.error(f"{written} takes {wanted or 'two or more'} argument(s), not {len(arguments)}")
+        if name == "round":  # halves go up
+            return call("floor", call("+", *arguments, Number(0.5)))
         return call("^" if name == "pow" else name, *arguments)
 
     def named_arguments(self) -> list[tuple[str, Expression]]:

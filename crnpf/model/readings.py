@@ -8,7 +8,7 @@ import numpy as np
 
 from .counts import Values
 from .expression import Expression, Number, affine, evaluate, evaluate_cleanly, magnitude, names_in
-from .laws import EXACT, LAWS, NOISELESS, Law, log_density
+from .laws import EXACT, LAWS, NOISELESS, Law, Range, log_chance, log_density
 from .parser import formula
 
 _OF_COUNTS = ("poisson", "binomial", "negbinomial")
@@ -18,6 +18,7 @@ _OF_COUNTS = ("poisson", "binomial", "negbinomial")
 class Reading:
     family: str
     arguments: tuple[Expression, ...]
+    ranged: bool = False  # some of its cells in the data are ranges
 
     @property
     def law(self) -> Law:
@@ -45,11 +46,12 @@ class Reading:
         template = f"if(y == y, if({self.law.valid}, {self.law.log_density}, nan), 0)"
         return formula(template, y=value, **parts)
 
-    def log_densities(self, value: np.ndarray | float, values: Values) -> np.ndarray:
-        """In NumPy, where the law's arguments are valid."""
-        return log_density(
-            self.law, value, {name: evaluate(part, values) for name, part in self.parts.items()}
-        )
+    def log_densities(self, value: np.ndarray | float | Range, values: Values) -> np.ndarray:
+        """In NumPy, where the law's arguments are valid. For a range, its chance."""
+        parts = {name: evaluate(part, values) for name, part in self.parts.items()}
+        if isinstance(value, Range):
+            return log_chance(self.law, value, parts)
+        return log_density(self.law, value, parts)
 
     @property
     def is_continuous(self) -> bool:
@@ -80,17 +82,21 @@ class Reading:
             weights[name] = float(evaluate(line[0], {}))
         return weights, float(evaluate(value, dict.fromkeys(weights, 0.0)))
 
-    def ruled_out(self, values: np.ndarray, species: Collection[str]) -> Mapping[str, np.ndarray]:
-        """For each fault that no state could explain, the values that have it."""
+    def ruled_out(self, values: np.ndarray, cells: Range, species: Collection[str]) -> dict[str, np.ndarray]:
+        """For each fault that no state could explain, the rows whose value or range has it."""
         form = self.linear_form(species)
         terms = np.array([*form[0].values(), form[1]] if form else [-0.5])
         counts, most = self.family in _OF_COUNTS, self.arguments[0]
         bound = most.value if self.family == "binomial" and isinstance(most, Number) else math.inf
+        lowest, highest = np.fmin(values, cells.low), np.fmax(values, cells.high)
+        is_negative = (highest < 0) | ((highest == 0) & (cells.strict > 0))
+        is_fractional = (highest >= 0) & (np.ceil(lowest) > np.floor(highest))
         return {
-            "is never negative": (values < 0) & (counts or (terms >= 0).all()),
-            "is a whole number": (values % 1 > 0) & (counts or not (terms % 1).any()),
-            "is positive": (values <= 0) & (self.family == "lognormal"),
-            f"is at most {bound:g}": values > bound,
+            "is never negative": is_negative & (counts or (terms >= 0).all()),
+            "is a whole number": (is_fractional | (values % 1 > 0)) & (counts or not (terms % 1).any()),
+            "is positive": (highest <= 0) & (self.family == "lognormal"),
+            f"is at most {bound:g}": (lowest > bound) | ((lowest == bound) & (cells.strict > 0)),
+            "needs a range of some width": (cells.low == cells.high) & self.is_continuous,
         }
 
 

@@ -9,13 +9,22 @@ from . import counts
 from .events import changing
 from .expression import CLOCK, Call, Expression, Name, evaluate, names_in, substitute
 from .parser import parse
-from .plain import at, named, text_of
+from .plain import at, items_of, named, text_of
+
+
+def _inputs(listed: Any) -> list[str]:
+    with at(listed, "inputs"):
+        names = [text_of(each) for each in items_of(listed)] if listed else []
+    if "time" in names:
+        raise InputError("time is the clock, so it cannot be an input")
+    return [*named(dict.fromkeys(names), "inputs")]
 
 
 class Scope:
     """Writes out definitions, so that an expression holds only species, the clock and plain parameters.
 
-    A plain parameter has a number or a prior. Any other is defined from them, and follows them.
+    A plain parameter has a number or a prior, or is an input. Any other is defined from them, and follows
+    them.
     """
 
     def __init__(self, sections: Mapping[str, Any], set_by_events: Collection[str] = ()) -> None:
@@ -23,7 +32,10 @@ class Scope:
             named(sections.get(section), section)
             for section in ("species", "parameters", "priors", "derived")
         )
-        self.parameter_names = [*dict.fromkeys([*self.declared, *self.unknown])]
+        self.inputs = _inputs(sections.get("inputs"))
+        self.open = [*self.unknown, *self.inputs]  # a stated value only stands in for theirs
+        self.parameter_names = [*dict.fromkeys([*self.declared, *self.open])]
+        self.first_inputs: dict[str, Expression] = {}  # variables that keep what `initial` asks for
         self.set_by_events = set_by_events
         self.values: dict[str, float] = {}
         self.used: set[str] = set()
@@ -45,6 +57,12 @@ class Scope:
             raise InputError(f"the value is {number}, not a finite number")
         return number
 
+    def fixed_number(self, tree: Expression) -> float:
+        """For a place that cannot follow the data."""
+        if used := names_in(tree) & {*self.inputs}:
+            raise InputError(f"{min(used)} is an input, so it cannot be used here")
+        return self.constant(tree)
+
     def parameter(self, name: str) -> Expression:
         """Its value at the start."""
         return self._once(name, False, self._parameter)
@@ -61,19 +79,29 @@ class Scope:
         meanings = {}
         for name in sorted(names_in(tree)):
             if name.endswith(")"):
-                meanings[name] = self.initial(name.removeprefix("initial(")[:-1])
+                start = self.initial(name.removeprefix("initial(")[:-1])
+                meanings[name] = self._with_first_inputs(start) if running else start
             elif name not in known:
                 raise InputError(self._why_not(name, known))
             elif name not in self.species:
                 meanings[name] = self._once(name, True, self._running) if running else self.parameter(name)
         return substitute(tree, meanings)
 
+    def _with_first_inputs(self, tree: Expression) -> Expression:
+        kept = {name: f"@first {name}" for name in self.inputs if name in names_in(tree)}
+        self.first_inputs |= {variable: Name(name) for name, variable in kept.items()}
+        return substitute(tree, {name: Name(variable) for name, variable in kept.items()})
+
     def _why_not(self, name: str, known: Collection[str]) -> str:
         if name in self.species or name in self.declared or name in self.derived:
             return f"{name} cannot be used here: only names defined above can"
         if name == "time":
             return "time cannot be used here: this is evaluated once, at the start"
-        hint = "; the clock is called time" if name.lower() in ("t", "time") else suggestion(name, known)
+        if name.lower() in ("t", "time"):
+            return f"unknown name {quoted(name)}; the clock is called time"
+        hint = suggestion(name, known)
+        if not hint.endswith("?"):
+            hint += "; a column of the data must be listed under `inputs` (--input)"
         return f"unknown name {quoted(name)}{hint}"
 
     def _once(self, name: str, running: bool, make: Callable[[str], Expression]) -> Expression:
@@ -86,12 +114,12 @@ class Scope:
         return meaning
 
     def _parameter(self, name: str) -> Expression:
-        if (value := self.declared.get(name)) is None and name in self.unknown:
+        if (value := self.declared.get(name)) is None and name in self.open:
             return Name(name)
         position = self.parameter_names.index(name)
         above = [each for each in self.parameter_names[:position] if self.declared[each] is not None]
-        tree = self.at_start(value, [*above, *self.unknown.keys() - {name}])
-        if names_in(tree) and name not in self.unknown:
+        tree = self.at_start(value, [*above, *(each for each in self.open if each != name)])
+        if names_in(tree) and name not in self.open:
             return tree
         self.values[name] = self.constant(tree)
         return Name(name)

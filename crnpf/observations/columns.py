@@ -1,12 +1,11 @@
 """Columns of raw cells to series."""
 
-import re
 import warnings
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..base import limits
 from ..base.arguments import one_of
@@ -14,130 +13,117 @@ from ..base.errors import CrnpfWarning, InputError, quoted
 from ..model.counts import Formula
 from ..model.expression import evaluate, names_in
 from ..model.model import Model
-from .dates import holds_dates, read_dates
-from .header import SERIES
-from .numerals import decimal_mark, read_numbers, read_optional_numbers
-from .series import Observations, series_of
+from . import lookalikes
+from .header import COUNT, DATE, SERIES, Wanted
+from .numerals import decimal_mark, is_missing, read_numbers, read_optional_numbers
+from .ranges import read_readings, with_ends_apart
+from .series import Observations, check_readings
 from .sources import Columns
-
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|median):?", re.IGNORECASE)
-
-
-class Settled(NamedTuple):
-    """What the user has said about a file."""
-
-    time_unit: str | None
-    date_format: str | None
-    decimal: str | None
-    t_start: Any
+from .table import Table, is_summary, label_of, members, plain_table, series_of, snapshots_of
+from .times import Settled, Times, are_dated, read_times
 
 
-def interpret(columns: Columns, model: Model, settled: Settled, line_list: bool) -> list[Observations]:
-    cells, rows = columns.cells, columns.rows
-    if not rows.size:
+def interpret(columns: Columns, model: Model, wanted: Wanted, settled: Settled) -> list[Observations]:
+    if not columns.rows.size:
         raise InputError("there are no rows below the header")
-    members = _members(cells.get(SERIES), rows)
-    dated = bool(settled.date_format) or holds_dates(cells["time"][0], columns.time_label)
-    numeric = [column for name, column in cells.items() if name != SERIES and not (name == "time" and dated)]
-    mark = (
-        one_of("decimal mark", settled.decimal, (".", ","))
-        if settled.decimal
-        else decimal_mark(numeric, rows, columns.delimiter)
-    )
-    times, start = _times(columns, members, settled, dated, mark, line_list)
-    if line_list:
-        return [_cases(model, times[at], rows[at], start, label) for label, at in members.items()]
+    groups, mark = members(columns.cells.get(SERIES), columns.rows), _mark(columns, settled)
+    timed_together = [np.arange(columns.rows.size)] if wanted.snapshots else list(groups.values())
+    try:
+        times = read_times(columns, timed_together, settled, mark, wanted.line_list)
+    except InputError as error:
+        raise InputError(f"{error}{'' if wanted.snapshots else lookalikes.series_hint(columns)}") from None
+    if wanted.line_list:
+        found = [_cases(model, times, columns.rows, at, label) for label, at in groups.items()]
+    else:
+        table = _table(columns, model, times.values, mark)
+        if wanted.snapshots:
+            found = _snapshots(columns, model, table, groups, mark)
+        else:
+            found = [series_of(model, table.take(at), label) for label, at in groups.items()]
+            _warn(lookalikes.of_series(model, table, columns.ignored, timed_together))
+        if times.from_first_date and times.start is None:
+            _warn(lookalikes.of_a_first_date(model, table, timed_together))
+    _warn(lookalikes.of_the_columns(model, columns.ignored))
+    ignored = tuple(name for name in columns.ignored if not (times.joined and name == columns.date_label))
+    found = [replace(each, ignored=ignored) for each in found] if ignored else found
+    return found if times.start is None else [each.starting_at(times.start) for each in found]
+
+
+def _warn(notes: Iterable[str]) -> None:
+    for note in list(notes):
+        warnings.warn(note, CrnpfWarning, stacklevel=4)
+
+
+def _mark(columns: Columns, settled: Settled) -> str:
+    if settled.decimal:
+        return one_of("decimal mark", settled.decimal, (".", ","))
+    textual = (SERIES, DATE, "time") if are_dated(columns, settled) else (SERIES, DATE)
+    numeric = [cells for name, cells in columns.cells.items() if name not in textual]
+    return decimal_mark((with_ends_apart(cells, columns.rows) for cells in numeric), columns.delimiter)
+
+
+def _table(columns: Columns, model: Model, times: np.ndarray, mark: str) -> Table:
+    cells, rows = columns.cells, columns.rows
     counts = np.empty((rows.size, len(model.observed)), np.int64)
     for column, name in enumerate(model.observed):
-        counts[:, column] = _counts(cells[name], rows, mark, name)
+        counts[:, column] = _counts(cells[name], rows, mark, f"the count of {name}")
     values = np.empty((rows.size, len(model.readings)))
+    ranges = np.empty((*values.shape, 3))
     for column, name in enumerate(model.readings):
-        values[:, column] = read_optional_numbers(cells[name], rows, mark, f"column {quoted(name)}")
-    found = [
-        series_of(model, times[at], counts[at], values[at], rows[at], label) for label, at in members.items()
-    ]
-    return found if start is None else [each.starting_at(start) for each in found]
-
-
-def _members(labels: Sequence[Any] | None, rows: np.ndarray) -> dict[str, np.ndarray]:
-    """The positions of each series' rows, in the order in which the series first appear."""
-    if labels is None:
-        return {"": np.arange(rows.size)}
-    members: dict[str, list[int]] = {}
-    for position, cell in enumerate(labels):
-        whole = isinstance(cell, float) and cell.is_integer()  # spreadsheets keep 7 as 7.0
-        label = "" if pd.isna(cell) else str(int(cell) if whole else cell).strip()
-        if not label:
-            raise InputError(f"row {rows[position]}: the label of its series is missing")
-        members.setdefault(label, []).append(position)
-    if len(members) > 1 and len(members[label]) == 1 and _SUMMARY.fullmatch(label):
-        raise InputError(
-            f"row {rows[-1]}: {quoted(label)} looks like a summary of the rows above, not a series; "
-            "delete the row, or give it another label"
+        values[:, column], ranges[:, column] = read_readings(
+            cells[name], rows, mark, f"column {quoted(name)}"
         )
-    return {label: np.array(positions) for label, positions in members.items()}
+    inputs = np.empty((rows.size, len(model.inputs)))
+    for column, name in enumerate(model.inputs):
+        inputs[:, column] = read_optional_numbers(cells[name], rows, mark, f"the input {name}")
+    return Table(rows, times, counts, values, ranges, inputs)
 
 
-def _times(
-    columns: Columns,
-    members: dict[str, np.ndarray],
-    settled: Settled,
-    dated: bool,
-    mark: str,
-    line_list: bool,
-) -> tuple[np.ndarray, float | None]:
-    """The times in the model's unit, and the start if it was given."""
-    cells, rows, start = columns.cells["time"], columns.rows, settled.t_start
-    try:
-        number = None if start is None else float(start)
-    except (TypeError, ValueError):
-        number = None
-    # A start written in the column's own form, such as 20200101, is a date too.
-    is_date = start is not None and (
-        number is None
-        or (
-            dated
-            and isinstance(start, str)
-            and len(start) == len(str(cells[0])) >= 5
-            and str(cells[0]).isdigit()
-        )
-    )
-    if line_list and (start is None or (dated and not is_date and ":" not in str(cells[0])[:4])):
-        raise InputError(
-            f"a line list does not say when watching began; give that {'date' if dated else 'time'} with "
-            "--t-start"
-        )
-    if dated:
-        firsts = np.empty(rows.size, np.int64)
-        for at in members.values():
-            firsts[at] = at[0]
-        times = read_dates(cells, rows, settled.time_unit, settled.date_format, start if is_date else firsts)
-        return times, 0.0 if is_date else number
-    if is_date:
-        raise InputError(f"the times are plain numbers, so the start must be one too, not {quoted(start)}")
-    if settled.time_unit:
-        note = "the times are plain numbers, taken to be in the model's unit; the time unit is not used"
-        warnings.warn(note, CrnpfWarning, stacklevel=4)
-    return read_numbers(cells, rows, mark, "the time"), number
-
-
-def _counts(cells: Sequence[Any], rows: np.ndarray, mark: str, name: str) -> np.ndarray:
-    values = read_numbers(cells, rows, mark, f"the count of {name}")
+def _counts(cells: Sequence[Any], rows: np.ndarray, mark: str, what: str) -> np.ndarray:
+    values = read_numbers(cells, rows, mark, what)
     if not (valid := (values >= 0) & (values <= limits.COUNT) & (values % 1 == 0)).all():
         at = int(np.argmin(valid))
         raise InputError(
-            f"row {rows[at]}: the count of {name} is {values[at]:.15g}, "
-            f"not a whole number from 0 to {limits.COUNT:,}"
+            f"row {rows[at]}: {what} is {values[at]:.15g}, not a whole number from 0 to {limits.COUNT:,}"
         )
     return values
 
 
-def _cases(model: Model, times: np.ndarray, rows: np.ndarray, start: Any, label: str) -> Observations:
+def _snapshots(
+    columns: Columns, model: Model, table: Table, groups: dict[str, np.ndarray], mark: str
+) -> list[Observations]:
+    for cells in columns.ignored.values():
+        if not is_missing(cells[-1]) and is_summary(label := label_of(cells[-1])):
+            raise InputError(
+                f"row {table.rows[-1]}: {quoted(label)} looks like a summary of the rows above; delete it"
+            )
+    if COUNT in columns.cells:
+        copies = _counts(columns.cells[COUNT], table.rows, mark, "the number of individuals")
+    else:
+        copies = np.ones(table.rows.size)
+        _warn(lookalikes.of_snapshots(table, columns.ignored))
+    if COUNT in columns.cells and (unread := (copies > 0) & ~table.taken.any(axis=1)).any():
+        _warn([f"row {table.rows[np.argmax(unread)]} has a count but no reading, so it says nothing"])
+    seen = table.take(copies > 0)
+    check_readings(model, seen.rows, seen.values, seen.ranges)
+    found = [
+        each
+        for label, at in groups.items()
+        for each in snapshots_of(model, table.take(at), copies[at], table.times.min(), label)
+    ]
+    if not found:
+        raise InputError("no row has both a reading and a count above 0")
+    return found
+
+
+def _cases(model: Model, times: Times, rows: np.ndarray, at: np.ndarray, label: str) -> Observations:
     """A line list: each row is one jump of the observed species."""
-    if len(model.observed) != 1 or model.readings:
-        raise InputError("a line list needs a model with exactly one observed species, and no readings")
-    (name,), order = model.observed, np.argsort(times, kind="stable")
-    if times[order[0]] < start:
+    if len(model.observed) != 1 or model.readings or model.inputs:
+        raise InputError(
+            "a line list needs a model with exactly one observed species, and no readings or inputs"
+        )
+    (name,), order = model.observed, at[np.argsort(times.values[at], kind="stable")]
+    if times.values[order[0]] < times.start:
         raise InputError(f"row {rows[order[0]]}: this case comes before the start; give an earlier --t-start")
     steps, law = set(model.stoichiometry([name]).ravel().tolist()) - {0}, model.initial[name]
     if len(steps) != 1:
@@ -151,15 +137,10 @@ def _cases(model: Model, times: np.ndarray, rows: np.ndarray, start: Any, label:
         raise InputError(
             f"a line list needs a plain initial count of {name}; give one with --set {name}=COUNT"
         )
-    counts = round(float(evaluate(law.expression, model.parameters))) + steps.pop() * np.arange(
-        times.size + 1
-    )
+    first = round(float(evaluate(law.expression, model.parameters)))
+    counts = first + steps.pop() * np.arange(order.size + 1)
+    jump_times, nothing = np.append(times.start, times.values[order]), np.zeros((counts.size, 0))
     found = series_of(
-        model,
-        np.append(start, times[order]),
-        counts[:, None],
-        np.zeros((counts.size, 0)),
-        rows[[order[0], *order]],
-        label,
+        model, plain_table(model, jump_times, counts[:, None], nothing, rows[[order[0], *order]])
     )
     return Observations(found.species, found.times, found.counts, found.rows, found.end, label=label)

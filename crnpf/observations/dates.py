@@ -18,6 +18,7 @@ SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_8
 
 _DURATIONS = (datetime.timedelta, np.timedelta64, datetime.time)
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
+_DAY_FORMAT = re.compile(r"%[-#]?[^HIMSfpzZX%]|mixed")
 _SERIAL_ZERO = pd.Timestamp("1899-12-30", tz="UTC")
 _DATE = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\w*\W+\d"
@@ -39,23 +40,32 @@ def holds_dates(first: Any, label: str) -> bool:
     return bool(_DATE.search(str(first)) or _CLOCK.fullmatch(str(first).strip()))
 
 
+def is_time_of_day(cell: Any) -> bool:
+    return isinstance(cell, _DURATIONS) or bool(re.match(r"\d\d?:\d\d", str(cell).strip()))
+
+
+def seconds_in(unit: str) -> int:
+    return SECONDS[one_of("time unit", unit.removesuffix("s"), SECONDS)]
+
+
 def read_dates(
     cells: Sequence[Any],
     rows: np.ndarray,
     unit: str | None,
     date_format: str | None,
-    origins: np.ndarray | Any,
-) -> np.ndarray:
-    """Durations and clock times count from 0.
+    origin: Sequence[np.ndarray] | Any,
+    hours_first: bool = False,
+) -> tuple[np.ndarray, bool]:
+    """The times, and whether they are dates. Durations and clock times count from 0.
 
-    Dates count from `origins`: a date, or each one's first cell.
+    Dates count from `origin`: a date, or a list with the positions of each group, which has its earliest.
     """
     if unit is None:
         raise InputError(
             f"row {rows[0]}: the times are dates or durations, such as {quoted(cells[0])}; "
             f"give the unit of the model's time with --time-unit ({', '.join(SECONDS)})"
         )
-    seconds = SECONDS[one_of("time unit", unit.removesuffix("s"), SECONDS)]
+    seconds, is_given = seconds_in(unit), not isinstance(origin, list)
     for row, cell in zip(rows, cells, strict=True):
         if is_missing(cell):
             raise InputError(f"row {row}: the time is missing")
@@ -66,19 +76,18 @@ def read_dates(
         isinstance(cell, _DURATIONS) or _CLOCK.fullmatch(text)
         for cell, text in zip(cells, texts, strict=True)
     ):
-        if not isinstance(origins, np.ndarray):
-            raise InputError(f"the times are durations, so the start must be a number, not {quoted(origins)}")
-        return (
-            np.array([_duration(cell, row, seconds) for cell, row in zip(cells, rows, strict=True)]) / seconds
-        )
+        if is_given:
+            raise InputError(f"the times are durations, so the start must be a number, not {quoted(origin)}")
+        hours_first = hours_first or seconds >= SECONDS["hour"]
+        durations = [_duration(cell, row, hours_first) for cell, row in zip(cells, rows, strict=True)]
+        return np.array(durations) / seconds, False
     if not date_format and all(map(_is_serial, texts)):
         days = np.array([text.replace(",", ".") for text in texts], float)
-        zero = (
-            days[origins]
-            if isinstance(origins, np.ndarray)
-            else (_origin(origins, "ISO8601") - _SERIAL_ZERO) / pd.Timedelta(days=1)
-        )
-        return (days - zero) * (SECONDS["day"] / seconds)
+        if is_given:
+            zero = (_origin(origin, "ISO8601") - _SERIAL_ZERO) / pd.Timedelta(days=1)
+        else:
+            zero = days[_earliest(days, origin)]
+        return (days - zero) * (SECONDS["day"] / seconds), True
     formats = [date_format] if date_format else _formats(texts[0])
     readings = [_parsed(texts, each) for each in formats]
     whole = [reading for reading in readings if reading.notna().all()]
@@ -94,8 +103,20 @@ def read_dates(
             f"say which with --date-format '{formats[0]}' or '{formats[-1]}'"
         )
     fitting = next(each for each, reading in zip(formats, readings, strict=True) if reading is whole[0])
-    zero = whole[0][origins] if isinstance(origins, np.ndarray) else _origin(origins, fitting)
-    return (whole[0] - zero).total_seconds().to_numpy() / seconds
+    are_dates = fitting == "ISO8601" or bool(_DAY_FORMAT.search(fitting))
+    if is_given:
+        zero = _origin(origin, fitting)
+    else:
+        zero = whole[0][_earliest(whole[0].asi8, origin)] if are_dates else whole[0].normalize()
+    return (whole[0] - zero).total_seconds().to_numpy() / seconds, are_dates
+
+
+def _earliest(dates: np.ndarray, groups: Sequence[np.ndarray]) -> np.ndarray:
+    """For each date, the position of its group's earliest."""
+    positions = np.zeros(dates.size, np.int64)
+    for at in groups:
+        positions[at] = at[np.argmin(dates[at])]
+    return positions
 
 
 def _origin(date: Any, date_format: str) -> pd.Timestamp:
@@ -105,10 +126,10 @@ def _origin(date: Any, date_format: str) -> pd.Timestamp:
     raise InputError(f"cannot read the start {quoted(date)}; write a number, or a date like 2020-12-31")
 
 
-def _duration(cell: Any, row: int, unit_seconds: int) -> float:
+def _duration(cell: Any, row: int, hours_first: bool) -> float:
     if not (clock := _CLOCK.fullmatch(str(cell).strip())):
         return pd.Timedelta(cell).total_seconds()
-    if clock[3] is None and unit_seconds < SECONDS["hour"]:
+    if clock[3] is None and not hours_first:
         raise InputError(
             f"row {row}: {quoted(cell)} could be hours and minutes, or minutes and seconds; "
             "say which with --date-format %H:%M or %M:%S"

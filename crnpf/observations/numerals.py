@@ -23,14 +23,14 @@ _SPACES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2009": " ", "−": "-"
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?")
 
 
-def _cleaned(cell: str) -> str:
+def unquoted(cell: str) -> str:
     """Spreadsheets keep a number as text with '12 or ="12"."""
     return cell.translate(_SPACES).strip().removeprefix("'").removeprefix("=").strip("\"'").strip()
 
 
 def is_numeral(cell: Any) -> bool:
     if isinstance(cell, str):
-        return any(pattern.fullmatch(_cleaned(cell)) for pattern in _NUMERAL.values())
+        return any(pattern.fullmatch(unquoted(cell)) for pattern in _NUMERAL.values())
     return isinstance(cell, numbers.Real) and not isinstance(cell, bool | np.timedelta64)
 
 
@@ -38,15 +38,15 @@ def is_missing(cell: Any) -> bool:
     return cell.strip().lower() in _MISSING if isinstance(cell, str) else pd.isna(cell) is True
 
 
-def decimal_mark(columns: Iterable[Sequence[Any]], rows: np.ndarray, delimiter: str) -> str:
-    """The mark that the first telling cell shows. `1,234` alone tells nothing."""
+def decimal_mark(columns: Iterable[tuple[Sequence[Any], np.ndarray]], delimiter: str) -> str:
+    """The mark that the first telling cell shows, of columns with their rows. `1,234` alone tells nothing."""
     doubtful: dict[str, tuple[int, str]] = {}
-    for cells in columns:
+    for cells, rows in columns:
         if isinstance(cells, np.ndarray) and cells.dtype.kind != "O":
             continue
         for row, cell in zip(rows, cells, strict=True):
             if isinstance(cell, str) and ("." in cell or "," in cell):
-                fits = [mark for mark, pattern in _NUMERAL.items() if pattern.fullmatch(_cleaned(cell))]
+                fits = [mark for mark, pattern in _NUMERAL.items() if pattern.fullmatch(unquoted(cell))]
                 if len(fits) == 1:
                     return fits[0]
                 if fits:
@@ -98,7 +98,7 @@ def _number(cell: Any, row: int, mark: str, what: str) -> float:
     if is_missing(cell):
         raise InputError(f"row {row}: {what} is missing")
     value = np.nan
-    if isinstance(cell, str) and _NUMERAL[mark].fullmatch(text := _cleaned(cell)):
+    if isinstance(cell, str) and _NUMERAL[mark].fullmatch(text := unquoted(cell)):
         value = float(re.sub(rf"[{_OTHER[mark]} '’]", "", text).replace(",", "."))
     elif isinstance(cell, str) and is_numeral(cell):
         raise InputError(f"row {row}: {what} is {quoted(cell)}, but elsewhere the decimal mark is '{mark}'")

@@ -1,6 +1,7 @@
 """The verb `read_observations`."""
 
 import datetime
+import itertools
 import os
 import warnings
 from collections.abc import Sequence
@@ -9,13 +10,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ..base.errors import CrnpfWarning, InputError, quoted, within
 from ..model.model import Model
 from . import sources
-from .columns import Settled, interpret
+from .columns import interpret
 from .header import Wanted
 from .series import (
     Observations,
@@ -26,6 +28,8 @@ from .series import (
     readings_line,
     snapshot_note,
 )
+from .table import from_source
+from .times import Settled
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | xr.DataArray
 Data: TypeAlias = Observations | Source | Sequence[Observations | Source]
@@ -43,36 +47,46 @@ def read_observations(
     t_start: float | str | datetime.date | None = None,
     series: str | None = None,
     line_list: bool = False,
+    snapshots: bool = False,
+    count: str | None = None,
 ) -> Any:
-    """Read the model's observed species and readings from CSV, TSV or xlsx files, or tables in memory.
+    """Read the model's observed species, readings and inputs from CSV, TSV or xlsx files, or from tables.
 
-    Returns `Observations`, or a list of them if there are several series. The keyword arguments settle
-    what a file leaves open; an error asks for the one that it needs.
+    Returns `Observations`, or a list of them if there are several series. With `snapshots`, each row is
+    another individual, and with `count` it stands for as many as that column says; equal rows become one
+    series. The other keyword arguments settle what a file leaves open; an error asks for the one it needs.
     """
     check_events(model)
-    names = () if line_list else (*model.observed, *model.readings)
-    wanted, settled = (
-        Wanted(names, model.species, series, line_list),
-        Settled(time_unit, date_format, decimal, t_start),
-    )
+    wanted = _wanted(model, series, line_list, snapshots or count is not None, count)
+    settled = Settled(time_unit, date_format, decimal, t_start)
     listed = list(source) if isinstance(source, list | tuple) else [source]
     found: list[Observations] = []
     for each, name in zip(listed, _source_names(listed), strict=True):
         try:
             if not (model.observed or model.readings):
                 raise _nothing_to_read(each, model, encoding, sheet)
-            parts = interpret(_columns(each, wanted, encoding, sheet), model, settled, line_list)
-            for part in parts:
-                _check(part, model)
+            parts = interpret(_columns(each, wanted, encoding, sheet), model, wanted, settled)
+            _check(parts, model)
         except InputError as error:
             named = isinstance(each, str | os.PathLike) and str(each) not in str(error)
             raise InputError(f"{each}: {error}" if named else str(error)) from None
         if len(listed) > 1:
-            parts = [replace(part, label=f"{name}: {part.label}" if part.label else name) for part in parts]
+            parts = [from_source(part, name) for part in parts]
         found += parts
     if any(part.regular for part in found):
         warnings.warn(snapshot_note(model.observed), CrnpfWarning, stacklevel=2)
     return found[0] if len(found) == 1 else found
+
+
+def _wanted(model: Model, series: str | None, line_list: bool, snapshots: bool, count: str | None) -> Wanted:
+    if snapshots and (model.observed or line_list):
+        raise InputError(
+            "snapshots are seen once, so they cannot be a line list or have species that are observed at "
+            f"every jump; replace `observed` with {readings_line(model.observed or model.species[:1])}"
+        )
+    names = () if line_list else tuple(dict.fromkeys([*model.observed, *model.readings, *model.inputs]))
+    needs_time = not (snapshots and model.stationary)
+    return Wanted(names, model.species, series, line_list, False, snapshots, count, needs_time, model.inputs)
 
 
 def _source_names(listed: Sequence[Any]) -> list[str]:
@@ -110,13 +124,14 @@ def _nothing_to_read(source: Any, model: Model, encoding: str | None, sheet: str
     )
 
 
-def _check(data: Observations, model: Model) -> None:
-    check_start(data, model)
-    check_readings(data.readings, model)
-    if model.observed:
-        match_jumps(
-            data, {tuple(change) for change in model.stoichiometry(model.observed).tolist() if any(change)}
-        )
+def _check(series: Sequence[Observations], model: Model) -> None:
+    readings = [each.readings for each in series]
+    parts = ([getattr(each, name) for each in readings] for name in ("rows", "values", "ranges"))
+    check_readings(model, *map(np.concatenate, parts))
+    changes = {tuple(change) for change in model.stoichiometry(model.observed).tolist() if any(change)}
+    for each in series if model.observed else ():
+        check_start(each, model)
+        match_jumps(each, changes)
 
 
 def as_series(data: Data, model: Model, t_start: float | None) -> list[Observations]:
@@ -130,18 +145,41 @@ def as_series(data: Data, model: Model, t_start: float | None) -> list[Observati
                     f"the data were read for {', '.join(each.species + each.readings.names)}, but this model "
                     f"observes {', '.join([*model.observed, *model.readings]) or 'nothing'}; read them again"
                 )
-            check_start(each, model)
-            check_readings(each.readings, model)
+            if each.inputs.names != model.inputs:
+                raise InputError("the data were read for a model with other inputs; read them again")
+        _check(listed, model)
         if len({each.label for each in listed}) < len(listed):
             listed = [replace(each, label=str(number)) for number, each in enumerate(listed, 1)]
     else:
         found = read_observations(listed, model)
         listed = found if isinstance(found, list) else [found]
+    if t_start is None and not any(np.isnan(each.start) for each in listed):
+        return listed
     started = []
     for each in listed:
         with within(about(each, listed)):
             started.append(each.starting_at(t_start))
     return started
+
+
+def facing(model: Model, series: Sequence[Observations]) -> Model:
+    """The model as the engines take it: it knows which columns hold ranges and which inputs turn negative.
+
+    Its inputs have no stated values, so nothing can use those in place of the data's.
+    """
+    ranged = np.any([each.readings.is_range.any(axis=0) for each in series], axis=0)
+    if not (model.inputs or ranged.any()):
+        return model
+    lowest = np.concatenate([each.inputs.values for each in series]).min(axis=0)
+    return replace(
+        model,
+        readings={
+            name: replace(reading, ranged=bool(is_ranged))
+            for (name, reading), is_ranged in zip(model.readings.items(), ranged, strict=True)
+        },
+        parameters={name: value for name, value in model.parameters.items() if name not in model.inputs},
+        negative_inputs=tuple(itertools.compress(model.inputs, lowest < 0)),
+    )
 
 
 def about(series: Observations, among: Sequence[Observations]) -> str:

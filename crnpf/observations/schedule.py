@@ -1,19 +1,23 @@
 """The stops of one pass over a series: its jumps and readings, and the times at which results are wanted."""
 
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..base.arguments import Times, finite_number, sorted_times
 from ..base.errors import FilterCollapse, InputError, within
-from .read import about
-from .series import Observations, match_jumps, snapshot_note
+from ..model.expression import CLOCK
+from ..model.laws import Range
+from ..model.model import Model
+from .read import Data, about, as_series, facing
+from .series import Observations, Readings, match_jumps, snapshot_note
 
 Progress = Callable[[float], object]
 
 # What happens at a stop. A jump is the number of its group of reactions, from 0.
-START, RESET, READ, NOTHING = range(-4, 0)
+START, CHANGE, RESET, READ, NOTHING = range(-5, 0)
 
 
 def part_of(progress: Progress | None, part: int, parts: int) -> Progress | None:
@@ -25,7 +29,8 @@ def part_of(progress: Progress | None, part: int, parts: int) -> Progress | None
 class Schedule:
     """At each stop: the `time`, the `action`, and the `row` of the observed path that held before it.
 
-    At one time the order is: jumps, readings, a reset. Results are taken at the last stop before the reset.
+    At one time the order is: a change of the inputs, jumps, readings, a reset. Results are taken at the last
+    stop before the reset. The inputs of a stop hold on the way to it, so an idle one comes before a change.
     """
 
     data: Observations
@@ -36,6 +41,27 @@ class Schedule:
     report_times: np.ndarray
     law_times: np.ndarray
     past_times: np.ndarray
+    inputs: np.ndarray  # (stop, input)
+    zeroed: np.ndarray  # (stop, species that is reset)
+    ranged: np.ndarray  # the columns that hold ranges, in any series
+    opening: int  # the last stop up to whose time nothing is seen, and the inputs keep the path as it began
+
+    @property
+    def opening_time(self) -> float:
+        return float(self.time[self.opening])
+
+    @property
+    def given(self) -> np.ndarray:
+        """For `Stops.given`."""
+        ranges = np.full((self.time.size, self.ranged.size * len(Range._fields)), np.nan)
+        if self.ranged.size and self.read.size:
+            cells = self.data.readings.ranges[self.read][:, self.ranged]
+            ranges[self.action == READ] = cells.reshape(self.read.size, -1)
+        return np.concatenate([self.inputs, self.zeroed, ranges], axis=1)
+
+    @property
+    def taken(self) -> np.ndarray:
+        return self.data.readings.taken[self.read]
 
     @property
     def jumps(self) -> int:
@@ -55,22 +81,17 @@ class Schedule:
         slots[self.stops_at(times)] = np.arange(times.size)
         return slots
 
-    def observed_before(self, stop: int) -> dict[str, float]:
-        return dict(zip(self.data.species, map(float, self.data.counts[self.row[stop]]), strict=True))
+    def known_before(self, stop: int) -> dict[str, float]:
+        """The observed counts, the inputs and the clock."""
+        observed = zip(self.data.species, map(float, self.data.counts[self.row[stop]]), strict=True)
+        return {**dict(observed), **self.data.inputs.by_name(self.inputs[stop]), CLOCK: self.time[stop]}
 
     def _reading_at(self, stop: int) -> int:
         return self.read[np.count_nonzero(self.action[:stop] == READ)]
 
-    def readings_at(self, stop: int) -> dict[str, float]:
+    def readings_at(self, stop: int) -> dict[str, float | Range]:
         """Those that are taken there."""
-        if self.action[stop] != READ:
-            return {}
-        values = self.data.readings.values[self._reading_at(stop)].tolist()
-        return {
-            name: value
-            for name, value in zip(self.data.readings.names, values, strict=True)
-            if value == value
-        }
+        return self.data.readings.cells(self._reading_at(stop)) if self.action[stop] == READ else {}
 
     def row_at(self, stop: int) -> int:
         """In the user's file, of the jump or the readings there."""
@@ -82,9 +103,9 @@ class Schedule:
         """Up to the time of `stop`, where it ends without that stop's action."""
         action, end = np.append(self.action[:stop], NOTHING), self.time[stop : stop + 1]
         read = self.read[: np.count_nonzero(action == READ)]
-        return Schedule(
-            self.data, self.time[: stop + 1], self.row[: stop + 1], action, read, end, end, end[:0]
-        )
+        parts = {name: getattr(self, name)[: stop + 1] for name in ("time", "row", "inputs", "zeroed")}
+        parts |= {"report_times": end, "law_times": end, "past_times": end[:0]}
+        return replace(self, action=action, read=read, opening=min(self.opening, stop), **parts)
 
     def collapse(self, stop: int, cause: str, advice: str) -> FilterCollapse:
         if self.action[stop] >= 0:
@@ -98,59 +119,119 @@ class Schedule:
         )
 
 
+class _Wanted(NamedTuple):
+    end: float | None
+    times: np.ndarray | None
+    laws_at: np.ndarray
+    past: np.ndarray
+
+
 def plan_all(
-    series: Sequence[Observations],
-    changes: Collection[tuple[int, ...]],
-    resets: bool,
+    model: Model,
+    data: Data,
+    t_start: float | None = None,
     t_end: float | None = None,
     times: Times | None = (),
     laws_at: Times = (),
     past: Times = (),
-) -> list[Schedule]:
-    """Of several series, each takes the wanted times that lie within it."""
-    earliest = min(each.start for each in series)
+) -> tuple[Model, list[Schedule]]:
+    """The model as it is `facing` the data, and their schedules. Each takes the times that lie within it."""
+    series = as_series(data, model, t_start)
+    model, earliest = facing(model, series), min(each.start for each in series)
     latest = max(each.end for each in series) if t_end is None else finite_number("t_end", t_end)
     if latest < earliest:
         raise InputError(f"t_end is {latest:g}, before the start, {earliest:g}")
-    times = None if times is None else sorted_times("times", times, earliest, latest)
-    laws_at, past = (
+    wanted = _Wanted(
+        None if t_end is None else latest,
+        None if times is None else sorted_times("times", times, earliest, latest),
         sorted_times("laws_at", laws_at, earliest, latest),
         sorted_times("past times", past, earliest, latest),
     )
-    schedules = []
+    schedules: list[Schedule] = []
     for each in series:
+        if schedules and _are_twins(schedules[-1].data, each):
+            inputs = np.broadcast_to(each.inputs.values[0], schedules[-1].inputs.shape)
+            schedules.append(replace(schedules[-1], data=each, inputs=inputs))
+            continue
         with within(about(each, series)):
-            schedules.append(
-                _plan(each, changes, resets, each.end if t_end is None else latest, times, laws_at, past)
-            )
-    return schedules
+            schedules.append(_plan(model, each, wanted))
+    return model, schedules
 
 
-def _plan(
-    data: Observations,
-    changes: Collection[tuple[int, ...]],
-    resets: bool,
-    end: float,
-    times: np.ndarray | None,
-    laws_at: np.ndarray,
-    past: np.ndarray,
-) -> Schedule:
-    if end < (start := data.start):
+def _are_twins(first: Observations, second: Observations) -> bool:
+    """Snapshots that have the same stops."""
+    if not (
+        first.is_snapshot and second.is_snapshot and (first.start, first.end) == (second.start, second.end)
+    ):
+        return False
+    return first.readings.taken.tobytes() == second.readings.taken.tobytes()
+
+
+def _plan(model: Model, data: Observations, wanted: _Wanted) -> Schedule:
+    start, end, rows = data.start, data.end if wanted.end is None else wanted.end, data.readings
+    if end < start:
         raise InputError(f"t_end is {end:g}, before the start, {start:g}")
-    jump_times = data.times[1 : np.searchsorted(data.times, end, side="right")]
-    wanted = data.row_times if times is None else times
-    wanted, laws_at, past_times = (each[(each >= start) & (each <= end)] for each in (wanted, laws_at, past))
+    times = data.row_times if wanted.times is None else wanted.times
+    times, laws_at, past_times = (each[(each >= start) & (each <= end)] for each in (times, *wanted[2:]))
     law_times = np.union1d(laws_at, [end])
-    report_times = np.union1d(wanted, law_times)
+    report_times = np.union1d(times, law_times)
 
-    rows = data.readings
-    read = np.flatnonzero((rows.times <= end) & ~np.isnan(rows.values).all(axis=1))
-    busy = np.concatenate([[start], jump_times, rows.times[read]])
-    idle = np.setdiff1d(np.union1d(report_times, past_times), busy)
-    zeroed = np.unique(rows.times[rows.resets & (rows.times < end) & resets])
-    time = np.concatenate([busy, idle, zeroed])
-    others = np.repeat([READ, NOTHING, RESET], [read.size, idle.size, zeroed.size])
+    jump_times = data.times[1 : np.searchsorted(data.times, end, side="right")]
+    read = np.flatnonzero((rows.times <= end) & rows.taken.any(axis=1))
+    changes = data.inputs.changes(model.driving_inputs)
+    changes = changes[changes <= end]
+    busy = np.concatenate([np.setdiff1d([start], data.inputs.times[1:]), jump_times, rows.times[read]])
+    reset_times, zeroed = _resets(model, rows, end)
+    kinds = [
+        (np.array([start]), START),
+        (changes, NOTHING),
+        (changes if model.events else changes[:0], CHANGE),
+        (jump_times, match_jumps(data, _jumps(model))[: jump_times.size]),
+        (rows.times[read], READ),
+        (np.setdiff1d(np.union1d(report_times, past_times), busy), NOTHING),
+        (reset_times, RESET),
+    ]
+    time = np.concatenate([each for each, _ in kinds])
+    action = np.concatenate([np.full(each.size, kind) for each, kind in kinds])
+    inputs = data.inputs.at(time)
+    inputs[0] = data.inputs.values[0]
+    inputs[1 : 1 + changes.size] = data.inputs.at(changes, just_before=True)
+    inputs[action == READ] = rows.inputs[read]
     order = np.argsort(time, kind="stable")
-    action = np.concatenate([[START], match_jumps(data, changes)[: jump_times.size], others])[order]
-    row: np.ndarray = np.cumsum(action >= 0) - (action >= 0)
-    return Schedule(data, time[order], row, action, read, report_times, law_times, past_times)
+    time, action = time[order], action[order]
+    resets = np.zeros((time.size, len(model.resets)), bool)
+    resets[action == RESET] = zeroed
+    ends_opening = np.append((action != NOTHING) | np.isin(time, changes[:1]), True)
+    return Schedule(
+        data=data,
+        time=time,
+        row=np.cumsum(action >= 0) - (action >= 0),
+        action=action,
+        read=read,
+        report_times=report_times,
+        law_times=law_times,
+        past_times=past_times,
+        inputs=inputs[order],
+        zeroed=resets,
+        ranged=np.flatnonzero([each.ranged for each in model.readings.values()]),
+        opening=min(int(np.argmax(ends_opening[1:])) + 1, time.size - 1),
+    )
+
+
+def _jumps(model: Model) -> list[tuple[int, ...]]:
+    """The changes of the observed counts, in the order of `Structure.jump_groups`."""
+    changes = map(tuple, model.stoichiometry(model.observed).tolist())
+    return [change for change in dict.fromkeys(changes) if any(change)]
+
+
+def _resets(model: Model, rows: Readings, end: float) -> tuple[np.ndarray, np.ndarray]:
+    """Their times, and (time, species) which are due."""
+    due = np.zeros((rows.times.size, len(model.resets)), bool)
+    for species, name in enumerate(model.resets):
+        column = model.reset_columns.get(name)
+        due[:, species] = rows.taken[:, rows.names.index(column)] if column else rows.resets
+    chosen = due.any(axis=1) & (rows.times < end)
+    times, which = np.unique(rows.times[chosen], return_inverse=True)
+    zeroed = np.zeros((times.size, len(model.resets)), bool)
+    np.logical_or.at(zeroed, which, due[chosen])
+    return times, zeroed

@@ -1,15 +1,19 @@
 """One series of data, and its checks against a model."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..base.arguments import finite_number
 from ..base.errors import InputError, quoted
 from ..model.counts import Formula, parts_of
-from ..model.expression import evaluate, names_in
+from ..model.expression import CLOCK, evaluate, names_in
+from ..model.laws import Range
 from ..model.model import Model
+from .ranges import as_text
 
 
 def readings_line(species: Iterable[str]) -> str:
@@ -25,13 +29,57 @@ def snapshot_note(species: Iterable[str]) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """`values[k]` were taken at `times[k]`, and read from `rows[k]`. NaN is a reading not taken."""
+    """`values[k]` were taken at `times[k]`, and read from `rows[k]`. NaN is a range or an empty cell."""
 
     names: tuple[str, ...] = ()
     times: np.ndarray = field(default_factory=lambda: np.zeros(0))
     values: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     rows: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
     resets: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))  # the row is not a jump
+    ranges: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (row, column, part of a Range), or NaN
+    inputs: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (row, input)
+
+    def __post_init__(self) -> None:
+        if self.ranges.ndim == 1:
+            object.__setattr__(self, "ranges", np.full((*self.values.shape, len(Range._fields)), np.nan))
+            object.__setattr__(self, "inputs", np.zeros((len(self.values), 0)))
+
+    @cached_property
+    def is_range(self) -> np.ndarray:
+        return ~np.isnan(self.ranges[..., 0])
+
+    @cached_property
+    def taken(self) -> np.ndarray:
+        return self.is_range | ~np.isnan(self.values)
+
+    def cells(self, row: int) -> dict[str, float | Range]:
+        """Those that are not empty."""
+        return {
+            name: Range(*self.ranges[row, column]) if self.is_range[row, column] else self.values[row, column]
+            for column, name in enumerate(self.names)
+            if self.taken[row, column]
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """`values[k]` hold from `times[k]` on, and the first of them before that too."""
+
+    names: tuple[str, ...] = ()
+    times: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    values: np.ndarray = field(default_factory=lambda: np.zeros((1, 0)))
+
+    def at(self, times: np.ndarray | float, just_before: bool = False) -> np.ndarray:
+        latest = np.searchsorted(self.times, times, side="left" if just_before else "right") - 1
+        return self.values[np.maximum(latest, 0)]
+
+    def by_name(self, values: np.ndarray) -> dict[str, Any]:
+        return dict(zip(self.names, values.T, strict=True))
+
+    def changes(self, names: Sequence[str]) -> np.ndarray:
+        """The times at which any of those does."""
+        values = self.values[:, [self.names.index(name) for name in names]]
+        return np.unique(self.times[1:][(values[1:] != values[:-1]).any(axis=1)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,22 +97,44 @@ class Observations:
     regular: bool = False
     readings: Readings = field(default_factory=Readings)
     label: str = ""
+    inputs: Inputs = field(default_factory=Inputs)
+    is_snapshot: bool = False  # one row, of individuals that were seen once
+    copies: int = 1  # of such individuals, that it stands for
+    group: str = ""  # their label in the file
+    ignored: tuple[str, ...] = ()  # the file's other columns
 
     @property
     def start(self) -> float:
         return float(self.times[0])
 
     @property
+    def at_start(self) -> dict[str, float]:
+        """The clock and the inputs."""
+        return {CLOCK: self.start, **self.inputs.by_name(self.inputs.values[0])}
+
+    def origin(self, model: Model) -> tuple[float, ...]:
+        """Equal for series whose paths have the same law, until an input changes or something is seen."""
+        first = self.at_start
+        return self.start, *self.counts[0].tolist(), *(first[name] for name in model.starting_inputs)
+
+    @property
     def row_times(self) -> np.ndarray:
         """The start, each jump and each row of readings."""
         return np.union1d(self.times, self.readings.times)
 
-    def table(self, until: float) -> tuple[np.ndarray, np.ndarray]:
-        """One row for each distinct time: the observed counts, then the last of each reading."""
+    def table(self, until: float, end: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """One row for each distinct time: the observed counts, then the last of each reading.
+
+        With `end`, a range gives its lower (0) or upper (1) one, in place of NaN.
+        """
+        cells = self.readings.values
+        cells = (
+            cells if end is None else np.where(self.readings.is_range, self.readings.ranges[..., end], cells)
+        )
         times = self.row_times[self.row_times <= until]
         values = np.full((times.size, len(self.species) + len(self.readings.names)), np.nan)
         values[:, : len(self.species)] = self.counts[np.searchsorted(self.times, times, side="right") - 1]
-        for column, readings in enumerate(self.readings.values.T, len(self.species)):
+        for column, readings in enumerate(cells.T, len(self.species)):
             taken = ~np.isnan(readings) & (self.readings.times <= until)
             values[np.searchsorted(times, self.readings.times[taken]), column] = readings[taken]
         return times, values
@@ -100,34 +170,6 @@ class Observations:
         return f"jump {index} at time {self.times[index]:.10g} (row {self.rows[index]}, {', '.join(changes)})"
 
 
-def series_of(
-    model: Model, times: np.ndarray, counts: np.ndarray, values: np.ndarray, rows: np.ndarray, label: str = ""
-) -> Observations:
-    """From rows with the observed `counts` and the `values` of the readings."""
-    gaps = np.diff(times)
-    if (gaps < 0).any():
-        at = int(np.argmax(gaps < 0)) + 1
-        raise InputError(
-            f"row {rows[at]}: time goes backwards, from {times[at - 1]:.10g} to {times[at]:.10g}"
-            + (
-                "; if a column tells several series apart, name it with --series"
-                if times[at] <= times[0] and not label
-                else ""
-            )
-        )
-    keep = np.concatenate([[True], (counts[1:] != counts[:-1]).any(axis=1)])
-    # The last gap may be short, and times may be rounded.
-    regular = gaps.size >= 4 and gaps[0] > 0 and bool(np.ptp(gaps[:-1]) <= 0.04 * gaps[0])
-    no_jump = ~keep | (np.arange(keep.size) == 0)
-    read = (no_jump & bool(model.readings or model.resets)) | ~np.isnan(values).all(axis=1)
-    readings = Readings(tuple(model.readings), times[read], values[read], rows[read], no_jump[read])
-    starts = times[keep] if model.observed or times[0] == 0 else np.array([np.nan])
-    regular = bool(regular and keep.sum() > 1)
-    return Observations(
-        model.observed, starts, counts[keep], rows[keep], float(times[-1]), regular, readings, label
-    )
-
-
 def match_jumps(path: Observations, changes: Iterable[tuple[int, ...]]) -> np.ndarray:
     """For each jump, the index of its change among `changes`."""
     steps = np.diff(path.counts, axis=0)
@@ -151,9 +193,10 @@ def match_jumps(path: Observations, changes: Iterable[tuple[int, ...]]) -> np.nd
 
 def check_start(path: Observations, model: Model) -> None:
     """Refuse a first row that the model's initial state rules out, whatever its random parts are."""
-    if not (seen := path.first_counts):
+    if model.stationary or not (seen := path.first_counts):
         return
     known = {name: value for name, value in model.parameters.items() if name not in model.priors}
+    known |= path.at_start
     for name, law in model.initial.items():
         if all(names_in(part) <= known.keys() for part in parts_of(law)):
             if isinstance(law, Formula):
@@ -168,14 +211,18 @@ def check_start(path: Observations, model: Model) -> None:
             known[name] = seen[name]
 
 
-def check_readings(readings: Readings, model: Model) -> None:
+def check_readings(model: Model, rows: np.ndarray, values: np.ndarray, ranges: np.ndarray) -> None:
     """Refuse a value that its law rules out, whatever the state."""
-    for (name, reading), values in zip(model.readings.items(), readings.values.T, strict=False):
-        for rule, broken in reading.ruled_out(values, model.species).items():
+    for column, (name, reading) in enumerate(model.readings.items() if rows.size else ()):
+        for rule, broken in reading.ruled_out(
+            values[:, column], Range(*ranges[:, column].T), model.species
+        ).items():
             if broken.any():
                 at, kind = int(np.argmax(broken)), reading.family.replace("exact", "noiseless")
+                cell = f"{values[at, column]:.15g}"
+                cell = as_text(Range(*ranges[at, column])) if cell == "nan" else cell
                 raise InputError(
-                    f"row {readings.rows[at]}, column {quoted(name)}: the value is {values[at]:.15g}, "
+                    f"row {rows[at]}, column {quoted(name)}: the value is {cell}, "
                     f"but this {kind} reading {rule}"
                 )
 

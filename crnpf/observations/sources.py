@@ -18,8 +18,9 @@ import xarray as xr
 from ..base import limits
 from ..base.errors import CrnpfWarning, InputError, quoted, suggestion
 from ..base.text import decode, is_unicode, read_bytes
-from .header import SERIES, Wanted, find_columns, is_time_unit, require_columns
+from .header import DATE, SERIES, Wanted, bare, find_columns, ignored_columns, is_time_unit, require_columns
 from .numerals import is_missing
+from .ranges import ends_of
 
 Row = tuple[int, Sequence[Any]]
 
@@ -33,7 +34,27 @@ class Columns:
     cells: dict[str, Any]
     rows: np.ndarray
     time_label: str
+    date_label: str
+    ignored: dict[str, Any]  # by their names in the header
     delimiter: str = ""
+
+
+def _columns(
+    header: Sequence[Any], positions: dict[str, int], cells: Sequence[Any], rows: np.ndarray, delimiter: str
+) -> Columns:
+    """`cells` has those of every column."""
+    others = ignored_columns(header, positions)
+    time_label, date_label = (
+        bare(header[positions[key]]) if key in positions else "" for key in ("time", DATE)
+    )
+    return Columns(
+        {name: cells[position] for name, position in positions.items()},
+        rows,
+        time_label,
+        date_label,
+        {name: cells[at] for name, at in others.items() if not all(map(is_missing, cells[at]))},
+        delimiter,
+    )
 
 
 def from_dataset(data: xr.Dataset | xr.DataArray, wanted: Wanted) -> Columns:
@@ -51,17 +72,21 @@ def from_dataset(data: xr.Dataset | xr.DataArray, wanted: Wanted) -> Columns:
             counted = [name for name in wanted.names if name not in data["column"].values]
             jumps = np.diff(data["count"].sel(species=counted).values, axis=0).any(axis=1)
             data = data.isel(time=(data["reaction"].values == -1) | np.append(True, jumps))
+        inputs = data["input_value"].to_series().items() if "input_value" in data else ()
         data = xr.Dataset(
             {
                 key: column
                 for name, dim in simulated.items()
                 for key, column in data[name].to_dataset(dim).items()
             }
+            | {name: ("time", np.full(data.sizes["time"], value)) for name, value in inputs}
         )
     if len(data.sizes) == 2 and (
         across := next((dim for dim in ("path", "series") if dim in data.dims), None)
     ):
         frame = data.to_dataframe([across, *(dim for dim in data.dims if dim != across)]).reset_index()
+        if wanted.snapshots and across == "path":
+            return from_frame(frame.drop(columns=across), wanted)
         return from_frame(frame, wanted._replace(series=across))
     if len(data.sizes) != 1:
         raise InputError(f"the Dataset must hold paths along time, but its dimensions are {list(data.sizes)}")
@@ -75,14 +100,14 @@ def from_frame(frame: pd.DataFrame, wanted: Wanted) -> Columns:
     if not find_columns(list(frame.columns), wanted).get("time") or any(frame.index.names):
         dated = isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex)
         dated = dated and not find_columns(list(frame.columns), wanted).get("time")
-        repeated = any(name in frame.columns for name in frame.index.names)
+        is_idle = any(name in frame.columns for name in frame.index.names) or not any(frame.index.names)
         frame = (frame.rename_axis("time") if dated else frame).reset_index(
-            drop=repeated and not dated, allow_duplicates=True
+            drop=is_idle and not dated, allow_duplicates=True
         )
     positions = require_columns(list(frame.columns), wanted)
     filled = frame.notna().any(axis=1).to_numpy()
-    cells = {name: frame.iloc[:, position].to_numpy()[filled] for name, position in positions.items()}
-    return Columns(cells, np.flatnonzero(filled) + 1, str(frame.columns[positions.get("time", 0)]))
+    cells = [column.to_numpy()[filled] for _, column in frame.items()]
+    return _columns(list(frame.columns), positions, cells, np.flatnonzero(filled) + 1, "")
 
 
 def from_file(path: Path, wanted: Wanted, encoding: str | None, sheet: str | None) -> Columns:
@@ -99,7 +124,7 @@ def from_file(path: Path, wanted: Wanted, encoding: str | None, sheet: str | Non
             [(n, next(_split([line], delimiter), (0, []))[1]) for n, line in enumerate(head, 1)], wanted
         )
         for delimiter in _DELIMITERS
-        if delimiter in text
+        if delimiter in text or (delimiter == "," and not wanted.needs_time)
     } or {",": _best_header([(n, [line]) for n, line in enumerate(head, 1)], wanted)}
     delimiter = max(headers, key=lambda each: headers[each][0])
     number, header = headers[delimiter][1]
@@ -135,7 +160,7 @@ def _without_comments(
     rows = {index for index, row in cells.items() if len(row) == len(header) and marked[index][1:2].strip()}
     kept = {index for index in rows if _CELL_ERROR.fullmatch(cells[index][0].strip())}
     labelled = {index for index in rows - kept if any(map(_looks_numeric, cells[index][1:]))}
-    if labelled and [0] not in (at for name, at in positions.items() if name != SERIES):
+    if labelled and [0] not in (at for name, at in positions.items() if name not in (SERIES, DATE)):
         if len(marked) == sum(bool(line.strip()) for line in lines):
             kept |= labelled
         elif positions.get(SERIES) == [0]:
@@ -164,7 +189,7 @@ def _is_blank(cell: Any) -> bool:
 
 
 def _looks_numeric(cell: Any) -> bool:
-    return not _is_blank(cell) and bool(re.match(r"\s*[-+]?[.,]?\d", str(cell)))
+    return not _is_blank(cell) and bool(re.match(r"\s*[-+]?[.,]?\d", str(cell)) or ends_of(cell))
 
 
 def _best_header(rows: Sequence[Row], wanted: Wanted) -> tuple[tuple[int, bool], Row]:
@@ -175,13 +200,11 @@ def _best_header(rows: Sequence[Row], wanted: Wanted) -> tuple[tuple[int, bool],
         if all(_looks_numeric(cell) or _is_blank(cell) for cell in row[1]) and best[0][0] >= 0:
             continue
         columns = find_columns(row[1], wanted)
-        found = [
-            at[0] for name, at in columns.items() if at and (name != SERIES or wanted.series is not None)
-        ]
+        found = [columns[name][0] for name in wanted.required if columns.get(name)]
         has_data = any(position < len(below[1]) and _looks_numeric(below[1][position]) for position in found)
         if (len(found), has_data) > best[0]:
             best = (len(found), has_data), row
-        if best[0] == (wanted.required, True):
+        if best[0] == (len(wanted.required), True):
             break
     return best
 
@@ -199,7 +222,7 @@ def _collect(header: Sequence[Any], body: Iterable[Row], wanted: Wanted, delimit
     if wanted.line_list and _looks_numeric(header[positions["time"]]):
         raise InputError("a line list needs a header above its first case, such as time or date")
     width = max(i for i, cell in enumerate(header) if not _is_blank(cell)) + 1
-    cells: dict[str, list[Any]] = {name: [] for name in positions}
+    kept: list[Sequence[Any]] = []
     rows: list[int] = []
     for number, row in body:
         if (not row or _is_blank(row[0])) and all(map(_is_blank, row)):
@@ -214,9 +237,9 @@ def _collect(header: Sequence[Any], body: Iterable[Row], wanted: Wanted, delimit
         if delimiter == " " and len(row) < width:
             raise InputError(f"row {number} has fewer values than the header has names")
         rows.append(number)
-        for name, position in positions.items():
-            cells[name].append(row[position] if position < len(row) else None)
-    return Columns(cells, np.array(rows, dtype=np.int64), str(header[positions.get("time", 0)]), delimiter)
+        kept.append(row if len(row) >= width else [*row, *[None] * (width - len(row))])
+    cells = [[row[position] for row in kept] for position in range(width)]
+    return _columns(header[:width], positions, cells, np.array(rows, dtype=np.int64), delimiter)
 
 
 def _from_workbook(content: bytes, wanted: Wanted, sheet: str | None) -> Columns:
@@ -245,7 +268,7 @@ def _from_sheets(sheets: dict[str, Any], wanted: Wanted, sheet: str | None) -> C
         sheets[title].reset_dimensions()  # some writers state them wrongly
         top = itertools.islice(sheets[title].iter_rows(values_only=True), _HEADER_WITHIN)
         headers[title] = _best_header(list(enumerate(top, 1)), wanted)
-    complete = [title for title, (score, _) in headers.items() if score == (wanted.required, True)]
+    complete = [title for title, (score, _) in headers.items() if score == (len(wanted.required), True)]
     if len(complete) > 1:
         raise InputError(f"the sheets {' and '.join(map(quoted, complete))} all fit; pick one with --sheet")
     title = max(headers, key=lambda each: headers[each][0])

@@ -221,7 +221,8 @@ class Batch:
             return np.tile(np.repeat(per_series, self.width), count)
 
         seen = {name: spread(counts) for name, counts in self.seen.items()}
-        start = spread(np.array([each.data.start for each in self.schedules]))
+        at_start = [each.data.at_start for each in self.schedules]
+        start = {name: spread(np.array([each[name] for each in at_start])) for name in at_start[0]}
         draw_particles(self.model, rows, parameters, seen, start, starts, starts[-1], rng)
         return Tasks(
             taken=np.zeros(1, np.int64),

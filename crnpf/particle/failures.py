@@ -9,7 +9,9 @@ from ..kernels.evolve import BAD_STATE, TOO_MANY_EVENTS
 from ..kernels.structure import Structure
 from ..model.expression import CLOCK, evaluate
 from ..model.faults import explosion_error, state_error
+from ..model.laws import Range
 from ..model.model import Model
+from ..observations.ranges import as_text
 from ..observations.schedule import Schedule
 from ..vector.team import STATUS
 from .state import Run
@@ -39,11 +41,13 @@ def failure(
     return schedule.collapse(stop, "every particle died", advice)
 
 
-def _nearest_miss(model: Model, taken: dict[str, float], values: dict[str, Any], size: int) -> str:
+def _nearest_miss(model: Model, taken: dict[str, float | Range], values: dict[str, Any], size: int) -> str:
     expected = {name: np.broadcast_to(evaluate(model.readings[name].mean, values), size) for name in taken}
-    nearest = np.argmin(sum(np.abs(expected[name] - value) for name, value in taken.items()))
+    ends = {name: cell[:2] if isinstance(cell, Range) else (cell, cell) for name, cell in taken.items()}
+    gaps = {name: np.abs(each - np.clip(each, *ends[name])) for name, each in expected.items()}
+    nearest = np.argmin(sum(gaps.values()))
     return "; ".join(
-        f"{quoted(name)} is {value:.10g}, where the particles expected {expected[name].min():.6g} to "
-        f"{expected[name].max():.6g} and the nearest was {abs(expected[name][nearest] - value):.6g} away"
-        for name, value in taken.items()
+        f"{quoted(name)} is {as_text(cell)}, where the particles expected {expected[name].min():.6g} to "
+        f"{expected[name].max():.6g} and the nearest was {gaps[name][nearest]:.6g} away"
+        for name, cell in taken.items()
     )

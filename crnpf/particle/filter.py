@@ -6,23 +6,25 @@ import numpy as np
 import xarray as xr
 
 from ..base.arguments import Seed, Times, generator
-from ..base.errors import within
+from ..base.errors import RunError, within
 from ..kernels.network import compile_network
 from ..kernels.structure import structure_of
 from ..model.domain import Domain
 from ..model.model import Model
-from ..observations.read import Data, about, as_series
-from ..observations.schedule import Progress, part_of, plan_all
+from ..observations.read import Data, about
+from ..observations.schedule import Progress, Schedule, part_of, plan_all
+from ..observations.series import Observations
 from ..results.fit import SeriesFit, fit_dataset
 from ..results.summary import Laws, central_value
-from .options import Options
+from ..simulation.start import doubts_of_start
+from .options import FEW, Options
 from .population import Population
 from .predictions import odd_rows_by_particles
+from .shared_paths import SharedPaths
 from .smoothing import smooth_series
 from .start import from_priors, from_sample
 
-# With fewer effective particles, a mean is off by about a seventh of a standard deviation or more.
-FEW = 50
+_MOST_INDIVIDUALS = 2000
 
 
 def particle_filter(
@@ -53,42 +55,78 @@ def particle_filter(
 
     The result does not depend on `threads`. `progress` is called now and then with the share done.
     """
-    options, series = (
-        Options(particles, proposal, resample, resampler, ess_threshold, threads),
-        as_series(data, model, t_start),
-    )
-    network, rng = compile_network(structure_of(model, model.observed, model.priors)), generator(seed)
-    schedules = plan_all(
-        series, network.structure.jump_groups, bool(model.resets), t_end, times, laws_at, past
-    )
+    options, rng = Options(particles, proposal, resample, resampler, ess_threshold, threads), generator(seed)
+    model, schedules = plan_all(model, data, t_start, t_end, times, laws_at, past)
+    series = [each.data for each in schedules]
     notes = Domain(model).check(max(each.start for each in series))
-    running: list[np.ndarray] = []
-    fits, draw, passes = [], from_priors(model), 1 + bool(smooth)
+    if model.priors:
+        _check_individuals(series)
+    shared = SharedPaths(model, [] if model.priors else schedules, options.particles, rng)
+    alone, fits, running = _OneByOne(model, options, bool(smooth), rng), [], []
     for number, schedule in enumerate(schedules):
-        filtering, smoothing = (
-            part_of(progress, passes * number + k, passes * len(series)) for k in range(2)
-        )
         with within(about(schedule.data, series)):
-            population = Population(model, network, schedule, options, draw, rng)
-            fits.append(fit := _filter_series(population, options, filtering))
-            running.append(population.reports.running)
-            if smooth:
-                effective = fit.variables["smoothing_ess"] = smooth_series(
-                    fit, model, network, options, draw, rng, smoothing
-                )
-                if effective < FEW:
-                    fit.doubts.append(
-                        f"the smoothed path rests on about {effective:.0f} independent path(s); "
-                        f"{_remedy(options)}"
-                    )
-        if model.priors:
-            draw = from_sample(model, fit.laws[-1].samples, fit.laws[-1].weights)
+            share = part_of(progress, number, len(series))
+            fit, logs = shared.fit(schedule, bool(smooth), share) or alone.fit(schedule, share)
+        fits.append(fit)
+        running.append(logs)
+    notes += [*shared.doubts(alone.variance), *doubts_of_start(model, series[0].at_start)]
     attrs = {"method": "particle", "particles": options.particles}
     attrs |= {"proposal": proposal, "resample": resample, "resampler": resampler}
     last = fits[-1].laws[-1]
     values = central_value(last.samples, last.weights) if model.priors and model.readings else np.zeros(0)
     odd = odd_rows_by_particles(model, schedules, values, running)
     return fit_dataset(model, fits, attrs, bool(smooth), odd + notes)
+
+
+def _check_individuals(series: Sequence[Observations]) -> None:
+    if (count := sum(each.copies for each in series if each.is_snapshot)) > _MOST_INDIVIDUALS:
+        raise RunError(
+            f"with unknown parameters, the particle filter takes individuals one by one, and {count:,} would "
+            "leave it no distinct values; use `crnpf infer`, or give the parameters values with --set"
+        )
+
+
+class _OneByOne:
+    """Each series has particles of its own, and starts from the posterior that those before it left."""
+
+    def __init__(self, model: Model, options: Options, smooth: bool, rng: np.random.Generator) -> None:
+        self.model, self.options, self.smooth, self.rng = model, options, smooth, rng
+        self.network = compile_network(structure_of(model, model.observed, model.priors))
+        self.draw = from_priors(model)
+        self.variance = 0.0  # of the log-likelihood, from estimates that stand for several individuals
+
+    def fit(self, schedule: Schedule, progress: Progress | None) -> tuple[SeriesFit, np.ndarray]:
+        """And the log-likelihood after each stop."""
+        copies, doubts, earlier = schedule.data.copies, [], 0.0
+        for _ in range(copies - 1 if self.model.priors else 0):
+            fit, _ = self._pass(schedule, False, None)
+            doubts = doubts or fit.doubts
+            earlier += fit.variables["running_log_likelihood"][-1]
+        fit, running = self._pass(schedule, self.smooth, progress)
+        fit.doubts = fit.doubts or doubts
+        if not self.model.priors and copies > 1:
+            earlier = (copies - 1) * running[-1]
+            self.variance += copies**2 / fit.variables["lowest_ess"]
+        seen_at = schedule.data.end
+        fit.variables["running_log_likelihood"] += earlier * (schedule.report_times >= seen_at)
+        return fit, running * copies
+
+    def _pass(
+        self, schedule: Schedule, smooth: bool, progress: Progress | None
+    ) -> tuple[SeriesFit, np.ndarray]:
+        model, network, options = self.model, self.network, self.options
+        filtering, smoothing = (part_of(progress, part, 1 + smooth) for part in range(2))
+        population = Population(model, network, schedule, options, self.draw, self.rng)
+        fit = _filter_series(population, options, filtering)
+        if smooth:
+            effective = smooth_series(fit, model, network, options, self.draw, self.rng, smoothing)
+            fit.variables["smoothing_ess"] = effective
+            if effective < FEW:
+                note = f"the smoothed path rests on about {effective:.0f} independent path(s)"
+                fit.doubts.append(f"{note}; {_remedy(options)}")
+        if model.priors:
+            self.draw = from_sample(model, fit.laws[-1].samples, fit.laws[-1].weights)
+        return fit, population.reports.running
 
 
 def _filter_series(population: Population, options: Options, progress: Progress | None) -> SeriesFit:

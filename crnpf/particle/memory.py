@@ -48,7 +48,9 @@ def new_runs(
         hidden=hidden,
         estimated=hidden + len(structure.unknown),
         dynamic=dynamic,
-        updates=np.array([kernels.start, kernels.reset, kernels.read, 0, *network.jumps[options.proposal]]),
+        updates=np.array(
+            [kernels.start, kernels.start, kernels.reset, kernels.read, 0, *network.jumps[options.proposal]]
+        ),
         rule=RULES.index(options.resample),
         threshold=options.threshold(states_only),
         decays=bool(structure.jump_groups),

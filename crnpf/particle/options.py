@@ -7,6 +7,9 @@ from ..base.arguments import finite_number, one_of, whole_number
 from ..base.errors import InputError
 from ..kernels.network import PROPOSALS
 
+# With fewer effective particles, a mean is off by about a seventh of a standard deviation or more.
+FEW = 50
+
 RULES = ("always", "adaptive", "never", "ess")
 RESAMPLERS = ("systematic", "offspring")
 

@@ -49,7 +49,7 @@ class Population:
         state, log_weight = np.empty((len(network.structure.rows), self.size)), np.empty(self.size)
         seen = {name: float(counts[0]) for name, counts in counts_at_start(model, [schedule.data]).items()}
         draw_particles(
-            model, network.structure.rows, parameters, seen, schedule.data.start, state, log_weight, rng
+            model, network.structure.rows, parameters, seen, schedule.data.at_start, state, log_weight, rng
         )
 
         axes = free_axes(model, state[: len(model.hidden)])

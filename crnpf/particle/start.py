@@ -7,10 +7,10 @@ import numpy as np
 from ..model.counts import Formula, Values
 from ..model.domain import Domain
 from ..model.expression import Name
-from ..model.initial import draw_initial
 from ..model.model import Model, by_name
 from ..model.readings import EXACT
 from ..observations.series import Observations
+from ..simulation.start import draw_start
 
 # Gives each of a number of particles a value of each unknown parameter, if asked in order of the first.
 # Resampling keeps that order, so systematic resampling stays even across that parameter.
@@ -47,7 +47,7 @@ def from_sample(model: Model, samples: np.ndarray, weights: np.ndarray) -> DrawP
 
 
 def is_random(model: Model) -> bool:
-    return not all(isinstance(law, Formula) for law in model.initial.values())
+    return model.stationary or not all(isinstance(law, Formula) for law in model.initial.values())
 
 
 def counts_at_start(model: Model, series: Sequence[Observations]) -> dict[str, np.ndarray]:
@@ -70,7 +70,10 @@ def counts_at_start(model: Model, series: Sequence[Observations]) -> dict[str, n
                 for each in series
             ]
         )
-        if not (np.isnan(values).any() or isinstance(model.initial[shown.name], Formula)):
+        is_fixed = (
+            shown.name in model.resets if model.stationary else isinstance(model.initial[shown.name], Formula)
+        )
+        if not (np.isnan(values).any() or is_fixed):
             seen[shown.name] = values
     return seen
 
@@ -78,17 +81,16 @@ def counts_at_start(model: Model, series: Sequence[Observations]) -> dict[str, n
 def draw_particles(
     model: Model,
     rows: Sequence[str],
-    parameters: Values,
+    parameters: Mapping[str, np.ndarray],
     seen: Mapping[str, np.ndarray | float],
-    start: np.ndarray | float,
+    start: Values,
     out: np.ndarray,
     log_weight: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
     """Algorithm 5: each particle gets its own parameters and, given those, its own initial state."""
-    values, log_weights = draw_initial(
-        model, {**model.parameters, **parameters}, seen, start, log_weight.size, rng
-    )
+    drawn = {name: each for name, each in parameters.items() if name != _LOG_WEIGHT}
+    values, log_weights = draw_start(model, drawn, seen, start, log_weight.size, rng)
     for row, name in enumerate(rows):
         out[row, : log_weight.size] = values[name]
     log_weight[:] = log_weights + parameters.get(_LOG_WEIGHT, 0.0)

@@ -96,6 +96,7 @@ def _draw_reading(fit: xr.Dataset, model: Model, name: str, ax: Axes) -> None:
     """Over the reading's mean at the estimated state: with a band, if one hidden count decides it."""
     expected, times = model.readings[name].mean, fit["time"].values
     hidden, values = names_in(expected) & set(model.hidden), {**model.parameters, CLOCK: times}
+    values = {name: value for name, value in values.items() if name not in model.inputs}
     values |= {each: fit["parameter_mean"].sel(parameter=each).values[-1] for each in model.priors}
     for each in model.observed:
         seen = fit["data_value"].sel(column=each).dropna("data_time")
@@ -109,6 +110,9 @@ def _draw_reading(fit: xr.Dataset, model: Model, name: str, ax: Axes) -> None:
         ]
         _band(ax, fit, *curves)
     style.dots(ax, fit["data_time"].values, fit["data_value"].sel(column=name).values, "readings")
+    if "data_low" in fit:
+        ends = (fit[end].sel(column=name).values for end in ("data_low", "data_high"))
+        style.ranges(ax, fit["data_time"].values, *ends)
     ax.set(xlabel="time", ylabel=name)
     ax.margins(x=0.02)
     style.legend_below(ax)

@@ -13,10 +13,12 @@ from matplotlib.ticker import MaxNLocator
 
 from ..model.model import build_model
 from ..model.priors import Prior
+from ..results.variables import range_coordinates
 from . import style
+from .histograms import draw_histogram, histogram_panels
 from .paths import thinned
 
-_MOST_PARAMETERS, _MOST_COLUMNS = 8, 4
+_MOST_PARAMETERS, _MOST_COLUMNS, _MOST_HISTOGRAMS = 8, 4, 24
 _PATHS_SHOWN, _POINTS_SHOWN = 12, 1500
 
 
@@ -26,18 +28,25 @@ def draw_posterior(tree: xr.DataTree) -> Figure:
     seen = tree["observed_data"].to_dataset()
     predicted = tree["posterior_predictive"].to_dataset() if "posterior_predictive" in tree.children else None
     columns, size = list(seen.data_vars)[:_MOST_COLUMNS], min(len(draws), _MOST_PARAMETERS)
-    across = max(min(len(columns), 2), 1)
-    down, side = -(-len(columns) // across), max(7.2, 1.45 * size)
-    heights = [min(2.3 * size + 0.3, side), 2.7 * down + 0.01]
+    histograms = histogram_panels(model, seen)
+    count = min(len(histograms), _MOST_HISTOGRAMS) or len(columns)
+    across = max(min(count, 2), 1) if not histograms else min(count, 3 if count <= 9 else 4)
+    down, side = -(-count // across), max(7.2, 1.45 * size)
+    heights = [min(2.3 * size + 0.3, side), (1.8 * down + 0.6 if histograms else 2.7 * down) + 0.01]
     figure = Figure(figsize=(side, sum(heights)), layout="constrained")
     halves = figure.add_gridspec(2, height_ratios=heights)
     top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     draw_pairs(top, draws, model.priors)
-    for index, name in enumerate(columns):
-        ax = bottom.add_subplot(down, across, index + 1)
+    axes = [bottom.add_subplot(down, across, index + 1) for index in range(count)]
+    for ax, panel in zip(axes, histograms, strict=False):
+        draw_histogram(ax, panel, seen, predicted)
+    for ax, name in zip(axes, [] if histograms else columns, strict=False):
         _draw_check(ax, seen[name], None if predicted is None else predicted[name], name in model.observed)
-    for ax in bottom.axes[:1]:
-        bottom.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    if histograms:
+        bottom.supylabel("share of the individuals, for each unit", fontsize=9)
+    title = f"The first {count} of {len(histograms):,} histograms" if count < len(histograms) else None
+    for ax in axes[:1]:
+        bottom.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4, title=title)
     return figure
 
 
@@ -98,7 +107,10 @@ def _draw_marginal(ax: Axes, values: np.ndarray, prior: Prior, ends: np.ndarray,
 
 def _draw_check(ax: Axes, seen: xr.DataArray, predicted: xr.DataArray | None, is_path: bool) -> None:
     """Rows at one time, from all the series, share a band."""
-    taken = np.flatnonzero(~np.isnan(seen.values))
+    names = range_coordinates(str(seen.name))[:2]
+    low, high = (seen[name].values if name in seen.coords else np.nan * seen.values for name in names)
+    cells = np.where(np.isnan(low), seen.values, np.where(np.isfinite(low), low, high))  # or a finite end
+    taken = np.flatnonzero(~np.isnan(cells))
     taken = taken[thinned(taken.size)] if taken.size else taken
     times, several = seen["time"].values[taken], "series" in seen.coords
     if predicted is not None and taken.size:
@@ -128,14 +140,15 @@ def _draw_check(ax: Axes, seen: xr.DataArray, predicted: xr.DataArray | None, is
             ax.plot(
                 times, path, color=style.BLUE, linewidth=0.4, alpha=0.5, label=None if index else "simulated"
             )
-        values = seen.values[taken]
-        low, high = (
+        values = cells[taken]
+        least, most = (
             min(np.nanmin(bands[0]), values.min()),
             max(min(np.nanmax(bands[3]), 3 * np.abs(values).max() + 1), values.max()),
         )
-        ax.set_ylim(low - 0.04 * (high - low) - 1e-9, high + 0.04 * (high - low) + 1e-9)
+        ax.set_ylim(least - 0.04 * (most - least) - 1e-9, most + 0.04 * (most - least) + 1e-9)
     if is_path and not several:
         ax.step(times, seen.values[taken], where="post", color=style.VERMILION, linewidth=0.7, label="data")
     else:
         style.dots(ax, times, seen.values[taken], "data")
+        style.ranges(ax, times, low[taken], high[taken])
     ax.set(xlabel="time", ylabel=str(seen.name), title="Data, and simulations from the posterior")

@@ -121,6 +121,17 @@ def dots(ax: Axes, times: np.ndarray, values: np.ndarray, label: str | None = No
     ax.plot(times, values, "o", color=VERMILION, markeredgewidth=0, label=label, zorder=4, **look)
 
 
+def ranges(ax: Axes, times: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    """A bar for each range, or an arrowhead at its only end."""
+    with np.errstate(invalid="ignore"):
+        closed = np.isfinite(high - low) & (low < high)
+    if closed.any():
+        ax.vlines(times[closed], low[closed], high[closed], color=VERMILION, linewidth=2, zorder=4)
+    for end, other, marker in ((low, high, "^"), (high, low, "v")):
+        if (is_open := np.isinf(other)).any():
+            ax.plot(times[is_open], end[is_open], marker, color=VERMILION, markersize=4, zorder=4)
+
+
 def band(
     ax: Axes,
     times: np.ndarray,

@@ -37,7 +37,8 @@ def derived_rows(
     """The derived quantities at a report time, for `size` hidden states."""
     time, data = schedule.report_times[report], schedule.data
     seen = data.counts[np.searchsorted(data.times, time, side="right") - 1]
-    values = {**model.parameters, **dict(zip(data.species, seen, strict=True)), **values, CLOCK: time}
+    known = dict(zip(data.species, seen, strict=True)) | data.inputs.by_name(data.inputs.at(time))
+    values = {**model.parameters, **known, **values, CLOCK: time}
     rows = np.empty((len(model.derived), size))
     for row, quantity in zip(rows, model.derived.values(), strict=True):
         row[:] = evaluate(quantity, values)
@@ -59,7 +60,10 @@ def fit_dataset(
     parts = [_arrays(model, fit) for fit in fits]
     variables, coords = parts[0]
     if len(fits) > 1:
+        has_snapshots = any("individuals" in each for each, _ in parts)
         for each, _ in parts:
+            if has_snapshots:
+                each.setdefault("individuals", 1)
             each["series_log_likelihood"] = each["running_log_likelihood"][-1]
         variables, coords = _side_by_side(parts)
         labels["series"] = [fit.schedule.data.label for fit in fits]
@@ -96,6 +100,12 @@ def _arrays(model: Model, fit: SeriesFit) -> tuple[dict[str, Any], dict[str, np.
             found |= {prefix + name: block[..., k] for k, name in enumerate(STATISTICS)}
     data_times, found["data_value"] = schedule.data.table(until=schedule.time[-1])
     found |= {"pmf": pmf[:, 0], "jumps": schedule.jumps}
+    if schedule.data.is_snapshot:
+        found["individuals"] = schedule.data.copies
+    if schedule.ranged.size:
+        found["data_low"], found["data_high"] = (
+            schedule.data.table(schedule.time[-1], end)[1] for end in (0, 1)
+        )
     coords = {
         "time": schedule.report_times,
         "law_time": schedule.law_times,

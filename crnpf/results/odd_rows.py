@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.errors import quoted
-from ..model.expression import CLOCK, evaluate, names_in
+from ..model.expression import evaluate, names_in
+from ..model.laws import Range, counts_in
 from ..model.model import Model
+from ..observations.ranges import as_text
 from ..observations.read import about
 from ..observations.schedule import READ, Schedule
 
@@ -52,7 +54,7 @@ def odd_rows(
 
     `predict` takes the number of a series and a stop.
     """
-    rows = sum(each.read.size for each in schedules)
+    rows = sum(each.read.size * each.data.copies for each in schedules)
     if not rows:
         return []
     suspects, found = sorted(_suspects(model, schedules, running), reverse=True), []
@@ -83,7 +85,9 @@ def _suspects(
     stops = [np.flatnonzero(each.action == READ) for each in schedules]
     with np.errstate(invalid="ignore"):
         gains = np.concatenate([logs[at] - logs[at - 1] for logs, at in zip(running, stops, strict=True)])
-    taken = ~np.isnan(np.concatenate([each.readings for each in schedules]))
+    gains /= np.repeat([each.data.copies for each in schedules], [at.size for at in stops])
+    # A range has a chance, which does not compare with a density.
+    taken = np.concatenate([np.hstack([~np.isnan(each.readings), each.taken]) for each in schedules])
     shortfalls = np.split(_shortfalls(model, gains, taken), np.cumsum([at.size for at in stops])[:-1])
     for series, (shortfall, at) in enumerate(zip(shortfalls, stops, strict=True)):
         suspected = np.flatnonzero(shortfall >= _SUSPECT)
@@ -103,7 +107,7 @@ def _shortfalls(model: Model, gains: np.ndarray, taken: np.ndarray) -> np.ndarra
         known = gains[ours & np.isfinite(gains)]
         if known.size >= _FEW_PEERS:
             shortfalls[ours] = np.quantile(known, 0.75) - gains[ours]
-        elif (pattern & has_units).any():
+        elif (pattern[: has_units.size] & has_units).any():
             shortfalls[ours] = _SUSPECT + (max(known, default=0.0) - gains[ours])
         else:
             shortfalls[ours] = -gains[ours]
@@ -114,9 +118,10 @@ class _Row:
     """The readings that were taken at a stop, and the distinct states that may have made them."""
 
     def __init__(self, model: Model, schedule: Schedule, stop: int, prediction: Prediction) -> None:
-        self.taken, self.sampled = schedule.readings_at(stop), prediction.sampled
-        self.readings = {name: model.readings[name] for name in self.taken}
-        self.shared = {**model.parameters, **schedule.observed_before(stop), CLOCK: schedule.time[stop]}
+        self.cells, self.sampled = schedule.readings_at(stop), prediction.sampled
+        self.taken = {name: cell for name, cell in self.cells.items() if not isinstance(cell, Range)}
+        self.readings = {name: model.readings[name] for name in self.cells}
+        self.shared = {**model.parameters, **schedule.known_before(stop)}
         used = set().union(*(names_in(part) for each in self.readings.values() for part in each.arguments))
         self.names, weights = sorted(used & prediction.state.keys()), prediction.weights
         states = np.array([np.broadcast_to(prediction.state[name], weights.shape) for name in self.names])
@@ -125,7 +130,7 @@ class _Row:
         for reading in self.readings.values():
             valid &= evaluate(reading.valid, self.values(states)) != 0
         for name, reading in self.readings.items():
-            if reading.is_continuous:
+            if reading.is_continuous and name in self.taken:
                 valid &= self._of_its_kind(name, states, valid)
         self.states, which, self.copies = np.unique(
             states[:, valid], axis=1, return_inverse=True, return_counts=True
@@ -161,6 +166,9 @@ def _odd_values(row: _Row, rows: int) -> str:
     replicates = {
         name: each.draw(row.values(sources), (_REPLICATES,), rng) for name, each in row.readings.items()
     }
+    for name, cell in row.cells.items():
+        if isinstance(cell, Range):
+            row.taken[name] = _most_usual(cell, replicates[name])
     surprise = math.log(rows / _FALSE_ALARM)
     if not _is_odd(row, row.taken, replicates, surprise, rng):
         return ""
@@ -172,7 +180,17 @@ def _odd_values(row: _Row, rows: int) -> str:
         for name, value in row.taken.items()
         if _is_odd(row, {name: value}, replicates, surprise / 2, rng)
     ]
-    return "; ".join(_in_words(name, row.taken[name], replicates[name]) for name in blamed or row.taken)
+    return "; ".join(_in_words(name, row, replicates[name]) for name in blamed or row.taken)
+
+
+def _most_usual(cell: Range, replicates: np.ndarray) -> float:
+    """A value that stands for a range: it is odd only if all of the range is."""
+    is_whole = not (replicates % 1).any()
+    low, high = counts_in(cell) if is_whole else cell[:2]
+    inside = replicates[(replicates >= low) & (replicates <= high)]
+    if inside.size:
+        return float(inside[np.argmin(np.abs(inside - np.median(replicates)))])
+    return float(np.clip(replicates[0], low, high))
 
 
 def _is_odd(
@@ -194,11 +212,14 @@ def _is_odd(
     return bool(usual.size and usual.mean() - actual > surprise * max(usual.std(), 1))
 
 
-def _in_words(column: str, value: float, replicates: np.ndarray) -> str:
+def _in_words(column: str, row: _Row, replicates: np.ndarray) -> str:
     low, high = np.quantile(replicates, _SHOWN, method="nearest")
-    if low < value < high:
-        return f"{quoted(column)} is {value:.10g}"
-    return f"{quoted(column)} is {value:.10g}, where about {low:.3g} to {high:.3g} was expected"
+    seen = f"{quoted(column)} is {as_text(row.cells[column])}"
+    return (
+        seen
+        if low < row.taken[column] < high
+        else f"{seen}, where about {low:.3g} to {high:.3g} was expected"
+    )
 
 
 def _particles_can_tell(row: _Row) -> bool:

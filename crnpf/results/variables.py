@@ -19,6 +19,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "reading": (("time", "column"), "a reading drawn from its law; NaN where none was taken"),
     "derived": (("time", "quantity"), "value of a derived quantity"),
     "parameter_value": (("parameter",), "value drawn from the prior"),
+    "input_value": (("input",), "stated value of an input"),
     "mean": (("time", "species"), "mean count, given the data up to this time or, if smoothed, all of them"),
     "sd": (("time", "species"), "standard deviation of the count"),
     "lower": (("time", "species"), "16% quantile of the count"),
@@ -34,6 +35,9 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "log_likelihood": ((), "log density of all the data, averaged over the priors"),
     "series_log_likelihood": ((), "log density of this series, given those before it"),
     "data_value": (("data_time", "column"), "the observed counts and the readings that were filtered"),
+    "data_low": (("data_time", "column"), "the same, with the lower end of a range"),
+    "data_high": (("data_time", "column"), "the same, with the upper end of a range"),
+    "individuals": ((), "that this snapshot stands for; its log-likelihood counts them all"),
     "smoothing_ess": ((), "effective number of independent paths behind the smoothed statistics"),
     "running_log_likelihood": (("time",), "log density of the data up to this time"),
     "jumps": ((), "number of observed jumps"),
@@ -54,7 +58,26 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "states": ((), "largest number of hidden states held at once, for one parameter value"),
 }
 
-_LABELS = ("species", "parameter", "column", "quantity", "series")
+_LABELS = ("species", "parameter", "column", "quantity", "series", "input")
+
+
+# Coordinates along the rows of a posterior's data: how many a snapshot stands for, or 0, and their label.
+INDIVIDUALS, GROUP = "snapshot.individuals", "snapshot.group"
+
+
+def column_variable(column: str) -> str:
+    """A column's name as that of a variable, which is also a folder's in a saved posterior."""
+    name = column.replace("/", "_").replace("\\", "_")
+    return f"_{name}" if name in ("chain", "draw", "row", "series") or name.startswith(".") else name
+
+
+def input_coordinate(name: str) -> str:
+    return f"input.{name}"
+
+
+def range_coordinates(variable: str) -> tuple[str, str, str]:
+    name = "_".join(variable.split())  # Zarr lists a variable's coordinates with spaces between them
+    return f"{name}.low", f"{name}.high", f"{name}.strict"
 
 
 def dataset(variables: Mapping[str, Any], coords: Mapping[str, Any], attrs: Any = None) -> xr.Dataset:

@@ -7,7 +7,7 @@ from ..kernels.evolve import BAD_STATE, TILE, Lockstep, evolve, is_runaway
 from ..kernels.structure import UNTIL_SLOT
 from ..kernels.windows import open_window, set_window
 from ..vector.arrays import Indices, Integers, Reals, Table, Tables
-from ..vector.jit import atomic_read, copy, entry
+from ..vector.jit import atomic_read, copy, entry, helper
 from ..vector.lanes import WIDTH
 from ..vector.struct import Struct
 from ..vector.team import PROGRESS, RUNNING, STATUS
@@ -138,8 +138,19 @@ class Grid(Struct):
     streams: Integers
     start: float
     times: Reals
-    resets: Reals  # nonzero at the times after which the resets apply
+    first_given: int  # the slot of the constants
+    given: Table  # the inputs and the resets that are due: at the start, and then from each time on
+    resets: Reals  # nonzero at the times after which any is
     rows: Tables  # (row, time, path); NaN once a path has been culled
+
+
+@helper
+def _update(
+    memory: Lockstep, kernel: int, now: float, state: np.ndarray, log_weight: np.ndarray, stream: np.ndarray
+) -> None:
+    if kernel:
+        set_window(memory.kernels.prepare, memory.constants, now, now)
+        calls.update(kernel, state, log_weight, log_weight.size, memory.constants, stream)
 
 
 @entry
@@ -147,20 +158,18 @@ def sample_paths(grid: Grid) -> None:
     """With nothing observed, a filter's particles are exact paths."""
     memory, times, kernels, paths = grid.memory, grid.times, grid.memory.kernels, grid.rows.shape[2]
     for tile in range(grid.streams.size):
-        first, now, update = tile * TILE, grid.start, kernels.start
-        state, log_weight, stream = (
-            grid.state[:, first:],
-            grid.log_weight[first : first + TILE],
-            grid.streams[tile:],
-        )
+        first, now = tile * TILE, grid.start
+        state, log_weight = grid.state[:, first:], grid.log_weight[first : first + TILE]
+        stream, update = grid.streams[tile:], kernels.start
+        copy(memory.constants[grid.first_given :], grid.given[0])
         for slot in range(times.size):
             memory.signals[PROGRESS] = slot
-            if update:
-                set_window(kernels.prepare, memory.constants, now, now)
-                calls.update(update, state, log_weight, log_weight.size, memory.constants, stream)
+            _update(memory, update, now, state, log_weight, stream)
             set_window(kernels.prepare, memory.constants, now, times[slot])
             evolve(memory, state, log_weight, times[slot] - now, times[-1] - times[slot], stream)
             now, update = times[slot], kernels.reset if grid.resets[slot] else 0
+            copy(memory.constants[grid.first_given :], grid.given[slot + 1])
+            _update(memory, kernels.start, now, state, log_weight, stream)  # new inputs may fire events
             for row in range(len(grid.rows)):
                 copy(grid.rows[row, slot][first:], grid.state[row][first : min(first + TILE, paths)])
             for path in range(first, min(first + TILE, paths)):

@@ -9,11 +9,10 @@ from ..base import limits
 from ..base.errors import RunError
 from ..kernels.evolve import PACE_WINDOW, TILE, TOO_MANY_EVENTS, new_lockstep
 from ..kernels.network import compile_network
-from ..kernels.structure import FIRED, structure_of
+from ..kernels.structure import FIRED, is_reset, structure_of
 from ..model.counts import Values
 from ..model.expression import CLOCK, evaluate
 from ..model.faults import explosion_error, state_error
-from ..model.initial import draw_initial
 from ..model.model import Model
 from ..vector import team
 from ..vector.arrays import aligned
@@ -32,19 +31,23 @@ class Steps(NamedTuple):
 
 
 class Paths:
-    """`size` paths at their start. `drawn` has their values of some parameters, and `seen` of counts."""
+    """Paths at their start. `drawn` has their values of some parameters, and `first` all of their rows.
+
+    `start` has the clock and the inputs.
+    """
 
     def __init__(
         self,
         model: Model,
         drawn: Mapping[str, np.ndarray],
+        first: Values,
         size: int,
-        start: float,
+        start: Mapping[str, float],
         rng: np.random.Generator,
-        seen: Values | None = None,
     ) -> None:
-        self.model, self.drawn, self.size, self.start, self.rng = model, drawn, size, start, rng
-        self.first, _ = draw_initial(model, {**model.parameters, **drawn}, seen or {}, start, size, rng)
+        self.model, self.drawn, self.first, self.size, self.rng = model, drawn, first, size, rng
+        self.start, self.known = start[CLOCK], {**model.parameters, **start}
+        self.events = 0.0  # of all paths, on a grid
 
     def _set_up(self, logs_reactions: bool) -> Any:
         network = compile_network(structure_of(self.model, (), self.drawn, logs_reactions=logs_reactions))
@@ -56,28 +59,34 @@ class Paths:
             self.state[row, : self.size] = NO_CHANGE if name == FIRED else self.first[name]
         self.log_weight = aligned(self.state.shape[1:])
         self.log_weight[self.size :] = -np.inf
-        constants = network.constants(self.model.parameters)
+        self.first_given = network.structure.first_given
+        constants = network.constants(self.known | dict.fromkeys(map(is_reset, self.model.resets), 1.0))
         return new_lockstep(network.kernels, constants, len(self.names), self.size, team.new_signals())
 
     def _fault(self, when: str) -> RunError:
         culprit = self.state[:, np.argmax(np.isnan(self.log_weight))]
-        return state_error(
-            self.model, {**self.model.parameters, **dict(zip(self.names, culprit, strict=True))}, when
-        )
+        return state_error(self.model, {**self.known, **dict(zip(self.names, culprit, strict=True))}, when)
 
     def on_grid(
-        self, times: np.ndarray, resets: np.ndarray | bool = True, patience: float = np.inf
+        self,
+        times: np.ndarray,
+        resets: np.ndarray | bool = True,
+        inputs: np.ndarray | None = None,
+        patience: float = np.inf,
     ) -> dict[str, np.ndarray]:
         """Each species and variable, as (path, time).
 
-        A path is NaN from when one interval takes `patience` events.
+        `resets` and `inputs` have a row for each time. A path is NaN from when one interval takes `patience`
+        events.
         """
-        memory = self._set_up(False)
-        memory.patience, kept = (
-            patience,
-            len(self.model.species)
-            + (len(self.drawn) + len(self.model.variables)) * bool(self.model.variables),
-        )
+        model, memory = self.model, self._set_up(False)
+        memory.patience = patience
+        kept = len(model.species) + (len(self.drawn) + len(model.variables) if model.variables else 0)
+        given = np.zeros((1 + times.size, len(model.inputs) + len(model.resets)))
+        given[:, : len(model.inputs)] = [self.known[name] for name in model.inputs]
+        given[1:, len(model.inputs) :] = resets
+        if inputs is not None:
+            given[1:, : len(model.inputs)] = inputs
         grid = Grid(
             memory=memory,
             state=self.state,
@@ -85,7 +94,9 @@ class Paths:
             streams=new_streams(-(-self.size // TILE), self.rng),
             start=self.start,
             times=times,
-            resets=np.ones(times.size) * resets,
+            first_given=self.first_given,
+            given=given,
+            resets=given[1:, len(model.inputs) :].sum(axis=1),
             rows=np.empty((kept, times.size, self.size)),
         )
         team.run_team(lambda rank: gillespie.sample_paths(grid), 1, memory.signals)
@@ -94,6 +105,7 @@ class Paths:
             raise (
                 explosion_error(when) if memory.signals[team.STATUS] == TOO_MANY_EVENTS else self._fault(when)
             )
+        self.events = memory.events
         return {name: rows.T for name, rows in zip(self.names, grid.rows, strict=False)}
 
     def every_step(
@@ -131,7 +143,8 @@ class Paths:
             parts += [row(NO_CHANGE)] * (time > self.start) + [row(EVENT, memory.kernels.reset)]
         parts += [*self._walk_to(walk, end, end, kept), row(NO_CHANGE)]
         times, fired, rows = map(np.concatenate, zip(*parts, strict=True))
-        return times, fired, dict(zip(self.names, rows.T, strict=False))
+        unchanged = {name: np.full(times.size, self.first[name]) for name in model.variables}
+        return times, fired, unchanged | dict(zip(self.names, rows.T, strict=False))
 
     def _walk_to(self, walk: Walk, time: float, end: float, kept: int) -> list[Steps]:
         walk.end, parts, advance = time, [], -1.0
@@ -175,10 +188,10 @@ class Paths:
             name: values[:, None] if np.ndim(next(iter(states.values()))) > 1 else values
             for name, values in self.drawn.items()
         }
-        return {**self.model.parameters, **drawn, **states, CLOCK: times}
+        return {**self.known, **drawn, **states, CLOCK: times}
 
     def readings(self, states: Mapping[str, np.ndarray], times: np.ndarray) -> np.ndarray:
-        """Draw every reading, along a new last axis. A state of NaN gives NaN."""
+        """Draw every reading, along a new last axis. A state of NaN gives NaN. States may hold inputs."""
         model, first = self.model, next(iter(states.values()))
         alive = ~np.isnan(first)
         values = {

@@ -1,5 +1,6 @@
 """The verb `simulate`."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,13 @@ from ..base.arguments import (
     sorted_times,
     whole_number,
 )
-from ..base.errors import InputError
+from ..base.errors import CrnpfWarning, InputError
 from ..model.domain import Domain
+from ..model.expression import CLOCK
 from ..model.model import Model
 from ..results.variables import VARIABLES, dataset
 from .paths import NO_CHANGE, Paths
+from .start import doubts_of_start, draw_start
 
 
 def simulate(
@@ -55,10 +58,18 @@ def simulate(
     grid = None if times is None else sorted_times("times", times, 0, end)
     check_array_size("the paths", size * len(model.species) * (1 if grid is None else grid.size))
 
+    if unstated := [name for name in model.inputs if name not in model.parameters]:
+        raise InputError(
+            f"without data, the input {unstated[0]} needs a value; give --set {unstated[0]}=VALUE"
+        )
+
     rng = generator(seed)
     unknown = [name for name in model.priors if from_priors or name not in model.parameters]
     drawn = Domain(model).draw(unknown, size, rng) if unknown else {}
-    simulated = Paths(model, drawn, size, 0.0, rng)
+    first, _ = draw_start(model, drawn, {}, {CLOCK: 0.0}, size, rng)
+    for doubt in doubts_of_start(model, {CLOCK: 0.0}):
+        warnings.warn(doubt, CrnpfWarning, stacklevel=2)
+    simulated = Paths(model, drawn, first, size, {CLOCK: 0.0}, rng)
     if grid is None:
         variables, grid = _every_event(
             simulated, end, None if every is None else regular_times("every", every, 0, end)
@@ -71,6 +82,9 @@ def simulate(
     if drawn:
         variables["parameter_value"] = ("path", "parameter"), np.column_stack(list(drawn.values()))
         coords["parameter"] = list(drawn)
+    if model.inputs:
+        variables["input_value"] = [model.parameters[name] for name in model.inputs]
+        coords["input"] = model.inputs
     result = dataset(variables, coords)
     return result.squeeze("path") if paths is None and "path" in result.dims else result
 

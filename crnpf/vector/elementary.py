@@ -33,6 +33,17 @@ _ATANH = (
     0.15331711346673096,
     0.1461657642164323,
 )
+# P(Z > z) exp(z^2 / 2) / t in powers of 2 t - 1, with t = 5 / (5 + z), interpolated likewise for all z >= 0.
+_NORMAL_TAIL = (
+    *(0.15383860995001258, 0.13307650057801138, 0.09906112319399613, 0.06270663133425718),
+    *(0.03300407323403794, 0.013823727741391342, 0.004159013360663894, 0.000598675352069527),
+    *(-0.00015957388568575725, -0.00010897979548908732, -1.1875117032688183e-05, 9.95247293501536e-06),
+    *(3.3361687039280987e-06, -7.958914361584099e-07, -5.537723266745881e-07, 6.674120701671954e-08),
+    *(8.669122038951507e-08, -7.75066184487168e-09, -1.3480322359544063e-08, 1.4136091307961813e-09),
+    *(1.8537318074054237e-09, -2.644205925563388e-10, -1.568559272727184e-10, 2.8383843787161206e-11),
+)
+_NARROW = 2e-3  # a range of a normal law, whose two tails would cancel worse than its series errs
+_LOWEST = -1e308  # stands in for -inf where that would be taken from itself
 
 
 def _one_to_two(bits: Value) -> Value:
@@ -161,6 +172,34 @@ def exp_in_range(x: Value) -> Value:
 def exp(x: Value) -> Value:
     """0 where it would be subnormal."""
     return x.kernel.where(x < 709.78, x.kernel.where(x > -708, exp_in_range(x), 0.0), x * math.inf)
+
+
+def log_add(first: Value, second: Value) -> Value:
+    """log(exp(first) + exp(second))"""
+    kernel = first.kernel
+    larger = kernel.maximum(first, second)
+    ratio = exp(kernel.minimum(first, second) - kernel.maximum(larger, _LOWEST))
+    return larger + log_of_normal(ratio + 1.0)
+
+
+def _scaled_tail(z: Value) -> Value:
+    t = 5.0 / (z + 5.0)
+    return t * _polynomial(t * 2.0 - 1.0, _NORMAL_TAIL)
+
+
+def normal_between(low: Value, high: Value) -> Value:
+    """log P(low < Z < high), for a standard normal Z."""
+    kernel = low.kernel
+    near, far = kernel.maximum(low, -high), kernel.maximum(high, -low)  # mirrored, to lie mostly above 0
+    width, middle = far - near, (near + far) / 2.0
+    is_narrow, is_in_a_tail = width * (middle + 1.0) < _NARROW, near > 0
+    # Each case is a factor times exp(-peak^2 / 2).
+    peak = kernel.where(is_narrow, middle, kernel.maximum(near, 0.0))
+    beyond_near = _scaled_tail(kernel.intrinsic("fabs", near))
+    beyond_near = kernel.where(is_in_a_tail, beyond_near, 1.0 - beyond_near * exp(near * near * -0.5))
+    beyond_far = _scaled_tail(far) * exp(kernel.minimum((far - peak) * (far + peak) * -0.5, 0.0))
+    narrow = width * (width * width * (middle * middle - 1.0) / 24.0 + 1.0) / math.sqrt(2 * math.pi)
+    return log(kernel.where(is_narrow, narrow, beyond_near - beyond_far)) - peak * peak * 0.5
 
 
 def _stirling_tail(z: Value) -> Value:

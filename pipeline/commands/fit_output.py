@@ -15,6 +15,7 @@ from ..views.table import spreadsheet_text
 
 _DIAGNOSTICS = (
     "jumps",
+    "individuals",
     "ess",
     "lowest_ess",
     "resamplings",
@@ -100,10 +101,10 @@ def print_summary(fit: xr.Dataset) -> None:
     count = fit.sizes.get("series", 1)
     for label, one in _each_series(fit.isel(series=slice(_SERIES_SHOWN), missing_dims="ignore")).items():
         if count > 1:
-            terminal.out.print(f"Series {label!r}:")
-        readings = np.count_nonzero(
-            ~np.isnan(one["data_value"].values[:, len(json.loads(fit.attrs["model"])["observed"]) :])
-        )
+            copies = f", {int(one['individuals']):,} individual(s)" if "individuals" in one else ""
+            terminal.out.print(f"Series {label!r}{copies}:")
+        cells = one.get("data_low", one["data_value"]).values
+        readings = np.count_nonzero(~np.isnan(cells[:, len(json.loads(fit.attrs["model"])["observed"]) :]))
         _print_series(_series_json(one) | fit.attrs, int(readings))
     if count > 1:
         more = f" (the first {_SERIES_SHOWN} are shown; --out or --json gives all)" * (count > _SERIES_SHOWN)

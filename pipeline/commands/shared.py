@@ -9,10 +9,19 @@ import xarray as xr
 from rich.console import Console
 
 import crnpf
-from crnpf.base.errors import quoted
+from crnpf.base.errors import quoted, within
+from crnpf.formats.load import read_content
+from crnpf.model.model import build_model, edited
 from crnpf.observations.read import as_series
 
+from .. import terminal
+
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+_DATA_OPTIONS = (
+    *("time_unit", "date_format", "decimal", "encoding", "sheet"),
+    *("t_start", "series", "line_list", "snapshots", "count"),
+)
+_MOST_IGNORED = 20  # columns that are named
 
 
 def chosen_model(arguments: Namespace) -> crnpf.Model:
@@ -22,21 +31,39 @@ def chosen_model(arguments: Namespace) -> crnpf.Model:
     values, priors = _pairs("--set", arguments.set), _pairs("--prior", getattr(arguments, "prior", []))
     readings = _pairs("--reading", arguments.reading)
     one_way = [name.strip() for names in arguments.one_way for name in names.split(",")]
-    model = crnpf.load_model(
-        arguments.model, system_size=arguments.system_size, one_way=one_way, values=values
-    )
+    inputs = [name.strip() for names in arguments.input for name in names.split(",")]
+    content = read_content(arguments.model, arguments.system_size, one_way, values)
+    with within(arguments.model):
+        model = build_model(edited(content, values, inputs=inputs))
     # A reading that is named after an observed species takes over its column.
     observed = observed or [name for name in model.observed if name not in readings]
     return model.replace(priors=priors, observed=observed, readings=readings)
 
 
 def chosen_data(arguments: Namespace, model: crnpf.Model) -> list[crnpf.Observations]:
-    names = ("time_unit", "date_format", "decimal", "encoding", "sheet", "t_start", "series", "line_list")
-    return as_series(
-        crnpf.read_observations(arguments.data, model, **{name: getattr(arguments, name) for name in names}),
-        model,
-        None,
-    )
+    options = {name: getattr(arguments, name) for name in _DATA_OPTIONS}
+    series = as_series(crnpf.read_observations(arguments.data, model, **options), model, None)
+    (terminal.err if arguments.json else terminal.out).print(_what_was_read(series))
+    return series
+
+
+def _what_was_read(series: Sequence[crnpf.Observations]) -> str:
+    readings = sum(each.copies * int(each.readings.taken.sum()) for each in series)
+    ranges = sum(each.copies * int(each.readings.is_range.sum()) for each in series)
+    if series[0].is_snapshot:
+        individuals = sum(each.copies for each in series)
+        parts = [f"{individuals:,} snapshot(s) in {len(series):,} distinct row(s), each a series"]
+    else:
+        parts = [f"{len(series):,} series"]
+    if series[0].species:
+        parts.append(f"{sum(each.times.size - 1 for each in series):,} observed jump(s)")
+    parts.append(f"{readings:,} reading(s)" + (f", {ranges:,} of them ranges" if ranges else ""))
+    if series[0].inputs.names:
+        parts.append(f"the input(s) {', '.join(series[0].inputs.names)}")
+    ignored = list(dict.fromkeys(name for each in series for name in each.ignored))
+    shown = ", ".join(map(quoted, ignored[:_MOST_IGNORED])) or "none"
+    more = f" and {len(ignored) - _MOST_IGNORED:,} more" if len(ignored) > _MOST_IGNORED else ""
+    return f"Read {'; '.join(parts)}. Ignored columns: {shown}{more}."
 
 
 def save_plot(result: xr.Dataset | xr.DataTree, path: Path | None) -> None:

@@ -98,6 +98,8 @@ def _table(result: xr.Dataset, model: crnpf.Model, arguments: Namespace) -> pd.D
     for name, values in truth.items():
         if name in model.observed or not arguments.only_observed:
             frame[f"{name}_true" if name in readings else name] = values
+    for name in model.inputs:
+        frame[name] = model.parameters[name]
     for name, values in readings.items():
         whole = (np.isnan(values) | ((values % 1 == 0) & (np.abs(values) < 2**53))).all()
         frame[spreadsheet_text(name)] = pd.array(values, dtype="Int64") if whole else values

@@ -11,8 +11,19 @@ from crnpf.base.errors import quoted, suggestion, within
 from crnpf.formats.load import read_content
 from crnpf.model.model import edited
 
-SECTIONS = ("species", "parameters", "priors", "observed", "readings", "resets", "derived", "events")
-_LISTS = ("observed", "resets", "events")
+SECTIONS = (
+    "species",
+    "parameters",
+    "priors",
+    "observed",
+    "readings",
+    "resets",
+    "derived",
+    "events",
+    "inputs",
+    "start",
+)
+_LISTS = ("observed", "resets", "events", "inputs", "start")  # and other sections that are replaced whole
 
 
 class Models:
@@ -33,7 +44,10 @@ class Models:
         for key, value in edits:
             section, _, name = key.partition(".")
             if one_of("section of the model", section, SECTIONS) in _LISTS and name:
-                raise crnpf.InputError(f"write model.{section}=[NAME,NAME]")
+                form = {"start": "stationary", "resets": "[NAME,NAME] or {NAME:COLUMN}"}.get(
+                    section, "[NAME,NAME]"
+                )
+                raise crnpf.InputError(f"write model.{section}={form}")
             _replace(document, section, {name: value} if name else value)
         with within(source):
             return crnpf.load_model(document)
@@ -51,7 +65,11 @@ def _replace(document: dict[str, Any], section: str, new: Any) -> None:
     if not isinstance(new, Mapping):
         raise crnpf.InputError(f"write model.{section}.NAME=VALUE")
     old = document.get(section) or {}
-    known = [*old] if section == "species" else [*document["parameters"], *document["priors"]]
+    known = (
+        [*old]
+        if section == "species"
+        else [*document["parameters"], *document["priors"], *document["inputs"]]
+    )
     for name in new if section in ("species", "parameters", "priors") else ():
         if name not in known:
             raise crnpf.InputError(f"the model's {section} have no {quoted(name)}{suggestion(name, known)}")

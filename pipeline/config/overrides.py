@@ -22,12 +22,12 @@ _DISTRIBUTION = re.compile(
     r"(\+*model\.\w+\.\w+)=((?:uniform|loguniform|gamma|lognormal|normal|(?:neg)?binomial|poisson)\((?:[^()']|\([^()']*\))*\))"
 )
 _PATH = re.compile(
-    r"(out)=([^'\"].*)|(model_file|data_file|t_start|experiment\.(?:series|sheet|date_format))=([^'\",\[][^,]*)"
+    r"(out)=([^'\"].*)|(model_file|data_file|t_start|experiment\.(?:series|count|sheet|date_format))=([^'\",\[][^,]*)"
 )
 _WORD = re.compile(r"\w+")
 # Names stay names, though the grammar would take Inf for a number.
 _NAMES = re.compile(
-    r"(\+*(?:model\.observed|model\.resets|one_way|experiment(?:\.parts\.\w+)?\.(?:targets|observed)))=([\w\s,\[\]]+)"
+    r"(\+*(?:model\.observed|model\.resets|model\.inputs|one_way|experiment(?:\.parts\.\w+)?\.(?:targets|observed)))=([\w\s,\[\]]+)"
 )
 
 

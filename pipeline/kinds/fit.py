@@ -6,22 +6,24 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 import crnpf
 from crnpf.base.arguments import finite_number, one_of, whole_number
 from crnpf.inference.diagnostics import SUMMARY
-from crnpf.inference.engines import schedules_of
 from crnpf.inference.infer import MOST_ESS
 from crnpf.inference.likelihood import METHODS
-from crnpf.inference.predictive import data_rows
+from crnpf.inference.posterior import observed_data
 from crnpf.observations.read import as_series
-from crnpf.observations.schedule import Progress
+from crnpf.observations.schedule import Progress, plan_all
+from crnpf.results.variables import GROUP
 
 from ..trials.job import Data, Job, Layout, Result
 from ..trials.steps import draws_of, text_as_numbers
 
 INFERS = SPREADS = True
 _PATHS, _MOST_ROWS = 40, 2000  # of the simulations from the posterior that are stored
+_FOR_HISTOGRAMS = 8000  # simulated snapshots
 
 
 @dataclass
@@ -33,6 +35,8 @@ class Options:
     per_series: bool = False
     series: str | None = None
     line_list: bool = False
+    snapshots: bool = False
+    count: str | None = None
     time_unit: str | None = None
     date_format: str | None = None
     decimal: str | None = None
@@ -44,28 +48,50 @@ def with_data(job: Job, files: Any, t_start: Any, trials_given: bool) -> Job:
     """The client reads the files, so workers need no shared file system."""
     if not files:
         raise crnpf.InputError("experiment=fit needs data_file=FILE, or data_file=[FILE,FILE]")
-    names = ("series", "line_list", "time_unit", "date_format", "decimal", "encoding", "sheet")
+    names = (
+        "series",
+        "line_list",
+        "snapshots",
+        "count",
+        "time_unit",
+        "date_format",
+        "decimal",
+        "encoding",
+        "sheet",
+    )
     paths = [os.path.expanduser(str(file)) for file in (files if isinstance(files, list) else [files])]  # noqa: PTH111
     found = crnpf.read_observations(
         paths, job.model, t_start=t_start, **{name: getattr(job.options, name) for name in names}
     )
-    series = tuple(as_series(found, job.model, None))
-    if job.options.per_series and trials_given and job.trials != len(series):
+    data = Data(tuple(as_series(found, job.model, None)), job.options.per_series)
+    count = len(data.by_label)
+    if job.options.per_series and trials_given and job.trials != count:
         raise crnpf.InputError(
-            f"with experiment.per_series=true, each of the {len(series):,} series is one trial; leave out "
-            "trials"
+            f"with experiment.per_series=true, each of the {count:,} series is one trial; leave out trials"
         )
-    return replace(
-        job,
-        data=Data(series, job.options.per_series),
-        trials=len(series) if job.options.per_series else job.trials,
-    )
+    return replace(job, data=data, trials=count if job.options.per_series else job.trials)
 
 
-def _shown_rows(job: Job) -> np.ndarray:
+def _shown(job: Job) -> xr.Dataset:
+    """The rows of the data that are stored."""
     assert job.data
-    count = sum(data_rows(each)[0].size for each in schedules_of(job.model, job.data.series, None, job.t_end))
-    return np.unique(np.linspace(0, count - 1, min(count, _MOST_ROWS)).astype(int))
+    seen = observed_data(*plan_all(job.model, job.data.series, None, job.t_end))
+    rows = np.unique(np.linspace(0, seen.sizes["row"] - 1, min(seen.sizes["row"], _MOST_ROWS)).astype(int))
+    return seen.isel(row=rows).assign_coords(row=rows)
+
+
+def _facts(seen: xr.Dataset) -> dict[str, np.ndarray]:
+    """What else is known of each row, as numbers. A label is its position among the sorted ones."""
+    found = {
+        str(name): each.values for name, each in seen.coords.items() if name not in ("row", "time", "series")
+    }
+    if GROUP in found:
+        found[GROUP] = np.unique(found[GROUP], return_inverse=True)[1]
+    return found
+
+
+def _paths(seen: xr.Dataset) -> int:
+    return max(_PATHS, _FOR_HISTOGRAMS // seen.sizes["row"]) if GROUP in seen.coords else _PATHS
 
 
 def layout(job: Job) -> Layout:
@@ -85,17 +111,25 @@ def layout(job: Job) -> Layout:
         "warnings": (("letter",), "the run's warnings, one on each line, as UTF-8 bytes"),
     }
     coords: dict[str, Any] = {"target": list(job.model.priors)}
-    if not job.options.per_series and (rows := _shown_rows(job)).size:
+    if not job.options.per_series and (seen := _shown(job)).sizes["row"]:
         variables |= {
             "row_time": (("row",), "time of each row of the data; of many rows, an even choice"),
             "seen": (("column", "row"), "the data"),
             "predicted": (("column", "path", "row"), "data simulated from the posterior"),
         }
         coords |= {
-            "row": rows,
+            "row": seen["row"].values,
             "column": [*job.model.observed, *job.model.readings],
-            "path": np.arange(_PATHS),
+            "path": np.arange(_paths(seen)),
         }
+        if facts := _facts(seen):
+            variables["row_facts"] = (
+                ("fact", "row"),
+                "inputs, ends of ranges, and what a snapshot stands for",
+            )
+            coords["fact"] = list(facts)
+        if GROUP in facts:
+            coords["group"] = np.unique(seen[GROUP]).tolist()
     return Layout(variables, coords)
 
 
@@ -104,7 +138,7 @@ def trial(job: Job, seed: int, executor: Executor | None = None, progress: Progr
     options, series = job.options, job.data.series
     posterior = crnpf.infer(
         job.model,
-        series[job.trial_index(seed)] if options.per_series else series,
+        list(job.data.by_label.values())[job.trial_index(seed)] if options.per_series else series,
         t_end=job.t_end,
         ess=options.ess,
         method=options.method,
@@ -119,8 +153,10 @@ def trial(job: Job, seed: int, executor: Executor | None = None, progress: Progr
     result |= {name: posterior.attrs[name] for name in ("log_evidence", "log_evidence_error")}
     result["draws"] = [draws_of(posterior, name) for name in job.model.priors]
     result["warnings"] = text_as_numbers("\n".join(posterior.attrs["warnings"]))
-    if not options.per_series and (rows := _shown_rows(job)).size:
-        seen = posterior["observed_data"].isel(row=rows)
+    if not options.per_series and (seen := _shown(job)).sizes["row"]:
+        rows = seen["row"].values
+        if facts := _facts(seen):
+            result["row_facts"] = list(facts.values())
         result |= {"row_time": seen["time"].values, "seen": [each.values for each in seen.data_vars.values()]}
         if "posterior_predictive" in posterior.children:
             paths = np.array(
@@ -129,5 +165,5 @@ def trial(job: Job, seed: int, executor: Executor | None = None, progress: Progr
                     for each in posterior["posterior_predictive"].data_vars.values()
                 ]
             )
-            result["predicted"] = paths[:, np.linspace(0, paths.shape[1] - 1, _PATHS).astype(int)]
+            result["predicted"] = paths[:, np.linspace(0, paths.shape[1] - 1, _paths(seen)).astype(int)]
     return result

@@ -31,19 +31,28 @@ class Data:
     labelled: bool  # results go by series, so the store needs their labels
 
     @cached_property
+    def by_label(self) -> dict[str, list[Observations]]:
+        """Snapshots with one label in the file stay together."""
+        found: dict[str, list[Observations]] = {}
+        for each in self.series:
+            found.setdefault(each.group if each.is_snapshot else each.label, []).append(each)
+        return found
+
+    @cached_property
     def digest(self) -> str:
         """Of what was read, so that saving a file in another form changes nothing."""
         digest = hashlib.sha256()
         for each in self.series:
             readings = each.readings
-            for part in (
-                each.times,
-                each.counts,
-                [each.end],
-                readings.times,
-                readings.values,
-                readings.resets,
-            ):
+            parts = [each.times, each.counts, [each.end], readings.times, readings.values, readings.resets]
+            # These are left out where there are none, so that older stores keep their digests.
+            if each.inputs.names:
+                parts += [each.inputs.times, each.inputs.values, readings.inputs]
+            if readings.is_range.any():
+                parts += [readings.is_range, readings.ranges]
+            if each.is_snapshot:
+                parts.append([each.copies])
+            for part in parts:
                 digest.update(
                     repr(np.shape(part)).encode()
                     + np.nan_to_num(np.asarray(part, "<f8"), nan=np.inf).tobytes()
@@ -51,7 +60,7 @@ class Data:
         return digest.hexdigest()[:16]
 
     def settings(self) -> dict[str, Any]:
-        labels = {"labels": [each.label for each in self.series]} if self.labelled else {}
+        labels = {"labels": list(self.by_label)} if self.labelled else {}
         return {"digest": self.digest, "series": len(self.series), **labels}
 
 

@@ -9,7 +9,8 @@ import xarray as xr
 
 import crnpf
 from crnpf.base.arguments import one_of, sorted_times
-from crnpf.observations.series import check_events, series_of
+from crnpf.observations.series import check_events
+from crnpf.observations.table import plain_table, series_of
 from crnpf.simulation.gillespie import EVENT
 from crnpf.simulation.paths import NO_CHANGE
 
@@ -49,7 +50,7 @@ def simulate_truth(job: Job, seed: int, from_priors: bool) -> Truth:
     observed = counts[:, [model.species.index(name) for name in model.observed]]
     rows = np.flatnonzero((fired == NO_CHANGE) | np.append(True, np.diff(observed, axis=0).any(axis=1)))
     readings = values(path, "reading")[rows] if model.readings else np.zeros((rows.size, 0))
-    seen = series_of(model, times[rows], observed[rows], readings, rows + 1)
+    seen = series_of(model, plain_table(model, times[rows], observed[rows], readings, rows + 1))
     # Results at a time come before its reset.
     is_reset = (fired == EVENT) & np.append(False, (fired[:-1] == NO_CHANGE) & (np.diff(times) == 0))
     times = np.where(is_reset, np.nextafter(times, np.inf), times)

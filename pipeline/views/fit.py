@@ -12,6 +12,7 @@ import crnpf
 from crnpf.inference.diagnostics import WORST_R_HAT, r_hat
 from crnpf.measures import Estimate
 from crnpf.plots import style
+from crnpf.results.variables import GROUP, column_variable
 
 from ..store.reader import Store
 from ..trials.steps import numbers_as_text
@@ -115,9 +116,13 @@ def _as_posterior(store: Store) -> xr.DataTree:
         rows = {"time": data["row_time"].values[0]} | (
             {"series": np.zeros(data.sizes["row"])} if store.config["data"]["series"] > 1 else {}
         )
+        if "row_facts" in data:
+            rows |= zip(data["fact"].values, data["row_facts"].values[0], strict=True)
+        if GROUP in rows:
+            rows[GROUP] = data["group"].values[rows[GROUP].astype(int)]
         data = data.assign_coords(
             {name: ("row", values) for name, values in rows.items()}
-            | {"column": [name.replace("/", "_") for name in data["column"].values]}
+            | {"column": [column_variable(name) for name in data["column"].values]}
         )
         groups["observed_data"] = data["seen"].isel(trial=0, drop=True).to_dataset("column")
         if not np.isnan(data["predicted"].values).all():

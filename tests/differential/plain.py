@@ -1,7 +1,8 @@
 """A plain solver in logarithms, on a fixed box of counts. It shares no code with crnpf.
 
 Rates are linear in time between the stops, a + b t. With the largest total rates added to the diagonal, the
-Taylor series of the master equation has no negative term, so it can be summed in logarithms.
+Taylor series of the master equation has no negative term, so it can be summed in logarithms. Where that
+would take too many terms and the rates are constant, the matrix of a short step is squared instead.
 """
 
 import itertools
@@ -9,6 +10,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import logsumexp
+
+_MOST_TERMS = 3000
 
 
 @dataclass
@@ -26,11 +29,15 @@ class Description:
     hidden: list
     moves: list  # those that change Y are observed
     start: object  # the log probability of the counts
-    densities: dict  # by column: (value, counts, k) -> its log
+    densities: dict  # by column: (value or range, counts, k, the row's spread) -> its log
     resets: list = field(default_factory=list)
     events: list = field(default_factory=list)  # (time, counts -> new counts)
     kinks: list = field(default_factory=list)  # times at which a rate changes its form
     wrap: object = None  # counts -> counts, after every move
+    reset_column: str = ""
+    stationary: bool = False
+    classes: list = field(default_factory=list)  # species that never change
+    dose: object = None  # time -> the input of the series that is being solved or simulated
 
 
 @dataclass
@@ -38,6 +45,13 @@ class Series:
     times: np.ndarray  # of the rows of readings
     values: dict  # by column, with NaN for none
     jumps: np.ndarray  # times at which Y rose by one
+    doses: np.ndarray  # these two are inputs, from each row on
+    spreads: np.ndarray
+    copies: int = 1
+    ranges: dict = field(default_factory=dict)  # by column and row: low, high, and whether they are left out
+
+    def dose(self, time):
+        return self.doses[max(np.searchsorted(self.times, time, side="right") - 1, 0)]
 
 
 def log(x):
@@ -58,8 +72,8 @@ class Box:
     def full(self, values):
         return np.broadcast_to(values, (len(self.k), self.size))
 
-    def places(self, counts):
-        counts = self.model.wrap(counts) if self.model.wrap else counts
+    def places(self, counts, wraps=True):
+        counts = self.model.wrap(counts) if self.model.wrap and wraps else counts
         rows = [np.broadcast_to(counts[name], self.size) for name in self.model.hidden]
         inside = np.all(
             [(row >= 0) & (row < most) for row, most in zip(rows, self.shape, strict=True)], axis=0
@@ -85,6 +99,9 @@ class Box:
     def evolve(self, logs, start, end):
         span, rates = end - start, [self.rates(move, start, end) for move in self.model.moves]
         places = [None if "Y" in move.change else self.moved(move) for move in self.model.moves]
+        is_constant = not any(slope.any() for _, slope in rates)
+        if is_constant and span * sum(rate for rate, _ in rates).max() > _MOST_TERMS:
+            return self.by_squaring(logs, [span * rate for rate, _ in rates], places)
         matrices, shift = [], 0.0
         for order in (0, 1):
             scaled = [each[order] * span ** (order + 1) for each in rates]
@@ -111,18 +128,89 @@ class Box:
             if quiet == 2:
                 return result - shift
 
+    def by_squaring(self, logs, rates, places):
+        result, states = np.empty_like(logs), np.arange(self.size)
+        for k in range(len(self.k)):
+            total = sum(rate[k] for rate in rates)
+            squarings = int(np.log2(total.max())) + 1
+            step = np.zeros((self.size, self.size + 1))
+            step[states, states] = total.max() - total
+            for rate, to in zip(rates, places, strict=True):
+                if to is not None:
+                    step[states, to] += rate[k]
+            step, term = step[:, :-1] / 2**squarings, np.eye(self.size)
+            matrix = term.copy()
+            for order in range(1, 25):
+                term = term @ step / order
+                matrix += term
+            matrix *= np.exp(-total.max() / 2**squarings)
+            for _ in range(squarings):
+                matrix = matrix @ matrix
+            result[:, k] = logsumexp(logs[:, k, :, None] + log(matrix), axis=1)
+        return result
+
+    def settled(self, logs):
+        """Each class by itself, by folding its states into the one with no counts. Tallies stay at 0."""
+        counts, result = self.counts, np.full_like(logs, -np.inf)
+        flows = {}
+        for move in self.model.moves:
+            moved = {name: count + move.change.get(name, 0) * (name != "C") for name, count in counts.items()}
+            for state, (to, rate) in enumerate(
+                zip(self.places(moved, False), self.rates(move, 0, 0)[0].T, strict=True)
+            ):
+                if to not in (state, self.size) and rate.any():
+                    flows[state, to] = np.logaddexp(flows.get((state, to), -np.inf), log(rate))
+        kinds = sum((counts[name] for name in self.model.classes), np.zeros(self.size, int))
+        for kind in np.unique(kinds):
+            members = np.flatnonzero((kinds == kind) & (counts.get("C", 0) == 0))
+            law = _balanced(
+                members[np.argsort(counts["X"][members], kind="stable")].tolist(), flows, len(self.k)
+            )
+            for state, mass in law.items():
+                result[:, state] = mass
+            share = logsumexp(logs[:, members], axis=1) - logsumexp(result[:, members], axis=1)
+            result[:, members] += share[:, None]
+        return result
+
+
+def _balanced(states, flows, values):
+    """The log of a stationary measure, with 1 at the first of the `states`."""
+    out, into = {state: {} for state in states}, {state: {} for state in states}
+    for (source, target), rate in flows.items():
+        if source in out:
+            out[source][target] = into[target][source] = rate
+    leaving = {}
+    for state in states[:0:-1]:
+        leaving[state] = np.logaddexp.reduce(list(out[state].values()))
+        for source, inflow in into[state].items():
+            del out[source][state]
+            for target, outflow in out[state].items():
+                if target != source:
+                    rate = np.logaddexp(out[source].get(target, -np.inf), inflow + outflow - leaving[state])
+                    out[source][target] = into[target][source] = rate
+        for target in out[state]:
+            del into[target][state]
+    law = {states[0]: np.zeros(values)}
+    for state in states[1:]:
+        inflows = [np.full(values, -np.inf), *(law[source] + rate for source, rate in into[state].items())]
+        law[state] = np.logaddexp.reduce(inflows) - leaving[state]
+    return law
+
 
 def solve(model, series, sizes, k, past=None):
     """For each k: the log-likelihood, and the mean of X at the last row and at the time `past`."""
-    box, end = Box(model, sizes, k), series.times[-1]
+    box, end, model.dose = Box(model, sizes, k), series.times[-1], series.dose
     stops = [(time, 0, action) for time, action in model.events]
     stops += [(time, 1, None) for time in series.jumps]
     stops += [(time, 2, row) for row, time in enumerate(series.times)]
     stops += [(past, 3, None)] * (past is not None)
-    stops += [(time, 4, None) for time in series.times[:-1]]
+    due = series.values.get(model.reset_column, series.times)
+    stops += [(time, 4, None) for time in series.times[:-1][~np.isnan(due[:-1])]]
     stops += [(time, 5, None) for time in model.kinks]
     # A second layer, once there is one, carries the mass times X at the past time.
     logs, now = np.array(box.full(model.start(box.counts, box.k)))[None], 0.0
+    if model.stationary:
+        logs = box.settled(logs[0])[None]
     for time, kind, what in sorted((stop for stop in stops if stop[0] <= end), key=lambda stop: stop[:2]):
         logs, now = box.evolve(logs, now, time) if time > now else logs, time
         if kind == 0:
@@ -134,7 +222,9 @@ def solve(model, series, sizes, k, past=None):
         elif kind == 2:
             for column, density in model.densities.items():
                 if not np.isnan(value := series.values[column][what]):
-                    logs = logs + density(value, box.counts, box.k)
+                    logs = logs + density(
+                        series.ranges.get((column, what), value), box.counts, box.k, series.spreads[what]
+                    )
         elif kind == 3:
             logs = np.concatenate([logs, logs + log(box.counts["X"])])
         elif kind == 4 and model.resets:

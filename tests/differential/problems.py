@@ -20,6 +20,7 @@ class Problem:
     sizes: dict  # of a box that is likely to be large enough
     bounded: set  # the species that cannot leave it
     traits: list
+    options: dict  # for reading the table
 
 
 class _Builder:
@@ -30,6 +31,10 @@ class _Builder:
         self.document["priors"] = {"k": f"uniform({LOW}, {HIGH})"}
         self.model = Description([], [], None, {})
         self.starts, self.draws, self.scales, self.bounded = {}, {}, {}, {}
+        self.inputs = self.pick("inputs", {"": [], "dose": ["dose"], "both": ["dose", "spread"]}, [4, 1, 1])
+        self.document["inputs"] = self.inputs
+        self.document["parameters"] |= dict.fromkeys(self.inputs, 7.0)  # which the data never have
+        self.is_snapshot = bool(self.pick("design", ["", "snapshots"], [4, 1]))
 
     def pick(self, trait, options, odds=None):
         names = list(options)
@@ -59,7 +64,14 @@ class _Builder:
         )
 
     def clock(self):
-        kind, at = self.pick("clock", ["", "ramp", "step", "event"], [6, 1, 1, 1]), self.moment()
+        text, timing = self.timing()
+        if not self.inputs:
+            return text, timing
+        return f"dose * {text}", lambda time: [self.model.dose(time) * each for each in timing(time)]
+
+    def timing(self):
+        can_ramp = "gene: fast" not in self.traits  # the plain solver squares only constant rates
+        kind, at = self.pick("clock", ["", "ramp", "step", "event"], [6, can_ramp, 1, 1]), self.moment()
         later = self.rng.choice([0.0, 0.2, 3.0])
         if kind == "ramp":
             slope = self.rng.uniform(0.1, 1) / self.unit
@@ -85,7 +97,7 @@ class _Builder:
 
     def dynamics(self):
         rng, mean = self.rng, self.rng.uniform(1, 8)
-        gene = self.pick("gene", ["", "switching", "fixed", "rare"], [5, 2, 1, 1])
+        gene = self.pick("gene", ["", "switching", "fixed", "rare", "fast"], [5, 2, 1, 1, 1.5])
         on, active = ("G", lambda x: x["G"]) if gene else ("1", lambda x: 1)
         if gene:
             chance = 0.0 if gene == "rare" else 0.5
@@ -95,6 +107,11 @@ class _Builder:
             rate = rng.uniform(0.3, 2) * (1e-25 if gene == "rare" else 1)
             self.reaction("0 -> G", {"G": 1}, rate, "(1 - G)", lambda x, k: 1 - x["G"])
             self.reaction("G -> 0", {"G": -1}, rng.uniform(0.1, 1), "G", lambda x, k: x["G"])
+        if gene == "fast":
+            speed = 10 ** rng.uniform(4, 6.5)
+            self.reaction("0 -> G", {"G": 1}, speed * rng.uniform(0.1, 1), "(1 - G)", lambda x, k: 1 - x["G"])
+            self.reaction("G -> 0", {"G": -1}, speed, "G", lambda x, k: x["G"])
+        self.model.classes = ["G"] if gene == "fixed" else []
         starts = {
             "fixed": ("3", lambda k: stats.randint(3, 4)),
             "poisson": (f"poisson({self.number(mean)})", lambda k: stats.poisson(mean)),
@@ -105,6 +122,8 @@ class _Builder:
         self.species("X", *self.pick("start", starts))
         shape = self.pick("shape", ["turnover", "births", "deaths", "bursts", "branching"], [4, 1, 1, 1, 1])
         counted = shape != "births" and self.pick("counter", ["", "reset"], [3, 1])
+        if shape in ("turnover", "bursts", "deaths") and self.pick("settled", ["", "stationary"], [2, 1]):
+            self.document["start"], self.model.stationary = "stationary", True
         size = 2 if shape == "bursts" else 1
         if shape == "branching":
             self.reaction("X -> 2 X", {"X": 1}, 0.25, "k * X", lambda x, k: k * x["X"], self.clock())
@@ -115,13 +134,15 @@ class _Builder:
         if counted:
             self.species("C", "0", lambda k: stats.randint(0, 1))
             self.document["resets"] = self.model.resets = ["C"]
+            if self.pick("reset", ["", "by column"]):
+                self.document["resets"], self.model.reset_column = {"C": "a"}, "a"
         if shape != "births":
             text, factor = (
                 ("k * X", lambda x, k: k * x["X"]) if shape == "deaths" else ("X", lambda x, k: x["X"])
             )
             change = {"X": -1, "C": 1} if counted else {"X": -1}
             self.reaction("X -> C" if counted else "X -> 0", change, rng.uniform(0.05, 0.8), text, factor)
-        if self.pick("jumps", ["", "observed"], [4, 1]):
+        if not self.is_snapshot and self.pick("jumps", ["", "observed"], [4, 1]):
             self.document["species"]["Y"], self.document["observed"] = 0, ["Y"]
             self.reaction("X -> Y", {"X": -1, "Y": 1}, 0.15, "X", lambda x, k: x["X"])
             self.reaction("0 -> Y", {"Y": 1}, 0.3, f"({on} + 0.01)", lambda x, k: active(x) + 0.01)
@@ -171,10 +192,15 @@ class _Builder:
         name = self.pick("law", list(laws), [3, 1, 1, 1, 2, 2, 2, 1])
         self.document["readings"][column], law = laws[name]
         self.scales[column] = of, 1.0 if name in ("poisson", "binomial", "negbinomial") else unit, name
+        spreads = name == "normal" and "spread" in self.inputs
+        if spreads:
+            self.document["readings"][column] = f"normal({u} * {of}, {u} * {s} * spread)"
         self.draws[column] = lambda x: float(law(x[of], 1.0).rvs(random_state=self.rng))
 
-        def density(value, x, k):
-            frozen = law(x[of], k)
+        def density(value, x, k, spread):
+            frozen = stats.norm(unit * x[of], unit * sd * spread) if spreads else law(x[of], k)
+            if isinstance(value, tuple):
+                return _log_chance(frozen, *value)
             return frozen.logpdf(value) if hasattr(frozen, "logpdf") else frozen.logpmf(value)
 
         self.model.densities[column] = density
@@ -182,6 +208,12 @@ class _Builder:
     def path(self, times):
         """Rough, in small steps: the data need not follow the model."""
         model, rng, now, jumps = self.model, self.rng, 0.0, []
+        doses = rng.choice([0.0, 0.5, 1.0, 2.0], 2, p=[0.1, 0.3, 0.3, 0.3])[
+            np.sort(rng.integers(2, size=times.size))
+        ]
+        series = Series(times, {}, np.zeros(0), doses, rng.choice([1.0, 2.5], times.size))
+        model.dose = series.dose
+        moves = [each for each in model.moves if not ("G" in each.change and "gene: fast" in self.traits)]
         x = {name: int(law(1.0).rvs(random_state=rng)) for name, law in self.starts.items()}
         values, events = {column: [] for column in self.draws}, sorted(model.events, key=lambda each: each[0])
         for time in times:
@@ -190,23 +222,38 @@ class _Builder:
                 x = {name: int(count) for name, count in (model.wrap or dict)(x).items()}
                 if now >= time:
                     break
-                rates = np.array([a + b * now for a, b in (move.rate(x, 1.0, now) for move in model.moves)])
+                rates = np.array([a + b * now for a, b in (move.rate(x, 1.0, now) for move in moves)])
                 wait, most = rng.exponential() / max(rates.sum(), 1e-300), min(0.1 * self.unit, time - now)
                 now = now + wait if wait < most else min(now + 0.1 * self.unit, time)
                 if wait < most:
-                    change = model.moves[rng.choice(rates.size, p=rates / rates.sum())].change
+                    change = moves[rng.choice(rates.size, p=rates / rates.sum())].change
                     x = {name: count + change.get(name, 0) for name, count in x.items()}
                     jumps += [now] * ("Y" in change)
             for column, draw in self.draws.items():
                 values[column].append(draw(x))
             x |= dict.fromkeys(model.resets, 0)
-        return Series(times, {column: np.array(each) for column, each in values.items()}, np.array(jumps))
+        series.values, series.jumps = (
+            {column: np.array(each) for column, each in values.items()},
+            np.array(jumps),
+        )
+        return series
+
+    def blur(self, series):
+        """Some cells become ranges."""
+        for column, values in series.values.items():
+            _, unit, law = self.scales[column]
+            for row in np.flatnonzero(~np.isnan(values) & (self.rng.random(values.size) < 0.5)):
+                whole = max(round(values[row] / unit), 0)
+                low, high = (unit * (whole + by) for by in (-self.rng.integers(3), self.rng.integers(1, 4)))
+                strict = bool(self.rng.integers(2))
+                kinds = [(low, high, False), (-np.inf, high, strict), (low, np.inf, strict)]
+                series.ranges[column, row] = kinds[self.rng.integers(3)]
 
     def spoil(self, series):
         rng, column = self.rng, str(self.rng.choice(list(series.values)))
         values, (_, unit, law) = series.values[column], self.scales[column]
         row, least = rng.integers(values.size), unit * 1e-3 * (law == "lognormal")
-        roomy = "C" not in self.model.hidden and not any("ramp" in each for each in self.traits)
+        roomy = "C" not in self.model.hidden and not {"clock: ramp", "gene: fast"} & {*self.traits}
         faults = ["", "high", "far", "low", "zeros", "shift", "gaps", "burst"]
         fault = self.pick("data", faults, [3, 3, roomy, 2, 1, 1, 2, 3 * ("observed" in self.document)])
         if fault in ("high", "far"):
@@ -225,14 +272,33 @@ class _Builder:
             )
             series.jumps = np.sort(np.append(series.jumps, burst))
 
+    def snapshots(self):
+        found = [
+            self.path(self.unit * self.rng.choice([0.5, 1.0, 2.0], 1)) for _ in range(self.rng.integers(3, 9))
+        ]
+        self.spoil(found[0])
+        for each in found:
+            each.copies = int(self.rng.choice([1, 2, 5]))
+        seen = [each for each in found if not np.isnan(list(each.values.values())).all()]
+        return sorted(seen, key=lambda each: (each.doses[0] * bool(self.inputs), each.times[0]))
+
     def data(self):
+        found = self.snapshots() if self.is_snapshot else self.followed()
+        for each in found if self.pick("cells", ["", "ranges"], [3, 1]) else ():
+            self.blur(each)
+        return found
+
+    def followed(self):
         rng, found = self.rng, []
         for _ in range(self.pick("series", {"": 1, "several": 3}, [3, 1])):
-            rows = self.pick("rows", {"": rng.integers(2, 7), "one": 1, "many": 45}, [6, 2, not found])
+            is_roomy = not found and "gene: fast" not in self.traits
+            rows = self.pick("rows", {"": rng.integers(2, 7), "one": 1, "many": 45}, [6, 2, is_roomy])
             gaps = rng.choice([0.5, 1.0], rows) if rows < 10 else np.full(rows, 0.125)
             first = gaps[0] * (rng.random() < 0.15 and rows > 1)
             found.append(self.path((np.cumsum(gaps) - first) * self.unit))
             self.spoil(found[-1])
+            if self.model.reset_column:
+                found[-1].values["a"][:-1][rng.random(rows - 1) < 0.4] = np.nan
         return found + found[:1] * (len(found) > 1 and rng.random() < 0.3)
 
     def sizes(self, series):
@@ -256,10 +322,42 @@ class _Noiseless:
         return log(1.0 * (np.abs(value - self.value) < self.unit / 1000))
 
 
+def _log_chance(law, low, high, strict):
+    if isinstance(law, _Noiseless):
+        margin = law.unit / 1000 * (1 if strict else -1)
+        return log(1.0 * ((law.value > low + margin) & (law.value < high - margin)))
+    with np.errstate(all="ignore"):
+        if hasattr(law, "logpmf"):
+            first = max(low + strict, 0)
+            if high == np.inf:  # what the counts below leave, or else the tail itself
+                tail = np.logaddexp.reduce([law.logpmf(first + step) for step in range(400)])
+                return np.where(law.sf(first - 1) > 1e-250, log(law.sf(first - 1)), tail)
+            return np.logaddexp.reduce([law.logpmf(count) for count in np.arange(first, high - strict + 1)])
+        below = law.logcdf(high) + log(-np.expm1(law.logcdf(low) - law.logcdf(high)))
+        above = law.logsf(low) + log(-np.expm1(law.logsf(high) - law.logsf(low)))
+        return np.where(law.cdf(low) < 0.5, below, above)
+
+
+def _cell(value, ends):
+    if not ends:
+        return value
+    low, high, strict = ends
+    if np.isfinite(high - low):
+        return f"{low:.17g}..{high:.17g}"
+    return f"{'<' if low == -np.inf else '>'}{'=' * (not strict)}{high if low == -np.inf else low:.17g}"
+
+
 def _table(series, observed):
     tables = []
     for label, each in enumerate(series):
-        table = pd.DataFrame({"time": each.times, **each.values})
+        cells = {
+            column: [_cell(value, each.ranges.get((column, row))) for row, value in enumerate(values)]
+            for column, values in each.values.items()
+        }
+        doses = np.where(np.diff(each.doses, prepend=-1), each.doses, np.nan)  # an empty cell keeps the last
+        table = pd.DataFrame(
+            {"time": each.times, **cells, "dose": doses, "spread": each.spreads, "n": each.copies}
+        )
         if observed:
             starts = pd.DataFrame({"time": [0.0] * int(each.times[0] > 0) + [*each.jumps]})
             table = pd.concat([starts, table]).sort_values("time", kind="stable")
@@ -285,4 +383,5 @@ def random_problem(seed):
         builder.sizes(series),
         {*builder.bounded},
         builder.traits,
+        {"count": "n"} if builder.is_snapshot else {},
     )

@@ -14,10 +14,10 @@ from support import FALSE_ALARM, Z
 
 VALUES = np.array([1.0, 0.5, 2.2])  # of k
 _CLOSE = 1e-6
-_CLOSE_WITH_A_CLOCK = 1e-4  # as the manual states it
+_CLOSE_IN_STEPS = 1e-4  # with a clock or implicit steps, as the manual states it
 _RUNS, _PARTICLES = 12, 1000
 _RUNS_IF_IN_DOUBT = 2000  # estimates can be so skewed that 12 miss their mean; these make the check sharper
-_MOST_STATES, _MOST_FOR_A_POSTERIOR = 12_000, 400  # of the plain solver's box
+_MOST_STATES, _MOST_IF_STIFF, _MOST_FOR_A_POSTERIOR = 12_000, 500, 400  # of the plain solver's box
 
 
 class Unchecked(Exception):
@@ -40,7 +40,8 @@ def _larger(problem, sizes):
 def reference(problem, k, past=None):
     """(quantity, series, k), from a box that a larger one agrees with. Also that box."""
     sizes, before = problem.sizes, None
-    while np.prod(list((sizes if before is not None else _larger(problem, sizes)).values())) <= _MOST_STATES:
+    most = _MOST_IF_STIFF if "gene: fast" in problem.traits else _MOST_STATES
+    while np.prod(list((sizes if before is not None else _larger(problem, sizes)).values())) <= most:
         found = np.stack(
             [solve(problem.description, each, sizes, k, past) for each in problem.series], axis=1
         )
@@ -78,10 +79,15 @@ class Comparison:
         self.known = self.model.replace(values={"k": 1.0})
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", crnpf.CrnpfWarning)
-            self.data = crnpf.read_observations(self.problem.table, self.model, t_start=0)
+            self.data = crnpf.read_observations(
+                self.problem.table, self.model, t_start=0, **self.problem.options
+            )
         self.past = min(each.times[-1] for each in self.problem.series) * 0.55
         (logs, self.means, self.past_means), self.sizes = reference(self.problem, VALUES, self.past)
-        self.logs, self.close = logs.sum(axis=0), _CLOSE_WITH_A_CLOCK if self.model.drifts else _CLOSE
+        self.each_log = logs[:, 0]
+        self.is_stiff = "gene: fast" in self.problem.traits
+        self.logs = [each.copies for each in self.problem.series] @ np.nan_to_num(logs, neginf=-np.inf)
+        self.close = _CLOSE_IN_STEPS if self.model.drifts or self.is_stiff else _CLOSE
 
     def expect(self, route, found, expected, reach):
         self.verdict.checked.append(route)
@@ -133,6 +139,8 @@ class Comparison:
         return float(fit["log_likelihood"]), bool(notes)
 
     def particle_filter(self):
+        if self.problem.options:
+            return self.particle_filter_of_snapshots()
         logs = []
         for run in range(_RUNS):
             log, said_so = self._filtered(run)
@@ -143,6 +151,21 @@ class Comparison:
         self.expect_unbiased(
             "particle filter", np.array(logs), lambda: np.array([self._filtered(run)[0] for run in later])
         )
+
+    def particle_filter_of_snapshots(self):
+        """The rows share their particles, so only each one's own chance is unbiased."""
+        ratios, series = [], self.problem.series
+        for run in range(_RUNS):
+            options = {"particles": _PARTICLES, "seed": np.random.default_rng([self.seed, run])}
+            fit, notes = _attempt(
+                lambda options=options: crnpf.particle_filter(self.known, self.data, **options)
+            )
+            if notes or isinstance(fit, Exception):
+                return self.excuse("particle filter")
+            logs = fit["series_log_likelihood"].values / [each.copies for each in series]
+            ratios.append(np.exp(logs - self.each_log))
+        mean, reach = zip(*map(_mean_and_reach, np.transpose(ratios)), strict=True)
+        self.expect("particle filter", np.array(mean), 1.0, np.array(reach))
 
     def particle_likelihood(self):
         likelihood = crnpf.likelihood(self.model, self.data, method="particle", particles=_PARTICLES)
@@ -189,7 +212,8 @@ class Comparison:
     def _by_quadrature(self, nodes):
         points, weights = legendre.leggauss(nodes)
         k = LOW + (HIGH - LOW) * (points + 1) / 2
-        logs = sum(solve(self.problem.description, each, self.sizes, k)[0] for each in self.problem.series)
+        description = self.problem.description
+        logs = sum(each.copies * solve(description, each, self.sizes, k)[0] for each in self.problem.series)
         logs = logs + np.log(weights / 2)
         mean = special.softmax(logs) @ k
         return np.array([special.logsumexp(logs), mean, np.sqrt(special.softmax(logs) @ (k - mean) ** 2)])
@@ -203,8 +227,9 @@ def compare(seed, posterior=True):
         return None
     comparison.exact_filter()
     comparison.exact_likelihood()
-    comparison.particle_filter()
-    comparison.particle_likelihood()
+    if not comparison.is_stiff:  # particles would take every one of its events
+        comparison.particle_filter()
+        comparison.particle_likelihood()
     if posterior:
         comparison.posterior()
     return comparison.verdict

@@ -11,7 +11,7 @@ from support import ROOT
 # Each room may import only from those before it.
 ROOMS = [
     *("version", "base", "measures", "vector", "model", "formats", "observations", "results"),
-    *("kernels", "simulation", "particle", "exact", "inference", "plots"),
+    *("kernels", "exact", "simulation", "particle", "inference", "plots"),
 ]
 
 

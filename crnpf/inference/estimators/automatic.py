@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..engines import least_seconds_by_particles
 from ..estimator import Estimates
 from .base import BatchEstimator, ModelEstimator
 from .exact import ExactEstimator
@@ -20,13 +21,14 @@ class AutomaticEstimator(ModelEstimator):
     def __init__(self, exact: ExactEstimator, particles: ParticleEstimator) -> None:
         self._exact, self._particles = exact, particles
         self._chosen: BatchEstimator = particles
+        self._always_exact = max(_ALWAYS_EXACT, least_seconds_by_particles(exact.workers.schedules))
         self._refused_at = 0.0  # seconds, within which the exact solver could not do
 
     def __call__(self, values: np.ndarray, log_weights: np.ndarray) -> Estimates:
         return self._chosen(values, log_weights)
 
     def begin(self, values: np.ndarray) -> None:
-        if not self._choose(values, _ALWAYS_EXACT):
+        if not self._choose(values, self._always_exact):
             self._particles.begin(values)
             self._reconsider(values, _WORTH)
 
@@ -41,7 +43,7 @@ class AutomaticEstimator(ModelEstimator):
     def end_search(self, values: np.ndarray) -> None:
         exact, particles = self._exact, self._particles
         rival = exact.seconds_each if self._chosen is exact else np.inf
-        if not self._choose(values, _ALWAYS_EXACT):
+        if not self._choose(values, self._always_exact):
             particles.end_search(values, rival / _WORTH)
             worth = _WORTH_IN_TROUBLE if particles.collapses else _WORTH
             self._choose(values, worth * particles.cost)
@@ -55,7 +57,7 @@ class AutomaticEstimator(ModelEstimator):
 
     def _choose(self, values: np.ndarray, seconds: float) -> bool:
         """The exact solver, if it does within these `seconds` for each value."""
-        seconds = max(seconds, _ALWAYS_EXACT)
+        seconds = max(seconds, self._always_exact)
         is_exact = self._exact.cost(values, seconds) < np.inf
         self._chosen = self._exact if is_exact else self._particles
         self._refused_at = 0.0 if is_exact else seconds

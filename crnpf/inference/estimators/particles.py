@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from ...model.growth import self_amplifying
-from ...model.model import by_name
+from ...particle.cohorts import BIAS_WARNING, fewest_unbiased
 from ...particle.predictions import odd_rows_by_particles
-from ...vector.lanes import WIDTH
+from ...simulation.start import doubts_of_start
+from ...vector.lanes import WIDTH, padded
 from ..engines import ByParticles, Reply, seconds_per_event
 from ..workers import Workers
 from .base import GLIMPSE_SECONDS, BatchEstimator
@@ -42,11 +43,13 @@ class ParticleEstimator(BatchEstimator):
         self.variance = 0.0  # of the log-likelihood, as last measured
         self.collapses = False  # at most of the values that it last tuned on
         self._busy_events = 0.0
-        self._most_events = most_seconds / FEWEST_PARTICLES / seconds_per_event(model)
+        self._unbiased = fewest_unbiased(workers.engines.cohorts)
+        self._fewest = padded(min(max(FEWEST_PARTICLES, self._unbiased), _MOST_PARTICLES))
+        self._most_events = most_seconds / self._fewest / seconds_per_event(model)
         self._least_events = _LEAST_EVENTS if cuts else self._most_events
         runaway = tuple(self_amplifying(model)) if cuts else ()
         # It cuts early only in the search, and only where no event or clock can end the growth.
-        self.method = ByParticles(FEWEST_PARTICLES, runaway, cuts_early=bool(runaway) and not model.timed)
+        self.method = ByParticles(self._fewest, runaway, cuts_early=bool(runaway) and not model.timed)
         self._allow(_FIRST_EVENTS + _EVENTS_AT_A_STOP * sum(each.time.size for each in workers.schedules))
 
     def estimate(self, values: np.ndarray, log_weights: np.ndarray) -> Reply:
@@ -129,7 +132,7 @@ class ParticleEstimator(BatchEstimator):
         before = self.method.particles
         affordable = self.most_seconds / self.seconds_each if self.seconds_each else factor
         wanted = before * min(max(factor, _MOST_SHRINKING), affordable)
-        particles = WIDTH * round(min(max(wanted, FEWEST_PARTICLES), _MOST_PARTICLES) / WIDTH)
+        particles = WIDTH * round(min(max(wanted, self._fewest), _MOST_PARTICLES) / WIDTH)
         self.method = self.method._replace(particles=particles)
         self.seconds_each *= particles / before
         self.variance *= before / particles
@@ -150,12 +153,14 @@ class ParticleEstimator(BatchEstimator):
     def odd_rows(self, values: np.ndarray) -> list[str]:
         if not self.model.readings:
             return []
-        batch = self.method.prepare(self.workers.engines)
-        running = batch.running(by_name(self.model, values[None]), self.rng, self.method.allowance)
+        running = self.method.running(self.workers.engines, values, self.rng)
         return odd_rows_by_particles(self.model, self.workers.schedules, values, running)
 
     def doubts(self) -> Iterator[str]:
         yield from super().doubts()
+        yield from doubts_of_start(self.model, self.workers.schedules[0].data.at_start)
+        if self.method.particles < self._unbiased:
+            yield BIAS_WARNING
         if self.variance > _TOO_NOISY**2:
             yield (
                 f"with {self.method.particles:,} particles the likelihood is too noisy, so the errors may be "

@@ -1,0 +1,95 @@
+"""A stationary start by simulation. Pilot paths choose how long it runs, so the choice adds no bias."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.errors import RunError
+from ..model.counts import Values
+from ..model.expression import CLOCK, Name, evaluate
+from ..model.initial import draw_initial
+from ..model.model import Model
+from ..model.stationary import HELD_CLOCK, held_network
+from .paths import Paths
+
+_PILOTS = 256
+_RELAXATIONS = 20.0  # of the slowest mode of the means: what is left of the start is then 2e-9
+_STILL = 3.5  # standard errors, within which no mean of a logarithm may have moved since half the time
+_MOST_EVENTS = 2e6  # of a pilot in one doubling of the time
+_MOST_DOUBLINGS = 200
+_CONSERVED = 1e-10  # of the fastest mode's rate: a slower one is a conservation law
+
+
+def burn_in(
+    model: Model, drawn: Mapping[str, np.ndarray], start: Values, size: int, rng: np.random.Generator
+) -> np.ndarray:
+    """(species, path)"""
+    held = held_network(model)
+    # The inputs can differ between paths, so each has them in its state.
+    network = replace(held, inputs=(), variables={name: Name(name) for name in held.inputs})
+    network = replace(network, parameters={k: v for k, v in held.parameters.items() if k not in held.inputs})
+    given = {**model.parameters, **start, HELD_CLOCK: start[CLOCK]}
+    own = {name: np.broadcast_to(each, size) for name, each in {**given, **drawn}.items()}
+    pilots = rng.integers(size, size=_PILOTS)
+    run = _Run(network, drawn.keys(), {name: each[pilots] for name, each in own.items()}, rng)
+    time = run.time_to_settle()
+    run = _Run(network, drawn.keys(), own, rng)
+    run.go_on(time, np.inf)
+    return run.counts
+
+
+class _Run:
+    def __init__(
+        self, network: Model, drawn: Collection[str], values: dict[str, np.ndarray], rng: np.random.Generator
+    ) -> None:
+        self.network, self.rng, self.size = network, rng, len(values[CLOCK])
+        self.drawn = {name: each for name, each in values.items() if name in drawn}
+        self.values = dict(draw_initial(network, values, {}, {}, self.size, rng)[0])
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.array([np.broadcast_to(self.values[name], self.size) for name in self.network.species])
+
+    def go_on(self, span: float, patience: float) -> None:
+        paths = Paths(self.network, self.drawn, self.values, self.size, {CLOCK: 0.0}, self.rng)
+        self.values |= {
+            name: each[:, 0] for name, each in paths.on_grid(np.array([span]), patience=patience).items()
+        }
+
+    def time_to_settle(self) -> float:
+        busiest = max(self._rates(self.values).sum(axis=0).max(), np.finfo(float).tiny)
+        time = min(1 / busiest, 1e100)
+        self.go_on(time, _MOST_EVENTS)
+        for _ in range(_MOST_DOUBLINGS):
+            before = self.counts
+            self.go_on(time, _MOST_EVENTS)
+            time, moved = 2 * time, np.log1p(self.counts) - np.log1p(before)
+            if np.isnan(moved).any():
+                break
+            is_still = np.abs(moved.mean(axis=1)) <= _STILL * moved.std(axis=1) / np.sqrt(self.size)
+            if is_still.all() and time >= self._least_time():
+                return time
+        raise RunError(
+            f"the model does not settle, so it has no stationary start: by time {time:.3g}, its counts are "
+            f"still growing or moving, and twice that would take a path over {_MOST_EVENTS:.0e} events"
+        )
+
+    def _rates(self, values: Values) -> np.ndarray:
+        """(reaction, path)"""
+        rates = [evaluate(each.propensity, values) for each in self.network.reactions]
+        return np.nan_to_num([np.broadcast_to(each, self.size) for each in rates], posinf=0.0)
+
+    def _least_time(self) -> float:
+        """For any path's values: by the drift's slopes at the mean counts, and long enough for it to move."""
+        network = self.network
+        centre = self.values | dict(zip(network.species, self.counts.mean(axis=1), strict=True))
+        rates = self._rates(centre)
+        slopes = np.array(
+            [self._rates(centre | {name: centre[name] + 1}) - rates for name in network.species]
+        )
+        jacobians = np.einsum("ri,jrp->pij", network.stoichiometry(), slopes)
+        modes = np.abs(np.linalg.eigvals(jacobians))
+        slowest = modes[modes > _CONSERVED * modes.max(axis=1, keepdims=True)].min(initial=np.inf)
+        busy = rates.sum(axis=0)
+        return _RELAXATIONS / min(slowest, busy[busy > 0].min(initial=np.inf))
