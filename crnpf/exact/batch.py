@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -112,7 +112,7 @@ class ExactBatch:
         """For each of (value, parameter), the total propensity in a typical state."""
         model = self.problem.model
         unknown = by_name(model, values)
-        state = {
+        state: dict[str, Any] = {
             **model.parameters,
             **self._typical_counts,
             **unknown,

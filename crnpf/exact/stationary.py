@@ -162,7 +162,7 @@ class Settler:
 
 
 def _widening(now: tuple[float, float], before: tuple[float, float], width: float, aim: float) -> int:
-    """Of one side, given as its place and its loss. It follows the loss's slope, which mostly gets steeper."""
+    """Of one side, given as its place and its loss. It follows the loss's slope, which mostly steepens."""
     (side, loss), (earlier_side, earlier_loss) = now, before
     if loss <= -aim:
         return 0

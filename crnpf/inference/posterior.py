@@ -76,7 +76,7 @@ def observed_data(model: Model, schedules: Sequence[Schedule]) -> xr.Dataset:
     times, values, ranges, inputs = map(np.concatenate, zip(*parts, strict=True))
 
     def of_the_series(name: str, kind: type) -> np.ndarray:
-        each_series = np.array([getattr(each.data, name) for each in schedules], kind)
+        each_series: np.ndarray = np.array([getattr(each.data, name) for each in schedules], kind)
         return np.repeat(each_series, [each.times.size for each in parts])
 
     coords = {"time": times}

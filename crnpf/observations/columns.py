@@ -122,6 +122,7 @@ def _cases(model: Model, times: Times, rows: np.ndarray, at: np.ndarray, label: 
         raise InputError(
             "a line list needs a model with exactly one observed species, and no readings or inputs"
         )
+    assert times.start is not None
     (name,), order = model.observed, at[np.argsort(times.values[at], kind="stable")]
     if times.values[order[0]] < times.start:
         raise InputError(f"row {rows[order[0]]}: this case comes before the start; give an earlier --t-start")

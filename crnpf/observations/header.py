@@ -31,13 +31,13 @@ class Wanted(NamedTuple):
     line_list: bool = False
     optional: bool = False  # take those of `names` that are there
     snapshots: bool = False
-    count: str | None = None
+    counts: str | None = None  # their column
     needs_time: bool = True
     inputs: tuple[str, ...] = ()
 
     @property
     def required(self) -> tuple[str, ...]:
-        keys = {"time": self.needs_time, SERIES: self.series is not None, COUNT: self.count is not None}
+        keys = {"time": self.needs_time, SERIES: self.series is not None, COUNT: self.counts is not None}
         return (*(key for key, is_needed in keys.items() if is_needed), *self.names)
 
 
@@ -61,7 +61,7 @@ def find_columns(header: Sequence[Any], wanted: Wanted) -> dict[str, list[int]]:
     # A column that is exactly one species' or reading's name is never taken for anything else.
     free = {i: folded(label) for i, label in enumerate(labels) if label not in taken}
     found: dict[str, list[int]] = {"time": []}
-    for key, name in ((COUNT, wanted.count), (SERIES, wanted.series or "series")):
+    for key, name in ((COUNT, wanted.counts), (SERIES, wanted.series or "series")):
         if name is not None:
             exact = [i for i, label in enumerate(labels) if label == name and key in wanted.required]
             found[key] = exact or [i for i, label in free.items() if label == folded(name)]
@@ -103,7 +103,7 @@ def ignored_columns(header: Sequence[Any], positions: Mapping[str, int]) -> dict
 def require_columns(header: Sequence[Any], wanted: Wanted) -> dict[str, int]:
     found = find_columns(header, wanted)
     for key, positions in found.items():
-        name = {SERIES: wanted.series or "series", COUNT: wanted.count}.get(key) or key
+        name = {SERIES: wanted.series or "series", COUNT: wanted.counts}.get(key) or key
         if not positions:
             columns = ", ".join(quoted(bare(cell), 30) for cell in header[:12]) or "none"
             hint = _why_missing(name, header, wanted)
@@ -114,7 +114,7 @@ def require_columns(header: Sequence[Any], wanted: Wanted) -> dict[str, int]:
             both = " and ".join(f"{i + 1} ({quoted(header[i])})" for i in positions[:2])
             raise InputError(f"columns {both} could both be {name}; rename or remove one")
     if COUNT in found and any(found.get(name) == found[COUNT] for name in wanted.names):
-        raise InputError(f"the column {quoted(wanted.count)} cannot both count the rows and be read")
+        raise InputError(f"the column {quoted(wanted.counts)} cannot both count the rows and be read")
     return {name: positions[0] for name, positions in found.items()}
 
 

@@ -6,7 +6,7 @@ over all ways of giving each individual a particle of its own.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,7 +79,7 @@ class Rows:
     def log_densities(self, rows: slice, known: Mapping[str, np.ndarray], states: int) -> np.ndarray:
         """(row, state). `known` has the states and the unknown parameters."""
         model, inputs = self.model, self.inputs[rows]
-        shared = {**model.parameters, **known, CLOCK: self.time}
+        shared: dict[str, Any] = {**model.parameters, **known, CLOCK: self.time}
         logs = np.zeros((len(inputs), states))
         for column, (name, reading) in enumerate(model.readings.items()):
             values, ranges = self.values[rows, column], self.ranges[rows, column]

@@ -97,7 +97,8 @@ class _OneByOne:
 
     def fit(self, schedule: Schedule, progress: Progress | None) -> tuple[SeriesFit, np.ndarray]:
         """And the log-likelihood after each stop."""
-        copies, doubts, earlier = schedule.data.copies, [], 0.0
+        copies, earlier = schedule.data.copies, 0.0
+        doubts: list[str] = []
         for _ in range(copies - 1 if self.model.priors else 0):
             fit, _ = self._pass(schedule, False, None)
             doubts = doubts or fit.doubts

@@ -44,7 +44,14 @@ class Data:
         digest = hashlib.sha256()
         for each in self.series:
             readings = each.readings
-            parts = [each.times, each.counts, [each.end], readings.times, readings.values, readings.resets]
+            parts: list[Any] = [
+                each.times,
+                each.counts,
+                [each.end],
+                readings.times,
+                readings.values,
+                readings.resets,
+            ]
             # These are left out where there are none, so that older stores keep their digests.
             if each.inputs.names:
                 parts += [each.inputs.times, each.inputs.values, readings.inputs]

@@ -241,7 +241,7 @@ class _Builder:
     def blur(self, series):
         """Some cells become ranges."""
         for column, values in series.values.items():
-            _, unit, law = self.scales[column]
+            _, unit, _ = self.scales[column]
             for row in np.flatnonzero(~np.isnan(values) & (self.rng.random(values.size) < 0.5)):
                 whole = max(round(values[row] / unit), 0)
                 low, high = (unit * (whole + by) for by in (-self.rng.integers(3), self.rng.integers(1, 4)))

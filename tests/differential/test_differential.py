@@ -21,9 +21,9 @@ def test_the_plain_solver_has_the_closed_form_far_out_in_the_tail():
         hidden=["X"],
         moves=[Move({"X": 1}, lambda x, k, time: (k, k))],
         start=lambda x, k: np.where(x["X"] == 0, 0.0, -np.inf),
-        densities={"y": lambda value, x, k: np.where(x["X"] == value, 0.0, -np.inf)},
+        densities={"y": lambda value, x, k, spread: np.where(x["X"] == value, 0.0, -np.inf)},
     )
-    data = Series(np.array([2.0]), {"y": np.array([400.0])}, np.zeros(0))
+    data = Series(np.array([2.0]), {"y": np.array([400.0])}, np.zeros(0), np.ones(1), np.ones(1))
     logs, _, halfway = solve(births, data, {"X": 401}, [0.5, 2.0], past=1.0)
     np.testing.assert_allclose(logs, stats.poisson.logpmf(400, [2, 8]), rtol=1e-12)
     np.testing.assert_allclose(halfway, 400 * 1.5 / 4)

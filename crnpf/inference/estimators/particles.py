@@ -105,7 +105,7 @@ class ParticleEstimator(BatchEstimator):
     def is_starved(self) -> bool:
         """In the sampler's last call."""
         logs = self.latest.log_likelihood
-        return self.seconds_each > _DEAR and np.count_nonzero(np.isneginf(logs)) > _MOSTLY_DEAD * logs.size
+        return bool(self.seconds_each > _DEAR and np.isneginf(logs).sum() > _MOSTLY_DEAD * logs.size)
 
     @property
     def cost(self) -> float:
