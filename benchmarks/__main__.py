@@ -2,7 +2,7 @@
 
 import sys
 
-from . import clusters, commands, filters, inference, kernels, simulators, sizes
+from . import clusters, commands, designs, filters, inference, kernels, simulators, sizes
 
 SECTIONS = {
     "baseline": filters.against_baseline,
@@ -16,6 +16,8 @@ SECTIONS = {
     "threads": inference.two_threads,
     "exact_values": inference.exact_likelihoods,
     "more_data": inference.more_data,
+    "histograms": designs.against_scipy,
+    "more_snapshots": designs.more_snapshots,
     "networks": sizes.cost_by_reactions,
     "kernels": kernels.cost_of_an_event,
     "simulators": simulators.against_other_simulators,

@@ -134,9 +134,8 @@ def _cost_of_a_series(space: Workspace, belief: Belief, end: float) -> float:
 def _is_worthwhile(space: Workspace, belief: Belief, band: Band, stride: float, even: float) -> bool:
     """A series over the time `even` costs as much as a step."""
     ahead = space.stops.time[belief.stop] - belief.time
-    is_long = ahead > even * (
-        1 if (belief.was_implicit and space.drifts) or belief.is_stiff else _USUAL_STEPS
-    )
+    is_used_to_them = belief.is_stiff or (belief.was_implicit and space.drifts)
+    is_long = ahead > even * (1 if is_used_to_them else _USUAL_STEPS)
     moves_on = belief.time + min(stride, even) > belief.time
     return band.wanted <= banded.MOST_NUMBERS and is_long and stride > even / 2 and moves_on
 
