@@ -100,7 +100,7 @@ def _likelihood(model: crnpf.Model, table: pd.DataFrame, count: int) -> partial[
 
 
 def against_scipy() -> None:
-    """Exact likelihoods of histograms, on one core: six doses at steady state, and a stiff gene at eight times."""
+    """Exact likelihoods of histograms: six doses at steady state, and a stiff gene at eight times."""
     kinds = {
         "steady": (_gene("k_on * dose", "k_off"), _steady_laws, "dose", np.geomspace(0.1, 10, 6), 64),
         "stiff": (
@@ -115,9 +115,7 @@ def against_scipy() -> None:
         np.testing.assert_allclose(ours(), rival(), atol=0.01)
         with one_core():
             slow, fast = side_by_side(rival, ours, rounds=3)
-        print(
-            f"  {name:6} {1e3 * np.median(fast) / count:.2f} ms for each value, {ratio(slow, fast):.1f}x SciPy"
-        )
+        print(f"  {name:6} {1e3 * np.median(fast) / count:.2f} ms a value, {ratio(slow, fast):.1f}x SciPy")
 
 
 def _by_scipy(laws: partial[np.ndarray], cells: np.ndarray, count: int) -> list[float]:

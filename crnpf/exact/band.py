@@ -72,7 +72,7 @@ def arrange(space: Workspace, band: Band) -> None:
 @helper
 def _next_wider_row(space: Workspace, last_width: float, last_row: int) -> tuple[float, int]:
     """Among those that a count of their values can sort. -1 if there is none."""
-    found_width, found = float(space.room), -1
+    found_width, found = float(space.size), -1
     for row in range(len(space.states)):
         low, high = np.inf, -np.inf
         for count in space.states[row][: space.size]:

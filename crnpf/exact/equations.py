@@ -36,7 +36,7 @@ _GENEROUS = 9.0  # a set whose edge is this much deeper than it need be loses a 
 def step(space: Workspace, belief: Belief, stop: int) -> int:
     """Part or all of the way to `stop`. The belief changes only if there was room for everything."""
     belief.stop, belief.depth = stop, belief.depths[stop]
-    work_before, status = belief.work, UNDER_WAY
+    space.work_before, status = belief.work, UNDER_WAY
     if belief.is_stiff and not belief.has_result and belief.time < space.stops.time[stop]:
         return STIFF
     if not belief.has_result:
@@ -47,7 +47,7 @@ def step(space: Workspace, belief: Belief, stop: int) -> int:
     if status == UNDER_WAY:
         status = prune(space, belief, stop)
     if status in (NO_ROOM, BELIEF_FULL, STIFF):
-        belief.work = work_before  # so that the cost does not depend on what this memory solved before
+        belief.work = space.work_before  # so that the cost does not depend on what this memory solved before
     return _move_on(space, belief, stop) if status == UNDER_WAY else status
 
 
@@ -59,6 +59,7 @@ def _sum_a_series(space: Workspace, belief: Belief, stop: int) -> int:
         status = _evolve(space, belief, stop)
     while status == UNDER_WAY and not window_holds(space, belief, stop):
         reopen_window(space, belief, stop)
+        space.work_before = belief.work
         status = _evolve(space, belief, stop)
     return status
 

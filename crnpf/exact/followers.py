@@ -89,11 +89,13 @@ class _Trunk(Follower):
         super().__init__(problem, values, fineness, 0)
         self.times, self.looks_back = problem.stops.time, looks_back
         self.moments: list[_Moment] = []
+        self.kept = 0  # numbers
 
     def at(self, time: float) -> _Moment:
         while len(self.moments) <= (stop := int(np.searchsorted(self.times, time))):
-            self.advance(len(self.moments))
+            self.kept += self.advance(len(self.moments))
             self.moments.append(self.moment())
+            self.kept += self.moments[-1].states.size + self.moments[-1].log_mass.size
             if self.looks_back and not self.memories:
                 self.remember()
         return self.moments[stop]
@@ -110,18 +112,23 @@ class _Branch(Follower):
         self.solver = Solver(problem, problem.memory(0, 1), values, fineness, range(series, series))
         self.steps, self.memories = [], []
         self.on_trunk: _Moment | None = None
+        self.counted = 0  # of the numbers that the trunk keeps
 
     def advance(self, stop: int) -> int:
         schedule = self.schedule
         if stop < schedule.opening:
             self.on_trunk = self.trunk.at(schedule.time[stop])
             self.steps = self.trunk.steps
-            return 0
+            return self._newly_kept()
         if self.solver.work.stop == self.first:
             moment = self.trunk.at(schedule.opening_time)
             self.on_trunk, self.steps = None, self.trunk.steps[: moment.steps]
             self.solver.resume(self.first + schedule.opening, moment.states, moment.log_mass)
-        return super().advance(stop)
+        return super().advance(stop) + self._newly_kept()
+
+    def _newly_kept(self) -> int:
+        before, self.counted = self.counted, self.trunk.kept
+        return self.counted - before
 
     @property
     def lost_mass(self) -> float:

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ..kernels.stops import set_data
-from ..kernels.structure import HALF_SLOT, LEEWAY_SLOT
+from ..kernels.structure import HALF_SLOT
 from ..kernels.windows import set_window
 from ..vector.jit import copy, entry, fill, helper
 from ..vector.lanes import WIDTH
@@ -19,10 +19,11 @@ from . import band as banded
 from . import kernels, masses
 from .band import Band
 from .equations import LOG_COST, STATE_COST, WINDOW_EVENTS, enough_for, escapes, widen
+from .loose_windows import loose_window_end
 from .pieces import set_piece, window_end
 from .statespace import grow
 from .uniformization import LONGEST, count_edge, total_rates
-from .workspace import NO_ROOM, TOO_MUCH_WORK, UNDER_WAY, Belief, Workspace
+from .workspace import BELIEF_FULL, NO_ROOM, TOO_MUCH_WORK, UNDER_WAY, Belief, Workspace
 
 ORDER = 6
 START, FLOORS = ORDER, ORDER + 1  # the band's vectors, after those of the sequences
@@ -30,7 +31,6 @@ START, FLOORS = ORDER, ORDER + 1  # the band's vectors, after those of the seque
 _USUAL_STEPS = 30  # between two stops: a series that costs more than this many is worth replacing
 _FIRST_STRIDE = 4.0  # times that at which a step and a series cost the same
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.85, 0.2, 5.0  # of a stride, from one try to the next
-_LEEWAY = 8.0  # a rate may change by this factor within a step; a pulse then cannot slip through
 _LARGEST_RATIO = 1e300  # of two masses
 
 
@@ -64,8 +64,12 @@ def take_step(space: Workspace, belief: Belief, band: Band) -> int:
         even = cost / _cost_of_a_series(space, belief, end)
         if not _is_worthwhile(space, belief, band, stride, even):
             return _back_off(space, belief, work, cost * space.size, band.wanted <= banded.MOST_NUMBERS)
-        if band.wanted > band.matrix.size:
+        # A step that is accepted cannot be taken back, so its landing must be sure of room.
+        space.landed = space.expanded * len(space.factors)
+        if band.wanted > band.matrix.size or space.landed + 1 >= space.room:
             return NO_ROOM
+        if space.landed > belief.room:
+            return BELIEF_FULL
         span = end - belief.time
         if stride == np.inf:
             stride = _FIRST_STRIDE * even
@@ -93,16 +97,13 @@ def _change(error: float) -> float:
 @helper
 def _find_set(space: Workspace, belief: Belief, end: float) -> float:
     """And the end of a window, up to `end`, that holds for it."""
-    constants = belief.constants
     while True:
         middle = (belief.time + end) / 2
-        set_window(space.kernels.prepare, constants, middle, middle)
+        set_window(space.kernels.prepare, belief.constants, middle, middle)
         space.status = grow(space, belief, space.layers, belief.stop)
         if space.status != UNDER_WAY or not space.kernels.judge_window:
             return end
-        constants[LEEWAY_SLOT] = _LEEWAY
-        held = window_end(space, belief, belief.stop, end)
-        constants[LEEWAY_SLOT] = 0.0
+        held = loose_window_end(space, belief, end)
         if held > middle:  # so the set was found within the window
             return held
         if held == end:

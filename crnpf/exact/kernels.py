@@ -17,7 +17,7 @@ from ..kernels.network import Compiled
 from ..kernels.structure import HALF, LEEWAY, LEG_END, LEG_START, TOLERANCE, Structure, structure_of
 from ..kernels.terms import Terms
 from ..model import bounds
-from ..model.expression import CLOCK, Name, names_in
+from ..model.expression import CLOCK, Expression, Name, names_in
 from ..model.model import Model
 from ..model.parser import formula
 from ..model.reaction import Reaction
@@ -27,6 +27,7 @@ from ..vector.lanes import BIT, INTEGER, WIDTH, Kernel, Value, Variable
 from ..vector.machine import Library
 from ..vector.struct import Struct
 
+_OFF_ZERO = 0.37  # added to the counts of one state, so that no factor such as 1 - G hides a term
 _RAREST = 1e-290  # a chance below this is near underflow, where no window is tight
 
 
@@ -48,6 +49,11 @@ def best_densities(
 
 
 @declare
+def spreads(state: Table, per_lane: Reals, size: int, constants: Reals, out: Table) -> None:
+    """For each of the `shapes`, two rows: how much it may vary in the window, and the size of its whole."""
+
+
+@declare
 def settle(state: Table, time: float, constants: Reals) -> None:
     """Fire the events that are due in the first state. Returns nonzero if that goes wrong."""
 
@@ -65,6 +71,7 @@ class ExactKernels(Struct):
     settle: int
     alarm: int
     judge_window: int
+    spreads: int
 
 
 class _ExactEmitter(Emitter):
@@ -166,6 +173,18 @@ class _ExactEmitter(Emitter):
         width = terms(Name(bounds.UNTIL)) - terms(Name(bounds.FROM))
         return (most - least) * width / terms.kernel.maximum(chance, _RAREST)
 
+    def spreads(self) -> None:
+        kernel = self.kernel(spreads)
+        with self.each_vector(kernel) as (place, terms, _):
+            terms = terms.anew(**{name: terms(Name(name)) + _OFF_ZERO for name in self.structure.hidden})
+            for row, pair in enumerate(shapes_of(self.structure)):
+                (low, high), (least, most) = (
+                    [terms(bounds.bound(side, each)) for side in bounds.SIDES] for each in pair
+                )
+                kernel.given.out[2 * row][place] = high - low
+                kernel.given.out[2 * row + 1][place] = kernel.maximum(most, -least)
+        kernel.finish()
+
     def settle(self) -> None:
         kernel = Kernel(self.module, settle)
         terms = self.terms(kernel, kernel.given.state, **{CLOCK: lambda: kernel.splat(kernel.given.time)})
@@ -181,6 +200,10 @@ class _ExactEmitter(Emitter):
         kernel.finish()
 
 
+def shapes_of(structure: Structure) -> list[tuple[Expression, Expression]]:
+    return bounds.shapes(each.law for each in structure.reactions)
+
+
 def _needed(structure: Structure) -> list[str]:
     optional = {
         "densities": structure.readings,
@@ -188,6 +211,7 @@ def _needed(structure: Structure) -> list[str]:
         "settle": structure.events,
         "alarm": structure.events,
         "judge_window": structure.timed,
+        "spreads": shapes_of(structure),
     }
     return ["rates", *(name for name, reason in optional.items() if reason), "prepare"]
 

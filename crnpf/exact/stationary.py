@@ -14,9 +14,10 @@ from ..base import limits
 from ..base.errors import RunError
 from ..kernels import calls
 from ..kernels.stops import Stops
+from ..model.drift import distant_rests
 from ..model.expression import CLOCK
 from ..model.faults import state_error
-from ..model.model import Model
+from ..model.model import Model, by_name
 from ..model.stationary import HELD_CLOCK, held_network, is_linear
 from ..vector.jit import copy, entry, fill, helper, log_add
 from . import band as banded
@@ -46,7 +47,7 @@ _PILED_UP = -3.0  # the log of a side's loss, from which its slope says nothing 
 _SPARE_DEPTH = 2.0
 # Feedback can make a second mode beyond a valley. One that is deeper than this is never crossed in that time.
 _DEEPEST_VALLEY = 300.0
-_FOR_A_VALLEY = 2e6  # operations of one solve, up to which the box grows to look beyond one
+_NARROW, _FOR_A_VALLEY = 8, 1e7  # the band and the operations, up to which a box grows through such a valley
 _MOST_STATES = limits.EXACT_STATES
 _CONFIRMED = 14.0  # the depth to spare, from which a loss counts as a bound
 
@@ -86,29 +87,56 @@ class Settler:
         space, belief = self._space, self._belief(first, values, start)
         sides = space.fence_limits[0]
         sides[:] = (space.fences @ first.states).max(axis=1) + _FIRST_REACH
-        found, aim = None, depth
+        found = self._grow_box(belief, depth, depth, allowance)
+        if not self._is_linear and found.lost.max() > -np.inf:
+            found = self._look_beyond(found, belief, values, start, depth, allowance)
+        self.is_sure &= self._is_linear or bool(found.lost.max() < -depth - _CONFIRMED)
+        return found._replace(lost=np.logaddexp(found.lost, first.lost))
+
+    def _grow_box(self, belief: Belief, depth: float, aim: float, allowance: float) -> Law:
+        """Until its losses are below exp(-aim)."""
+        sides = self._space.fence_limits[0]
         before = [(math.inf, math.inf)] * sides.size  # each side in the last round, and its loss
         while True:
             try:
-                cost = self._solve(belief, depth, allowance)
+                self._solve(belief, depth, allowance)
             except Refused as refusal:
-                if found is None:
-                    raise Refused(self._cause(refusal.args[0], max(loss for _, loss in before))) from None
-                break
+                raise Refused(self._cause(refusal.args[0], max(loss for _, loss in before))) from None
             losses = self._losses.max(axis=1)
-            found = self._found(depth) if losses.max() <= -depth else None
-            if found and not self._is_linear and cost < _FOR_A_VALLEY:
-                aim = max(depth, _DEEPEST_VALLEY)
-            if found and (losses.max() <= -aim or cost >= _FOR_A_VALLEY):
-                break
-            now, widths = (
-                list(zip(sides.tolist(), losses.tolist(), strict=True)),
-                sides + sides[self._opposite],
-            )
+            if losses.max() <= -aim:
+                return self._found(depth)
+            now = list(zip(sides.tolist(), losses.tolist(), strict=True))
+            widths = sides + sides[self._opposite]
             sides += [_widening(*each, aim) for each in zip(now, before, widths.tolist(), strict=True)]
             before = now
-        self.is_sure &= self._is_linear or bool(found.lost.max() < -depth - _CONFIRMED)
-        return found._replace(lost=np.logaddexp(found.lost, first.lost))
+
+    def _look_beyond(
+        self,
+        found: Law,
+        belief: Belief,
+        values: np.ndarray,
+        start: Mapping[str, float],
+        depth: float,
+        allowance: float,
+    ) -> Law:
+        """For a second mode: through the valley if the box is narrow, or else where the drift leads."""
+        sides = self._space.fence_limits[0]
+        if self._band.lower <= _NARROW:
+            before = sides.copy()
+            try:
+                return self._grow_box(
+                    belief, depth, max(depth, _DEEPEST_VALLEY), min(allowance, self.work + _FOR_A_VALLEY)
+                )
+            except Refused:
+                sides[:] = before
+        known = {**self.model.parameters, **start, HELD_CLOCK: start[CLOCK], **by_name(self.model, values.T)}
+        centres = found.states[:, np.argmax(found.mass, axis=0)].T
+        rests = distant_rests(self.model, known, centres, sides.max()).reshape(-1, len(found.states))
+        farthest = (self._space.fences @ rests.T).max(axis=1)
+        if (farthest <= sides).all():
+            return found
+        sides[:] = np.where(farthest > sides, np.ceil(farthest) + _FIRST_REACH, sides)
+        return self._grow_box(belief, depth, depth, allowance)
 
     def _belief(self, first: Law, values: np.ndarray, start: Mapping[str, float]) -> Belief:
         space, size = self._space, first.states.shape[1]
@@ -120,8 +148,7 @@ class Settler:
         belief.mass[: size * space.lanes].reshape(size, -1)[:] = first.mass
         return belief
 
-    def _solve(self, belief: Belief, depth: float, allowance: float) -> float:
-        """Returns its cost."""
+    def _solve(self, belief: Belief, depth: float, allowance: float) -> None:
         space, band, in_logs = self._space, self._band, depth > DEEPEST_PLAIN
         belief.allowance = allowance - self.work
         while True:
@@ -129,7 +156,7 @@ class Settler:
             status = _solve_in_box(space, belief, band, depth if in_logs else _LOG_WAIT, self._losses)
             if status == UNDER_WAY:
                 self.work += belief.work
-                return belief.work
+                return
             if status == BAD_STATE:
                 raise self._fault(belief)
             if status != NO_ROOM:

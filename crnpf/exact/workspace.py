@@ -12,7 +12,7 @@ from ..model.model import Model
 from ..vector.arrays import IndexTable, Indices, Integers, Reals, Table, aligned
 from ..vector.lanes import WIDTH, padded
 from ..vector.struct import Struct
-from .kernels import ExactKernels, ExactNetwork
+from .kernels import ExactKernels, ExactNetwork, shapes_of
 from .masses import MassKernels, mass_kernels
 
 # What a step returns.
@@ -113,6 +113,8 @@ class Workspace(Struct):
     read_rows: Integers  # of a state: the counts that the readings depend on
     boxes: Table  # of counts, as `best_densities` takes them
     heights: Table  # (box, lane): the best density in each
+    spreads: Table  # as the kernel of that name fills it,
+    in_parts: Table  # and for each shape the most and the sum over the parts of a window
 
     room: int
     size: int  # of the set, whose first `expanded` states have had their links followed
@@ -124,6 +126,7 @@ class Workspace(Struct):
     crowded: bool
     swiftest: float  # the largest of `fastest`
     status: int
+    work_before: float  # the belief's, when the step could last be taken back
     is_implicit: bool
     terms: int
     in_logs: bool  # the series was summed in logarithms
@@ -176,6 +179,7 @@ def new_workspace(
     ways = [way for jump in jumps for way in jump]
     arguments = [argument for reading in model.readings.values() for argument in reading.arguments]
     read = set().union(*map(names_in, arguments))
+    shapes = len(shapes_of(network.structure))
     boxes = _MOST_BOXES if len(model.readings) > 1 else 1
     per_lane = (
         *("fastest", "events", "shift", "total", "escaped", "lost", "kept_mass"),
@@ -192,6 +196,8 @@ def new_workspace(
         read_rows=np.flatnonzero([name in read for name in model.hidden]),
         boxes=np.zeros((boxes, 2 * len(model.hidden))),
         heights=aligned((boxes, padded(lanes))),
+        spreads=aligned((2 * shapes, padded(lanes))),
+        in_parts=aligned((2 * shapes, padded(lanes))),
         changes=changes,
         hidden=np.flatnonzero(~model.stoichiometry(model.observed).any(axis=1)),
         observable=np.flatnonzero(model.stoichiometry(model.observed).any(axis=1)),

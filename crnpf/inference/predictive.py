@@ -74,14 +74,15 @@ def _simulate_alike(
     resets[np.searchsorted(grid, schedule.time[schedule.action == RESET])] = schedule.zeroed[
         schedule.action == RESET
     ]
+    onward = np.vstack([schedule.inputs, data.inputs.at(schedule.time[-1])])[
+        np.searchsorted(schedule.time, grid, "right")
+    ]
     repeated, size = {name: np.tile(values, len(rows)) for name, values in draws.items()}, count * len(rows)
     seen = data.first_counts
     settled = seen if model.stationary else {**seen, **draw_given(model, repeated, seen, data.at_start, rng)}
     first, _ = draw_start(model, repeated, settled, data.at_start, size, rng)
     paths = Paths(model, repeated, first, size, data.at_start, rng)
-    on_grid = paths.on_grid(
-        grid, resets, data.inputs.at(grid), _PATIENCE if self_amplifying(model) else np.inf
-    )
+    on_grid = paths.on_grid(grid, resets, onward, _PATIENCE if self_amplifying(model) else np.inf)
     states = {name: each[:, np.searchsorted(grid, times)] for name, each in on_grid.items()}
     for column, name in enumerate(model.inputs):
         states[name] = np.repeat([each.inputs[:, column] for each in rows], count, axis=0)

@@ -14,8 +14,7 @@ from .terms import Terms
 
 _UNSEEN = 45.0  # a term past the mean that is this far below the sum ends it
 _LEAST_COMPLEMENT = 1e-4  # from which 1 minus the chance of the other counts is accurate
-_ROUNDING = 1e-11  # of that chance, at most
-_LONGEST_TAIL = 1e5  # counts; what lies further out is left to the complement
+_LONGEST_TAIL = 1e5  # counts that are added up
 
 
 def _ends(column: int) -> dict[str, Expression]:
@@ -57,8 +56,12 @@ def _of_counts(
     complement = kernel.where(is_open, 1.0 - elementary.exp(below), 0.0)
     is_accurate = complement > _LEAST_COMPLEMENT
     inside = add_up(first, kernel.where(is_open, first + _LONGEST_TAIL, last), ~is_accurate)
-    at_least = elementary.log(kernel.maximum(complement - _ROUNDING, 0.0))
-    return kernel.where(is_accurate, elementary.log(complement), kernel.maximum(inside, at_least))
+    # What is left after so many counts falls almost geometrically.
+    term, following = (density(kernel.splat(first + (_LONGEST_TAIL + more))) for more in (1.0, 2.0))
+    rest = term - elementary.log(1.0 - elementary.exp(following - term))
+    rest = kernel.where(following < term, rest, -math.inf)
+    inside = elementary.log_add(inside, kernel.where(is_open, rest, -math.inf))
+    return kernel.where(is_accurate, elementary.log(complement), inside)
 
 
 def _sum(density: Callable[[Value], Value], low: Value, high: Value, mean: Value, wanted: Value) -> Value:

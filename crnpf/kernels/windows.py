@@ -28,7 +28,7 @@ def open_window(
 
     A switch gets a window of no width to speak of.
     """
-    instant = 4e-16 * max(abs(start), abs(most))
+    instant = max(4e-16 * max(abs(start), abs(most)), 1e-300)
     smooth, rough = start, np.inf  # ends known to hold no switch, and to hold one
     end = most
     while True:

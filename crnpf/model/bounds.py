@@ -108,6 +108,18 @@ def drifts(term: Expression) -> bool:
     return term.function not in STEPS and any(map(drifts, term.arguments))
 
 
+def shapes(terms: Iterable[Expression]) -> list[tuple[Expression, Expression]]:
+    """What could make a pulse in time: each term and each addend within, with the whole it is part of."""
+    found: list[tuple[Expression, Expression]] = []
+    for term in terms:
+        found.append((term, term))
+        sums = [
+            each for each in subterms(term) if isinstance(each, Call) and each.function in ("+", "min", "max")
+        ]
+        found += [(addend, whole) for whole in sums for addend in whole.arguments]
+    return [each for each in dict.fromkeys(found) if drifts(each[0]) and each[0] != Name(CLOCK)]
+
+
 def switches(terms: Iterable[Expression], kinks: bool = True) -> list[Expression]:
     """Conditions, of which one holds if any of the terms may have a step, or a kink, within the window."""
     steps: list[Expression] = []

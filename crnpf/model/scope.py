@@ -36,6 +36,7 @@ class Scope:
         self.open = [*self.unknown, *self.inputs]  # a stated value only stands in for theirs
         self.parameter_names = [*dict.fromkeys([*self.declared, *self.open])]
         self.first_inputs: dict[str, Expression] = {}  # variables that keep what `initial` asks for
+        self.is_stationary = sections.get("start") is not None
         self.set_by_events = set_by_events
         self.values: dict[str, float] = {}
         self.used: set[str] = set()
@@ -73,6 +74,10 @@ class Scope:
             return self.parameter(name)
         if name not in self.species:
             raise InputError(f"unknown name {quoted(name)}{suggestion(name, self.species)}")
+        if self.is_stationary:
+            raise InputError(
+                f"initial({name}) is random with a stationary start; use a parameter for a total"
+            )
         return self._once(name, False, self._count)
 
     def written_out(self, tree: Expression, known: Collection[str], running: bool) -> Expression:

@@ -89,6 +89,18 @@ def _counts(cells: Sequence[Any], rows: np.ndarray, mark: str, what: str) -> np.
     return values
 
 
+def _check_thousands(cells: Sequence[Any], rows: np.ndarray, mark: str) -> None:
+    """Beside plain counts, one such as 2.000 is hardly meant as 2."""
+    marked = [
+        at for at, cell in enumerate(cells) if isinstance(cell, str) and cell.strip().endswith(f"{mark}000")
+    ]
+    if 0 < len(marked) < len(cells):
+        raise InputError(
+            f"row {rows[marked[0]]}: in the count {quoted(cells[marked[0]])} the mark could separate "
+            "decimals or thousands; write it without one"
+        )
+
+
 def _snapshots(
     columns: Columns, model: Model, table: Table, groups: dict[str, np.ndarray], mark: str
 ) -> list[Observations]:
@@ -98,7 +110,9 @@ def _snapshots(
                 f"row {table.rows[-1]}: {quoted(label)} looks like a summary of the rows above; delete it"
             )
     if COUNT in columns.cells:
+        _check_thousands(columns.cells[COUNT], table.rows, mark)
         copies = _counts(columns.cells[COUNT], table.rows, mark, "the number of individuals")
+        _warn(lookalikes.of_bins(model, table))
     else:
         copies = np.ones(table.rows.size)
         _warn(lookalikes.of_snapshots(table, columns.ignored))

@@ -58,6 +58,20 @@ def of_snapshots(table: Table, ignored: Ignored) -> Iterator[str]:
         )
 
 
+def of_bins(model: Model, table: Table) -> Iterator[str]:
+    """Of a histogram. A range holds both its ends."""
+    for column, (name, reading) in enumerate(model.readings.items()):
+        low, high, _ = table.ranges[:, column].T
+        is_bin = np.isfinite(high - low) & (low < high)
+        conditions = [repr(each) for each in np.column_stack([table.times, table.inputs])[is_bin].tolist()]
+        lows, highs = (set(zip(conditions, ends[is_bin], strict=True)) for ends in (low, high))
+        if not reading.is_continuous and (shared := lows & highs):
+            yield (
+                f"two bins of {quoted(name)} both hold {min(shared)[1]:.10g}, since a range includes its "
+                "ends; write bins that do not overlap, as in 0..4 and 5..9"
+            )
+
+
 def of_a_first_date(model: Model, table: Table, groups: Sequence[np.ndarray]) -> Iterator[str]:
     """The model starts at a series' first date, so a total up to that date has had no time to add up."""
     firsts = table.take(np.array([at[np.argmin(table.times[at])] for at in groups]))

@@ -18,6 +18,7 @@ Progress = Callable[[float], object]
 
 # What happens at a stop. A jump is the number of its group of reactions, from 0.
 START, CHANGE, RESET, READ, NOTHING = range(-5, 0)
+_INSTANT = 1e-200  # around the time 0
 
 
 def part_of(progress: Progress | None, part: int, parts: int) -> Progress | None:
@@ -180,11 +181,16 @@ def _plan(model: Model, data: Observations, wanted: _Wanted) -> Schedule:
     read = np.flatnonzero((rows.times <= end) & rows.taken.any(axis=1))
     changes = data.inputs.changes(model.driving_inputs)
     changes = changes[changes <= end]
+    # An event at the very time of a change must see the new inputs, so the old ones end an instant before.
+    later = changes[changes > start]
+    arrivals = (
+        np.maximum(later - np.maximum(np.spacing(np.abs(later)), _INSTANT), start) if model.events else later
+    )
     busy = np.concatenate([np.setdiff1d([start], data.inputs.times[1:]), jump_times, rows.times[read]])
     reset_times, zeroed = _resets(model, rows, end)
     kinds = [
         (np.array([start]), START),
-        (changes, NOTHING),
+        (arrivals, NOTHING),
         (changes if model.events else changes[:0], CHANGE),
         (jump_times, match_jumps(data, _jumps(model))[: jump_times.size]),
         (rows.times[read], READ),
@@ -195,13 +201,13 @@ def _plan(model: Model, data: Observations, wanted: _Wanted) -> Schedule:
     action = np.concatenate([np.full(each.size, kind) for each, kind in kinds])
     inputs = data.inputs.at(time)
     inputs[0] = data.inputs.values[0]
-    inputs[1 : 1 + changes.size] = data.inputs.at(changes, just_before=True)
+    inputs[1 : 1 + later.size] = data.inputs.at(later, just_before=True)
     inputs[action == READ] = rows.inputs[read]
     order = np.argsort(time, kind="stable")
     time, action = time[order], action[order]
     resets = np.zeros((time.size, len(model.resets)), bool)
     resets[action == RESET] = zeroed
-    ends_opening = np.append((action != NOTHING) | np.isin(time, changes[:1]), True)
+    ends_opening = np.append((action != NOTHING) | np.isin(time, arrivals[:1]), True)
     return Schedule(
         data=data,
         time=time,
@@ -214,7 +220,7 @@ def _plan(model: Model, data: Observations, wanted: _Wanted) -> Schedule:
         inputs=inputs[order],
         zeroed=resets,
         ranged=np.flatnonzero([each.ranged for each in model.readings.values()]),
-        opening=min(int(np.argmax(ends_opening[1:])) + 1, time.size - 1),
+        opening=0 if start in changes else min(int(np.argmax(ends_opening[1:])) + 1, time.size - 1),
     )
 
 

@@ -150,8 +150,10 @@ class Batch:
             )[0]
             for signals in self.signals
         ]
+        ranges = np.concatenate([each.data.readings.ranges for each in schedules])
         for column, values in enumerate(stops.readings.T):
-            ceiling = _FAR_ABOVE * np.fmax.reduce(np.abs(values), initial=0.0)
+            ends = ranges[:, column, 1]  # a range without one leaves no ceiling
+            ceiling = _FAR_ABOVE * np.fmax.reduce(np.abs(np.append(values, ends)), initial=0.0)
             for run in self.runs:
                 run.lockstep.constants[self.structure.inputs.index(ceiling_of(column))] = ceiling or math.inf
         _work(self.runs[0], Tasks(taken=np.zeros(1, np.int64)))  # only compiles, where Ctrl-C can reach it

@@ -108,8 +108,8 @@ def _draw_marginal(ax: Axes, values: np.ndarray, prior: Prior, ends: np.ndarray,
 def _draw_check(ax: Axes, seen: xr.DataArray, predicted: xr.DataArray | None, is_path: bool) -> None:
     """Rows at one time, from all the series, share a band."""
     names = range_coordinates(str(seen.name))[:2]
-    low, high = (seen[name].values if name in seen.coords else np.nan * seen.values for name in names)
-    cells = np.where(np.isnan(low), seen.values, np.where(np.isfinite(low), low, high))  # or a finite end
+    ends = np.array([seen[name].values if name in seen.coords else np.nan * seen.values for name in names])
+    cells = np.where(np.isnan(ends[0]), seen.values, np.where(np.isfinite(ends[0]), *ends))  # or a finite end
     taken = np.flatnonzero(~np.isnan(cells))
     taken = taken[thinned(taken.size)] if taken.size else taken
     times, several = seen["time"].values[taken], "series" in seen.coords
@@ -150,5 +150,5 @@ def _draw_check(ax: Axes, seen: xr.DataArray, predicted: xr.DataArray | None, is
         ax.step(times, seen.values[taken], where="post", color=style.VERMILION, linewidth=0.7, label="data")
     else:
         style.dots(ax, times, seen.values[taken], "data")
-        style.ranges(ax, times, low[taken], high[taken])
+        style.ranges(ax, times, *ends[:, taken])
     ax.set(xlabel="time", ylabel=str(seen.name), title="Data, and simulations from the posterior")

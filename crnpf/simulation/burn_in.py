@@ -7,7 +7,8 @@ import numpy as np
 
 from ..base.errors import RunError
 from ..model.counts import Values
-from ..model.expression import CLOCK, Name, evaluate
+from ..model.drift import rates_and_slopes
+from ..model.expression import CLOCK, Name
 from ..model.initial import draw_initial
 from ..model.model import Model
 from ..model.stationary import HELD_CLOCK, held_network
@@ -58,7 +59,10 @@ class _Run:
         }
 
     def time_to_settle(self) -> float:
-        busiest = max(self._rates(self.values).sum(axis=0).max(), np.finfo(float).tiny)
+        busiest = max(
+            rates_and_slopes(self.network, self.values, self.counts.T)[0].sum(axis=1).max(),
+            np.finfo(float).tiny,
+        )
         time = min(1 / busiest, 1e100)
         self.go_on(time, _MOST_EVENTS)
         for _ in range(_MOST_DOUBLINGS):
@@ -75,21 +79,12 @@ class _Run:
             f"still growing or moving, and twice that would take a path over {_MOST_EVENTS:.0e} events"
         )
 
-    def _rates(self, values: Values) -> np.ndarray:
-        """(reaction, path)"""
-        rates = [evaluate(each.propensity, values) for each in self.network.reactions]
-        return np.nan_to_num([np.broadcast_to(each, self.size) for each in rates], posinf=0.0)
-
     def _least_time(self) -> float:
         """For any path's values: by the drift's slopes at the mean counts, and long enough for it to move."""
-        network = self.network
-        centre = self.values | dict(zip(network.species, self.counts.mean(axis=1), strict=True))
-        rates = self._rates(centre)
-        slopes = np.array(
-            [self._rates(centre | {name: centre[name] + 1}) - rates for name in network.species]
+        rates, jacobians = rates_and_slopes(
+            self.network, self.values, np.tile(self.counts.mean(axis=1), (self.size, 1))
         )
-        jacobians = np.einsum("ri,jrp->pij", network.stoichiometry(), slopes)
         modes = np.abs(np.linalg.eigvals(jacobians))
         slowest = modes[modes > _CONSERVED * modes.max(axis=1, keepdims=True)].min(initial=np.inf)
-        busy = rates.sum(axis=0)
+        busy = rates.sum(axis=1)
         return _RELAXATIONS / min(slowest, busy[busy > 0].min(initial=np.inf))

@@ -22,6 +22,7 @@ from .shared import (
     prepare_output,
     save_plot,
     say_what_was_written,
+    what_was_read,
 )
 
 
@@ -36,8 +37,9 @@ def main(arguments: Namespace) -> int:
         save(fit, arguments.out)
     save_plot(fit, arguments.plot)
     if arguments.json:
-        print(json.dumps(as_json(fit), allow_nan=False))
+        print(json.dumps(as_json(fit) | {"read": what_was_read(data)}, allow_nan=False))
     else:
+        terminal.out.print(what_was_read(data))
         print_summary(fit)
         say_what_was_written(arguments, terminal.out)
     return 0

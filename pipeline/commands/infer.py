@@ -18,6 +18,7 @@ from .shared import (
     prepare_output,
     save_plot,
     say_what_was_written,
+    what_was_read,
 )
 
 
@@ -38,8 +39,9 @@ def main(arguments: Namespace) -> int:
     save_plot(posterior, arguments.plot)
     result = _as_json(posterior)
     if arguments.json:
-        print(json.dumps(result, allow_nan=False))
+        print(json.dumps(result | {"read": what_was_read(data)}, allow_nan=False))
     else:
+        terminal.out.print(what_was_read(data))
         _print_summary(result)
         say_what_was_written(arguments, terminal.out)
     return 0

@@ -14,8 +14,6 @@ from crnpf.formats.load import read_content
 from crnpf.model.model import build_model, edited
 from crnpf.observations.read import as_series
 
-from .. import terminal
-
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 _DATA_OPTIONS = (
     *("time_unit", "date_format", "decimal", "encoding", "sheet"),
@@ -42,12 +40,10 @@ def chosen_model(arguments: Namespace) -> crnpf.Model:
 
 def chosen_data(arguments: Namespace, model: crnpf.Model) -> list[crnpf.Observations]:
     options = {name: getattr(arguments, name) for name in _DATA_OPTIONS}
-    series = as_series(crnpf.read_observations(arguments.data, model, **options), model, None)
-    (terminal.err if arguments.json else terminal.out).print(_what_was_read(series))
-    return series
+    return as_series(crnpf.read_observations(arguments.data, model, **options), model, None)
 
 
-def _what_was_read(series: Sequence[crnpf.Observations]) -> str:
+def what_was_read(series: Sequence[crnpf.Observations]) -> str:
     readings = sum(each.copies * int(each.readings.taken.sum()) for each in series)
     ranges = sum(each.copies * int(each.readings.is_range.sum()) for each in series)
     if series[0].is_snapshot:

@@ -11,6 +11,7 @@ from scipy import linalg, special, stats
 
 import crnpf
 from crnpf.exact.solver import Solver
+from crnpf.model.expression import CLOCK, evaluate
 from crnpf.simulation import start
 from support import FALSE_ALARM, SHARED, Z, assert_mean, needs_shared, network, no_warning, table
 
@@ -81,6 +82,25 @@ def test_an_input_sets_off_an_event():
         for seed in range(20)
     ]
     assert_mean(np.exp(np.array(runs) - expected), 1)
+
+
+@pytest.mark.filterwarnings("ignore::crnpf.CrnpfWarning")
+def test_an_event_at_a_rows_time_sees_that_rows_input():
+    events, priors = [{"at": 1, "set": {"X": "X + dose"}}], {"g": "uniform(0.99, 1.01)"}
+    model = network(
+        {"X": 0},
+        {"X -> 0": "g * X"},
+        parameters={"g": 1},
+        inputs=["dose"],
+        events=events,
+        readings={"y": "X"},
+        priors=priors,
+    )
+    rows = table([0, 1, 2], dose=[8, 10, None], y=[0, 10, 4])
+    expected = stats.binom.logpmf(4, 10, np.exp(-1))
+    assert exactly(model.replace(values={"g": 1}), rows) == pytest.approx(expected, abs=1e-8)
+    assert_mean(np.exp(by_particles(model, rows) - expected), 1)
+    assert (crnpf.infer(model, rows, ess=20, seed=1)["posterior_predictive"]["y"][..., 1] == 10).all()
 
 
 def test_a_simulation_keeps_its_inputs_and_reads_back():
@@ -227,12 +247,20 @@ def test_a_start_settles_into_each_of_its_classes():
     assert_mean(crnpf.simulate(model, times=[0], paths=4000, seed=1)["reading"].values.ravel(), 5 * wins)
 
 
-def test_a_second_mode_beyond_a_deep_valley_is_found():
-    birth, counts = "5 + 400 * X^8 / (X^8 + 60^8)", np.arange(900.0)
-    model = network({"X": 0}, {"0 -> X": birth, "X -> 0": 1}, start="stationary", readings={"y": "X"})
-    logs = np.append(0, np.cumsum(np.log((5 + 400 * counts**8 / (counts**8 + 60.0**8)) / (counts + 1))))
-    assert logs[5] - logs[5:60].min() > 30
-    assert exactly(model, table([0], y=[5])) == pytest.approx(logs[5] - special.logsumexp(logs), abs=1e-7)
+@pytest.mark.parametrize("others", [{}, {"0 -> Y": 10, "Y -> 0": 1}])
+def test_a_second_mode_beyond_a_deep_valley_is_found(others):
+    reactions, counts = {"0 -> X": "5 + 400 * X^8 / (X^8 + 70^8)", "X -> 0": 1} | others, np.arange(900.0)
+    model = network({"X": 0, "Y": 0}, reactions, start="stationary", readings={"y": "X"})
+    logs = np.append(0, np.cumsum(np.log((5 + 400 * counts**8 / (counts**8 + 70.0**8)) / (counts + 1))))
+    assert logs[5] - logs[5:70].min() > 40
+    assert exactly(model, table([0], y=[350])) == pytest.approx(logs[350] - special.logsumexp(logs), abs=1e-7)
+    paths = crnpf.simulate(model, times=[0], paths=200, seed=1)
+    assert_mean(paths["reading"].values.ravel(), special.softmax(logs) @ np.arange(901))
+
+
+def test_the_first_count_of_a_stationary_start_is_not_known():
+    with pytest.raises(crnpf.InputError, match="random with a stationary start"):
+        turnover(start="stationary", readings={"y": "M - initial(M)"})
 
 
 def test_a_stationary_start_is_joint_with_the_first_row():
@@ -301,6 +329,29 @@ def test_the_work_does_not_grow_with_the_fastest_rate(ramp, monkeypatch):
         assert found == pytest.approx(expected, abs=1e-4)
         work.append(sum(each.operations for each in solvers))
     assert work[1] < 2 * work[0]
+
+
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        "5 * exp(-((time - 999) / 0.2)^2)",
+        "time / 1000 + 0.1 / (1 + ((time - 998.7) / 0.01)^2)",
+        "(1 - M / 1e9) * sin(time / 90.4)^20000",
+    ],
+)
+def test_no_implicit_step_passes_over_a_pulse(pulse):
+    model = network({"M": 0}, {"0 -> M": f"15 * (1 + {pulse})", "M -> 0": 1}, readings={"y": "M"})
+    times = 1000 - (np.arange(400_000) + 0.5) / 10_000
+    mean = 40 * np.mean(evaluate(model.reactions[0].law, {CLOCK: times, "M": 15}) * np.exp(times - 1000))
+    assert exactly(model, table([1000], y=[40]), t_start=0) == pytest.approx(
+        stats.poisson.logpmf(40, mean), abs=1e-4
+    )
+
+
+def test_an_open_range_holds_a_very_long_tail():
+    model = network({"X": 0}, {"X -> 0": 1}, readings={"y": "negbinomial(1e4, 0.1)"})
+    expected = stats.nbinom.logsf(2_499_999, 0.1, 0.1 / (0.1 + 1e4))
+    assert exactly(model, table([0], y=[">=2500000"])) == pytest.approx(expected, abs=1e-3)
 
 
 @needs_shared

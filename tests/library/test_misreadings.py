@@ -1,6 +1,5 @@
-"""Files that look like something else than they are: read rightly, or with a message that names the option."""
+"""Files that look like what they are not: read rightly, or with a message that names the option."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -124,6 +123,11 @@ def test_dates_in_any_order_count_from_the_earliest():
     assert (data.readings.times.tolist(), data.readings.values.ravel().tolist()) == ([0, 1, 3], [1, 2, 3])
 
 
+def test_bins_that_overlap_get_a_warning():
+    with pytest.warns(crnpf.CrnpfWarning, match="both hold 5"):
+        crnpf.read_observations(table(1, spots=["0..5", "5..10"], n=3), model_of("spots"), count="n")
+
+
 def test_ordinary_files_get_no_warning():
     rows = table([1, 2, 3, 4], cases=[1, None, 2, 0], note=["a", "b", "a", "b"], weekday=[1, 2, 3, 4])
     with no_warning():
@@ -188,8 +192,14 @@ def test_ranges_that_cannot_be(cell, message):
 
 
 @pytest.mark.parametrize(
-    ("counts", "message"), [([1, 0.5], "whole number"), ([1, None], "missing"), ([0, 0], "no row has")]
+    ("counts", "message"),
+    [
+        ([1, 0.5], "whole number"),
+        (["7", "2.000"], "thousands"),
+        ([1, None], "missing"),
+        ([0, 0], "no row has"),
+    ],
 )
 def test_counts_that_cannot_be(counts, message):
-    with warnings.catch_warnings(), pytest.raises(crnpf.InputError, match=message):
+    with pytest.raises(crnpf.InputError, match=message):
         crnpf.read_observations(table(1, spots=[1, 2], n=counts), model_of("spots"), count="n")

@@ -1,5 +1,6 @@
 """The kinds `fit` and `calibration`, on a model whose posterior is a gamma law."""
 
+import json
 import threading
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import xarray as xr
 from scipy import special, stats
 
 import crnpf
+from crnpf_pipeline.store.reader import open_store
+from crnpf_pipeline.views.fit import figure
 from support import FALSE_ALARM, Z
 
 MODEL = """
@@ -44,6 +47,9 @@ def exact(counts, scale):
     return stats.gamma(shape, scale=1 / rate), evidence
 
 
+HISTOGRAM = "series,time,cases,wards\nnorth,1,2,3\nnorth,1,4,6\nsouth,1,7,5\nsouth,1,9,4\nsouth,1,50,0\n"
+
+
 def assert_row(row, law):
     assert abs(row["mean and 95% interval"] - law.mean()) < Z * law.std() / np.sqrt(row["effective draws"])
 
@@ -73,6 +79,30 @@ def test_one_fit_for_each_series_resumes_to_the_same_bits(run, files):
     Path("out/stores/fit.zarr/draws/1.0.0").unlink()
     assert "1 of 2 trials are already stored" in run(*each, "report=false").out
     xr.testing.assert_identical(xr.open_zarr("out/stores/fit.zarr"), whole)
+
+
+def test_a_histogram_is_fitted_whole_and_by_group(run, files):
+    Path("cases.csv").write_text(HISTOGRAM)
+    north, south = [2] * 3 + [4] * 6, [7] * 5 + [9] * 4
+    counted = *FIT, "model_file=near.yaml", "experiment.count=wards"
+    assert run(*counted, "trials=1").status == 0
+    assert_row(pd.read_csv("out/tables/fit.csv").iloc[0], exact(north + south, 3)[0])
+    titles = [ax.get_title("left") for ax in figure([open_store(Path("out/stores/fit.zarr"))]).axes]
+    assert titles[-2:] == ["north, n = 9", "south, n = 9"]
+    assert run(*counted, "experiment.per_series=true", "overwrite=true").status == 0
+    for (_, row), counts in zip(pd.read_csv("out/tables/fit.csv").iterrows(), (north, south), strict=True):
+        assert_row(row, exact(counts, 3)[0])
+
+
+def test_the_commands_say_what_they_read(crnpf_command, files):
+    Path("cases.csv").write_text("time,cases,wards,note\n1,2..3,3,a\n1,4,6,b\n")
+    words = "filter", "near.yaml", "cases.csv", "--t-start", 0, "--count", "wards", "--method", "exact"
+    said = " ".join(crnpf_command(*words).out.split())
+    assert "9 snapshot(s) in 2 distinct row(s)" in said
+    assert "9 reading(s), 3 of them ranges. Ignored columns: 'note'" in said
+    assert (
+        json.loads(crnpf_command(*words, "--json").out)["series"]["row 3"]["diagnostics"]["individuals"] == 6
+    )
 
 
 def test_models_are_ranked_by_evidence(run, files):

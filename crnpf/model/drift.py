@@ -1,0 +1,61 @@
+"""Where a network's mean drift leads, as in its rate equations."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .expression import evaluate
+from .model import Model
+
+_FAR = (4.0, 60.0)  # times the widest count: how far from the centre the scouts start
+_ROUNDS = 70
+_MOST_CHANGE = 0.35  # of a count in one round, so that a scout does not leap from one basin to another
+_MOST_GROWTH = 3.0  # of a round's time
+
+
+def rates_and_slopes(
+    model: Model, values: Mapping[str, Any], counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """At `counts` of (..., species): the propensities as (..., reaction), and the drift's Jacobian."""
+    steps = 1e-4 * (1 + counts)
+    size = len(model.species)
+    moved = counts + np.eye(size + 1, size, -1).reshape(size + 1, *[1] * (counts.ndim - 1), size) * steps
+    state = {**values, **dict(zip(model.species, np.moveaxis(moved, -1, 0), strict=True))}
+    rates = [np.broadcast_to(evaluate(each.propensity, state), moved.shape[:-1]) for each in model.reactions]
+    table = np.stack(rates, axis=-1)
+    table = np.where(np.isfinite(table), np.maximum(table, 0.0), 0.0)
+    slopes = np.moveaxis((table[1:] - table[0]) @ model.stoichiometry(), 0, -1) / steps[..., None, :]
+    return table[0], slopes
+
+
+def distant_rests(model: Model, values: Mapping[str, Any], centres: np.ndarray, reach: float) -> np.ndarray:
+    """Where the drift takes scouts from near `centres` of (value, species), as (scout, value, species).
+
+    They go out along each reaction, and along all that use nothing up, so they keep every conservation law.
+    """
+    changes = model.stoichiometry().astype(float)
+    directions = np.vstack([changes, -changes, changes[(changes >= 0).all(axis=1)].sum(axis=0)])
+    directions = np.unique(directions[directions.any(axis=1)], axis=0)[:, None, :]
+    with np.errstate(all="ignore"):
+        room = np.where(directions < 0, centres / -directions, np.inf).min(axis=-1, keepdims=True)
+        counts = np.concatenate([centres + directions * np.minimum(room, far * reach) for far in _FAR])
+        span = np.full((*counts.shape[:-1], 1), np.nan)
+        for _ in range(_ROUNDS):
+            rates, slopes = rates_and_slopes(model, values, counts)
+            drift = rates @ changes
+            first_span = _MOST_CHANGE / (np.abs(drift) / (1 + counts)).max(axis=-1, keepdims=True)
+            span = np.minimum(
+                np.where(np.isnan(span), first_span, span),
+                1e12 / np.abs(slopes).max(axis=(-1, -2))[..., None],
+            )
+            span = np.where(np.isfinite(span), span, 1.0)
+            # An implicit step, so that fast reactions do not hold it back.
+            move = (
+                np.linalg.pinv(np.eye(counts.shape[-1]) - span[..., None] * slopes)
+                @ (span * drift)[..., None]
+            )[..., 0]
+            factor = _MOST_CHANGE / (np.abs(move) / (1 + counts)).max(axis=-1, keepdims=True)
+            counts = np.maximum(counts + move * np.minimum(factor, 1.0), 0.0)
+            span = span * np.minimum(factor, _MOST_GROWTH)
+    return counts
