@@ -148,8 +148,9 @@ def prune(space: Workspace, belief: Belief, stop: int) -> int:
     for state in range(space.landed):
         mass, share, matters = space.after_mass[state * lanes :], belief.mass[kept * lanes :], False
         for lane in range(lanes):
-            share[lane] = mass[lane] - sums[lane] if sums[lane] > -np.inf else -np.inf
-            matters |= share[lane] > least
+            part = mass[lane] - sums[lane]  # NaN in a lane without mass
+            share[lane] = part if part > -np.inf else -np.inf
+            matters |= part > least
         space.kept_as[state] = kept if matters else -1
         if matters:
             for row in range(len(space.after)):

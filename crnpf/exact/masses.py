@@ -166,13 +166,14 @@ class _MassEmitter:
             with kernel.repeat() as again:
                 k.value += 1
                 order = k.value.to(events.element)
-                weight.value = numbers.times(weight.value, numbers.of(events / order))
+                weight.value = numbers.times(weight.value, numbers.of(events * (1.0 / order)))
                 source, target = swap.value, distance - swap.value
                 latest, total = self.next_term(kernel, numbers, lane, source, target, weight.value)
                 swap.value = target
                 # Past the largest weight, the rest is below a geometric series.
-                rest = numbers.times(weight.value, numbers.of(events / (order + 1.0 - events)))
-                large = numbers.times(rest, latest) > numbers.times(total, kernel.splat(given.share))
+                rest = numbers.times(numbers.times(weight.value, numbers.of(events)), latest)
+                allowed = numbers.times(total, kernel.splat(given.share))
+                large = rest > numbers.times(allowed, numbers.of(order + 1.0 - events))
                 again.value = ((events >= order) | large).any()
                 with kernel.when(~again.value & (given.of_each_state > 0)):
                     again.value = self.any_still_grows(kernel, numbers, lane, target, weight.value)

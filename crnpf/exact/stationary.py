@@ -40,7 +40,8 @@ from .workspace import (
 )
 
 _LOG_WAIT = 322.0  # the long time, 1e140. After three of them, what a passing state keeps is no number.
-_STILL_MOVING = 1e-9  # of the mass, between the second and the third
+_STILL_GAINING = 1e-7  # of its mass, by a state from the second to the third
+_LEAST_EXACT = 1e-290  # of the masses: less may have lost digits to underflow
 _FIRST_REACH = 32.0  # counts on each side of the initial ones
 _MOST_WIDENING, _LEAST_WIDENING = 3.0, 0.1  # of the box, at one side in one round
 _PILED_UP = -3.0  # the log of a side's loss, from which its slope says nothing yet
@@ -127,7 +128,9 @@ class Settler:
                 return self._grow_box(
                     belief, depth, max(depth, _DEEPEST_VALLEY), min(allowance, self.work + _FOR_A_VALLEY)
                 )
-            except Refused:
+            except Refused as refusal:
+                if refusal.args[0] == UNSETTLED:
+                    raise
                 sides[:] = before
         known = {**self.model.parameters, **start, HELD_CLOCK: start[CLOCK], **by_name(self.model, values.T)}
         centres = found.states[:, np.argmax(found.mass, axis=0)].T
@@ -236,13 +239,14 @@ def _solve_in_box(space: Workspace, belief: Belief, band: Band, log_wait: float,
 
 @helper
 def _still_moves(band: Band, length: int) -> bool:
+    """A state that still gains, however little it has, is on its way to a share that no wait here shows."""
     moves, second, third = False, band.vectors[1], band.vectors[2]
     if band.in_logs:
         for i in range(length):
-            moves |= abs(np.exp(third[i]) - np.exp(second[i])) > _STILL_MOVING
+            moves |= third[i] > second[i] + _STILL_GAINING
     else:
         for i in range(length):
-            moves |= abs(third[i] - second[i]) > _STILL_MOVING
+            moves |= third[i] > second[i] * (1 + _STILL_GAINING) + _LEAST_EXACT
     return moves
 
 

@@ -25,16 +25,16 @@ def propagate(space: Workspace, belief: Belief) -> bool:
     space.whole = space.expanded == space.size and (space.size <= KEPT_WHOLE or space.in_logs)
     space.is_implicit = False
     longest = belief.depth if space.in_logs else LONGEST
+    space.span = span = min(space.span, longest / space.swiftest)
+    events, fastest = space.events, space.fastest
     for lane in range(lanes):
-        space.span = min(space.span, longest / space.fastest[lane])
-    for lane in range(lanes):
-        space.events[lane] = space.span * space.fastest[lane]
+        events[lane] = span * fastest[lane]
     copy(space.result, belief.mass[: belief.size * lanes])
     fill(space.result[belief.size * lanes : space.size * lanes + WIDTH], -np.inf)
     fill(space.lost, -np.inf)
-    fill(space.escaped, -np.inf)
-    if space.span == 0:
+    if span == 0:
         space.terms = 0
+        fill(space.escaped, -np.inf)
         masses.add_up(space.masses, space.result, space.expanded, space.total, space.entropy_before)
         return True
     if not _lay_out_matrix(space):
@@ -151,9 +151,10 @@ def total_rates(space: Workspace) -> None:
         row = stay[first : first + lanes]
         for lane in range(lanes):
             row[lane] = 1.0 - row[lane] / fastest[lane]
-    space.swiftest = 0.0
+    swiftest = 0.0
     for lane in range(lanes):
-        space.swiftest = max(space.swiftest, fastest[lane])
+        swiftest = max(swiftest, fastest[lane])
+    space.swiftest = swiftest
 
 
 @helper
