@@ -6,16 +6,14 @@ from ..kernels.stops import set_data
 from ..kernels.windows import set_window
 from ..observations.schedule import READ
 from ..vector.arrays import Integers
-from ..vector.jit import copy, entry, fill, helper, log_add
+from ..vector.jit import copy, entry, fill, helper
 from ..vector.struct import Struct
-from . import kernels, masses
 from .best import find_best
 from .equations import abandon, branch, start, step
 from .ledger import Ledger
+from .snapshots import take_marginal, weigh_snapshot
 from .starts import Starts
 from .workspace import ARRIVED, BELIEF_FULL, TOO_MANY_STATES, TOO_MUCH_WORK, UNDER_WAY, Belief, Workspace
-
-_DENSITY_COST = 10  # of one state's, in multiplications
 
 
 class Pass(Struct):
@@ -32,6 +30,7 @@ class Pass(Struct):
     stop: int  # the next
     trunk_series: int  # for which the trunk was started, or -1
     trunk_time: float  # that it has reached; -inf until it has passed the start
+    has_marginal: bool  # the belief holds the trunk's, for snapshots
     pause_at: float  # it returns after a step that takes the belief's work to this
     lost_share: float  # of the first lane, summed over the stops
     log_before: float  # its log-likelihood at the last stop
@@ -112,6 +111,7 @@ def _move_trunk(space: Workspace, work: Pass, first: int) -> int:
             return status
         work.trunk_series, work.trunk_time = work.trunk_of[work.series], -np.inf
     if work.trunk_time < space.stops.time[opening]:
+        work.has_marginal = False
         goal = first if work.trunk_time == -np.inf else opening
         status = _step(space, work, trunk, goal)
         if status == ARRIVED:
@@ -124,44 +124,24 @@ def _move_trunk(space: Workspace, work: Pass, first: int) -> int:
         fill(work.ledger.running[stop], 0.0)
         fill(work.ledger.lost[stop], -np.inf)
     work.begun, work.stop = True, opening
-    is_snapshot = opening + 1 == space.stops.first[work.series + 1] and space.stops.action[opening] == READ
-    if is_snapshot and not work.refusal and _weigh_snapshot(space, work.belief, trunk, opening):
+    if _is_weighed(space, work):
         _leave_stop(space, work)
     else:
+        work.has_marginal = False
         branch(work.belief, trunk)
     return UNDER_WAY
 
 
 @helper
-def _weigh_snapshot(space: Workspace, belief: Belief, trunk: Belief, stop: int) -> bool:
-    """A last row needs only its likelihood, and no law after it. False if a step must look into it."""
-    lanes, logs, fitting = space.lanes, space.factors[0], 0
-    if not 0 < trunk.size <= space.room:
+def _is_weighed(space: Workspace, work: Pass) -> bool:
+    """As a snapshot, if the series is one and nothing is amiss."""
+    is_last = work.stop + 1 == space.stops.first[work.series + 1]
+    if not (is_last and space.stops.action[work.stop] == READ and work.trunk.size) or work.refusal:
         return False
-    set_data(belief.constants, space.stops, stop)
-    set_window(space.kernels.prepare, belief.constants, space.stops.time[stop], space.stops.time[stop])
-    kernels.densities(space.kernels, trunk.states, belief.per_lane, trunk.size, belief.constants, logs)
-    for state in range(trunk.size):
-        density, fits = logs[state * lanes :], False
-        for lane in range(lanes):
-            fits |= density[lane] != -np.inf
-        if fits:
-            for lane in range(lanes):
-                if np.isnan(density[lane]):
-                    return False
-                logs[fitting * lanes + lane] = density[lane] + trunk.mass[state * lanes + lane]
-            fitting += 1
-    masses.add_up(space.masses, logs, fitting, space.sums, space.entropy_after)
-    copy(space.entropy_before, space.entropy_after)
-    for lane in range(lanes):
-        belief.log_likelihood[lane] = trunk.log_likelihood[lane] + space.sums[lane]
-        belief.lost[lane] = log_add(trunk.lost[lane], trunk.pruned[lane])
-    for row in range(len(trunk.states)):
-        belief.states[row, 0] = trunk.states[row, trunk.heaviest]
-    belief.heaviest, belief.abandoned = 0, False
-    belief.largest = max(belief.largest, trunk.size)
-    belief.work += trunk.size * _DENSITY_COST
-    return True
+    if not work.has_marginal:
+        take_marginal(space, work.belief, work.trunk)
+        work.has_marginal = True
+    return weigh_snapshot(space, work.belief, work.trunk, work.stop)
 
 
 @helper

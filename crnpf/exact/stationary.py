@@ -17,6 +17,7 @@ from ..kernels.stops import Stops
 from ..model.drift import distant_rests
 from ..model.expression import CLOCK
 from ..model.faults import state_error
+from ..model.growth import bounded_species
 from ..model.model import Model, by_name
 from ..model.stationary import HELD_CLOCK, held_network, is_linear
 from ..vector.jit import copy, entry, fill, helper, log_add
@@ -42,7 +43,8 @@ from .workspace import (
 _LOG_WAIT = 322.0  # the long time, 1e140. After three of them, what a passing state keeps is no number.
 _STILL_GAINING = 1e-7  # of its mass, by a state from the second to the third
 _LEAST_EXACT = 1e-290  # of the masses: less may have lost digits to underflow
-_FIRST_REACH = 32.0  # counts on each side of the initial ones
+# Counts on each side of the initial ones. With several free species, the cost grows as its cube or faster.
+_FIRST_REACH, _REACH_OF_SEVERAL = 32.0, 11.0
 _MOST_WIDENING, _LEAST_WIDENING = 3.0, 0.1  # of the box, at one side in one round
 _PILED_UP = -3.0  # the log of a side's loss, from which its slope says nothing yet
 _SPARE_DEPTH = 2.0
@@ -69,6 +71,8 @@ class Settler:
     def __init__(self, model: Model, lanes: int, signals: np.ndarray) -> None:
         self.model = held_network(model)
         self._is_linear = is_linear(self.model)
+        free = len(model.species) - len(bounded_species(self.model))
+        self._reach = _REACH_OF_SEVERAL if free > 1 else _FIRST_REACH
         self._network = compile_exact(exact_structure(self.model, lanes), lanes)
         # The sides of the box are the fences of a single stop.
         stop = Stops(next_read=np.zeros(1, np.int64), reading_row=np.zeros(1, np.int64))
@@ -87,7 +91,7 @@ class Settler:
         """From the law `first` of all species, at `values` of (parameter, lane). It may raise Refused."""
         space, belief = self._space, self._belief(first, values, start)
         sides = space.fence_limits[0]
-        sides[:] = (space.fences @ first.states).max(axis=1) + _FIRST_REACH
+        sides[:] = (space.fences @ first.states).max(axis=1) + self._reach
         found = self._grow_box(belief, depth, depth, allowance)
         if not self._is_linear and found.lost.max() > -np.inf:
             found = self._look_beyond(found, belief, values, start, depth, allowance)
@@ -196,7 +200,7 @@ def _widening(now: tuple[float, float], before: tuple[float, float], width: floa
     (side, loss), (earlier_side, earlier_loss) = now, before
     if loss <= -aim:
         return 0
-    needed = _FIRST_REACH
+    needed = width / 2
     if loss >= _PILED_UP:
         needed = width
     elif side > earlier_side and (fall := min(earlier_loss, 0.0) - loss) > 0:

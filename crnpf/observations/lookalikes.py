@@ -29,7 +29,7 @@ _FEWEST_GAPS = 2  # for each value, on average, from which a column is kept at a
 def of_the_columns(model: Model, ignored: Ignored) -> Iterator[str]:
     known = {folded(name): name for name in [*model.parameters, *model.priors] if name not in model.inputs}
     for column in ignored:
-        if name := known.get(folded(column)):
+        if column not in (*model.species, *model.derived) and (name := known.get(folded(column))):
             yield (
                 f"the column {quoted(column)} is ignored, though the model has a parameter {name}; to take "
                 f"its values from the data, add `inputs: [{name}]` to the model, or give --input {name}"
