@@ -247,10 +247,10 @@ def _still_moves(band: Band, length: int) -> bool:
     moves, second, third = False, band.vectors[1], band.vectors[2]
     if band.in_logs:
         for i in range(length):
-            moves |= third[i] > second[i] + _STILL_GAINING
+            moves |= not third[i] <= second[i] + _STILL_GAINING
     else:
         for i in range(length):
-            moves |= third[i] > second[i] * (1 + _STILL_GAINING) + _LEAST_EXACT
+            moves |= not third[i] <= second[i] * (1 + _STILL_GAINING) + _LEAST_EXACT
     return moves
 
 

@@ -11,7 +11,8 @@ from .model import Model
 _FAR = (4.0, 60.0)  # times the widest count: how far from the centre the scouts start
 _ROUNDS = 70
 _MOST_CHANGE = 0.35  # of a count in one round, so that a scout does not leap from one basin to another
-_MOST_GROWTH = 3.0  # of a round's time
+_MOST_GROWTH = 3.0  # of a round's span
+_LONGEST = 1e12  # span, in units of the fastest reaction's; more would lose the conservation laws to rounding
 
 
 def rates_and_slopes(
@@ -40,22 +41,26 @@ def distant_rests(model: Model, values: Mapping[str, Any], centres: np.ndarray, 
     with np.errstate(all="ignore"):
         room = np.where(directions < 0, centres / -directions, np.inf).min(axis=-1, keepdims=True)
         counts = np.concatenate([centres + directions * np.minimum(room, far * reach) for far in _FAR])
-        span = np.full((*counts.shape[:-1], 1), np.nan)
-        for _ in range(_ROUNDS):
-            rates, slopes = rates_and_slopes(model, values, counts)
-            drift = rates @ changes
-            first_span = _MOST_CHANGE / (np.abs(drift) / (1 + counts)).max(axis=-1, keepdims=True)
-            span = np.minimum(
-                np.where(np.isnan(span), first_span, span),
-                1e12 / np.abs(slopes).max(axis=(-1, -2))[..., None],
-            )
-            span = np.where(np.isfinite(span), span, 1.0)
-            # An implicit step, so that fast reactions do not hold it back.
-            move = (
-                np.linalg.pinv(np.eye(counts.shape[-1]) - span[..., None] * slopes)
-                @ (span * drift)[..., None]
-            )[..., 0]
-            factor = _MOST_CHANGE / (np.abs(move) / (1 + counts)).max(axis=-1, keepdims=True)
-            counts = np.maximum(counts + move * np.minimum(factor, 1.0), 0.0)
-            span = span * np.minimum(factor, _MOST_GROWTH)
+        return _follow_drift(model, values, counts)
+
+
+def _follow_drift(model: Model, values: Mapping[str, Any], counts: np.ndarray) -> np.ndarray:
+    """In implicit steps, so that fast reactions do not hold it back. Each scout has a span of its own."""
+    span = None
+    for _ in range(_ROUNDS):
+        rates, slopes = rates_and_slopes(model, values, counts)
+        drift = rates @ model.stoichiometry()
+        fastest = np.abs(slopes).max(axis=(-1, -2))[..., None]
+        span = np.minimum(_headroom(drift, counts) if span is None else span, _LONGEST / fastest)
+        span = np.where(np.isfinite(span), span, 1.0)
+        damping = np.linalg.pinv(np.eye(counts.shape[-1]) - span[..., None] * slopes)
+        move = np.einsum("...ij,...j->...i", damping, span * drift)
+        factor = _headroom(move, counts)
+        counts = np.maximum(counts + move * np.minimum(factor, 1.0), 0.0)
+        span = span * np.minimum(factor, _MOST_GROWTH)
     return counts
+
+
+def _headroom(move: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The factor that would make it as large as a move may be."""
+    return _MOST_CHANGE / (np.abs(move) / (1 + counts)).max(axis=-1, keepdims=True)

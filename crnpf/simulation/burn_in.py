@@ -28,8 +28,9 @@ def burn_in(
     """(species, path)"""
     held = held_network(model)
     # The inputs can differ between paths, so each has them in its state.
-    network = replace(held, inputs=(), variables={name: Name(name) for name in held.inputs})
-    network = replace(network, parameters={k: v for k, v in held.parameters.items() if k not in held.inputs})
+    variables = {name: Name(name) for name in held.inputs}
+    parameters = {name: value for name, value in held.parameters.items() if name not in held.inputs}
+    network = replace(held, inputs=(), variables=variables, parameters=parameters)
     given = {**model.parameters, **start, HELD_CLOCK: start[CLOCK]}
     own = {name: np.broadcast_to(each, size) for name, each in {**given, **drawn}.items()}
     pilots = rng.integers(size, size=_PILOTS)
@@ -54,16 +55,12 @@ class _Run:
 
     def go_on(self, span: float, patience: float) -> None:
         paths = Paths(self.network, self.drawn, self.values, self.size, {CLOCK: 0.0}, self.rng)
-        self.values |= {
-            name: each[:, 0] for name, each in paths.on_grid(np.array([span]), patience=patience).items()
-        }
+        states = paths.on_grid(np.array([span]), patience=patience)
+        self.values |= {name: each[:, 0] for name, each in states.items()}
 
     def time_to_settle(self) -> float:
-        busiest = max(
-            rates_and_slopes(self.network, self.values, self.counts.T)[0].sum(axis=1).max(),
-            np.finfo(float).tiny,
-        )
-        time = min(1 / busiest, 1e100)
+        rates, _ = rates_and_slopes(self.network, self.values, self.counts.T)
+        time = 1 / (rates.sum(axis=1).max() or 1.0)
         self.go_on(time, _MOST_EVENTS)
         for _ in range(_MOST_DOUBLINGS):
             before = self.counts

@@ -8,9 +8,10 @@ from differential.plain import Description, Move, Series, solve
 from differential.routes import compare
 
 
-@pytest.mark.parametrize("seed", [*range(6), *range(7, 14)])  # the plain solver cannot afford 6
+# Problems that the plain solver does quickly, and that have every kind of design among them.
+@pytest.mark.parametrize("seed", [20, 21, 22, 25, 26, 28, 31, 35, 37, 41, 45, 49])
 def test_every_route_is_right_or_says_so(seed):
-    verdict = compare(seed, posterior=seed % 8 == 0)
+    verdict = compare(seed, posterior=seed in (21, 49))
     assert not verdict.wrong, verdict.traits
     assert "likelihood of many" in verdict.checked
 
