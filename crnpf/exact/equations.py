@@ -28,6 +28,7 @@ LOG_COST = 5  # of a multiplication and an addition in logarithms, in plain ones
 STATE_COST = 60  # the bookkeeping for a state, in multiplications
 _STIFF_EVENTS = 3000  # of the fastest state between two stops, below which a series always does
 WINDOW_EVENTS = 40  # of a series, that cost as much as the two steps of a clock's window
+_STAGNANT, _TRIED_SHARE = 30, 1 / 64  # steps of about one length, and their share of the allowance
 FIRST_LAYERS = 4
 _GENEROUS = 9.0  # a set whose edge is this much deeper than it need be loses a layer
 
@@ -145,17 +146,20 @@ def _move_on(space: Workspace, belief: Belief, stop: int) -> int:
         return CANCELLED
     if belief.work > belief.allowance:
         return TOO_MUCH_WORK
+    is_short = belief.piece_end < space.stops.time[stop] or space.span < belief.left
+    if is_short and _is_hopeless(space, belief, stop):
+        return TOO_MUCH_WORK
     if space.span == belief.left:
         belief.time, belief.under_way = belief.piece_end, False
         return _arrive(space, belief, stop) if belief.acts else UNDER_WAY
     belief.left -= space.span
-    return TOO_MUCH_WORK if _is_hopeless(space, belief, stop) else UNDER_WAY
+    return UNDER_WAY
 
 
 @helper
 def _arrive(space: Workspace, belief: Belief, stop: int) -> int:
     """What was seen may leave the fast reactions out of balance, which one series soon mends."""
-    belief.leg_start = belief.time
+    belief.leg_start, belief.even_span = belief.time, 0.0
     if not belief.idle and space.stops.action[stop] != NOTHING:
         belief.is_stiff = False
         belief.series_until = max(belief.series_until, belief.work + 1)
@@ -163,18 +167,33 @@ def _arrive(space: Workspace, belief: Belief, stop: int) -> int:
 
 
 @helper
+def _stagnates(space: Workspace, belief: Belief) -> bool:
+    """Implicit steps get longer as the law calms down, so their pace tells only once they have ceased to."""
+    belief.even_steps += 1
+    if space.span > 2 * belief.even_span:
+        belief.even_span, belief.even_steps = space.span, 0
+    has_tried = belief.even_steps > _STAGNANT and belief.work > _TRIED_SHARE * belief.allowance
+    return has_tried and not space.drifts and space.span > belief.even_span / _STAGNANT
+
+
+@helper
 def _is_hopeless(space: Workspace, belief: Belief, stop: int) -> bool:
     """Judged from the present pace, over the stops ahead that are about as deep."""
-    times, last = space.stops.time, stop
+    times, last, left = space.stops.time, stop, belief.left - space.span
+    may_be_stiff = (
+        space.swiftest * (times[stop] - belief.leg_start) > _STIFF_EVENTS and not belief.is_too_wide
+    )
+    if space.is_implicit or may_be_stiff:
+        if not _stagnates(space, belief):
+            return False
+    elif left == 0:
+        return False
     while last + 1 < times.size and space.stops.action[last + 1] != START:
         if belief.depths[last + 1] < belief.depth / 2:
             break
         last += 1
-    pace = belief.size * _cost_of_series(space) / space.span
-    work = pace * (belief.left + times[last] - belief.piece_end)
-    if space.swiftest * (times[stop] - belief.leg_start) > _STIFF_EVENTS:
-        work = min(work, belief.implicit_work)
-    return work > min(MOST_WORK, 4 * belief.allowance)
+    pace = belief.size * (space.implicit_cost if space.is_implicit else _cost_of_series(space)) / space.span
+    return pace * (left + times[last] - belief.piece_end) > min(MOST_WORK, 4 * belief.allowance)
 
 
 @helper

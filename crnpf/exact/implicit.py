@@ -60,10 +60,12 @@ def take_step(space: Workspace, belief: Belief, band: Band) -> int:
         if space.status != UNDER_WAY:
             return space.status
         banded.arrange(space, band)
-        cost = _cost(space, band)
+        space.implicit_cost = cost = _cost(space, band)
         even = cost / _cost_of_a_series(space, belief, end)
         if not _is_worthwhile(space, belief, band, stride, even):
-            return _back_off(space, belief, work, cost * space.size, band.wanted <= banded.MOST_NUMBERS)
+            is_dear = _USUAL_STEPS * cost * space.size > 4 * belief.allowance
+            belief.is_too_wide = is_dear or band.wanted > banded.MOST_NUMBERS
+            return _back_off(space, belief, work)
         # A step that is accepted cannot be taken back, so its landing must be sure of room.
         space.landed = space.expanded * len(space.factors)
         if band.wanted > band.matrix.size or space.landed + 1 >= space.room:
@@ -138,16 +140,15 @@ def _is_worthwhile(space: Workspace, belief: Belief, band: Band, stride: float, 
     is_used_to_them = belief.is_stiff or (belief.was_implicit and space.drifts)
     is_long = ahead > even * (1 if is_used_to_them else _USUAL_STEPS)
     moves_on = belief.time + min(stride, even) > belief.time
-    return band.wanted <= banded.MOST_NUMBERS and is_long and stride > even / 2 and moves_on
+    return band.wanted <= banded.MOST_NUMBERS and is_long and stride > even and moves_on
 
 
 @helper
-def _back_off(space: Workspace, belief: Belief, wasted: float, cost: float, fits: bool) -> int:
+def _back_off(space: Workspace, belief: Belief, wasted: float) -> int:
     """For twice as long each time, so that tries in vain never cost more than the series do."""
     belief.work += wasted
     belief.patience = max(2 * belief.patience, wasted, belief.size * STATE_COST)
     belief.series_until = belief.work + belief.patience
-    belief.implicit_work = _USUAL_STEPS * cost if fits else np.inf
     return _decline(space, belief)
 
 

@@ -81,7 +81,9 @@ class Belief(Struct):
     step_error: float  # that is allowed, as a share of each state's mass
     series_until: float  # the work before which none is tried,
     patience: float  # and how much of it the last wait was
-    implicit_work: float  # that a leg of them would take, roughly
+    even_span: float  # the length that the latest steps have not doubled,
+    even_steps: int  # and how many they are
+    is_too_wide: bool  # its band, for any to pay
 
     layers: int  # of hidden events that the set grows by
     longest: float  # step
@@ -128,6 +130,7 @@ class Workspace(Struct):
     status: int
     work_before: float  # the belief's, when the step could last be taken back
     is_implicit: bool
+    implicit_cost: float  # for each state
     terms: int
     in_logs: bool  # the series was summed in logarithms
     whole: bool  # the set is closed, and each of its states keeps its mass to a relative precision

@@ -53,6 +53,12 @@ class Reading:
             return log_chance(self.law, value, parts)
         return log_density(self.law, value, parts)
 
+    def best_log_densities(self, value: np.ndarray, values: Values) -> np.ndarray:
+        """As if the first argument suited the value as well as it can."""
+        parts = {name: evaluate(part, values) for name, part in self.parts.items()}
+        parts[self.law.arguments[0]] = evaluate(formula(self.law.likeliest[0]), {"y": value, **parts})
+        return log_density(self.law, value, parts)
+
     @property
     def is_continuous(self) -> bool:
         return self.family not in (EXACT, *_OF_COUNTS)

@@ -20,6 +20,7 @@ from ..observations.schedule import READ, RESET, Schedule
 from ..simulation.paths import Paths
 from ..simulation.start import draw_start
 from ..vector.jit import entry
+from .doubt import ALARM, FORGIVEN
 
 BIAS_WARNING = (
     "there are fewer than two particles for each individual that shares a start, so the likelihood of the "
@@ -92,6 +93,21 @@ class Rows:
                 own = dict(zip(model.inputs, inputs[row], strict=True))
                 logs[row] += reading.log_densities(Range(*ranges[row]), shared | own)
         return logs
+
+    def are_missed(self, rows: slice, known: Mapping[str, np.ndarray], nearest: np.ndarray) -> np.ndarray:
+        """Whether even the `nearest` state's log density is far below the best that any could give."""
+        shared: dict[str, Any] = {
+            **self.model.parameters,
+            **known,
+            CLOCK: self.time,
+            **self._inputs(self.inputs[rows]),
+        }
+        best = np.zeros(nearest.size)
+        for column, reading in enumerate(self.model.readings.values()):
+            values = self.values[rows, column, None]
+            logs = np.fmax.reduce(reading.best_log_densities(values, shared), axis=1)
+            best += np.where(np.isnan(values[:, 0]), 0.0, logs)
+        return best - nearest > ALARM + FORGIVEN * len(self.model.readings)
 
     def _inputs(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(self.model.inputs, rows.T[:, :, None], strict=True))
@@ -167,7 +183,10 @@ class Cohort:
     def _weigh(
         self, states: Mapping[str, np.ndarray], values: np.ndarray, rng: np.random.Generator
     ) -> tuple[list[np.ndarray], float]:
-        """For each time, the log-likelihood of each row with its copies. And the lowest effective size."""
+        """For each time, the log-likelihood of each row with its copies.
+
+        And the lowest effective size, which is 0 if no particle came near some row.
+        """
         any_row = states[self.model.hidden[0]]
         is_left, found, lowest = np.ones(len(any_row), bool), [], float(len(any_row))
         uses_up = len(any_row) >= _PARTICLES_FOR_EACH * self.individuals
@@ -180,7 +199,10 @@ class Cohort:
             counts, members = np.bincount(which), alive[np.argsort(which, kind="stable")]
             firsts = np.cumsum(counts) - counts
             for part in rows.in_parts(counts.size):
-                logs = rows.log_densities(part, distinct | by_name(self.model, values), counts.size)
+                known = distinct | by_name(self.model, values)
+                logs = rows.log_densities(part, known, counts.size)
+                if rows.are_missed(part, known, logs.max(axis=1)).any():
+                    lowest = 0.0
                 peaks, copies = np.nan_to_num(logs.max(axis=1)), rows.copies[part]
                 weights = np.exp(logs - peaks[:, None])
                 with np.errstate(all="ignore"):

@@ -13,13 +13,13 @@ from ..observations.schedule import READ, START
 from ..vector.jit import helper
 from .state import Doubt, Run
 
-_FORGIVEN = 2.0  # for each reading or jump: about four times what chance adds on average
-_ALARM = 14.0  # a ratio of likelihoods of over a million
+FORGIVEN = 2.0  # for each reading or jump: about four times what chance adds on average
+ALARM = 14.0  # a ratio of likelihoods of over a million
 
 
 def new_doubt(structure: Structure) -> Doubt:
     """Without hidden species there is no other state, and so nothing to doubt."""
-    forgiven = _FORGIVEN if structure.hidden else math.inf
+    forgiven = FORGIVEN if structure.hidden else math.inf
     return Doubt(
         forgiven_per_row=forgiven * max(len(structure.readings), 1),
         forgiven_per_jump=forgiven + math.log(1 + len(structure.jump_groups)),
@@ -42,7 +42,7 @@ def update_doubt(run: Run) -> None:
     doubt.level = max(doubt.level, 0.0)
     doubt.time = run.time
     doubt.log_likelihood = run.weights.log_likelihood
-    if doubt.level > _ALARM and not doubt.alarm:
+    if doubt.level > ALARM and not doubt.alarm:
         doubt.alarm = run.stop
 
 

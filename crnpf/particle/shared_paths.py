@@ -12,6 +12,7 @@ from ..results.summary import Law, Laws, marginal, summarize
 from .cohorts import Cohort, Rows, cohorts_of
 from .options import FEW
 
+_REMEDY = "use more particles or, on a small model, the exact method"
 _NOISY = 1.0  # the standard error of a log-likelihood
 
 
@@ -25,10 +26,12 @@ class _Paths:
     def at(self, time: float) -> dict[str, np.ndarray]:
         return {name: each[:, np.searchsorted(self.times, time)] for name, each in self.states.items()}
 
-    def log_densities(self, schedule: Schedule) -> np.ndarray:
+    def log_densities(self, schedule: Schedule) -> tuple[np.ndarray, bool]:
+        """And whether no path came near the row."""
         rows = Rows(self.model, [schedule])
         distinct, which = rows.distinct(self.at(rows.time))
-        return rows.log_densities(slice(None), distinct, which.max() + 1)[0, which]
+        logs = rows.log_densities(slice(None), distinct, which.max() + 1)
+        return logs[0, which], bool(rows.are_missed(slice(None), distinct, logs.max(axis=1))[0])
 
     def statistics(self, schedule: Schedule, report: int, weights: np.ndarray) -> np.ndarray:
         state = self.at(schedule.report_times[report])
@@ -60,7 +63,9 @@ class SharedPaths:
         if not (self.paths and self.paths.cohort is cohort):
             self.variance, self.paths = self._variance(), _Paths(cohort, self.size, self.rng)
         paths, seen_at, even = self.paths, schedule.data.end, np.ones(self.size)
-        logs = paths.log_densities(schedule) if schedule.read.size else np.zeros(self.size)
+        logs, is_missed = (
+            paths.log_densities(schedule) if schedule.read.size else (np.zeros(self.size), False)
+        )
         if logs.max() == -np.inf:
             return None
         weights = np.exp(logs - logs.max())
@@ -86,7 +91,11 @@ class SharedPaths:
         doubts = []
         if effective < FEW:
             fell = f"the effective sample size fell to {effective:.1f} of {self.size:,} particles"
-            doubts.append(f"{fell}; use more particles or, on a small model, the exact method")
+            doubts.append(f"{fell}; {_REMEDY}")
+        elif is_missed:
+            doubts.append(
+                f"no particle came near its row, so the states that explain it may be missing; {_REMEDY}"
+            )
         if progress:
             progress(1.0)
         running = np.where(np.cumsum(schedule.action == READ), total, 0.0)
@@ -101,7 +110,7 @@ class SharedPaths:
             return []
         return [
             f"the log-likelihood of the snapshots has a standard error of about {error:.2g}, and tends to "
-            "be too low; use more particles or, on a small model, the exact method"
+            f"be too low; {_REMEDY}"
         ]
 
 

@@ -139,6 +139,15 @@ def test_shared_particles_give_an_unbiased_likelihood():
         by_particles(model, data, 1, 20)
 
 
+def test_a_snapshot_that_all_particles_explain_equally_badly_is_said():
+    model = turnover(readings={"y": "normal(M * (M > 25), 0.4)"})
+    data = crnpf.read_observations(table(1, y=[0.1, 30]), model, snapshots=True, t_start=0)
+    with pytest.warns(crnpf.CrnpfWarning, match="no particle came near"):
+        crnpf.likelihood(model, data, method="particle")(seed=1)
+    with pytest.warns(crnpf.CrnpfWarning, match="no particle came near"):
+        crnpf.particle_filter(model, data, seed=1)
+
+
 @pytest.mark.parametrize("method", ["exact", "particle"])
 def test_the_posterior_of_a_histogram_and_its_figure(method, tmp_path):
     model, grid = turnover(priors={"k": "uniform(1, 9)"}), np.linspace(1, 9, 801)
@@ -205,6 +214,7 @@ def test_each_snapshot_has_a_smoothed_path(verb):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*no particle came near")
 def test_the_chance_of_a_range_holds_in_the_tails(law, chance):
     model = network({"X": 0}, {"X -> 0": 1}, readings={"y": law})
     for low, high in [
