@@ -16,6 +16,7 @@ from ..model.model import by_name
 from ..observations.schedule import Progress
 from ..vector import team
 from ..vector.lanes import WIDTH
+from .elimination import elimination_kernels
 from .ledger import Audit, Leniency, audit
 from .solver import Fineness, Memory, Problem, Solver
 
@@ -85,7 +86,12 @@ class ExactBatch:
         alone = np.array([order.alone for order in orders])
         together = np.flatnonzero(~alone)
         lanes, fewest = self.unit(self.few_states and together.size > 2 * WIDTH), _FEWEST_FOR_LANES
-        if self.vectors and together.size > 1 and not self.few_states and self._are_stiff(orders):
+        if (
+            self.vectors
+            and together.size > 1
+            and not self.few_states
+            and self._are_stiff(np.array([each.values for each in orders]))
+        ):
             lanes, fewest = _LANES_IF_STIFF, 2
         if not self.vectors or together.size < fewest:
             alone[:], together = True, together[:0]
@@ -93,6 +99,14 @@ class ExactBatch:
         self._run(round_, 1, np.flatnonzero(alone))
         self.few_states = max(round_.sets) <= _FEW_STATES
         return [round_.results[position] for position in range(len(orders))], round_.lower, round_.upper
+
+    def prepare_for(self, values: np.ndarray) -> None:
+        """Compile now the vectors that direct solves at values like these will need."""
+        is_stiff = self.vectors and values.size and self._are_stiff(values)
+        if is_stiff or (self.vectors and values.size and self.problem.model.stationary):
+            lanes = _LANES_IF_STIFF if is_stiff else WIDTH
+            self.problem.memory(0, lanes)
+            elimination_kernels(lanes, False)
 
     def unit(self, few_states: bool) -> int:
         """The values that it solves at once."""
@@ -123,11 +137,10 @@ class ExactBatch:
             (np.abs(evaluate(each.propensity, state)) for each in model.reactions), np.zeros(len(values))
         )
 
-    def _are_stiff(self, orders: Sequence[Order]) -> bool:
+    def _are_stiff(self, values: np.ndarray) -> bool:
         """Most of them, by a rough look."""
         longest = np.diff(self.problem.stops.time).max(initial=0.0)
-        speeds = self.speeds(np.array([each.values for each in orders]))
-        return bool(np.median(speeds) * longest > _STIFF_EVENTS)
+        return bool(np.median(self.speeds(values)) * longest > _STIFF_EVENTS)
 
     def _by_cost(self, orders: Sequence[Order], chosen: np.ndarray) -> np.ndarray:
         """A vector takes as long as its slowest value, so the slow ones go together, and first."""

@@ -59,6 +59,7 @@ def likelihood(
             engines, stated
         )
         if method == "exact" or not np.isnan(trial.log_likelihood[0]):
+            engines.exact.prepare_for(stated)
             # A histogram's rarest rows need depth at any values, so a shallow first solve would be in vain.
             is_telling = trial.hints.size and individuals_in(schedules)
             return Likelihood(engines, None, trial.hints if is_telling else 0.0)
