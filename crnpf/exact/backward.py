@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..vector.jit import entry, helper, log_add
-from .band import make_ready
+from .band import with_room
 from .implicit import pull_back
 from .solver import Solver
-from .workspace import NO_ROOM, Belief, Workspace
+from .workspace import Belief, Workspace
 
 _STEP_ERROR, _DEPTH = 1e-7, 36.0  # of implicit steps backwards
 
@@ -99,9 +99,7 @@ class ImplicitStep:
         logs = np.full((2, space.size), -np.inf)
         logs[0, : space.expanded] = self.landing.pull(later)
         logs[1] = np.minimum(np.logaddexp.reduce(logs[0] + self.end_mass) - self.most_mass - _DEPTH, 0.0)
-        make_ready(band, space, self.in_logs)
-        while pull_back(space, self.belief, band, self.since, logs) == NO_ROOM:
-            make_ready(band, space, self.in_logs)
+        with_room(band, space, self.in_logs, lambda: pull_back(space, self.belief, band, self.since, logs))
         return space.result[: self.start].copy()
 
 

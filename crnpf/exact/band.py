@@ -1,5 +1,7 @@
 """The generator on the workspace's set of states, as a banded matrix. elimination.py gives its layout."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..base import limits
@@ -9,7 +11,7 @@ from ..vector.lanes import WIDTH
 from ..vector.struct import Struct
 from . import elimination, masses
 from .elimination import ALONG, EliminationKernels, elimination_kernels
-from .workspace import Workspace
+from .workspace import NO_ROOM, Workspace
 
 VECTORS = 8  # that a solve may keep
 MOST_NUMBERS = limits.ARRAY_VALUES // 20  # in the matrix
@@ -32,7 +34,16 @@ def new_band(space: Workspace) -> Band:
     return Band(kernels=elimination_kernels(space.lanes, False))
 
 
-def make_ready(band: Band, space: Workspace, in_logs: bool) -> None:
+def with_room(band: Band, space: Workspace, in_logs: bool, attempt: Callable[[], int]) -> int:
+    """The status of an `attempt`, which is made again if all that it lacked was a larger matrix."""
+    while True:
+        _make_ready(band, space, in_logs)
+        status = attempt()
+        if not (status == NO_ROOM and band.matrix.size < band.wanted <= MOST_NUMBERS):
+            return status
+
+
+def _make_ready(band: Band, space: Workspace, in_logs: bool) -> None:
     """With room for the workspace's states, and for the matrix that was last wanted."""
     if band.in_logs != in_logs:
         band.in_logs, band.kernels = in_logs, elimination_kernels(space.lanes, in_logs)

@@ -23,7 +23,7 @@ from .solver import Fineness, Memory, Problem, Solver
 _FEW_STATES = 8  # up to this, a step is mostly bookkeeping, which more lanes share
 _FEWEST_FOR_LANES = 6  # values; a vector costs about as much as this many solved one by one
 # From this many events between two stops, steps are implicit, and their matrix must stay in the cache.
-_STIFF_EVENTS, _LANES_IF_STIFF = 1e5, 4
+_MOSTLY_IMPLICIT, _LANES_IF_STIFF = 1e5, 4
 _IN_DOUBT = 0.01  # between the bounds on a log-likelihood: less would change nobody's conclusion
 _SECONDS_ALONE, _SECONDS_IN_A_LANE = 7e-10, 2e-10  # of one operation
 
@@ -85,28 +85,36 @@ class ExactBatch:
         round_ = _Round(orders, terms)
         alone = np.array([order.alone for order in orders])
         together = np.flatnonzero(~alone)
-        lanes, fewest = self.unit(self.few_states and together.size > 2 * WIDTH), _FEWEST_FOR_LANES
-        if (
-            self.vectors
-            and together.size > 1
-            and not self.few_states
-            and self._are_stiff(np.array([each.values for each in orders]))
-        ):
-            lanes, fewest = _LANES_IF_STIFF, 2
-        if not self.vectors or together.size < fewest:
-            alone[:], together = True, together[:0]
-        self._run(round_, lanes, self._by_cost(orders, together) if together.size > lanes else together)
+        lanes = 1
+        if self.vectors and together.size > 1:
+            speeds = self.speeds(np.array([orders[each].values for each in together.tolist()]))
+            lanes = self._lanes_for(speeds)
+        if lanes > 1:
+            self._run(
+                round_, lanes, _by_cost(orders, together, speeds) if together.size > lanes else together
+            )
+        else:
+            alone[:] = True
         self._run(round_, 1, np.flatnonzero(alone))
         self.few_states = max(round_.sets) <= _FEW_STATES
         return [round_.results[position] for position in range(len(orders))], round_.lower, round_.upper
 
+    def _lanes_for(self, speeds: np.ndarray) -> int:
+        """For two values or more, by a rough look at most of them."""
+        longest = np.diff(self.problem.stops.time).max(initial=0.0)
+        if not self.few_states and np.median(speeds) * longest > _MOSTLY_IMPLICIT:
+            return _LANES_IF_STIFF
+        return (
+            self.unit(self.few_states and speeds.size > 2 * WIDTH) if speeds.size >= _FEWEST_FOR_LANES else 1
+        )
+
     def prepare_for(self, values: np.ndarray) -> None:
-        """Compile now the vectors that direct solves at values like these will need."""
-        is_stiff = self.vectors and values.size and self._are_stiff(values)
-        if is_stiff or (self.vectors and values.size and self.problem.model.stationary):
-            lanes = _LANES_IF_STIFF if is_stiff else WIDTH
-            self.problem.memory(0, lanes)
-            elimination_kernels(lanes, False)
+        """Compile now the vectors that direct solves at many values like this one will need."""
+        if self.vectors and values.size:
+            lanes = self._lanes_for(np.repeat(self.speeds(values), WIDTH))
+            if lanes == _LANES_IF_STIFF or self.problem.model.stationary:
+                self.problem.memory(0, lanes)
+                elimination_kernels(lanes, False)
 
     def unit(self, few_states: bool) -> int:
         """The values that it solves at once."""
@@ -136,18 +144,6 @@ class ExactBatch:
         return sum(
             (np.abs(evaluate(each.propensity, state)) for each in model.reactions), np.zeros(len(values))
         )
-
-    def _are_stiff(self, values: np.ndarray) -> bool:
-        """Most of them, by a rough look."""
-        longest = np.diff(self.problem.stops.time).max(initial=0.0)
-        return bool(np.median(self.speeds(values)) * longest > _STIFF_EVENTS)
-
-    def _by_cost(self, orders: Sequence[Order], chosen: np.ndarray) -> np.ndarray:
-        """A vector takes as long as its slowest value, so the slow ones go together, and first."""
-        speed = self.speeds(np.array([orders[each].values for each in chosen]))
-        shared = {id(orders[each].depths): orders[each].depths for each in chosen}
-        octaves = {key: np.round(np.log2(depths.mean())) for key, depths in shared.items()}
-        return chosen[np.lexsort((-speed, [-octaves[id(orders[each].depths)] for each in chosen]))]
 
     def _run(self, round_: _Round, lanes: int, todo: np.ndarray) -> None:
         problem, threads = self.problem, min(self.threads, -(-todo.size // lanes))
@@ -202,3 +198,10 @@ class ExactBatch:
         unhurried = audited(Leniency(seeks_proof=False, in_a_hurry=False))
         in_doubt = unhurried.upper[:, -1] > unhurried.lower[:, -1] + _IN_DOUBT
         return audited(Leniency(seeks_proof, in_a_hurry=True)), in_doubt
+
+
+def _by_cost(orders: Sequence[Order], chosen: np.ndarray, speeds: np.ndarray) -> np.ndarray:
+    """A vector takes as long as its slowest value, so the slow ones go together, and first."""
+    shared = {id(orders[each].depths): orders[each].depths for each in chosen}
+    octaves = {key: np.round(np.log2(depths.mean())) for key, depths in shared.items()}
+    return chosen[np.lexsort((-speeds, [-octaves[id(orders[each].depths)] for each in chosen]))]

@@ -29,7 +29,7 @@ STATE_COST = 60  # the bookkeeping for a state, in multiplications
 _STIFF_EVENTS = 3000  # of the fastest state between two stops, below which a series always does
 WINDOW_EVENTS = 40  # of a series, that cost as much as the two steps of a clock's window
 _STAGNANT, _TRIED_SHARE = 30, 1 / 64  # steps of about one length, and their share of the allowance
-FIRST_LAYERS = 4
+_FIRST_LAYERS = 4
 _GENEROUS = 9.0  # a set whose edge is this much deeper than it need be loses a layer
 
 
@@ -212,13 +212,9 @@ def start(space: Workspace, belief: Belief, states: np.ndarray, mass: np.ndarray
     fill(belief.pruned, -np.inf)
     belief.abandoned = False
     belief.size, belief.largest, belief.time, belief.under_way = size, max(belief.largest, size), time, False
-    belief.heaviest, belief.half, belief.layers, belief.longest, belief.widest = (
-        0,
-        0,
-        FIRST_LAYERS,
-        np.inf,
-        np.inf,
-    )
+    belief.heaviest = belief.half = 0
+    belief.layers = _FIRST_LAYERS
+    belief.longest = belief.widest = np.inf
     belief.leg_start, belief.is_stiff = time, False
 
 

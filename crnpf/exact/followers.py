@@ -1,6 +1,7 @@
 """One node's solve along one series, which keeps what its laws need."""
 
 from dataclasses import replace
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,8 @@ import numpy as np
 from ..observations.schedule import NOTHING, START, Schedule
 from . import workspace as ws
 from .backward import Step, last_step
-from .solver import Fineness, Problem, Solver
+from .solver import Fineness, Problem, Resumed, Solver
+from .stationary import Law
 from .survey import Survey
 
 _LEAST_DEPTH = 34.0  # a law shows its tails down to about 1e-15, which no likelihood asks for
@@ -32,9 +34,15 @@ class Follower:
 
     def __init__(self, problem: Problem, values: np.ndarray, fineness: Fineness, series: int) -> None:
         self.first = int(problem.stops.first[series])
-        self.solver = Solver(problem, problem.memory(0, 1), values, fineness, range(series, series + 1))
+        self.new_solver = partial(
+            Solver, problem, problem.memory(0, 1), values, fineness, range(series, series + 1)
+        )
         self.steps: list[Step] = []
         self.memories: list[_Moment] = []
+
+    @cached_property
+    def solver(self) -> Solver:
+        return self.new_solver()
 
     def advance(self, stop: int) -> int:
         """Up to and including a stop of its series. Returns how many more numbers are kept."""
@@ -107,23 +115,27 @@ class _Branch(Follower):
     def __init__(
         self, trunk: _Trunk, problem: Problem, values: np.ndarray, fineness: Fineness, series: int
     ) -> None:
+        super().__init__(problem, values, fineness, series)
         self.trunk, self.schedule = trunk, problem.schedules[series]
-        self.first = int(problem.stops.first[series])
-        self.solver = Solver(problem, problem.memory(0, 1), values, fineness, range(series, series))
-        self.steps, self.memories = [], []
         self.on_trunk: _Moment | None = None
         self.counted = 0  # of the numbers that the trunk keeps
 
+    @cached_property
+    def solver(self) -> Solver:
+        moment = self.trunk.at(self.schedule.opening_time)
+        self.steps = self.trunk.steps[: moment.steps]
+        law = Law(moment.states, moment.log_mass[:, None], np.array([-np.inf]))
+        solver = self.new_solver(resumed=Resumed(self.first + self.schedule.opening, law))
+        solver.work.pause_at = 0.0
+        solver.proceed(solver.work.stop + 1)  # only to take up that law, which is no step
+        return solver
+
     def advance(self, stop: int) -> int:
-        schedule = self.schedule
-        if stop < schedule.opening:
-            self.on_trunk = self.trunk.at(schedule.time[stop])
+        if stop < self.schedule.opening:
+            self.on_trunk = self.trunk.at(self.schedule.time[stop])
             self.steps = self.trunk.steps
             return self._newly_kept()
-        if self.solver.work.stop == self.first:
-            moment = self.trunk.at(schedule.opening_time)
-            self.on_trunk, self.steps = None, self.trunk.steps[: moment.steps]
-            self.solver.resume(self.first + schedule.opening, moment.states, moment.log_mass)
+        self.on_trunk = None
         return super().advance(stop) + self._newly_kept()
 
     def _newly_kept(self) -> int:
@@ -132,11 +144,11 @@ class _Branch(Follower):
 
     @property
     def lost_mass(self) -> float:
-        return self.trunk.lost_mass + super().lost_mass
+        return self.trunk.lost_mass + (0.0 if self.on_trunk else super().lost_mass)
 
     @property
     def largest(self) -> int:
-        return max(self.trunk.largest, super().largest)
+        return max(self.trunk.largest, 0 if self.on_trunk else super().largest)
 
     def moment(self) -> _Moment:
         return self.on_trunk or super().moment()
@@ -147,26 +159,31 @@ class Trunks:
 
     def __init__(self, survey: Survey, smooth: bool) -> None:
         self.survey, self.smooth = survey, smooth
-        self.by_first = {trunk.start: trunk for trunk in survey.problem.trunks}
+        self.fineness = cache(self._fineness)
         self.present = -1  # the first series of the trunk that is in use
         self.problem = survey.problem  # of that trunk alone
         self.at_nodes: dict[int, _Trunk] = {}
 
-    def follower(self, node: int, series: int) -> Follower:
-        problem, values = self.survey.problem, self.survey.nodes[node][:, None]
+    def _fineness(self, node: int) -> Fineness:
+        """Only the likelihood was checked, and a law can depend on a clock's windows where that does not."""
         fineness = self.survey.control.fineness(node)
-        # Only the likelihood was checked, and a law can depend on a clock's windows where that does not.
         depths = np.maximum(fineness.depths, _LEAST_DEPTH)
-        fineness = fineness._replace(depths=depths, halvings=fineness.halvings + 1)
+        return fineness._replace(depths=depths, halvings=fineness.halvings + 1)
+
+    def follower(self, node: int, series: int) -> Follower:
+        problem, values, fineness = self.survey.problem, self.survey.nodes[node][:, None], self.fineness(node)
         if (first := int(problem.trunk_of[series])) < 0:
             return Follower(problem, values, fineness, series)
-        schedules = problem.schedules[self.by_first[first]]
         if first != self.present:
+            schedules = [problem.schedules[each] for each in problem.trunks[first]]
             self.present, self.at_nodes = first, {}
             self.problem = Problem(problem.model, [_openings(schedules)], shortcuts=False)
         if node not in self.at_nodes:
-            depths = np.full(self.problem.stops.time.size, problem.first_depths(depths)[first])
-            looks_back = self.smooth or any(each.past_times.size for each in schedules)
+            depth = problem.first_depths(fineness.depths, problem.trunks[first])[0]
+            depths = np.full(self.problem.stops.time.size, depth)
+            looks_back = self.smooth or any(
+                problem.schedules[each].past_times.size for each in problem.trunks[first]
+            )
             self.at_nodes[node] = _Trunk(self.problem, values, fineness._replace(depths=depths), looks_back)
         return _Branch(self.at_nodes[node], problem, values, fineness, series)
 

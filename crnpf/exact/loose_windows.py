@@ -11,13 +11,12 @@ from ..kernels.structure import LEEWAY_SLOT
 from ..kernels.windows import set_window
 from ..vector.jit import fill, helper
 from . import kernels
-from .pieces import window_end
+from .pieces import INSTANT, window_end
 from .workspace import Belief, Workspace
 
 _LEEWAY = 8.0  # the factor by which a rate may change
 _PARTS = 4
 _MOST_OF_THE_WHOLE, _MOST_OF_THE_SUM = 0.8, 0.6  # that one part may have; a parabola's has 0.75 and 0.44
-_INSTANT = 1e-15  # of a time
 
 
 @helper
@@ -27,7 +26,7 @@ def loose_window_end(space: Workspace, belief: Belief, most: float) -> float:
     constants[LEEWAY_SLOT] = _LEEWAY
     end = window_end(space, belief, belief.stop, most)
     constants[LEEWAY_SLOT] = 0.0
-    while space.kernels.spreads and end - now > _INSTANT * abs(end) and not _is_smooth(space, belief, end):
+    while space.kernels.spreads and end - now > INSTANT * abs(end) and not _is_smooth(space, belief, end):
         if not calls.judge_window(space.kernels, space.states, belief.per_lane, space.size, constants):
             break  # no rate changes enough for its shape to matter
         end = (now + end) / 2

@@ -19,7 +19,6 @@ from ..vector.machine import Library
 from ..vector.struct import Struct
 from .arithmetic import IN_LOGS, PLAIN, Arithmetic
 
-_LOWEST = -1e308  # stands in for -inf where that would be taken from itself
 _NARROWEST = 4  # lanes of a register: few states then cost little, and their sum is the same everywhere
 
 
@@ -110,10 +109,10 @@ class _MassEmitter:
     def add_up(self) -> None:
         kernel = Kernel(self.module, add_up, width=self.width)
         with kernel.loop(0, kernel.integer(self.lanes)) as lane:
-            largest = Variable(kernel.constant(_LOWEST))
+            largest = Variable(kernel.constant(elementary.LOWEST))
             with self.each_block(kernel, lane) as (place, state):
                 largest.value = kernel.maximum(
-                    self.real(kernel.given.logs[place], state, _LOWEST), largest.value
+                    self.real(kernel.given.logs[place], state, elementary.LOWEST), largest.value
                 )
             peak = self.over_states(largest.value, kernel.maximum)
 

@@ -31,7 +31,7 @@ class Pass(Struct):
     trunk_series: int  # for which the trunk was started, or -1
     trunk_time: float  # that it has reached; -inf until it has passed the start
     has_marginal: bool  # the belief holds the trunk's, for snapshots
-    pause_at: float  # it returns after a step that takes the belief's work to this
+    pause_at: float  # it returns after a start or a step, if the belief's work has reached this
     lost_share: float  # of the first lane, summed over the stops
     log_before: float  # its log-likelihood at the last stop
     refusal: int  # 0, or the limit that was passed. From there on, all mass counts as lost.
@@ -56,9 +56,8 @@ def _move(space: Workspace, work: Pass) -> int:
         return _move_trunk(space, work, first)
     if not work.begun:
         status = _start(space, work, work.belief)
-        if status != ARRIVED:
-            return status
-        work.begun = True
+        work.begun = status == ARRIVED
+        return UNDER_WAY if work.begun else status
     status = _step(space, work, work.belief, work.stop)
     if status == ARRIVED:
         _leave_stop(space, work)

@@ -11,7 +11,7 @@ from . import kernels
 from .statespace import grow
 from .workspace import UNDER_WAY, Belief, Workspace
 
-_INSTANT = 1e-15  # of a time: the least that still moves it
+INSTANT = 1e-15  # of a time: the least that still moves it
 _SLACK = 4.0  # times the tolerance, before a window that is under way is abandoned
 
 
@@ -43,7 +43,7 @@ def window_holds(space: Workspace, belief: Belief, stop: int) -> bool:
     """For the set that the step came to need, which may reach much further than the one that was judged."""
     constants = belief.constants
     start, end, tolerance = constants[FROM_SLOT], constants[UNTIL_SLOT], constants[TOLERANCE_SLOT]
-    if not space.kernels.judge_window or end - start <= _INSTANT * max(
+    if not space.kernels.judge_window or end - start <= INSTANT * max(
         abs(start), abs(space.stops.time[stop])
     ):
         return True
@@ -81,7 +81,7 @@ def _open_window(space: Workspace, belief: Belief, stop: int) -> None:
     now, leg_end = belief.time, space.stops.time[stop]
     most = min(leg_end, now + belief.widest)
     if space.drifts:
-        most = min(most, now + max((leg_end - belief.leg_start) / belief.fewest_windows, _INSTANT * abs(now)))
+        most = min(most, now + max((leg_end - belief.leg_start) / belief.fewest_windows, INSTANT * abs(now)))
     end = window_end(space, belief, stop, most)
     if end < most or now + belief.widest == most:
         before = belief.widest / 2 if belief.widest < np.inf else (most - now) / 1e3

@@ -9,7 +9,8 @@ from ..observations.schedule import Schedule
 from ..results.odd_rows import Prediction, odd_rows
 from .accuracy import FOR_A_SAMPLER, Control
 from .batch import ExactBatch
-from .solver import Problem, Solver
+from .followers import Follower
+from .solver import Problem
 
 _DEPTH = 40.0  # well past the chance at which a row counts as odd
 
@@ -25,10 +26,9 @@ def odd_rows_exactly(
         control = _settled(model, [schedules[series].just_before(stop)], values, _DEPTH)
         if control.lower[0, -1] == -np.inf or not control.cases[0].solved:
             return None
-        problem = control.batch.problem
-        solver = Solver(problem, problem.memory(0, 1), values[:, None], control.fineness(0), range(1))
-        solver.proceed(problem.stops.time.size)
-        *rows, weights = solver.law()
+        follower = Follower(control.batch.problem, values[:, None], control.fineness(0), 0)
+        follower.advance(stop)
+        *rows, weights = follower.law()
         state = dict(zip((*model.hidden, *model.variables), rows, strict=True))
         return Prediction(state | by_name(model, values), weights, sampled=False)
 

@@ -22,13 +22,12 @@ from ..observations.schedule import Schedule
 from ..vector import team
 from . import band as banded
 from . import workspace as ws
-from .equations import FIRST_LAYERS
 from .implicit import take_step
 from .kernels import ExactNetwork, compile_exact, exact_structure
 from .ledger import Ledger, new_auditor, new_ledger
 from .passes import Pass, proceed
 from .starts import Asked, StartLister
-from .stationary import Refused, Settler
+from .stationary import Law, Refused, Settler
 from .uniformization import DEEPEST_PLAIN
 from .workspace import Belief, Workspace
 
@@ -71,8 +70,8 @@ class Problem:
         self.trunks = _trunks(model, self.schedules)
         self.openings = self.stops.first[:-1] + [each.opening for each in self.schedules]
         self.trunk_of = np.full(len(groups), -1)
-        for trunk in self.trunks:
-            self.trunk_of[trunk] = trunk.start
+        for first, trunk in self.trunks.items():
+            self.trunk_of[trunk.start : trunk.stop] = first
         copies = np.array([sum(each.data.copies for each in group) for group in groups], float)
         self.auditor = new_auditor(model, exact_structure(model), self.schedules, self.stops, copies)
         self.memories: dict[tuple[int, int], Memory] = {}
@@ -97,11 +96,14 @@ class Problem:
         slack = _FENCE_SLACK * (np.abs(space.fences).sum(axis=1) + _FENCE_SLACK * np.abs(terms).sum(axis=2))
         space.fence_limits = np.ascontiguousarray(terms.sum(axis=2) - constant + slack)
 
-    def first_depths(self, depths: np.ndarray) -> np.ndarray:
-        """For each series, of its start. A trunk also serves the openings that are still to come."""
-        found = np.maximum(depths[self.stops.first[:-1]], depths[self.openings] * (self.trunk_of >= 0))
-        for trunk in self.trunks:
-            found[trunk] = np.maximum.accumulate(found[trunk][::-1])[::-1]
+    def first_depths(self, depths: np.ndarray, series: range) -> np.ndarray:
+        """For each of those, of its start. A trunk also serves the openings that are still to come."""
+        chosen = slice(series.start, series.stop)
+        trunk_of = self.trunk_of[chosen]
+        found = np.maximum(depths[self.stops.first[chosen]], depths[self.openings[chosen]] * (trunk_of >= 0))
+        for first in self.trunks.keys() & trunk_of.tolist():
+            members = found[max(first - series.start, 0) : self.trunks[first].stop - series.start]
+            members[:] = np.maximum.accumulate(members[::-1])[::-1]
         return found
 
 
@@ -114,8 +116,8 @@ def _alike(model: Model, schedules: Sequence[Schedule]) -> list[list[Schedule]]:
     return sorted(groups.values(), key=lambda group: (group[0].data.origin(model), group[0].opening_time))
 
 
-def _trunks(model: Model, schedules: Sequence[Schedule]) -> list[slice]:
-    """Runs of series that can share one. Observed species say something from the start."""
+def _trunks(model: Model, schedules: Sequence[Schedule]) -> dict[int, range]:
+    """Runs of series that can share one, by their first. Observed species say something from the start."""
     follows = [
         bool(first.opening and second.opening and not model.observed)
         and first.data.origin(model) == second.data.origin(model)
@@ -123,7 +125,7 @@ def _trunks(model: Model, schedules: Sequence[Schedule]) -> list[slice]:
         for first, second in itertools.pairwise(schedules)
     ]
     firsts = np.flatnonzero(~np.array([False, *follows, False])).tolist()
-    return [slice(first, end) for first, end in itertools.pairwise(firsts) if end - first > 1]
+    return {first: range(first, end) for first, end in itertools.pairwise(firsts) if end - first > 1}
 
 
 class Fineness(NamedTuple):
@@ -133,6 +135,13 @@ class Fineness(NamedTuple):
     halvings: int  # of the windows of a clock, and of implicit steps
     precision: float  # of each state's mass in each step, where nothing is dropped
     step_error: float  # likewise for an implicit step, before any halving
+
+
+class Resumed(NamedTuple):
+    """In place of a series' start: its law at the time of a stop, before that stop's action."""
+
+    stop: int
+    law: Law
 
 
 class Solver:
@@ -146,15 +155,18 @@ class Solver:
         fineness: Fineness,
         series: range,
         allowance: float = math.inf,
+        resumed: Resumed | None = None,
     ) -> None:
         self.problem, self.memory, self.values = problem, memory, values
         stops, settler, refusal = problem.stops, memory.settler, 0
-        first_depths = problem.first_depths(fineness.depths)
+        first_depths = problem.first_depths(fineness.depths, series)
         if settler:
             settler.work, settler.is_sure = 0.0, True
         try:
-            asked = Asked(values, settler, allowance)
-            starts = problem.lister.starts(asked, first_depths[series.start : series.stop], series)
+            if resumed:
+                starts = problem.lister.all_from(resumed.law, memory.space.lanes)
+            else:
+                starts = problem.lister.starts(Asked(values, settler, allowance), first_depths, series)
         except (OverflowError, Refused) as error:
             starts = problem.lister.all_lost(memory.space.lanes)
             refusal = error.args[0] if isinstance(error, Refused) else ws.TOO_MANY_STATES
@@ -177,7 +189,7 @@ class Solver:
             starts=starts,
             ledger=memory.ledger,
             series=series.start,
-            stop=stops.first[series.start],
+            stop=resumed.stop if resumed else stops.first[series.start],
             trunk_series=-1,
             pause_at=math.inf,
             refusal=refusal,
@@ -224,45 +236,24 @@ class Solver:
                     ws.enlarge(belief, max(belief.room, space.landed * 3 // 2))
             elif status != ws.NO_ROOM:
                 return status
-            elif ws.can_allocate(space, 2 * space.room):
-                ws.allocate(space, 2 * space.room)
-            else:
+            elif not ws.double_room(space):
                 self.work.refusal = ws.TOO_MANY_STATES
-
-    def resume(self, stop: int, states: np.ndarray, log_mass: np.ndarray) -> None:
-        """From a law at the time of `stop`, before its action. For one lane."""
-        belief, size = self.belief, log_mass.size
-        ws.enlarge(belief, max(belief.room, size))
-        belief.states[:, :size], belief.mass[:size], belief.size = states, log_mass, size
-        belief.lost[:] = belief.pruned[:] = -np.inf
-        belief.time = belief.leg_start = self.problem.stops.time[stop]
-        belief.layers, belief.longest, belief.widest = FIRST_LAYERS, math.inf, math.inf
-        self.work.begun, self.work.stop = True, stop
 
     def _take_implicit_step(self) -> int:
         """It is compiled apart from the pass, so that only a stiff network waits for it."""
         space, band = self.memory.space, self.memory.band
         belief = self.belief if self.work.begun else self.trunk
-        while True:
-            banded.make_ready(band, space, belief.depth > DEEPEST_PLAIN)
-            status = take_step(space, belief, band)
-            if not (status == ws.NO_ROOM and band.matrix.size < band.wanted <= banded.MOST_NUMBERS):
-                break
+        status = banded.with_room(
+            band, space, belief.depth > DEEPEST_PLAIN, lambda: take_step(space, belief, band)
+        )
         if status == ws.TOO_MUCH_WORK:
             self.work.refusal, status = status, ws.UNDER_WAY
         return status
-
-    def law(self) -> np.ndarray:
-        """Of one lane: the rows of the states, and then their mass."""
-        belief, size = self.belief, self.belief.size
-        return np.concatenate([belief.states[:, :size], np.exp(belief.mass[None, :size])])
 
     def _fault(self) -> RunError:
         model, work, network, space = self.problem.model, self.work, self.memory.network, self.memory.space
         belief = self.belief if work.begun else self.trunk
         schedule, stop = self.problem.schedules[work.series], belief.stop - space.stops.first[work.series]
-        values = dict(zip(network.structure.inputs, belief.constants, strict=False))
-        values |= zip((*model.hidden, *model.variables), space.culprit, strict=False)
-        values |= zip(model.priors, self.values[:, int(space.culprit[-1])], strict=True)
+        values = ws.culprit(model, network, space, belief)
         taken = schedule.readings_at(stop) if belief.acts and not belief.idle else ()
         return state_error(model, values | {CLOCK: values[UNTIL]}, f"by time {schedule.time[stop]:g}", taken)

@@ -1,7 +1,7 @@
 """The states from which the series start, for one value of the parameters in each lane."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,13 +45,12 @@ class StartLister:
             *model.variables.values(),
         ]
         self.varies = any(names_in(part) & model.priors.keys() for part in used)
+        # What no unknown parameter changes: each start's stated law and, if none settles, the whole result.
         self._listings: dict[tuple[int, float], Law] = {}
         self._fixed: dict[tuple[bytes, bytes, int], Starts] = {}
 
     def starts(self, asked: Asked, depths: np.ndarray, series: range) -> Starts:
         """Of those `series`, for which `depths` has an entry each. It may raise OverflowError or Refused."""
-        if not series:
-            return Starts()
         needed, which = np.unique(self.start_of[series.start : series.stop], return_inverse=True)
         deepest = np.zeros(needed.size)
         np.maximum.at(deepest, which, depths)
@@ -60,18 +59,22 @@ class StartLister:
         if known in self._fixed:
             return self._fixed[known]
         parts = [self._start(*each, asked) for each in zip(needed.tolist(), deepest.tolist(), strict=True)]
-        starts = self._joined(parts, needed, asked.values.shape[1])
+        starts = self._joined(parts, np.searchsorted(needed, self.start_of), asked.values.shape[1])
         return starts if self.varies or asked.settler else self._fixed.setdefault(known, starts)
 
     def all_lost(self, lanes: int) -> Starts:
         """For a solve that cannot even start."""
-        rows, count = len(self.model.hidden) + len(self.model.variables), len(self.examples)
-        nothing = Law(np.zeros((rows, 0)), np.zeros((0, 1)), np.zeros(1))
-        return self._joined([nothing] * count, np.arange(count), lanes)
+        rows = len(self.model.hidden) + len(self.model.variables)
+        return self.all_from(Law(np.zeros((rows, 0)), np.zeros((0, 1)), np.zeros(1)), lanes)
 
-    def _joined(self, parts: Sequence[Law], keys: np.ndarray, lanes: int) -> Starts:
+    def all_from(self, law: Law, lanes: int) -> Starts:
+        """One law for every series."""
+        return self._joined([law], np.zeros_like(self.start_of), lanes)
+
+    @staticmethod
+    def _joined(parts: Sequence[Law], start_of: np.ndarray, lanes: int) -> Starts:
         return Starts(
-            start_of=np.searchsorted(keys, self.start_of),
+            start_of=start_of,
             first_state=np.cumsum([0, *(len(each.mass) for each in parts)]),
             states=np.ascontiguousarray(np.hstack([each.states for each in parts])),
             mass=(np.vstack([each.mass for each in parts]) + np.zeros(lanes)).ravel(),
@@ -105,10 +108,8 @@ class StartLister:
             fits &= columns[name] == count
         # Variables that follow the unknown parameters belong to events, which allow only one lane.
         known = {**model.parameters, **by_name(model, values[:, 0]), **data.at_start}
-        states, positions = distinct_columns(_rows(model, columns, known, fits.size)[:, fits])
-        mass = np.full((states.shape[1], law.mass.shape[1]), -np.inf)
-        np.logaddexp.at(mass, positions, law.mass[fits])
-        return Law(states, mass, law.lost)
+        states = _rows(model, columns, known, fits.size)[:, fits]
+        return _merged(states, slice(None), law.mass[fits], law.lost)
 
 
 def stated_law(
@@ -121,12 +122,17 @@ def stated_law(
     """That of the model's `species`, joint with what is `seen`."""
     listing = list_initial(model, model.species, unknown, seen, start, depth)
     states = _rows(model, listing.columns, {**model.parameters, **start}, listing.owners.size)
-    states, positions = distinct_columns(states)
-    mass = np.full((states.shape[1], max(map(len, unknown.values()), default=1)), -np.inf)
-    np.logaddexp.at(mass, (positions, listing.owners), listing.log_mass)
-    return Law(
-        states, mass, np.full(mass.shape[1], np.log(listing.tails) - depth if listing.tails else -np.inf)
-    )
+    lanes = max(map(len, unknown.values()), default=1)
+    lost = np.full(lanes, np.log(listing.tails) - depth if listing.tails else -np.inf)
+    return _merged(states, listing.owners, listing.log_mass, lost)
+
+
+def _merged(states: np.ndarray, lanes: Any, log_mass: np.ndarray, lost: np.ndarray) -> Law:
+    """Equal states become one. `lanes` has the lane of each, or is a slice of all."""
+    distinct, positions = distinct_columns(states)
+    mass = np.full((distinct.shape[1], lost.size), -np.inf)
+    np.logaddexp.at(mass, (positions, lanes), log_mass)
+    return Law(distinct, mass, lost)
 
 
 def _rows(model: Model, columns: Mapping[str, object], known: Mapping[str, object], size: int) -> np.ndarray:

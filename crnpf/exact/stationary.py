@@ -4,14 +4,13 @@ It is the law after a very long exponential time, so absorbing states and separa
 their own. The box reflects. What its sides hold back is the solve's loss, for the ledger.
 """
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from ..base import limits
-from ..base.errors import RunError
 from ..kernels import calls
 from ..kernels.stops import Stops
 from ..model.drift import distant_rests
@@ -26,7 +25,7 @@ from . import workspace as ws
 from .band import Band
 from .equations import LOG_COST, STATE_COST
 from .kernels import compile_exact, exact_structure
-from .landing import BLAMED
+from .landing import BLAMED, MOST_STATES
 from .statespace import any_positive, blame, grow
 from .uniformization import DEEPEST_PLAIN, UNDERFLOW
 from .workspace import (
@@ -50,8 +49,7 @@ _PILED_UP = -3.0  # the log of a side's loss, from which its slope says nothing 
 _SPARE_DEPTH = 2.0
 # Feedback can make a second mode beyond a valley. One that is deeper than this is never crossed in that time.
 _DEEPEST_VALLEY = 300.0
-_NARROW, _FOR_A_VALLEY = 8, 1e7  # the band and the operations, up to which a box grows through such a valley
-_MOST_STATES = limits.EXACT_STATES
+_NARROW_BAND, _FOR_A_VALLEY = 8, 1e7  # and the operations, up to which a box grows through such a valley
 _CONFIRMED = 14.0  # the depth to spare, from which a loss counts as a bound
 
 
@@ -126,7 +124,7 @@ class Settler:
     ) -> Law:
         """For a second mode: through the valley if the box is narrow, or else where the drift leads."""
         sides = self._space.fence_limits[0]
-        if self._band.lower <= _NARROW:
+        if self._band.lower <= _NARROW_BAND:
             before = sides.copy()
             try:
                 return self._grow_box(
@@ -158,20 +156,19 @@ class Settler:
     def _solve(self, belief: Belief, depth: float, allowance: float) -> None:
         space, band, in_logs = self._space, self._band, depth > DEEPEST_PLAIN
         belief.allowance = allowance - self.work
-        while True:
-            banded.make_ready(band, space, in_logs)
-            status = _solve_in_box(space, belief, band, depth if in_logs else _LOG_WAIT, self._losses)
-            if status == UNDER_WAY:
-                self.work += belief.work
-                return
-            if status == BAD_STATE:
-                raise self._fault(belief)
-            if status != NO_ROOM:
-                raise Refused(status)
-            if band.wanted <= band.matrix.size:  # it was the states that had no room
-                if not ws.can_allocate(space, 2 * space.room):
-                    raise Refused(TOO_MANY_STATES)
-                ws.allocate(space, 2 * space.room)
+        attempt = functools.partial(
+            _solve_in_box, space, belief, band, depth if in_logs else _LOG_WAIT, self._losses
+        )
+        while (status := banded.with_room(band, space, in_logs, attempt)) == NO_ROOM:
+            if not ws.double_room(space):
+                raise Refused(TOO_MANY_STATES)
+        if status == BAD_STATE:
+            raise state_error(
+                self.model, ws.culprit(self.model, self._network, space, belief), "while it settles"
+            )
+        if status != UNDER_WAY:
+            raise Refused(status)
+        self.work += belief.work
 
     def _found(self, depth: float) -> Law:
         space = self._space
@@ -186,13 +183,6 @@ class Settler:
     def _cause(status: int, loss: float) -> int:
         is_growing = status == TOO_MANY_STATES and _PILED_UP < loss < np.inf
         return UNSETTLED if is_growing else status
-
-    def _fault(self, belief: Belief) -> RunError:
-        model, space = self.model, self._space
-        values = dict(zip(self._network.structure.inputs, belief.constants, strict=False))
-        values |= zip(model.species, space.culprit, strict=False)
-        lane = belief.per_lane.reshape(-1, space.lanes)[:, int(space.culprit[-1])]
-        return state_error(model, values | dict(zip(model.priors, lane, strict=True)), "while it settles")
 
 
 def _widening(now: tuple[float, float], before: tuple[float, float], width: float, aim: float) -> int:
@@ -219,7 +209,7 @@ def _solve_in_box(space: Workspace, belief: Belief, band: Band, log_wait: float,
     banded.arrange(space, band)
     each = banded.cost_of_eliminating(space, band) + 3 * banded.cost_of_substituting(band)
     belief.work = space.size * (each * (LOG_COST if band.in_logs else 1) + 2 * STATE_COST)
-    if space.size > _MOST_STATES or band.wanted > banded.MOST_NUMBERS:
+    if space.size > MOST_STATES or band.wanted > banded.MOST_NUMBERS:
         return TOO_MANY_STATES
     if belief.work > belief.allowance:
         return TOO_MUCH_WORK

@@ -229,6 +229,13 @@ def can_allocate(space: Workspace, room: int) -> bool:
     return room <= 4 * limits.EXACT_STATES and numbers <= limits.ARRAY_VALUES // 10
 
 
+def double_room(space: Workspace) -> bool:
+    """False if that would pass a limit."""
+    if is_possible := can_allocate(space, 2 * space.room):
+        allocate(space, 2 * space.room)
+    return is_possible
+
+
 def allocate(space: Workspace, room: int) -> None:
     (reactions, rows), links, lanes = space.changes.shape, space.hidden.size, space.lanes
     ways, width = np.diff(space.first_way).max(initial=1), room + 2 * WIDTH
@@ -258,6 +265,14 @@ def enlarge(belief: Belief, room: int) -> None:
     states[:, : belief.states.shape[1]] = belief.states
     mass[: belief.mass.size] = belief.mass
     belief.states, belief.mass, belief.room = states, mass, room
+
+
+def culprit(model: Model, network: ExactNetwork, space: Workspace, belief: Belief) -> dict[str, float]:
+    """The state in which a kernel found something that cannot be, with the parameters of its lane."""
+    values = dict(zip(network.structure.inputs, belief.constants, strict=False))
+    values |= zip((*model.hidden, *model.variables), space.culprit, strict=False)
+    unknown = belief.per_lane.reshape(-1, space.lanes)[:, int(space.culprit[-1])]
+    return values | dict(zip(model.priors, unknown, strict=True))
 
 
 def _check_events(model: Model) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from ..model.growth import self_amplifying
 from ..model.initial import draw_given
 from ..model.model import Model
-from ..observations.schedule import READ, RESET, Schedule
+from ..observations.schedule import READ, Schedule
 from ..simulation.paths import Paths
 from ..simulation.start import draw_start
 
@@ -70,10 +70,6 @@ def _simulate_alike(
     """Series with the same stops, which differ at most in the inputs of their readings."""
     data, times, count = schedule.data, rows[0].times, len(next(iter(draws.values())))
     grid = np.union1d(times, schedule.time[schedule.action < 0])
-    resets = np.zeros((grid.size, len(model.resets)))
-    resets[np.searchsorted(grid, schedule.time[schedule.action == RESET])] = schedule.zeroed[
-        schedule.action == RESET
-    ]
     onward = np.vstack([schedule.inputs, data.inputs.at(schedule.time[-1])])[
         np.searchsorted(schedule.time, grid, "right")
     ]
@@ -82,7 +78,9 @@ def _simulate_alike(
     settled = seen if model.stationary else {**seen, **draw_given(model, repeated, seen, data.at_start, rng)}
     first, _ = draw_start(model, repeated, settled, data.at_start, size, rng)
     paths = Paths(model, repeated, first, size, data.at_start, rng)
-    on_grid = paths.on_grid(grid, resets, onward, _PATIENCE if self_amplifying(model) else np.inf)
+    on_grid = paths.on_grid(
+        grid, schedule.resets_on(grid), onward, _PATIENCE if self_amplifying(model) else np.inf
+    )
     states = {name: each[:, np.searchsorted(grid, times)] for name, each in on_grid.items()}
     for column, name in enumerate(model.inputs):
         states[name] = np.repeat([each.inputs[:, column] for each in rows], count, axis=0)

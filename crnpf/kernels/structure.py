@@ -10,7 +10,7 @@ from ..model.events import Event
 from ..model.expression import CLOCK, Expression
 from ..model.laws import Range
 from ..model.model import Model
-from ..model.reaction import Reaction
+from ..model.reaction import Reaction, jump_groups
 from ..model.readings import Reading
 
 # Inputs of our own. For the exact solver's windows: by how many events or by what factor a rate may change in
@@ -98,12 +98,7 @@ class Structure:
 
     @cached_property
     def jump_groups(self) -> dict[tuple[int, ...], list[int]]:
-        """For each change of the observed counts, the reactions that make it."""
-        groups: dict[tuple[int, ...], list[int]] = {}
-        for index, reaction in enumerate(self.reactions):
-            if any(change := self.observed_change(reaction)):
-                groups.setdefault(change, []).append(index)
-        return groups
+        return jump_groups(self.reactions, self.observed)
 
 
 def structure_of(

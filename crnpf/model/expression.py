@@ -10,6 +10,7 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import InputError
+from ..base.normal import normal_between
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,6 @@ Expression = Number | Name | Call
 # Names that start with @ are ours: no model file can spell them.
 CLOCK = "@time"
 ROUNDING = 1e-12  # of `magnitude`: how far from zero a result may be and still mean zero
-_NARROW = 2e-3  # a range of a normal law, whose two tails would cancel worse than its series errs
 
 
 def call(function: str, *arguments: Expression) -> Call:
@@ -108,21 +108,11 @@ def _factorial_rest(n: Any) -> Any:
     return np.where(n < 100, gammaln(n + 1) - xlogy(n, n) + n, stirling)
 
 
-def _normal_between(low: Any, high: Any) -> Any:
-    from scipy.special import log_ndtr
-
-    near, far = np.maximum(low, -high), np.maximum(high, -low)  # mirrored, to lie mostly above 0
-    width, middle = far - near, (near + far) / 2
-    narrow = np.log(width / np.sqrt(2 * np.pi)) - middle**2 / 2 + np.log1p(width**2 * (middle**2 - 1) / 24)
-    wide = log_ndtr(-near) + np.log(-np.expm1(np.fmin(log_ndtr(-far) - log_ndtr(-near), 0.0)))
-    return np.where(width * (1 + middle) < _NARROW, narrow, wide)
-
-
 # Functions that only our own formulas may use. laws.py defines them.
 OUR_FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     "deviance": (_deviance, 3),
     "factorial_rest": (_factorial_rest, 1),
-    "normal_between": (_normal_between, 2),
+    "normal_between": (normal_between, 2),
 }
 
 

@@ -16,7 +16,7 @@ from .events import Event
 from .expression import CLOCK, Expression, Name, names_in
 from .plain import items_of, mapping_of
 from .priors import Prior
-from .reaction import Reaction
+from .reaction import Reaction, jump_groups
 from .readings import Reading
 
 
@@ -117,6 +117,11 @@ class Model:
     @cached_property
     def hidden(self) -> tuple[str, ...]:
         return tuple(name for name in self.species if name not in self.observed)
+
+    @cached_property
+    def jumps(self) -> tuple[tuple[int, ...], ...]:
+        """The changes that reactions make to the observed counts."""
+        return tuple(jump_groups(self.reactions, self.observed))
 
     def stoichiometry(self, species: Iterable[str] | None = None) -> np.ndarray:
         """The change that each reaction (row) makes to each of `species` (column)."""

@@ -3,6 +3,7 @@
 import math
 import re
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from ..base import limits
@@ -44,6 +45,15 @@ class Reaction:
     def __str__(self) -> str:
         equation = write_equation(self.reactants, self.products)
         return f"{quoted(self.name)} ({equation})" if self.name else f"'{equation}'"
+
+
+def jump_groups(reactions: Iterable[Reaction], observed: Sequence[str]) -> dict[tuple[int, ...], list[int]]:
+    """For each change of the `observed` counts, the positions of the reactions that make it."""
+    groups: dict[tuple[int, ...], list[int]] = {}
+    for index, reaction in enumerate(reactions):
+        if any(change := tuple(map(reaction.change, observed))):
+            groups.setdefault(change, []).append(index)
+    return groups
 
 
 def read_equation(text: str) -> tuple[Side, Side, bool]:

@@ -128,10 +128,9 @@ def _check(series: Sequence[Observations], model: Model) -> None:
     readings = [each.readings for each in series]
     parts = ([getattr(each, name) for each in readings] for name in ("rows", "values", "ranges"))
     check_readings(model, *map(np.concatenate, parts))
-    changes = {tuple(change) for change in model.stoichiometry(model.observed).tolist() if any(change)}
     for each in series if model.observed else ():
         check_start(each, model)
-        match_jumps(each, changes)
+        match_jumps(each, model.jumps)
 
 
 def as_series(data: Data, model: Model, t_start: float | None) -> list[Observations]:

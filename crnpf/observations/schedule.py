@@ -82,6 +82,13 @@ class Schedule:
         slots[self.stops_at(times)] = np.arange(times.size)
         return slots
 
+    def resets_on(self, grid: np.ndarray) -> np.ndarray:
+        """(time, species that is reset): which are due at each time of a sorted `grid`."""
+        due = np.zeros((grid.size, self.zeroed.shape[1]), bool)
+        chosen = (self.action == RESET) & np.isin(self.time, grid)
+        due[np.searchsorted(grid, self.time[chosen])] = self.zeroed[chosen]
+        return due
+
     def known_before(self, stop: int) -> dict[str, float]:
         """The observed counts, the inputs and the clock."""
         observed = zip(self.data.species, map(float, self.data.counts[self.row[stop]]), strict=True)
@@ -192,7 +199,7 @@ def _plan(model: Model, data: Observations, wanted: _Wanted) -> Schedule:
         (np.array([start]), START),
         (arrivals, NOTHING),
         (changes if model.events else changes[:0], CHANGE),
-        (jump_times, match_jumps(data, _jumps(model))[: jump_times.size]),
+        (jump_times, match_jumps(data, model.jumps)[: jump_times.size]),
         (rows.times[read], READ),
         (np.setdiff1d(np.union1d(report_times, past_times), busy), NOTHING),
         (reset_times, RESET),
@@ -222,12 +229,6 @@ def _plan(model: Model, data: Observations, wanted: _Wanted) -> Schedule:
         ranged=np.flatnonzero([each.ranged for each in model.readings.values()]),
         opening=0 if start in changes else min(int(np.argmax(ends_opening[1:])) + 1, time.size - 1),
     )
-
-
-def _jumps(model: Model) -> list[tuple[int, ...]]:
-    """The changes of the observed counts, in the order of `Structure.jump_groups`."""
-    changes = map(tuple, model.stoichiometry(model.observed).tolist())
-    return [change for change in dict.fromkeys(changes) if any(change)]
 
 
 def _resets(model: Model, rows: Readings, end: float) -> tuple[np.ndarray, np.ndarray]:

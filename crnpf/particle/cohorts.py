@@ -144,11 +144,9 @@ class Cohort:
         """Each species and variable as (path, time), and the events that this took."""
         model, schedule = self.model, self.schedules[0]
         check_array_size("the particles at all times", size * times.size * len(model.species))
-        start, resets = schedule.data.at_start, np.zeros((times.size, len(model.resets)))
-        for stop in np.flatnonzero(schedule.action == RESET):
-            resets[times == schedule.time[stop]] = schedule.zeroed[stop]
+        start = schedule.data.at_start
         paths = Paths(model, drawn, draw_start(model, drawn, {}, start, size, rng)[0], size, start, rng)
-        return paths.on_grid(times, resets, patience=patience), paths.events
+        return paths.on_grid(times, schedule.resets_on(times), patience=patience), paths.events
 
     def estimate(
         self, values: np.ndarray, particles: int, patience: float, rng: np.random.Generator
@@ -163,7 +161,7 @@ class Cohort:
             tally.events[first : first + step] = events / len(chosen) + particles * self.times.size * _SORTING
             for at, value in enumerate(chosen):
                 own = {name: each[at * particles : (at + 1) * particles] for name, each in states.items()}
-                logs, tally.lowest_ess[first + at] = self._weigh(own, value, rng)
+                logs, tally.lowest_ess[first + at], tally.missed[first + at] = self._weigh(own, value, rng)
                 tally.log_likelihood[first + at] = sum(each.sum() for each in logs)
                 tally.cut[first + at] = np.isnan(own[self.model.hidden[0]][:, -1]).mean()
         return tally
@@ -182,14 +180,14 @@ class Cohort:
 
     def _weigh(
         self, states: Mapping[str, np.ndarray], values: np.ndarray, rng: np.random.Generator
-    ) -> tuple[list[np.ndarray], float]:
+    ) -> tuple[list[np.ndarray], float, bool]:
         """For each time, the log-likelihood of each row with its copies.
 
-        And the lowest effective size, which is 0 if no particle came near some row.
+        And the lowest effective size, and whether no particle came near some row.
         """
         any_row = states[self.model.hidden[0]]
         is_left, found, lowest = np.ones(len(any_row), bool), [], float(len(any_row))
-        uses_up = len(any_row) >= _PARTICLES_FOR_EACH * self.individuals
+        uses_up, is_missed = len(any_row) >= _PARTICLES_FOR_EACH * self.individuals, False
         for slot, rows in enumerate(self.rows):
             alive = np.flatnonzero(is_left & ~np.isnan(any_row[:, slot]))
             found.append(np.full(len(rows.copies), -np.inf))
@@ -201,18 +199,18 @@ class Cohort:
             for part in rows.in_parts(counts.size):
                 known = distinct | by_name(self.model, values)
                 logs = rows.log_densities(part, known, counts.size)
-                if rows.are_missed(part, known, logs.max(axis=1)).any():
-                    lowest = 0.0
+                is_missed |= bool(rows.are_missed(part, known, logs.max(axis=1)).any())
                 peaks, copies = np.nan_to_num(logs.max(axis=1)), rows.copies[part]
                 weights = np.exp(logs - peaks[:, None])
                 with np.errstate(all="ignore"):
                     lowest = min(lowest, np.nan_to_num((weights @ counts) ** 2 / (weights**2 @ counts)).min())
-                    sums = copies * np.log(weights @ counts / is_left.sum())
                     if uses_up:
-                        chances = rng.random((int(copies.sum()), 2))
+                        chances, sums = rng.random((int(copies.sum()), 2)), np.empty(copies.size)
                         _use_up(weights, copies, counts, firsts, members, is_left, chances, sums)
+                    else:
+                        sums = copies * np.log(weights @ counts / is_left.sum())
                     found[-1][part] = sums + copies * peaks
-        return found, lowest
+        return found, lowest, is_missed
 
 
 @entry

@@ -124,7 +124,7 @@ class _OneByOne:
             fit.variables["smoothing_ess"] = effective
             if effective < FEW:
                 note = f"the smoothed path rests on about {effective:.0f} independent path(s)"
-                fit.doubts.append(f"{note}; {_remedy(options)}")
+                fit.doubts.append(f"{note}; {options.remedy}")
         if model.priors:
             self.draw = from_sample(model, fit.laws[-1].samples, fit.laws[-1].weights)
         return fit, population.reports.running
@@ -142,24 +142,14 @@ def _filter_series(population: Population, options: Options, progress: Progress 
     )
 
 
-def _remedy(options: Options) -> str:
-    remedy = "use more particles"
-    if (options.resample, options.proposal, options.resampler) != ("ess", "optimal", "systematic"):
-        remedy += ", the default options (resample ess, proposal optimal, resampler systematic)"
-    return f"{remedy} or, on a small model, the exact method"
-
-
 def _doubts(population: Population, last: Laws, options: Options) -> Iterator[str]:
     """Reasons not to trust the result, each with its remedy."""
     if (lowest := population.run.lowest_ess) < FEW:
-        yield (
-            f"the effective sample size fell to {lowest:.1f} of {options.particles:,} particles; "
-            f"{_remedy(options)}"
-        )
+        yield options.too_few(lowest)
     elif stop := population.run.doubt.alarm:
         yield (
             f"no particle came near the data at or just before row {population.schedule.row_at(stop)}, so "
-            f"the states that explain them may be missing; {_remedy(options)}"
+            f"the states that explain them may be missing; {options.remedy}"
         )
     if (left := last.extra.get("distinct_parameters", FEW)) < FEW:
         yield (
@@ -173,5 +163,5 @@ def _doubts(population: Population, last: Laws, options: Options) -> Iterator[st
         if left < FEW and varied:
             yield (
                 f"the state at time {time:g} rests on about {left:.0f} distinct ancestor(s); smooth "
-                f"instead, {_remedy(options)}"
+                f"instead, {options.remedy}"
             )

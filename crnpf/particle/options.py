@@ -37,6 +37,17 @@ class Options:
                 f"ess_threshold is a share of the particles, from 0 to 1, not {self.ess_threshold}"
             )
 
+    @property
+    def remedy(self) -> str:
+        remedy = "use more particles"
+        if (self.resample, self.proposal, self.resampler) != ("ess", "optimal", "systematic"):
+            remedy += ", the default options (resample ess, proposal optimal, resampler systematic)"
+        return f"{remedy} or, on a small model, the exact method"
+
+    def too_few(self, effective: float) -> str:
+        fell = f"the effective sample size fell to {effective:.1f} of {self.particles:,} particles"
+        return f"{fell}; {self.remedy}"
+
     def threshold(self, states_only: bool) -> float:
         """Resampling states adds little noise, so it pays to do it early; constants and memories thin out."""
         if self.ess_threshold is not None:

@@ -10,9 +10,8 @@ from ..observations.schedule import READ, Progress, Schedule
 from ..results.fit import SeriesFit, derived_rows
 from ..results.summary import Law, Laws, marginal, summarize
 from .cohorts import Cohort, Rows, cohorts_of
-from .options import FEW
+from .options import FEW, Options
 
-_REMEDY = "use more particles or, on a small model, the exact method"
 _NOISY = 1.0  # the standard error of a log-likelihood
 
 
@@ -47,7 +46,7 @@ class SharedPaths:
     def __init__(
         self, model: Model, schedules: Sequence[Schedule], size: int, rng: np.random.Generator
     ) -> None:
-        self.size, self.rng = size, rng
+        self.size, self.options, self.rng = size, Options(size), rng
         self.cohorts = {
             id(each): cohort for cohort in cohorts_of(model, schedules) for each in cohort.schedules
         }
@@ -90,11 +89,11 @@ class SharedPaths:
         ]
         doubts = []
         if effective < FEW:
-            fell = f"the effective sample size fell to {effective:.1f} of {self.size:,} particles"
-            doubts.append(f"{fell}; {_REMEDY}")
+            doubts.append(self.options.too_few(effective))
         elif is_missed:
             doubts.append(
-                f"no particle came near its row, so the states that explain it may be missing; {_REMEDY}"
+                "no particle came near its row, so the states that explain it may be missing; "
+                f"{self.options.remedy}"
             )
         if progress:
             progress(1.0)
@@ -110,7 +109,7 @@ class SharedPaths:
             return []
         return [
             f"the log-likelihood of the snapshots has a standard error of about {error:.2g}, and tends to "
-            f"be too low; {_REMEDY}"
+            f"be too low; {self.options.remedy}"
         ]
 
 

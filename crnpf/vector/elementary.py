@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base.normal import NARROW
 from .lanes import INTEGER, REAL, Array, Kernel, Value, Variable
 
 
@@ -42,8 +43,7 @@ _NORMAL_TAIL = (
     *(8.669122038951507e-08, -7.75066184487168e-09, -1.3480322359544063e-08, 1.4136091307961813e-09),
     *(1.8537318074054237e-09, -2.644205925563388e-10, -1.568559272727184e-10, 2.8383843787161206e-11),
 )
-_NARROW = 2e-3  # a range of a normal law, whose two tails would cancel worse than its series errs
-_LOWEST = -1e308  # stands in for -inf where that would be taken from itself
+LOWEST = -1e308  # stands in for -inf where that would be taken from itself
 
 
 def _one_to_two(bits: Value) -> Value:
@@ -178,7 +178,7 @@ def log_add(first: Value, second: Value) -> Value:
     """log(exp(first) + exp(second))"""
     kernel = first.kernel
     larger = kernel.maximum(first, second)
-    ratio = exp(kernel.minimum(first, second) - kernel.maximum(larger, _LOWEST))
+    ratio = exp(kernel.minimum(first, second) - kernel.maximum(larger, LOWEST))
     return larger + log_of_normal(ratio + 1.0)
 
 
@@ -192,7 +192,7 @@ def normal_between(low: Value, high: Value) -> Value:
     kernel = low.kernel
     near, far = kernel.maximum(low, -high), kernel.maximum(high, -low)  # mirrored, to lie mostly above 0
     width, middle = far - near, (near + far) / 2.0
-    is_narrow, is_in_a_tail = width * (middle + 1.0) < _NARROW, near > 0
+    is_narrow, is_in_a_tail = width * (middle + 1.0) < NARROW, near > 0
     # Each case is a factor times exp(-peak^2 / 2).
     peak = kernel.where(is_narrow, middle, kernel.maximum(near, 0.0))
     beyond_near = _scaled_tail(kernel.intrinsic("fabs", near))

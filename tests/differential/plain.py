@@ -2,7 +2,8 @@
 
 Rates are linear in time between the stops, a + b t. With the largest total rates added to the diagonal, the
 Taylor series of the master equation has no negative term, so it can be summed in logarithms. Where that
-would take too many terms and the rates are constant, the matrix of a short step is squared instead.
+would take too many terms, the matrix of a short step is squared instead; a ramp is then cut into pieces at
+constant rates, and extrapolated to infinitely many.
 """
 
 import itertools
@@ -12,6 +13,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 _MOST_TERMS = 3000
+_PIECES = (4, 6, 8, 12)
 
 
 @dataclass
@@ -99,8 +101,9 @@ class Box:
     def evolve(self, logs, start, end):
         span, rates = end - start, [self.rates(move, start, end) for move in self.model.moves]
         places = [None if "Y" in move.change else self.moved(move) for move in self.model.moves]
-        is_constant = not any(slope.any() for _, slope in rates)
-        if is_constant and span * sum(rate for rate, _ in rates).max() > _MOST_TERMS:
+        if span * sum(rate for rate, _ in rates).max() > _MOST_TERMS:
+            if any(slope.any() for _, slope in rates):
+                return self.by_pieces(logs, span, rates, places)
             return self.by_squaring(logs, [span * rate for rate, _ in rates], places)
         matrices, shift = [], 0.0
         for order in (0, 1):
@@ -127,6 +130,18 @@ class Box:
             quiet = quiet + 1 if (terms[-1] <= result - 32).all() else 0
             if quiet == 2:
                 return result - shift
+
+    def by_pieces(self, logs, span, rates, places):
+        """Each has the rates of its middle, so the error goes in even powers of their length."""
+        results = []
+        for pieces in _PIECES:
+            results.append(logs)
+            for middle in (np.arange(pieces) + 0.5) * span / pieces:
+                held = [(rate + slope * middle) * span / pieces for rate, slope in rates]
+                results[-1] = self.by_squaring(results[-1], held, places)
+        weights = [np.prod([n**2 / (n**2 - m**2) for m in _PIECES if m != n]) for n in _PIECES]
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isfinite(results).all(axis=0), np.tensordot(weights, results, 1), results[-1])
 
     def by_squaring(self, logs, rates, places):
         result, states = np.empty_like(logs), np.arange(self.size)

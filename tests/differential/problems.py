@@ -70,8 +70,7 @@ class _Builder:
         return f"dose * {text}", lambda time: [self.model.dose(time) * each for each in timing(time)]
 
     def timing(self):
-        can_ramp = "gene: fast" not in self.traits  # the plain solver squares only constant rates
-        kind, at = self.pick("clock", ["", "ramp", "step", "event"], [6, can_ramp, 1, 1]), self.moment()
+        kind, at = self.pick("clock", ["", "ramp", "step", "event"], [6, 1, 1, 1]), self.moment()
         later = self.rng.choice([0.0, 0.2, 3.0])
         if kind == "ramp":
             slope = self.rng.uniform(0.1, 1) / self.unit

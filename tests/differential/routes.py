@@ -182,6 +182,8 @@ class Comparison:
     def posterior(self):
         if np.prod(list(self.sizes.values())) > _MOST_FOR_A_POSTERIOR or np.isneginf(self.logs[0]):
             return
+        if self.is_stiff and self.model.drifts:  # the plain solver would need minutes
+            return
         coarse, fine = (self._by_quadrature(nodes) for nodes in (24, 36))
         if np.abs(coarse - fine).max() > 1e-4:
             return
