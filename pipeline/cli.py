@@ -59,7 +59,7 @@ def build_parser() -> argparse.ArgumentParser:
         "folder", nargs="?", type=Path, default=Path("results"), metavar="DIR", help="default: results"
     )
 
-    simulate = command("simulate", "simulate paths and readings exactly")
+    simulate = command("simulate", "simulate paths and readings")
     fit = command("filter", "estimate the hidden species from observed paths or readings")
     infer = command("infer", "sample the joint posterior of the parameters that have priors")
     for each in (simulate, fit, infer):
@@ -84,6 +84,7 @@ def _add_model_arguments(command: argparse.ArgumentParser, needs_end: bool) -> N
     add("--observed", action="append", metavar="NAME", help="observe these species instead")
     add("--reading", metavar="NAME=LAW", help="a column and its law, such as 'glow=normal(3 * M, 2)'", **many)
     add("--input", metavar="NAME", help="take a parameter's values from the data's column", **many)
+    add("--step", metavar="DT", help="move in steps of at most this length; none: event by event")
     add("--system-size", type=float, metavar="OMEGA", help="molecules in one unit of the file's amounts")
     add("--one-way", metavar="REACTION", help="do not split this reversible SBML reaction", **many)
     if not needs_end:

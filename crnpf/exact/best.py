@@ -7,7 +7,7 @@ bound of its own, until the highest box is a single state.
 
 import numpy as np
 
-from ..kernels.densities import LARGEST_COUNT
+from ..model.steps import LARGEST_COUNT
 from ..vector.jit import copy, fill, helper
 from . import kernels
 from .workspace import Belief, Workspace

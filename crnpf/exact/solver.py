@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import int64
 
-from ..base.errors import RunError
+from ..base.errors import InputError, RunError
 from ..kernels.stops import join_stops
 from ..kernels.structure import TOLERANCE_SLOT
 from ..model.bounds import UNTIL
@@ -53,6 +53,14 @@ class Memory:
         return banded.new_band(self.space)
 
 
+def refuse_steps(model: Model) -> None:
+    if model.step:
+        raise InputError(
+            "the exact method follows every event, but this model has a `step`; use particles or, for the "
+            "model without steps, give --step none"
+        )
+
+
 class Problem:
     """A model and its series.
 
@@ -62,6 +70,7 @@ class Problem:
     """
 
     def __init__(self, model: Model, schedules: Sequence[Schedule], shortcuts: bool) -> None:
+        refuse_steps(model)
         groups = _alike(model, schedules) if shortcuts else [[each] for each in schedules]
         self.model, self.shortcuts = model, shortcuts
         self.schedules = [group[0] for group in groups]

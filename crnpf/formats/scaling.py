@@ -115,6 +115,8 @@ class _Scaler:
                 ]
             elif key in ("reverse_rate", "reverse_propensity"):
                 scaled[key] = law(value, key == "reverse_rate", True)
+            elif key == "noise" and value is not None:
+                scaled[key] = self.same(value)
         return scaled
 
     def event(self, fields: Mapping[str, Any]) -> dict[str, Any]:

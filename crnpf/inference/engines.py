@@ -25,6 +25,7 @@ _MOSTLY_CUT = 0.5  # of the particles: what is left then gives no estimate
 _COLLAPSED_SHARE, _COLLAPSED_SIZES = 0.005, (1.01, 5.0)
 # What the particles cost, in seconds.
 _EVENT, _PROPENSITY, _STOP, _STOP_OF_A_PARTICLE = 2e-9, 3e-10, 4e-7, 1e-8
+_DRAW = 5e-9  # of one reaction's firings in a step, or of its noise
 _INDIVIDUAL = 1e-4  # some fifty paths for each
 _EXAMPLES = 4  # the best values of a batch, from which the next batches learn
 _Part = TypeVar("_Part")
@@ -40,6 +41,9 @@ def least_seconds_by_particles(schedules: Sequence[Schedule]) -> float:
 
 
 def seconds_per_event(model: Model) -> float:
+    """Or per step."""
+    if model.step:
+        return _DRAW * sum(1 + bool(each.noise) for each in model.reactions)
     return _EVENT + _PROPENSITY * len(model.reactions)
 
 

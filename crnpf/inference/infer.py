@@ -133,6 +133,8 @@ def _estimator(
 ) -> ModelEstimator:
     particles = ParticleEstimator(workers, _PARTICLE_SHARE * budget.seconds, cuts, rng)
     exact = ExactEstimator(workers, _EXACT_SHARE * budget.seconds, rng)
+    if workers.model.step and method != "exact":
+        return particles
     if method != "exact":
         return (ParticlesFirst if method == "particle" else AutomaticEstimator)(exact, particles)
     medians = np.array([[prior.median for prior in workers.model.priors.values()]])

@@ -54,7 +54,7 @@ def likelihood(
     particles = whole_number("particles", particles, limits.PARTICLES)
     stated = np.array([[model.parameters.get(name, prior.median) for name, prior in model.priors.items()]])
     engines, nothing = Engines(model, schedules, threads), np.zeros(1)
-    if method != "particle":
+    if method == "exact" or (method == "auto" and not model.step):
         trial = Trial(FOR_A_LIKELIHOOD, max(_EXACT_SECONDS, least_seconds_by_particles(schedules))).run(
             engines, stated
         )

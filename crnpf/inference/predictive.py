@@ -51,6 +51,7 @@ def simulate_rows(
             each.time[each.action < 0],
             each.zeroed[each.action < 0],
             each.inputs[:, driving],
+            each.cuts,
         )
         alike.setdefault((each.data.origin(model), *(part.tobytes() for part in parts)), []).append(index)
     simulated: dict[int, np.ndarray] = {}
@@ -78,9 +79,8 @@ def _simulate_alike(
     settled = seen if model.stationary else {**seen, **draw_given(model, repeated, seen, data.at_start, rng)}
     first, _ = draw_start(model, repeated, settled, data.at_start, size, rng)
     paths = Paths(model, repeated, first, size, data.at_start, rng)
-    on_grid = paths.on_grid(
-        grid, schedule.resets_on(grid), onward, _PATIENCE if self_amplifying(model) else np.inf
-    )
+    patience = _PATIENCE if self_amplifying(model) else np.inf
+    on_grid = paths.on_grid(grid, schedule.resets_on(grid), onward, patience, schedule.cuts)
     states = {name: each[:, np.searchsorted(grid, times)] for name, each in on_grid.items()}
     for column, name in enumerate(model.inputs):
         states[name] = np.repeat([each.inputs[:, column] for each in rows], count, axis=0)

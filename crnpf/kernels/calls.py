@@ -11,6 +11,9 @@ from ..vector.declaration import declare
 # Bits of what `judge_window` returns.
 TOO_WIDE, SWITCHES = 1, 2
 
+# Bits of what `leap` returns.
+MORE, TROUBLE = 1, 2
+
 # Rows of a work array. The state follows them.
 LOG_WEIGHT, TIME_LEFT, ORIGIN, STATE = range(4)
 
@@ -40,6 +43,24 @@ def step(
 
     A positive `span` starts an interval, and seeds the `generators` from the `stream`. With 0 the
     particles go on with their `time_left`.
+    """
+
+
+@declare
+def leap(
+    state: Table,
+    log_weight: Reals,
+    size: int,
+    constants: Reals,
+    stream: Integers,
+    generators: Integers,
+    samplers: Integers,
+    work: Table,
+) -> None:
+    """In a model with steps: each particle's next one, if it ends in time.
+
+    Returns whether any has MORE time left, and whether there is TROUBLE. A particle whose count has grown
+    past all bounds gets a log weight of +inf.
     """
 
 

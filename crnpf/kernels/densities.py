@@ -9,12 +9,12 @@ from ..model import bounds
 from ..model.expression import CLOCK, Expression, Name, names_in, substitute
 from ..model.parser import formula
 from ..model.readings import Reading
+from ..model.steps import LARGEST_COUNT
 from ..vector.lanes import Value
 from .ranges import log_chance, most_log_chance
 from .structure import Structure, value_of
 from .terms import Terms
 
-LARGEST_COUNT = 2.0**53  # that a number can hold
 Box = Mapping[str, tuple[Value, Value]]  # the least and the most of each hidden count
 
 

@@ -12,7 +12,7 @@ from ..vector.team import CANCELLED, RUNNING, STATUS
 from . import calls
 from .calls import LOG_WEIGHT, ORIGIN, STATE, TIME_LEFT
 from .network import NetworkKernels
-from .structure import FROM_SLOT, UNTIL_SLOT
+from .structure import FROM_SLOT, STEP_START_SLOT, UNTIL_SLOT
 from .windows import open_window
 
 TILE = 2048  # large enough to make light of the last few stragglers, small enough for the cache
@@ -33,6 +33,7 @@ class Lockstep(Struct):
     constants: Reals
     signals: Integers
     work: Table
+    rows: int  # of a state. If one is the clock, it is the last.
     time_left: Reals
     generators: Integers
     origins: Reals  # the bits of integers
@@ -54,7 +55,8 @@ def new_lockstep(
         kernels=kernels,
         constants=constants,
         signals=signals,
-        work=aligned((STATE + rows, width + 2 * WIDTH)),
+        work=aligned((kernels.leap_rows or STATE + rows, width + 2 * WIDTH)),
+        rows=rows,
         time_left=aligned((width,)),
         origins=np.arange(width, dtype=np.int64).view(float),
         probe=np.empty((STATE + rows, WIDTH)),
@@ -81,6 +83,9 @@ def evolve(
     """
     kernels, constants = memory.kernels, memory.constants
     start, end = constants[FROM_SLOT], constants[UNTIL_SLOT]
+    if kernels.leap:
+        _take_steps(memory, state, log_weight, stream)
+        return
     now, longest, windows = start, np.inf, 0
     while now < end and memory.signals[STATUS] == RUNNING:
         until = end
@@ -103,6 +108,50 @@ def evolve(
         _run_rounds(memory, state, log_weight, span, beyond, stream)
         now = until
     constants[FROM_SLOT] = start
+
+
+@helper
+def take_step(memory: Lockstep, state: np.ndarray, log_weight: np.ndarray, stream: np.ndarray) -> bool:
+    """In a model with steps. Returns whether another may begin before the window ends."""
+    kernels, constants = memory.kernels, memory.constants
+    constants[STEP_START_SLOT] = state[memory.rows - 1, 0]
+    calls.prepare(kernels, constants, 1)
+    memory.events += log_weight.size
+    found = calls.leap(
+        kernels,
+        state,
+        log_weight,
+        log_weight.size,
+        constants,
+        stream,
+        memory.generators,
+        kernels.samplers,
+        memory.work,
+    )
+    is_sound = not found & calls.TROUBLE or _end_explosions(memory, log_weight)
+    return is_sound and found & calls.MORE > 0
+
+
+@helper
+def _take_steps(memory: Lockstep, state: np.ndarray, log_weight: np.ndarray, stream: np.ndarray) -> None:
+    steps, is_busy = 0, memory.constants[FROM_SLOT] < memory.constants[UNTIL_SLOT]
+    while is_busy and atomic_read(memory.signals, STATUS) == RUNNING:
+        is_busy, steps = take_step(memory, state, log_weight, stream), steps + 1
+        if steps > MOST_EVENTS or memory.events > memory.allowance:
+            memory.signals[STATUS] = TOO_MANY_EVENTS
+
+
+@helper
+def _end_explosions(memory: Lockstep, log_weight: np.ndarray) -> bool:
+    """They are culled under an allowance or a patience. Returns whether that was all the trouble."""
+    is_sound = True
+    for lane in range(log_weight.size):
+        is_sound &= not np.isnan(log_weight[lane])
+        if log_weight[lane] == np.inf:
+            log_weight[lane], memory.culled = -np.inf, memory.culled + 1
+            if min(memory.allowance, memory.patience) == np.inf:
+                memory.signals[STATUS] = TOO_MANY_EVENTS
+    return is_sound
 
 
 @helper

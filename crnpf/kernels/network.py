@@ -6,10 +6,13 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from llvmlite import ir
 
+from ..vector.arrays import Integers
 from ..vector.declaration import call_from_python
 from ..vector.machine import Library
+from ..vector.samplers import sampler_addresses
 from ..vector.struct import Struct
 from . import calls
+from .leap import emit_leap, work_rows
 from .packing import emit_pack, emit_unpack
 from .reactions import NetworkEmitter
 from .step import emit_step
@@ -26,6 +29,9 @@ class NetworkKernels(Struct):
     prepare: int
     rates: int
     step: int
+    leap: int
+    samplers: Integers
+    leap_rows: int  # of its work table
     pack: int
     unpack: int
     derive: int
@@ -39,10 +45,10 @@ class NetworkKernels(Struct):
 def emit_network(structure: Structure, module: ir.Module) -> None:
     emitter = NetworkEmitter(module, structure)
     emitter.rates()
-    (emit_timed_step if structure.timed else emit_step)(emitter)
-    emit_pack(module, len(structure.rows))
-    moved = [any(each.change(name) for each in emitter.unobservable) for name in structure.rows]
-    emit_unpack(module, [row for row, changes in enumerate(moved) if changes or structure.timed])
+    if structure.step:
+        emit_leap(emitter)
+    else:
+        _emit_events(emitter)
     optional: dict[str, Callable[[], None]] = {
         "derive": emitter.derive,
         "judge_window": functools.partial(emit_judge_window, emitter),
@@ -60,11 +66,19 @@ def emit_network(structure: Structure, module: ir.Module) -> None:
     emitter.prepare()
 
 
+def _emit_events(emitter: NetworkEmitter) -> None:
+    structure = emitter.structure
+    (emit_timed_step if structure.timed else emit_step)(emitter)
+    emit_pack(emitter.module, len(structure.rows))
+    moved = [any(each.change(name) for each in emitter.unobservable) for name in structure.rows]
+    emit_unpack(emitter.module, [row for row, changes in enumerate(moved) if changes or structure.timed])
+
+
 def _optional_kernels(structure: Structure) -> list[str]:
     needed = {
         "derive": structure.derived,
-        "judge_window": structure.timed,
-        "cull": structure.runaway and structure.readings,
+        "judge_window": structure.timed and not structure.step,
+        "cull": structure.runaway and structure.readings and not structure.step,
         "start": structure.events,
         "read": structure.readings,
         "reset": structure.resets,
@@ -90,8 +104,11 @@ class Network(Compiled):
     def __init__(self, structure: Structure) -> None:
         library = Library(f"particles {structure}", functools.partial(emit_network, structure))
         super().__init__(structure, library)
-        names = ["prepare", "rates", "step", "pack", "unpack", *_optional_kernels(structure)]
+        moves = ["leap"] if structure.step else ["step", "pack", "unpack"]
+        names = ["prepare", "rates", *moves, *_optional_kernels(structure)]
         self.kernels = NetworkKernels(**{name: library.address(name) for name in names})
+        if structure.step:
+            self.kernels.samplers, self.kernels.leap_rows = sampler_addresses(), work_rows(structure)
         self.jumps = {
             proposal: [
                 library.address(f"jump_{group}_{proposal if len(members) > 1 else 'optimal'}")

@@ -22,11 +22,12 @@ BLOCK = 256  # particles that a kernel takes through one stage before the next
 class NetworkEmitter(Emitter):
     def __init__(self, module: ir.Module, structure: Structure) -> None:
         super().__init__(module, structure)
-        self.observable = [each for each in structure.reactions if any(structure.observed_change(each))]
+        seen = structure.observed + structure.unstepped
+        self.observable = [each for each in structure.reactions if any(map(each.change, seen))]
         self.unobservable = [
             each
             for each in structure.reactions
-            if not any(structure.observed_change(each)) and any(map(each.change, structure.hidden))
+            if not any(map(each.change, seen)) and any(map(each.change, structure.hidden))
         ]
 
     @contextmanager

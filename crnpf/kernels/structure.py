@@ -17,9 +17,10 @@ from ..model.readings import Reading
 # one, its half, and the ends of the leg around it.
 TOLERANCE, LEEWAY, HALF, LEG_START, LEG_END = "@tolerance", "@leeway", "@half", "@leg start", "@leg end"
 CROWD = "@crowd"  # the count at which growth is suspect
-_OUR_INPUTS = (FROM, UNTIL, TOLERANCE, LEEWAY, HALF, LEG_START, LEG_END, CROWD)
+STEP_START, CUT = "@step start", "@cut"  # in a model with steps; the second ends their stretch
+_OUR_INPUTS = (FROM, UNTIL, TOLERANCE, LEEWAY, HALF, LEG_START, LEG_END, CROWD, STEP_START)
 FROM_SLOT, UNTIL_SLOT, TOLERANCE_SLOT, LEEWAY_SLOT, HALF_SLOT = range(5)
-LEG_START_SLOT, LEG_END_SLOT, CROWD_SLOT = range(5, 8)
+LEG_START_SLOT, LEG_END_SLOT, CROWD_SLOT, STEP_START_SLOT = range(5, 9)
 FIRST_OBSERVED = len(_OUR_INPUTS)
 
 FIRED = "@fired"  # a row for the index of the last reaction
@@ -59,6 +60,8 @@ class Structure:
     signed: tuple[str, ...]  # all that can be negative
     timed: bool
     runaway: tuple[str, ...]  # species whose growth `cull` watches
+    step: float | None
+    unstepped: tuple[str, ...]  # species whose reactions a step leaves to its caller, like the observed
 
     @cached_property
     def rows(self) -> tuple[str, ...]:
@@ -83,7 +86,12 @@ class Structure:
     def given(self) -> tuple[str, ...]:
         """The columns of `Stops.given`."""
         ranges = (range_of(column) for column, each in enumerate(self.readings) if each.ranged)
-        return (*self.from_data, *map(is_reset, self.resets), *itertools.chain(*ranges))
+        return (
+            *self.from_data,
+            *map(is_reset, self.resets),
+            *[CUT] * bool(self.step),
+            *itertools.chain(*ranges),
+        )
 
     @property
     def first_given(self) -> int:
@@ -108,6 +116,7 @@ def structure_of(
     varied: Iterable[str] = (),
     runaway: Iterable[str] = (),
     logs_reactions: bool = False,
+    unstepped: Iterable[str] = (),
 ) -> Structure:
     observed, unknown, varied = tuple(observed), tuple(unknown), tuple(varied)
     lowest = {**model.parameters, **{name: model.priors[name].lowest for name in unknown + varied}}
@@ -127,6 +136,8 @@ def structure_of(
         varied=varied,
         fixed=tuple(name for name in model.parameters if name not in unknown + varied + model.inputs),
         signed=(*negative, *model.negative_inputs, *model.variables, CLOCK),
-        timed=model.timed,
+        timed=model.timed or bool(model.step),
         runaway=tuple(runaway),
+        step=model.step,
+        unstepped=tuple(unstepped),
     )

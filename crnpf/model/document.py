@@ -10,7 +10,7 @@ from ..base import limits
 from ..base.errors import InputError, quoted, suggestion
 from . import counts, priors
 from .event_list import read_events, set_by_events
-from .expression import Call, Number, evaluate_cleanly, names_in
+from .expression import Call, Expression, Number, evaluate_cleanly, names_in
 from .parser import parse, parse_named
 from .plain import Located, at, is_list, items_of, mapping_of, text_of
 from .reaction import Reaction, Side, read_equation, write_equation
@@ -19,10 +19,10 @@ from .scope import Scope
 
 _SECTIONS = (
     *("species", "parameters", "reactions", "observed", "priors"),
-    *("readings", "resets", "derived", "events", "inputs", "start", "name", "description"),
+    *("readings", "resets", "derived", "events", "inputs", "start", "step", "name", "description"),
 )
 LAW_KEYS = {"rate": True, "rates": True, "propensity": False, "propensities": False}  # is it mass action?
-_REACTION_KEYS = ("equation", *LAW_KEYS, "reverse_rate", "reverse_propensity", "name")
+_REACTION_KEYS = ("equation", *LAW_KEYS, "reverse_rate", "reverse_propensity", "noise", "name")
 _STATIONARY = "stationary"
 _MASS_ACTION_ORDER = 100  # keeps the factorial in range
 
@@ -37,6 +37,16 @@ def checked_sections(document: object) -> Mapping[str, Any]:
 
 def model_parts(document: object) -> dict[str, Any]:
     return _Builder(checked_sections(document)).parts()
+
+
+def _check_noise(reaction: Reaction, step: float | None, observed: tuple[str, ...]) -> None:
+    if reaction.noise and not step:
+        raise InputError(f"the noise of reaction {reaction} needs steps; add `step: DT`, or give --step DT")
+    if reaction.noise and (seen := [name for name in observed if reaction.change(name)]):
+        raise InputError(
+            f"reaction {reaction} has noise, so it fires in batches, and {seen[0]} cannot be observed at "
+            "every jump; give it a reading instead"
+        )
 
 
 class _Builder:
@@ -77,6 +87,7 @@ class _Builder:
             "observed": self.species_list("observed", self.sections.get("observed")),
             "inputs": tuple(scope.inputs),
             "stationary": self.is_stationary(),
+            "step": self.step(),
         }
         readings = mapping_of(self.sections.get("readings") or {}, "readings")
         parts["readings"] = self.each(readings, "the reading", self.reading)
@@ -88,6 +99,8 @@ class _Builder:
             if name in parts["resets"] or name in readings:
                 clash = "be reset" if name in parts["resets"] else "share its column with a reading"
                 raise InputError(f"{name} is observed at every jump, so it cannot {clash}")
+        for reaction in parts["reactions"]:
+            _check_noise(reaction, parts["step"], parts["observed"])
         self.plain["observed"] = list(parts["observed"])
         optional = {
             "readings": {str(name): text_of(law) for name, law in readings.items()},
@@ -96,6 +109,7 @@ class _Builder:
             else list(parts["resets"]),
             "inputs": scope.inputs,
             "start": _STATIONARY if parts["stationary"] else None,
+            "step": parts["step"] and text_of(self.sections["step"]),
             "derived": {str(name): text_of(value) for name, value in scope.derived.items()},
             "events": events,
         }
@@ -192,22 +206,43 @@ class _Builder:
             raise InputError("<-> needs two rates, as in rate: [forward, backward]")
         if not both_ways and len(laws) != 1:
             raise InputError(f"-> takes one {given[0]}, not {len(laws)}; write decimals with a point")
-        name = "" if fields.get("name") is None else text_of(fields["name"])
+        if both_ways and fields.get("noise") is not None:
+            raise InputError("noise belongs to one direction; write the two as reactions of their own")
         sides = [(left, right), (right, left)]
-        return [self.reaction(*side, *law, name) for side, law in zip(sides, laws, strict=False)]
+        return [self.reaction(*side, *law, fields) for side, law in zip(sides, laws, strict=False)]
 
-    def reaction(self, left: Side, right: Side, value: Any, mass_action: bool, name: str) -> Reaction:
+    def reaction(
+        self, left: Side, right: Side, value: Any, mass_action: bool, fields: Mapping[str, Any]
+    ) -> Reaction:
         equation, key = write_equation(left, right), "rate" if mass_action else "propensity"
         with at(value, f"the {key} of '{equation}'"):
-            law = self.scope.over_time(value)
-            if names_in(law) <= self.values.keys() and (rate := self.scope.constant(law)) < 0:
-                raise InputError(f"it is negative ({rate:g})")
+            law = self.not_negative(value)
             if mass_action and sum(order for _, order in left) > _MASS_ACTION_ORDER:
                 raise InputError(f"mass action takes at most {_MASS_ACTION_ORDER} reactant molecules")
-        self.plain["reactions"].append(
-            {"equation": equation, key: text_of(value)} | ({"name": name} if name else {})
-        )
-        return Reaction(left, right, law, mass_action, name)
+        texts = {each: text_of(fields[each]) for each in ("noise", "name") if fields.get(each) is not None}
+        with at(fields.get("noise"), f"the noise of '{equation}'"):
+            noise = self.not_negative(fields["noise"]) if "noise" in texts else None
+        self.plain["reactions"].append({"equation": equation, key: text_of(value)} | texts)
+        return Reaction(left, right, law, mass_action, texts.get("name", ""), noise)
+
+    def not_negative(self, value: Any) -> Expression:
+        tree = self.scope.over_time(value)
+        if names_in(tree) <= self.values.keys() and (number := self.scope.constant(tree)) < 0:
+            raise InputError(f"it is negative ({number:g})")
+        return tree
+
+    def step(self) -> float | None:
+        if (value := self.sections.get("step")) is None:
+            return None
+        with at(value, "step"):
+            tree = self.scope.at_start(value, self.scope.parameter_names)
+            if unknown := names_in(tree) & {*self.scope.unknown, *self.scope.set_by_events}:
+                raise InputError(
+                    f"it must be one known number, but {min(unknown)} has a prior or is set by an event"
+                )
+            if not (length := self.scope.fixed_number(tree)) > 0:
+                raise InputError(f"it must be positive, not {length:g}")
+        return length
 
     def prior(self, name: str, value: Any) -> priors.Prior:
         declared = self.scope.declared

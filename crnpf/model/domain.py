@@ -170,10 +170,10 @@ class Domain:
     def _of_reactions(self) -> Iterator[_Rule]:
         signed = {name for name, prior in self.model.priors.items() if prior.lowest < 0}
         for reaction in self.model.reactions:
-            sign = self._sign(reaction.law)
-            if not is_never_negative(sign, signed):
-                holds = formula(f"1 - (x < -{ROUNDING} * size)", x=sign, size=magnitude(sign))
-                yield _Rule(holds, f"the rate of reaction {reaction} is negative")
+            for what, term in (("rate", reaction.law), ("noise", reaction.noise)):
+                if term and not is_never_negative(sign := self._sign(term), signed):
+                    holds = formula(f"1 - (x < -{ROUNDING} * size)", x=sign, size=magnitude(sign))
+                    yield _Rule(holds, f"the {what} of reaction {reaction} is negative")
 
     def _of_laws(self) -> Iterator[_Rule]:
         model = self.model

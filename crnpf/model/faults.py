@@ -11,6 +11,9 @@ from ..base.errors import RunError, quoted
 from .events import LONGEST_CHAIN
 from .expression import CLOCK, evaluate, evaluate_cleanly, names_in
 from .model import Model
+from .steps import LARGEST_COUNT
+
+STEP_HINT = "if the counts are large, move in steps with --step DT"
 
 Fault = tuple[str, set[str]]  # what is wrong, and the names that it involves
 
@@ -40,10 +43,15 @@ def _error(model: Model, values: Mapping[str, float], when: str, fault: Fault) -
     return RunError(f"{cause} in the state {state}, {when}")
 
 
-def explosion_error(when: str) -> RunError:
+def explosion_error(model: Model, when: str) -> RunError:
+    if model.step:
+        return RunError(
+            f"the network explodes: {when}, a count passes {LARGEST_COUNT:.0e}, or one path needs more than "
+            f"the limit of {limits.EVENTS:,} steps; check the reactions and rates, or use a shorter time"
+        )
     return RunError(
         f"the network explodes or is too stiff: {when}, one path needs more than the limit of "
-        f"{limits.EVENTS:,} events; check the reactions and rates, or use a shorter time"
+        f"{limits.EVENTS:,} events; check the reactions and rates, use a shorter time or, {STEP_HINT}"
     )
 
 
@@ -53,6 +61,8 @@ def _reactions(model: Model, values: Mapping[str, float]) -> Iterator[Fault]:
         if all(values[name] >= needed for name, needed in reaction.reactants) and not 0 <= rate < math.inf:
             cause = f"is negative ({rate:g})" if rate < 0 else f"is not finite ({rate})"
             yield f"the propensity of reaction {reaction} {cause}", names_in(reaction.propensity)
+        if reaction.noise and not 0 <= (sigma := float(evaluate(reaction.noise, values))) < math.inf:
+            yield f"the noise of reaction {reaction} is {sigma:g}", names_in(reaction.noise)
 
 
 def _readings(model: Model, values: Mapping[str, float], taken: Iterable[str]) -> Iterator[Fault]:

@@ -91,6 +91,17 @@ def _negative_binomial() -> str:
     )
 
 
+def _rounded_between(first: str, last: str) -> str:
+    """Of the counts from `first` to `last`. All that is below 1/2 counts as 0."""
+    low, high = f"if({first} > 0, {first} - 0.5, -inf)", f"({last} + 0.5)"
+    spread = f"if({last} >= {first}, {_between(low, high, 'mean', 'sd')}, -inf)"
+    return f"if(sd > 0, {spread}, if((mean >= {low}) * (mean < {high}) * ({last} >= 0), 0, -inf))"
+
+
+# The whole numbers in a range.
+FIRST_COUNT = "max(if(strict, floor(low) + 1, ceil(low)), 0)"
+LAST_COUNT = "if(strict, ceil(high) - 1, floor(high))"
+
 LAWS = {
     "normal": Law(
         ("mean", "sd"),
@@ -113,6 +124,15 @@ LAWS = {
         f"if((mu > -inf) * (sigma > 0), {_between('log(max(low, 0))', 'log(high)', 'mu', 'sigma')},"
         f" {_point_in_range('exp(mu)')})",
         _centred("(log(high) - log(max(low, 0)))", "sigma"),
+    ),
+    "roundednormal": Law(
+        ("mean", "sd"),
+        "a finite mean, and a finite sd that is not negative",
+        "(abs(mean) < inf) * (sd >= 0) * (sd < inf)",
+        "max(mean, 0)",  # roughly
+        _rounded_between("y", "y"),
+        ("if(y > 0, y, -1e300)", "if(y == max(floor(mean + 0.5), 0), 0, abs(y - mean))"),
+        _rounded_between(FIRST_COUNT, LAST_COUNT),
     ),
     "poisson": Law(
         ("mean",),
@@ -149,9 +169,6 @@ NOISELESS = Law(
     ("y",),
     _point_in_range("value"),
 )
-# The whole numbers in a range.
-FIRST_COUNT = "max(if(strict, floor(low) + 1, ceil(low)), 0)"
-LAST_COUNT = "if(strict, ceil(high) - 1, floor(high))"
 
 
 @functools.cache

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,7 @@ class Model:
     stationary: bool = False
     reset_columns: Mapping[str, str] = field(default_factory=dict)  # the others are reset after every row
     negative_inputs: tuple[str, ...] = ()  # in the data; see `observations.read.facing`
+    step: float | None = None  # the longest, if it moves in steps and not event by event
 
     def __repr__(self) -> str:
         document = self._document
@@ -48,6 +50,7 @@ class Model:
             "parameters": [f"{name} = {value}" for name, value in document["parameters"].items()],
             "reactions": [
                 f"{each['equation']}  at {'rate ' + each['rate'] if 'rate' in each else each['propensity']}"
+                + (f", with noise {each['noise']}" if "noise" in each else "")
                 for each in document["reactions"]
             ],
             "events": [
@@ -64,6 +67,7 @@ class Model:
             ],
             "inputs": self.inputs,
             "start": [document["start"]] if self.stationary else [],
+            "step": [document["step"]] if self.step else [],
             "priors": [f"{name} ~ {prior}" for name, prior in self.priors.items()],
         }
         lines = [f"Model of {len(self.species)} species and {len(self.reactions)} reactions"]
@@ -76,7 +80,11 @@ class Model:
     @cached_property
     def timed(self) -> bool:
         """Whether the dynamics need a clock."""
-        return bool(self.events) or any(CLOCK in names_in(reaction.law) for reaction in self.reactions)
+        return bool(self.events) or any(CLOCK in names_in(each) for each in self._rates)
+
+    @property
+    def _rates(self) -> list[Expression]:
+        return [part for each in self.reactions for part in (each.law, each.noise) if part]
 
     @cached_property
     def drifts(self) -> bool:
@@ -95,7 +103,7 @@ class Model:
     @cached_property
     def driving_inputs(self) -> tuple[str, ...]:
         """Those on which the reactions or the events depend."""
-        used = [reaction.law for reaction in self.reactions]
+        used = self._rates
         for event in self.events:
             used += [event.condition, *dict(event.assignments).values()]
         return self._inputs_in(used)
@@ -145,13 +153,14 @@ class Model:
         observed: Iterable[str] | None = None,
         readings: Mapping[str, str | None] | None = None,
         inputs: Iterable[str] = (),
+        step: float | str | EllipsisType | None = ...,
     ) -> "Model":
         """A copy with other values, initial counts or observed species, or more priors, readings or inputs.
 
         A parameter named in `values` becomes known, unless `priors` names it too.
-        A reading of None is removed.
+        A reading of None is removed, and with a `step` of None the model moves event by event.
         """
-        return build_model(edited(self._document, values, priors, observed, readings, inputs))
+        return build_model(edited(self._document, values, priors, observed, readings, inputs, step))
 
 
 def by_name(model: Model, values: np.ndarray) -> dict[str, np.ndarray]:
@@ -170,6 +179,7 @@ def edited(
     observed: Iterable[str] | None = None,
     readings: Mapping[str, str | None] | None = None,
     inputs: Iterable[str] = (),
+    step: float | str | EllipsisType | None = ...,
 ) -> dict[str, Any]:
     """The content of a model file, with the changes of `Model.replace`. It need not be a valid model yet."""
     sections = dict(checked_sections(document))
@@ -197,4 +207,6 @@ def edited(
             raise InputError(f"the model has no reading {quoted(name)} to remove")
     if observed is not None:
         sections["observed"] = observed if isinstance(observed, str) else list(observed)
+    if step is not ...:
+        sections["step"] = step
     return sections

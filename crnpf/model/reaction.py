@@ -27,6 +27,7 @@ class Reaction:
     law: Expression
     mass_action: bool
     name: str = field(default="", compare=False)
+    noise: Expression | None = None  # the sigma of a gamma factor on the propensity, in a model with steps
 
     def change(self, species: str) -> int:
         return dict(self.products).get(species, 0) - dict(self.reactants).get(species, 0)

@@ -11,7 +11,7 @@ from .expression import Expression, Number, affine, evaluate, evaluate_cleanly, 
 from .laws import EXACT, LAWS, NOISELESS, Law, Range, log_chance, log_density
 from .parser import formula
 
-_OF_COUNTS = ("poisson", "binomial", "negbinomial")
+_OF_COUNTS = ("poisson", "binomial", "negbinomial", "roundednormal")
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,8 @@ class Reading:
         match self.family:
             case "binomial":
                 return rng.binomial(first.astype(np.int64), *rest).astype(float)
+            case "roundednormal":
+                return np.maximum(np.floor(rng.normal(first, *rest) + 0.5), 0.0)
             case "negbinomial":
                 return rng.poisson(first * _gamma_of_mean_one(rest[0], rng)).astype(float)
         return first if self.family == EXACT else getattr(rng, self.family)(first, *rest).astype(float)

@@ -19,6 +19,7 @@ def held_network(model: Model) -> Model:
             each,
             products=tuple(side for side in each.products if side[0] not in tallies),
             law=substitute(each.law, held),
+            noise=each.noise and substitute(each.noise, held),
         )
         for each in model.reactions
     ]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base import limits
 from ..base.arguments import Times, finite_number, sorted_times
 from ..base.errors import FilterCollapse, InputError, within
 from ..model.expression import CLOCK
@@ -19,11 +20,29 @@ Progress = Callable[[float], object]
 # What happens at a stop. A jump is the number of its group of reactions, from 0.
 START, CHANGE, RESET, READ, NOTHING = range(-5, 0)
 _INSTANT = 1e-200  # around the time 0
+_FINEST = 1e11  # steps from the time 0, beyond which rounding would change their length
 
 
 def part_of(progress: Progress | None, part: int, parts: int) -> Progress | None:
     """The progress of one of several equal parts of the work."""
     return (lambda share: progress((part + share) / parts)) if progress else None
+
+
+def next_cuts(cuts: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
+    """For each time, the end of the stretch that leads to it: one column, or none without steps."""
+    return [cuts[np.searchsorted(cuts, times)]] if cuts.size else []
+
+
+def cuts_among(model: Model, start: float, rows: np.ndarray, end: float) -> np.ndarray:
+    """The rows cut a model's steps. The end does so only where no row follows it."""
+    if not model.step:
+        return np.zeros(0)
+    cuts = np.union1d(rows, [start, rows.max(initial=end)])
+    if max(abs(start), abs(end)) > _FINEST * model.step or end - start > limits.EVENTS * model.step:
+        raise InputError(
+            f"a step of {model.step:g} is too short for times from {start:g} to {end:g}; check its unit"
+        )
+    return cuts
 
 
 @dataclass(frozen=True)
@@ -45,6 +64,7 @@ class Schedule:
     inputs: np.ndarray  # (stop, input)
     zeroed: np.ndarray  # (stop, species that is reset)
     ranged: np.ndarray  # the columns that hold ranges, in any series
+    cuts: np.ndarray  # the times at which a step must end; none for a model without steps
     opening: int  # the last stop up to whose time nothing is seen, and the inputs keep the path as it began
 
     @property
@@ -58,7 +78,7 @@ class Schedule:
         if self.ranged.size and self.read.size:
             cells = self.data.readings.ranges[self.read][:, self.ranged]
             ranges[self.action == READ] = cells.reshape(self.read.size, -1)
-        return np.concatenate([self.inputs, self.zeroed, ranges], axis=1)
+        return np.column_stack([self.inputs, self.zeroed, *next_cuts(self.cuts, self.time), ranges])
 
     @property
     def taken(self) -> np.ndarray:
@@ -195,13 +215,16 @@ def _plan(model: Model, data: Observations, wanted: _Wanted) -> Schedule:
     )
     busy = np.concatenate([np.setdiff1d([start], data.inputs.times[1:]), jump_times, rows.times[read]])
     reset_times, zeroed = _resets(model, rows, end)
+    every_row = np.concatenate([data.row_times, data.inputs.times[1:], arrivals, [data.end]])
+    cuts = cuts_among(model, start, every_row, end)
+    idle = np.union1d(np.union1d(report_times, past_times), cuts[cuts <= end])
     kinds = [
         (np.array([start]), START),
         (arrivals, NOTHING),
         (changes if model.events else changes[:0], CHANGE),
         (jump_times, match_jumps(data, model.jumps)[: jump_times.size]),
         (rows.times[read], READ),
-        (np.setdiff1d(np.union1d(report_times, past_times), busy), NOTHING),
+        (np.setdiff1d(idle, busy), NOTHING),
         (reset_times, RESET),
     ]
     time = np.concatenate([each for each, _ in kinds])
@@ -227,6 +250,7 @@ def _plan(model: Model, data: Observations, wanted: _Wanted) -> Schedule:
         inputs=inputs[order],
         zeroed=resets,
         ranged=np.flatnonzero([each.ranged for each in model.readings.values()]),
+        cuts=cuts,
         opening=0 if start in changes else min(int(np.argmax(ends_opening[1:])) + 1, time.size - 1),
     )
 

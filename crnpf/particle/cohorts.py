@@ -50,7 +50,7 @@ def cohorts_of(model: Model, schedules: Sequence[Schedule]) -> list["Cohort"]:
     for each in schedules:
         if each.data.is_snapshot:
             resets = each.time[each.action == RESET].tobytes(), each.zeroed[each.action == RESET].tobytes()
-            groups.setdefault((each.data.origin(model), *resets), []).append(each)
+            groups.setdefault((each.data.origin(model), *resets, each.cuts.tobytes()), []).append(each)
     return [Cohort(model, group) for group in groups.values()]
 
 
@@ -146,7 +146,9 @@ class Cohort:
         check_array_size("the particles at all times", size * times.size * len(model.species))
         start = schedule.data.at_start
         paths = Paths(model, drawn, draw_start(model, drawn, {}, start, size, rng)[0], size, start, rng)
-        return paths.on_grid(times, schedule.resets_on(times), patience=patience), paths.events
+        return paths.on_grid(
+            times, schedule.resets_on(times), patience=patience, rows=schedule.cuts
+        ), paths.events
 
     def estimate(
         self, values: np.ndarray, particles: int, patience: float, rng: np.random.Generator

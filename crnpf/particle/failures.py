@@ -23,7 +23,7 @@ def failure(
     status, stop = run.signals[STATUS], run.stop - first_stop
     when = f"between times {run.time:g} and {schedule.time[stop]:g}"
     if status == TOO_MANY_EVENTS:
-        return explosion_error(when)
+        return explosion_error(model, when)
     size = run.particles.size
     shared = dict(zip(structure.inputs, run.lockstep.constants, strict=False)) | {CLOCK: run.until}
     own = dict(zip(structure.rows, run.particles.states[run.half, :, :size], strict=False))

@@ -50,7 +50,7 @@ def _next_span(run: Run, remaining: float) -> float:
         for lane in range(WIDTH):
             total += rates[reaction, lane] if rates[reaction, lane] < np.inf else 0.0
     # The floor bounds the number of checks, however improbable the silence.
-    span = max(run.reach * WIDTH / total, 1e-4 * remaining)
+    span = max(run.reach * WIDTH / total, 1e-4 * remaining, run.settings.step)
     return span if 1.5 * span < remaining and run.time + span > run.time else remaining
 
 

@@ -54,6 +54,7 @@ def new_runs(
         rule=RULES.index(options.resample),
         threshold=options.threshold(states_only),
         decays=bool(structure.jump_groups),
+        step=model.step or 0.0,
         sequential=options.resampler != "systematic",
         by_state=states_only and options.resampler == "systematic",
         binnable=axes is not None,

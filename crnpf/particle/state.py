@@ -30,6 +30,7 @@ class Settings(Struct):
     rule: int
     threshold: float
     decays: bool  # weights change between stops
+    step: float  # of the model, or 0
     sequential: bool  # the resampler passes a carry from tile to tile
     by_state: bool  # particles in one state are interchangeable, so they can be resampled in bins
     binnable: bool

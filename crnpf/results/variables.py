@@ -15,7 +15,7 @@ _PAST = ("law_time", "past_time", "species")
 
 VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "count": (("time", "species"), "copy number"),
-    "reaction": (("time",), "index of the reaction that fired; -2 for an event or a reset; else -1"),
+    "reaction": (("time",), "index of the reaction that fired; -2: an event or a reset; -3: a step; else -1"),
     "reading": (("time", "column"), "a reading drawn from its law; NaN where none was taken"),
     "derived": (("time", "quantity"), "value of a derived quantity"),
     "parameter_value": (("parameter",), "value drawn from the prior"),

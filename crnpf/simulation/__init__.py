@@ -1,1 +1,1 @@
-"""Exact Gillespie simulation."""
+"""Simulation: event by event, or in steps."""

@@ -60,7 +60,7 @@ class _Run:
 
     def time_to_settle(self) -> float:
         rates, _ = rates_and_slopes(self.network, self.values, self.counts.T)
-        time = 1 / (rates.sum(axis=1).max() or 1.0)
+        time = self.network.step or 1 / (rates.sum(axis=1).max() or 1.0)
         self.go_on(time, _MOST_EVENTS)
         for _ in range(_MOST_DOUBLINGS):
             before = self.counts
@@ -73,7 +73,8 @@ class _Run:
                 return time
         raise RunError(
             f"the model does not settle, so it has no stationary start: by time {time:.3g}, its counts are "
-            f"still growing or moving, and twice that would take a path over {_MOST_EVENTS:.0e} events"
+            f"still growing or moving, and twice that would take a path over {_MOST_EVENTS:.0e} "
+            f"{'steps' if self.network.step else 'events'}"
         )
 
     def _least_time(self) -> float:

@@ -13,6 +13,7 @@ from ..vector.struct import Struct
 from ..vector.team import PROGRESS, RUNNING, STATUS
 
 EVENT = -2  # in place of a reaction's index: an event or a reset changed the state
+STEP = -3  # likewise, in a model with steps
 
 
 class Walk(Struct):
@@ -28,6 +29,9 @@ class Walk(Struct):
     end: float
     widest: float  # for the next window
     in_window: bool
+    cut_slot: int  # these three are for a model with steps
+    jump_is_due: bool
+    observable: Integers  # the reactions that steps leave out
     times: Reals
     fired: Indices
     rows: Table  # (step, row): only with a clock, since events can set anything

@@ -7,26 +7,28 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import RunError
-from ..kernels.evolve import PACE_WINDOW, TILE, TOO_MANY_EVENTS, new_lockstep
+from ..kernels.evolve import PACE_WINDOW, TILE, TOO_MANY_EVENTS, Lockstep, new_lockstep
 from ..kernels.network import compile_network
-from ..kernels.structure import FIRED, is_reset, structure_of
+from ..kernels.structure import CUT, FIRED, is_reset, structure_of
 from ..model.counts import Values
 from ..model.expression import CLOCK, evaluate
-from ..model.faults import explosion_error, state_error
+from ..model.faults import STEP_HINT, explosion_error, state_error
 from ..model.model import Model
+from ..observations.schedule import cuts_among, next_cuts
 from ..vector import team
 from ..vector.arrays import aligned
 from ..vector.elementary import new_streams
 from ..vector.lanes import WIDTH, padded
 from . import gillespie
 from .gillespie import EVENT, Grid, Walk
+from .stepping import record_steps
 
 NO_CHANGE = -1
 
 
 class Steps(NamedTuple):
     times: np.ndarray
-    fired: np.ndarray  # a reaction's index, EVENT or NO_CHANGE
+    fired: np.ndarray  # a reaction's index, EVENT, STEP or NO_CHANGE
     rows: np.ndarray  # (step, species then variables)
 
 
@@ -49,17 +51,20 @@ class Paths:
         self.start, self.known = start[CLOCK], {**model.parameters, **start}
         self.events = 0.0  # of all paths, on a grid
 
-    def _set_up(self, logs_reactions: bool) -> Any:
-        network = compile_network(structure_of(self.model, (), self.drawn, logs_reactions=logs_reactions))
+    def _set_up(self, logs_reactions: bool = False, unstepped: tuple[str, ...] = ()) -> Lockstep:
+        network = compile_network(
+            structure_of(self.model, (), self.drawn, logs_reactions=logs_reactions, unstepped=unstepped)
+        )
         self.names, self.state = (
             network.structure.rows,
             aligned((len(network.structure.rows), padded(self.size))),
         )
+        first = {**self.first, FIRED: NO_CHANGE, CLOCK: self.start}
         for row, name in enumerate(self.names):
-            self.state[row, : self.size] = NO_CHANGE if name == FIRED else self.first[name]
+            self.state[row, : self.size] = first[name]
         self.log_weight = aligned(self.state.shape[1:])
         self.log_weight[self.size :] = -np.inf
-        self.first_given = network.structure.first_given
+        self.structure = network.structure
         constants = network.constants(self.known | dict.fromkeys(map(is_reset, self.model.resets), 1.0))
         return new_lockstep(network.kernels, constants, len(self.names), self.size, team.new_signals())
 
@@ -67,19 +72,26 @@ class Paths:
         culprit = self.state[:, np.argmax(np.isnan(self.log_weight))]
         return state_error(self.model, {**self.known, **dict(zip(self.names, culprit, strict=True))}, when)
 
+    def _stopped(self, memory: Lockstep, when: str) -> RunError:
+        explodes = memory.signals[team.STATUS] == TOO_MANY_EVENTS
+        return explosion_error(self.model, when) if explodes else self._fault(when)
+
     def on_grid(
         self,
         times: np.ndarray,
         resets: np.ndarray | bool = True,
         inputs: np.ndarray | None = None,
         patience: float = np.inf,
+        rows: np.ndarray | None = None,
     ) -> dict[str, np.ndarray]:
         """Each species and variable, as (path, time).
 
         `resets` and `inputs` have a row for each time. A path is NaN from when one interval takes `patience`
-        events.
+        events. Steps are cut at the data's `rows`, which by default are the `times`; those up to the last
+        time must be among them.
         """
-        model, memory = self.model, self._set_up(False)
+        model, memory = self.model, self._set_up()
+        cuts = cuts_among(model, self.start, times if rows is None else rows, times.max(initial=self.start))
         memory.patience = patience
         kept = len(model.species) + (len(self.drawn) + len(model.variables) if model.variables else 0)
         given = np.zeros((1 + times.size, len(model.inputs) + len(model.resets)))
@@ -87,6 +99,8 @@ class Paths:
         given[1:, len(model.inputs) :] = resets
         if inputs is not None:
             given[1:, : len(model.inputs)] = inputs
+        resets_any = given[1:, len(model.inputs) :].sum(axis=1)
+        given = np.column_stack([given, *next_cuts(cuts, np.append(times, times.max(initial=self.start)))])
         grid = Grid(
             memory=memory,
             state=self.state,
@@ -94,38 +108,40 @@ class Paths:
             streams=new_streams(-(-self.size // TILE), self.rng),
             start=self.start,
             times=times,
-            first_given=self.first_given,
+            first_given=self.structure.first_given,
             given=given,
-            resets=given[1:, len(model.inputs) :].sum(axis=1),
+            resets=resets_any,
             rows=np.empty((kept, times.size, self.size)),
         )
         team.run_team(lambda rank: gillespie.sample_paths(grid), 1, memory.signals)
         if memory.signals[team.STATUS] != team.RUNNING:
-            when = f"before time {times[memory.signals[team.PROGRESS]]:g}"
-            raise (
-                explosion_error(when) if memory.signals[team.STATUS] == TOO_MANY_EVENTS else self._fault(when)
-            )
+            raise self._stopped(memory, f"before time {times[memory.signals[team.PROGRESS]]:g}")
         self.events = memory.events
         return {name: rows.T for name, rows in zip(self.names, grid.rows, strict=False)}
 
     def every_step(
-        self, end: float, reset_times: np.ndarray
+        self, end: float, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
         """The first path: times, what fired, and each species and variable. The start is the first row.
 
-        At each of `reset_times` before the end there is a row of NO_CHANGE, and then one for the reset.
+        The data's `rows` reset species and cut steps. At each of them before the end there is a row of
+        NO_CHANGE, and then one for any reset. Steps leave the observed species to jump one by one.
         """
-        model, memory = self.model, self._set_up(self.model.timed)
-        kept = len(self.names) - 2 if model.timed else len(model.species)
+        model = self.model
+        memory = self._set_up(unstepped=model.observed) if model.step else self._set_up(model.timed)
+        cuts_among(model, self.start, rows, end)  # for its check
+        kept = len(model.species) + (len(self.drawn) + len(model.variables) if self.structure.timed else 0)
         walk = Walk(
             memory=memory,
             state=self.state,
             log_weight=self.log_weight,
-            stream=new_streams(1, self.rng) if model.timed else np.zeros(1, np.int64),
+            stream=new_streams(1, self.rng) if self.structure.timed else np.zeros(1, np.int64),
             changes=np.ascontiguousarray(model.stoichiometry(), float),
             rates=aligned((len(model.reactions), WIDTH)),
             time=self.start,
             widest=end - self.start,
+            cut_slot=self.structure.inputs.index(CUT) if model.step else 0,
+            observable=np.flatnonzero(model.stoichiometry(model.observed).any(axis=1)),
         )
 
         def row(fired: int, update: int = 0) -> Steps:
@@ -138,34 +154,22 @@ class Paths:
             )
 
         parts, self.steps = [row(NO_CHANGE, memory.kernels.start)], 0
-        for time in reset_times[reset_times < end].tolist():
+        for time in rows[rows < end].tolist():
             parts += self._walk_to(walk, time, end, kept)
-            parts += [row(NO_CHANGE)] * (time > self.start) + [row(EVENT, memory.kernels.reset)]
+            parts += [row(NO_CHANGE)] if time > self.start else []
+            parts += [row(EVENT, memory.kernels.reset)] if model.resets else []
         parts += [*self._walk_to(walk, end, end, kept), row(NO_CHANGE)]
-        times, fired, rows = map(np.concatenate, zip(*parts, strict=True))
+        times, fired, states = map(np.concatenate, zip(*parts, strict=True))
         unchanged = {name: np.full(times.size, self.first[name]) for name in model.variables}
-        return times, fired, unchanged | dict(zip(self.names, rows.T, strict=False))
+        return times, fired, unchanged | dict(zip(self.names, states.T, strict=False))
 
     def _walk_to(self, walk: Walk, time: float, end: float, kept: int) -> list[Steps]:
         walk.end, parts, advance = time, [], -1.0
         while True:
-            size, began, before = (
-                min(max(self.steps, 1024), PACE_WINDOW),
-                walk.time,
-                self.state[:kept, 0].copy(),
-            )
-            walk.times, walk.fired = np.empty(size), np.empty(size, np.int32)
-            if self.model.timed:
-                walk.rows = np.empty((size, kept))
-                done = gillespie.record_timed(walk)
-                rows = walk.rows[:done]
-            else:
-                done = gillespie.record_reactions(
-                    walk, self.rng.standard_exponential(size), self.rng.random(size)
-                )
-                rows = np.cumsum(walk.changes[walk.fired[:done]], axis=0) + before
-            if np.isnan(self.log_weight[0]):
-                raise self._fault(f"at time {walk.time:g}")
+            size, began = min(max(self.steps, 1024), PACE_WINDOW), walk.time
+            done, rows = self._record(walk, size, kept)
+            if np.isnan(self.log_weight[0]) or walk.memory.signals[team.STATUS] != team.RUNNING:
+                raise self._stopped(walk.memory, f"at time {walk.time:g}")
             parts.append(Steps(walk.times[:done], walk.fired[:done], rows))
             self.steps += done
             if done < size:
@@ -173,14 +177,30 @@ class Paths:
                 return parts
             if size == PACE_WINDOW:
                 if gillespie.runs_away(self.steps, walk.time - began, advance, end - walk.time):
-                    raise explosion_error(f"from time {walk.time:g} on")
+                    raise explosion_error(self.model, f"from time {walk.time:g} on")
                 advance = walk.time - began
             if self.steps > limits.RECORDED_EVENTS or self.steps * kept > limits.ARRAY_VALUES:
                 raise RunError(
                     f"the path has {self.steps:,} events by time {walk.time:g}, past the limit on what is "
-                    "recorded; "
-                    "unless the network explodes, use a shorter time, or ask for counts at given times"
+                    "recorded; unless the network explodes, use a shorter time, ask for counts at given "
+                    f"times or, {STEP_HINT}"
                 )
+
+    def _record(self, walk: Walk, size: int, kept: int) -> tuple[int, np.ndarray]:
+        """At most `size` changes of the state: how many, and the state after each."""
+        walk.times, walk.fired = np.empty(size), np.empty(size, np.int32)
+        if not self.structure.timed:
+            before = self.state[:kept, 0].copy()
+            done = gillespie.record_reactions(
+                walk, self.rng.standard_exponential(size), self.rng.random(size)
+            )
+            return done, np.cumsum(walk.changes[walk.fired[:done]], axis=0) + before
+        walk.rows = np.empty((size, kept))
+        if self.model.step:
+            done = record_steps(walk, self.rng.standard_exponential(size), self.rng.random(size))
+        else:
+            done = gillespie.record_timed(walk)
+        return done, walk.rows[:done]
 
     def scope(self, states: Mapping[str, np.ndarray], times: np.ndarray) -> dict[str, Any]:
         """All that an expression may name, along states whose last axis is time."""

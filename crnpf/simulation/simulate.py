@@ -36,7 +36,7 @@ def simulate(
     seed: Seed = None,
     from_priors: bool = False,
 ) -> xr.Dataset:
-    """Simulate the network exactly, from time 0.
+    """Simulate the network from time 0: event by event or, if the model has a `step`, in steps.
 
     With `t_end` alone, the result holds every event of one path, and a last row at `t_end`; `every` adds
     a row of readings at each multiple of it. With `times`, it holds the counts and readings at those
@@ -89,12 +89,18 @@ def simulate(
     return result.squeeze("path") if paths is None and "path" in result.dims else result
 
 
+def _has_rows(model: Model) -> bool:
+    """Whether the times that are asked for are rows of data. If not, they leave the steps alone."""
+    return bool(model.readings or model.resets)
+
+
 def _counts(model: Model, states: dict[str, np.ndarray]) -> np.ndarray:
     return np.stack([states[name] for name in model.species], axis=-1, dtype=np.int64, casting="unsafe")
 
 
 def _on_grid(paths: Paths, times: np.ndarray) -> dict[str, Any]:
-    model, states = paths.model, paths.on_grid(times)
+    model = paths.model
+    states = paths.on_grid(times, rows=times if _has_rows(model) else times[:0])
     arrays = {"count": _counts(model, states)}
     arrays |= {"reading": paths.readings(states, times)} if model.readings else {}
     arrays |= {"derived": paths.derived(states, times)} if model.derived else {}
@@ -103,7 +109,8 @@ def _on_grid(paths: Paths, times: np.ndarray) -> dict[str, Any]:
 
 def _every_event(paths: Paths, end: float, grid: np.ndarray | None) -> tuple[dict[str, Any], np.ndarray]:
     model, variables = paths.model, {}
-    times, fired, states = paths.every_step(end, grid if grid is not None and model.resets else np.zeros(0))
+    acts = grid is not None and (model.resets or (model.step and _has_rows(model)))
+    times, fired, states = paths.every_step(end, grid if grid is not None and acts else np.zeros(0))
     if grid is not None:
         # Each row of readings repeats the row before it, unless the walk has stopped there already.
         missing = np.setdiff1d(grid, times[fired == NO_CHANGE])

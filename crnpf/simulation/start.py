@@ -1,6 +1,7 @@
 """The states from which paths and particles start.
 
-A stationary start is drawn from the exact solver's law. Only where that is too large is it simulated.
+A stationary start is drawn from the exact solver's law. Only where that is too large, or the model has
+steps, is it simulated.
 """
 
 from collections.abc import Iterator, Mapping
@@ -58,8 +59,9 @@ def doubts_of_start(model: Model, start: Mapping[str, float]) -> Iterator[str]:
         with suppress(CrnpfError):  # the run itself reports a fault
             _solved(model, values, {}, 1, np.random.default_rng(0))
     except (Refused, OverflowError):
+        cause = "of a model with steps cannot" if model.step else "is too large to"
         yield (
-            "the stationary start is too large to be solved, so it was simulated until its means stood "
+            f"the stationary start {cause} be solved, so it was simulated until its means stood "
             "still; that misses a second mode that is only rarely reached, so try other initial counts"
         )
 
@@ -68,6 +70,8 @@ def _solved(
     model: Model, values: Values, seen: Values, size: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """(species, draw), and the log of the chance of what is `seen`."""
+    if model.step:  # it settles to another law than the events do
+        raise Refused
 
     def table(names: list[str], source: Values) -> np.ndarray:
         return np.array([np.broadcast_to(source[name], size) for name in names]).reshape(len(names), size)

@@ -158,15 +158,45 @@ def log(x: Value) -> Value:
     return kernel.where(x > 0, result, kernel.where(x.equals(0), -math.inf, math.nan))
 
 
-def exp_in_range(x: Value) -> Value:
-    """exp(x) for x from -708 to 709.78."""
-    # x = k log 2 + r with k whole. Adding 1.5 * 2^52 rounds k into the lowest bits.
-    kernel, rounder = x.kernel, 1.5 * 2.0**52
+def log_ratio(top: Value, bottom: Value, excess: Value) -> Value:
+    """log(top / bottom) of positive numbers, to 13 digits even near 0, from the `excess` top - bottom."""
+    # The bits of a number are nearly its logarithm, so their difference gives the nearest power of two.
+    octaves = (top.view(INTEGER) - bottom.view(INTEGER) + (_bits(1.0) + 2**51)) >> 52
+    scaled = bottom * (octaves << 52).view(REAL)
+    s = (excess + (bottom - scaled)) / (top + scaled)
+    exponent = (octaves | _bits(2.0**52)).view(REAL) - (2.0**52 + 1023)
+    return top.kernel.fma(s, _polynomial(s * s, _ATANH), exponent * math.log(2))
+
+
+def _octaves_and_rest(x: Value) -> tuple[Value, Value]:
+    """x = k log 2 + r with k whole: k in the place of an exponent's bits, and r."""
+    kernel, rounder = x.kernel, 1.5 * 2.0**52  # adding it rounds k into the lowest bits
     rounded = kernel.fma(x, 1 / math.log(2), rounder)
     k = rounded - rounder
-    r = kernel.fma(k, -_LN2_LOW, kernel.fma(k, -_LN2_HIGH, x))
-    series = _polynomial(r, [1 / math.factorial(n) for n in range(13)])
-    return (series.view(INTEGER) + (rounded.view(INTEGER) << 52)).view(REAL)
+    return rounded.view(INTEGER) << 52, kernel.fma(k, -_LN2_LOW, kernel.fma(k, -_LN2_HIGH, x))
+
+
+def exp_in_range(x: Value) -> Value:
+    """exp(x) for x from -708 to 709.78."""
+    octaves, rest = _octaves_and_rest(x)
+    series = _polynomial(rest, [1 / math.factorial(n) for n in range(13)])
+    return (series.view(INTEGER) + octaves).view(REAL)
+
+
+def chance_of_any(hazard: Value) -> Value:
+    """1 - exp(-hazard), with all its digits however small the hazard is."""
+    octaves, rest = _octaves_and_rest(-hazard.kernel.minimum(hazard, 700.0))
+    scale = (octaves + _bits(1.0)).view(REAL)
+    series = _polynomial(rest, [1 / math.factorial(n + 1) for n in range(12)])
+    return hazard.kernel.fma(-scale, rest * series, 1.0 - scale)
+
+
+def normal_of(word: Value) -> Value:
+    """A standard normal number, as Box and Muller's, on half a circle."""
+    chance, turn = wait_and_choice(word)
+    angle = (turn - 0.5) * math.pi
+    sine = angle * _polynomial(angle * angle, [(-1) ** n / math.factorial(2 * n + 1) for n in range(10)])
+    return word.kernel.intrinsic("sqrt", log_of_normal(chance, sign=-2)) * sine
 
 
 def exp(x: Value) -> Value:
@@ -207,6 +237,17 @@ def _stirling_tail(z: Value) -> Value:
     inverse = 1.0 / z
     tail = _polynomial(inverse * inverse, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360])
     return tail * inverse + math.log(2 * math.pi) / 2
+
+
+def stirling_error(n: Value) -> Value:
+    """log(n!) - n log n + n - log(2 pi max(n, 1)) / 2, for a count, to 3e-10."""
+    kernel, inverse = n.kernel, 1.0 / n
+    error = Variable(inverse * _polynomial(inverse * inverse, [1 / 12, -1 / 360, 1 / 1260]))
+    with kernel.when((n < _STIRLING_FROM).any()):
+        for count in range(_STIRLING_FROM):
+            stirling = count * math.log(count or 1) - count + math.log(2 * math.pi * (count or 1)) / 2
+            error.value = kernel.where(n.equals(count), math.lgamma(count + 1) - stirling, error.value)
+    return error.value
 
 
 def log_factorial(n: Value) -> Value:

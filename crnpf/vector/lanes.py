@@ -85,6 +85,8 @@ class Value:
     def to(self, element: Any) -> "Value":
         """Convert numerically. Integers are taken as unsigned when they widen."""
         builder = self.kernel.builder
+        if element == self.element:
+            return self
         if REAL in (element, self.element):
             convert = builder.sitofp if element == REAL else builder.fptosi
         else:
@@ -172,12 +174,19 @@ class Array:
 
     def gather(self, indices: "Array") -> Value:
         """By plain loads: the gather instruction is several times slower on many chips."""
-        builder, result = self.kernel.builder, ir.Constant(ir.VectorType(self.element, WIDTH), None)
-        for lane in range(WIDTH):
+        builder, width = self.kernel.builder, self.kernel.width
+        result = ir.Constant(ir.VectorType(self.element, width), None)
+        for lane in range(width):
             result = builder.insert_element(
                 result, self.item(indices.item(lane).to(INTEGER)).raw, INDEX(lane)
             )
         return Value(self.kernel, result)
+
+    def put(self, indices: "Array", values: Value) -> None:
+        """The inverse of `gather`. Of lanes with the same index, the first one wins."""
+        places = [indices.item(lane) for lane in range(self.kernel.width)]
+        for lane in reversed(range(self.kernel.width)):
+            self[places[lane]] = values.lane(lane)
 
     def scatter(self, indices: Value, values: Value, where: Value) -> None:
         """Of lanes with the same index, the last one wins."""
@@ -249,9 +258,9 @@ class Kernel:
             setattr(self.given, argument, value)
 
     @contextmanager
-    def narrowed(self) -> Iterator[None]:
+    def narrowed(self, registers: int = 1) -> Iterator[None]:
         """For a loop whose lanes are independent of each other."""
-        before, self.width = self.width, register_width()
+        before, self.width = self.width, registers * register_width()
         yield
         self.width = before
 
@@ -260,6 +269,14 @@ class Kernel:
             memory = self.builder.alloca(element, size)
         memory.align, memory.type = 64, ir.PointerType()
         return Array(self, memory, element)
+
+    def table(self, name: str, values: Sequence[float], element: Any = REAL) -> Array:
+        """Constants, which the module's kernels share by their name."""
+        if name not in self.module.globals:
+            table = ir.GlobalVariable(self.module, ir.ArrayType(element, len(values)), name)
+            table.initializer = ir.Constant(table.value_type, list(values))
+            table.global_constant, table.linkage = True, "private"
+        return Array(self, self.builder.bitcast(self.module.globals[name], ir.PointerType()), element)
 
     def scalar(self, number: float, element: Any = REAL) -> Value:
         return Value(self, self._broadcast(number, element, None))
@@ -308,6 +325,12 @@ class Kernel:
         function = self.module.globals.get(name) or ir.Function(self.module, kind, name)
         return Value(self, self.builder.call(function, raw))
 
+    def call_at(self, address: Value, *arguments: "Array | Value") -> None:
+        """Another kernel, which takes these arrays and numbers."""
+        raw = [each.pointer if isinstance(each, Array) else each.raw for each in arguments]
+        kind = ir.FunctionType(INTEGER, [each.type for each in raw])
+        self.builder.call(self.builder.inttoptr(address.raw, kind.as_pointer()), raw)
+
     def intrinsic(self, name: str, *operands: Any) -> Value:
         raw = self.align(*operands)
         return self.call(f"llvm.{name}.{_suffix(raw[0].type)}", *raw)
@@ -323,19 +346,11 @@ class Kernel:
         return self.call(name, values.raw, keep.raw, ir.Constant(values.raw.type, ir.Undefined))
 
     def _permuted(self, values: Value, keep: Value) -> Value:
-        if "packings" not in self.module.globals:
-            orders = [
-                [lane for kept in (1, 0) for lane in range(4) if bits >> lane & 1 == kept]
-                for bits in range(16)
-            ]
-            halves = [2 * lane + half for order in orders for lane in order for half in (0, 1)]
-            table = ir.GlobalVariable(self.module, ir.ArrayType(INDEX, len(halves)), "packings")
-            table.initializer, table.global_constant, table.linkage = (
-                ir.Constant(table.value_type, halves),
-                True,
-                "private",
-            )
-        packings = Array(self, self.builder.bitcast(self.module.globals["packings"], ir.PointerType()), INDEX)
+        orders = [
+            [lane for kept in (1, 0) for lane in range(4) if bits >> lane & 1 == kept] for bits in range(16)
+        ]
+        halves = [2 * lane + half for order in orders for lane in order for half in (0, 1)]
+        packings = self.table("packings", halves, INDEX)
         as_halves = self.builder.bitcast(values.raw, ir.VectorType(INDEX, 8))
         moved = self.call("llvm.x86.avx2.permd", as_halves, packings.load(keep.bits() * 8, 8).raw)
         return Value(self, self.builder.bitcast(moved.raw, values.raw.type))

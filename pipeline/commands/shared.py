@@ -31,8 +31,9 @@ def chosen_model(arguments: Namespace) -> crnpf.Model:
     one_way = [name.strip() for names in arguments.one_way for name in names.split(",")]
     inputs = [name.strip() for names in arguments.input for name in names.split(",")]
     content = read_content(arguments.model, arguments.system_size, one_way, values)
+    step = {None: ..., "none": None}.get(arguments.step, arguments.step)
     with within(arguments.model):
-        model = build_model(edited(content, values, inputs=inputs))
+        model = build_model(edited(content, values, inputs=inputs, step=step))
     # A reading that is named after an observed species takes over its column.
     observed = observed or [name for name in model.observed if name not in readings]
     return model.replace(priors=priors, observed=observed, readings=readings)

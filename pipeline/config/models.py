@@ -22,8 +22,15 @@ SECTIONS = (
     "events",
     "inputs",
     "start",
+    "step",
 )
-_LISTS = ("observed", "resets", "events", "inputs", "start")  # and other sections that are replaced whole
+# The sections that are replaced whole, and how they are written.
+_WHOLE = {
+    **dict.fromkeys(("observed", "events", "inputs"), "[NAME,NAME]"),
+    "resets": "[NAME,NAME] or {NAME:COLUMN}",
+    "start": "stationary",
+    "step": "DT",
+}
 
 
 class Models:
@@ -43,11 +50,8 @@ class Models:
             document = edited(content)
         for key, value in edits:
             section, _, name = key.partition(".")
-            if one_of("section of the model", section, SECTIONS) in _LISTS and name:
-                form = {"start": "stationary", "resets": "[NAME,NAME] or {NAME:COLUMN}"}.get(
-                    section, "[NAME,NAME]"
-                )
-                raise crnpf.InputError(f"write model.{section}={form}")
+            if one_of("section of the model", section, SECTIONS) in _WHOLE and name:
+                raise crnpf.InputError(f"write model.{section}={_WHOLE[section]}")
             _replace(document, section, {name: value} if name else value)
         with within(source):
             return crnpf.load_model(document)
@@ -59,7 +63,7 @@ def as_snapshots(model: crnpf.Model) -> crnpf.Model:
 
 
 def _replace(document: dict[str, Any], section: str, new: Any) -> None:
-    if section in _LISTS:
+    if section in _WHOLE:
         document[section] = new
         return
     if not isinstance(new, Mapping):

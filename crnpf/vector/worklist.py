@@ -1,0 +1,55 @@
+"""The places of a block that still need work, packed so that every lane of a vector has some."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from .lanes import INTEGER, REAL, WIDTH, Array, Kernel, Value, Variable, register_width
+
+
+class Worklist:
+    """Places in rising order, each with `extras` numbers of its own."""
+
+    def __init__(self, kernel: Kernel, room: int, extras: int = 0) -> None:
+        self.kernel, self._count = kernel, Variable(kernel.integer(0))
+        self.places = kernel.scratch(room + WIDTH, INTEGER)
+        self.extras = [kernel.scratch(room + WIDTH, INTEGER) for _ in range(extras)]
+
+    @property
+    def count(self) -> Value:
+        return self._count.value
+
+    def clear(self) -> None:
+        self._count.value = self.kernel.integer(0)
+
+    def append(self, keep: Value, places: Value, *extras: Value) -> None:
+        kernel, width = self.kernel, register_width()
+        for first in range(0, kernel.width, width):
+            lanes = range(first, first + width)
+            kept = keep.shuffle(keep, lanes)
+            for column, values in zip((self.places, *self.extras), (places, *extras), strict=True):
+                column[self.count] = kernel.compress(values.shuffle(values, lanes).view(REAL), kept)
+            self._count.value += kept.count()
+
+    @contextmanager
+    def vectors(self) -> Iterator["Chosen"]:
+        """Emit a loop over the list. Its last place fills up the last vector."""
+        kernel, count = self.kernel, self.count
+        self.places[count] = kernel.splat(self.places.item(kernel.maximum(count - 1, 0)))
+        with kernel.loop(0, count) as position:
+            yield Chosen(self, position, count)
+
+
+class Chosen:
+    """One vector of a list's places."""
+
+    def __init__(self, worklist: Worklist, position: Value, count: Value) -> None:
+        self.kernel, self.position = worklist.kernel, position
+        self._places = worklist.places + position
+        self.places = self._places[0]
+        self.is_real = self.kernel.lane_numbers() < count - position
+
+    def of(self, array: Array) -> Value:
+        return array.gather(self._places)
+
+    def set(self, array: Array, values: Value) -> None:
+        array.put(self._places, values)
