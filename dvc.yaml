@@ -696,6 +696,35 @@ stages:
     - results/stores/table1_seir.zarr
     - results/stores/table1_linear_c2.zarr
     - results/stores/table1_seir_kappa.zarr
+  tau_leaping:
+    cmd: python -m pipeline.checkout run experiment=tau_leaping seed=${seed} scale=${scale} trials=${trials} particles=${particles} out=results report=false
+    deps:
+    - conf/experiment/tau_leaping.yaml
+    - conf/experiment/step_size.yaml
+    - conf/filter/default.yaml
+    - conf/model/abundant.yaml
+    - conf/config.yaml
+    - conf/scale/${scale}.yaml
+    - crnpf/__init__.py
+    - crnpf/base
+    - crnpf/exact
+    - crnpf/formats
+    - crnpf/inference
+    - crnpf/kernels
+    - crnpf/measures.py
+    - crnpf/model
+    - crnpf/observations
+    - crnpf/particle
+    - crnpf/results
+    - crnpf/simulation
+    - crnpf/vector
+    - crnpf/version.py
+    - pipeline/kinds
+    - pipeline/trials
+    - pipeline/config
+    - pipeline/store
+    outs:
+    - results/stores/tau_leaping.zarr
   report:
     cmd: python -m pipeline.checkout report results
     deps:
@@ -759,6 +788,7 @@ stages:
     - results/stores/table1_seir.zarr
     - results/stores/table1_linear_c2.zarr
     - results/stores/table1_seir_kappa.zarr
+    - results/stores/tau_leaping.zarr
     - crnpf/measures.py
     - crnpf/plots
     - pipeline/store

@@ -18,8 +18,8 @@ from crnpf import CrnpfError, CrnpfWarning, InputError, __version__
 
 _OVERRIDES = """overrides are Hydra's KEY=VALUE:
   experiment   point_error, cmtve, resampling_table, tracking, posterior, past_state,
-               sample_paths, fit, calibration, or a preset: fig01 to fig13, table1, ...
-  model        linear, circuit, toggle, seir; or model_file=FILE
+               sample_paths, step_size, fit, calibration, or a preset: fig01 to fig13, ...
+  model        linear, circuit, toggle, seir, abundant; or model_file=FILE
   filter       default, paper, exact, infer
   cluster      local, remote, slurm; cluster.workers=N, cluster.address=ADDRESS
   scale        paper, quick

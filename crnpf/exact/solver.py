@@ -57,7 +57,7 @@ def refuse_steps(model: Model) -> None:
     if model.step:
         raise InputError(
             "the exact method follows every event, but this model has a `step`; use particles or, for the "
-            "model without steps, give --step none"
+            "model without steps, give --step none (in a config, model.step=null)"
         )
 
 

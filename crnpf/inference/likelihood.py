@@ -14,6 +14,7 @@ from ..base.errors import CrnpfWarning, InputError, quoted, suggestion
 from ..exact.accuracy import FOR_A_LIKELIHOOD, HURRY_WARNING, SETTLED, Outcome, settle_many
 from ..model.domain import Domain
 from ..model.expression import names_in
+from ..model.faults import more_particles
 from ..model.growth import self_amplifying
 from ..model.model import Model, by_name
 from ..observations.read import Data
@@ -90,7 +91,7 @@ class Likelihood:
         self.parameters, self.method = tuple(model.priors), "particle" if particles else "exact"
         self._domain = Domain(model)
         # The kernels trust the sign that such a parameter's prior gives it.
-        self._in_propensities = set().union(*(names_in(reaction.law) for reaction in model.reactions))
+        self._in_propensities = set().union(*map(names_in, model.rate_terms))
 
     def __repr__(self) -> str:
         return f"Likelihood of ({', '.join(self.parameters)}), method {self.method}"
@@ -145,7 +146,7 @@ class Likelihood:
     def _by_particles(self, method: ByParticles, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         logs, _, cut, collapsed, *_ = method.run(self._engines, table, np.zeros(len(table)), rng)
         if method.particles < fewest_unbiased(self._engines.cohorts):
-            _warn(BIAS_WARNING)
+            _warn(f"{BIAS_WARNING}; {more_particles(self._model)}")
         if cut.any():
             _warn(
                 "particles were cut off as explosive, so some values may be too low, and any that was given "
@@ -156,7 +157,7 @@ class Likelihood:
         if (np.isfinite(logs) & collapsed).any():
             _warn(
                 "at some values almost no particle came near one of the rows or jumps, so their estimates "
-                "are most likely far too low; use more particles or the exact method"
+                f"are most likely far too low; {more_particles(self._model)}"
             )
         return logs
 

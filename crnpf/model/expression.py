@@ -112,7 +112,7 @@ def _factorial_rest(n: Any) -> Any:
 OUR_FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     "deviance": (_deviance, 3),
     "factorial_rest": (_factorial_rest, 1),
-    "normal_between": (normal_between, 2),
+    "normal_between": (normal_between, 3),
 }
 
 

@@ -43,6 +43,11 @@ def _error(model: Model, values: Mapping[str, float], when: str, fault: Fault) -
     return RunError(f"{cause} in the state {state}, {when}")
 
 
+def more_particles(model: Model, besides: str = "") -> str:
+    """The remedy for too few. The exact method is none for a model with steps."""
+    return f"use more particles{besides}" + ("" if model.step else " or, on a small model, the exact method")
+
+
 def explosion_error(model: Model, when: str) -> RunError:
     if model.step:
         return RunError(

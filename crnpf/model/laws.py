@@ -5,7 +5,7 @@ probabilities", 2000), in which no large terms cancel. The formulas have three f
 
     deviance(x, x - m, log(x / m)) = x log(x / m) - (x - m)
     factorial_rest(n) = log(n!) - n log(n) + n
-    normal_between(a, b) = log P(a < Z < b), for a standard normal Z
+    normal_between(a, b, b - a) = log P(a < Z < b), for a standard normal Z
 """
 
 import functools
@@ -57,11 +57,11 @@ def _point_in_range(at: str) -> str:
 
 
 def _between(low: str, high: str, mean: str, sd: str) -> str:
-    return f"normal_between(({low} - {mean}) / {sd}, ({high} - {mean}) / {sd})"
+    return f"normal_between(({low} - {mean}) / {sd}, ({high} - {mean}) / {sd}, ({high} - {low}) / {sd})"
 
 
 def _centred(width: str, sd: str) -> str:
-    return f"if({width} / {sd} < inf, normal_between(-{width} / {sd} / 2, {width} / {sd} / 2), 0)"
+    return f"if({width} / {sd} < inf, {_between(f'-{width} / 2', f'{width} / 2', '0', sd)}, 0)"
 
 
 def _normal(value: str, mean: str, sd: str) -> str:
@@ -131,7 +131,7 @@ LAWS = {
         "(abs(mean) < inf) * (sd >= 0) * (sd < inf)",
         "max(mean, 0)",  # roughly
         _rounded_between("y", "y"),
-        ("if(y > 0, y, -1e300)", "if(y == max(floor(mean + 0.5), 0), 0, abs(y - mean))"),
+        ("if(y > 0, y, -1e300)", "if(y == max(floor(mean + 0.5), 0), sd, abs(y - mean))"),
         _rounded_between(FIRST_COUNT, LAST_COUNT),
     ),
     "poisson": Law(

@@ -80,10 +80,11 @@ class Model:
     @cached_property
     def timed(self) -> bool:
         """Whether the dynamics need a clock."""
-        return bool(self.events) or any(CLOCK in names_in(each) for each in self._rates)
+        return bool(self.events) or any(CLOCK in names_in(each) for each in self.rate_terms)
 
     @property
-    def _rates(self) -> list[Expression]:
+    def rate_terms(self) -> list[Expression]:
+        """Each reaction's law, and any noise on it."""
         return [part for each in self.reactions for part in (each.law, each.noise) if part]
 
     @cached_property
@@ -103,7 +104,7 @@ class Model:
     @cached_property
     def driving_inputs(self) -> tuple[str, ...]:
         """Those on which the reactions or the events depend."""
-        used = self._rates
+        used = self.rate_terms
         for event in self.events:
             used += [event.condition, *dict(event.assignments).values()]
         return self._inputs_in(used)

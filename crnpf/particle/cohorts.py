@@ -24,7 +24,7 @@ from .doubt import ALARM, FORGIVEN
 
 BIAS_WARNING = (
     "there are fewer than two particles for each individual that shares a start, so the likelihood of the "
-    "snapshots is biased; use more particles or the exact method"
+    "snapshots is biased"
 )
 _PARTICLES_FOR_EACH = 2  # individual, from which they are used up; with fewer, most runs would run out
 _SORTING = 20  # of a particle at one time, in events

@@ -8,7 +8,7 @@ from ..base.errors import RunError, quoted
 from ..kernels.evolve import BAD_STATE, TOO_MANY_EVENTS
 from ..kernels.structure import Structure
 from ..model.expression import CLOCK, evaluate
-from ..model.faults import explosion_error, state_error
+from ..model.faults import explosion_error, more_particles, state_error
 from ..model.laws import Range
 from ..model.model import Model
 from ..observations.ranges import as_text
@@ -34,10 +34,8 @@ def failure(
     stop = run.recorded + 1 - first_stop
     advice = "use more particles and the default options, or check that the model can make this path"
     if taken := schedule.readings_at(stop):
-        advice = (
-            f"{_nearest_miss(model, taken, shared | own, size)}; use more particles, the exact method, or a "
-            "law with noise, or check the rates"
-        )
+        miss = _nearest_miss(model, taken, shared | own, size)
+        advice = f"{miss}; check the rates, or {more_particles(model, ', a law with noise')}"
     return schedule.collapse(stop, "every particle died", advice)
 
 

@@ -124,7 +124,7 @@ class _OneByOne:
             fit.variables["smoothing_ess"] = effective
             if effective < FEW:
                 note = f"the smoothed path rests on about {effective:.0f} independent path(s)"
-                fit.doubts.append(f"{note}; {options.remedy}")
+                fit.doubts.append(f"{note}; {options.remedy(model)}")
         if model.priors:
             self.draw = from_sample(model, fit.laws[-1].samples, fit.laws[-1].weights)
         return fit, population.reports.running
@@ -135,8 +135,9 @@ def _filter_series(population: Population, options: Options, progress: Progress 
     for stop in schedule.stops_at(schedule.law_times).tolist():
         population.advance(stop, progress)
         laws.append(population.laws())
-    variables = {"ess": reports.ess, "running_log_likelihood": reports.log_likelihood}
+    variables: dict[str, object] = {"ess": reports.ess, "running_log_likelihood": reports.log_likelihood}
     variables |= {name: getattr(run, name) for name in ("lowest_ess", "resamplings", "jumps_resampled")}
+    variables["moves"] = sum(each.lockstep.events for each in population.runs) / options.particles
     return SeriesFit(
         schedule, reports.statistics, laws, variables, list(_doubts(population, laws[-1], options))
     )
@@ -144,12 +145,13 @@ def _filter_series(population: Population, options: Options, progress: Progress 
 
 def _doubts(population: Population, last: Laws, options: Options) -> Iterator[str]:
     """Reasons not to trust the result, each with its remedy."""
+    remedy = options.remedy(population.model)
     if (lowest := population.run.lowest_ess) < FEW:
-        yield options.too_few(lowest)
+        yield options.too_few(population.model, lowest)
     elif stop := population.run.doubt.alarm:
         yield (
             f"no particle came near the data at or just before row {population.schedule.row_at(stop)}, so "
-            f"the states that explain them may be missing; {options.remedy}"
+            f"the states that explain them may be missing; {remedy}"
         )
     if (left := last.extra.get("distinct_parameters", FEW)) < FEW:
         yield (
@@ -163,5 +165,5 @@ def _doubts(population: Population, last: Laws, options: Options) -> Iterator[st
         if left < FEW and varied:
             yield (
                 f"the state at time {time:g} rests on about {left:.0f} distinct ancestor(s); smooth "
-                f"instead, {options.remedy}"
+                f"instead, {remedy}"
             )

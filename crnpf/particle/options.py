@@ -6,6 +6,8 @@ from ..base import limits
 from ..base.arguments import finite_number, one_of, whole_number
 from ..base.errors import InputError
 from ..kernels.network import PROPOSALS
+from ..model.faults import more_particles
+from ..model.model import Model
 
 # With fewer effective particles, a mean is off by about a seventh of a standard deviation or more.
 FEW = 50
@@ -37,16 +39,15 @@ class Options:
                 f"ess_threshold is a share of the particles, from 0 to 1, not {self.ess_threshold}"
             )
 
-    @property
-    def remedy(self) -> str:
-        remedy = "use more particles"
-        if (self.resample, self.proposal, self.resampler) != ("ess", "optimal", "systematic"):
-            remedy += ", the default options (resample ess, proposal optimal, resampler systematic)"
-        return f"{remedy} or, on a small model, the exact method"
+    def remedy(self, model: Model) -> str:
+        if (self.resample, self.proposal, self.resampler) == ("ess", "optimal", "systematic"):
+            return more_particles(model)
+        defaults = "resample ess, proposal optimal, resampler systematic"
+        return more_particles(model, f", the default options ({defaults})")
 
-    def too_few(self, effective: float) -> str:
+    def too_few(self, model: Model, effective: float) -> str:
         fell = f"the effective sample size fell to {effective:.1f} of {self.particles:,} particles"
-        return f"{fell}; {self.remedy}"
+        return f"{fell}; {self.remedy(model)}"
 
     def threshold(self, states_only: bool) -> float:
         """Resampling states adds little noise, so it pays to do it early; constants and memories thin out."""

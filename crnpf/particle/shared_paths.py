@@ -19,7 +19,7 @@ class _Paths:
     def __init__(self, cohort: Cohort, size: int, rng: np.random.Generator) -> None:
         self.cohort, self.model = cohort, cohort.model
         self.times = np.unique(np.concatenate([each.time for each in cohort.schedules]))
-        self.states, _ = cohort.simulate({}, size, self.times, np.inf, rng)
+        self.states, self.events = cohort.simulate({}, size, self.times, np.inf, rng)
         self.influence = np.zeros(size)  # of each path, on the log-likelihood of all the rows
 
     def at(self, time: float) -> dict[str, np.ndarray]:
@@ -46,7 +46,7 @@ class SharedPaths:
     def __init__(
         self, model: Model, schedules: Sequence[Schedule], size: int, rng: np.random.Generator
     ) -> None:
-        self.size, self.options, self.rng = size, Options(size), rng
+        self.model, self.size, self.options, self.rng = model, size, Options(size), rng
         self.cohorts = {
             id(each): cohort for cohort in cohorts_of(model, schedules) for each in cohort.schedules
         }
@@ -81,6 +81,7 @@ class SharedPaths:
             "lowest_ess": effective,
             "resamplings": 0,
             "jumps_resampled": 0,
+            "moves": paths.events / self.size,
         }
         if smooth:
             variables["smoothing_ess"] = effective
@@ -89,11 +90,11 @@ class SharedPaths:
         ]
         doubts = []
         if effective < FEW:
-            doubts.append(self.options.too_few(effective))
+            doubts.append(self.options.too_few(self.model, effective))
         elif is_missed:
             doubts.append(
                 "no particle came near its row, so the states that explain it may be missing; "
-                f"{self.options.remedy}"
+                f"{self.options.remedy(self.model)}"
             )
         if progress:
             progress(1.0)
@@ -109,7 +110,7 @@ class SharedPaths:
             return []
         return [
             f"the log-likelihood of the snapshots has a standard error of about {error:.2g}, and tends to "
-            f"be too low; {self.options.remedy}"
+            f"be too low; {self.options.remedy(self.model)}"
         ]
 
 

@@ -51,6 +51,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "lowest_ess": ((), "lowest effective sample size over the whole run"),
     "resamplings": ((), "number of resamplings"),
     "jumps_resampled": ((), "number of jumps that were followed by a resampling"),
+    "moves": ((), "events, or steps, that one particle was taken through on average"),
     "distinct_parameters": (("law_time",), "effective number of distinct parameter values left"),
     "distinct_ancestors": (("law_time", "past_time"), "effective number of ancestors left at past_time"),
     "parameter_density": (("law_time", "sample", "parameter"), "marginal posterior density at each node"),

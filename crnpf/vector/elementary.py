@@ -217,17 +217,18 @@ def _scaled_tail(z: Value) -> Value:
     return t * _polynomial(t * 2.0 - 1.0, _NORMAL_TAIL)
 
 
-def normal_between(low: Value, high: Value) -> Value:
-    """log P(low < Z < high), for a standard normal Z."""
+def normal_between(low: Value, high: Value, width: Value) -> Value:
+    """As in base/normal.py."""
     kernel = low.kernel
     near, far = kernel.maximum(low, -high), kernel.maximum(high, -low)  # mirrored, to lie mostly above 0
-    width, middle = far - near, (near + far) / 2.0
+    middle = (near + far) / 2.0
     is_narrow, is_in_a_tail = width * (middle + 1.0) < NARROW, near > 0
     # Each case is a factor times exp(-peak^2 / 2).
     peak = kernel.where(is_narrow, middle, kernel.maximum(near, 0.0))
     beyond_near = _scaled_tail(kernel.intrinsic("fabs", near))
     beyond_near = kernel.where(is_in_a_tail, beyond_near, 1.0 - beyond_near * exp(near * near * -0.5))
-    beyond_far = _scaled_tail(far) * exp(kernel.minimum((far - peak) * (far + peak) * -0.5, 0.0))
+    past_peak = kernel.where(is_in_a_tail, width, far)
+    beyond_far = _scaled_tail(far) * exp(kernel.minimum(past_peak * (far + peak) * -0.5, 0.0))
     narrow = width * (width * width * (middle * middle - 1.0) / 24.0 + 1.0) / math.sqrt(2 * math.pi)
     return log(kernel.where(is_narrow, narrow, beyond_near - beyond_far)) - peak * peak * 0.5
 

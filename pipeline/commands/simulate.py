@@ -11,6 +11,7 @@ import xarray as xr
 
 import crnpf
 from crnpf.base.arguments import finite_number, generator, regular_times, whole_number
+from crnpf.simulation.gillespie import STEP
 
 from .. import terminal
 from ..views.table import spreadsheet_text
@@ -35,7 +36,9 @@ def main(arguments: Namespace) -> int:
     save_plot(results[0], arguments.plot)
     first = results[0].isel(path=0, missing_dims="ignore")
     summary: dict[str, Any] = {"time": float(first["time"][-1]), "seed": seed}
-    summary |= {"events": int((first["reaction"] >= 0).sum())} if "reaction" in first else {}
+    if "reaction" in first:
+        summary["events"] = int((first["reaction"] >= 0).sum())
+        summary |= {"steps": int((first["reaction"] == STEP).sum())} if model.step else {}
     summary |= {"paths": arguments.paths} if arguments.paths else {}
     summary["species"] = first["count"].isel(time=-1).to_series().to_dict()
     summary["parameters"] = (
@@ -53,13 +56,8 @@ def main(arguments: Namespace) -> int:
     state = ", ".join(
         f"{name}={value:.15g}" for name, value in (summary["species"] | summary["parameters"]).items()
     )
-    what = (
-        f"{arguments.paths:,} paths"
-        if arguments.paths
-        else f"{summary['events']:,} events"
-        if "events" in summary
-        else "One path"
-    )
+    counted = [f"{summary[name]:,} {name}" for name in ("events", "steps") if summary.get(name)]
+    what = f"{arguments.paths:,} paths" if arguments.paths else " and ".join(counted) or "One path"
     console.print(
         f"{what} up to time {summary['time']:g} (seed {seed}), {'the first ' * bool(arguments.paths)}ending "
         f"at {state}"

@@ -11,7 +11,7 @@ from crnpf.base import limits
 from crnpf.base.arguments import whole_number
 
 from ..trials.job import Job, Layout, Result
-from ..trials.steps import Truth, chosen_targets, run_filter, simulate_truth, values
+from ..trials.steps import Truth, chosen_targets, run_filter, simulate_truth, values, without_steps
 
 
 @dataclass
@@ -27,6 +27,7 @@ def _sizes(job: Job) -> list[int]:
 
 
 def layout(job: Job) -> Layout:
+    without_steps(job.model)  # for its check
     variables = {
         "total_variation": (("particles", "target"), "sum of absolute differences from the exact law"),
         "collapsed": (("particles",), "1 if every particle died"),
@@ -45,7 +46,7 @@ def _reference(job: Job, seed: int) -> tuple[Truth, xr.DataArray]:
     key = repr((job.model.to_dict(), job.t_end, job.interval, job.options.fresh_paths, seed))
     if (found := _last_reference.get(key)) is None:
         truth = simulate_truth(job, seed, from_priors=job.options.fresh_paths)
-        found = truth, crnpf.exact_filter(job.model, truth.seen, times=())["pmf"][-1]
+        found = truth, crnpf.exact_filter(without_steps(job.model), truth.seen, times=())["pmf"][-1]
         _last_reference.clear()
         _last_reference[key] = found
     return found

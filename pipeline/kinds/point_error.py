@@ -17,6 +17,7 @@ from ..trials.steps import (
     statistic,
     times_up_to_end,
     unknowns,
+    without_steps,
 )
 
 LEVELS = (0.68, 0.95)
@@ -40,6 +41,7 @@ def layout(job: Job) -> Layout:
         "doubtful": ((), "1 if the filter warned that too few particles were left"),
     }
     if job.options.floor:
+        without_steps(job.model)  # for its check
         variables["exact_mean"] = (("time", "target"), "the exact filter's mean")
         variables["exact_sd"] = (("time", "target"), "the exact filter's standard deviation")
     targets = chosen_targets(job, unknowns(job))
@@ -54,7 +56,7 @@ def trial(job: Job, seed: int) -> Result:
     result = {"truth": truth.at(times, targets)}
     exact = None
     if job.options.floor:
-        exact = crnpf.exact_filter(job.model, truth.seen, times=times)
+        exact = crnpf.exact_filter(without_steps(job.model), truth.seen, times=times)
         result |= {f"exact_{name}": statistic(job, exact, name, targets) for name in ("mean", "sd")}
     try:
         fit = run_filter(job, truth, seed, times=times)

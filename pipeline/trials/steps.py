@@ -9,6 +9,7 @@ import xarray as xr
 
 import crnpf
 from crnpf.base.arguments import one_of, sorted_times
+from crnpf.exact.solver import refuse_steps
 from crnpf.observations.series import check_events
 from crnpf.observations.table import plain_table, series_of
 from crnpf.simulation.gillespie import EVENT
@@ -81,6 +82,15 @@ def run_filter(
     )
 
 
+def without_steps(model: crnpf.Model) -> crnpf.Model:
+    """What a model with steps approximates. Its exact filter is the reference."""
+    if any(reaction.noise for reaction in model.reactions):
+        raise crnpf.InputError(
+            "this experiment compares with the exact filter, which cannot follow noise on a reaction"
+        )
+    return model.replace(step=None) if model.step else model
+
+
 def values(dataset: xr.Dataset, name: str) -> np.ndarray:
     """Skips the making of a DataArray, which would be much of a small trial's time."""
     return np.asarray(dataset.variables[name].data)
@@ -120,6 +130,8 @@ def chosen_targets(job: Job, allowed: Sequence[str], default: Sequence[str] = ()
             "model.readings.NAME=LAW"
         )
     check_events(job.model)
+    if job.filter.method == "exact":
+        refuse_steps(job.model)
     if not allowed:
         raise crnpf.InputError(
             f"this model leaves nothing for {job.kind} to estimate: every species is observed"

@@ -276,8 +276,9 @@ if {narrow}:
     machine._processor = lambda: ("x86-64-v3", "")
 model = crnpf.load_model("toggle")
 path = crnpf.simulate(model, t_end=3, seed=1)
-fit = crnpf.particle_filter(model, path, particles=3000, seed=1, resampler="offspring")
-print(fit["mean"].values.tobytes().hex(), float(fit["log_likelihood"]).hex())
+for each in (model, model.replace(step=0.1)):
+    fit = crnpf.particle_filter(each, path, particles=3000, seed=1, resampler="offspring")
+    print(fit["mean"].values.tobytes().hex(), float(fit["log_likelihood"]).hex())
 """
 
 

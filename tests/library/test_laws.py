@@ -48,6 +48,11 @@ def lognormal(y, mu, sigma):
     return normal(mp.log(y), mu, sigma) - mp.log(y)
 
 
+def roundednormal(y, mean, sd):
+    low, high = (y - 0.5 - mean) / sd if y else -mp.inf, (y + 0.5 - mean) / sd
+    return mp.log(mp.ncdf(-low) - mp.ncdf(-high) if low > 0 else mp.ncdf(high) - mp.ncdf(low))
+
+
 # family: its exact log density, the values, and each of the two arguments
 GRIDS = {
     "poisson": (poisson, [*COUNTS, 1e300], [0, *SCALES], [1]),
@@ -55,6 +60,7 @@ GRIDS = {
     "negbinomial": (negbinomial, COUNTS, [0, *SCALES], [0, *SCALES]),
     "normal": (normal, [0, -1e-300, 3, 1e150, -1e300], [0, *SCALES], SCALES),
     "lognormal": (lognormal, [1e-300, 1e-17, 3, 1e300], [-1e6, -690, 0, 1, 700], SCALES),
+    "roundednormal": (roundednormal, COUNTS[:-1], [-50, 0, 0.4, 7.6, 1e6, 1e12, 1e18], SCALES[3:-1]),
 }
 
 
@@ -111,6 +117,9 @@ def one_row(law, value):
         ("lognormal(log(X), Z)", 3, 0),
         ("lognormal(log(X), Z)", 4, -np.inf),
         ("lognormal(log(Z), 1)", 4, -np.inf),
+        ("roundednormal(X + 0.4, Z)", 3, 0),
+        ("roundednormal(X + 0.5, Z)", 3, -np.inf),
+        ("roundednormal(-X, Z)", 0, 0),
         ("normal(X * 1e-20, Z)", 3e-20, 0),
         ("normal(X * 1e-20, Z)", 4e-20, -np.inf),
     ],

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...model.faults import STEP_HINT
 from ...model.growth import self_amplifying
 from ...particle.cohorts import BIAS_WARNING, fewest_unbiased
 from ...particle.predictions import odd_rows_by_particles
@@ -157,10 +158,11 @@ class ParticleEstimator(BatchEstimator):
         return odd_rows_by_particles(self.model, self.workers.schedules, values, running)
 
     def doubts(self) -> Iterator[str]:
+        exactly = "" if self.model.step else "use --method exact, or "
         yield from super().doubts()
         yield from doubts_of_start(self.model, self.workers.schedules[0].data.at_start)
         if self.method.particles < self._unbiased:
-            yield BIAS_WARNING
+            yield f"{BIAS_WARNING}; {exactly}give a larger --budget"
         if self.variance > _TOO_NOISY**2:
             yield (
                 f"with {self.method.particles:,} particles the likelihood is too noisy, so the errors may be "
@@ -169,8 +171,9 @@ class ParticleEstimator(BatchEstimator):
         if self.latest.doubtful.sum() > self.latest.doubtful.size / 2:
             yield (
                 "at most draws almost no particle came near some row or run of jumps, so the likelihoods are "
-                "most likely too low; use --method exact, or check that the model can fit the data"
+                f"most likely too low; {exactly}check that the model can fit the data"
             )
 
     def why_too_dear(self) -> tuple[str, str]:
-        return "cut off as explosive, or as too slow", "give --no-cut-explosions and a larger --budget"
+        cure = "give --no-cut-explosions and a larger --budget"
+        return "cut off as explosive, or as too slow", cure if self.model.step else f"{cure} or, {STEP_HINT}"

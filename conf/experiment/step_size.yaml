@@ -1,0 +1,6 @@
+# @package _global_
+# The particle filter in steps, against the exact filter of the same model without them.
+experiment:
+  kind: step_size
+  targets: []  # by default, every hidden species and unknown parameter
+  steps: []  # by default the model's own, or a tenth of t_end, and four halvings of it
