@@ -2,7 +2,7 @@
 
 import sys
 
-from . import clusters, commands, designs, filters, inference, kernels, simulators, sizes
+from . import clusters, commands, designs, filters, inference, kernels, simulators, sizes, steps
 
 SECTIONS = {
     "baseline": filters.against_baseline,
@@ -18,6 +18,8 @@ SECTIONS = {
     "more_data": inference.more_data,
     "histograms": designs.against_scipy,
     "more_snapshots": designs.more_snapshots,
+    "pypomp": steps.against_pypomp,
+    "steps": steps.against_events,
     "networks": sizes.cost_by_reactions,
     "kernels": kernels.cost_of_an_event,
     "simulators": simulators.against_other_simulators,

@@ -44,6 +44,7 @@ def exact_filter(
     nodes each. A model that needs too many hidden states raises a RunError.
     """
     model, schedules = plan_all(model, data, t_start, t_end, times, laws_at, past)
+    problem = Problem(model, schedules, shortcuts=False)
     if len(model.priors) > 2:
         raise RunError(
             f"the exact filter integrates over at most 2 unknown parameters, not {len(model.priors)}; "
@@ -57,7 +58,7 @@ def exact_filter(
         Axis(prior, whole_number("nodes", nodes, limits.EXACT_NODES), roughness, domain.borders(name))
         for name, prior in model.priors.items()
     ]
-    survey = Survey(Problem(model, schedules, shortcuts=False), domain, axes, part_of(progress, 0, 2))
+    survey = Survey(problem, domain, axes, part_of(progress, 0, 2))
     trunks = Trunks(survey, bool(smooth))
     fits = [
         _filter_series(

@@ -195,3 +195,17 @@ def test_layers_import_only_what_they_need():
 
     assert not loaded("import crnpf_pipeline.cli") & {"numpy", "numba", "xarray", "distributed", "hydra"}
     assert not loaded("from crnpf import *") & {"distributed", "hydra", "crnpf_pipeline", "matplotlib"}
+
+
+def test_steps_are_given_and_taken_away_by_a_flag(crnpf_command):
+    def summary(*words):
+        return json.loads(crnpf_command("simulate", *words, "--t-end", 2, "--seed", 1, "--json").out)
+
+    consett = ROOT / "examples/consett.yaml"
+    assert (summary(consett)["steps"], summary(consett, "--step", "1/14")["steps"]) == (14, 28)
+    assert "steps" not in summary(consett, "--step", "none")
+    assert summary("toggle", "--step", 0.1)["steps"] >= 20
+    refused = crnpf_command(
+        "filter", consett, consett.with_suffix(".csv"), "--t-start", 0, "--method", "exact"
+    )
+    assert (refused.status, "--step none" in refused.err) == (2, True)

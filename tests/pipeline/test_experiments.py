@@ -67,6 +67,39 @@ def test_every_kind_runs_on_readings(run, kind):
     assert xr.open_zarr(f"out/stores/{kind}.zarr")["status"].values.tolist() == [1, 1]
 
 
+@pytest.mark.parametrize("kind", [*KINDS, "calibration", "step_size"])
+def test_every_kind_runs_in_steps(run, kind):
+    has_prior = kind in ("posterior", "calibration")
+    content = READ_MODEL if has_prior or kind in ("sample_paths", "past_state") else OWN_MODEL
+    Path("model.yaml").write_text(content + "priors: {k: 'uniform(0.5, 2)'}" * has_prior)
+    sizes = "trials=2", "particles=200", "t_end=2"
+    finished = run(f"experiment={kind}", "model_file=model.yaml", "model.step=0.25", *sizes)
+    assert finished.status == 0, finished.err
+    store = xr.open_zarr(f"out/stores/{kind}.zarr")
+    assert store["status"].values.tolist() == [1, 1]
+    assert '"step": "0.25"' in store.attrs["config"]
+
+
+def test_the_exact_filter_refuses_steps_before_any_trial(run):
+    finished = run("model.step=0.1", "filter=exact")
+    assert (finished.status, "model.step=null" in finished.err, Path("out").exists()) == (2, True, False)
+
+
+def test_the_error_of_steps_is_that_of_their_law(run):
+    """X does not affect Y, so its mean after n steps of a birth and death process is known."""
+    Path("model.yaml").write_text(
+        "species: {X: 0, Y: 0}\nobserved: [Y]\nreactions:\n"
+        "  - {equation: 0 -> X, rate: 100}\n  - {equation: X -> 0, rate: 1}\n  - {equation: 0 -> Y, rate: 0}"
+    )
+    run(
+        "experiment=step_size", "model_file=model.yaml", "experiment.steps=[0.5,0.125]", "trials=8", "t_end=1"
+    )
+    data, steps = xr.open_zarr("out/stores/step_size.zarr").squeeze(), np.array([0.5, 0.125])
+    assert_mean(data["mean_error"], [*(-100 * np.expm1(-1) * (steps / -np.expm1(-steps) - 1)), 0])
+    assert (data["moves"].values[:, :2] // (1 / steps) == 1).all()
+    assert (data["moves"].values[:, 2] > 100).all()
+
+
 def test_the_truth_at_a_reading_comes_before_its_reset_and_the_interval_sweeps(run):
     Path("read.yaml").write_text(READ_MODEL)
     run(
