@@ -38,6 +38,7 @@ class Accuracy(NamedTuple):
 
 FOR_A_FILTER = Accuracy(tolerance=1e-8, precision=1e-12, agreement=1e-4, patience=10.0, search=3.0)
 FOR_A_LIKELIHOOD = Accuracy(tolerance=1e-7, precision=1e-8, agreement=1e-4, patience=2.0, search=1.0)
+FOR_A_DRAW = Accuracy(tolerance=1e-4, precision=1e-6, agreement=1e-3, patience=1.0, search=1.0)
 FOR_A_SAMPLER = Accuracy(tolerance=1e-2, precision=1e-4, agreement=1e-2, patience=0.01, search=0.1)
 FOR_A_SPOT_CHECK = FOR_A_SAMPLER._replace(patience=3.0)
 FOR_A_SEARCH = Accuracy(
@@ -219,7 +220,7 @@ class Control:
     def _after_refusal(self, case: Case, solved: Solved) -> None:
         """It may have been for its companions' sake, for want of an allowance, or for too much ambition."""
         order, coarser = case.order, case.solved
-        if not solved.was_alone:
+        if solved.lanes > 1:
             case.order = order._replace(alone=True)
         elif solved.refusal == TOO_MUCH_WORK and case.allowed < self.effort.most_seconds:
             case.allowed *= _MORE_EFFORT

@@ -52,7 +52,7 @@ class Terms(NamedTuple):
 
 class Solved(NamedTuple):
     fineness: Fineness  # as it was in fact: the lanes of a vector share the finest that any of them asked for
-    was_alone: bool
+    lanes: int
     states: int  # the most that it held
     refusal: int  # 0, or the limit that was passed
     seconds: float  # reckoned from the work done, so the same on every run
@@ -61,6 +61,11 @@ class Solved(NamedTuple):
     proved: bool  # these three are the audit's
     died_at: int
     wanted_depths: np.ndarray
+
+
+def seconds_per_operation(lanes: int) -> float:
+    """In one of them."""
+    return max(_SECONDS_ALONE / lanes, _SECONDS_IN_A_LANE)
 
 
 class _Round:
@@ -168,7 +173,7 @@ class ExactBatch:
         orders, stops = [round_.orders[each] for each in chosen], problem.stops.time.size
         depths = functools.reduce(np.maximum, {id(each.depths): each.depths for each in orders}.values())
         fineness = Fineness(depths, max(each.halvings for each in orders), terms.precision, terms.step_error)
-        per_operation = max(_SECONDS_ALONE / lanes, _SECONDS_IN_A_LANE)
+        per_operation = seconds_per_operation(lanes)
         allowance = min(max(each.seconds for each in orders) / per_operation, limits.EXACT_WORK / lanes)
         values = np.array([orders[lane % len(orders)].values for lane in range(lanes)]).T.copy()
         solver = Solver(problem, memory, values, fineness, range(len(problem.schedules)), allowance)
@@ -182,7 +187,7 @@ class ExactBatch:
         verdicts = zip(chosen.tolist(), hurried, found.proved, found.died_at, found.depths, strict=False)
         for position, *verdict in verdicts:
             round_.results[position] = Solved(
-                fineness, lanes == 1, solver.belief.largest, refusal, seconds, solver.is_stepped, *verdict
+                fineness, lanes, solver.belief.largest, refusal, seconds, solver.is_stepped, *verdict
             )
 
     def _audit(

@@ -12,11 +12,14 @@ from ..model.domain import Domain
 from ..model.model import Model
 from ..observations.read import Data
 from ..observations.schedule import Progress, part_of, plan_all
+from ..results.averaging import average
 from ..results.fit import SeriesFit, derived_rows, fit_dataset
+from ..results.given_posterior import Posterior, draws_of
 from ..results.summary import STATISTICS, Laws, marginal, summarize
 from ..results.variables import INTERVAL
 from . import quadrature
 from .accuracy import HURRY_WARNING
+from .at_draws import ExactSmoother
 from .followers import Trunks
 from .mixture import Mixture
 from .predictions import odd_rows_exactly
@@ -35,20 +38,25 @@ def exact_filter(
     laws_at: Times = (),
     past: Times = (),
     smooth: bool = False,
+    posterior: Posterior | None = None,
     nodes: int = quadrature.ORDER,
     progress: Progress | None = None,
 ) -> xr.Dataset:
     """Solve the filtering equations. The arguments and the result are those of `particle_filter`.
 
-    One or two unknown parameters are integrated out by adaptive quadrature, with at least `nodes`
+    Without a `posterior`, one or two unknown parameters are integrated out by adaptive quadrature, with at least `nodes`
     nodes each. A model that needs too many hidden states raises a RunError.
     """
     model, schedules = plan_all(model, data, t_start, t_end, times, laws_at, past)
+    if posterior is not None:
+        draws = draws_of(posterior, model, schedules)
+        fits = average(ExactSmoother(model, schedules), schedules, draws.values, progress)
+        return fit_dataset(model, fits, {"method": "exact"}, True, draws.doubts, draws.log_evidence)
     problem = Problem(model, schedules, shortcuts=False)
     if len(model.priors) > 2:
         raise RunError(
             f"the exact filter integrates over at most 2 unknown parameters, not {len(model.priors)}; "
-            "`crnpf infer` takes any number"
+            "`crnpf infer` takes any number, and --posterior then gives the hidden states"
         )
     domain = Domain(model)
     notes = domain.check(max(each.data.start for each in schedules))
@@ -59,7 +67,7 @@ def exact_filter(
         for name, prior in model.priors.items()
     ]
     survey = Survey(problem, domain, axes, part_of(progress, 0, 2))
-    trunks = Trunks(survey, bool(smooth))
+    trunks = Trunks(survey.control, bool(smooth))
     fits = [
         _filter_series(
             Mixture(survey, trunks, number),

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..observations.schedule import NOTHING, START, Schedule
 from . import workspace as ws
+from .accuracy import Control
 from .backward import Step, last_step
 from .solver import Fineness, Problem, Resumed, Solver
 from .stationary import Law
-from .survey import Survey
 
 _LEAST_DEPTH = 34.0  # a law shows its tails down to about 1e-15, which no likelihood asks for
 _BETWEEN_PAUSES = 1e8  # operations: compiled code cannot see Ctrl-C
@@ -154,24 +154,24 @@ class _Branch(Follower):
         return self.on_trunk or super().moment()
 
 
-class Trunks:
-    """Makes followers, series by series. They repeat the survey's last solves a little finer."""
+def for_a_law(fineness: Fineness) -> Fineness:
+    """Only the likelihood was checked, and a law can depend on a clock's windows where that does not."""
+    return fineness._replace(depths=np.maximum(fineness.depths, _LEAST_DEPTH), halvings=fineness.halvings + 1)
 
-    def __init__(self, survey: Survey, smooth: bool) -> None:
-        self.survey, self.smooth = survey, smooth
-        self.fineness = cache(self._fineness)
+
+class Trunks:
+    """Makes followers, series by series. They repeat the control's last solves a little finer."""
+
+    def __init__(self, control: Control, smooth: bool) -> None:
+        self.control, self.smooth = control, smooth
+        self.fineness = cache(lambda node: for_a_law(control.fineness(node)))
         self.present = -1  # the first series of the trunk that is in use
-        self.problem = survey.problem  # of that trunk alone
+        self.problem = control.batch.problem  # of that trunk alone
         self.at_nodes: dict[int, _Trunk] = {}
 
-    def _fineness(self, node: int) -> Fineness:
-        """Only the likelihood was checked, and a law can depend on a clock's windows where that does not."""
-        fineness = self.survey.control.fineness(node)
-        depths = np.maximum(fineness.depths, _LEAST_DEPTH)
-        return fineness._replace(depths=depths, halvings=fineness.halvings + 1)
-
     def follower(self, node: int, series: int) -> Follower:
-        problem, values, fineness = self.survey.problem, self.survey.nodes[node][:, None], self.fineness(node)
+        problem, fineness = self.control.batch.problem, self.fineness(node)
+        values = self.control.cases[node].order.values[:, None]
         if (first := int(problem.trunk_of[series])) < 0:
             return Follower(problem, values, fineness, series)
         if first != self.present:

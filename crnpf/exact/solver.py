@@ -74,6 +74,8 @@ class Problem:
         groups = _alike(model, schedules) if shortcuts else [[each] for each in schedules]
         self.model, self.shortcuts = model, shortcuts
         self.schedules = [group[0] for group in groups]
+        solved_as = {id(each): position for position, group in enumerate(groups) for each in group}
+        self.position = np.array([solved_as[id(each)] for each in schedules])  # of each, among those solved
         self.stops, self.signals = join_stops(self.schedules), team.new_signals()
         self.lister = StartLister(model, [each.data for each in self.schedules])
         self.trunks = _trunks(model, self.schedules)

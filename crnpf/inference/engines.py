@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.errors import CrnpfError
 from ..exact.accuracy import SETTLED, Accuracy, Control, Effort, Outcome
+from ..exact.at_draws import draw_final_states
 from ..exact.batch import ExactBatch
 from ..exact.solver import Problem
 from ..exact.workspace import TooLarge
@@ -115,20 +116,26 @@ def isolating_faults(
 
 
 class ByParticles(NamedTuple):
-    """Unbiased, as long as nothing is cut off."""
+    """Unbiased, as long as nothing is cut off.
+
+    If it `keeps_final_states`, its hints are a row for each value: the value, its log-likelihood, and the hidden
+    state of one particle at the end of each series.
+    """
 
     particles: int
     runaway: tuple[str, ...] = ()  # species whose growth is watched
     allowance: float = np.inf  # events of one particle, over all the data
     cuts_early: bool = False  # as soon as a particle is far above the readings, though it might come back
+    keeps_final_states: bool = False
 
     def prepare(self, engines: Engines) -> Batch | None:
         return engines.particles(self.particles, self.runaway)
 
     def run(self, engines: Engines, values: np.ndarray, _: np.ndarray, rng: np.random.Generator) -> Reply:
         model, patience = engines.model, 0.0 if self.cuts_early else self.allowance / 2
-        unknown, parts = by_name(model, values), []
+        unknown, parts, chunks = by_name(model, values), [], []
         if batch := self.prepare(engines):
+            batch.keeps_final_states = self.keeps_final_states
             chunks = list(batch.chunks(len(values), unknown, rng, None, self.allowance, patience))
             parts.append(
                 Tally(*(np.concatenate([getattr(each, name) for each in chunks]) for name in Tally._fields))
@@ -141,7 +148,11 @@ class ByParticles(NamedTuple):
         collapsed = (lowest_ess < np.clip(_COLLAPSED_SHARE * self.particles, *_COLLAPSED_SIZES)) | (
             missed > 0
         )
-        return Reply(np.where(is_given_up, np.nan, logs), seconds, cut, collapsed)
+        reply = Reply(np.where(is_given_up, np.nan, logs), seconds, cut, collapsed)
+        if not self.keeps_final_states:
+            return reply
+        states = np.concatenate([each.final_states for each in chunks]).reshape(len(values), -1)
+        return reply._replace(hints=np.column_stack([values, logs, states]).ravel())
 
     def running(self, engines: Engines, values: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
         """At one value: each series' log-likelihood after each of its stops."""
@@ -193,6 +204,22 @@ class Exactly(NamedTuple):
         )
 
 
+class FinalStates(NamedTuple):
+    """Its hints are, for each value, a hidden state at the end of each series, from its exact law."""
+
+    start: np.ndarray | float
+    few_states: bool
+
+    def prepare(self, engines: Engines) -> None:
+        engines.exact.problem.memory(0, 1)
+
+    def run(self, engines: Engines, values: np.ndarray, _: np.ndarray, rng: np.random.Generator) -> Reply:
+        engines.exact.few_states = self.few_states
+        states, seconds = draw_final_states(engines.exact, values, self.start, rng)
+        each = np.full(len(values), seconds / len(values))
+        return given_up(len(values))._replace(seconds=each, hints=states.ravel())
+
+
 class Trial(NamedTuple):
     """A first exact solve, to learn its cost. A value that would take more than `seconds` is given up.
 
@@ -236,4 +263,4 @@ def _refused(control: Control) -> np.ndarray:
     return np.array([case.refusal > 0 for case in control.cases])
 
 
-Method = ByParticles | Exactly | Trial
+Method = ByParticles | Exactly | FinalStates | Trial

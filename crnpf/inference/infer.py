@@ -2,7 +2,9 @@
 
 import json
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from ..exact.workspace import TooLarge
 from ..model.domain import Domain
 from ..model.model import Model
 from ..observations.read import Data
+from ..observations.rows import data_digest
 from ..observations.schedule import Progress, plan_all
 from ..results.summary import central_value
 from ..vector.team import usable_cores
@@ -24,6 +27,7 @@ from .estimators.automatic import AutomaticEstimator, ParticlesFirst
 from .estimators.base import ModelEstimator
 from .estimators.exact import ExactEstimator
 from .estimators.particles import ParticleEstimator
+from .forecast import Forecaster, plan_futures, why_no_forecast
 from .likelihood import METHODS
 from .meter import Meter
 from .posterior import Chains, observed_data, posterior_predictive
@@ -47,6 +51,7 @@ def infer(
     *,
     t_start: float | None = None,
     t_end: float | None = None,
+    every: float | None = None,
     ess: int = 1000,
     method: str = "auto",
     seed: Seed = None,
@@ -59,6 +64,7 @@ def infer(
     """The joint posterior of the parameters that have priors, with `ess` effective draws of each.
 
     The result has ArviZ's groups and a `summary`; its attributes hold the log evidence and any warnings.
+    With a `t_end` past the readings, `predictions` forecasts them, at `every` or at the rows' last spacing.
     Likelihoods run on the `executor`, or on `threads`, by default every core; neither changes the result.
     `budget` scales the work after which it gives up. `progress` is called now and then with the share that
     is done; as text, that number gives the phase, the likelihoods so far and the time left.
@@ -67,13 +73,18 @@ def infer(
     ess, rng = whole_number("ess", ess, MOST_ESS), generator(seed)
     threads = usable_cores() if threads is None else whole_number("threads", threads, 1024)
     model, schedules = plan_all(model, data, t_start, t_end)
+    futures = plan_futures(model, schedules, t_end, every)
     domain = Domain(model)
     notes = domain.check(max(each.data.start for each in schedules))
+    notes += [] if futures else why_no_forecast(model, schedules, t_end)
+    schedules = [each.without_forecast() for each in schedules]
     scale = budget * max(ess / 1000, 1)
     allowed = Budget(scale * _SECONDS, scale * (_LIKELIHOODS + _LIKELIHOODS_FOR_EACH * len(model.priors)))
     meter = Meter(progress)
     with one_blas_thread(), Workers(model, schedules, meter, threads, executor) as workers:
         estimator = _estimator(one_of("method", method, METHODS), workers, allowed, cut_explosions, rng)
+        if futures:
+            estimator.expect_a_forecast()
         target = Target(Space(model.priors.values()), estimator, meter, allowed)
         result = sample_posterior(target, _SPARE * ess, rng)
         if result is None:
@@ -99,17 +110,31 @@ def infer(
             **estimator.describe(),
             "likelihoods": meter.likelihoods,
             "model": json.dumps(model.to_dict()),
+            "data_digest": data_digest(model, schedules),
             "crnpf_version": __version__,
         }
-    seen = observed_data(model, schedules)
-    groups = chains.groups() | {"observed_data": seen}
-    try:
-        groups["posterior_predictive"] = posterior_predictive(model, schedules, chains, seen, rng)
-    except RunError as error:
-        found.append(f"no data could be simulated from the posterior, so check the fit another way: {error}")
+        seen = observed_data(model, schedules)
+        groups = chains.groups() | {"observed_data": seen}
+        with _noting("no data could be simulated from the posterior, so check the fit another way", found):
+            groups["posterior_predictive"] = posterior_predictive(model, schedules, chains, seen, rng)
+        if futures:
+            meter.expect("Forecasting", 0)
+            forecaster = Forecaster(model, futures, estimator, meter, cut_explosions, rng)
+            with _noting("no forecast could be made", found):
+                groups["predictions"] = forecaster.predictions(chains)
+            found += forecaster.doubts()
     for doubt in found:
         warnings.warn(doubt, CrnpfWarning, stacklevel=2)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+
+
+@contextmanager
+def _noting(failure: str, found: list[str]) -> Iterator[None]:
+    """The posterior is worth having without this part."""
+    try:
+        yield
+    except RunError as error:
+        found.append(f"{failure}: {error}")
 
 
 def _check(model: Model, executor: object, budget: float) -> None:

@@ -5,11 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from ..model.model import Model
+from ..model.model import Model, by_name
+from ..observations.rows import data_rows
 from ..observations.schedule import Schedule
 from ..results.variables import GROUP, INDIVIDUALS, column_variable, input_coordinate, range_coordinates
 from .diagnostics import SUMMARY, describe_chains
-from .predictive import data_rows, simulate_rows
+from .predictive import simulate_rows
 from .sampler.sample import Sample
 from .sampler.weights import effective_by_parameter, errors_of_deviations, normalized, resample, standardized
 
@@ -34,6 +35,15 @@ class Chains:
             name: describe_chains(self.draws[name]) | {"ess": float(effective)}
             for name, effective in zip(self.draws, effective_by_parameter(values, weights), strict=True)
         }
+
+    def spaced(self, count: int) -> np.ndarray:
+        """At most so many positions in a chain."""
+        length = self.log_likelihood.shape[1]
+        return np.linspace(0, length - 1, min(count, length)).round().astype(int)
+
+    def values(self, positions: np.ndarray) -> np.ndarray:
+        """(draw, parameter), chain after chain."""
+        return np.column_stack([each[:, positions].ravel() for each in self.draws.values()])
 
     def groups(self) -> dict[str, xr.Dataset]:
         summary = {
@@ -106,15 +116,19 @@ def posterior_predictive(
         if rows and INDIVIDUALS in seen.coords
         else _PREDICTIONS
     )
-    most = min(wanted, chains.log_likelihood.shape[1])
-    count = int(np.clip(_MOST_PREDICTED // (CHAINS * max(len(names) * rows, 1)), 1, most))
-    picked = np.linspace(0, chains.log_likelihood.shape[1] - 1, count).astype(int)
-    draws = {name: each[:, picked].ravel() for name, each in chains.draws.items()}
-    simulated = np.moveaxis(simulate_rows(model, schedules, draws, rng), -1, 0)
-    columns = zip(names, simulated.reshape(len(names), CHAINS, count, rows), strict=True)
+    picked = chains.spaced(int(np.clip(_MOST_PREDICTED // (CHAINS * max(len(names) * rows, 1)), 1, wanted)))
+    return by_row(seen, simulate_rows(model, schedules, by_name(model, chains.values(picked)), rng), picked)
+
+
+def by_row(rows: xr.Dataset, simulated: np.ndarray, picked: np.ndarray) -> xr.Dataset:
+    """From (draw, row, column), for the draws that were `picked` in each chain."""
+    columns = np.moveaxis(simulated.reshape(CHAINS, picked.size, *simulated.shape[1:]), -1, 0)
     return xr.Dataset(
-        {name: (("chain", "draw", "row"), column) for name, column in columns},
-        {**seen.coords, "chain": np.arange(CHAINS), "draw": picked},
+        {
+            name: (("chain", "draw", "row"), column)
+            for name, column in zip(rows.data_vars, columns, strict=True)
+        },
+        {**rows.coords, "chain": np.arange(CHAINS), "draw": picked},
     )
 
 

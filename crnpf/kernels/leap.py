@@ -22,6 +22,7 @@ from ..vector.lanes import BIT, INTEGER, Array, Kernel, Rows, Value, Variable, r
 from . import calls
 from .reactions import NetworkEmitter, whole_vectors
 from .structure import CUT, STEP_START, Structure
+from .terms import Terms
 
 _SHAPES = 1e-300, 1e30  # of gamma noise: below them it is 0, and above them 1, to the last digit
 _ALARM = "@alarm"
@@ -39,6 +40,18 @@ def _total(values: Sequence[Value]) -> Value:
     return functools.reduce(operator.add, values)
 
 
+def _next_cut_by_events(structure: Structure, terms: Terms) -> Value:
+    """A step of an instant is only taken if a condition flips in it, as it moves the next one's start."""
+    now = terms(Name(CLOCK))
+    later = terms.anew(**{_ALARM: now + terms.instant_at(now)})
+    flips = [
+        call("!=", each.condition, substitute(each.condition, {CLOCK: Name(_ALARM)}))
+        for each in structure.events
+        if each.alarms
+    ]
+    return terms.next_alarm(now, later.any(flips))
+
+
 class _Step:
     """The present one, for one vector of particles. They share it, unless an event's time may cut it."""
 
@@ -51,14 +64,19 @@ class _Step:
         self.clock: Expression = Name(STEP_START if self.is_shared else CLOCK)
         cut: Expression = Name(CUT)
         if not self.is_shared:
-            self.terms = terms = terms.anew(**{_ALARM: terms.next_alarm(terms(self.clock))})
+            self.terms = terms = terms.anew(**{_ALARM: _next_cut_by_events(structure, terms)})
             cut = call("min", Name(_ALARM), cut)
         end = end_of_step(self.clock, cut, structure.step)
         self.start, self.end, self.until = terms(self.clock), terms(end), terms(Name(UNTIL))
         self.length = self.end - self.start
         # A stop that is meant to be at the end of a step may be written a little before it.
         slack = kernel.where(self.end < terms(cut), self.length * SLACK, 0.0)
-        self.ends = self.end - slack <= self.until
+        self.fires = self.ends = self.end - slack <= self.until
+        if structure.events:
+            # The old inputs end an instant before a change. So does the step, but its events wait for the new.
+            self.ends |= self.end.equals(terms(Name(CUT))) & (
+                self.end - terms.instant_at(self.end) <= self.until
+            )
         self.is_alive = self.weight[0] > -math.inf
 
     def propensity(self, reaction: Reaction) -> Value:
@@ -212,7 +230,7 @@ class _Leap:
             # A fault keeps the time at which it showed. A shared clock runs on for the dead too.
             keeps_time = ~step.weight[0].differs(step.weight[0]) if step.is_shared else step.is_alive
             step.state[emitter.rows[CLOCK]][0] = kernel.where(step.ends & keeps_time, step.end, step.start)
-            is_faulty = emitter.fire_events(step.terms, step.state, moved)
+            is_faulty = emitter.fire_events(step.terms, step.state, moved & step.fires)
             explodes = moved & (largest > LARGEST_COUNT)
             step.weight[0] = kernel.where(
                 is_faulty, math.nan, kernel.where(explodes, math.inf, step.weight[0])

@@ -215,12 +215,16 @@ class Terms:
             operator.or_, (self(each).differs(0) for each in conditions), self.kernel.constant(0, BIT)
         )
 
-    def next_alarm(self, now: Value) -> Value:
+    def instant_at(self, time: Value) -> Value:
+        """The least change of a clock there."""
+        return self.kernel.maximum(self.kernel.intrinsic("fabs", time) * 2.0**-52, 1e-200)
+
+    def next_alarm(self, now: Value, is_strict: Value | None = None) -> Value:
         """The next time at which an event's condition can flip: at a root or, if strict, just after it."""
         kernel, soonest = self.kernel, self.kernel.constant(math.inf)
         for alarm in dict.fromkeys(alarm for event in self.structure.events for alarm in event.alarms):
             root = self(alarm)
-            just_after = root + kernel.maximum(kernel.intrinsic("fabs", root) * 2.0**-52, 1e-200)
-            due = kernel.where(root > now, root, kernel.where(root.equals(now), just_after, math.inf))
+            is_due = root.equals(now) if is_strict is None else root.equals(now) & is_strict
+            due = kernel.where(root > now, root, kernel.where(is_due, root + self.instant_at(root), math.inf))
             soonest = kernel.minimum(due, soonest)
         return soonest

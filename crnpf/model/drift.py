@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .expression import evaluate
+from .expression import Number, evaluate
 from .model import Model
+from .steps import Draws
 
 _FAR = (4.0, 60.0)  # times the widest count: how far from the centre the scouts start
 _ROUNDS = 70
@@ -18,7 +19,10 @@ _LONGEST = 1e12  # span, in units of the fastest reaction's; more would lose the
 def rates_and_slopes(
     model: Model, values: Mapping[str, Any], counts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """At `counts` of (..., species): the propensities as (..., reaction), and the drift's Jacobian."""
+    """At `counts` of (..., species): the propensities as (..., reaction), and the drift's Jacobian.
+
+    In a model with steps, both are of what fires on average.
+    """
     steps = 1e-4 * (1 + counts)
     size = len(model.species)
     moved = counts + np.eye(size + 1, size, -1).reshape(size + 1, *[1] * (counts.ndim - 1), size) * steps
@@ -26,8 +30,27 @@ def rates_and_slopes(
     rates = [np.broadcast_to(evaluate(each.propensity, state), moved.shape[:-1]) for each in model.reactions]
     table = np.stack(rates, axis=-1)
     table = np.where(np.isfinite(table), np.maximum(table, 0.0), 0.0)
+    if model.step:
+        table *= _shares_that_fire(model, state, table, model.step)[0]
     slopes = np.moveaxis((table[1:] - table[0]) @ model.stoichiometry(), 0, -1) / steps[..., None, :]
     return table[0], slopes
+
+
+def _shares_that_fire(model: Model, state: Mapping[str, Any], rates: np.ndarray, step: float) -> np.ndarray:
+    """Of each propensity. A molecule leaves at most once in a step, and noise wastes its peaks on the same ones."""
+    shares = np.ones(rates.shape)
+    for species, exits in Draws.of(model.reactions).exits.items():
+        columns = [at for at, each in enumerate(model.reactions) if each in exits]
+        sigmas = [
+            np.broadcast_to(evaluate(each.noise or Number(0.0), state), rates.shape[:-1]) for each in exits
+        ]
+        with np.errstate(all="ignore"):
+            each_one = rates[..., columns] / state[species][..., None]
+            spread = each_one * np.square(np.stack(sigmas, axis=-1))
+            kept = np.where(spread > 0, np.log1p(spread) / spread, 1.0)
+            hazard = step * (each_one * kept).sum(axis=-1, keepdims=True)
+            shares[..., columns] = np.where(hazard > 0, -np.expm1(-hazard) / hazard * kept, 1.0)
+    return shares
 
 
 def distant_rests(model: Model, values: Mapping[str, Any], centres: np.ndarray, reach: float) -> np.ndarray:

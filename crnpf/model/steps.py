@@ -12,6 +12,7 @@ from .reaction import Reaction
 LARGEST_COUNT = 2.0**53  # that a number can hold
 SLACK = 1e-3  # a stretch within this share of a whole number of steps takes that number
 _ROUNDED = 1e-9  # of a step: an end this near a short decimal is meant to be that
+_CLOCK_ROUNDING = 2.0**-47  # likewise, of a time so large that a few dozen roundings are more
 
 
 def end_of_step(start: Expression, cut: Expression, step: float) -> Expression:
@@ -23,7 +24,8 @@ def end_of_step(start: Expression, cut: Expression, step: float) -> Expression:
     # Five steps of 0.1 must end at 0.5, where a rate may switch, and not a rounding error before it.
     scale = Number(10.0 ** min(max(3 - math.floor(math.log10(step)), 0), 22))
     short = formula("floor(end * scale + 0.5) / scale", end=end, scale=scale)
-    tidy = formula(f"if(abs(short - end) < {_ROUNDED * step!r}, short, end)", short=short, end=end)
+    near = formula(f"max({_ROUNDED * step!r}, {_CLOCK_ROUNDING!r} * abs(end))", end=end)
+    tidy = formula("if(abs(short - end) < near, short, end)", short=short, end=end, near=near)
     return formula("if(count > 1, tidy, cut)", count=count, tidy=tidy, cut=cut)
 
 

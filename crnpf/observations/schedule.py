@@ -12,6 +12,7 @@ from ..base.errors import FilterCollapse, InputError, within
 from ..model.expression import CLOCK
 from ..model.laws import Range
 from ..model.model import Model
+from .ahead import rows_ahead
 from .read import Data, about, as_series, facing
 from .series import Observations, Readings, match_jumps, snapshot_note
 
@@ -129,11 +130,26 @@ class Schedule:
 
     def just_before(self, stop: int) -> "Schedule":
         """Up to the time of `stop`, where it ends without that stop's action."""
-        action, end = np.append(self.action[:stop], NOTHING), self.time[stop : stop + 1]
-        read = self.read[: np.count_nonzero(action == READ)]
-        parts = {name: getattr(self, name)[: stop + 1] for name in ("time", "row", "inputs", "zeroed")}
+        return self._ending_with(np.append(self.action[:stop], NOTHING))
+
+    def without_forecast(self) -> "Schedule":
+        """Up to the last reading. Observed species are seen to the end, even if they stand still."""
+        last = self.data.readings.times[self.read].max(initial=self.data.start)
+        if self.data.species or last == self.time[-1]:
+            return self
+        return self._ending_with(self.action[: self.stops_at(np.array([last]))[0] + 1])
+
+    def _ending_with(self, action: np.ndarray) -> "Schedule":
+        """The first stops, with these actions."""
+        last = action.size - 1
+        end, read = self.time[last : last + 1], self.read[: np.count_nonzero(action == READ)]
+        parts = {name: getattr(self, name)[: last + 1] for name in ("time", "row", "inputs", "zeroed")}
         parts |= {"report_times": end, "law_times": end, "past_times": end[:0]}
-        return replace(self, action=action, read=read, opening=min(self.opening, stop), **parts)
+        return replace(self, action=action, read=read, opening=min(self.opening, last), **parts)
+
+    def reporting_the_past(self) -> "Schedule":
+        times = np.union1d(self.report_times, self.past_times)
+        return replace(self, report_times=times, past_times=times[:0])
 
     def collapse(self, stop: int, cause: str, advice: str) -> FilterCollapse:
         if self.action[stop] >= 0:
@@ -186,6 +202,11 @@ def plan_all(
     return model, schedules
 
 
+def plan_series(model: Model, data: Observations) -> Schedule:
+    """For data that need no check, and a model that is `facing` them."""
+    return _plan(model, data, _Wanted(None, *np.zeros((3, 0))))
+
+
 def _are_twins(first: Observations, second: Observations) -> bool:
     """Snapshots that have the same stops."""
     if not (
@@ -214,10 +235,15 @@ def _plan(model: Model, data: Observations, wanted: _Wanted) -> Schedule:
         np.maximum(later - np.maximum(np.spacing(np.abs(later)), _INSTANT), start) if model.events else later
     )
     busy = np.concatenate([np.setdiff1d([start], data.inputs.times[1:]), jump_times, rows.times[read]])
-    reset_times, zeroed = _resets(model, rows, end)
-    every_row = np.concatenate([data.row_times, data.inputs.times[1:], arrivals, [data.end]])
-    cuts = cuts_among(model, start, every_row, end)
-    idle = np.union1d(np.union1d(report_times, past_times), cuts[cuts <= end])
+    asked, all_rows = np.union1d(report_times, past_times), [rows]
+    if end > data.end and (model.resets or model.step) and not data.is_snapshot:
+        all_rows.append(rows_ahead(model, data, data.end, asked))
+    reset_times, zeroed = map(
+        np.concatenate, zip(*(_resets(model, each, end) for each in all_rows), strict=True)
+    )
+    every_row = [data.times, *(each.times for each in all_rows), data.inputs.times[1:], [data.end]]
+    cuts = cuts_among(model, start, np.concatenate(every_row), end)
+    idle = np.unique(np.concatenate([asked, cuts[cuts <= end], reset_times[reset_times > data.end]]))
     kinds = [
         (np.array([start]), START),
         (arrivals, NOTHING),

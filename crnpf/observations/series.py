@@ -122,6 +122,11 @@ class Observations:
         """The start, each jump and each row of readings."""
         return np.union1d(self.times, self.readings.times)
 
+    @property
+    def last_reading(self) -> float:
+        """Its time, or the start."""
+        return float(self.readings.times[self.readings.taken.any(axis=1)].max(initial=self.start))
+
     def table(self, until: float, end: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """One row for each distinct time: the observed counts, then the last of each reading.
 

@@ -27,7 +27,7 @@ from .legs import FIRST_REACH
 from .memory import new_runs, tiles_of
 from .options import Options
 from .start import DrawParameters, counts_at_start, draw_particles, is_random
-from .state import Reports, Run
+from .state import Reports, Run, current
 
 _CHUNK_VALUES = 2**21  # numbers drawn ahead at one time
 _FAR_ABOVE = 4  # times its column's largest value: the mean of a reading from which a particle is suspect
@@ -50,6 +50,8 @@ class Tasks(Struct):
     lowest_ess: Reals
     missed: Integers  # whether its doubt raised the alarm
     paths: Tables  # (report time, row, task)
+    final_picks: Table  # (task, series), if the next is wanted
+    final_states: Tables  # (task, series, hidden species then variables)
 
 
 @entry
@@ -71,6 +73,8 @@ def _work(run: Run, tasks: Tasks) -> None:
             if run.signals[STATUS] != RUNNING:
                 total = -np.inf
                 break
+            if len(tasks.final_picks):
+                _keep_final_state(run, tasks, task, series)
         status = run.signals[STATUS]
         tasks.log_likelihood[task], tasks.events[task] = total, memory.events
         tasks.cut[task] = 1.0 if status == TOO_MANY_EVENTS else memory.culled / run.particles.size
@@ -107,6 +111,13 @@ def _restart(run: Run, tasks: Tasks, task: int, series: int) -> None:
 
 
 @helper
+def _keep_final_state(run: Run, tasks: Tasks, task: int, series: int) -> None:
+    particle = _pick(run, tasks.final_picks[task, series])
+    for row in range(tasks.final_states.shape[2]):
+        tasks.final_states[task, series, row] = current(run)[row, particle]
+
+
+@helper
 def _pick(run: Run, chance: float) -> int:
     """One particle, by its weight."""
     log_weight, weights, chosen, reached = run.particles.log_weight, run.weights, 0, 0.0
@@ -134,6 +145,7 @@ class Batch:
             history,
         )
         self.size, self.seen = options.particles, counts_at_start(model, [each.data for each in schedules])
+        self.keeps_final_states = False
         self.width = self.size if is_random(model) or self.structure.unknown else 1
         self.signals = np.zeros((options.threads, 16), np.int64)  # a cache line or two for each thread
         stops, alone = join_stops(schedules), replace(options, threads=1)
@@ -226,6 +238,7 @@ class Batch:
         at_start = [each.data.at_start for each in self.schedules]
         start = {name: spread(np.array([each[name] for each in at_start])) for name in at_start[0]}
         draw_particles(self.model, rows, parameters, seen, start, starts, starts[-1], rng)
+        finals = (count if self.keeps_final_states else 0, len(self.schedules))
         return Tasks(
             taken=np.zeros(1, np.int64),
             first_varied=self.structure.first_varied,
@@ -243,4 +256,7 @@ class Batch:
             lowest_ess=np.empty(count),
             missed=np.empty(count, np.int64),
             paths=np.zeros((self.history, len(rows) + 1, count)),
+            # From a stream of their own, so that a forecast leaves the posterior as it is.
+            final_picks=rng.spawn(1)[0].random(finals) if self.keeps_final_states else np.zeros(finals),
+            final_states=np.zeros((*finals, len(self.model.hidden) + len(self.model.variables))),
         )

@@ -14,9 +14,12 @@ from ..model.model import Model
 from ..observations.read import Data, about
 from ..observations.schedule import Progress, Schedule, part_of, plan_all
 from ..observations.series import Observations
+from ..results.averaging import average
 from ..results.fit import SeriesFit, fit_dataset
+from ..results.given_posterior import Posterior, draws_of
 from ..results.summary import Laws, central_value
 from ..simulation.start import doubts_of_start
+from .at_draws import ParticleSmoother
 from .options import FEW, Options
 from .population import Population
 from .predictions import odd_rows_by_particles
@@ -43,6 +46,7 @@ def particle_filter(
     laws_at: Times = (),
     past: Times = (),
     smooth: bool = False,
+    posterior: Posterior | None = None,
     threads: int = 1,
     progress: Progress | None = None,
 ) -> xr.Dataset:
@@ -53,11 +57,20 @@ def particle_filter(
     samples are given at `laws_at`, each with the laws of the states at the earlier times `past`. The final
     time, `t_end` or the last row, is always included.
 
+    With the `posterior` that `infer` made of these data, or its file, every result is given all the data and
+    is averaged over that posterior.
+
     The result does not depend on `threads`. `progress` is called now and then with the share done.
     """
     options, rng = Options(particles, proposal, resample, resampler, ess_threshold, threads), generator(seed)
     model, schedules = plan_all(model, data, t_start, t_end, times, laws_at, past)
     series = [each.data for each in schedules]
+    attrs = {"method": "particle", "particles": options.particles}
+    attrs |= {"proposal": proposal, "resample": resample, "resampler": resampler}
+    if posterior is not None:
+        draws = draws_of(posterior, model, schedules)
+        fits = average(ParticleSmoother(model, schedules, options, rng), schedules, draws.values, progress)
+        return fit_dataset(model, fits, attrs, True, draws.doubts, draws.log_evidence)
     notes = Domain(model).check(max(each.start for each in series))
     if model.priors:
         _check_individuals(series)
@@ -70,8 +83,6 @@ def particle_filter(
         fits.append(fit)
         running.append(logs)
     notes += [*shared.doubts(alone.variance), *doubts_of_start(model, series[0].at_start)]
-    attrs = {"method": "particle", "particles": options.particles}
-    attrs |= {"proposal": proposal, "resample": resample, "resampler": resampler}
     last = fits[-1].laws[-1]
     values = central_value(last.samples, last.weights) if model.priors and model.readings else np.zeros(0)
     odd = odd_rows_by_particles(model, schedules, values, running)
@@ -82,7 +93,7 @@ def _check_individuals(series: Sequence[Observations]) -> None:
     if (count := sum(each.copies for each in series if each.is_snapshot)) > _MOST_INDIVIDUALS:
         raise RunError(
             f"with unknown parameters, the particle filter takes individuals one by one, and {count:,} would "
-            "leave it no distinct values; use `crnpf infer`, or give the parameters values with --set"
+            "leave it no distinct values; use `crnpf infer` and then --posterior, or give the parameters values with --set"
         )
 
 

@@ -4,13 +4,14 @@ One filter's particles descend from a few early ancestors. So many small, indepe
 one path, which is weighted by that filter's likelihood: every path then has an ancestor of its own.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from ..kernels.network import Network
 from ..model.model import Model
-from ..observations.schedule import Progress
+from ..observations.schedule import Progress, Schedule
 from ..results.fit import SeriesFit, derived_rows
 from ..results.summary import summarize
 from .batch import Batch
@@ -18,8 +19,11 @@ from .options import Options
 from .start import DrawParameters
 
 _PILOTS, _FIRST_SIZE = 32, 128
+_GROWTH, _GROWTH_IF_SOME_DIE = (1.5, 8.0), 2.0  # of the particles, from one set of pilots to the next
+_AT_ONCE = 200  # paths between two reports of progress, and the fewest in all
 _VARIANCE = 0.6  # of a small filter's log-likelihood
-_MOST_WORK = 200  # all small filters together, in units of the one large filter
+MOST_WORK = 200  # all small filters together, in units of the one large filter
+_MOST_PATHS, _PARTICLES_FOR_A_PATH = 20_000, 4
 _MOST_VALUES = 50_000_000  # in the paths, or in one filter's ancestry
 
 
@@ -34,17 +38,22 @@ def smooth_series(
 ) -> float:
     """Replace the statistics before the final time. Returns the effective number of paths."""
     schedule, rows = fit.schedule, network.structure.rows
-    affordable = _MOST_VALUES // (schedule.report_times.size * (len(rows) + 1))
-    small = _small_options(fit, model, network, options, max(affordable, _FIRST_SIZE), draw, rng)
-    count = min(options.particles // 4, 20_000, _MOST_WORK * options.particles // small.particles)
-    count = max(min(count, affordable), 200)
+
+    def variance_with(small: Options) -> float:
+        pilots = Batch(model, network, [schedule], small, schedule.report_times.size)
+        logs = np.concatenate([tasks.log_likelihood for tasks in pilots.chunks(_PILOTS, {}, rng, draw)])
+        return float(logs.var()) if np.isfinite(logs).all() else np.inf
+
+    small = fewest_particles(schedule, network, options, variance_with, _VARIANCE)
+    count = min(paths_wanted(options), MOST_WORK * options.particles // small.particles)
+    count = max(min(count, _affordable(schedule, network)), _AT_ONCE)
     batch, logs, paths = Batch(model, network, [schedule], small, schedule.report_times.size), [], []
-    for first in range(0, count, 200):
-        for tasks in batch.chunks(min(200, count - first), {}, rng, draw):
+    for first in range(0, count, _AT_ONCE):
+        for tasks in batch.chunks(min(_AT_ONCE, count - first), {}, rng, draw):
             logs.append(tasks.log_likelihood)
             paths.append(tasks.paths)
         if progress:
-            progress(min((first + 200) / count, 1.0))
+            progress(min((first + _AT_ONCE) / count, 1.0))
     log_weight = np.concatenate(logs)
     if log_weight.max() == -np.inf:
         raise schedule.collapse(
@@ -58,27 +67,26 @@ def smooth_series(
     return float(weights.sum() ** 2 / np.square(weights).sum())
 
 
-def _small_options(
-    fit: SeriesFit,
-    model: Model,
+def paths_wanted(options: Options) -> int:
+    return min(options.particles // _PARTICLES_FOR_A_PATH, _MOST_PATHS)
+
+
+def _affordable(schedule: Schedule, network: Network) -> int:
+    """Paths in memory."""
+    return _MOST_VALUES // (schedule.report_times.size * (len(network.structure.rows) + 1))
+
+
+def fewest_particles(
+    schedule: Schedule,
     network: Network,
     options: Options,
-    most: int,
-    draw: DrawParameters,
-    rng: np.random.Generator,
+    variance_with: Callable[[Options], float],
+    goal: float,
 ) -> Options:
-    """The fewest particles that give even weights. Pilots choose them, so the choice adds no bias."""
-    most = min(most, options.particles)
+    """With which the variance of the log-likelihood meets its `goal`. Pilots choose, so the choice adds no bias."""
+    most = min(max(_affordable(schedule, network), _FIRST_SIZE), options.particles)
     small = replace(options, particles=min(_FIRST_SIZE, most))
-    while small.particles < most:
-        pilots = Batch(model, network, [fit.schedule], small, fit.schedule.report_times.size).chunks(
-            _PILOTS, {}, rng, draw
-        )
-        logs = np.concatenate([tasks.log_likelihood for tasks in pilots])
-        variance = logs.var() if np.isfinite(logs).all() else 2 * _VARIANCE
-        if variance <= _VARIANCE:
-            break
-        small = replace(
-            small, particles=min(int(small.particles * np.clip(variance / _VARIANCE, 1.5, 8)), most)
-        )
+    while small.particles < most and (variance := variance_with(small)) > goal:
+        growth = np.clip(variance / goal, *_GROWTH) if variance < np.inf else _GROWTH_IF_SOME_DIE
+        small = replace(small, particles=min(int(small.particles * growth), most))
     return small

@@ -46,9 +46,15 @@ def derived_rows(
 
 
 def fit_dataset(
-    model: Model, fits: Sequence[SeriesFit], attrs: dict[str, Any], smoothed: bool, odd_rows: Sequence[str]
+    model: Model,
+    fits: Sequence[SeriesFit],
+    attrs: dict[str, Any],
+    smoothed: bool,
+    notes: Sequence[str],
+    log_evidence: float | None = None,
 ) -> xr.Dataset:
-    doubts = [*odd_rows, *_doubts(fits)]
+    """A posterior has its `log_evidence`, and then no series has a log-likelihood of its own."""
+    doubts = [*notes, *_doubts(fits)]
     for doubt in doubts:
         warnings.warn(doubt, CrnpfWarning, stacklevel=3)
     labels = {
@@ -64,12 +70,30 @@ def fit_dataset(
         for each, _ in parts:
             if has_snapshots:
                 each.setdefault("individuals", 1)
-            each["series_log_likelihood"] = each["running_log_likelihood"][-1]
+            if log_evidence is None:
+                each["series_log_likelihood"] = each["running_log_likelihood"][-1]
         variables, coords = _side_by_side(parts)
         labels["series"] = [fit.schedule.data.label for fit in fits]
-    variables["log_likelihood"] = math.fsum(fit.variables["running_log_likelihood"][-1] for fit in fits)
+    if log_evidence is None:
+        log_evidence = math.fsum(fit.variables["running_log_likelihood"][-1] for fit in fits)
+    variables["log_likelihood"] = log_evidence
     about = {"warnings": doubts, "smoothed": int(smoothed), "model": json.dumps(model.to_dict())}
     return dataset(variables, coords | labels, attrs | about | {"crnpf_version": __version__})
+
+
+def own_times(fit: xr.Dataset) -> np.ndarray:
+    """Whether each time is one of its series', and not only of another."""
+    marker = (
+        fit["running_log_likelihood"] if "running_log_likelihood" in fit else fit["parameter_mean"][..., 0]
+    )
+    return ~np.isnan(marker.values)
+
+
+def one_series(fit: xr.Dataset, index: int) -> xr.Dataset:
+    """At its own times, and with the laws of the last."""
+    one = fit.isel(series=index, missing_dims="ignore")
+    one = one.isel(time=np.flatnonzero(own_times(one)))
+    return one.sel(law_time=one["time"].values[-1], method="nearest")
 
 
 def _doubts(fits: Sequence[SeriesFit]) -> list[str]:
@@ -77,7 +101,11 @@ def _doubts(fits: Sequence[SeriesFit]) -> list[str]:
         return fits[0].doubts
     doubts = [f"series {quoted(fit.schedule.data.label)}: {doubt}" for fit in fits for doubt in fit.doubts]
     more = len(doubts) - _DOUBTS_SHOWN
-    return doubts[:_DOUBTS_SHOWN] + [f"{more:,} more warning(s) of this kind, on other series"] * (more > 0)
+    return (
+        [*doubts[:_DOUBTS_SHOWN], f"{more:,} more warning(s) of this kind, on other series"]
+        if more > 0
+        else doubts
+    )
 
 
 def _arrays(model: Model, fit: SeriesFit) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

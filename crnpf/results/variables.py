@@ -39,6 +39,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "data_high": (("data_time", "column"), "the same, with the upper end of a range"),
     "individuals": ((), "that this snapshot stands for; its log-likelihood counts them all"),
     "smoothing_ess": ((), "effective number of independent paths behind the smoothed statistics"),
+    "posterior_draws": ((), "number of draws from the posterior over which the results are averaged"),
     "running_log_likelihood": (("time",), "log density of the data up to this time"),
     "jumps": ((), "number of observed jumps"),
     "pmf": ((*_LAW, "count"), "probability of each count, given the observations up to law_time"),

@@ -19,6 +19,7 @@ _RELAXATIONS = 20.0  # of the slowest mode of the means: what is left of the sta
 _STILL = 3.5  # standard errors, within which no mean of a logarithm may have moved since half the time
 _MOST_EVENTS = 2e6  # of a pilot in one doubling of the time
 _MOST_DOUBLINGS = 200
+_NEVER = 1e-300  # the rate of a mode that does not decay
 _CONSERVED = 1e-10  # of the fastest mode's rate: a slower one is a conservation law
 
 
@@ -66,7 +67,7 @@ class _Run:
             before = self.counts
             self.go_on(time, _MOST_EVENTS)
             time, moved = 2 * time, np.log1p(self.counts) - np.log1p(before)
-            if np.isnan(moved).any():
+            if np.isnan(moved).any() or time > 2 * _MOST_EVENTS * (self.network.step or np.inf):
                 break
             is_still = np.abs(moved.mean(axis=1)) <= _STILL * moved.std(axis=1) / np.sqrt(self.size)
             if is_still.all() and time >= self._least_time():
@@ -82,7 +83,11 @@ class _Run:
         rates, jacobians = rates_and_slopes(
             self.network, self.values, np.tile(self.counts.mean(axis=1), (self.size, 1))
         )
-        modes = np.abs(np.linalg.eigvals(jacobians))
-        slowest = modes[modes > _CONSERVED * modes.max(axis=1, keepdims=True)].min(initial=np.inf)
+        modes = np.linalg.eigvals(jacobians)
+        modes = modes[np.abs(modes) > _CONSERVED * np.abs(modes).max(axis=1, keepdims=True)]
+        slowest = np.abs(modes).min(initial=np.inf)
+        if step := self.network.step:  # long steps overshoot, and the means then swing to and fro
+            with np.errstate(divide="ignore"):
+                slowest = np.min(np.abs(np.log(np.abs(1 + step * modes))) / step, initial=slowest)
         busy = rates.sum(axis=1)
-        return _RELAXATIONS / min(slowest, busy[busy > 0].min(initial=np.inf))
+        return _RELAXATIONS / max(min(slowest, busy[busy > 0].min(initial=np.inf)), _NEVER)

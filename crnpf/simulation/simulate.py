@@ -21,7 +21,9 @@ from ..base.errors import CrnpfWarning, InputError
 from ..model.domain import Domain
 from ..model.expression import CLOCK
 from ..model.model import Model
+from ..model.steps import SLACK
 from ..results.variables import VARIABLES, dataset
+from .gillespie import STEP
 from .paths import NO_CHANGE, Paths
 from .start import doubts_of_start, draw_start
 
@@ -75,7 +77,7 @@ def simulate(
             simulated, end, None if every is None else regular_times("every", every, 0, end)
         )
     else:
-        variables = _on_grid(simulated, grid)
+        variables = _on_grid(simulated, grid, end)
     coords: dict[str, Any] = {"time": grid, "species": model.species}
     coords |= {"column": list(model.readings)} if "reading" in variables else {}
     coords |= {"quantity": list(model.derived)} if model.derived else {}
@@ -98,9 +100,9 @@ def _counts(model: Model, states: dict[str, np.ndarray]) -> np.ndarray:
     return np.stack([states[name] for name in model.species], axis=-1, dtype=np.int64, casting="unsafe")
 
 
-def _on_grid(paths: Paths, times: np.ndarray) -> dict[str, Any]:
-    model = paths.model
-    states = paths.on_grid(times, rows=times if _has_rows(model) else times[:0])
+def _on_grid(paths: Paths, times: np.ndarray, end: float) -> dict[str, Any]:
+    model, ends = paths.model, np.array([end] if end < np.inf else [])
+    states = paths.on_grid(times, rows=times if _has_rows(model) else ends)
     arrays = {"count": _counts(model, states)}
     arrays |= {"reading": paths.readings(states, times)} if model.readings else {}
     arrays |= {"derived": paths.derived(states, times)} if model.derived else {}
@@ -114,6 +116,7 @@ def _every_event(paths: Paths, end: float, grid: np.ndarray | None) -> tuple[dic
     if grid is not None:
         # Each row of readings repeats the row before it, unless the walk has stopped there already.
         missing = np.setdiff1d(grid, times[fired == NO_CHANGE])
+        _end_steps_at(missing, times, fired)
         places = np.searchsorted(times, missing, side="right")
         times, fired = np.insert(times, places, missing), np.insert(fired, places, NO_CHANGE)
         states = {name: np.insert(row, places, row[places - 1]) for name, row in states.items()}
@@ -124,3 +127,11 @@ def _every_event(paths: Paths, end: float, grid: np.ndarray | None) -> tuple[dic
     if model.derived:
         variables["derived"] = paths.derived(states, times)
     return {"count": _counts(model, states), "reaction": fired} | variables, times
+
+
+def _end_steps_at(wanted: np.ndarray, times: np.ndarray, fired: np.ndarray) -> None:
+    """As in the kernel, a time that is meant to be at the end of a step may be written a little before it."""
+    after = np.minimum(np.searchsorted(times, wanted, side="right"), times.size - 1)
+    is_near = times[after] - wanted <= SLACK * (times[after] - times[after - 1])
+    chosen = is_near & (fired[after] == STEP) & (times[after] < times[-1])
+    np.minimum.at(times, after[chosen], wanted[chosen])

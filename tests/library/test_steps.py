@@ -259,6 +259,62 @@ def test_a_stationary_start_is_that_of_the_steps():
     assert_mean(np.column_stack([counts, (counts - mean) ** 2]), mean)
 
 
+@pytest.mark.parametrize(("rate", "step", "noise"), [(5, 1, 0), (100, 0.001, 1)])
+def test_a_stationary_start_waits_for_steps_that_overshoot_or_are_slowed_by_noise(rate, step, noise):
+    reactions = [{"equation": each, "rate": rate, "noise": noise} for each in ("ON -> OFF", "OFF -> ON")]
+    model = {"species": {"ON": 1, "OFF": 0}, "reactions": reactions, "step": step, "start": "stationary"}
+    for seed in range(3):
+        counts = crnpf.simulate(crnpf.load_model(model), times=[0], paths=4000, seed=seed)["count"]
+        assert_mean(counts.values[:, 0], [0.5, 0.5])
+
+
+def stopwatch(law="1", **more):
+    """X / 1e12 is the time up to which steps were taken, to 1e-5."""
+    return network({"X": 0, "Z": 0}, {"0 -> X": f"1e12 * ({law})"}, **more)
+
+
+def test_regular_rows_of_one_path_show_the_steps_that_end_there():
+    path = crnpf.simulate(stopwatch(step="1 / 12"), t_end=5, every=1 / 12, seed=1)
+    rows = path.isel(time=path["reaction"].values == -1)
+    np.testing.assert_allclose(rows["count"][:, 0] / 1e12, np.arange(61) / 12, atol=1e-4)
+
+
+def test_the_end_cuts_the_steps_and_the_last_time_that_is_wanted_does_not():
+    counts = crnpf.simulate(stopwatch(step=1), times=[1, 2, 2.5], t_end=3, seed=1)["count"]
+    np.testing.assert_allclose(counts[:, 0] / 1e12, [1, 2, 2], atol=1e-4)
+
+
+def last_means(model, data, **options):
+    model = model.replace(readings={"y": "poisson(1)"})
+    return crnpf.particle_filter(model, data, particles=64, seed=1, **options)["mean"].values[-1]
+
+
+def test_an_event_that_does_nothing_leaves_the_rates_alone():
+    model = stopwatch("if(time > 1, 10, 1)", step=1, events=[{"at": 1, "set": {"Z": 0}}])
+    assert last_means(model, table([1, 2], y=1), t_start=0)[0] / 1e12 == pytest.approx(2, abs=1e-4)
+
+
+def test_a_rate_switches_on_time_on_a_large_clock():
+    model, start = stopwatch("time - floor(time) < 0.5", step="1 / 7"), 2_460_000
+    assert last_means(model, table([start + 28], y=1), t_start=start)[0] / 1e12 == pytest.approx(16, abs=1e-4)
+
+
+@pytest.mark.parametrize(("limit", "fired"), [(1e13, 0), (6, 6)])
+def test_events_at_the_end_of_a_step_see_the_inputs_of_that_time(limit, fired):
+    model = stopwatch(step=1, inputs=["limit"], events=[{"when": "X > limit", "set": {"Z": "limit"}}])
+    x, z = last_means(model, table([0, 1, 2], y=1, limit=[5, limit, limit]))
+    assert (x / 1e12, z) == pytest.approx((2, fired), abs=1e-4)
+
+
+def test_a_change_of_inputs_keeps_the_order_of_events():
+    events = [{"at": 1, "set": {"X": 0}}, {"when": "X > 5", "set": {"Z": "X"}}]
+    steady, changing = (
+        last_means(stopwatch("u", step=1, inputs=["u"], events=events), table([0, 1], y=1, u=[1, u]))
+        for u in (1, 2)
+    )
+    assert steady.tolist() == changing.tolist() == [0, 0]
+
+
 def test_a_conjugate_posterior():
     model, counts = births(priors={"k": "gamma(2, 2)"}), [3, 1, 4]
     data = table([0, 1] * 3, series=np.repeat(list("abc"), 2), y=[0, 3, 0, 1, 0, 4])

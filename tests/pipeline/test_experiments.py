@@ -256,6 +256,7 @@ def test_a_users_file_beats_ours_and_may_hold_any_text(tmp_path):
 
 def test_a_glob_sweeps_a_group():
     assert [job.labels["model"] for job in plan(["model=glob(*,exclude=seir)"], True).jobs] == [
+        "abundant",
         "circuit",
         "linear",
         "toggle",

@@ -82,6 +82,12 @@ class AutomaticEstimator(ModelEstimator):
     def why_cut_off(self) -> tuple[str, str]:
         return self._chosen.why_cut_off()
 
+    def expect_a_forecast(self) -> None:
+        self._particles.expect_a_forecast()
+
+    def final_states(self, values: np.ndarray, log_likelihoods: np.ndarray) -> np.ndarray:
+        return self._chosen.final_states(values, log_likelihoods)
+
 
 class ParticlesFirst(AutomaticEstimator):
     """For a user who asks for particles. It turns to the exact solver only if they cannot reach the data."""

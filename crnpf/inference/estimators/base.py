@@ -39,6 +39,13 @@ class ModelEstimator(Estimator):
     def why_cut_off(self) -> tuple[str, str]:
         """What became of the values that were given up, and the remedy."""
 
+    def expect_a_forecast(self) -> None:
+        """Before the first likelihood."""
+
+    @abstractmethod
+    def final_states(self, values: np.ndarray, log_likelihoods: np.ndarray) -> np.ndarray:
+        """For draws from the posterior, the hidden state at the end: (draw, series, species then variables)."""
+
 
 class BatchEstimator(ModelEstimator):
     def __init__(self, workers: Workers, rng: np.random.Generator) -> None:

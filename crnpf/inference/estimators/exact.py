@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...base.errors import RunError
 from ...exact.accuracy import (
     FOR_A_FILTER,
     FOR_A_SAMPLER,
@@ -15,7 +16,7 @@ from ...exact.accuracy import (
 )
 from ...exact.predictions import odd_rows_exactly
 from ...vector.lanes import WIDTH
-from ..engines import Exactly, Reply, Trial, joined
+from ..engines import Exactly, FinalStates, Reply, Trial, joined
 from ..workers import Workers
 from .base import GLIMPSE_SECONDS, BatchEstimator
 
@@ -29,6 +30,7 @@ _USUAL = 0.75  # the quantile of the terms that stands for the rest of the sum; 
 _FIRST_EFFORT, _HEADROOM = 0.01, 30.0
 _MOST_GROWTH = 1.5  # of that allowance, from one call to the next
 _MORE_EFFORT = 4  # times that, where it was too little
+_STATES_AT_ONCE = 4  # vectors of draws: most are copies, and only distinct ones take a lane
 
 
 class ExactEstimator(BatchEstimator):
@@ -142,6 +144,15 @@ class ExactEstimator(BatchEstimator):
         before = self.method.effort.seconds
         self._allow(_MORE_EFFORT * before)
         return before < self.most_seconds
+
+    def final_states(self, values: np.ndarray, log_likelihoods: np.ndarray) -> np.ndarray:
+        method = FinalStates(self.method.start, self.method.few_states)
+        reply = self.run(
+            method, values, unit=_STATES_AT_ONCE * self.workers.engines.exact.unit(method.few_states)
+        )
+        if reply.faults.size:
+            raise RunError(str(reply.faults[0]))
+        return reply.hints.reshape(len(values), len(self.workers.schedules), -1)
 
     def describe(self) -> dict[str, Any]:
         return {"method": "exact"}

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...base.errors import RunError
 from ...model.faults import STEP_HINT
 from ...model.growth import self_amplifying
 from ...particle.cohorts import BIAS_WARNING, fewest_unbiased
@@ -44,6 +45,7 @@ class ParticleEstimator(BatchEstimator):
         self.variance = 0.0  # of the log-likelihood, as last measured
         self.collapses = False  # at most of the values that it last tuned on
         self._busy_events = 0.0
+        self._final_states: dict[bytes, np.ndarray] = {}  # by the values and their log-likelihood
         self._unbiased = fewest_unbiased(workers.engines.cohorts)
         self._fewest = padded(min(max(FEWEST_PARTICLES, self._unbiased), _MOST_PARTICLES))
         self._most_events = most_seconds / self._fewest / seconds_per_event(model)
@@ -55,6 +57,7 @@ class ParticleEstimator(BatchEstimator):
 
     def estimate(self, values: np.ndarray, log_weights: np.ndarray) -> Reply:
         reply = self.run(self.method, values)
+        self._keep_final_states(reply)
         events = self.cost_of_the_best(reply, self.method.events(self.model, reply))
         self._allow(max(self.method.allowance, _HEADROOM * events))
         return reply
@@ -147,6 +150,23 @@ class ParticleEstimator(BatchEstimator):
         self._least_events = _MORE_EVENTS * before
         self.method = self._more_patient()
         return before < self._most_events
+
+    def expect_a_forecast(self) -> None:
+        self.method = self.method._replace(keeps_final_states=True)
+
+    def _keep_final_states(self, reply: Reply) -> None:
+        model, keyed = self.model, len(self.model.priors) + 1
+        width = keyed + len(self.workers.schedules) * (len(model.hidden) + len(model.variables))
+        self._final_states |= {row[:keyed].tobytes(): row[keyed:] for row in reply.hints.reshape(-1, width)}
+
+    def final_states(self, values: np.ndarray, log_likelihoods: np.ndarray) -> np.ndarray:
+        """Each comes from the very run that gave the draw its weight, and so is exact with any particles."""
+        keys = [row.tobytes() for row in np.column_stack([values, log_likelihoods])]
+        if not self._final_states.keys() >= set(keys):
+            raise RunError("the fit ended before it had drawn from the posterior")
+        return np.reshape(
+            [self._final_states[key] for key in keys], (len(keys), len(self.workers.schedules), -1)
+        )
 
     def describe(self) -> dict[str, Any]:
         return {"method": "particle", "particles": self.method.particles}

@@ -1,0 +1,126 @@
+"""Hidden paths given all the data, at draws from a posterior.
+
+As in `smoothing`, small independent filters give one path each, which is weighted by that filter's likelihood.
+But only the filters of one draw are compared, since the draws have seen the data already.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import FilterCollapse, within
+from ..kernels.network import compile_network
+from ..kernels.structure import structure_of
+from ..model.model import Model, by_name
+from ..observations.read import about
+from ..observations.schedule import Schedule
+from ..results.averaging import ROUND, Smoother, Weighted
+from .batch import Batch, Tasks
+from .options import Options
+from .smoothing import MOST_WORK, fewest_particles, paths_wanted
+
+_FILTERS = 8  # for each draw
+_VARIANCE = (
+    0.3  # of their log-likelihoods; the bias of a mean is then below a tenth of its deviation, at worst
+)
+_PILOT_DRAWS = 6
+_FEWEST_EFFECTIVE = 3.0  # filters of a usual draw: with fewer, that bias is no longer small
+_RARE = 0.01  # of the draws or the filters: so many may be lost without a warning
+
+
+@dataclass
+class _Record:
+    """Of one series."""
+
+    options: Options
+    draws: int = 0
+    dead: int = 0  # draws, of which every filter lost its particles
+    effective: float = 0.0  # filters, summed over the draws
+    missed: int = 0  # filters that came nowhere near some of the data,
+    exploded: int = 0  # or were given up
+
+
+class ParticleSmoother(Smoother):
+    def __init__(
+        self, model: Model, schedules: Sequence[Schedule], options: Options, rng: np.random.Generator
+    ) -> None:
+        super().__init__(model, schedules)
+        self.options, self.rng, self.goal = options, rng, paths_wanted(options)
+        self.network = compile_network(structure_of(model, model.observed, (), model.priors))
+        self.records: dict[int, _Record] = {}
+
+    def begin_round(self, values: np.ndarray) -> None:
+        self.values = values
+
+    def smooth(self, series: int) -> Iterator[list[Weighted]]:
+        schedule = self.schedules[series]
+        with within(about(schedule.data, [each.data for each in self.schedules])):
+            if series not in self.records:
+                variance_with = partial(self._variance_with, schedule)
+                small = fewest_particles(schedule, self.network, self.options, variance_with, _VARIANCE)
+                self.records[series] = _Record(small)
+            record = self.records[series]
+            chunks = self._run(schedule, record.options, self.values)
+            weights = _weights(record, chunks)
+            if not weights.any():
+                raise FilterCollapse(
+                    f"every particle died at {len(self.values)} draws from the posterior; {self.options.remedy(self.model)}"
+                )
+        alive, rows = np.flatnonzero(weights), len(self.model.hidden) + len(self.model.variables)
+        paths = np.concatenate([each.paths[:, :rows] for each in chunks], axis=-1)[..., alive]
+        yield [Weighted(states, weights[alive], alive // _FILTERS) for states in paths]
+
+    def _run(self, schedule: Schedule, options: Options, values: np.ndarray) -> list[Tasks]:
+        batch = Batch(self.model, self.network, [schedule], options, schedule.report_times.size)
+        repeated = np.repeat(values, _FILTERS, axis=0)
+        return list(batch.chunks(len(repeated), by_name(self.model, repeated), self.rng))
+
+    def _variance_with(self, schedule: Schedule, options: Options) -> float:
+        logs = _by_draw(self._run(schedule, options, self.values[:_PILOT_DRAWS]), "log_likelihood")
+        return float(logs.var(axis=1, ddof=1).mean()) if np.isfinite(logs).all() else np.inf
+
+    def most_draws(self, series: int, available: int) -> int:
+        """A draw may be used again."""
+        small = self.records.get(series, _Record(self.options)).options
+        return max(MOST_WORK * self.options.particles // (_FILTERS * small.particles), ROUND)
+
+    def variables(self, series: int) -> dict[str, Any]:
+        return {}
+
+    def doubts(self, series: int) -> list[str]:
+        record, found = self.records[series], []
+        remedy, filters = self.options.remedy(self.model), _FILTERS * record.draws
+        if record.exploded > _RARE * filters:
+            found.append(f"{record.exploded / filters:.0%} of the paths exploded, and were left out")
+        if record.dead > _RARE * record.draws:
+            found.append(
+                f"every particle died at {record.dead / record.draws:.0%} of the draws, which were left out; {remedy}"
+            )
+        elif record.missed > filters / 2:
+            found.append(
+                f"no particle came near some of the data, so the states that explain them may be missing; {remedy}"
+            )
+        elif record.effective < _FEWEST_EFFECTIVE * record.draws:
+            found.append(f"the likelihood is so noisy that the path is drawn away from the data; {remedy}")
+        return found
+
+
+def _by_draw(chunks: Sequence[Tasks], name: str) -> np.ndarray:
+    return np.concatenate([getattr(each, name) for each in chunks]).reshape(-1, _FILTERS)
+
+
+def _weights(record: _Record, chunks: Sequence[Tasks]) -> np.ndarray:
+    """Of each filter's path. What went wrong is added to the `record`."""
+    logs = _by_draw(chunks, "log_likelihood")
+    lives = logs.max(axis=1) > -np.inf
+    weights = np.zeros(logs.shape)
+    weights[lives] = np.exp(logs[lives] - np.logaddexp.reduce(logs[lives], axis=1, keepdims=True))
+    record.draws += len(logs)
+    record.dead += int((~lives).sum())
+    record.effective += float((1 / np.square(weights[lives]).sum(axis=1)).sum())
+    record.missed += int(_by_draw(chunks, "missed").sum())
+    record.exploded += int((_by_draw(chunks, "cut") > 0).sum())
+    return weights.ravel()

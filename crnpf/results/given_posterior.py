@@ -1,0 +1,113 @@
+"""A posterior that a filter is given: its draws, once it is known to be of this model and these data."""
+
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from ..base.errors import InputError
+from ..model.model import Model, build_model
+from ..observations.read import facing
+from ..observations.rows import as_written, data_digest, data_rows
+from ..observations.schedule import Schedule
+from .variables import column_variable
+
+Posterior: TypeAlias = xr.DataTree | str | os.PathLike[str]
+
+_WHAT_IT_TAKES = "the whole result of `infer`, as `crnpf infer --out FILE.zarr` saves it"
+# The section of a model file, for each part of a Model that has another name.
+_SECTIONS = {"initial": "species", "reset_columns": "resets", "variables": "events", "stationary": "start"}
+
+
+class Draws(NamedTuple):
+    values: np.ndarray  # (draw, parameter)
+    log_evidence: float
+    doubts: list[str]
+
+
+def draws_of(posterior: Posterior, model: Model, schedules: Sequence[Schedule]) -> Draws:
+    tree = _opened(Path(posterior)) if isinstance(posterior, str | os.PathLike) else posterior
+    if not _is_posterior(tree):
+        raise InputError(f"the posterior must be {_WHAT_IT_TAKES}")
+    theirs = build_model(json.loads(tree.attrs["model"]))
+    _check_model(
+        model, facing(theirs, [each.data for each in schedules]) if _can_face(theirs, model) else theirs
+    )
+    _check_data(tree, model, schedules)
+    group = tree["posterior"].to_dataset()
+    if not (model.priors.keys() <= group.data_vars.keys() and all(group.sizes.values())):
+        raise InputError(f"the posterior must have draws of {', '.join(model.priors)}")
+    values = np.column_stack([np.ravel(group[name].values) for name in model.priors]).astype(float)
+    for column, (name, prior) in zip(values.T, model.priors.items(), strict=True):
+        if not prior.allows(column).all():
+            raise InputError(
+                f"some draws of {name} are missing or outside its prior; the posterior is damaged"
+            )
+    doubts = [f"the posterior came with a warning: {each}" for each in tree.attrs.get("warnings", ())]
+    return Draws(values, float(tree.attrs["log_evidence"]), doubts)
+
+
+def _opened(path: Path) -> xr.DataTree:
+    if not path.exists():
+        raise InputError(f"there is no posterior at {path}")
+    try:
+        return xr.open_datatree(path, engine="zarr", chunks=None).load()
+    except Exception:  # each codec has its own error for a torn chunk
+        raise InputError(f"{path} cannot be read; a posterior must be {_WHAT_IT_TAKES}") from None
+
+
+def _is_posterior(tree: object) -> bool:
+    if not isinstance(tree, xr.DataTree):
+        return False
+    has_groups = {"posterior", "observed_data"} <= tree.children.keys()
+    return has_groups and {"model", "log_evidence"} <= tree.attrs.keys()
+
+
+def _can_face(theirs: Model, ours: Model) -> bool:
+    return (theirs.inputs, list(theirs.readings)) == (ours.inputs, list(ours.readings))
+
+
+def _check_model(ours: Model, theirs: Model) -> None:
+    """Derived quantities may differ, and so may the stated values of unknown parameters."""
+    if ours.priors.keys() != theirs.priors.keys():
+        raise InputError(
+            f"the posterior is of another model: its unknown parameters are {', '.join(theirs.priors)}, and "
+            f"this one has {', '.join(ours.priors) or 'none'}; {_as_for_infer('--set and --prior')}"
+        )
+    known = ours.parameters.keys() & theirs.parameters.keys() - ours.priors.keys()
+    ours, theirs = (
+        replace(each, derived={}, parameters={name: each.parameters[name] for name in known})
+        for each in (ours, theirs)
+    )
+    for part in fields(Model):
+        if part.compare and getattr(ours, part.name) != getattr(theirs, part.name):
+            raise InputError(
+                f"the posterior is of another model, which differs in its `{_SECTIONS.get(part.name, part.name)}`; "
+                f"{_as_for_infer('--set, --prior, --reading and --step')}"
+            )
+
+
+def _check_data(tree: xr.DataTree, model: Model, schedules: Sequence[Schedule]) -> None:
+    """Version 1.1.0 saved the rows, but no digest."""
+    seen, rows = tree["observed_data"].to_dataset(), [data_rows(each) for each in schedules]
+    names = ["time", *map(column_variable, (*model.observed, *model.readings))]
+    theirs = np.column_stack([seen[name].values for name in names])
+    ours = np.concatenate([np.column_stack([each.times, each.values]) for each in rows])
+    if len(ours) != len(theirs):
+        cause = f"it was fitted to {len(theirs):,} row(s), and these have {len(ours):,}"
+    elif sorted(map(as_written, ours)) != sorted(map(as_written, theirs)):
+        cause = "the times or the values in its rows differ"
+    elif "data_digest" in tree.attrs and tree.attrs["data_digest"] != data_digest(model, schedules):
+        cause = "it has the same values, but another start or end, or other series, counts, ranges, inputs or empty rows"
+    else:
+        return
+    raise InputError(f"the posterior is of other data: {cause}; {_as_for_infer('--t-start and --t-end')}")
+
+
+def _as_for_infer(options: str) -> str:
+    return f"give the files and the options, such as {options}, that `infer` had, or run `infer` again"
