@@ -1,5 +1,6 @@
 """Models that move in steps: against pypomp, and against the same model event by event."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -66,8 +67,9 @@ def against_pypomp() -> None:
     def ours() -> None:
         our_logs.append(likelihood(seed=rng))
 
-    side_by_side(rival, ours, rounds=1)  # both compile
-    slow, fast = side_by_side(rival, ours, rounds=7)
+    with warnings.catch_warnings(action="ignore", category=crnpf.CrnpfWarning):  # so few particles are noisy
+        side_by_side(rival, ours, rounds=1)  # both compile
+        slow, fast = side_by_side(rival, ours, rounds=7)
     if abs(np.median(their_logs) - np.median(our_logs)) > _AGREEMENT:
         raise SystemExit(f"pypomp gives {their_logs}, and crnpf {our_logs}")
     print(f"  log-likelihoods {np.median(their_logs):.1f} and {np.median(our_logs):.1f}")

@@ -134,6 +134,7 @@ def _add_filter_arguments(command: argparse.ArgumentParser) -> None:
         help="also estimate this earlier state",
     )
     add("--smooth", action="store_true", help="estimate the whole path given all the data")
+    add("--posterior", type=Path, metavar="FILE.zarr", help="the same, averaged over what `infer` saved")
     add("--every", type=float, metavar="DT", help="report at regular times as well as at the rows")
     add("--out", type=Path, metavar="FILE", help="save the result: .zarr (all of it) or .csv")
     add = command.add_argument_group("the filter").add_argument
@@ -148,6 +149,12 @@ def _add_filter_arguments(command: argparse.ArgumentParser) -> None:
 def _add_infer_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--out", type=Path, metavar="FILE", help="save the result: .zarr (all of it) or .csv (the draws)"
+    )
+    command.add_argument(
+        "--every",
+        type=float,
+        metavar="DT",
+        help="between the rows of a forecast up to --t-end; default: as in the data",
     )
     add = command.add_argument_group("the sampler").add_argument
     add(

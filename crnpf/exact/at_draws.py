@@ -1,4 +1,4 @@
-"""Hidden states given all the data, at draws from a posterior: their laws along the way, or one at the end."""
+"""Hidden states given all the data, at draws from a posterior: their laws, or one at the end."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -78,7 +78,7 @@ def _smoothed(follower: Follower, schedule: Schedule) -> list[np.ndarray]:
 def draw_final_states(
     batch: ExactBatch, values: np.ndarray, start: np.ndarray | float, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
-    """For each of the `values`, as (value, series, hidden species then variables). And the seconds, reckoned."""
+    """As (value, series, hidden species then variables). And the seconds that this took, reckoned."""
     problem = batch.problem
     distinct, which = np.unique(values, axis=0, return_inverse=True)
     control = _settled(batch, distinct, start)

@@ -44,8 +44,8 @@ def exact_filter(
 ) -> xr.Dataset:
     """Solve the filtering equations. The arguments and the result are those of `particle_filter`.
 
-    Without a `posterior`, one or two unknown parameters are integrated out by adaptive quadrature, with at least `nodes`
-    nodes each. A model that needs too many hidden states raises a RunError.
+    Without a `posterior`, one or two unknown parameters are integrated out by adaptive quadrature, with at
+    least `nodes` nodes each. A model that needs too many hidden states raises a RunError.
     """
     model, schedules = plan_all(model, data, t_start, t_end, times, laws_at, past)
     if posterior is not None:

@@ -118,8 +118,8 @@ def isolating_faults(
 class ByParticles(NamedTuple):
     """Unbiased, as long as nothing is cut off.
 
-    If it `keeps_final_states`, its hints are a row for each value: the value, its log-likelihood, and the hidden
-    state of one particle at the end of each series.
+    If it `keeps_final_states`, its hints are a row for each value: the value, its log-likelihood, and the
+    hidden state of one particle at the end of each series.
     """
 
     particles: int

@@ -22,10 +22,8 @@ from .meter import Meter
 from .posterior import CHAINS, Chains, by_row, observed_data
 from .predictive import follow
 
-# Draws of each chain: to learn the cost, and at least. All are used if that takes no more seconds than these, or
-# than this share of the fit.
-_PILOT, _FEWEST = 4, 100
-_SECONDS, _SHARE = 10.0, 0.5
+_PILOT, _FEWEST = 4, 100  # draws of each chain: to learn the cost, and at least
+_SECONDS, _SHARE = 10.0, 0.5  # more draws are used within these seconds, or this share of the fit's
 _MOST_VALUES = 40_000_000
 _PATIENCE = 1e7  # events between two rows, after which a self-amplifying path is left as NaN
 
@@ -61,8 +59,8 @@ def _check_every(model: Model, t_end: float | None, every: float) -> None:
         raise InputError("--every spaces the rows of a forecast, which needs a --t-end past the data")
     if model.observed:
         raise InputError(
-            "--every spaces the rows of a forecast, but with `observed` species there is none: they are taken as "
-            "seen up to --t-end"
+            "--every spaces the rows of a forecast, but with `observed` species there is none: they are "
+            "taken as seen up to --t-end"
         )
 
 
@@ -84,9 +82,9 @@ def why_no_forecast(model: Model, schedules: Sequence[Schedule], t_end: float | 
     if t_end is None or model.observed or t_end <= max(each.data.last_reading for each in schedules):
         return
     if schedules[0].data.is_snapshot:
-        yield "there is no forecast for snapshots; `crnpf filter --posterior --t-end` follows each of them further"
+        yield "there is no forecast for snapshots; `crnpf filter --posterior --t-end` follows each further"
     else:
-        yield f"there is no forecast, as at the data's last spacing no row falls before {t_end:g}; give --every"
+        yield f"there is no forecast, as at the data's spacing no row falls before {t_end:g}; give --every"
 
 
 class Forecaster:
@@ -120,7 +118,7 @@ class Forecaster:
         """(draw, row of all the series, column)"""
         model, values = self.model, chains.values(picked)
         states = self.estimator.final_states(values, chains.log_likelihood[:, picked].ravel())
-        parts = []
+        drawn, parts = by_name(model, values), []
         for series, (schedule, resets) in enumerate(self.futures):
             if not schedule.read.size:
                 continue
@@ -130,7 +128,7 @@ class Forecaster:
                 for name, is_due in zip(model.resets, resets, strict=True)
                 if is_due
             }
-            paths = Paths(model, by_name(model, values), first, len(values), schedule.data.at_start, self.rng)
+            paths = Paths(model, drawn, first | drawn, len(values), schedule.data.at_start, self.rng)
             parts.append(follow(paths, schedule, [data_rows(schedule)], self.patience))
             self.meter.add(0, (paths.events + len(values) * schedule.time.size) * seconds_per_event(model))
             self.meter.report()
@@ -139,6 +137,7 @@ class Forecaster:
     def doubts(self) -> Iterator[str]:
         if self.share_cut:
             yield (
-                f"{self.share_cut:.2%} of the forecast's paths were cut off as explosive, and are NaN from there on; "
-                "its intervals count them as higher than any other. --no-cut-explosions follows them to the end"
+                f"{self.share_cut:.2%} of the forecast's paths were cut off as explosive, and are NaN from "
+                "there on; its intervals count them as higher than any other. --no-cut-explosions follows "
+                "them to the end"
             )

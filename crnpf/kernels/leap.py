@@ -73,7 +73,7 @@ class _Step:
         slack = kernel.where(self.end < terms(cut), self.length * SLACK, 0.0)
         self.fires = self.ends = self.end - slack <= self.until
         if structure.events:
-            # The old inputs end an instant before a change. So does the step, but its events wait for the new.
+            # Old inputs end an instant before a change. So does the step, but its events wait for the new.
             self.ends |= self.end.equals(terms(Name(CUT))) & (
                 self.end - terms.instant_at(self.end) <= self.until
             )

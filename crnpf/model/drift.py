@@ -37,7 +37,7 @@ def rates_and_slopes(
 
 
 def _shares_that_fire(model: Model, state: Mapping[str, Any], rates: np.ndarray, step: float) -> np.ndarray:
-    """Of each propensity. A molecule leaves at most once in a step, and noise wastes its peaks on the same ones."""
+    """Of each propensity. A molecule leaves at most once in a step, however high the noise peaks."""
     shares = np.ones(rates.shape)
     for species, exits in Draws.of(model.reactions).exits.items():
         columns = [at for at, each in enumerate(model.reactions) if each in exits]

@@ -42,7 +42,7 @@ def rows_ahead(
 
 
 def _continued(times: np.ndarray, start: float, wanted: np.ndarray, every: float | None) -> np.ndarray:
-    """A spacing has the rounding of the data's times, so a row very near one that is `wanted` is put there."""
+    """A spacing has the rounding of the data's times, so a row very near a `wanted` time is put there."""
     *earlier, last = np.union1d(times, [start])[-2:]
     if not (spacing := every or (last - earlier[0] if earlier else 0.0)):
         return np.zeros(0)

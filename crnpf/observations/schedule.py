@@ -241,8 +241,8 @@ def _plan(model: Model, data: Observations, wanted: _Wanted) -> Schedule:
     reset_times, zeroed = map(
         np.concatenate, zip(*(_resets(model, each, end) for each in all_rows), strict=True)
     )
-    every_row = [data.times, *(each.times for each in all_rows), data.inputs.times[1:], [data.end]]
-    cuts = cuts_among(model, start, np.concatenate(every_row), end)
+    every_row = [data.times, *(each.times for each in all_rows), data.inputs.times[1:]]
+    cuts = cuts_among(model, start, np.append(np.concatenate(every_row), data.end), end)
     idle = np.unique(np.concatenate([asked, cuts[cuts <= end], reset_times[reset_times > data.end]]))
     kinds = [
         (np.array([start]), START),

@@ -1,6 +1,6 @@
 """Hidden paths given all the data, at draws from a posterior.
 
-As in `smoothing`, small independent filters give one path each, which is weighted by that filter's likelihood.
+As in `smoothing`, small independent filters give one path each, weighted by that filter's likelihood.
 But only the filters of one draw are compared, since the draws have seen the data already.
 """
 
@@ -23,9 +23,7 @@ from .options import Options
 from .smoothing import MOST_WORK, fewest_particles, paths_wanted
 
 _FILTERS = 8  # for each draw
-_VARIANCE = (
-    0.3  # of their log-likelihoods; the bias of a mean is then below a tenth of its deviation, at worst
-)
+_VARIANCE = 0.3  # of their log-likelihoods; a mean's bias is then a tenth of its deviation at worst
 _PILOT_DRAWS = 6
 _FEWEST_EFFECTIVE = 3.0  # filters of a usual draw: with fewer, that bias is no longer small
 _RARE = 0.01  # of the draws or the filters: so many may be lost without a warning
@@ -41,6 +39,17 @@ class _Record:
     effective: float = 0.0  # filters, summed over the draws
     missed: int = 0  # filters that came nowhere near some of the data,
     exploded: int = 0  # or were given up
+
+    def faults(self) -> Iterator[str]:
+        filters = _FILTERS * self.draws
+        if self.exploded > _RARE * filters:
+            yield f"{self.exploded / filters:.0%} of the paths exploded, and were left out"
+        elif self.dead > _RARE * self.draws:
+            yield f"every particle died at {self.dead / self.draws:.0%} of the draws, which were left out"
+        elif self.missed > filters / 2:
+            yield "no particle came near some of the data, so the states that explain them may be missing"
+        elif self.effective < _FEWEST_EFFECTIVE * self.draws:
+            yield "the likelihood is so noisy that the path may lie too far from the data"
 
 
 class ParticleSmoother(Smoother):
@@ -66,9 +75,8 @@ class ParticleSmoother(Smoother):
             chunks = self._run(schedule, record.options, self.values)
             weights = _weights(record, chunks)
             if not weights.any():
-                raise FilterCollapse(
-                    f"every particle died at {len(self.values)} draws from the posterior; {self.options.remedy(self.model)}"
-                )
+                remedy = self.options.remedy(self.model)
+                raise FilterCollapse(f"every particle died at many draws from the posterior; {remedy}")
         alive, rows = np.flatnonzero(weights), len(self.model.hidden) + len(self.model.variables)
         paths = np.concatenate([each.paths[:, :rows] for each in chunks], axis=-1)[..., alive]
         yield [Weighted(states, weights[alive], alive // _FILTERS) for states in paths]
@@ -91,21 +99,7 @@ class ParticleSmoother(Smoother):
         return {}
 
     def doubts(self, series: int) -> list[str]:
-        record, found = self.records[series], []
-        remedy, filters = self.options.remedy(self.model), _FILTERS * record.draws
-        if record.exploded > _RARE * filters:
-            found.append(f"{record.exploded / filters:.0%} of the paths exploded, and were left out")
-        if record.dead > _RARE * record.draws:
-            found.append(
-                f"every particle died at {record.dead / record.draws:.0%} of the draws, which were left out; {remedy}"
-            )
-        elif record.missed > filters / 2:
-            found.append(
-                f"no particle came near some of the data, so the states that explain them may be missing; {remedy}"
-            )
-        elif record.effective < _FEWEST_EFFECTIVE * record.draws:
-            found.append(f"the likelihood is so noisy that the path is drawn away from the data; {remedy}")
-        return found
+        return [f"{each}; {self.options.remedy(self.model)}" for each in self.records[series].faults()]
 
 
 def _by_draw(chunks: Sequence[Tasks], name: str) -> np.ndarray:

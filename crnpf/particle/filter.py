@@ -93,7 +93,8 @@ def _check_individuals(series: Sequence[Observations]) -> None:
     if (count := sum(each.copies for each in series if each.is_snapshot)) > _MOST_INDIVIDUALS:
         raise RunError(
             f"with unknown parameters, the particle filter takes individuals one by one, and {count:,} would "
-            "leave it no distinct values; use `crnpf infer` and then --posterior, or give the parameters values with --set"
+            "leave it no distinct values; use `crnpf infer` and then --posterior, or give the parameters "
+            "values with --set"
         )
 
 

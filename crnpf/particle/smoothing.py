@@ -83,7 +83,7 @@ def fewest_particles(
     variance_with: Callable[[Options], float],
     goal: float,
 ) -> Options:
-    """With which the variance of the log-likelihood meets its `goal`. Pilots choose, so the choice adds no bias."""
+    """With which the log-likelihood's variance meets its `goal`. Pilots choose, so that adds no bias."""
     most = min(max(_affordable(schedule, network), _FIRST_SIZE), options.particles)
     small = replace(options, particles=min(_FIRST_SIZE, most))
     while small.particles < most and (variance := variance_with(small)) > goal:

@@ -11,68 +11,94 @@ from matplotlib.figure import Figure
 
 from ..model.expression import CLOCK, evaluate, names_in
 from ..model.model import Model, build_model
+from ..results.fit import one_series
 from . import style
+from .densities import smooth_density
 from .paths import draw_counts, thinned
 
 Panel = tuple[str, Callable[[Axes], None]]
 
 _MOST_SPECIES = 8
+_MOST_SERIES, _MOST_ACROSS, _MOST_ROWS_OF_PARAMETERS = 8, 6, 2
 _BAND = ("mean", "lower", "upper")
 
 
 def draw_fit(fit: xr.Dataset) -> Figure:
-    """Of many series, as many as fit on the page."""
     model = build_model(json.loads(fit.attrs["model"])) if "model" in fit.attrs else None
-    panels: list[Panel] = []
-    count, shown = fit.sizes.get("series", 1), 0
-    while shown < count:
-        one = _without_gaps(fit.isel(series=shown, missing_dims="ignore"))
-        label = f"{style.short(one['series'].item())}, " if "series" in one.coords else ""
-        more = [
-            (label + (title[0].lower() + title[1:] if label else title), draw)
-            for title, draw in _panels(one, model)
-        ]
-        if shown and len(panels) + len(more) > style.MOST_PANELS:
-            break
-        panels, shown = panels + more, shown + 1
-    figure, axes = style.panels([title for title, _ in panels], height=2.9)
+    if fit.sizes.get("series", 1) > 1:
+        return _draw_several(fit, model)
+    one = one_series(fit, 0)
+    panels = [*_along_time(one, model), *_of_parameters(one, model), *_of_the_past(one)]
+    figure, axes = style.panels([title for title, _ in panels[: style.MOST_PANELS]], height=2.6)
     for (_, draw), ax in zip(panels, axes, strict=False):
         draw(ax)
-    if shown < count:
-        figure.supxlabel(f"The first {shown} of {count:,} series", fontsize=8, color=style.GREY)
+    style.one_legend(
+        figure, f"The first {len(axes)} of {len(panels)} panels" if len(axes) < len(panels) else None
+    )
     return figure
 
 
-def _without_gaps(fit: xr.Dataset) -> xr.Dataset:
-    """Drop the times that only other series have, and keep the last law time."""
-    fit = fit.isel(time=np.flatnonzero(~np.isnan(fit["running_log_likelihood"].values)))
-    return fit.sel(law_time=fit["time"].values[-1], method="nearest")
+def _draw_several(fit: xr.Dataset, model: Model | None) -> Figure:
+    """A row for each series. The parameters, which they share, follow below."""
+    count = fit.sizes["series"]
+    series = [one_series(fit, index) for index in range(min(count, _MOST_SERIES))]
+    rows = [[*_along_time(one, model), *_of_the_past(one)] for one in series]
+    shared = _of_parameters(one_series(fit, count - 1), model)
+    across = min(max(map(len, rows)), _MOST_ACROSS)
+    shared = shared[: _MOST_ROWS_OF_PARAMETERS * across]
+    down = len(rows) + -(-len(shared) // across)
+    figure = Figure(figsize=(max(7.2, 2.3 * across), 1.5 * down + 0.8), layout="constrained")
+    grid = figure.add_gridspec(down, across)
+    for row, (one, panels) in enumerate(zip(series, rows, strict=True)):
+        for column, (title, draw) in enumerate(panels[:across]):
+            draw(ax := figure.add_subplot(grid[row, column]))
+            is_new = not row or column >= len(rows[row - 1]) or title != rows[row - 1][column][0]
+            ax.set_title(title if is_new else "")
+            ax.set_xlabel(ax.get_xlabel() if row == len(rows) - 1 else "")
+            ax.set_ylabel("" if column else f"Series {style.short(one['series'].item(), 14)}")
+    for index, (title, draw) in enumerate(shared):
+        draw(ax := figure.add_subplot(grid[len(rows) + index // across, index % across]))
+        ax.set_title(title)
+    notes = [f"the first {len(rows)} of {count:,} series"] if len(rows) < count else []
+    notes += [f"the first {across} panels of each"] if max(map(len, rows)) > across else []
+    notes += [f"the first {len(shared)} parameters"] if len(shared) < fit.sizes.get("parameter", 0) else []
+    style.one_legend(figure, f"Shown: {'; '.join(notes)}" if notes else None)
+    return figure
 
 
-def _panels(fit: xr.Dataset, model: Model | None) -> list[Panel]:
-    curves, end = fit.isel(time=thinned(fit.sizes["time"])), float(fit["time"][-1])
+def _along_time(fit: xr.Dataset, model: Model | None) -> list[Panel]:
+    curves = fit.isel(time=thinned(fit.sizes["time"]))
     panels: list[Panel] = []
     if model and "data_value" in fit:
-        panels += [("Observed", partial(_draw_observed, fit, model))] * bool(model.observed)
+        if model.observed:
+            panels.append(("Observed", partial(_draw_observed, fit, model)))
         panels += [
             (f"Reading: {name}", partial(_draw_reading, curves, model, name)) for name in model.readings
         ]
     for prefix, dim, word in (("", "species", "Hidden"), ("derived_", "quantity", "Derived")):
         for name in fit[dim].values[:_MOST_SPECIES] if dim in fit.coords else ():
             panels.append((f"{word}: {name}", partial(_draw_estimate, curves.sel({dim: name}), prefix, name)))
-    for name in fit["parameter"].values if "parameter" in fit.coords else ():
-        panels.append(
-            (f"{name} at time {end:g}", partial(_draw_posterior, fit.sel(parameter=name), model, name))
-        )
-    for time in fit["past_time"].values if "past_time" in fit.coords else ():
-        for name in fit["species"].values if time <= end else ():
-            panels.append(
-                (
-                    f"{name} at time {time:g}, seen from {end:g}",
-                    partial(_draw_past, fit.sel(past_time=time, species=name), name),
-                )
-            )
     return panels
+
+
+def _of_parameters(fit: xr.Dataset, model: Model | None) -> list[Panel]:
+    return [
+        (f"{name}, given all the data", partial(_draw_posterior, fit.sel(parameter=name), model, name))
+        for name in (fit["parameter"].values if "parameter" in fit.coords else ())
+    ]
+
+
+def _of_the_past(fit: xr.Dataset) -> list[Panel]:
+    end, times = float(fit["time"][-1]), fit["past_time"].values if "past_time" in fit.coords else ()
+    return [
+        (
+            f"{name} at time {time:g}, seen from {end:g}",
+            partial(_draw_past, fit.sel(past_time=time, species=name), name),
+        )
+        for time in times
+        for name in fit["species"].values
+        if time <= end
+    ]
 
 
 def _band(ax: Axes, fit: xr.Dataset, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
@@ -115,7 +141,6 @@ def _draw_reading(fit: xr.Dataset, model: Model, name: str, ax: Axes) -> None:
         style.ranges(ax, fit["data_time"].values, *ends)
     ax.set(xlabel="time", ylabel=name)
     ax.margins(x=0.02)
-    style.legend_below(ax)
 
 
 def _draw_estimate(fit: xr.Dataset, prefix: str, name: str, ax: Axes) -> None:
@@ -123,7 +148,6 @@ def _draw_estimate(fit: xr.Dataset, prefix: str, name: str, ax: Axes) -> None:
     ax.set_ylabel(name if prefix else f"count of {name}")
     if not prefix:
         style.whole_ticks(ax.yaxis)
-    style.legend_below(ax)
 
 
 def _draw_past(fit: xr.Dataset, name: str, ax: Axes) -> None:
@@ -144,10 +168,11 @@ def _draw_posterior(fit: xr.Dataset, model: Model | None, name: str, ax: Axes) -
             nodes[shown], fit["parameter_density"].values[first][shown], color=style.SKY, label="posterior"
         )
     else:
-        density, edges = np.histogram(samples, 40, (low, high), weights=weights, density=True)
-        ax.stairs(density, edges, fill=True, color=style.SKY, label="posterior")
+        bounds = [model.priors[name].lowest, model.priors[name].highest] if model else [-np.inf, np.inf]
+        points, density = smooth_density(samples, weights, np.array([low, high]), np.array(bounds))
+        ax.fill_between(points, density, color=style.SKY, linewidth=0, label="posterior")
+        low, high = points[[0, -1]]
     if model:
         grid = np.linspace(low, high, 200)
         ax.plot(grid, model.priors[name].density(grid), ":", color="black", label="prior")
     ax.set(xlabel=f"value of {name}", ylabel="density", ylim=(0, None))
-    style.legend_below(ax)

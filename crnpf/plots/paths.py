@@ -36,7 +36,6 @@ def draw_counts(ax: Axes, times: np.ndarray, counts: np.ndarray, species: Sequen
     )
     ax.margins(x=0)
     style.whole_ticks(ax.yaxis)
-    style.legend_below(ax)
 
 
 def draw_paths(paths: xr.Dataset) -> Figure:
@@ -58,6 +57,7 @@ def draw_paths(paths: xr.Dataset) -> Figure:
     )
     shown, times = thinned(paths.sizes["time"]), paths["time"].values
     draw_counts(axes[0], times[shown], first["count"].values[shown], list(paths["species"].values))
+    style.legend_below(axes[0])
     for row, colour in zip(range(paths.sizes["species"] * many), style.COLOURS, strict=False):
         _spread(axes[0], times[shown], paths["count"].values[:, shown, row], colour)
     for (kind, dim, name), ax in zip(others, axes[1:], strict=False):

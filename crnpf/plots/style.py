@@ -11,7 +11,7 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from matplotlib.transforms import offset_copy
 
@@ -29,6 +29,7 @@ BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = COLOURS = (
 GREY = "#666666"
 MARKERS = "osD^vP"
 MOST_PANELS = 12
+_LEGEND_ENTRY = 1.4  # inches
 
 _SETTINGS: dict[Any, Any] = {
     "font.size": 9,
@@ -82,6 +83,17 @@ def legend_below(ax: Axes, columns: int = 3) -> None:
     ax.legend(
         loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=anchor, ncols=columns, borderaxespad=0.2
     )
+
+
+def one_legend(figure: Figure | SubFigure, title: str | None = None) -> None:
+    """Below all the panels, with each label once."""
+    entries: dict[str, Any] = {}
+    for ax in figure.axes:
+        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
+            entries.setdefault(label, handle)
+    if entries:
+        across = min(int(figure.bbox.width / figure.dpi / _LEGEND_ENTRY), len(entries))
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=across, title=title)
 
 
 def whole_ticks(axis: Any) -> None:

@@ -16,7 +16,8 @@ from .fit import SeriesFit, derived_rows
 from .summary import STATISTICS, Laws, marginal, summarize
 
 ROUND = 32  # draws
-_LEAST_DRAWS = 64  # fewer could not show how much the draws differ
+_LEAST_DRAWS = 2 * ROUND  # a few could not show how much the draws differ
+_LEAST_SHARE = 1e-3  # of a variance, that is ever taken to lie between the draws
 _TOO_FEW = 50  # effective paths: a mean is then off by a seventh of its deviation
 _QUANTILES = 512  # that stand for a derived quantity, which may take other values at each draw
 _SAME = 1e-9  # of a mean: a deviation below this share is rounding
@@ -63,24 +64,21 @@ def average(
     pools = [_Pool(smoother.model, each) for each in smoother.schedules]
     order, wanted, done, share = _spread_out(values), np.full(len(pools), ROUND), 0, 0.0
     while done < wanted.max():
-        chosen = values[order.take(np.arange(done, min(done + ROUND, _limit(smoother, values))), mode="wrap")]
+        most = [smoother.most_draws(series, len(values)) for series in range(len(pools))]
+        chosen = values[order.take(np.arange(done, min(done + ROUND, max(most))), mode="wrap")]
         smoother.begin_round(chosen)
         for series in np.flatnonzero(wanted > done).tolist():
             pools[series].add(smoother.smooth(series), chosen)
             needed = max(smoother.goal * pools[series].share_between_draws, _LEAST_DRAWS)
             wanted[series] = min(needed, smoother.most_draws(series, len(values)))
-            if progress:
-                reached = np.minimum([each.draws for each in pools], wanted).sum() / wanted.sum()
-                progress(share := max(share, float(reached) * (done > 0)))
+            if progress and done:  # only the first round shows how many are wanted
+                share = max(share, (done + len(chosen) * (series + 1) / len(pools)) / (wanted.max() + ROUND))
+                progress(min(share, 1.0))
         done += len(chosen)
     return [
         _series_fit(smoother, series, pool, schedule, values)
         for series, (pool, schedule) in enumerate(zip(pools, schedules, strict=True))
     ]
-
-
-def _limit(smoother: Smoother, values: np.ndarray) -> int:
-    return max(smoother.most_draws(series, len(values)) for series in range(len(smoother.schedules)))
 
 
 def _spread_out(values: np.ndarray) -> np.ndarray:
@@ -199,12 +197,13 @@ def _series_fit(
         )
         for time in schedule.law_times
     ]
-    effective = pool.draws / max(pool.share_between_draws, _SAME)
+    distinct = min(pool.draws, len(values))
+    effective = pool.draws / max(pool.share_between_draws, _LEAST_SHARE) if distinct >= ROUND else distinct
     doubts = smoother.doubts(series)
     if effective < _TOO_FEW:
         doubts.append(
-            f"the path rests on {pool.draws:,} draw(s) from the posterior, which is as good as about {effective:.0f} "
-            "independent path(s); use more draws or more particles"
+            f"the path rests on {distinct:,} draw(s) from the posterior, which is as good as about "
+            f"{effective:.0f} independent path(s); use more draws or more particles"
         )
     variables = {"posterior_draws": pool.draws, "smoothing_ess": effective, **smoother.variables(series)}
     return SeriesFit(schedule, statistics, laws, variables, doubts)

@@ -87,13 +87,15 @@ def _check_model(ours: Model, theirs: Model) -> None:
     for part in fields(Model):
         if part.compare and getattr(ours, part.name) != getattr(theirs, part.name):
             raise InputError(
-                f"the posterior is of another model, which differs in its `{_SECTIONS.get(part.name, part.name)}`; "
-                f"{_as_for_infer('--set, --prior, --reading and --step')}"
+                "the posterior is of another model, which differs in its "
+                f"`{_SECTIONS.get(part.name, part.name)}`; {_as_for_infer('--set, --reading and --step')}"
             )
 
 
 def _check_data(tree: xr.DataTree, model: Model, schedules: Sequence[Schedule]) -> None:
     """Version 1.1.0 saved the rows, but no digest."""
+    if tree.attrs.get("data_digest") == data_digest(model, schedules):
+        return
     seen, rows = tree["observed_data"].to_dataset(), [data_rows(each) for each in schedules]
     names = ["time", *map(column_variable, (*model.observed, *model.readings))]
     theirs = np.column_stack([seen[name].values for name in names])
@@ -102,8 +104,10 @@ def _check_data(tree: xr.DataTree, model: Model, schedules: Sequence[Schedule]) 
         cause = f"it was fitted to {len(theirs):,} row(s), and these have {len(ours):,}"
     elif sorted(map(as_written, ours)) != sorted(map(as_written, theirs)):
         cause = "the times or the values in its rows differ"
-    elif "data_digest" in tree.attrs and tree.attrs["data_digest"] != data_digest(model, schedules):
-        cause = "it has the same values, but another start or end, or other series, counts, ranges, inputs or empty rows"
+    elif "data_digest" in tree.attrs:
+        cause = (
+            "its values are the same, but not its start, end, series, counts, ranges, inputs or empty rows"
+        )
     else:
         return
     raise InputError(f"the posterior is of other data: {cause}; {_as_for_infer('--t-start and --t-end')}")

@@ -3,6 +3,7 @@
 import json
 from argparse import Namespace
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,18 @@ def main(arguments: Namespace) -> int:
     return 0
 
 
+def _posterior_in(path: Path) -> Path | xr.DataTree:
+    """The runs in the store of an `experiment=fit` are pooled."""
+    from ..store.format import is_store
+
+    if not is_store(path):
+        return path
+    from ..store.reader import open_store
+    from ..views.fit import as_posterior
+
+    return as_posterior(open_store(path))
+
+
 def _fit(
     model: crnpf.Model,
     data: Sequence[crnpf.Observations],
@@ -55,6 +68,7 @@ def _fit(
         "t_end": arguments.t_end,
         "past": arguments.past,
         "smooth": arguments.smooth,
+        "posterior": arguments.posterior and _posterior_in(arguments.posterior),
         "progress": progress,
     }
     if arguments.every is not None:
@@ -66,7 +80,7 @@ def _fit(
         grid = regular_times("--every", arguments.every, min(each.start for each in data), end)
         times = np.concatenate([grid, *(each.row_times for each in data)])
         wanted["times"] = times[times <= end]
-    elif not (arguments.out or arguments.plot or arguments.smooth):
+    elif not (arguments.out or arguments.plot or arguments.smooth or arguments.posterior):
         wanted["times"] = ()
     if arguments.method == "exact":
         return crnpf.exact_filter(model, data, **wanted)

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from crnpf.results.fit import one_series, own_times
 from crnpf.results.summary import STATISTICS
 
 from .. import terminal
 from ..views.table import spreadsheet_text
+from .shared import for_json
 
 _DIAGNOSTICS = (
     "jumps",
@@ -22,6 +24,7 @@ _DIAGNOSTICS = (
     "jumps_resampled",
     "distinct_parameters",
     "smoothing_ess",
+    "posterior_draws",
     "lost_mass",
     "states",
 )
@@ -31,14 +34,8 @@ _SERIES_SHOWN = 5
 
 def _each_series(fit: xr.Dataset) -> dict[str, xr.Dataset]:
     """Each at its own times, and with the laws of its last. A single series has an empty label."""
-    found = {}
-    for index in range(fit.sizes.get("series", 1)):
-        one = fit.isel(series=index, missing_dims="ignore")
-        one = one.isel(time=np.flatnonzero(~np.isnan(one["running_log_likelihood"].values)))
-        found[one["series"].item() if "series" in one.coords else ""] = one.sel(
-            law_time=one["time"].values[-1]
-        )
-    return found
+    each = [one_series(fit, index) for index in range(fit.sizes.get("series", 1))]
+    return {one["series"].item() if "series" in one.coords else "": one for one in each}
 
 
 def _laws(state: xr.Dataset, prefix: str) -> dict[str, Any]:
@@ -52,17 +49,10 @@ def _laws(state: xr.Dataset, prefix: str) -> dict[str, Any]:
     return laws
 
 
-def _for_json(values: np.ndarray) -> Any:
-    """It has no NaN, so what is not finite is None."""
-    plain = np.array(values, object)
-    plain[~np.isfinite(values)] = None
-    return plain.tolist()
-
-
 def _statistics(fit: xr.Dataset, prefix: str, dim: str) -> dict[str, dict[str, Any]]:
     arrays = {key: fit[prefix + key].values for key in STATISTICS} if dim in fit.coords else {}
     return {
-        name: {key: _for_json(each[..., row]) for key, each in arrays.items()}
+        name: {key: for_json(each[..., row]) for key, each in arrays.items()}
         for row, name in enumerate(fit[dim].values if arrays else ())
     }
 
@@ -72,7 +62,6 @@ def _series_json(fit: xr.Dataset) -> dict[str, Any]:
     past = [time for time in np.asarray(last.coords.get("past_time", [])) if time <= last["time"]]
     result = {
         "time": float(last["time"]),
-        "log_likelihood": float(last["running_log_likelihood"]),
         "species": _laws(last, ""),
         "parameters": _statistics(last, "parameter_", "parameter"),
         "past": {
@@ -81,6 +70,8 @@ def _series_json(fit: xr.Dataset) -> dict[str, Any]:
         },
         "diagnostics": {name: last[name].item() for name in _DIAGNOSTICS if name in last},
     }
+    if "running_log_likelihood" in fit:
+        result["log_likelihood"] = float(last["running_log_likelihood"])
     if "quantity" in fit.coords:
         result["derived"] = _statistics(last, "derived_", "quantity")
     if fit.attrs["smoothed"]:
@@ -91,10 +82,11 @@ def _series_json(fit: xr.Dataset) -> dict[str, Any]:
 def as_json(fit: xr.Dataset) -> dict[str, Any]:
     each = {label: _series_json(one) for label, one in _each_series(fit).items()}
     about = {key: value for key, value in fit.attrs.items() if key != "model"}
+    about["log_likelihood"] = float(fit["log_likelihood"])
     if "series" not in fit.dims:
         return each[""] | about
     parameters = next(reversed(each.values()))["parameters"]
-    return {"log_likelihood": float(fit["log_likelihood"]), "parameters": parameters, "series": each} | about
+    return {"parameters": parameters, "series": each} | about
 
 
 def print_summary(fit: xr.Dataset) -> None:
@@ -106,8 +98,12 @@ def print_summary(fit: xr.Dataset) -> None:
         cells = one.get("data_low", one["data_value"]).values
         readings = np.count_nonzero(~np.isnan(cells[:, len(json.loads(fit.attrs["model"])["observed"]) :]))
         _print_series(_series_json(one) | fit.attrs, int(readings))
-    if count > 1:
-        more = f" (the first {_SERIES_SHOWN} are shown; --out or --json gives all)" * (count > _SERIES_SHOWN)
+    more = (
+        f" (the first {_SERIES_SHOWN} are shown; --out or --json gives all)" if count > _SERIES_SHOWN else ""
+    )
+    if "posterior_draws" in fit:
+        terminal.out.print("\n--out, --json or --plot gives the whole path of every series")
+    elif count > 1:
         terminal.out.print(
             f"\nLog-likelihood of all {count:,} series: {float(fit['log_likelihood']):.5f}{more}"
         )
@@ -116,9 +112,8 @@ def print_summary(fit: xr.Dataset) -> None:
 def _print_series(result: dict[str, Any], readings: int) -> None:
     facts = result["diagnostics"]
     method = f"{result['particles']:,} particles, seed {result['seed']}" if "particles" in result else "exact"
-    seen = [f"{facts['jumps']:,} observed jumps"] * bool(facts["jumps"] or not readings) + [
-        f"{readings:,} readings"
-    ] * bool(readings)
+    seen = [f"{facts['jumps']:,} observed jumps"] if facts["jumps"] or not readings else []
+    seen += [f"{readings:,} readings"] if readings else []
     terminal.out.print(f"At time {result['time']:g}, after {' and '.join(seen)} ({method}):")
     derived = {name: law for name, law in result.get("derived", {}).items() if law["mean"] is not None}
     estimates = result["species"] | derived | result["parameters"]
@@ -135,6 +130,9 @@ def _print_series(result: dict[str, Any], readings: int) -> None:
         for name, law in estimates.items()
     ]
     terminal.print_table(["", "mean", "sd", "68% interval"], rows)
+    if "posterior_draws" in facts:
+        terminal.out.print(f"Averaged over {facts['posterior_draws']:,} draws from the posterior")
+        return
     terminal.out.print(f"Log-likelihood: {result['log_likelihood']:.{2 if 'particles' in result else 5}f}")
     if "particles" in result:
         ess = f"{facts['ess']:,.0f} at the end, {facts['lowest_ess']:,.0f} at its lowest"
@@ -163,6 +161,4 @@ def save(fit: xr.Dataset, path: Path) -> None:
         for row, name in enumerate(fit[dim].values if dim in fit.coords else []):
             columns |= {f"{name}_{key}": fit[prefix + key].values[..., row].ravel() for key in STATISTICS}
     columns |= {name: fit[name].values.ravel() for name in ("running_log_likelihood", "ess") if name in fit}
-    pd.DataFrame(columns).dropna(subset="running_log_likelihood").to_csv(
-        path, index=False, lineterminator="\n"
-    )
+    pd.DataFrame(columns)[own_times(fit).ravel()].to_csv(path, index=False, lineterminator="\n")

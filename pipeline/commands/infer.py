@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 import crnpf
+from crnpf.results.forecast import FORECAST_STATISTICS, describe_forecast
 
 from .. import terminal
 from .shared import (
@@ -15,11 +16,14 @@ from .shared import (
     chosen_data,
     chosen_model,
     chosen_seed,
+    for_json,
     prepare_output,
     save_plot,
     say_what_was_written,
     what_was_read,
 )
+
+_ROWS_SHOWN = 30  # of a forecast
 
 
 def main(arguments: Namespace) -> int:
@@ -29,7 +33,7 @@ def main(arguments: Namespace) -> int:
     prepare_output("--plot", arguments.plot, PLOT_SUFFIXES, arguments)
     options = {
         name: getattr(arguments, name)
-        for name in ("t_end", "ess", "method", "threads", "budget", "cut_explosions")
+        for name in ("t_end", "every", "ess", "method", "threads", "budget", "cut_explosions")
     }
     with terminal.progress() as progress:
         posterior = crnpf.infer(model, data, seed=seed, progress=progress, **options)
@@ -43,15 +47,58 @@ def main(arguments: Namespace) -> int:
     else:
         terminal.out.print(what_was_read(data))
         _print_summary(result)
+        if "forecast" in result:
+            _print_forecast(result["forecast"])
+        elif (
+            model.observed
+            and arguments.t_end is not None
+            and arguments.t_end > max(each.end for each in data)
+        ):
+            terminal.out.print(
+                f"No forecast: {', '.join(model.observed)} is taken as seen, unchanged, up to --t-end."
+            )
         say_what_was_written(arguments, terminal.out)
     return 0
 
 
 def _as_json(posterior: xr.DataTree) -> dict[str, Any]:
     parameters = posterior["summary"].to_dataset().to_dataframe().to_dict("index")
-    return {str(key): value for key, value in posterior.attrs.items() if key != "model"} | {
-        "parameters": parameters
-    }
+    result = {str(key): value for key, value in posterior.attrs.items() if key != "model"}
+    result["parameters"] = parameters
+    if "predictions" in posterior.children:
+        forecast = describe_forecast(posterior["predictions"].to_dataset())
+        result["forecast"] = {
+            name: _column_as_json(column.dropna("row")) for name, column in forecast.items()
+        }
+    return result
+
+
+def _column_as_json(column: xr.DataArray) -> dict[str, list[Any]]:
+    rows = {name: column[name].values.tolist() for name in ("series", "time") if name in column.coords}
+    return rows | dict(zip(FORECAST_STATISTICS, for_json(column.values), strict=True))
+
+
+def _print_forecast(forecast: dict[str, dict[str, list[Any]]]) -> None:
+    for name, column in forecast.items():
+        count, labels = len(column["time"]), column.get("series")
+        cells = {key: [_number(each) for each in column[key][:_ROWS_SHOWN]] for key in FORECAST_STATISTICS}
+        table = {"series": labels[:_ROWS_SHOWN]} if labels else {}
+        table["time"] = [f"{time:.8g}" for time in column["time"][:_ROWS_SHOWN]]
+        table |= {key: cells[key] for key in ("mean", "sd")}
+        for level in (68, 95):
+            ends = zip(cells[f"lower_{level}"], cells[f"upper_{level}"], strict=True)
+            table[f"{level}% interval"] = [f"{low} to {high}" for low, high in ends]
+        more = (
+            f" (the first {_ROWS_SHOWN} of {count:,} rows; --json gives all)" if count > _ROWS_SHOWN else ""
+        )
+        terminal.out.print(f"\nThe forecast of {terminal.printable(name)}{more}:")
+        terminal.print_table(list(table), zip(*table.values(), strict=True))
+
+
+def _number(value: float | None) -> str:
+    if value is None:
+        return "unbounded"
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
 def _print_summary(result: dict[str, Any]) -> None:

@@ -4,7 +4,9 @@ import secrets
 from argparse import Namespace
 from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import xarray as xr
 from rich.console import Console
 
@@ -76,6 +78,13 @@ def say_what_was_written(arguments: Namespace, console: Console) -> None:
         console.print(f"Wrote {file}")
 
 
+def for_json(values: np.ndarray) -> Any:
+    """It has no NaN, so what is not finite is None."""
+    plain = np.array(values, object)
+    plain[~np.isfinite(values)] = None
+    return plain.tolist()
+
+
 def chosen_seed(arguments: Namespace) -> int:
     return secrets.randbelow(10**9) if arguments.seed is None else arguments.seed
 
@@ -98,8 +107,8 @@ def prepare_output(flag: str, path: Path | None, suffixes: Collection[str], argu
         return
     if path.suffix.lower() not in suffixes:
         raise crnpf.InputError(f"{flag} must end in {' or '.join(suffixes)}, not {quoted(path.name)}")
-    inputs = [Path(arguments.model), *getattr(arguments, "data", [])]
-    if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
+    inputs = [Path(arguments.model), *getattr(arguments, "data", []), getattr(arguments, "posterior", None)]
+    if path.exists() and any(each and each.exists() and path.samefile(each) for each in inputs):
         raise crnpf.InputError(f"{flag} would overwrite the input file {path}")
     if path.is_dir() and not (path.suffix.lower() == ".zarr" and _is_ours(path)):
         raise crnpf.InputError(

@@ -11,6 +11,7 @@ import xarray as xr
 import crnpf
 from crnpf.base.arguments import finite_number, one_of, whole_number
 from crnpf.inference.diagnostics import SUMMARY
+from crnpf.inference.forecast import plan_futures
 from crnpf.inference.infer import MOST_ESS
 from crnpf.inference.likelihood import METHODS
 from crnpf.inference.posterior import observed_data
@@ -24,6 +25,7 @@ from ..trials.steps import draws_of, text_as_numbers
 INFERS = SPREADS = True
 _PATHS, _MOST_ROWS = 40, 2000  # of the simulations from the posterior that are stored
 _FOR_HISTOGRAMS = 8000  # simulated snapshots
+_FORECAST_VALUES, _FORECAST_PATHS = 1_000_000, (100, 2000)  # that are stored of a column; the fewest and most
 
 
 @dataclass
@@ -109,6 +111,7 @@ def layout(job: Job) -> Layout:
         "log_evidence": ((), "log density of the data, averaged over the priors"),
         "log_evidence_error": ((), "its standard error"),
         "warnings": (("letter",), "the run's warnings, one on each line, as UTF-8 bytes"),
+        "data_digest": (("digit",), "of the data that were fitted, likewise"),
     }
     coords: dict[str, Any] = {"target": list(job.model.priors)}
     if not job.options.per_series and (seen := _shown(job)).sizes["row"]:
@@ -130,16 +133,79 @@ def layout(job: Job) -> Layout:
             coords["fact"] = list(facts)
         if GROUP in facts:
             coords["group"] = np.unique(seen[GROUP]).tolist()
+    if rows := _forecast_rows(job):
+        variables |= {
+            "forecast": (("column", "forecast_path", "forecast_row"), "readings past the data"),
+            "forecast_time": (("forecast_row",), "time of each row of the forecast"),
+            "forecast_series": (("forecast_row",), "its position in `label`"),
+        }
+        variables |= {"row_series": (("row",), "its position in `label`")} if "row" in coords else {}
+        coords |= {
+            "column": list(job.model.readings),
+            "label": _labels(job),
+            "forecast_path": np.arange(_forecast_paths(rows)),
+            "forecast_row": np.arange(rows),
+        }
     return Layout(variables, coords)
+
+
+def _every(job: Job) -> float | None:
+    """`interval` has no use here but for a forecast."""
+    return None if job.t_end is None or job.model.observed else job.interval
+
+
+def _labels(job: Job) -> list[str]:
+    assert job.data
+    return [each.label for each in job.data.series]
+
+
+def _forecast_rows(job: Job) -> int:
+    """The most that one trial has."""
+    assert job.data
+    futures = plan_futures(*plan_all(job.model, job.data.series, None, job.t_end), job.t_end, _every(job))
+    rows = [each.schedule.read.size for each in futures]
+    return max(rows, default=0) if job.options.per_series else sum(rows)
+
+
+def _forecast_paths(rows: int) -> int:
+    return int(np.clip(_FORECAST_VALUES // rows, *_FORECAST_PATHS))
+
+
+def _positions(job: Job, rows: xr.Dataset, only: str) -> list[int]:
+    """Of each row's series. With one series, rows have no label but that."""
+    position = {label: index for index, label in enumerate(_labels(job))}
+    return [
+        position[each]
+        for each in (rows["series"].values if "series" in rows.coords else [only] * rows.sizes["row"])
+    ]
+
+
+def _forecast(job: Job, predictions: xr.Dataset, only: str) -> dict[str, Any]:
+    rows, paths = _forecast_rows(job), predictions.to_dataarray().values
+    paths = paths.reshape(len(paths), -1, predictions.sizes["row"])
+    found = {
+        "forecast": paths[:, np.linspace(0, paths.shape[1] - 1, _forecast_paths(rows)).astype(int)],
+        "forecast_time": predictions["time"].values,
+        "forecast_series": np.array(_positions(job, predictions, only), float),
+    }
+    missing = (0, rows - predictions.sizes["row"])
+    return {
+        name: np.pad(each, [(0, 0)] * (each.ndim - 1) + [missing], constant_values=np.nan)
+        for name, each in found.items()
+    }
 
 
 def trial(job: Job, seed: int, executor: Executor | None = None, progress: Progress | None = None) -> Result:
     assert job.data
-    options, series = job.options, job.data.series
+    options = job.options
+    series = (
+        list(job.data.by_label.values())[job.trial_index(seed)] if options.per_series else job.data.series
+    )
     posterior = crnpf.infer(
         job.model,
-        list(job.data.by_label.values())[job.trial_index(seed)] if options.per_series else series,
+        series,
         t_end=job.t_end,
+        every=_every(job),
         ess=options.ess,
         method=options.method,
         budget=options.budget,
@@ -153,8 +219,13 @@ def trial(job: Job, seed: int, executor: Executor | None = None, progress: Progr
     result |= {name: posterior.attrs[name] for name in ("log_evidence", "log_evidence_error")}
     result["draws"] = [draws_of(posterior, name) for name in job.model.priors]
     result["warnings"] = text_as_numbers("\n".join(posterior.attrs["warnings"]))
+    result["data_digest"] = text_as_numbers(posterior.attrs["data_digest"])
+    if "predictions" in posterior.children:
+        result |= _forecast(job, posterior["predictions"].to_dataset(), series[0].label)
     if not options.per_series and (seen := _shown(job)).sizes["row"]:
         rows = seen["row"].values
+        if _forecast_rows(job):
+            result["row_series"] = _positions(job, seen, series[0].label)
         if facts := _facts(seen):
             result["row_facts"] = list(facts.values())
         result |= {"row_time": seen["time"].values, "seen": [each.values for each in seen.data_vars.values()]}

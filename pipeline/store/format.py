@@ -50,6 +50,12 @@ def verified_status(block: Mapping[str, np.ndarray]) -> np.ndarray:
     return status
 
 
+def is_store(path: Path) -> bool:
+    """Of an experiment, and not the result of another command."""
+    attributes = path / ".zattrs"
+    return attributes.is_file() and b'"format_version"' in attributes.read_bytes()
+
+
 def read_attributes(path: Path) -> dict[str, Any]:
     """The store's attributes, with the config parsed. Refuses what this release cannot read."""
     try:

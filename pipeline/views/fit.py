@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,7 @@ import crnpf
 from crnpf.inference.diagnostics import WORST_R_HAT, r_hat
 from crnpf.measures import Estimate
 from crnpf.plots import style
+from crnpf.results.forecast import describe_forecast
 from crnpf.results.variables import GROUP, column_variable
 
 from ..store.reader import Store
@@ -96,26 +97,81 @@ def tables(stores: Sequence[Store]) -> list[Table]:
             digits=7,
         ),
     ]
+    if forecasts := [row for store in stores for row in _forecast_rows(store)]:
+        found.append(
+            Table(["model", "series", "column", "time", "mean and 95% interval", "sd"], forecasts, "forecast")
+        )
     return found
+
+
+def _predictions(data: xr.Dataset) -> xr.Dataset:
+    """Of these runs, which have the same rows. Empty if none made a forecast."""
+    if "forecast" not in data or not (is_made := data["forecast_time"].notnull()).any():
+        return xr.Dataset()
+    data = data.isel(trial=is_made.any("forecast_row").values, forecast_row=is_made.any("trial").values)
+    rows = {"time": data["forecast_time"].values[0]}
+    if data.sizes["label"] > 1:
+        rows["series"] = data["label"].values[data["forecast_series"].values[0].astype(int)]
+    columns = {
+        column_variable(name): (("chain", "draw", "row"), data["forecast"].sel(column=name).values)
+        for name in data["column"].values
+    }
+    return xr.Dataset(columns, {name: ("row", each) for name, each in rows.items()})
+
+
+def _forecast_rows(store: Store) -> Iterator[list[Cell]]:
+    data = store.data
+    for runs in (
+        [data.isel(trial=[each]) for each in range(data.sizes["trial"])] if _per_series(store) else [data]
+    ):
+        for name, column in describe_forecast(_predictions(runs)).items():
+            for row in column.dropna("row").T:
+                mean, sd, low, high = row.sel(
+                    statistic=["mean", "sd", "lower_95", "upper_95"]
+                ).values.tolist()
+                label = row["series"].item() if "series" in row.coords else "all"
+                yield [
+                    store.title,
+                    label,
+                    str(name),
+                    f"{float(row['time']):.8g}",
+                    Estimate(mean, low, high),
+                    sd,
+                ]
 
 
 def figure(stores: Sequence[Store]) -> Figure:
     store = stores[0]
-    return _across_series(store) if _per_series(store) else crnpf.plot(_as_posterior(store))
+    return _across_series(store) if _per_series(store) else crnpf.plot(as_posterior(store))
 
 
-def _as_posterior(store: Store) -> xr.DataTree:
+def as_posterior(store: Store) -> xr.DataTree:
     """Each run is a chain."""
     data = store.data
+    if store.kind != "fit" or _per_series(store) or not data.sizes["trial"]:
+        raise crnpf.InputError(
+            f"the store {store.name} holds no finished `experiment=fit` of all the series together"
+        )
+    attrs = {
+        "model": json.dumps(store.config["model"]),
+        "log_evidence": evidence(store).value,
+        "warnings": doubts(store),
+    }
+    if "data_digest" in data:
+        attrs["data_digest"] = numbers_as_text(data["data_digest"].values[0])
     groups = {
-        "/": xr.Dataset(attrs={"model": json.dumps(store.config["model"])}),
+        "/": xr.Dataset(attrs=attrs),
         "posterior": data["draws"].rename(trial="chain").to_dataset("target"),
         "observed_data": xr.Dataset(),
     }
+    if predictions := _predictions(data):
+        groups["predictions"] = predictions
     if "seen" in data:
         rows = {"time": data["row_time"].values[0]} | (
             {"series": np.zeros(data.sizes["row"])} if store.config["data"]["series"] > 1 else {}
         )
+        if "row_series" in data and "series" in rows:
+            rows["series"] = data["label"].values[data["row_series"].values[0].astype(int)]
         if "row_facts" in data:
             rows |= zip(data["fact"].values, data["row_facts"].values[0], strict=True)
         if GROUP in rows:

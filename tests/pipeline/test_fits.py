@@ -1,6 +1,7 @@
 """The kinds `fit` and `calibration`, on a model whose posterior is a gamma law."""
 
 import json
+import shutil
 import threading
 from pathlib import Path
 
@@ -174,3 +175,51 @@ def test_a_fit_that_was_cut_short_resumes_to_the_bits_of_a_local_run(run, files,
     local = crnpf.infer(model, "cases.csv", t_start=0, ess=200, seed=seed)
     assert store["mean"].values[0] == local["summary"]["mean"].values
     assert store["log_evidence"].values[0] == local.attrs["log_evidence"]
+
+
+def test_a_saved_posterior_gives_a_forecast_and_the_hidden_paths(crnpf_command, files):
+    words = "near.yaml", "cases.csv", "--t-start", 0, "--t-end", 5, "--seed", 1
+    finished = crnpf_command("infer", *words, "--out", "saved.zarr", "--plot", "fan.png")
+    assert "The forecast of cases" in finished.out
+    forecast = json.loads(crnpf_command("infer", *words, "--every", 2, "--json").out)["forecast"]["cases"]
+    law = stats.nbinom(41, (6 + 1 / 3) / (8 + 1 / 3))
+    assert (forecast["series"], forecast["time"]) == (list(CASES), [5, 5])
+    assert np.all(np.abs(np.array(forecast["mean"]) - law.mean()) < Z * law.std() / np.sqrt(1000))
+
+    given = "filter", *words, "--posterior", "saved.zarr"
+    assert (
+        "draws from the posterior" in crnpf_command(*given, "--out", "paths.csv", "--plot", "paths.png").out
+    )
+    np.testing.assert_allclose(pd.read_csv("paths.csv")["C_mean"][1:4], CASES["=a"])
+    assert json.loads(crnpf_command(*given, "--json").out)["series"]["b|*"]["path"]["time"] == [0, 1, 2, 3, 5]
+    assert "would overwrite the input" in crnpf_command(*given, "--out", "saved.zarr").err
+    finished = crnpf_command("filter", "far.yaml", *given[2:])
+    assert (finished.status, "another model" in finished.err) == (2, True)
+
+
+@pytest.mark.parametrize("per_series", [False, True])
+def test_a_run_stores_its_forecast_and_serves_as_a_posterior(run, crnpf_command, files, per_series):
+    runs = "experiment.per_series=true" if per_series else "trials=2"
+    assert run(*FIT, "model_file=near.yaml", "t_end=5", runs).status == 0
+    forecast = pd.read_csv("out/tables/fit_forecast.csv")
+    assert forecast["time"].tolist() == [4, 5, 4, 5]
+    seen = list(CASES.values()) if per_series else [np.concatenate(list(CASES.values()))] * 2
+    for (_, row), counts in zip(forecast.iterrows(), np.repeat(seen, 2, axis=0), strict=True):
+        assert abs(row["mean and 95% interval"] - exact(counts, 3)[0].mean()) < Z * row["sd"] / np.sqrt(200)
+    finished = crnpf_command(
+        "filter", "near.yaml", "cases.csv", "--t-start", 0, "--posterior", "out/stores/fit.zarr"
+    )
+    assert finished.status == (2 if per_series else 0)
+
+
+@pytest.mark.parametrize("saved", ["posterior.zarr", "run/stores/fit.zarr"])
+def test_what_version_1_1_saved_still_serves(crnpf_command, saved):
+    shutil.unpack_archive(Path(__file__).parent / "fixtures" / "release_1_1.zip")
+    assert crnpf.plot(xr.open_datatree("posterior.zarr", engine="zarr")).axes
+    assert crnpf_command("report", "run").status == 0
+    words = "filter", "cases.yaml", "cases.csv", "--t-start", 0, "--posterior", saved, "--method", "exact"
+    unseen = stats.nbinom(16, (2 + 1 / 3) / (2.5 + 1 / 3))
+    last = json.loads(crnpf_command(*words, "--json").out)["series"]["b"]["species"]["C"]
+    assert abs(last["mean"] - 2 - unseen.mean()) < Z * unseen.std() / np.sqrt(100)
+    Path("cases.csv").write_text(Path("cases.csv").read_text().replace("5", "6"))
+    assert "other data" in crnpf_command(*words).err

@@ -44,7 +44,7 @@ class ModelEstimator(Estimator):
 
     @abstractmethod
     def final_states(self, values: np.ndarray, log_likelihoods: np.ndarray) -> np.ndarray:
-        """For draws from the posterior, the hidden state at the end: (draw, series, species then variables)."""
+        """For each draw from the posterior, a last hidden state: (draw, series, species then variables)."""
 
 
 class BatchEstimator(ModelEstimator):
