@@ -25,6 +25,7 @@ from .smoothing import MOST_WORK, fewest_particles, paths_wanted
 _FILTERS = 8  # for each draw
 _VARIANCE = 0.3  # of their log-likelihoods; a mean's bias is then a tenth of its deviation at worst
 _PILOT_DRAWS = 6
+_CHEAP = 1e10  # events in all, or a minute or so: this much may be spent even on few particles
 _FEWEST_EFFECTIVE = 3.0  # filters of a usual draw: with fewer, that bias is no longer small
 _RARE = 0.01  # of the draws or the filters: so many may be lost without a warning
 
@@ -35,6 +36,7 @@ class _Record:
 
     options: Options
     draws: int = 0
+    work: float = 0.0  # events and stops, of all particles
     dead: int = 0  # draws, of which every filter lost its particles
     effective: float = 0.0  # filters, summed over the draws
     missed: int = 0  # filters that came nowhere near some of the data,
@@ -74,6 +76,10 @@ class ParticleSmoother(Smoother):
             record = self.records[series]
             chunks = self._run(schedule, record.options, self.values)
             weights = _weights(record, chunks)
+            record.work += (
+                _by_draw(chunks, "events").sum()
+                + weights.size * record.options.particles * schedule.time.size
+            )
             if not weights.any():
                 remedy = self.options.remedy(self.model)
                 raise FilterCollapse(f"every particle died at many draws from the posterior; {remedy}")
@@ -92,8 +98,11 @@ class ParticleSmoother(Smoother):
 
     def most_draws(self, series: int, available: int) -> int:
         """A draw may be used again."""
-        small = self.records.get(series, _Record(self.options)).options
-        return max(MOST_WORK * self.options.particles // (_FILTERS * small.particles), ROUND)
+        if not (record := self.records.get(series)):
+            return ROUND
+        as_in_smoothing = MOST_WORK * self.options.particles // (_FILTERS * record.options.particles)
+        cheap = _CHEAP / len(self.schedules) * record.draws / record.work
+        return int(max(as_in_smoothing, cheap, ROUND))
 
     def variables(self, series: int) -> dict[str, Any]:
         return {}

@@ -171,8 +171,9 @@ def _draw_posterior(fit: xr.Dataset, model: Model | None, name: str, ax: Axes) -
         bounds = [model.priors[name].lowest, model.priors[name].highest] if model else [-np.inf, np.inf]
         points, density = smooth_density(samples, weights, np.array([low, high]), np.array(bounds))
         ax.fill_between(points, density, color=style.SKY, linewidth=0, label="posterior")
-        low, high = points[[0, -1]]
+    ax.set(xlabel=f"value of {name}", ylabel="density", ylim=(0, ax.get_ylim()[1]))
+    if low < high:
+        ax.set_xlim(low, high)
     if model:
         grid = np.linspace(low, high, 200)
         ax.plot(grid, model.priors[name].density(grid), ":", color="black", label="prior")
-    ax.set(xlabel=f"value of {name}", ylabel="density", ylim=(0, None))
