@@ -2,6 +2,7 @@
 
 import codecs
 from pathlib import Path
+from typing import NamedTuple
 
 from .errors import InputError
 
@@ -26,9 +27,14 @@ def read_bytes(path: Path, most: int) -> bytes:
     return content
 
 
-def decode(content: bytes, encoding: str | None = None) -> str:
+class Decoded(NamedTuple):
+    text: str
+    is_guess: bool  # at the letters outside ASCII; digits and separators are the same in every code page
+
+
+def decode(content: bytes, encoding: str | None = None) -> Decoded:
     """Decode Unicode in any form, or else Windows-1252. Every line end becomes a newline."""
-    chosen = encoding or _unicode_form(content)
+    chosen, is_guess = encoding or _unicode_form(content), False
     try:
         text = content.decode(chosen)
     except LookupError:
@@ -36,21 +42,11 @@ def decode(content: bytes, encoding: str | None = None) -> str:
     except UnicodeError as error:
         if encoding or chosen != "utf-8":
             raise InputError(f"the file is not valid {chosen}: {error}") from None
-        # Digits and separators are the same in every code page; a wrong letter fails a name's match.
-        text = content.decode("cp1252", errors="replace")
+        text, is_guess = content.decode("cp1252", errors="replace"), True
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in text:
         raise InputError("this is not a text file")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def is_unicode(content: bytes) -> bool:
-    """If not, `decode` can only guess at letters outside ASCII."""
-    try:
-        content.decode(_unicode_form(content))
-    except UnicodeError:
-        return False
-    return True
+    return Decoded(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), is_guess)
 
 
 def _unicode_form(content: bytes) -> str:

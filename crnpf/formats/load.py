@@ -45,7 +45,7 @@ def read_content(
     listed = [one_way] if isinstance(one_way, str) else one_way
     raw = b"" if isinstance(source, Mapping) else read_bytes(_locate(Path(source)), limits.MODEL_BYTES)
     with within("" if isinstance(source, Mapping) else source):
-        if (text := decode(raw)).lstrip().startswith("<"):
+        if (text := decode(raw).text).lstrip().startswith("<"):
             from .sbml import read_sbml
 
             content, amounts = read_sbml(text, listed, system_size is not None)

@@ -17,7 +17,7 @@ import xarray as xr
 
 from ..base import limits
 from ..base.errors import CrnpfWarning, InputError, quoted, suggestion
-from ..base.text import decode, is_unicode, read_bytes
+from ..base.text import decode, read_bytes
 from .header import DATE, SERIES, Wanted, bare, find_columns, ignored_columns, is_time_unit, require_columns
 from .numerals import is_missing
 from .ranges import ends_of
@@ -116,7 +116,7 @@ def from_file(path: Path, wanted: Wanted, encoding: str | None, sheet: str | Non
         raise InputError("this is an old or encrypted Excel file; save it as xlsx or CSV")
     if content.startswith(b"PK\x03\x04"):
         return _from_workbook(content, wanted, sheet)
-    text = decode(content, encoding)
+    text, is_guess = decode(content, encoding)
     head = text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]
     # Each line is split alone, so that a stray quote in a title cannot swallow the header.
     headers = {
@@ -132,7 +132,7 @@ def from_file(path: Path, wanted: Wanted, encoding: str | None, sheet: str | Non
     if "#" in text:
         lines = _without_comments(list(lines), number, delimiter, header, wanted)
     columns = _collect(header, _split(lines, delimiter, number, strict=True), wanted, delimiter)
-    if SERIES in columns.cells and not encoding and not is_unicode(content):
+    if SERIES in columns.cells and is_guess:
         _doubt_labels(columns)
     return columns
 

@@ -1,70 +1,36 @@
 """The Numba side: one decorator with the compile options, its cache, and atomic counters."""
 
-import gc
 import math
-import pickle
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from llvmlite import ir
-from numba.core import cgutils, config, serialize, types
-from numba.core.compiler import Compiler
+from llvmlite import binding, ir
+from numba.core import cgutils, config, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
-from .cache import cache_folder, load, save
+from . import patches
+from .cache import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _INTEGER = ir.IntType(64)
 _UNSEEN = 40.0  # a term that is smaller by this many factors of e changes no bit of a sum
 
 
-class _CacheFile:
-    """Stands in for Numba's index of numbered files, which trusts a torn one.
-
-    With that index, two processors that fill one folder at once can also take the same number, and
-    then load each other's code. Here each entry has a name of its own, and a checksum.
-    """
-
-    def __init__(self, function: Any) -> None:
-        self.name = f"{function.__module__}.{function.__name__} {numba.__version__} {sys.version_info[:2]}"
-
-    def load(self, key: Any) -> Any:
-        content = load(f"{self.name} {key}")
-        return content and pickle.loads(content)
-
-    def save(self, key: Any, compiled: Any) -> None:
-        save(f"{self.name} {key}", serialize.dumps(compiled))
-
-
-class _HelperCompiler(Compiler):
-    """Leaves optimization and machine code to the entry point that links the helper in.
-
-    Numba would otherwise do both again at every level of nesting, which triples the first run's wait.
-    """
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        context = self.state.targetctx = self.state.targetctx.subtarget()
-        library = self.state.library = context.codegen().create_library("helper")
-        library._optimize_functions = library._optimize_final_module = lambda *_: None
-        library._finalize_final_module = lambda: setattr(library, "_finalized", True)
-        context.get_executable = lambda *_: [].clear  # never called: any distinct built-in serves as its key
-
-
-class _EntryCompiler(Compiler):
-    def compile_extra(self, function: Any) -> Any:
-        """Compiling makes millions of objects and little garbage, so the collector would only cost time."""
-        collecting = gc.isenabled()
-        gc.disable()
+def _cache_in(folder: Path, compiled: Any) -> None:
+    """Numba's own cache gets a folder for each kind of processor, as they could mix up their entries."""
+    processor = config.CPU_NAME or binding.get_host_cpu_name()
+    with global_compiler_lock, suppress(RuntimeError):  # raised if the folder cannot be written
+        before, config.CACHE_DIR = config.CACHE_DIR, str(folder / processor)
         try:
-            return super().compile_extra(function)
+            compiled.enable_caching()
         finally:
-            if collecting:
-                gc.enable()
+            config.CACHE_DIR = before
+        patches.replace_cache(compiled)
 
 
 def _decorator(cache: bool, **options: Any) -> Callable[[Function], Function]:
@@ -72,14 +38,7 @@ def _decorator(cache: bool, **options: Any) -> Callable[[Function], Function]:
         options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True, no_rewrites=True, _nrt=False)
         compiled = numba.njit(**options)(function)
         if cache and (folder := cache_folder()):
-            with global_compiler_lock, suppress(RuntimeError):  # raised if the folder cannot be written
-                before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
-                try:
-                    compiled.enable_caching()
-                finally:
-                    config.CACHE_DIR = before
-                compiled._cache._cache_file = _CacheFile(function)
-                compiled._cache._impl.locator.ensure_cache_path = lambda: None
+            _cache_in(folder, compiled)
         return compiled
 
     return decorate
@@ -87,8 +46,8 @@ def _decorator(cache: bool, **options: Any) -> Callable[[Function], Function]:
 
 # Entry points are called from Python and cached, helpers included. Without reference counting
 # (_nrt) a function cannot allocate, but passes arrays for free, and threads share no counter.
-entry = _decorator(cache=True, pipeline_class=_EntryCompiler)
-helper = _decorator(cache=False, no_cpython_wrapper=True, pipeline_class=_HelperCompiler)
+entry = _decorator(cache=True, **patches.ENTRY_OPTIONS)
+helper = _decorator(cache=False, no_cpython_wrapper=True, **patches.HELPER_OPTIONS)
 # Nor can it return a view of an array, unless it is written out where it is called.
 view = _decorator(cache=False, inline="always")
 

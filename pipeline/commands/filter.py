@@ -16,11 +16,10 @@ from crnpf.vector.team import usable_cores
 from .. import terminal
 from .fit_output import as_json, print_summary, save
 from .shared import (
-    PLOT_SUFFIXES,
     chosen_data,
     chosen_model,
     chosen_seed,
-    prepare_output,
+    prepare_outputs,
     save_plot,
     say_what_was_written,
     what_was_read,
@@ -30,8 +29,7 @@ from .shared import (
 def main(arguments: Namespace) -> int:
     model = chosen_model(arguments)
     data = chosen_data(arguments, model)
-    prepare_output("--out", arguments.out, (".zarr", ".csv"), arguments)
-    prepare_output("--plot", arguments.plot, PLOT_SUFFIXES, arguments)
+    prepare_outputs(arguments)
     with terminal.progress("Filtering") as progress:
         fit = _fit(model, data, arguments, progress)
     if arguments.out:

@@ -12,12 +12,11 @@ from crnpf.results.forecast import FORECAST_STATISTICS, describe_forecast
 
 from .. import terminal
 from .shared import (
-    PLOT_SUFFIXES,
     chosen_data,
     chosen_model,
     chosen_seed,
     for_json,
-    prepare_output,
+    prepare_outputs,
     save_plot,
     say_what_was_written,
     what_was_read,
@@ -29,8 +28,7 @@ _ROWS_SHOWN = 30  # of a forecast
 def main(arguments: Namespace) -> int:
     model, seed = chosen_model(arguments), chosen_seed(arguments)
     data = chosen_data(arguments, model)
-    prepare_output("--out", arguments.out, (".zarr", ".csv"), arguments)
-    prepare_output("--plot", arguments.plot, PLOT_SUFFIXES, arguments)
+    prepare_outputs(arguments)
     options = {
         name: getattr(arguments, name)
         for name in ("t_end", "every", "ess", "method", "threads", "budget", "cut_explosions")

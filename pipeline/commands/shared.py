@@ -16,7 +16,7 @@ from crnpf.formats.load import read_content
 from crnpf.model.model import build_model, edited
 from crnpf.observations.read import as_series
 
-PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+_PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 _DATA_OPTIONS = (
     *("time_unit", "date_format", "decimal", "encoding", "sheet"),
     *("t_start", "series", "line_list", "snapshots", "count"),
@@ -101,8 +101,13 @@ def _pairs(flag: str, texts: Sequence[str]) -> dict[str, str]:
     return pairs
 
 
-def prepare_output(flag: str, path: Path | None, suffixes: Collection[str], arguments: Namespace) -> None:
-    """Refuse a bad output path before the work, not after it."""
+def prepare_outputs(arguments: Namespace, suffixes: Collection[str] = (".zarr", ".csv")) -> None:
+    """Refuse a bad path before the work, not after it."""
+    _prepare_output("--out", arguments.out, suffixes, arguments)
+    _prepare_output("--plot", arguments.plot, _PLOT_SUFFIXES, arguments)
+
+
+def _prepare_output(flag: str, path: Path | None, suffixes: Collection[str], arguments: Namespace) -> None:
     if path is None:
         return
     if path.suffix.lower() not in suffixes:

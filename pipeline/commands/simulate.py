@@ -15,7 +15,7 @@ from crnpf.simulation.gillespie import STEP
 
 from .. import terminal
 from ..views.table import spreadsheet_text
-from .shared import PLOT_SUFFIXES, chosen_model, chosen_seed, prepare_output, save_plot, say_what_was_written
+from .shared import chosen_model, chosen_seed, prepare_outputs, save_plot, say_what_was_written
 
 
 def main(arguments: Namespace) -> int:
@@ -24,8 +24,7 @@ def main(arguments: Namespace) -> int:
         raise crnpf.InputError(
             "--only-observed needs observed species, or readings and --every; name species with --observed"
         )
-    prepare_output("--out", arguments.out, (".csv", ".tsv", ".txt"), arguments)
-    prepare_output("--plot", arguments.plot, PLOT_SUFFIXES, arguments)
+    prepare_outputs(arguments, (".csv", ".tsv", ".txt"))
     results = _simulate(model, arguments, seed)
     if arguments.out or not arguments.json:
         frames = [_table(each, model, arguments) for each in results]

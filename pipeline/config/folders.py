@@ -51,7 +51,7 @@ class Configs:
 
 def _for_hydra(name: str, file: Path) -> str:
     with within(file):
-        text = decode(read_bytes(file, limits.MODEL_BYTES))
+        text = decode(read_bytes(file, limits.MODEL_BYTES)).text
     if not name.startswith("model/"):
         return _PACKAGE_LINE.sub(r"\2\1", text)  # Hydra sees that line only above every other comment
     # Models have a reader of their own. Hydra only chooses among them, so it need not understand one.

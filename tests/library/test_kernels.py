@@ -252,6 +252,39 @@ def test_numbas_cache_survives_damage_and_two_processors_at_once(tmp_path):
     assert sorted(both()) == ["2.0 0\n", "2.0 1\n"]
 
 
+LATER_NUMBA = """
+import numba
+numba.version_info = numba.version_info._replace(short=(0, 999))
+from crnpf.vector import patches
+assert not patches.APPLY
+"""
+BOTH_FILTERS = """
+import crnpf
+model = crnpf.load_model("seir")
+path = crnpf.simulate(model, t_end=5, seed=1)
+for fit in crnpf.particle_filter(model, path, seed=1), crnpf.exact_filter(model, path):
+    print(fit["mean"].values.tolist())
+"""
+
+
+def output_of(code, **environment):
+    command = [sys.executable, "-c", code]
+    return subprocess.run(
+        command, env=os.environ | environment, capture_output=True, text=True, check=True
+    ).stdout
+
+
+def test_a_later_numba_is_not_patched_and_has_its_own_cache(tmp_path):
+    outputs = [output_of(LATER_NUMBA + ENTRY, CRNPF_CACHE_DIR=str(tmp_path)) for _ in range(2)]
+    assert outputs == ["2.0 0\n", "2.0 1\n"]
+    assert not list(tmp_path.rglob("*.code"))
+
+
+@pytest.mark.long
+def test_a_later_numba_gives_the_same_results(tmp_path):
+    assert output_of(LATER_NUMBA + BOTH_FILTERS, CRNPF_CACHE_DIR=str(tmp_path)) == output_of(BOTH_FILTERS)
+
+
 def test_a_failed_cache_write_costs_nothing_but_time(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "cache_folder", lambda: tmp_path / "gone")
     assert cache.cached("key", lambda: b"made") == b"made"
