@@ -25,7 +25,7 @@ from .smoothing import MOST_WORK, fewest_particles, paths_wanted
 _FILTERS = 8  # for each draw
 _VARIANCE = 0.3  # of their log-likelihoods; a mean's bias is then a tenth of its deviation at worst
 _PILOT_DRAWS = 6
-_CHEAP = 1e10  # events in all, or a minute or so: this much may be spent even on few particles
+_CHEAP = 4e9  # events in all, or some 20 s: this much may be spent even on few particles
 _FEWEST_EFFECTIVE = 3.0  # filters of a usual draw: with fewer, that bias is no longer small
 _RARE = 0.01  # of the draws or the filters: so many may be lost without a warning
 

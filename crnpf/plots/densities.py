@@ -9,12 +9,35 @@ _BINS = 1024
 _MARGIN = 0.25  # of the range that is shown, on each side
 _PILOT = 2.0  # times the bandwidth: the curvature needs a wider kernel than the density, or noise makes it up
 _ROUNDS = 8
+_EVEN = 0.7  # the skewness of a logarithm; that of a law with its mode at 0 is above 1
 
 
 def smooth_density(
     values: np.ndarray, weights: np.ndarray, shown: np.ndarray, bounds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Points that cover the range `shown`, and the density there. The kernel is reflected at `bounds`."""
+    """Points that cover the range `shown`, and the density there.
+
+    One kernel cannot suit both the peak and the tail of a skewed law, so that is smoothed as its logarithm.
+    """
+    values, weights = values[weights > 0], weights[weights > 0]
+    if values.min() > 0 and _skewness(np.log(values), weights) < min(_EVEN, _skewness(values, weights) / 2):
+        with np.errstate(divide="ignore"):
+            logs, density = _reflected(np.log(values), weights, np.log(shown), np.log(np.maximum(bounds, 0)))
+        return np.exp(logs), density / np.exp(logs)
+    return _reflected(values, weights, shown, bounds)
+
+
+def _skewness(values: np.ndarray, weights: np.ndarray) -> float:
+    """Its size; NaN for a constant."""
+    offsets = values - np.average(values, weights=weights)
+    with np.errstate(all="ignore"):
+        return abs(np.average(offsets**3, weights=weights)) / np.average(offsets**2, weights=weights) ** 1.5
+
+
+def _reflected(
+    values: np.ndarray, weights: np.ndarray, shown: np.ndarray, bounds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """By a normal kernel, which is reflected at the `bounds`."""
     width = shown[1] - shown[0] or _MARGIN * abs(shown[0]) or 1.0
     ends = np.clip(shown + _MARGIN * width * np.array([-1, 1]), *bounds)
     shares, edges = np.histogram(values, _BINS, tuple(ends), weights=weights / weights.sum())

@@ -93,7 +93,7 @@ def _of_the_past(fit: xr.Dataset) -> list[Panel]:
     return [
         (
             f"{name} at time {time:g}, seen from {end:g}",
-            partial(_draw_past, fit.sel(past_time=time, species=name), name),
+            partial(_draw_law, fit["past_pmf"].sel(past_time=time, species=name), name),
         )
         for time in times
         for name in fit["species"].values
@@ -144,16 +144,19 @@ def _draw_reading(fit: xr.Dataset, model: Model, name: str, ax: Axes) -> None:
 
 
 def _draw_estimate(fit: xr.Dataset, prefix: str, name: str, ax: Axes) -> None:
+    if fit.sizes["time"] == 1 and not prefix:  # as for a snapshot at steady state
+        _draw_law(fit["pmf"], name, ax)
+        return
     _band(ax, fit, *(fit[prefix + key].values for key in _BAND))
     ax.set_ylabel(name if prefix else f"count of {name}")
     if not prefix:
         style.whole_ticks(ax.yaxis)
 
 
-def _draw_past(fit: xr.Dataset, name: str, ax: Axes) -> None:
-    law = fit["past_pmf"].values
+def _draw_law(pmf: xr.DataArray, name: str, ax: Axes) -> None:
+    law = pmf.values
     visible = law > 1e-4 * law.max()
-    ax.bar(fit["count"].values[visible], law[visible], color=style.SKY)
+    ax.bar(pmf["count"].values[visible], law[visible], color=style.SKY)
     ax.set(xlabel=f"count of {name}", ylabel="probability")
     style.whole_ticks(ax.xaxis)
 

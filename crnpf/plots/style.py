@@ -153,6 +153,11 @@ def band(
     label: str = "filter's mean",
     steps: bool = True,
 ) -> None:
+    if times.size == 1:
+        ax.vlines(times, lower, upper, color=SKY, alpha=0.45, linewidth=12, label="68% interval")
+        ax.plot(times, mean, "_", color=BLUE, markersize=12, label=label)
+        ax.set(xlabel="time", xticks=times)
+        return
     heavy = times.size > 5000  # too many points for a vector file
     ax.fill_between(
         times,

@@ -319,6 +319,7 @@ def test_each_series_has_a_row_and_the_figure_one_legend():
     ("draw", "bounds", "modes"),
     [
         (lambda rng: rng.gamma(9, size=1000), [0, np.inf], 1),
+        (lambda rng: rng.lognormal(0, 0.6, size=1000), [0, np.inf], 1),
         (lambda rng: rng.exponential(size=1000), [0, np.inf], 1),
         (lambda rng: rng.normal(rng.choice([0, 8], 1000)), [-np.inf, np.inf], 2),
     ],
@@ -330,7 +331,7 @@ def test_a_smooth_density_has_the_modes_of_its_law_and_keeps_to_its_bounds(draw,
             values, np.ones(values.size), np.quantile(values, [0, 1]), np.array(bounds)
         )
         assert points[0] > bounds[0]
-        assert density.sum() * (points[1] - points[0]) == pytest.approx(1)
+        assert density @ np.gradient(points) == pytest.approx(1, abs=1e-3)
         padded = np.pad(density, 1)
         assert (
             np.count_nonzero(
