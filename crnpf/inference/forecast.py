@@ -11,6 +11,7 @@ from ..base.arguments import finite_number
 from ..base.errors import InputError
 from ..model.growth import self_amplifying
 from ..model.model import Model, by_name
+from ..model.steps import SLACK
 from ..observations.ahead import rows_ahead
 from ..observations.rows import data_rows
 from ..observations.schedule import Schedule, plan_series
@@ -74,7 +75,20 @@ def _plan_future(model: Model, schedule: Schedule, every: float | None) -> Futur
     ahead = replace(
         data, times=np.array([now]), readings=rows, inputs=inputs, end=rows.times.max(initial=now)
     )
-    return Future(plan_series(model, ahead), schedule.resets_on(np.array([now]))[0])
+    if every and not model.resets:  # such rows only report, so the steps stay those of the data's spacing
+        cuts = schedule.cuts[schedule.cuts >= now]
+        future = replace(plan_series(model, ahead, cuts), cuts=cuts)
+    else:
+        future = plan_series(model, ahead, np.zeros(0))
+    return Future(future, schedule.resets_on(np.array([now]))[0])
+
+
+def doubts_of_spacing(model: Model, every: float | None) -> Iterator[str]:
+    if every and model.resets and model.step and every < (1 - SLACK) * model.step:
+        yield (
+            f"the forecast's rows reset species, and so cut its steps down to {every:g}, though the model "
+            "was fitted with longer ones; fit it with that --step, or give a longer --every"
+        )
 
 
 def why_no_forecast(model: Model, schedules: Sequence[Schedule], t_end: float | None) -> Iterator[str]:

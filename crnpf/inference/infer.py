@@ -27,7 +27,7 @@ from .estimators.automatic import AutomaticEstimator, ParticlesFirst
 from .estimators.base import ModelEstimator
 from .estimators.exact import ExactEstimator
 from .estimators.particles import ParticleEstimator
-from .forecast import Forecaster, plan_futures, why_no_forecast
+from .forecast import Forecaster, doubts_of_spacing, plan_futures, why_no_forecast
 from .likelihood import METHODS
 from .meter import Meter
 from .posterior import Chains, observed_data, posterior_predictive
@@ -76,7 +76,7 @@ def infer(
     futures = plan_futures(model, schedules, t_end, every)
     domain = Domain(model)
     notes = domain.check(max(each.data.start for each in schedules))
-    notes += [] if futures else why_no_forecast(model, schedules, t_end)
+    notes += doubts_of_spacing(model, every) if futures else why_no_forecast(model, schedules, t_end)
     schedules = [each.without_forecast() for each in schedules]
     scale = budget * max(ess / 1000, 1)
     allowed = Budget(scale * _SECONDS, scale * (_LIKELIHOODS + _LIKELIHOODS_FOR_EACH * len(model.priors)))

@@ -88,8 +88,27 @@ class Uniform(PriorLaw):
         return scipy.stats.uniform(self.low, self.high - self.low)
 
 
+class _Logarithmic(PriorLaw):
+    @property
+    @abstractmethod
+    def _of_logs(self) -> PriorLaw: ...
+
+    def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        return np.exp(self._of_logs.draw(size, rng))
+
+    def log_density(self, values: np.ndarray) -> np.ndarray:
+        return self._of_logs.log_density(np.log(values)) - np.log(values)
+
+    def scores(self, values: np.ndarray) -> np.ndarray:
+        of_logs = self._of_logs
+        return of_logs.scores(np.clip(np.log(values), *of_logs.support))
+
+    def values(self, scores: np.ndarray) -> np.ndarray:
+        return np.exp(self._of_logs.values(scores))
+
+
 @dataclass(frozen=True)
-class LogUniform(Uniform):
+class LogUniform(_Logarithmic, Uniform):
     needs = " with 0 < low < high"
 
     @property
@@ -98,19 +117,6 @@ class LogUniform(Uniform):
 
     def is_valid(self) -> bool:
         return 0 < self.low < self.high
-
-    def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
-        return np.exp(self._of_logs.draw(size, rng))
-
-    def log_density(self, values: np.ndarray) -> np.ndarray:
-        return self._of_logs.log_density(values) - np.log(values)
-
-    def scores(self, values: np.ndarray) -> np.ndarray:
-        of_logs = self._of_logs
-        return of_logs.scores(np.clip(np.log(values), *of_logs.support))
-
-    def values(self, scores: np.ndarray) -> np.ndarray:
-        return np.exp(self._of_logs.values(scores))
 
     def in_scipy(self) -> Any:
         return scipy.stats.loguniform(self.low, self.high)
@@ -148,7 +154,7 @@ class Normal(PriorLaw):
 
 
 @dataclass(frozen=True)
-class LogNormal(PriorLaw):
+class LogNormal(_Logarithmic):
     mu: float
     sigma: float
 
@@ -161,18 +167,6 @@ class LogNormal(PriorLaw):
 
     def is_valid(self) -> bool:
         return self._of_logs.is_valid()
-
-    def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
-        return np.exp(self._of_logs.draw(size, rng))
-
-    def log_density(self, values: np.ndarray) -> np.ndarray:
-        return self._of_logs.log_density(np.log(values)) - np.log(values)
-
-    def scores(self, values: np.ndarray) -> np.ndarray:
-        return self._of_logs.scores(np.log(values))
-
-    def values(self, scores: np.ndarray) -> np.ndarray:
-        return np.exp(self._of_logs.values(scores))
 
     def in_scipy(self) -> Any:
         return scipy.stats.lognorm(self.sigma, scale=math.exp(self.mu))

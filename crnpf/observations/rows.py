@@ -48,9 +48,10 @@ def _as_text(model: Model, schedule: Schedule) -> str:
     data, end, acts = schedule.data, schedule.time[-1], schedule.action != NOTHING
     changes = data.inputs.changes(model.driving_inputs)
     changes = changes[changes <= end]
+    rows, by_name = data_rows(schedule), np.argsort([*data.species, *data.readings.names])
     parts = (
         np.array([end, data.copies]),
-        *data_rows(schedule),
+        *(rows.times, rows.values[:, by_name], rows.ranges[:, by_name], rows.inputs),
         *(each[acts] for each in (schedule.time, schedule.inputs, schedule.zeroed)),
         np.column_stack([changes, data.inputs.at(changes)]),
         schedule.cuts[schedule.cuts <= end],

@@ -1,6 +1,6 @@
 """The stops of one pass over a series: its jumps and readings, and the times at which results are wanted."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -202,9 +202,9 @@ def plan_all(
     return model, schedules
 
 
-def plan_series(model: Model, data: Observations) -> Schedule:
-    """For data that need no check, and a model that is `facing` them."""
-    return _plan(model, data, _Wanted(None, *np.zeros((3, 0))))
+def plan_series(model: Model, data: Observations, times: np.ndarray) -> Schedule:
+    """For data that need no check, and a model that is `facing` them. It stops at those `times` too."""
+    return _plan(model, data, _Wanted(None, times, *np.zeros((2, 0))))
 
 
 def _are_twins(first: Observations, second: Observations) -> bool:
@@ -237,13 +237,13 @@ def _plan(model: Model, data: Observations, wanted: _Wanted) -> Schedule:
     busy = np.concatenate([np.setdiff1d([start], data.inputs.times[1:]), jump_times, rows.times[read]])
     asked, all_rows = np.union1d(report_times, past_times), [rows]
     if end > data.end and (model.resets or model.step) and not data.is_snapshot:
-        all_rows.append(rows_ahead(model, data, data.end, asked))
-    reset_times, zeroed = map(
-        np.concatenate, zip(*(_resets(model, each, end) for each in all_rows), strict=True)
-    )
+        all_rows.append(rows_ahead(model, data, data.end if data.species else data.last_reading, asked))
+    reset_times, zeroed = _resets(model, all_rows, end)
     every_row = [data.times, *(each.times for each in all_rows), data.inputs.times[1:]]
     cuts = cuts_among(model, start, np.append(np.concatenate(every_row), data.end), end)
-    idle = np.unique(np.concatenate([asked, cuts[cuts <= end], reset_times[reset_times > data.end]]))
+    idle = np.unique(
+        np.concatenate([asked, cuts[cuts <= end], reset_times[~np.isin(reset_times, rows.times)]])
+    )
     kinds = [
         (np.array([start]), START),
         (arrivals, NOTHING),
@@ -281,14 +281,17 @@ def _plan(model: Model, data: Observations, wanted: _Wanted) -> Schedule:
     )
 
 
-def _resets(model: Model, rows: Readings, end: float) -> tuple[np.ndarray, np.ndarray]:
+def _resets(model: Model, all_rows: Sequence[Readings], end: float) -> tuple[np.ndarray, np.ndarray]:
     """Their times, and (time, species) which are due."""
-    due = np.zeros((rows.times.size, len(model.resets)), bool)
+    row_times, taken, resets = (
+        np.concatenate([getattr(each, part) for each in all_rows]) for part in ("times", "taken", "resets")
+    )
+    due = np.zeros((row_times.size, len(model.resets)), bool)
     for species, name in enumerate(model.resets):
         column = model.reset_columns.get(name)
-        due[:, species] = rows.taken[:, rows.names.index(column)] if column else rows.resets
-    chosen = due.any(axis=1) & (rows.times < end)
-    times, which = np.unique(rows.times[chosen], return_inverse=True)
+        due[:, species] = taken[:, all_rows[0].names.index(column)] if column else resets
+    chosen = due.any(axis=1) & (row_times < end)
+    times, which = np.unique(row_times[chosen], return_inverse=True)
     zeroed = np.zeros((times.size, len(model.resets)), bool)
     np.logical_or.at(zeroed, which, due[chosen])
     return times, zeroed

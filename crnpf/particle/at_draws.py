@@ -5,7 +5,7 @@ But only the filters of one draw are compared, since the draws have seen the dat
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -20,13 +20,16 @@ from ..observations.schedule import Schedule
 from ..results.averaging import ROUND, Smoother, Weighted
 from .batch import Batch, Tasks
 from .options import Options
-from .smoothing import MOST_WORK, fewest_particles, paths_wanted
+from .smoothing import MOST_WORK, fewest_particles, most_particles, paths_wanted
 
 _FILTERS = 8  # for each draw
-_VARIANCE = 0.3  # of their log-likelihoods; a mean's bias is then a tenth of its deviation at worst
+_VARIANCE = 0.3  # of their log-likelihoods; a mean's bias is then about a hundredth of its deviation
 _PILOT_DRAWS = 6
 _CHEAP = 4e9  # events in all, or some 20 s: this much may be spent even on few particles
-_FEWEST_EFFECTIVE = 3.0  # filters of a usual draw: with fewer, that bias is no longer small
+# A filter's likelihood over the mean of its peers' averages 1.05 at that variance. It is far more if now
+# and then one meets a state that the others miss, which its draw's weight cannot do justice to.
+_UNEVEN, _TOO_UNEVEN = 1.2, 1.5  # from which the filters grow; and, if they cannot, a warning is given
+_GROWTH, _MOST_RATIO = 4, 1e6
 _RARE = 0.01  # of the draws or the filters: so many may be lost without a warning
 
 
@@ -38,9 +41,13 @@ class _Record:
     draws: int = 0
     work: float = 0.0  # events and stops, of all particles
     dead: int = 0  # draws, of which every filter lost its particles
-    effective: float = 0.0  # filters, summed over the draws
+    ratios: float = 0.0  # of each filter's likelihood to its peers', summed
     missed: int = 0  # filters that came nowhere near some of the data,
     exploded: int = 0  # or were given up
+
+    @property
+    def unevenness(self) -> float:
+        return self.ratios / (_FILTERS * self.draws)
 
     def faults(self) -> Iterator[str]:
         filters = _FILTERS * self.draws
@@ -50,8 +57,8 @@ class _Record:
             yield f"every particle died at {self.dead / self.draws:.0%} of the draws, which were left out"
         elif self.missed > filters / 2:
             yield "no particle came near some of the data, so the states that explain them may be missing"
-        elif self.effective < _FEWEST_EFFECTIVE * self.draws:
-            yield "the likelihood is so noisy that the path may lie too far from the data"
+        elif self.unevenness > _TOO_UNEVEN:
+            yield "few filters met the states that explain the data best, so those may have too little weight"
 
 
 class ParticleSmoother(Smoother):
@@ -96,9 +103,18 @@ class ParticleSmoother(Smoother):
         logs = _by_draw(self._run(schedule, options, self.values[:_PILOT_DRAWS]), "log_likelihood")
         return float(logs.var(axis=1, ddof=1).mean()) if np.isfinite(logs).all() else np.inf
 
+    def starts_over(self, series: int) -> bool:
+        """With more particles."""
+        small = self.records[series].options
+        most = most_particles(self.schedules[series], self.network, self.options)
+        if self.records[series].unevenness <= _UNEVEN or small.particles >= most:
+            return False
+        self.records[series] = _Record(replace(small, particles=min(_GROWTH * small.particles, most)))
+        return True
+
     def most_draws(self, series: int, available: int) -> int:
         """A draw may be used again."""
-        if not (record := self.records.get(series)):
+        if not (record := self.records[series]).draws:
             return ROUND
         as_in_smoothing = MOST_WORK * self.options.particles // (_FILTERS * record.options.particles)
         cheap = _CHEAP / len(self.schedules) * record.draws / record.work
@@ -116,14 +132,20 @@ def _by_draw(chunks: Sequence[Tasks], name: str) -> np.ndarray:
 
 
 def _weights(record: _Record, chunks: Sequence[Tasks]) -> np.ndarray:
-    """Of each filter's path. What went wrong is added to the `record`."""
+    """Of each filter's path. What went wrong is added to the `record`.
+
+    A likelihood is set against the other filters' alone, as by Skare, Bolviken and Holden (2003). Its share
+    of the sum of all eight would be too small when it is large, and give several times the bias.
+    """
     logs = _by_draw(chunks, "log_likelihood")
     lives = logs.max(axis=1) > -np.inf
+    shares = np.exp(logs[lives] - np.logaddexp.reduce(logs[lives], axis=1, keepdims=True))
+    ratios = shares / np.maximum((1 - shares) / (_FILTERS - 1), 1 / _MOST_RATIO)
     weights = np.zeros(logs.shape)
-    weights[lives] = np.exp(logs[lives] - np.logaddexp.reduce(logs[lives], axis=1, keepdims=True))
+    weights[lives] = ratios / ratios.sum(axis=1, keepdims=True)
     record.draws += len(logs)
     record.dead += int((~lives).sum())
-    record.effective += float((1 / np.square(weights[lives]).sum(axis=1)).sum())
+    record.ratios += float(ratios.sum())
     record.missed += int(_by_draw(chunks, "missed").sum())
     record.exploded += int((_by_draw(chunks, "cut") > 0).sum())
     return weights.ravel()

@@ -76,6 +76,10 @@ def _affordable(schedule: Schedule, network: Network) -> int:
     return _MOST_VALUES // (schedule.report_times.size * (len(network.structure.rows) + 1))
 
 
+def most_particles(schedule: Schedule, network: Network, options: Options) -> int:
+    return min(max(_affordable(schedule, network), _FIRST_SIZE), options.particles)
+
+
 def fewest_particles(
     schedule: Schedule,
     network: Network,
@@ -84,7 +88,7 @@ def fewest_particles(
     goal: float,
 ) -> Options:
     """With which the log-likelihood's variance meets its `goal`. Pilots choose, so that adds no bias."""
-    most = min(max(_affordable(schedule, network), _FIRST_SIZE), options.particles)
+    most = most_particles(schedule, network, options)
     small = replace(options, particles=min(_FIRST_SIZE, most))
     while small.particles < most and (variance := variance_with(small)) > goal:
         growth = np.clip(variance / goal, *_GROWTH) if variance < np.inf else _GROWTH_IF_SOME_DIE

@@ -16,11 +16,11 @@ from .fit import SeriesFit, derived_rows
 from .summary import STATISTICS, Laws, marginal, summarize
 
 ROUND = 32  # draws
-_LEAST_DRAWS = 2 * ROUND  # a few could not show how much the draws differ
-_LEAST_SHARE = 1e-3  # of a variance, that is ever taken to lie between the draws
+_LEAST_DRAWS = 4 * ROUND  # these meet any mode of a percent
+_LEAST_SHARE = 0.02  # of a variance, that is ever taken to lie between the draws
 _TOO_FEW = 50  # effective paths: a mean is then off by a seventh of its deviation
 _QUANTILES = 512  # that stand for a derived quantity, which may take other values at each draw
-_SAME = 1e-9  # of a mean: a deviation below this share is rounding
+_SAME, _SAME_COUNT = 1e-9, 0.01  # deviations that matter to nobody: as a share of a mean, and in molecules
 
 
 class Weighted(NamedTuple):
@@ -28,7 +28,7 @@ class Weighted(NamedTuple):
 
     rows: np.ndarray  # (hidden species then variables, state)
     weights: np.ndarray
-    draw: np.ndarray  # each one's position in its round
+    draw: np.ndarray  # each one's position in its round, in rising order
 
 
 class Smoother(ABC):
@@ -47,6 +47,10 @@ class Smoother(ABC):
     def smooth(self, series: int) -> Iterator[list[Weighted]]:
         """For each report time; the draws of the round may come in several parts."""
 
+    def starts_over(self, series: int) -> bool:
+        """After a round: whether all that it has given so far is to be dropped."""
+        return False
+
     @abstractmethod
     def most_draws(self, series: int, available: int) -> int: ...
 
@@ -61,24 +65,74 @@ def average(
     smoother: Smoother, schedules: Sequence[Schedule], values: np.ndarray, progress: Progress | None
 ) -> list[SeriesFit]:
     """`values` are equally weighted, as (draw, parameter)."""
-    pools = [_Pool(smoother.model, each) for each in smoother.schedules]
-    order, wanted, done, share = _spread_out(values), np.full(len(pools), ROUND), 0, 0.0
-    while done < wanted.max():
-        most = [smoother.most_draws(series, len(values)) for series in range(len(pools))]
-        chosen = values[order.take(np.arange(done, min(done + ROUND, max(most))), mode="wrap")]
+
+    def new_pool(series: int) -> _Pool:
+        return _Pool(smoother.model, smoother.schedules[series], extremes[series])
+
+    extremes = _means_at_extremes(smoother, values)
+    pools, wanted = list(map(new_pool, range(len(schedules)))), np.full(len(schedules), _LEAST_DRAWS)
+    order, done, share = _spread_out(values), 0, 0.0
+    while (missing := _missing(smoother, pools, wanted, len(values))).any():
+        chosen = values[order.take(done + np.arange(min(ROUND, missing.max())), mode="wrap")]
         smoother.begin_round(chosen)
-        for series in np.flatnonzero(wanted > done).tolist():
+        for series in np.flatnonzero(missing).tolist():
             pools[series].add(smoother.smooth(series), chosen)
-            needed = max(smoother.goal * pools[series].share_between_draws, _LEAST_DRAWS)
-            wanted[series] = min(needed, smoother.most_draws(series, len(values)))
-            if progress and done:  # only the first round shows how many are wanted
-                share = max(share, (done + len(chosen) * (series + 1) / len(pools)) / (wanted.max() + ROUND))
-                progress(min(share, 1.0))
+            wanted[series] = max(smoother.goal * pools[series].share_between_draws, _LEAST_DRAWS)
+            if smoother.starts_over(series):
+                pools[series] = new_pool(series)
         done += len(chosen)
+        if progress:
+            progress(
+                share := max(share, done / (done + _missing(smoother, pools, wanted, len(values)).max()))
+            )
     return [
         _series_fit(smoother, series, pool, schedule, values)
         for series, (pool, schedule) in enumerate(zip(pools, schedules, strict=True))
     ]
+
+
+def _missing(smoother: Smoother, pools: Sequence["_Pool"], wanted: np.ndarray, available: int) -> np.ndarray:
+    """Draws, for each series."""
+    most = [smoother.most_draws(series, available) for series in range(len(pools))]
+    return np.maximum(np.minimum(wanted, most) - [each.draws for each in pools], 0)
+
+
+def _means_at_extremes(smoother: Smoother, values: np.ndarray) -> list[np.ndarray]:
+    """For each series, the least and the greatest mean at the draws where some parameter has its own."""
+    chosen = values[np.unique([values.argmin(axis=0), values.argmax(axis=0)])]
+    smoother.begin_round(chosen)
+    found = []
+    for series, schedule in enumerate(smoother.schedules):
+        means = [
+            [
+                _means_by_draw(_quantities(smoother.model, schedule, report, states, chosen), states)
+                for report, states in enumerate(part)
+            ]
+            for part in smoother.smooth(series)
+        ]
+        every = np.concatenate(means, axis=-1)
+        found.append(np.array([every.min(axis=-1), every.max(axis=-1)]))
+    return found
+
+
+def _quantities(
+    model: Model, schedule: Schedule, report: int, states: Weighted, values: np.ndarray
+) -> np.ndarray:
+    """(hidden species then derived quantities, state)"""
+    counts = states.rows[: len(model.hidden)]
+    if not model.derived:
+        return counts
+    known = dict(zip((*model.hidden, *model.variables), states.rows, strict=True))
+    known |= by_name(model, values[states.draw])
+    return np.vstack([counts, derived_rows(model, schedule, report, known, states.weights.size)])
+
+
+def _means_by_draw(rows: np.ndarray, states: Weighted) -> np.ndarray:
+    """(row, draw)"""
+    with np.errstate(all="ignore"):
+        return np.add.reduceat(
+            rows * states.weights, np.flatnonzero(np.diff(states.draw, prepend=-1)), axis=1
+        )
 
 
 def _spread_out(values: np.ndarray) -> np.ndarray:
@@ -103,8 +157,8 @@ def _spread_out(values: np.ndarray) -> np.ndarray:
 class _Pool:
     """At each report time of one series, the law of each hidden species and derived quantity."""
 
-    def __init__(self, model: Model, schedule: Schedule) -> None:
-        self.model, self.schedule, self.draws = model, schedule, 0
+    def __init__(self, model: Model, schedule: Schedule, extremes: np.ndarray) -> None:
+        self.model, self.schedule, self.extremes, self.draws = model, schedule, extremes, 0
         shape = (schedule.report_times.size, len(model.hidden) + len(model.derived))
         self.laws = [[[np.zeros((2, 0))] for _ in range(shape[1])] for _ in range(shape[0])]
         # The sums are of offsets from a first mean, which keeps the digits of a large count.
@@ -122,19 +176,14 @@ class _Pool:
 
     def _add_at(self, report: int, states: Weighted, values: np.ndarray) -> None:
         model, weights = self.model, states.weights
-        rows = states.rows[: len(model.hidden)]
-        if model.derived:
-            known = dict(zip((*model.hidden, *model.variables), states.rows, strict=True))
-            known |= by_name(model, values[states.draw])
-            rows = np.vstack([rows, derived_rows(model, self.schedule, report, known, weights.size)])
+        rows = _quantities(model, self.schedule, report, states, values)
         with np.errstate(all="ignore"):  # a derived quantity need not be finite
             if not self.draws:
                 self.origin[report] = rows @ weights / weights.sum()
             offsets = rows - self.origin[report][:, None]
             self.sums[report] += offsets @ weights
             self.squares[report] += np.square(offsets) @ weights
-            for row, weighted in enumerate(offsets * weights):
-                self.squared_means[report, row] += np.square(np.bincount(states.draw, weighted)).sum()
+            self.squared_means[report] += np.square(_means_by_draw(offsets, states)).sum(axis=1)
         for row, pieces in enumerate(self.laws[report]):
             is_long = weights.size > _QUANTILES
             piece = np.array([rows[row], weights])
@@ -146,10 +195,18 @@ class _Pool:
 
     @property
     def share_between_draws(self) -> float:
-        """The largest share of a variance that is that of the means at each draw."""
-        total, between = self._variances(self.squares), self._variances(self.squared_means)
-        varies = total > np.square(_SAME * self.origin)
-        return float(np.max(between[varies] / total[varies], initial=0.0))
+        """The largest share of a variance that is that of the means at each draw.
+
+        The draws so far may have missed as much as one of them stands for, and that may lie at an extreme.
+        """
+        with np.errstate(all="ignore"):
+            unseen = np.square(self.extremes - self.origin - self.sums / self.draws).max(axis=0) / self.draws
+            floor = np.square(_SAME * self.origin)
+            floor[:, : len(self.model.hidden)] += _SAME_COUNT**2
+            shares = (self._variances(self.squared_means) + unseen) / (
+                self._variances(self.squares) + unseen + floor
+            )
+        return float(np.max(shares[np.isfinite(shares)], initial=_LEAST_SHARE))
 
     def statistics(self) -> np.ndarray:
         """(report time, hidden species then derived quantities, STATISTICS)"""
@@ -198,7 +255,7 @@ def _series_fit(
         for time in schedule.law_times
     ]
     distinct = min(pool.draws, len(values))
-    effective = pool.draws / max(pool.share_between_draws, _LEAST_SHARE) if distinct >= ROUND else distinct
+    effective = pool.draws / pool.share_between_draws if distinct >= ROUND else distinct
     doubts = smoother.doubts(series)
     if effective < _TOO_FEW:
         doubts.append(

@@ -12,7 +12,6 @@ import xarray as xr
 
 from ..base.errors import InputError
 from ..model.model import Model, build_model
-from ..observations.read import facing
 from ..observations.rows import as_written, data_digest, data_rows
 from ..observations.schedule import Schedule
 from .variables import column_variable
@@ -34,10 +33,7 @@ def draws_of(posterior: Posterior, model: Model, schedules: Sequence[Schedule]) 
     tree = _opened(Path(posterior)) if isinstance(posterior, str | os.PathLike) else posterior
     if not _is_posterior(tree):
         raise InputError(f"the posterior must be {_WHAT_IT_TAKES}")
-    theirs = build_model(json.loads(tree.attrs["model"]))
-    _check_model(
-        model, facing(theirs, [each.data for each in schedules]) if _can_face(theirs, model) else theirs
-    )
+    _check_model(build_model(model.to_dict()), build_model(json.loads(tree.attrs["model"])))
     _check_data(tree, model, schedules)
     group = tree["posterior"].to_dataset()
     if not (model.priors.keys() <= group.data_vars.keys() and all(group.sizes.values())):
@@ -68,18 +64,14 @@ def _is_posterior(tree: object) -> bool:
     return has_groups and {"model", "log_evidence"} <= tree.attrs.keys()
 
 
-def _can_face(theirs: Model, ours: Model) -> bool:
-    return (theirs.inputs, list(theirs.readings)) == (ours.inputs, list(ours.readings))
-
-
 def _check_model(ours: Model, theirs: Model) -> None:
-    """Derived quantities may differ, and so may the stated values of unknown parameters."""
+    """Derived quantities may differ, and so may the stated values of unknown parameters and inputs."""
     if ours.priors.keys() != theirs.priors.keys():
         raise InputError(
             f"the posterior is of another model: its unknown parameters are {', '.join(theirs.priors)}, and "
             f"this one has {', '.join(ours.priors) or 'none'}; {_as_for_infer('--set and --prior')}"
         )
-    known = ours.parameters.keys() & theirs.parameters.keys() - ours.priors.keys()
+    known = ours.parameters.keys() & theirs.parameters.keys() - {*ours.priors, *ours.inputs}
     ours, theirs = (
         replace(each, derived={}, parameters={name: each.parameters[name] for name in known})
         for each in (ours, theirs)

@@ -140,6 +140,52 @@ def test_snapshots_and_observed_paths_take_a_posterior(engine):
     assert_near(fit["mean"].values, exact["mean"].values, exact["sd"].values, ESS / 2)
 
 
+@pytest.mark.long
+def test_particles_give_a_rare_state_its_weight():
+    model = network(
+        {"ON": {0: 0.9999, 1: 1e-4}, "C": 0},
+        {"0 -> C": "k"},
+        readings={"y": "poisson(5 + 4 * ON)"},
+        priors={"k": "gamma(2, 0.1)"},
+    )
+    data = table(np.arange(8), y=9)
+    posterior = crnpf.infer(model, data, method="exact", ess=100, seed=1)
+    odds = 1e-4 / 0.9999 * (stats.poisson.pmf(9, 9) / stats.poisson.pmf(9, 5)) ** 8
+    chance = odds / (1 + odds)
+    for seed in range(3):
+        fit = crnpf.particle_filter(model, data, posterior=posterior, particles=40_000, seed=seed)
+        assert_near(
+            fit["mean"].values[-1, 0], chance, np.sqrt(chance * (1 - chance)), float(fit["smoothing_ess"])
+        )
+
+
+def test_a_tail_of_the_posterior_that_behaves_otherwise_is_not_missed():
+    low = stats.gamma(42, scale=1 / 14.5).ppf(0.004)
+    model = network(
+        {"C": 0, "X": f"20 * (lam < {low})"},
+        {"0 -> C": "lam"},
+        **{key: incidence().to_dict()[key] for key in ("readings", "resets", "priors")},
+    )
+    posterior = crnpf.infer(model, WEEKS, seed=1)
+    fit = crnpf.exact_filter(model, WEEKS, times=(), posterior=posterior)
+    # The draws are stratified, so a threshold is placed to within one of them.
+    share = float((posterior["posterior"]["lam"] < low).mean())
+    assert abs(fit["mean"].values[-1, 1] / 20 - share) <= 2 / int(fit["posterior_draws"]) < share
+
+
+def test_columns_are_known_by_name():
+    readings = {"cases": "binomial(C, 0.5)", "other": "poisson(C)"}
+    data = WEEKS[1:].assign(other=20)
+    data = pd.concat([WEEKS[:1], data])
+    posterior = crnpf.infer(incidence(readings=readings), data, ess=100, seed=1)
+    swapped = incidence(readings=dict(reversed(readings.items())))
+    assert "mean" in crnpf.exact_filter(swapped, data, times=(), posterior=posterior)
+    with pytest.raises(crnpf.InputError, match="other data"):
+        crnpf.exact_filter(
+            swapped, data.rename(columns={"cases": "other", "other": "cases"}), posterior=posterior
+        )
+
+
 @pytest.fixture(scope="module")
 def weekly():
     return crnpf.infer(incidence(), WEEKS, ess=100, seed=1)
@@ -212,6 +258,23 @@ def test_incidence_stays_incidence(method, step, every):
     rates = posterior["posterior"]["lam"].sel(draw=cases["draw"])
     products = ((cases - law.mean()) * (rates - 42 / 14.5)).values.reshape(-1, cases.shape[-1])
     assert_near(products.mean(axis=0), days / 2 * 42 / 14.5**2, products.std(axis=0), ESS)
+
+
+def test_closer_rows_leave_the_steps_of_a_forecast_alone():
+    model = network({"X": 0}, {"0 -> X": "lam"}, step=7, readings={"y": "X"}, priors={"lam": "gamma(2, 2)"})
+    counts = crnpf.infer(model, table([0, 7], y=[0, 20]), t_end=15, every=3.5, ess=100, seed=1)[
+        "predictions"
+    ]["y"]
+    assert (counts[..., 0] == 20).all()
+    assert counts[..., 1].mean() > 30
+    with pytest.warns(crnpf.CrnpfWarning, match="cut its steps down to 1,"):
+        crnpf.infer(incidence(step=7), WEEKS, t_end=30, every=1, ess=100, seed=1)
+
+
+def test_a_filter_past_empty_rows_resets_as_the_forecast_does():
+    model = incidence(resets={"C": "cases"}).replace(values={"lam": 3})
+    fit = crnpf.exact_filter(model, pd.concat([WEEKS, table([35, 42], cases=np.nan)]), t_end=49)
+    np.testing.assert_allclose(fit["mean"].values[-3:, 0], 21)
 
 
 @pytest.mark.parametrize("unit", [1, 0.1 / 7, 7 / 365.25])
