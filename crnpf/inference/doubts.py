@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ..model.domain import Domain
+from ..model.faults import STEP_HINT
+from ..model.model import Model
 from ..model.priors import Prior
 from .diagnostics import WORST_R_HAT
 from .posterior import Chains
@@ -22,7 +24,9 @@ _NEAR_THE_END, _AT_THE_END = 0.25, 0.05
 _JUST_BEYOND = 1e-6  # of an end
 
 
-def of_the_sampler(result: Result, chains: Chains, goal: int, likelihoods: int) -> Iterator[str]:
+def of_the_sampler(
+    model: Model, result: Result, chains: Chains, goal: int, likelihoods: int
+) -> Iterator[str]:
     sample = result.sample
     if not result.has_arrived:
         yield (
@@ -32,7 +36,7 @@ def of_the_sampler(result: Result, chains: Chains, goal: int, likelihoods: int) 
     if (least := min(each["ess"] for each in chains.summary.values())) < goal:
         yield (
             f"it stopped at {least:,.0f} of {goal:,} effective draws, after {likelihoods:,} likelihoods; "
-            f"{_REMEDY}"
+            + (_REMEDY if model.step else f"{_REMEDY}; {STEP_HINT}")
         )
     if result.modes_may_be_missing:
         yield (

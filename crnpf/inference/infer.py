@@ -88,16 +88,13 @@ def infer(
         target = Target(Space(model.priors.values()), estimator, meter, allowed)
         result = sample_posterior(target, _SPARE * ess, rng)
         if result is None:
-            raise FilterCollapse(
-                f"none of {meter.likelihoods:,} values from the priors could explain the data, or finish in "
-                "time; `crnpf filter` at likely values names the row that fails"
-            )
+            raise FilterCollapse(_why_nothing_fits(estimator, meter.likelihoods))
         meter.expect("Checking the fit", 0)
         sample = result.sample
         chains = Chains(model, sample, max(_DRAWS_PER_EFFECTIVE * ess, _SHORTEST_CHAIN), rng)
         found = [
             *estimator.odd_rows(central_value(sample.points.values, sample.weights)),
-            *doubts.of_the_sampler(result, chains, ess, meter.likelihoods),
+            *doubts.of_the_sampler(model, result, chains, ess, meter.likelihoods),
             *estimator.doubts(),
             *doubts.of_cuts(result, *estimator.why_cut_off()),
             *doubts.of_the_priors(domain, chains.draws),
@@ -135,6 +132,15 @@ def _noting(failure: str, found: list[str]) -> Iterator[None]:
         yield
     except RunError as error:
         found.append(f"{failure}: {error}")
+
+
+def _why_nothing_fits(estimator: ModelEstimator, likelihoods: int) -> str:
+    failure = f"none of {likelihoods:,} values from the priors could explain the data"
+    advice = "`crnpf filter` at likely values names the row that fails"
+    if not estimator.has_cut_off():
+        return f"{failure}; {advice}"
+    cause, cure = estimator.why_cut_off()
+    return f"{failure}, but some were {cause}; {cure}. Otherwise, {advice}"
 
 
 def _check(model: Model, executor: object, budget: float) -> None:

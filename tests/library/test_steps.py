@@ -341,6 +341,12 @@ def test_the_same_bits_on_any_threads():
     xr.testing.assert_identical(spread, crnpf.infer(model, data, seed=1, ess=100, threads=1))
 
 
+def test_a_fit_that_is_hopeless_event_by_event_names_the_step():
+    model = births(priors={"k": "uniform(1e11, 2e11)"}).replace(step=None)
+    with pytest.raises(crnpf.FilterCollapse, match=r"too slow.*--step DT"):
+        crnpf.infer(model, table([0, 1], y=[0, 1.5e11]), method="particle", budget=0.002, seed=1)
+
+
 def test_the_exact_method_refuses_steps_by_name():
     model, data = births(priors={"k": "gamma(2, 2)"}), table([0, 1], y=[0, 3])
     exactly = {"method": "exact"}

@@ -79,6 +79,9 @@ class AutomaticEstimator(ModelEstimator):
     def doubts(self) -> Iterator[str]:
         return self._chosen.doubts()
 
+    def has_cut_off(self) -> bool:
+        return self._chosen.has_cut_off()
+
     def why_cut_off(self) -> tuple[str, str]:
         return self._chosen.why_cut_off()
 

@@ -26,6 +26,10 @@ class ModelEstimator(Estimator):
     """What `infer` asks of an estimator besides."""
 
     @abstractmethod
+    def has_cut_off(self) -> bool:
+        """Whether it last gave up on a value for its cost."""
+
+    @abstractmethod
     def describe(self) -> dict[str, Any]:
         """Attributes of the result."""
 
@@ -144,6 +148,9 @@ class BatchEstimator(ModelEstimator):
                 "some values from the priors were left out, as the model is undefined there; mend it, or "
                 f"narrow the priors. For one, {self._undefined_in_priors}"
             )
+
+    def has_cut_off(self) -> bool:
+        return self.gave_up_for_cost
 
     def why_cut_off(self) -> tuple[str, str]:
         if self._fault and not self.gave_up_for_cost:
