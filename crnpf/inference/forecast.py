@@ -17,14 +17,12 @@ from ..observations.rows import data_rows
 from ..observations.schedule import Schedule, plan_series
 from ..observations.series import Inputs
 from ..simulation.paths import Paths
-from .engines import seconds_per_event
 from .estimators.base import ModelEstimator
 from .meter import Meter
 from .posterior import CHAINS, Chains, by_row, observed_data
 from .predictive import follow
 
 _PILOT, _FEWEST = 4, 100  # draws of each chain: to learn the cost, and at least
-_SECONDS, _SHARE = 10.0, 0.5  # more draws are used within these seconds, or this share of the fit's
 _MOST_VALUES = 40_000_000
 _PATIENCE = 1e7  # events between two rows, after which a self-amplifying path is left as NaN
 
@@ -118,9 +116,7 @@ class Forecaster:
 
     def predictions(self, chains: Chains) -> xr.Dataset:
         """For as many of the draws as can be afforded."""
-        before = self.meter.seconds
-        self._simulate(chains, chains.spaced(_PILOT))
-        affordable = _PILOT * max(_SECONDS, _SHARE * before) / (self.meter.seconds - before)
+        affordable = _PILOT * self.meter.affordable(lambda: self._simulate(chains, chains.spaced(_PILOT)))
         most = _MOST_VALUES // (CHAINS * self.rows.sizes["row"] * len(self.model.readings))
         picked = chains.spaced(int(min(max(affordable, _FEWEST), most)))
         simulated = self._simulate(chains, picked)
@@ -143,9 +139,7 @@ class Forecaster:
                 if is_due
             }
             paths = Paths(model, drawn, first | drawn, len(values), schedule.data.at_start, self.rng)
-            parts.append(follow(paths, schedule, [data_rows(schedule)], self.patience))
-            self.meter.add(0, (paths.events + len(values) * schedule.time.size) * seconds_per_event(model))
-            self.meter.report()
+            parts.append(follow(paths, schedule, [data_rows(schedule)], self.patience, self.meter))
         return np.concatenate(parts, axis=1)
 
     def doubts(self) -> Iterator[str]:

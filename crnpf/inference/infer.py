@@ -30,7 +30,7 @@ from .estimators.particles import ParticleEstimator
 from .forecast import Forecaster, doubts_of_spacing, plan_futures, why_no_forecast
 from .likelihood import METHODS
 from .meter import Meter
-from .posterior import Chains, observed_data, posterior_predictive
+from .posterior import Chains, doubts_of_the_check, observed_data, posterior_predictive
 from .sampler.sampler import sample_posterior
 from .sampler.space import Space
 from .sampler.target import Budget, Target
@@ -113,7 +113,8 @@ def infer(
         seen = observed_data(model, schedules)
         groups = chains.groups() | {"observed_data": seen}
         with _noting("no data could be simulated from the posterior, so check the fit another way", found):
-            groups["posterior_predictive"] = posterior_predictive(model, schedules, chains, seen, rng)
+            groups["posterior_predictive"] = posterior_predictive(model, schedules, chains, seen, meter, rng)
+            found += doubts_of_the_check(groups["posterior_predictive"])
         if futures:
             meter.expect("Forecasting", 0)
             forecaster = Forecaster(model, futures, estimator, meter, cut_explosions, rng)

@@ -1,11 +1,14 @@
 """The work of a fit: counted for its budget, and reported to its user."""
 
+import math
 import time
 from collections import deque
+from collections.abc import Callable
 
 from ..observations.schedule import Progress
 
 _OVERHEAD = 2e-3  # seconds that are reckoned for each likelihood, so that cheap ones are not free
+_SPARE_SECONDS, _SPARE_SHARE = 10.0, 0.5  # what follows a fit may take these, or this share of its time
 _PACE_SECONDS = 30.0  # over which the pace is measured
 
 
@@ -43,6 +46,13 @@ class Meter:
     def add(self, likelihoods: int, seconds: float) -> None:
         self.likelihoods += likelihoods
         self.seconds += seconds + _OVERHEAD * likelihoods
+
+    def affordable(self, pilot: Callable[[], object]) -> float:
+        """How many times the work that the `pilot` adds may be spent on what follows the fit."""
+        before = self.seconds
+        pilot()
+        spent = self.seconds - before
+        return max(_SPARE_SECONDS, _SPARE_SHARE * before) / spent if spent else math.inf
 
     def expect(self, phase: str, more: float) -> None:
         self._phase, self.expected = phase, self.likelihoods + more

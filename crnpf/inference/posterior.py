@@ -1,6 +1,6 @@
 """From the sampler's weighted points to the groups of the result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -10,12 +10,14 @@ from ..observations.rows import data_rows
 from ..observations.schedule import Schedule
 from ..results.variables import GROUP, INDIVIDUALS, column_variable, input_coordinate, range_coordinates
 from .diagnostics import SUMMARY, describe_chains
+from .meter import Meter
 from .predictive import simulate_rows
 from .sampler.sample import Sample
 from .sampler.weights import effective_by_parameter, errors_of_deviations, normalized, resample, standardized
 
 CHAINS = 4
 _PREDICTIONS, _MOST_PREDICTED = 50, 4_000_000  # for each chain; numbers in all
+_ENOUGH_FOR_BANDS = 10  # for each chain: one data set then lies beyond each end of a 95% band
 _FOR_HISTOGRAMS = 60_000  # simulated individuals, which give a fitted law far less noise than the data have
 
 
@@ -107,17 +109,36 @@ def observed_data(model: Model, schedules: Sequence[Schedule]) -> xr.Dataset:
 
 
 def posterior_predictive(
-    model: Model, schedules: Sequence[Schedule], chains: Chains, seen: xr.Dataset, rng: np.random.Generator
+    model: Model,
+    schedules: Sequence[Schedule],
+    chains: Chains,
+    seen: xr.Dataset,
+    meter: Meter,
+    rng: np.random.Generator,
 ) -> xr.Dataset:
-    """The rows that were `seen`, simulated for some of the draws."""
-    names, rows = _columns(model), seen.sizes["row"]
-    wanted = (
-        max(_PREDICTIONS, _FOR_HISTOGRAMS // (CHAINS * rows))
-        if rows and INDIVIDUALS in seen.coords
-        else _PREDICTIONS
-    )
-    picked = chains.spaced(int(np.clip(_MOST_PREDICTED // (CHAINS * max(len(names) * rows, 1)), 1, wanted)))
-    return by_row(seen, simulate_rows(model, schedules, by_name(model, chains.values(picked)), rng), picked)
+    """The rows that were `seen`, simulated for some of the draws. A stiff network can afford only a few."""
+
+    def simulated(count: float) -> xr.Dataset:
+        picked = chains.spaced(int(max(count, 1)))
+        draws = by_name(model, chains.values(picked))
+        return by_row(seen, simulate_rows(model, schedules, draws, meter, rng), picked)
+
+    rows = max(seen.sizes["row"], 1)
+    wanted = max(_PREDICTIONS, _FOR_HISTOGRAMS // (CHAINS * rows) if INDIVIDUALS in seen.coords else 0)
+    return simulated(min(wanted, _most_kept(seen), meter.affordable(lambda: simulated(1))))
+
+
+def _most_kept(rows: xr.Dataset) -> int:
+    """Draws of each chain."""
+    return _MOST_PREDICTED // (CHAINS * max(rows.sizes["row"] * len(rows.data_vars), 1))
+
+
+def doubts_of_the_check(simulated: xr.Dataset) -> Iterator[str]:
+    if (draws := simulated.sizes["draw"]) < min(_ENOUGH_FOR_BANDS, _most_kept(simulated)):
+        yield (
+            f"the model has so many events that only {CHAINS * draws} data sets were simulated from the "
+            "posterior, and the bands of the check are rough; the posterior is not affected"
+        )
 
 
 def by_row(rows: xr.Dataset, simulated: np.ndarray, picked: np.ndarray) -> xr.Dataset:

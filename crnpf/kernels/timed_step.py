@@ -5,12 +5,16 @@ import math
 from ..model import bounds
 from ..model.expression import CLOCK, Name
 from ..vector.elementary import Stream, log, log_of_normal, wait_and_choice
-from ..vector.lanes import INTEGER, Kernel, Variable
+from ..vector.lanes import INTEGER, Kernel, Value, Variable
 from . import calls
 from .reactions import NetworkEmitter
+from .terms import Terms
 
 # Checks of a changing observable propensity come this many times as fast as its bounds are apart.
 _CHECKS = 4.0
+# In one window, few candidates should be wasted, and the checks should add little noise to a weight.
+_SLACK, _WASTED = 1.2, 0.5  # the upper bound over the lower; and candidates beyond that
+_CHECKED_LOSS = 0.05  # of log weight
 
 
 def emit_timed_step(emitter: NetworkEmitter) -> None:
@@ -64,11 +68,19 @@ def emit_judge_window(emitter: NetworkEmitter) -> None:
             kernel.given.per_lane[i] > -math.inf,
             terms(Name(bounds.UNTIL)) - terms(Name(bounds.FROM)),
         )
-        (least, most), (least_loss, most_loss) = map(
-            terms.total_bounds, (emitter.unobservable, emitter.observable)
-        )
-        # Few candidates should be wasted, and the checks should add little noise to a weight.
-        tight = ((most - least * 1.2) * width <= 0.5) & ((most_loss - least_loss) * width <= 0.05)
+        tight, _ = _judge_bounds(emitter, terms, width)
+        # A reaction that waits for a molecule may get it within the window. That state may also be absurd.
+        present = {name: kernel.maximum(terms(Name(name)), 1.0) for name in emitter.structure.hidden}
+        stays_tight, is_sound = _judge_bounds(emitter, terms.anew(**present), width)
+        tight &= stays_tight | ~is_sound
         verdict.value |= (alive & ~tight).any().to(INTEGER) * calls.TOO_WIDE
         verdict.value |= (alive & terms.any(crossings)).any().to(INTEGER) * calls.SWITCHES
     kernel.finish(verdict.value)
+
+
+def _judge_bounds(emitter: NetworkEmitter, terms: Terms, width: Value) -> tuple[Value, Value]:
+    """Whether they are tight in the window, and whether they are finite."""
+    least, most = terms.total_bounds(emitter.unobservable)
+    least_loss, most_loss = terms.total_bounds(emitter.observable)
+    wasted, checked = (most - least * _SLACK) * width, (most_loss - least_loss) * width
+    return (wasted <= _WASTED) & (checked <= _CHECKED_LOSS), wasted + checked < math.inf

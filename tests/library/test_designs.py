@@ -11,6 +11,7 @@ from scipy import linalg, special, stats
 
 import crnpf
 from crnpf.exact.solver import Solver
+from crnpf.inference import meter
 from crnpf.model.expression import CLOCK, evaluate
 from crnpf.simulation import start
 from support import FALSE_ALARM, SHARED, Z, assert_mean, needs_shared, network, no_warning, table
@@ -318,6 +319,16 @@ def test_a_stiff_gene_is_filtered_and_smoothed():
     fit = crnpf.exact_filter(model, rows, t_start=0, times=[1.5], smooth=True)
     assert float(fit["log_likelihood"]) == pytest.approx(np.log(joint.sum()), abs=1e-5)
     assert fit["mean"].sel(time=1.5, species="M") == pytest.approx(joint @ counts / joint.sum(), abs=1e-5)
+
+
+def test_a_stiff_fit_simulates_only_the_data_that_it_can_afford(monkeypatch):
+    monkeypatch.setattr(meter, "_SPARE_SECONDS", 0.1)
+    monkeypatch.setattr(meter, "_SPARE_SHARE", 0.0)
+    fast = {"OFF -> ON": 2e5, "ON -> OFF": 2e5, "0 -> M": "k * ON"}
+    model = network({"OFF": 1, "ON": 0, "M": 0}, fast, readings={"y": "M"}, priors={"k": "gamma(4, 1)"})
+    with pytest.warns(crnpf.CrnpfWarning, match="so many events that only"):
+        posterior = crnpf.infer(model, table([4], y=[7]), t_start=0, method="exact", ess=100, seed=1)
+    assert posterior["posterior_predictive"].sizes["draw"] < 10
 
 
 @pytest.mark.parametrize("ramp", [False, True])

@@ -167,6 +167,18 @@ def test_an_impossible_event_is_named(events, cause):
             crnpf.simulate(network({"X": 0}, {"X -> 0": 0}, events=events), seed=1, **wanted)
 
 
+def test_a_fast_reaction_that_waits_for_its_reactant_wastes_few_candidates():
+    """From time 0.03 on, nothing turns the gene off. A bound for the whole run would allow 1e5 a unit."""
+    turns_off = "1e5 * max(0, 1 - 50 * time * exp(-time)) * ON"
+    model = network({"OFF": 1, "ON": 0, "Y": 0}, {"OFF -> ON": 0.5, "ON -> OFF": turns_off}, ["Y"])
+    data = table([0, 3], Y=[0, 0])
+    fits = [crnpf.particle_filter(model, data, particles=200, seed=seed, times=()) for seed in range(12)]
+    assert_mean(
+        [each["mean"].values[-1] for each in fits], crnpf.exact_filter(model, data)["mean"].values[-1]
+    )
+    assert max(float(each["moves"]) for each in fits) < 1000
+
+
 def test_a_rate_that_turns_negative_is_named():
     with pytest.raises(crnpf.RunError, match="'0 -> X' is negative"):
         crnpf.simulate(network({"X": 0}, {"0 -> X": "1 - time"}), times=[3], paths=20, seed=1)
