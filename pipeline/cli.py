@@ -72,10 +72,18 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _final_time(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        hint = "for a date, give the time since the start, in the unit of --time-unit"
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number; {hint}") from None
+
+
 def _add_model_arguments(command: argparse.ArgumentParser, needs_end: bool) -> None:
     add, many = command.add_argument, dict[str, Any](action="append", default=[])
     add("model", metavar="MODEL", help="a YAML or SBML file, or a built-in name")
-    add("--t-end", type=float, metavar="T", required=needs_end, help="the final time")
+    add("--t-end", type=_final_time, metavar="T", required=needs_end, help="the final time")
     add("--seed", type=int, metavar="N", help="default: a new one, which is printed")
     add("--json", action="store_true", help="print the result as one JSON object")
     add("--plot", type=Path, metavar="FILE", help="draw the result: .png, .pdf or .svg")

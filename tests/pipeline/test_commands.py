@@ -110,6 +110,7 @@ def test_an_sbml_model_with_set_and_observed(crnpf_command, simulated):
         ("infer seir path.csv", 2, "no unknown parameters"),
         ("filter seir path.csv path.csv", 2, "given twice"),
         ("filter seir path.csv --t-start -1", 2, "the first row is the start"),
+        ("filter seir path.csv --t-end 2024-04-21", 2, "the time since the start"),
         ("run oops", 2, "KEY=VALUE"),
         ("reproduce model=seir", 2, "crnpf run"),
     ],
