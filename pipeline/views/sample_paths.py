@@ -35,4 +35,5 @@ def figure(stores: Sequence[Store]) -> Figure:
     drawn, axes = style.panels([store.title for store in stores], 1 if len(stores) == 1 else 2)
     for ax, store in zip(axes, stores, strict=False):
         draw_counts(ax, store.data["time"].values, store.data["count"].values[0], store.targets)
+        style.legend_below(ax)
     return drawn

@@ -7,9 +7,12 @@ import pandas as pd
 import pytest
 import xarray as xr
 import yaml
+from matplotlib.legend import Legend
 
 import crnpf
 from crnpf_pipeline.config.jobs import plan
+from crnpf_pipeline.store.reader import open_store
+from crnpf_pipeline.views import find_view
 from support import assert_mean
 
 KINDS = ["cmtve", "point_error", "resampling_table", "tracking", "posterior", "past_state", "sample_paths"]
@@ -68,7 +71,7 @@ def test_every_kind_runs_on_readings(run, kind):
 
 
 @pytest.mark.parametrize("kind", [*KINDS, "calibration", "step_size"])
-def test_every_kind_runs_in_steps(run, kind):
+def test_every_kind_runs_in_steps_and_its_figure_has_a_legend(run, kind):
     has_prior = kind in ("posterior", "calibration")
     content = READ_MODEL if has_prior or kind in ("sample_paths", "past_state") else OWN_MODEL
     Path("model.yaml").write_text(content + "priors: {k: 'uniform(0.5, 2)'}" * has_prior)
@@ -78,6 +81,9 @@ def test_every_kind_runs_in_steps(run, kind):
     store = xr.open_zarr(f"out/stores/{kind}.zarr")
     assert store["status"].values.tolist() == [1, 1]
     assert '"step": "0.25"' in store.attrs["config"]
+    figure = find_view(kind).figure([open_store(Path(f"out/stores/{kind}.zarr"))])
+    has_labels = any(ax.get_legend_handles_labels()[1] for ax in figure.axes)
+    assert bool(figure.findobj(Legend)) == has_labels
 
 
 def test_the_exact_filter_refuses_steps_before_any_trial(run):
