@@ -22,8 +22,8 @@ _GOAL = 1000  # effective paths: as many as a posterior has by default
 def _settled(batch: ExactBatch, values: np.ndarray, start: np.ndarray | float) -> Control:
     """A draw has its weight already, so none may be left out."""
     control = settle_many(batch, FOR_A_DRAW, values, start)
-    if (too_large := control.having(Outcome.TOO_LARGE)).any():
-        raise control.too_large(int(np.argmax(too_large)), " at a draw from the posterior")
+    if (refused := control.having(Outcome.TOO_LARGE)).any():
+        raise control.too_large(int(np.argmax(refused)), " at a draw from the posterior")
     if not (control.having(*SETTLED) & (control.lower[:, 0] > -np.inf)).all():
         raise FilterCollapse(
             "no state within the exact solver's reach explains the data at a draw from the posterior"

@@ -1,6 +1,7 @@
 """From the sampler's weighted points to the groups of the result."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 
 import numpy as np
 import xarray as xr
@@ -118,14 +119,16 @@ def posterior_predictive(
 ) -> xr.Dataset:
     """The rows that were `seen`, simulated for some of the draws. A stiff network can afford only a few."""
 
-    def simulated(count: float) -> xr.Dataset:
-        picked = chains.spaced(int(max(count, 1)))
+    @cache  # where no more than the pilot is affordable, that is the result
+    def simulated(count: int) -> xr.Dataset:
+        picked = chains.spaced(count)
         draws = by_name(model, chains.values(picked))
         return by_row(seen, simulate_rows(model, schedules, draws, meter, rng), picked)
 
     rows = max(seen.sizes["row"], 1)
     wanted = max(_PREDICTIONS, _FOR_HISTOGRAMS // (CHAINS * rows) if INDIVIDUALS in seen.coords else 0)
-    return simulated(min(wanted, _most_kept(seen), meter.affordable(lambda: simulated(1))))
+    count = min(wanted, _most_kept(seen), meter.affordable(lambda: simulated(1)))
+    return simulated(max(int(count), 1))
 
 
 def _most_kept(rows: xr.Dataset) -> int:

@@ -149,9 +149,8 @@ def layout(job: Job) -> Layout:
     return Layout(variables, coords)
 
 
-def _every(job: Job) -> float | None:
-    """`interval` has no use here but for a forecast."""
-    return None if job.t_end is None or job.model.observed else job.interval
+def _may_forecast(job: Job) -> bool:
+    return job.t_end is not None and not job.model.observed
 
 
 def _labels(job: Job) -> list[str]:
@@ -162,7 +161,9 @@ def _labels(job: Job) -> list[str]:
 def _forecast_rows(job: Job) -> int:
     """The most that one trial has."""
     assert job.data
-    futures = plan_futures(*plan_all(job.model, job.data.series, None, job.t_end), job.t_end, _every(job))
+    if not _may_forecast(job):
+        return 0
+    futures = plan_futures(*plan_all(job.model, job.data.series, None, job.t_end), job.t_end, job.interval)
     rows = [each.schedule.read.size for each in futures]
     return max(rows, default=0) if job.options.per_series else sum(rows)
 
@@ -180,8 +181,9 @@ def _positions(job: Job, rows: xr.Dataset, only: str) -> list[int]:
     ]
 
 
-def _forecast(job: Job, predictions: xr.Dataset, only: str) -> dict[str, Any]:
-    rows, paths = _forecast_rows(job), predictions.to_dataarray().values
+def _forecast(job: Job, predictions: xr.Dataset, rows: int, only: str) -> dict[str, Any]:
+    """Padded to so many `rows`."""
+    paths = predictions.to_dataarray().values
     paths = paths.reshape(len(paths), -1, predictions.sizes["row"])
     found = {
         "forecast": paths[:, np.linspace(0, paths.shape[1] - 1, _forecast_paths(rows)).astype(int)],
@@ -205,7 +207,7 @@ def trial(job: Job, seed: int, executor: Executor | None = None, progress: Progr
         job.model,
         series,
         t_end=job.t_end,
-        every=_every(job),
+        every=job.interval if _may_forecast(job) else None,
         ess=options.ess,
         method=options.method,
         budget=options.budget,
@@ -220,11 +222,12 @@ def trial(job: Job, seed: int, executor: Executor | None = None, progress: Progr
     result["draws"] = [draws_of(posterior, name) for name in job.model.priors]
     result["warnings"] = text_as_numbers("\n".join(posterior.attrs["warnings"]))
     result["data_digest"] = text_as_numbers(posterior.attrs["data_digest"])
+    forecast_rows = _forecast_rows(job)
     if "predictions" in posterior.children:
-        result |= _forecast(job, posterior["predictions"].to_dataset(), series[0].label)
+        result |= _forecast(job, posterior["predictions"].to_dataset(), forecast_rows, series[0].label)
     if not options.per_series and (seen := _shown(job)).sizes["row"]:
         rows = seen["row"].values
-        if _forecast_rows(job):
+        if forecast_rows:
             result["row_series"] = _positions(job, seen, series[0].label)
         if facts := _facts(seen):
             result["row_facts"] = list(facts.values())
