@@ -2,15 +2,12 @@
 
 import functools
 import hashlib
-import os
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-import platformdirs
-
-from ..version import source_digest
+from ..version import cache_root, source_digest
 
 _DIGEST_BYTES = 32
 
@@ -18,8 +15,7 @@ _DIGEST_BYTES = 32
 @functools.cache
 def cache_folder() -> Path | None:
     """A folder for this user and this source, or None if it cannot be written."""
-    root = os.environ.get("CRNPF_CACHE_DIR") or platformdirs.user_cache_dir("crnpf")
-    folder = Path(root).absolute() / source_digest([Path(__file__).parents[1]])
+    folder = cache_root() / source_digest([Path(__file__).parents[1]])
     try:
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         tempfile.TemporaryFile(dir=folder).close()

@@ -32,12 +32,17 @@ class _CacheFile:
     def __init__(self, function: Any) -> None:
         self.name = f"{function.__module__}.{function.__name__} {numba.__version__} {sys.version_info[:2]}"
 
+    def _entry(self, key: Any) -> str:
+        """Leave out the hash of the bytecode, which a docstring changes. The folder stands for the code."""
+        signature, processor, _ = key
+        return f"{self.name} {signature} {processor}"
+
     def load(self, key: Any) -> Any:
-        content = load(f"{self.name} {key}")
+        content = load(self._entry(key))
         return content and pickle.loads(content)
 
     def save(self, key: Any, compiled: Any) -> None:
-        save(f"{self.name} {key}", serialize.dumps(compiled))
+        save(self._entry(key), serialize.dumps(compiled))
 
 
 def replace_cache(compiled: Any) -> None:
