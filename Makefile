@@ -12,7 +12,7 @@ $(BIN)/uv pip install --python $(BIN)/python $(PINNED) --editable '$(1)' || $(PI
 -@$(BIN)/python -m compileall -qq -j0 -x '/tests?/' $(VENV)/lib
 endef
 
-.PHONY: install reproduce paper quick test test-long differential lint bench dvc dvc.yaml
+.PHONY: install reproduce paper quick test test-long differential record compare lint bench dvc dvc.yaml
 
 install: $(VENV)/.installed
 
@@ -33,6 +33,9 @@ test-long: $(VENV)/.installed-test
 
 differential: $(VENV)/.installed-test
 	PYTHONPATH=tests $(BIN)/python -m differential $(ARGS)
+
+record compare: $(VENV)/.installed-test
+	PYTHONPATH=tests $(BIN)/python -m seeded $@ $(VENV)/seeded.json $(ARGS)
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
