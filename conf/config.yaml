@@ -1,3 +1,4 @@
+# The root of every config. docs/config.md describes the keys.
 defaults:
   - _self_
   - model: linear

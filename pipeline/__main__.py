@@ -1,3 +1,5 @@
+"""Run the `crnpf` command as `python -m crnpf_pipeline`."""
+
 import sys
 
 from .cli import main

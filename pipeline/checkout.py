@@ -1,8 +1,9 @@
-"""The `crnpf` command, on the code and configs of this folder: `python -m pipeline.checkout run ...`.
+"""Run the `crnpf` command on the code and configs of this checkout: `python -m pipeline.checkout run ...`.
 
-DVC's stages start here. Under `dvc exp run --temp` or `--queue` they run in a copy of the repository,
-while the installed command would still read the original. Local workers import this module again, and
-so get the same code.
+The stages in dvc.yaml start here. Under `dvc exp run --temp` or `--queue` they run in a copy of the
+repository, while the installed command would still read the original. So importing this module loads the
+three packages from the folder that holds it, ahead of the installed ones. Local workers import this module
+again, and so get the same code.
 """
 
 import importlib.util
@@ -10,8 +11,9 @@ import sys
 from pathlib import Path
 
 _ROOT = Path(__file__).absolute().parents[1]
+_PACKAGE_FOLDERS = {"crnpf": "crnpf", "crnpf_pipeline": "pipeline", "crnpf_conf": "conf"}
 
-for _package, _folder in {"crnpf": "crnpf", "crnpf_pipeline": "pipeline", "crnpf_conf": "conf"}.items():
+for _package, _folder in _PACKAGE_FOLDERS.items():
     _spec = importlib.util.spec_from_file_location(_package, _ROOT / _folder / "__init__.py")
     if _package not in sys.modules and _spec and _spec.loader:
         sys.modules[_package] = importlib.util.module_from_spec(_spec)

@@ -1,4 +1,10 @@
-"""The `crnpf` command. Heavy imports wait until a command needs them."""
+"""Parse the arguments of the `crnpf` command, and run the chosen subcommand.
+
+`main` is the entry point of the installed script. It calls `main(arguments)` of the module in `commands` that
+has the subcommand's name, and turns errors into a one-line message and an exit status. That module is
+imported only after parsing, so `--help` and `--version` do not wait for NumPy, Numba or Dask.
+docs/commands.md describes the options.
+"""
 
 import argparse
 import atexit
@@ -16,7 +22,7 @@ from typing import Any, NoReturn
 
 from crnpf import CrnpfError, CrnpfWarning, InputError, __version__
 
-_OVERRIDES = """overrides are Hydra's KEY=VALUE:
+_OVERRIDES_HELP = """overrides are Hydra's KEY=VALUE:
   experiment   point_error, cmtve, resampling_table, tracking, posterior, past_state,
                sample_paths, step_size, fit, calibration, or a preset: fig01 to fig13, ...
   model        linear, circuit, toggle, seir, abundant; or model_file=FILE
@@ -28,11 +34,14 @@ _OVERRIDES = """overrides are Hydra's KEY=VALUE:
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser that reports an error in one line, without the usage text."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of the whole command line, with its six subcommands."""
     parser = _Parser(
         prog="crnpf", description="Hidden states and unknown rates of stochastic reaction networks."
     )
@@ -45,8 +54,10 @@ def build_parser() -> argparse.ArgumentParser:
             name, help=summary, description=summary, formatter_class=raw, allow_abbrev=False, **more
         )
 
-    reproduce = command("reproduce", "run every experiment of the paper, then the report", epilog=_OVERRIDES)
-    run = command("run", "run one experiment, or a sweep", epilog=_OVERRIDES)
+    reproduce = command(
+        "reproduce", "run every experiment of the paper, then the report", epilog=_OVERRIDES_HELP
+    )
+    run = command("run", "run one experiment, or a sweep", epilog=_OVERRIDES_HELP)
     run.add_argument("-m", "--multirun", action="store_true", help="sweep the keys that have several values")
     run.add_argument("--config-dir", type=Path, metavar="DIR", help="a folder with config groups of your own")
     for each in (reproduce, run):
@@ -54,20 +65,20 @@ def build_parser() -> argparse.ArgumentParser:
         each.add_argument("-c", "--cfg", choices=["job", "all"], help="print what would run, and stop")
         each.add_argument("--resolve", action="store_true", help="as in Hydra; --cfg always resolves")
     reproduce.add_argument("--paper", action="store_true", help="only the paper's own figures and table")
-    report = command("report", "make figures and tables from the stores alone")
+    report = command("report", "make figures and tables from the stored trials, without running any")
     report.add_argument(
         "folder", nargs="?", type=Path, default=Path("results"), metavar="DIR", help="default: results"
     )
 
-    simulate = command("simulate", "simulate paths and readings")
-    fit = command("filter", "estimate the hidden species from observed paths or readings")
+    simulate = command("simulate", "simulate paths and readings (noisy observations at discrete times)")
+    filter_ = command("filter", "estimate the hidden species from observed paths or readings")
     infer = command("infer", "sample the joint posterior of the parameters that have priors")
-    for each in (simulate, fit, infer):
-        _add_model_arguments(each, needs_end=each is simulate)
-    for each in (fit, infer):
+    for each in (simulate, filter_, infer):
+        _add_model_arguments(each, simulates=each is simulate)
+    for each in (filter_, infer):
         _add_data_arguments(each)
     _add_simulate_arguments(simulate)
-    _add_filter_arguments(fit)
+    _add_filter_arguments(filter_)
     _add_infer_arguments(infer)
     return parser
 
@@ -80,23 +91,34 @@ def _final_time(text: str) -> float:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number; {hint}") from None
 
 
-def _add_model_arguments(command: argparse.ArgumentParser, needs_end: bool) -> None:
-    add, many = command.add_argument, dict[str, Any](action="append", default=[])
+def _add_model_arguments(command: argparse.ArgumentParser, simulates: bool) -> None:
+    repeatable: dict[str, Any] = {"action": "append", "default": []}
+    add = command.add_argument
     add("model", metavar="MODEL", help="a YAML or SBML file, or a built-in name")
-    add("--t-end", type=_final_time, metavar="T", required=needs_end, help="the final time")
+    add("--t-end", type=_final_time, metavar="T", required=simulates, help="the final time")
     add("--seed", type=int, metavar="N", help="default: a new one, which is printed")
     add("--json", action="store_true", help="print the result as one JSON object")
     add("--plot", type=Path, metavar="FILE", help="draw the result: .png, .pdf or .svg")
     add = command.add_argument_group("changes to the model").add_argument
-    add("--set", metavar="NAME=VALUE", help="a parameter or initial count", **many)
+    add("--set", metavar="NAME=VALUE", help="set a parameter or an initial count", **repeatable)
     add("--observed", action="append", metavar="NAME", help="observe these species instead")
-    add("--reading", metavar="NAME=LAW", help="a column and its law, such as 'glow=normal(3 * M, 2)'", **many)
-    add("--input", metavar="NAME", help="take a parameter's values from the data's column", **many)
-    add("--step", metavar="DT", help="move in steps of at most this length; none: event by event")
+    add(
+        "--reading",
+        metavar="NAME=LAW",
+        help="a column and its measurement model, such as 'glow=normal(3 * M, 2)'",
+        **repeatable,
+    )
+    add(
+        "--input",
+        metavar="NAME",
+        help="make a parameter a covariate, read from the data's column",
+        **repeatable,
+    )
+    add("--step", metavar="DT", help="use tau-leaping, in steps of at most DT; none: simulate every event")
     add("--system-size", type=float, metavar="OMEGA", help="molecules in one unit of the file's amounts")
-    add("--one-way", metavar="REACTION", help="do not split this reversible SBML reaction", **many)
-    if not needs_end:
-        add("--prior", metavar="NAME=DIST", help="make a parameter unknown", **many)
+    add("--one-way", metavar="REACTION", help="do not split this reversible SBML reaction", **repeatable)
+    if not simulates:
+        add("--prior", metavar="NAME=DIST", help="make a parameter unknown, with this prior", **repeatable)
 
 
 def _add_data_arguments(command: argparse.ArgumentParser) -> None:
@@ -105,17 +127,21 @@ def _add_data_arguments(command: argparse.ArgumentParser) -> None:
         type=Path,
         nargs="+",
         metavar="DATA",
-        help="CSV, TSV or xlsx files; each is a series, or several",
+        help="CSV, TSV or xlsx files; each holds one series or several",
     )
     command.add_argument(
-        "--threads", type=int, metavar="N", help="default: every core; the result is the same"
+        "--threads", type=int, metavar="N", help="default: every core; the result does not depend on it"
     )
     add = command.add_argument_group("the data").add_argument
     add("--t-start", metavar="T", help="the time, or date, at which the model's initial state holds")
     add("--series", metavar="COLUMN", help="the column that tells series apart; default: series")
     add("--line-list", action="store_true", help="each row is one case, in any order")
-    add("--snapshots", action="store_true", help="each row is another individual, seen once")
-    add("--count", metavar="COLUMN", help="the same, and each row stands for that many of them")
+    add("--snapshots", action="store_true", help="cross-sectional data: each row is an individual, seen once")
+    add(
+        "--count",
+        metavar="COLUMN",
+        help="implies --snapshots; this column is the number of individuals in a row",
+    )
     add("--time-unit", metavar="UNIT", help="the model's unit, if the times are dates: day, hour, ...")
     add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
@@ -139,19 +165,49 @@ def _add_filter_arguments(command: argparse.ArgumentParser) -> None:
         default=[],
         type=float,
         metavar="T0",
-        help="also estimate this earlier state",
+        help="also estimate the state at this earlier time",
     )
     add("--smooth", action="store_true", help="estimate the whole path given all the data")
-    add("--posterior", type=Path, metavar="FILE.zarr", help="the same, averaged over what `infer` saved")
+    add(
+        "--posterior",
+        type=Path,
+        metavar="FILE.zarr",
+        help="smooth, averaging over the draws that `infer` saved",
+    )
     add("--every", type=float, metavar="DT", help="report at regular times as well as at the rows")
     add("--out", type=Path, metavar="FILE", help="save the result: .zarr (all of it) or .csv")
     add = command.add_argument_group("the filter").add_argument
-    add("--method", choices=["particle", "exact"], default="particle")
+    add(
+        "--method",
+        choices=["particle", "exact"],
+        default="particle",
+        help="a particle filter, or the finite state projection of the master equation; default: particle",
+    )
     add("--particles", type=float, default=10_000, metavar="N", help="default: 10000")
-    add("--proposal", choices=["optimal", "uniform"], default="optimal")
-    add("--resample", choices=["ess", "always", "adaptive", "never"], default="ess")
-    add("--resampler", choices=["systematic", "offspring"], default="systematic")
-    add("--ess-threshold", type=float, metavar="SHARE", help="resample below this share of the particles")
+    add(
+        "--proposal",
+        choices=["optimal", "uniform"],
+        default="optimal",
+        help="how to choose among the reactions that fit an observed jump; default: optimal",
+    )
+    add(
+        "--resample",
+        choices=["ess", "always", "adaptive", "never"],
+        default="ess",
+        help="when to resample; default: ess, when the effective sample size is low",
+    )
+    add(
+        "--resampler",
+        choices=["systematic", "offspring"],
+        default="systematic",
+        help="how to resample; default: systematic",
+    )
+    add(
+        "--ess-threshold",
+        type=float,
+        metavar="SHARE",
+        help="resample when the effective sample size is below this fraction of the particles",
+    )
 
 
 def _add_infer_arguments(command: argparse.ArgumentParser) -> None:
@@ -162,7 +218,7 @@ def _add_infer_arguments(command: argparse.ArgumentParser) -> None:
         "--every",
         type=float,
         metavar="DT",
-        help="between the rows of a forecast up to --t-end; default: as in the data",
+        help="the time between the rows of a forecast up to --t-end; default: as in the data",
     )
     add = command.add_argument_group("the sampler").add_argument
     add(
@@ -170,65 +226,86 @@ def _add_infer_arguments(command: argparse.ArgumentParser) -> None:
         type=float,
         default=1000,
         metavar="N",
-        help="effective draws of each parameter; default: 1000",
+        help="the effective sample size to reach for each parameter; default: 1000",
     )
-    add("--method", choices=["auto", "exact", "particle"], default="auto", help="of the likelihood")
-    add("--budget", type=float, default=1.0, metavar="FACTOR", help="scale the work after which it gives up")
+    add(
+        "--method",
+        choices=["auto", "exact", "particle"],
+        default="auto",
+        help="how to compute the likelihood: exact is the finite state projection; default: auto",
+    )
+    add(
+        "--budget",
+        type=float,
+        default=1.0,
+        metavar="FACTOR",
+        help="multiply the amount of work after which the sampler gives up",
+    )
     add(
         "--no-cut-explosions",
         dest="cut_explosions",
         action="store_false",
-        help="follow runaway growth to the end",
+        help="follow particles whose counts grow explosively, instead of cutting them off",
     )
 
 
 def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Parse the command line, allowing options between the overrides or the data files.
+
+    argparse takes only one unbroken run of positional arguments, but Hydra users put -m anywhere.
+    """
     parser = build_parser()
     arguments, extra = parser.parse_known_args(argv)
-    # argparse takes positionals in one run; Hydra users put -m anywhere.
-    if hasattr(arguments, "overrides") and not any(word.startswith("-") for word in extra):
+    all_positional = not any(word.startswith("-") for word in extra)
+    if hasattr(arguments, "overrides") and all_positional:
         arguments.overrides += extra
-    elif hasattr(arguments, "data") and not any(word.startswith("-") for word in extra):
+    elif hasattr(arguments, "data") and all_positional:
         arguments.data += map(Path, extra)
     elif extra:
         parser.error(f"unrecognized arguments: {' '.join(extra)}")
     return arguments
 
 
-def _complain(kind: str, message: object) -> None:
+def _print_message(kind: str, message: object) -> None:
+    """Print a warning or an error on standard error, with each control character replaced by "?"."""
     text = "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in str(message))
     print(f"crnpf: {kind}: {text}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line `argv`, by default the process's own, and return the exit status.
+
+    The status is 0 on success, 2 for bad input, 130 after Ctrl-C or SIGTERM, and 1 for any other failure.
+    """
     arguments = _parse(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a label may hold letters that the locale lacks
-    atexit.register(gc.freeze)  # a last collection, of all that was imported, would take a second
-    handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    atexit.register(gc.freeze)  # skips the garbage collection at exit, which would take a second
+    previous_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", CrnpfWarning)
-            warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
-            return importlib.import_module(f".commands.{arguments.command}", __package__).main(arguments)
+            warnings.showwarning = lambda message, *_, **__: _print_message("warning", message)
+            command = importlib.import_module(f".commands.{arguments.command}", __package__)
+            return command.main(arguments)
     except CrnpfError as error:
-        _complain("error", error)
+        _print_message("error", error)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         resumes = "; the same command resumes the run" if hasattr(arguments, "overrides") else ""
-        _complain("stopped", f"interrupted{resumes}")
+        _print_message("stopped", f"interrupted{resumes}")
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails too
         return 1
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        _complain(
+        _print_message(
             "error", f"the disk is full ({error}); make space and run the command again" if full else error
         )
         return 1
     except MemoryError:
-        _complain("error", "out of memory; use fewer particles or a shorter time")
+        _print_message("error", "out of memory; use fewer particles or a shorter time")
         return 1
     finally:
-        signal.signal(signal.SIGTERM, handler)
+        signal.signal(signal.SIGTERM, previous_handler)

@@ -1,4 +1,9 @@
-"""The text of dvc.yaml, from the presets: `python -m crnpf_pipeline.stages > dvc.yaml`."""
+"""Generate dvc.yaml from the presets: `python -m crnpf_pipeline.stages > dvc.yaml`, or `make dvc.yaml`.
+
+A preset is an experiment in conf/experiment that `crnpf reproduce` runs. Each becomes one DVC stage, whose
+outputs are its stores and whose dependencies are the configs and the code that determine them. A last stage
+builds the report from all the stores. So editing a figure reruns no trial. See docs/dvc.md.
+"""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -12,8 +17,8 @@ from .config.compose import presets
 from .config.folders import CONF
 from .config.jobs import plan
 
-# The code that decides what a store holds. Plots, views, the report and the cluster do not.
 _LIBRARY = Path(crnpf.__file__).parent
+# The code that determines what a store holds. Plots, views, the report and the cluster have no effect on it.
 _TRIAL_CODE = [
     *sorted(
         f"crnpf/{file.relative_to(_LIBRARY).parts[0]}"
@@ -28,13 +33,14 @@ _PARAMETERS = " ".join(f"{name}=${{{name}}}" for name in ("seed", "scale", "tria
 
 
 def _included_configs(name: str) -> list[str]:
-    """A preset's file, and the kind and problem files that it includes."""
+    """Return the paths of a preset's own file and of the kind and problem files that it includes."""
     defaults = yaml.safe_load((CONF / "experiment" / f"{name}.yaml").read_text("utf-8"))["defaults"]
     names = [name, *(entry for entry in defaults if isinstance(entry, str) and entry != "_self_")]
     return [f"conf{each}.yaml" if each.startswith("/") else f"conf/experiment/{each}.yaml" for each in names]
 
 
 def stages(names: Iterable[str]) -> dict[str, Any]:
+    """Return the `stages` mapping of dvc.yaml: one stage for each preset in `names`, and the report."""
     found: dict[str, Any] = {}
     for name in names:
         jobs = plan([f"experiment={name}"]).jobs

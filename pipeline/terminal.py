@@ -1,4 +1,9 @@
-"""What the commands print. Results go to standard output; progress and complaints to standard error."""
+"""Print the messages, tables and progress of the commands, with Rich.
+
+Results go to standard output (`out`). Progress, warnings and errors go to standard error (`err`). On a
+terminal, progress is a bar. When standard error is a file or a pipe, as in a batch job, it is a line of text
+every few seconds.
+"""
 
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,21 +19,24 @@ from rich.text import Text
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 err = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
-_FIRST_LINE, _NEXT_LINE = 5.0, 15.0  # seconds until a log gets them
-_MOST_LINES = 6
+_FIRST_LOG_SECONDS = 5.0  # a command that ends sooner writes no progress to a log
+_LOG_INTERVAL_SECONDS = 15.0  # between later lines of progress, so that a long run's log stays short
+_MAX_STATUS_LINES = 6  # any more are only counted
+_LOG_WIDTH = 200  # characters; a table that goes to a file is not folded to fit a terminal
 
 
-def complain(kind: str, message: object) -> None:
+def print_message(kind: str, message: object) -> None:
+    """Print `message` on standard error, marked with its `kind`, such as "warning"."""
     err.print(f"crnpf: {kind}: {printable(message)}")
 
 
 def printable(text: object) -> str:
-    """A user's text must not steer the terminal."""
+    """Replace control characters by "?", so that text from a user's file cannot send terminal commands."""
     return "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in str(text))
 
 
-class _Bar(Progress):
-    """With lines of text below it."""
+class _BarWithStatus(Progress):
+    """A progress bar that shows `lines` of text below it."""
 
     lines: Sequence[str] = ()
 
@@ -37,29 +45,36 @@ class _Bar(Progress):
         yield from (Text(line, no_wrap=True, overflow="ellipsis") for line in self.lines)
 
 
-def progress_bar(transient: bool = False, time_left: bool = True) -> _Bar:
+def progress_bar(transient: bool = False, time_left: bool = True) -> _BarWithStatus:
+    """Return a progress bar on standard error. A `transient` bar is erased when it closes."""
     columns = [TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()]
     if time_left:
         columns.append(TimeRemainingColumn(elapsed_when_finished=True))
-    return _Bar(*columns, console=err, transient=transient, refresh_per_second=2, speed_estimate_period=120)
+    return _BarWithStatus(
+        *columns, console=err, transient=transient, refresh_per_second=2, speed_estimate_period=120
+    )
 
 
 @contextmanager
-def status_lines(bar: _Bar | None = None) -> Iterator[Callable[[Sequence[str]], None]]:
-    """Below the bar on a terminal. A log gets the latest now and then, however busy the caller is."""
+def status_lines(bar: _BarWithStatus | None = None) -> Iterator[Callable[[Sequence[str]], None]]:
+    """Yield a function that sets the current lines of status.
+
+    On a terminal, the lines appear below `bar`. Otherwise a background thread prints the latest lines at
+    intervals, however busy the caller is.
+    """
     latest: list[str] = []
     has_ended = threading.Event()
 
     def show(lines: Sequence[str]) -> None:
-        more = [f"and {len(lines) - _MOST_LINES} more"] if len(lines) > _MOST_LINES else []
-        latest[:] = [*map(printable, lines[:_MOST_LINES]), *more]
+        more = [f"and {len(lines) - _MAX_STATUS_LINES} more"] if len(lines) > _MAX_STATUS_LINES else []
+        latest[:] = [*map(printable, lines[:_MAX_STATUS_LINES]), *more]
 
     def log() -> None:
-        wait = _FIRST_LINE
+        wait = _FIRST_LOG_SECONDS
         while not has_ended.wait(wait):
             for line in latest[:]:
                 err.print(line)
-            wait = _NEXT_LINE
+            wait = _LOG_INTERVAL_SECONDS
 
     if bar and err.is_terminal:
         bar.lines = latest
@@ -73,21 +88,29 @@ def status_lines(bar: _Bar | None = None) -> Iterator[Callable[[Sequence[str]], 
 
 
 @contextmanager
-def progress(doing: str = "") -> Iterator[Callable[[float], None]]:
-    """A bar on a terminal, and lines in a log. Without `doing`, the share's own text is shown."""
+def progress(description: str = "") -> Iterator[Callable[[float], None]]:
+    """Yield a `progress` callback for a function of the library, which takes the fraction of work done.
+
+    Without a `description`, the text shown is `str(fraction)`: `crnpf.infer` passes a float whose text
+    describes what the sampler is doing.
+    """
     if err.is_terminal:
-        with progress_bar(transient=True, time_left=bool(doing)) as bar:
+        with progress_bar(transient=True, time_left=bool(description)) as bar:
             task = bar.add_task("Preparing (the first run compiles)", total=1)
-            yield lambda share: bar.update(task, completed=float(share), description=doing or str(share))
+            yield lambda done: bar.update(task, completed=float(done), description=description or str(done))
     else:
         with status_lines() as show:
-            yield lambda share: show([f"{doing}: {share:.0%}" if doing else str(share)])
+            yield lambda done: show([f"{description}: {done:.0%}" if description else str(done)])
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print a table of text cells on standard output."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for name in header:
         table.add_column(name, overflow="fold")
     for row in rows:
         table.add_row(*map(printable, row))
-    (out if out.is_terminal else Console(markup=False, highlight=False, emoji=False, width=200)).print(table)
+    console = (
+        out if out.is_terminal else Console(markup=False, highlight=False, emoji=False, width=_LOG_WIDTH)
+    )
+    console.print(table)

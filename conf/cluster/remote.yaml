@@ -1,3 +1,4 @@
+# A Dask scheduler and workers that you have started yourself.
 kind: remote
 address: null  # of a running `dask scheduler`
 batch: null

@@ -1,6 +1,7 @@
+# Workers in the jobs of a batch system.
 kind: jobqueue
 system: SLURM  # or PBS, SGE, LSF, OAR, Moab, HTCondor
-workers: 8  # the most; the cluster grows and shrinks with the work
+workers: 8  # the maximum; the cluster grows and shrinks with the work
 batch: null
 timeout: 3600  # seconds to wait in the queue with no worker
 # Arguments of dask-jobqueue's cluster class; add others with +cluster.options.NAME=VALUE.

@@ -1,5 +1,5 @@
 # @package _global_
-# Draw the parameters from their priors, simulate, infer, and report ranks and coverage.
+# Simulation-based calibration: draw the parameters from their priors, simulate, infer, and report ranks and coverage.
 trials: 200
 experiment:
   kind: calibration

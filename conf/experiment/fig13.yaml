@@ -17,5 +17,5 @@ page:
   file: fig13_seir_past
   title: "Figure 13. SEIR: looking back"
   caption: >-
-    The law of the number exposed (a) at the start, where the prior is binomial(520, 0.04), and (b) at
+    The distribution of the number exposed (a) at the start, where the prior is binomial(520, 0.04), and (b) at
     time 10, given the infectives up to time T.

@@ -1,5 +1,5 @@
 # @package _global_
-# The law of an earlier state, given later observations.
+# The distribution of an earlier state, given later observations.
 trials: 1
 particles: 10000
 experiment:

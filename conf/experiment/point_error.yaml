@@ -5,4 +5,4 @@ experiment:
   kind: point_error
   targets: []  # hidden species and unknown parameters; by default, all
   times: []  # earlier times at which to measure as well
-  floor: false  # also run the exact filter, to split the error
+  floor: false  # also run the exact filter, whose error is the least that any filter can have

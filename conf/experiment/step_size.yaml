@@ -1,5 +1,5 @@
 # @package _global_
-# The particle filter in steps, against the exact filter of the same model without them.
+# The particle filter with tau-leaping steps, against the exact filter of the same model without them.
 experiment:
   kind: step_size
   targets: []  # by default, every hidden species and unknown parameter

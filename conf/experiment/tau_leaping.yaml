@@ -18,6 +18,6 @@ page:
   caption: >-
     The paper's conclusion proposes tau-leaping. Here the hidden reactions are stepped between the observed
     jumps, on paths that were simulated event by event. Errors are root mean squares at the final time, from
-    the exact filter of the model without steps; those of the mean and the sd are in units of its deviation.
+    the exact filter of the model without steps; those of the mean and the sd are in units of its sd.
     Without steps, what is left is the particles' own noise. A step draws one number for each hidden
     reaction, five here, and an event draws one.

@@ -1,3 +1,4 @@
+# The particle filter with the default options of `crnpf.particle_filter`.
 method: particle
 proposal: optimal
 resample: ess

@@ -1,1 +1,16 @@
-"""One module for each command, with a `main(arguments)` that returns the exit status."""
+"""The subcommands of `crnpf`. `cli` calls the `main(arguments)` of one, which returns the exit status.
+
+Three commands call the library directly, in this process:
+
+simulate        `crnpf simulate` writes simulated paths as a table.
+filter          `crnpf filter` estimates the hidden species.
+infer           `crnpf infer` samples the posterior of the parameters.
+filter_output   Formats the result of `crnpf filter`.
+shared          Reads the model and the data, and checks the output paths, for those three.
+
+Three work with experiments and their stores:
+
+run             `crnpf run` runs one experiment or a sweep on a cluster.
+reproduce       `crnpf reproduce` runs every preset.
+report          `crnpf report` makes figures and tables from the stores.
+"""

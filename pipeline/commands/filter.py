@@ -1,4 +1,8 @@
-"""crnpf filter"""
+"""The command `crnpf filter`: estimate the hidden species from the user's data.
+
+It calls `crnpf.particle_filter` or, with `--method exact`, `crnpf.exact_filter`. `filter_output` formats the
+result.
+"""
 
 import json
 from argparse import Namespace
@@ -14,38 +18,43 @@ from crnpf.base.arguments import finite_number, regular_times
 from crnpf.vector.team import usable_cores
 
 from .. import terminal
-from .fit_output import as_json, print_summary, save
+from .filter_output import as_json, print_summary, save
 from .shared import (
-    chosen_data,
-    chosen_model,
-    chosen_seed,
+    data_from_arguments,
+    describe_data,
+    model_from_arguments,
     prepare_outputs,
+    print_written_files,
     save_plot,
-    say_what_was_written,
-    what_was_read,
+    seed_from_arguments,
 )
 
 
 def main(arguments: Namespace) -> int:
-    model = chosen_model(arguments)
-    data = chosen_data(arguments, model)
+    """Read the model and the data, filter, and print or save the result."""
+    model = model_from_arguments(arguments)
+    data = data_from_arguments(arguments, model)
     prepare_outputs(arguments)
     with terminal.progress("Filtering") as progress:
-        fit = _fit(model, data, arguments, progress)
+        filtered = _run_filter(model, data, arguments, progress)
     if arguments.out:
-        save(fit, arguments.out)
-    save_plot(fit, arguments.plot)
+        save(filtered, arguments.out)
+    save_plot(filtered, arguments.plot)
     if arguments.json:
-        print(json.dumps(as_json(fit) | {"read": what_was_read(data)}, allow_nan=False))
+        print(json.dumps(as_json(filtered) | {"read": describe_data(data)}, allow_nan=False))
     else:
-        terminal.out.print(what_was_read(data))
-        print_summary(fit)
-        say_what_was_written(arguments, terminal.out)
+        terminal.out.print(describe_data(data))
+        print_summary(filtered)
+        print_written_files(arguments, terminal.out)
     return 0
 
 
-def _posterior_in(path: Path) -> Path | xr.DataTree:
-    """The runs in the store of an `experiment=fit` are pooled."""
+def _load_posterior(path: Path) -> Path | xr.DataTree:
+    """Return the `posterior` argument of a filter for the path given with --posterior.
+
+    The library reads the output of `crnpf infer` itself, so that path is returned as it is. The store of an
+    `experiment=fit` is read here, and its runs are pooled.
+    """
     from ..store.format import is_store
 
     if not is_store(path):
@@ -56,37 +65,37 @@ def _posterior_in(path: Path) -> Path | xr.DataTree:
     return as_posterior(open_store(path))
 
 
-def _fit(
+def _run_filter(
     model: crnpf.Model,
     data: Sequence[crnpf.Observations],
     arguments: Namespace,
     progress: Callable[[float], None],
 ) -> xr.Dataset:
+    """Call the chosen filter with the options of the command line, and return its result."""
     wanted: dict[str, Any] = {
         "t_end": arguments.t_end,
         "past": arguments.past,
         "smooth": arguments.smooth,
-        "posterior": arguments.posterior and _posterior_in(arguments.posterior),
+        "posterior": arguments.posterior and _load_posterior(arguments.posterior),
         "progress": progress,
     }
     if arguments.every is not None:
-        end = (
-            max(each.end for each in data)
-            if arguments.t_end is None
-            else finite_number("--t-end", arguments.t_end)
-        )
+        if arguments.t_end is None:
+            end = max(each.end for each in data)
+        else:
+            end = finite_number("--t-end", arguments.t_end)
         grid = regular_times("--every", arguments.every, min(each.start for each in data), end)
         times = np.concatenate([grid, *(each.row_times for each in data)])
         wanted["times"] = times[times <= end]
     elif not (arguments.out or arguments.plot or arguments.smooth or arguments.posterior):
-        wanted["times"] = ()
+        wanted["times"] = ()  # only the final state is printed, so no earlier one need be summarized
     if arguments.method == "exact":
         return crnpf.exact_filter(model, data, **wanted)
     options = {
         name: getattr(arguments, name)
         for name in ("particles", "proposal", "resample", "resampler", "ess_threshold")
     }
-    seed, threads = chosen_seed(arguments), usable_cores() if arguments.threads is None else arguments.threads
-    return crnpf.particle_filter(model, data, seed=seed, threads=threads, **options, **wanted).assign_attrs(
-        seed=seed
-    )
+    seed = seed_from_arguments(arguments)
+    threads = usable_cores() if arguments.threads is None else arguments.threads
+    filtered = crnpf.particle_filter(model, data, seed=seed, threads=threads, **options, **wanted)
+    return filtered.assign_attrs(seed=seed)

@@ -1,4 +1,8 @@
-"""crnpf infer"""
+"""The command `crnpf infer`: sample the posterior of the unknown parameters, given the user's data.
+
+It calls `crnpf.infer` in this process, and prints the posterior's summary, the log evidence and any forecast,
+as tables or as JSON. To spread a fit over a cluster, use `crnpf run experiment=fit` instead.
+"""
 
 import json
 from argparse import Namespace
@@ -12,22 +16,24 @@ from crnpf.results.forecast import FORECAST_STATISTICS, describe_forecast
 
 from .. import terminal
 from .shared import (
-    chosen_data,
-    chosen_model,
-    chosen_seed,
+    data_from_arguments,
+    describe_data,
     for_json,
+    model_from_arguments,
     prepare_outputs,
+    print_written_files,
     save_plot,
-    say_what_was_written,
-    what_was_read,
+    seed_from_arguments,
 )
 
-_ROWS_SHOWN = 30  # of a forecast
+_MAX_FORECAST_ROWS = 30  # in a printed table, which should fit on a screen
 
 
 def main(arguments: Namespace) -> int:
-    model, seed = chosen_model(arguments), chosen_seed(arguments)
-    data = chosen_data(arguments, model)
+    """Read the model and the data, sample the posterior, and print or save it."""
+    model = model_from_arguments(arguments)
+    seed = seed_from_arguments(arguments)
+    data = data_from_arguments(arguments, model)
     prepare_outputs(arguments)
     options = {
         name: getattr(arguments, name)
@@ -41,9 +47,9 @@ def main(arguments: Namespace) -> int:
     save_plot(posterior, arguments.plot)
     result = _as_json(posterior)
     if arguments.json:
-        print(json.dumps(result | {"read": what_was_read(data)}, allow_nan=False))
+        print(json.dumps(result | {"read": describe_data(data)}, allow_nan=False))
     else:
-        terminal.out.print(what_was_read(data))
+        terminal.out.print(describe_data(data))
         _print_summary(result)
         if "forecast" in result:
             _print_forecast(result["forecast"])
@@ -55,11 +61,12 @@ def main(arguments: Namespace) -> int:
             terminal.out.print(
                 f"No forecast: {', '.join(model.observed)} is taken as seen, unchanged, up to --t-end."
             )
-        say_what_was_written(arguments, terminal.out)
+        print_written_files(arguments, terminal.out)
     return 0
 
 
 def _as_json(posterior: xr.DataTree) -> dict[str, Any]:
+    """Return the result's attributes, the summary of each parameter, and that of any forecast."""
     parameters = posterior["summary"].to_dataset().to_dataframe().to_dict("index")
     result = {str(key): value for key, value in posterior.attrs.items() if key != "model"}
     result["parameters"] = parameters
@@ -72,28 +79,36 @@ def _as_json(posterior: xr.DataTree) -> dict[str, Any]:
 
 
 def _column_as_json(column: xr.DataArray) -> dict[str, list[Any]]:
+    """Return the forecast of one column as lists with an entry for each row: its time and its statistics."""
     rows = {name: column[name].values.tolist() for name in ("series", "time") if name in column.coords}
     return rows | dict(zip(FORECAST_STATISTICS, for_json(column.values), strict=True))
 
 
 def _print_forecast(forecast: dict[str, dict[str, list[Any]]]) -> None:
     for name, column in forecast.items():
-        count, labels = len(column["time"]), column.get("series")
-        cells = {key: [_number(each) for each in column[key][:_ROWS_SHOWN]] for key in FORECAST_STATISTICS}
-        table = {"series": labels[:_ROWS_SHOWN]} if labels else {}
-        table["time"] = [f"{time:.8g}" for time in column["time"][:_ROWS_SHOWN]]
+        count = len(column["time"])
+        labels = column.get("series")
+        cells = {
+            key: [_format_number(each) for each in column[key][:_MAX_FORECAST_ROWS]]
+            for key in FORECAST_STATISTICS
+        }
+        table = {"series": labels[:_MAX_FORECAST_ROWS]} if labels else {}
+        table["time"] = [f"{time:.8g}" for time in column["time"][:_MAX_FORECAST_ROWS]]
         table |= {key: cells[key] for key in ("mean", "sd")}
         for level in (68, 95):
             ends = zip(cells[f"lower_{level}"], cells[f"upper_{level}"], strict=True)
             table[f"{level}% interval"] = [f"{low} to {high}" for low, high in ends]
         more = (
-            f" (the first {_ROWS_SHOWN} of {count:,} rows; --json gives all)" if count > _ROWS_SHOWN else ""
+            f" (the first {_MAX_FORECAST_ROWS} of {count:,} rows; --json gives all)"
+            if count > _MAX_FORECAST_ROWS
+            else ""
         )
         terminal.out.print(f"\nThe forecast of {terminal.printable(name)}{more}:")
         terminal.print_table(list(table), zip(*table.values(), strict=True))
 
 
-def _number(value: float | None) -> str:
+def _format_number(value: float | None) -> str:
+    """Format a statistic of a forecast, where None stands for one that is not finite."""
     if value is None:
         return "unbounded"
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
@@ -120,6 +135,7 @@ def _print_summary(result: dict[str, Any]) -> None:
 
 
 def _save(posterior: xr.DataTree, path: Path) -> None:
+    """Write the whole result as Zarr or, for any other suffix, the posterior draws as CSV."""
     if path.suffix.lower() == ".zarr":
         from ..store.create import write_dataset
 

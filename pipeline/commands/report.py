@@ -1,4 +1,8 @@
-"""crnpf report"""
+"""The command `crnpf report`: make the figures, tables and README of a folder from its stores.
+
+No trial is run. The package `report` writes the files, and this module prints a summary of them. `crnpf run`
+and `crnpf reproduce` end by calling `report_and_print` too.
+"""
 
 from argparse import Namespace
 from collections import Counter
@@ -13,6 +17,7 @@ from ..store.lock import locked
 
 
 def main(arguments: Namespace) -> int:
+    """Lock the folder and build its report."""
     if not any((arguments.folder / "stores").glob("*.zarr")):
         raise InputError(f"there are no stores in {arguments.folder / 'stores'}; `crnpf run` makes them")
     with locked(arguments.folder):
@@ -20,7 +25,11 @@ def main(arguments: Namespace) -> int:
 
 
 def report_and_print(out: Path, names: Collection[str] | None) -> int:
-    """Report on the whole folder. What is printed, and the exit status, concern the stores in `names`."""
+    """Build the report of the whole folder `out`, print a summary, and return the exit status.
+
+    The summary and the status concern only the stores in `names`, or all if it is None. The status is 1 if
+    one of those is unfinished, is damaged or has failed trials. Such a problem in another store is a warning.
+    """
     report = build_report(out)
     items = [
         item for item in report.items if names is None or any(store.name in names for store in item.stores)
@@ -36,10 +45,10 @@ def report_and_print(out: Path, names: Collection[str] | None) -> int:
             f"Scorecard: {', '.join(f'{count} {verdict}' for verdict, count in sorted(verdicts.items()))}"
         )
     terminal.out.print(f"Report: {out / 'README.md'}, beside figures/, tables/ and stores/")
-    for name, doubt in report.doubts:
+    for name, warning in report.warnings:
         if names is None or name in names:
-            terminal.complain("warning", f"{name}: {doubt}")
-    ours = [problem for name, problem in report.problems if names is None or name in names]
+            terminal.print_message("warning", f"{name}: {warning}")
+    errors = [problem for name, problem in report.problems if names is None or name in names]
     for name, problem in report.problems:
-        terminal.err.print(f"crnpf: {'error' if problem in ours else 'warning'}: {name}: {problem}")
-    return int(bool(ours))
+        terminal.err.print(f"crnpf: {'error' if problem in errors else 'warning'}: {name}: {problem}")
+    return int(bool(errors))

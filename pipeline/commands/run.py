@@ -1,4 +1,8 @@
-"""crnpf run"""
+"""The command `crnpf run`: run one experiment, or a sweep, and then build the report.
+
+`config.jobs.plan` turns the overrides into jobs, and `execute` runs the trials that their stores lack. So
+repeating a command resumes it. `crnpf reproduce` shares `print_config` and `run_and_report`.
+"""
 
 import json
 from argparse import Namespace
@@ -16,6 +20,7 @@ from ..store.lock import locked
 
 
 def main(arguments: Namespace) -> int:
+    """Plan the experiment and run it, by default into a folder under runs/ that is named after it."""
     planned = plan(arguments.overrides, arguments.multirun, arguments.config_dir)
     if arguments.cfg:
         return print_config(planned)
@@ -27,20 +32,26 @@ def main(arguments: Namespace) -> int:
         "sweep" if labels["swept"] else "",
         "quick" if planned.reduced else "",
     ]
-    return carry_out(planned, Path("runs") / file_name("_".join(filter(None, words))))
+    return run_and_report(planned, Path("runs") / file_name("_".join(filter(None, words))))
 
 
 def print_config(planned: Plan) -> int:
-    """What would run: one YAML document for each store."""
+    """Print the resolved config of each job as a YAML document, for --cfg, and return the exit status 0."""
     shared = {"cluster": asdict(planned.cluster), **asdict(planned.settings)}
     for index, job in enumerate(planned.jobs):
         config = json.loads(json.dumps(shared | job.settings() | {"trials": job.trials}))
-        print(f"{'---' * (index > 0)}\n# stores/{job.name}.zarr".lstrip())
+        if index > 0:
+            print("---")
+        print(f"# stores/{job.name}.zarr")
         print(yaml.safe_dump(config, sort_keys=False, allow_unicode=True), end="")
     return 0
 
 
-def carry_out(planned: Plan, default_out: Path) -> int:
+def run_and_report(planned: Plan, default_out: Path) -> int:
+    """Run a plan, build its report unless report=false, and return the exit status: 1 if a trial failed.
+
+    The output goes to the config's `out` or, if that is not set, to `default_out`.
+    """
     out = Path(planned.settings.out).expanduser() if planned.settings.out else default_out
     with locked(out):
         if planned.settings.report:
@@ -52,7 +63,8 @@ def carry_out(planned: Plan, default_out: Path) -> int:
 
             return report_and_print(out, names)
     terminal.out.print(f"Stores: {out / 'stores'}")
-    if failed := sum(int((writer.status == FAILED).sum()) for writer in writers):
+    failed = sum(int((writer.status == FAILED).sum()) for writer in writers)
+    if failed:
         terminal.err.print(
             f"crnpf: error: {failed:,} trial(s) failed; the stores' `error` and `seed` say why"
         )

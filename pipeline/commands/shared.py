@@ -1,4 +1,8 @@
-"""What `crnpf simulate`, `crnpf filter` and `crnpf infer` have in common."""
+"""Handle the arguments that `crnpf simulate`, `crnpf filter` and `crnpf infer` have in common.
+
+These functions build the model, the data and the seed from the parsed command line, check the output paths
+before any work is done, and describe what was read and written.
+"""
 
 import secrets
 from argparse import Namespace
@@ -21,18 +25,25 @@ _DATA_OPTIONS = (
     *("time_unit", "date_format", "decimal", "encoding", "sheet"),
     *("t_start", "series", "line_list", "snapshots", "count"),
 )
-_MOST_IGNORED = 20  # columns that are named
+_MAX_IGNORED_SHOWN = 20  # ignored columns that are named; any more are only counted
+_MAX_NEW_SEED = 10**9  # a seed that the command picks is short enough to type again
 
 
-def chosen_model(arguments: Namespace) -> crnpf.Model:
-    observed = arguments.observed and [
-        name.strip() for names in arguments.observed for name in names.split(",")
-    ]
-    values, priors = _pairs("--set", arguments.set), _pairs("--prior", getattr(arguments, "prior", []))
-    readings = _pairs("--reading", arguments.reading)
-    one_way = [name.strip() for names in arguments.one_way for name in names.split(",")]
-    inputs = [name.strip() for names in arguments.input for name in names.split(",")]
+def _split_names(texts: Sequence[str] | None) -> list[str]:
+    """Return the names given to a repeatable option, each of whose values may list several with commas."""
+    return [name.strip() for text in texts or () for name in text.split(",")]
+
+
+def model_from_arguments(arguments: Namespace) -> crnpf.Model:
+    """Load the model, with the changes that --set, --prior, --reading and the like ask for."""
+    observed = _split_names(arguments.observed)
+    values = _parse_assignments("--set", arguments.set)
+    priors = _parse_assignments("--prior", getattr(arguments, "prior", []))
+    readings = _parse_assignments("--reading", arguments.reading)
+    one_way = _split_names(arguments.one_way)
+    inputs = _split_names(arguments.input)
     content = read_content(arguments.model, arguments.system_size, one_way, values)
+    # Without --step, the Ellipsis keeps the file's own step. "--step none" removes it.
     step = {None: ..., "none": None}.get(arguments.step, arguments.step)
     with within(arguments.model):
         model = build_model(edited(content, values, inputs=inputs, step=step))
@@ -41,12 +52,14 @@ def chosen_model(arguments: Namespace) -> crnpf.Model:
     return model.replace(priors=priors, observed=observed, readings=readings)
 
 
-def chosen_data(arguments: Namespace, model: crnpf.Model) -> list[crnpf.Observations]:
+def data_from_arguments(arguments: Namespace, model: crnpf.Model) -> list[crnpf.Observations]:
+    """Read the data files with the options of the command line, and return one entry for each series."""
     options = {name: getattr(arguments, name) for name in _DATA_OPTIONS}
     return as_series(crnpf.read_observations(arguments.data, model, **options), model, None)
 
 
-def what_was_read(series: Sequence[crnpf.Observations]) -> str:
+def describe_data(series: Sequence[crnpf.Observations]) -> str:
+    """Say what was read and which columns were ignored, so that the user can notice a misread file."""
     readings = sum(each.copies * int(each.readings.taken.sum()) for each in series)
     ranges = sum(each.copies * int(each.readings.is_range.sum()) for each in series)
     if series[0].is_snapshot:
@@ -60,12 +73,13 @@ def what_was_read(series: Sequence[crnpf.Observations]) -> str:
     if series[0].inputs.names:
         parts.append(f"the input(s) {', '.join(series[0].inputs.names)}")
     ignored = list(dict.fromkeys(name for each in series for name in each.ignored))
-    shown = ", ".join(map(quoted, ignored[:_MOST_IGNORED])) or "none"
-    more = f" and {len(ignored) - _MOST_IGNORED:,} more" if len(ignored) > _MOST_IGNORED else ""
+    shown = ", ".join(map(quoted, ignored[:_MAX_IGNORED_SHOWN])) or "none"
+    more = f" and {len(ignored) - _MAX_IGNORED_SHOWN:,} more" if len(ignored) > _MAX_IGNORED_SHOWN else ""
     return f"Read {'; '.join(parts)}. Ignored columns: {shown}{more}."
 
 
 def save_plot(result: xr.Dataset | xr.DataTree, path: Path | None) -> None:
+    """Draw `result` with `crnpf.plot` and save the figure, if a path was given."""
     if path:
         from crnpf.plots import style
 
@@ -73,23 +87,24 @@ def save_plot(result: xr.Dataset | xr.DataTree, path: Path | None) -> None:
             style.save(crnpf.plot(result), path)
 
 
-def say_what_was_written(arguments: Namespace, console: Console) -> None:
+def print_written_files(arguments: Namespace, console: Console) -> None:
     for file in filter(None, [arguments.out, arguments.plot]):
         console.print(f"Wrote {file}")
 
 
 def for_json(values: np.ndarray) -> Any:
-    """It has no NaN, so what is not finite is None."""
+    """Convert an array to nested lists, with None for each NaN or infinity, which JSON does not have."""
     plain = np.array(values, object)
     plain[~np.isfinite(values)] = None
     return plain.tolist()
 
 
-def chosen_seed(arguments: Namespace) -> int:
-    return secrets.randbelow(10**9) if arguments.seed is None else arguments.seed
+def seed_from_arguments(arguments: Namespace) -> int:
+    """Return --seed or else a new random seed, which the command prints so that the run can be repeated."""
+    return secrets.randbelow(_MAX_NEW_SEED) if arguments.seed is None else arguments.seed
 
 
-def _pairs(flag: str, texts: Sequence[str]) -> dict[str, str]:
+def _parse_assignments(flag: str, texts: Sequence[str]) -> dict[str, str]:
     pairs = {}
     for text in texts:
         name, equals, value = map(str.strip, text.partition("="))
@@ -102,7 +117,10 @@ def _pairs(flag: str, texts: Sequence[str]) -> dict[str, str]:
 
 
 def prepare_outputs(arguments: Namespace, suffixes: Collection[str] = (".zarr", ".csv")) -> None:
-    """Refuse a bad path before the work, not after it."""
+    """Check the paths of --out and --plot and create their folders, so that a bad path fails before the work.
+
+    `suffixes` are those that --out may have.
+    """
     _prepare_output("--out", arguments.out, suffixes, arguments)
     _prepare_output("--plot", arguments.plot, _PLOT_SUFFIXES, arguments)
 
@@ -115,7 +133,7 @@ def _prepare_output(flag: str, path: Path | None, suffixes: Collection[str], arg
     inputs = [Path(arguments.model), *getattr(arguments, "data", []), getattr(arguments, "posterior", None)]
     if path.exists() and any(each and each.exists() and path.samefile(each) for each in inputs):
         raise crnpf.InputError(f"{flag} would overwrite the input file {path}")
-    if path.is_dir() and not (path.suffix.lower() == ".zarr" and _is_ours(path)):
+    if path.is_dir() and not (path.suffix.lower() == ".zarr" and _is_replaceable(path)):
         raise crnpf.InputError(
             f"{flag} would replace the folder {path}, which is not a result of this command"
         )
@@ -125,6 +143,7 @@ def _prepare_output(flag: str, path: Path | None, suffixes: Collection[str], arg
         raise crnpf.InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-def _is_ours(folder: Path) -> bool:
+def _is_replaceable(folder: Path) -> bool:
+    """Return whether a folder is empty or is a Zarr result that crnpf wrote."""
     attributes = folder / ".zattrs"
     return not any(folder.iterdir()) or (attributes.is_file() and b"crnpf_version" in attributes.read_bytes())

@@ -1,4 +1,9 @@
-"""Hydra's composition, without its command line, logging or change of folder."""
+"""Compose one config with Hydra, and turn Hydra's errors into short messages.
+
+Only Hydra's composition API is used, without its command line, its logging or its change of working folder.
+Hydra chooses among the model files, but `models` reads them, so the section `model` is returned only as a
+list of edits. `jobs.plan` calls `compose` for each point of a sweep.
+"""
 
 import re
 from collections.abc import Sequence
@@ -16,7 +21,7 @@ from crnpf.base.errors import quoted, suggestion
 from .folders import CONF, Configs
 from .overrides import GROUPS, refuse_hydra_key
 
-_NEEDED = (
+_REQUIRED_KEYS = (
     "seed",
     "trials",
     "particles",
@@ -27,53 +32,62 @@ _NEEDED = (
     "experiment.stream",
     "experiment.parts",
 )
+# Hydra's own settings that would have no effect here, with how their default values begin. None means that
+# the default is null. A config file that changes one is refused.
 _HYDRA_DEFAULTS = {"sweeper.params": None, "run.dir": "outputs/", "sweep.dir": "multirun/"}
 
 
 class Composed(NamedTuple):
-    values: dict[str, Any]
-    choices: dict[str, str]  # config group: the option picked
-    model_edits: dict[str, Any]  # what other config files set under `model`
+    """A composed config, as plain Python values."""
+
+    values: dict[str, Any]  # every section but `model` and `hydra`, with interpolations resolved
+    choices: dict[str, str]  # the option chosen in each config group
+    model_edits: dict[str, Any]  # what files other than the model's own set under `model`, by dotted key
 
 
 def compose(overrides: Sequence[str], configs: Configs) -> Composed:
+    """Compose conf/config.yaml with `overrides`. Raise an InputError that names any key at fault."""
     try:
         with hydra.initialize_config_dir(str(configs.folder), version_base="1.3"):
             config = hydra.compose("config", list(overrides), return_hydra_config=True)
         choices = {group: str(choice) for group, choice in config.hydra.runtime.choices.items()}
         wanted = OmegaConf.masked_copy(config, [str(key) for key in config if key not in ("hydra", "model")])
         values: Any = OmegaConf.to_container(wanted, resolve=True)
-        if missing := [
-            group for group in GROUPS if choices.get(group, "None") == "None" or group not in config
-        ]:
-            raise InputError(f"the config group {missing[0]} cannot be removed")
-        own = flatten(
-            OmegaConf.to_container(OmegaConf.load(configs.folder / f"model/{choices['model']}.yaml"))
-        )
+        for group in GROUPS:
+            if choices.get(group, "None") == "None" or group not in config:
+                raise InputError(f"the config group {group} cannot be removed")
+        model_file = configs.folder / f"model/{choices['model']}.yaml"
+        unedited = flatten(OmegaConf.to_container(OmegaConf.load(model_file)))
         model = flatten(OmegaConf.to_container(config.model, resolve=True))
     except InputError:
         raise
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError) as error:
         raise InputError(_explain(error, overrides, configs)) from None
-    for key in _NEEDED:
+    for key in _REQUIRED_KEYS:
         section, _, name = key.rpartition(".")
         if name not in (values[section] if section else values):
             raise InputError(f"the config key {key} cannot be removed")
-    hydras = flatten(OmegaConf.to_container(config.hydra))
-    for key, start in _HYDRA_DEFAULTS.items():
-        if not (str(hydras.get(key)).startswith(start) if start else key in hydras):
+    _refuse_changed_hydra_settings(flatten(OmegaConf.to_container(config.hydra)))
+    edits = {key: value for key, value in model.items() if key not in unedited or unedited[key] != value}
+    return Composed(values, choices, edits)
+
+
+def _refuse_changed_hydra_settings(settings: dict[str, Any]) -> None:
+    for key, prefix in _HYDRA_DEFAULTS.items():
+        # A null default that was set to a mapping has been flattened into longer keys.
+        is_default = str(settings.get(key)).startswith(prefix) if prefix else key in settings
+        if not is_default:
             refuse_hydra_key(f"hydra.{key}")
-    return Composed(
-        values, choices, {key: value for key, value in model.items() if key not in own or own[key] != value}
-    )
 
 
 def _explain(error: Exception, overrides: Sequence[str], configs: Configs) -> str:
+    """Return a one-line message for an error of Hydra's, suggesting a name if one seems misspelt."""
     message = str(error)
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         return f"unknown {group} {quoted(name)}{suggestion(name, error.options)}"
     if found := re.match(r"Could not override '(.+?)'", message):
+        # The valid keys depend on the chosen groups, so compose again with those choices alone.
         groups = [text for text in overrides if text.partition("=")[0] in ("experiment", "filter", "cluster")]
         known = (
             [*flatten(compose(groups, configs).values), *GROUPS] if len(groups) < len(overrides) else GROUPS
@@ -85,7 +99,7 @@ def _explain(error: Exception, overrides: Sequence[str], configs: Configs) -> st
 
 
 def flatten(values: Any, prefix: str = "") -> dict[str, Any]:
-    """Nested mappings and lists of mappings, under dotted keys."""
+    """Flatten nested mappings, and lists that hold mappings, into one mapping with dotted keys."""
     if isinstance(values, list) and any(isinstance(item, dict) for item in values):
         values = dict(enumerate(values))
     if not isinstance(values, dict):
@@ -98,7 +112,7 @@ def flatten(values: Any, prefix: str = "") -> dict[str, Any]:
 
 
 def presets() -> dict[str, str]:
-    """The experiments that make up `crnpf reproduce`, each with its section of the report."""
+    """Return the name of each experiment that `crnpf reproduce` runs, with its section of the report."""
     files = sorted((CONF / "experiment").glob("*.yaml"))
     pages = {file.stem: yaml.safe_load(file.read_text("utf-8")).get("page", {}) for file in files}
     return {name: page["section"] for name, page in pages.items() if page.get("section")}

@@ -1,4 +1,9 @@
-"""Overrides to jobs: one for each part of the experiment, at each point of a sweep."""
+"""Build the jobs of a command: one for each part of the experiment, at each point of a sweep.
+
+`plan` expands the overrides into points, composes the config of each, loads the model and any data, and has
+the experiment's kind check its options. So bad input is refused before a cluster starts or a store is
+touched. `crnpf run`, `crnpf reproduce` and `stages` call it.
+"""
 
 import functools
 import hashlib
@@ -17,58 +22,92 @@ from ..trials.job import Filter, Job
 from . import precedence
 from .compose import Composed, compose
 from .folders import Configs, open_configs
-from .labels import own_page, sweep_digest
-from .models import Models, as_snapshots
+from .labels import page_for, sweep_digest
+from .models import Models, with_discrete_observations
 from .overrides import Point, expand
-from .precedence import CAPS, Sources
+from .precedence import SCALE_LIMITS, Sources
 from .schema import Cluster, Page, Settings, typed
 
-_NOT_SETTINGS = (*CAPS, "interval", "seed", "filter", "cluster", "scale", "experiment", "page")
+# The top-level keys of the config that are not fields of `Settings`.
+_KEYS_OUTSIDE_SETTINGS = (
+    *SCALE_LIMITS,
+    "interval",
+    "seed",
+    "filter",
+    "cluster",
+    "scale",
+    "experiment",
+    "page",
+)
+_MAX_NAME_LENGTH = 120  # leaves space for suffixes within the 255 bytes that file systems allow
 
 
 @dataclass
 class Plan:
+    """All that one command is to run: its jobs, the cluster, and the settings that the jobs share."""
+
     jobs: list[Job]
     cluster: Cluster
     settings: Settings
 
     @property
     def reduced(self) -> bool:
+        """Whether any job is smaller than its full size, as with scale=quick."""
         return any(job.labels["reduced"] for job in self.jobs)
 
 
 def plan(overrides: Sequence[str], multirun: bool = False, config_dir: Path | None = None) -> Plan:
+    """Return the plan for a command line. Raise an InputError if its config, model or data are invalid.
+
+    Parameters
+    ----------
+    overrides : sequence of str
+        Hydra overrides, such as "model=seir" or "particles=100,1000".
+    multirun : bool
+        Whether a key may have several values, which are then swept.
+    config_dir : Path, optional
+        A folder with the user's own config groups.
+    """
     with open_configs(config_dir) as configs:
-        planner, jobs = _Planner(configs), list[Job]()
+        planner = _Planner(configs)
+        jobs: list[Job] = []
         for position, point in enumerate(expand(overrides, multirun, configs.options)):
             config = planner.compose(tuple(point.overrides))
             settings = typed(
-                Settings, {key: value for key, value in config.values.items() if key not in _NOT_SETTINGS}
+                Settings,
+                {key: value for key, value in config.values.items() if key not in _KEYS_OUTSIDE_SETTINGS},
             )
             jobs += planner.jobs(config, settings, point, position)
     return Plan(jobs, typed(Cluster, config.values["cluster"], "cluster"), settings)
 
 
 def file_name(text: str) -> str:
-    """`text` if it is safe in a path on any system; otherwise something like it, and as distinct."""
-    safe = re.sub(r"[^A-Za-z0-9_.,=+-]", "_", text).lstrip(".")[:120]
+    """Return `text` if it is a safe file name on any system, and otherwise a safe form of it with a hash.
+
+    The hash keeps different texts from getting the same name.
+    """
+    safe = re.sub(r"[^A-Za-z0-9_.,=+-]", "_", text).lstrip(".")[:_MAX_NAME_LENGTH]
     return safe if safe == text else f"{safe}-{hashlib.sha256(text.encode()).hexdigest()[:6]}"
 
 
 class _Planner:
+    """Builds jobs from composed configs, caching the configs and the model files across a sweep."""
+
     def __init__(self, configs: Configs) -> None:
-        self.configs, self.models = configs, Models()
+        self.configs = configs
+        self.models = Models()
         self.compose = functools.cache(lambda overrides: compose(overrides, configs))
 
     def jobs(self, config: Composed, settings: Settings, point: Point, position: int) -> Iterator[Job]:
-        experiment, page = config.choices["experiment"], typed(Page, config.values["page"], "page")
+        """Yield the job of each part of the experiment at `point`, whose index in the sweep is `position`."""
+        experiment = config.choices["experiment"]
+        page = typed(Page, config.values["page"], "page")
         if settings.model_file and "model" in point.given:
             raise InputError("give either model or model_file, not both")
-        stated = (
-            self.compose((f"experiment={experiment}",))
-            if page.section and point.given.keys() & {*CAPS, "model"}
-            else config
-        )
+        # If the user changed a preset's sizes or its model, compose it without overrides too, to compare.
+        stated = config
+        if page.section and point.given.keys() & {*SCALE_LIMITS, "model"}:
+            stated = self.compose((f"experiment={experiment}",))
         other_model = self._has_other_model(config, stated, settings, point, page)
         for index, (name, part) in enumerate(_parts(config, other_model).items()):
             sources = Sources(config, stated, part, point)
@@ -90,7 +129,7 @@ class _Planner:
                 "reduced": precedence.is_reduced(sources, vars(job)),
                 "swept": point.swept,
                 "sweep": sweep_digest(point, contents),
-                "page": asdict(own_page(page, point, other_model)),
+                "page": asdict(page_for(page, point, other_model)),
             }
             yield replace(job, labels=labels)
 
@@ -98,6 +137,7 @@ class _Planner:
     def _has_other_model(
         config: Composed, stated: Composed, settings: Settings, point: Point, page: Page
     ) -> bool:
+        """Return whether the user chose a model, other than the single one that a preset already uses."""
         parts = _parts(stated, False).values()
         same = (
             bool(page.section)
@@ -113,64 +153,71 @@ class _Planner:
         return self.configs.files[f"model/{one_of('model', name, self.configs.options('model'))}"]
 
     def _filter(self, sources: Sources) -> tuple[str, Filter]:
+        """Return the name and the checked options of a part's filter. The command line overrides the part."""
         config, _, part, point = sources
         if "filter" in part and "filter" not in point.given:
             edits = [line for line in point.overrides if line.lstrip("+").startswith("filter.")]
             config = self.compose((f"filter={part['filter']}", *edits))
         chosen = typed(Filter, config.values["filter"], "filter")
         one_of("filter.method", chosen.method, ("particle", "exact", "infer"))
-        Options(1, chosen.proposal, chosen.resample, chosen.resampler, chosen.ess_threshold)
+        Options(1, chosen.proposal, chosen.resample, chosen.resampler, chosen.ess_threshold)  # checks them
         return config.choices["filter"], chosen
 
     def _job(
         self, name: str, sources: Sources, settings: Settings, source: Path, filter_options: Filter
     ) -> Job:
+        """Build and check the job of the part `name`, with the model in the file `source`."""
         config, _, part, point = sources
-        experiment, kind_name = config.choices["experiment"], str(config.values["experiment"]["kind"])
+        experiment = config.choices["experiment"]
+        kind_name = str(config.values["experiment"]["kind"])
         kind = find_kind(kind_name)
         fits_data = hasattr(kind, "with_data")
         sizes = precedence.sizes(sources, simulates=not fits_data)
         model = self.models.load(
             source, settings.system_size, settings.one_way, precedence.model_edits(sources)
         )
-        for key, value in (
-            {"interval": sizes["interval"]}
-            if fits_data
-            else {"data_file": settings.data_file, "t_start": settings.t_start}
-        ).items():
-            if value is not None:
-                raise InputError(
-                    f"{key} has no meaning for {kind_name}, which "
-                    f"{'fits your data' if fits_data else 'simulates its data; see experiment=fit'}"
-                )
-        if filter_options.method == "infer" and not getattr(kind, "INFERS", False):
+        if fits_data:
+            _refuse_unused({"interval": sizes["interval"]}, f"{kind_name}, which fits your data")
+        else:
+            unused = {"data_file": settings.data_file, "t_start": settings.t_start}
+            _refuse_unused(unused, f"{kind_name}, which simulates its data; see experiment=fit")
+        if filter_options.method == "infer" and not getattr(kind, "SUPPORTS_INFER", False):
             raise InputError(
                 f"filter=infer gives no hidden states, which {kind_name} needs; see experiment=calibration"
             )
         swept = ",".join(f"{key}={value}" for key, value in point.swept.items())
+        stream = config.values["experiment"]["stream"] or experiment
         job = Job(
-            name=file_name("__".join(filter(None, ["_".join(filter(None, [experiment, name])), swept]))),
+            name=file_name(_joined("__", _joined("_", experiment, name), swept)),
             kind=kind_name,
             options=typed(kind.Options, precedence.kind_options(sources), "experiment"),
-            model=as_snapshots(model) if sizes["interval"] and not model.readings else model,
+            model=with_discrete_observations(model) if sizes["interval"] and not model.readings else model,
             filter=filter_options,
             seed=whole_number("seed", config.values["seed"], 2**63, least=0),
-            stream="_".join(
-                filter(None, [config.values["experiment"]["stream"] or experiment, part.get("path", name)])
-            ),
+            stream=_joined("_", stream, part.get("path", name)),
             **sizes,
         )
-        job = (
-            kind.with_data(job, settings.data_file, settings.t_start, "trials" in point.given)
-            if fits_data
-            else job
-        )
+        if fits_data:
+            job = kind.with_data(job, settings.data_file, settings.t_start, "trials" in point.given)
         kind.layout(job)  # checks the options against the model
         return job
 
 
+def _joined(separator: str, *words: str) -> str:
+    return separator.join(word for word in words if word)
+
+
+def _refuse_unused(values: dict[str, Any], kind_description: str) -> None:
+    for key, value in values.items():
+        if value is not None:
+            raise InputError(f"{key} has no meaning for {kind_description}")
+
+
 def _parts(config: Composed, other_model: bool) -> dict[str, dict[str, Any]]:
-    """A preset's parts belong to its own models, so another model runs without them."""
+    """Return the settings of each part of the experiment by name, or one unnamed part if it has none.
+
+    Parts are written for the experiment's own models, so they are dropped if the user chose another.
+    """
     parts = config.values["experiment"]["parts"]
     if not (isinstance(parts, dict) and all(isinstance(part, dict) for part in parts.values())):
         raise InputError("experiment.parts must map each part's name to its settings")

@@ -1,4 +1,9 @@
-"""The model of a job: a file, read once, with a preset's and then the user's edits."""
+"""Load the model of a job, and apply the config's edits to it.
+
+An edit is an override such as `model.parameters.k=3`, or the same key in an experiment's file or part. Edits
+change the model's document, which is the plain mapping read from its YAML or SBML file, before
+`crnpf.load_model` checks it. `jobs` uses this module, and `precedence.model_edits` orders the edits.
+"""
 
 import functools
 from collections.abc import Iterable, Mapping
@@ -11,6 +16,7 @@ from crnpf.base.errors import quoted, suggestion, within
 from crnpf.formats.load import read_content
 from crnpf.model.model import edited
 
+# The sections of a model that a config may edit.
 SECTIONS = (
     "species",
     "parameters",
@@ -24,8 +30,8 @@ SECTIONS = (
     "start",
     "step",
 )
-# The sections that are replaced whole, and how they are written.
-_WHOLE = {
+# The sections that can only be replaced as a whole, each with its syntax for the error message.
+_REPLACED_WHOLE = {
     **dict.fromkeys(("observed", "events", "inputs"), "[NAME,NAME]"),
     "resets": "[NAME,NAME] or {NAME:COLUMN}",
     "start": "stationary",
@@ -34,6 +40,8 @@ _WHOLE = {
 
 
 class Models:
+    """Loads models, reading each file only once for all the points of a sweep."""
+
     def __init__(self) -> None:
         self.content = functools.cache(read_content)
 
@@ -44,39 +52,50 @@ class Models:
         one_way: Iterable[str],
         edits: Iterable[tuple[str, Any]],
     ) -> crnpf.Model:
-        """The edits come before the checks, so they can mend a file."""
+        """Return the model in the file `source`, with `edits` applied in order.
+
+        Each edit is a key, such as "parameters" or "parameters.k", and a value. The model is checked only
+        after the edits, so they can correct a file. `system_size` and `one_way` are as in `crnpf.load_model`.
+        """
         content = self.content(source, system_size, tuple(one_way))
         with within(source):
             document = edited(content)
         for key, value in edits:
             section, _, name = key.partition(".")
-            if one_of("section of the model", section, SECTIONS) in _WHOLE and name:
-                raise crnpf.InputError(f"write model.{section}={_WHOLE[section]}")
-            _replace(document, section, {name: value} if name else value)
+            if one_of("section of the model", section, SECTIONS) in _REPLACED_WHOLE and name:
+                raise crnpf.InputError(f"write model.{section}={_REPLACED_WHOLE[section]}")
+            _edit_section(document, section, {name: value} if name else value)
         with within(source):
             return crnpf.load_model(document)
 
 
-def as_snapshots(model: crnpf.Model) -> crnpf.Model:
-    """The observed species, read without noise at the data's rows instead."""
+def with_discrete_observations(model: crnpf.Model) -> crnpf.Model:
+    """Return the model with its continuously observed species turned into noise-free readings.
+
+    They are then seen only at the times of the data's rows, which is what the config key `interval` asks for.
+    """
     return model.replace(observed=[], readings={name: name for name in model.observed})
 
 
-def _replace(document: dict[str, Any], section: str, new: Any) -> None:
-    if section in _WHOLE:
+def _edit_section(document: dict[str, Any], section: str, new: Any) -> None:
+    """Replace a section of `document` by `new`, or merge `new` into it. A value of None removes its entry."""
+    if section in _REPLACED_WHOLE:
         document[section] = new
         return
     if not isinstance(new, Mapping):
         raise crnpf.InputError(f"write model.{section}.NAME=VALUE")
     old = document.get(section) or {}
-    known = (
-        [*old]
-        if section == "species"
-        else [*document["parameters"], *document["priors"], *document["inputs"]]
-    )
-    for name in new if section in ("species", "parameters", "priors") else ():
-        if name not in known:
-            raise crnpf.InputError(f"the model's {section} have no {quoted(name)}{suggestion(name, known)}")
-    # An initial count may use those above it, so several given together move up, in their order.
+    if section == "species":
+        _require_known(section, new, [*old])
+    elif section in ("parameters", "priors"):
+        _require_known(section, new, [*document["parameters"], *document["priors"], *document["inputs"]])
+    # An initial count may refer to those above it. So several species that are given together move to the
+    # top, in the order given.
     merged = {**new, **old, **new} if section == "species" and len(new) > 1 else {**old, **new}
     document[section] = {name: value for name, value in merged.items() if value is not None}
+
+
+def _require_known(section: str, names: Iterable[str], known: list[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise crnpf.InputError(f"the model's {section} have no {quoted(name)}{suggestion(name, known)}")

@@ -1,4 +1,9 @@
-"""Hydra's override grammar: sweeps, and the overrides that edit a model."""
+"""Parse the KEY=VALUE overrides of a command line, and expand a sweep into its points.
+
+The grammar is Hydra's, and so is the parser. Values that it would misread, such as a prior `uniform(1, 5)` or
+a path with spaces, are quoted first. A sweep is the Cartesian product of the keys that have several values.
+`jobs.plan` calls `expand`.
+"""
 
 import itertools
 import re
@@ -14,7 +19,8 @@ from crnpf.base.errors import quoted
 
 from .schema import escaped
 
-MOST_POINTS = 10_000
+MAX_POINTS = 10_000  # each point has a store of its own, so a larger sweep is surely a mistake
+# The config groups, which are the folders of conf/ whose option an override can choose.
 GROUPS = ("experiment", "model", "filter", "cluster", "scale")
 
 # Values that Hydra's grammar would take for a function call, or refuse, are quoted for the user.
@@ -25,26 +31,35 @@ _PATH = re.compile(
     r"(out)=([^'\"].*)|(model_file|data_file|t_start|experiment\.(?:series|count|sheet|date_format))=([^'\",\[][^,]*)"
 )
 _WORD = re.compile(r"\w+")
-# Names stay names, though the grammar would take Inf for a number.
+# Lists of names are quoted too, or the grammar would take a species called Inf for a number.
 _NAMES = re.compile(
     r"(\+*(?:model\.observed|model\.resets|model\.inputs|one_way|experiment(?:\.parts\.\w+)?\.(?:targets|observed)))=([\w\s,\[\]]+)"
 )
 
 
 class Point(NamedTuple):
-    """One combination of a sweep."""
+    """One combination of values in a sweep. A command without a sweep has a single point."""
 
-    overrides: list[str]  # for Hydra
+    overrides: list[str]  # those to pass to Hydra, which leaves out the edits of the model
     given: dict[str, Any]  # every key that the user set, with its value
-    swept: dict[str, Any]
+    swept: dict[str, Any]  # the keys among those that the sweep varies
+
+
+def _with_quotes(text: str) -> str:
+    """Quote the value of an override if it is a distribution, a path or a list of names, and not null."""
+    found = _DISTRIBUTION.fullmatch(text) or _PATH.fullmatch(text)
+    if found:
+        key, value = filter(None, found.groups())
+        return text if value == "null" else f"{key}={quote(value)}"
+    found = _NAMES.fullmatch(text)
+    if found and found[2] != "null":
+        key, names = found.groups()
+        return f"{key}={re.sub(_WORD, lambda name: quote(name[0]), names)}"
+    return text
 
 
 def _parse(text: str) -> Override:
-    if found := _DISTRIBUTION.fullmatch(text) or _PATH.fullmatch(text):
-        key, value = filter(None, found.groups())
-        text = text if value == "null" else f"{key}={quote(value)}"
-    elif (found := _NAMES.fullmatch(text)) and found[2] != "null":
-        text = f"{found[1]}={re.sub(_WORD, lambda name: quote(name[0]), found[2])}"
+    text = _with_quotes(text)
     try:
         return OverridesParser.create().parse_overrides([text])[0]
     except HydraException as error:
@@ -53,22 +68,25 @@ def _parse(text: str) -> Override:
 
 
 def quote(text: str) -> str:
+    """Return `text` as a quoted string of Hydra's grammar, in which nothing is interpolated."""
     return QuotedString(text=escaped(text), quote=Quote.single).with_quotes()
 
 
 def refuse_hydra_key(key: str) -> NoReturn:
-    hint = (
-        "; sweep with `crnpf run -m KEY=a,b`"
-        if "sweeper" in key
-        else "; choose the folder with out="
-        if "dir" in key
-        else ""
-    )
+    """Raise an InputError for one of Hydra's own settings, naming any option of crnpf that replaces it."""
+    hint = ""
+    if "sweeper" in key:
+        hint = "; sweep with `crnpf run -m KEY=a,b`"
+    elif "dir" in key:
+        hint = "; choose the folder with out="
     raise InputError(f"{key} is not supported, since crnpf uses only Hydra's composition{hint}")
 
 
-def _dotted(override: Override) -> Iterator[Override]:
-    """`model={parameters:{k:3}}` is `model.parameters.k=3`."""
+def _as_dotted_overrides(override: Override) -> Iterator[Override]:
+    """Split a mapping given for a config group into one override for each key, and pass others on.
+
+    For example, `filter={resample:never}` becomes `filter.resample=never`.
+    """
     key, value = override.key_or_group, override._value
     if key.split(".")[0].split("/")[0] == "hydra":
         refuse_hydra_key(key)
@@ -83,35 +101,48 @@ def _dotted(override: Override) -> Iterator[Override]:
 
 
 def expand(texts: Sequence[str], multirun: bool, options: Callable[[str], list[str]]) -> list[Point]:
-    """`options` lists those of a config group."""
-    choices: dict[str, list[str]] = {}
+    """Return the points of the sweep that the overrides `texts` describe.
+
+    A key may have several values only if `multirun` is true. `options` returns the options of a config group,
+    for a sweep such as `model=glob(*)`. If a key is given twice, the last override counts.
+    """
+    choices: dict[str, list[str]] = {}  # for each key, one override for each of its values
     swept = []
-    for override in (each for text in texts for each in _dotted(_parse(text))):
+    for override in (each for text in texts for each in _as_dotted_overrides(_parse(text))):
         key = override.key_or_group
         if override.is_sweep_override():
             if not multirun:
                 raise InputError(
                     f"{key} has several values; sweep them with `crnpf run -m`, or write a list as [a,b]"
                 )
-            if key.split(".")[0] in ("cluster", "out", "overwrite", "report"):
-                raise InputError(f"{key} cannot be swept: a sweep runs on one cluster, into one folder")
-            try:
-                if isinstance(pattern := override._value, Glob):
-                    values = pattern.filter(options(key))
-                else:
-                    values = list(itertools.islice(override.sweep_string_iterator(), MOST_POINTS + 1))
-            except HydraException:
-                raise InputError(f"{key} must be swept over a list of values or a range") from None
-            choices[key] = [f"{override.get_key_element()}={value}" for value in dict.fromkeys(values)]
-            swept += [key] * (key != "experiment")  # experiments share no measure, so each is reported alone
+            choices[key] = [
+                f"{override.get_key_element()}={value}" for value in _swept_values(override, options)
+            ]
+            if key != "experiment":  # experiments share no measure, so each is reported alone
+                swept.append(key)
         elif override.value() == "preset" and key in ("trials", "particles", "t_end"):
-            choices.pop(key, None)  # DVC's params.yaml has no other way to say "leave it"
+            choices.pop(key, None)  # DVC's params.yaml has no other way to leave a size as the preset has it
         else:
             choices[key] = [str(override.input_line)]
-    combinations = list(itertools.islice(itertools.product(*choices.values()), MOST_POINTS + 1))
-    if not 0 < len(combinations) <= MOST_POINTS:
-        raise InputError(f"a sweep must have from 1 to {MOST_POINTS:,} points")
+    combinations = list(itertools.islice(itertools.product(*choices.values()), MAX_POINTS + 1))
+    if not 0 < len(combinations) <= MAX_POINTS:
+        raise InputError(f"a sweep must have from 1 to {MAX_POINTS:,} points")
     return [_point(lines, swept) for lines in combinations]
+
+
+def _swept_values(override: Override, options: Callable[[str], list[str]]) -> list[str]:
+    """Return the distinct values of a swept key as text, stopping once there are too many for a sweep."""
+    key = override.key_or_group
+    if key.split(".")[0] in ("cluster", "out", "overwrite", "report"):
+        raise InputError(f"{key} cannot be swept: a sweep runs on one cluster, into one folder")
+    try:
+        if isinstance(override._value, Glob):
+            values = override._value.filter(options(key))
+        else:
+            values = list(itertools.islice(override.sweep_string_iterator(), MAX_POINTS + 1))
+    except HydraException:
+        raise InputError(f"{key} must be swept over a list of values or a range") from None
+    return list(dict.fromkeys(values))
 
 
 def _point(lines: Sequence[str], swept: Sequence[str]) -> Point:
@@ -119,6 +150,6 @@ def _point(lines: Sequence[str], swept: Sequence[str]) -> Point:
     given = {override.key_or_group: None if override.is_delete() else override.value() for override in parsed}
     if isinstance(given.get("model"), list):
         raise InputError("model takes one name; sweep several with `crnpf run -m model=a,b`")
-    # Models have a reader of their own, so Hydra never sees their contents change.
+    # Edits of the model are applied by `models`, so they are kept from Hydra.
     kept = [line for line, key in zip(lines, given, strict=True) if not key.startswith("model.")]
     return Point(kept, given, {key: given[key] for key in swept if key in given})

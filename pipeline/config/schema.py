@@ -1,4 +1,9 @@
-"""The types of the config. docs/config.md says what each key means."""
+"""Define the sections of the config as dataclasses, and check values against them.
+
+`typed` uses OmegaConf's structured configs to convert and check the values. `jobs` and `precedence` call it
+for the sections here, for `Filter`, and for the `Options` of a kind. docs/config.md and docs/clusters.md say
+what each key means.
+"""
 
 import re
 from dataclasses import dataclass, field
@@ -13,17 +18,23 @@ from crnpf.base.errors import suggestion
 
 Schema = TypeVar("Schema")
 
+_MAX_WORKERS_OR_BATCH = 1_000_000  # more is surely a typing error
+
 
 def typed(schema: type[Schema], values: dict[str, Any], section: str = "") -> Schema:
-    """Check `values` against a dataclass, and make one."""
-    prefix, known = f"{section}." if section else "", list(schema.__annotations__)
+    """Return an instance of the dataclass `schema` with these values.
+
+    An unknown key or a value of the wrong type raises an InputError, which names the key within `section`.
+    """
+    prefix = f"{section}." if section else ""
+    known = list(schema.__annotations__)
     for key in values:
         if key not in known:
             raise InputError(f"unknown config key {prefix}{key}{suggestion(str(key), known)}")
     try:
         checked = OmegaConf.structured(schema)
         OmegaConf.set_readonly(checked, False)
-        return cast(Schema, OmegaConf.to_object(OmegaConf.merge(checked, _literal(values))))
+        return cast(Schema, OmegaConf.to_object(OmegaConf.merge(checked, _escape_strings(values))))
     except OmegaConfBaseException as error:
         key = getattr(error, "full_key", None) or "..."
         raise InputError(f"bad value for {prefix}{key}: {str(error).splitlines()[0]}") from None
@@ -31,36 +42,39 @@ def typed(schema: type[Schema], values: dict[str, Any], section: str = "") -> Sc
         raise InputError(f"bad value in {section or 'the config'}: write a list as [a,b]") from None
 
 
-def _literal(value: Any) -> Any:
-    """Values have been resolved once already, so a ${ that is left in one is text."""
+def _escape_strings(value: Any) -> Any:
+    """Escape every string in a nested value. Hydra has already resolved it, so any ${ left in it is text."""
     if isinstance(value, dict):
-        return {key: _literal(each) for key, each in value.items()}
+        return {key: _escape_strings(each) for key, each in value.items()}
     if isinstance(value, list):
-        return list(map(_literal, value))
+        return list(map(_escape_strings, value))
     return escaped(value) if isinstance(value, str) else value
 
 
 def escaped(text: str) -> str:
+    """Escape each ${ in `text`, so that OmegaConf does not take it for an interpolation."""
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
 
 
 @dataclass
 class Cluster:
-    kind: str
-    timeout: float
-    workers: int | None = None
-    batch: int | None = None
-    address: str | None = None
-    patience: float | None = None
-    tls: dict[str, str | None] = field(default_factory=dict)
-    system: str = "SLURM"
-    options: dict[str, Any] = field(default_factory=dict)
+    """The `cluster` section: where the trials run."""
+
+    kind: str  # "local", "remote" or "jobqueue"
+    timeout: float  # seconds to wait for the scheduler, or for a first worker
+    workers: int | None = None  # on a batch system, the maximum at once
+    batch: int | None = None  # trials per task; None adapts it to their duration
+    address: str | None = None  # of a remote scheduler
+    patience: float | None = None  # seconds to wait for a worker if all have gone in mid-run
+    tls: dict[str, str | None] = field(default_factory=dict)  # the files ca_file, cert and key
+    system: str = "SLURM"  # the batch system
+    options: dict[str, Any] = field(default_factory=dict)  # arguments of dask-jobqueue's cluster class
 
     def __post_init__(self) -> None:
         one_of("cluster.kind", self.kind, ("local", "remote", "jobqueue"))
         for name in ("workers", "batch"):
             if getattr(self, name) is not None:
-                whole_number(f"cluster.{name}", getattr(self, name), 1_000_000)
+                whole_number(f"cluster.{name}", getattr(self, name), _MAX_WORKERS_OR_BATCH)
         if finite_number("cluster.timeout", self.timeout) <= 0:
             raise InputError("cluster.timeout must be positive")
         if self.kind == "remote" and not self.address:
@@ -69,6 +83,8 @@ class Cluster:
 
 @dataclass
 class Scale:
+    """The `scale` section: upper limits on trials, particles and t_end, for a quick run. None is no limit."""
+
     most_trials: int | None = None
     most_particles: int | None = None
     longest_time: float | None = None
@@ -76,19 +92,19 @@ class Scale:
 
 @dataclass
 class Page:
-    """How an experiment appears in the report."""
+    """The `page` section: how an experiment appears in the report."""
 
-    section: str | None = None
-    file: str | None = None
+    section: str | None = None  # "paper" or "beyond"; a built-in experiment that has one is a preset
+    file: str | None = None  # the stem of the names of its figure and tables
     title: str | None = None
     caption: str | None = None
-    view: str | None = None
-    beside: str | None = None
+    view: str | None = None  # a module of `views` to use instead of the kind's own
+    beside: str | None = None  # the experiments, separated by commas, whose stores that view also gets
 
 
 @dataclass
 class Settings:
-    """The keys that are the same for every job of a command."""
+    """The top-level keys that name the input files, say how to read them, and control the output."""
 
     model_file: str | None = None
     system_size: float | None = None

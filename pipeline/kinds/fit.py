@@ -1,6 +1,16 @@
-"""The posterior given the user's own data: independent runs to be pooled, or one fit for each series."""
+"""Sample the posterior given the user's own data, with `crnpf.infer` (experiment=fit).
+
+By default each trial is an independent run on all the data, and the report pools the runs as chains. With
+`experiment.per_series`, each trial fits one series.
+
+A store holds only rectangular arrays of floats, so a trial flattens the result of `crnpf.infer`: it stores
+the draws, their summary and the evidence, and a subsample of the data, of the posterior predictive
+simulations and of any forecast. Text is stored as bytes, and labels as indices. `views.fit.as_posterior`
+reverses this.
+"""
 
 import os
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,14 +32,39 @@ from crnpf.results.variables import GROUP
 from ..trials.job import Data, Job, Layout, Result
 from ..trials.steps import draws_of, text_as_numbers
 
-INFERS = SPREADS = True
-_PATHS, _MOST_ROWS = 40, 2000  # of the simulations from the posterior that are stored
-_FOR_HISTOGRAMS = 8000  # simulated snapshots
-_FORECAST_VALUES, _FORECAST_PATHS = 1_000_000, (100, 2000)  # that are stored of a column; the fewest and most
+SUPPORTS_INFER = True
+ACCEPTS_EXECUTOR = True
+
+# These keep a store small, while leaving enough for the report's figures and tables.
+_MAX_STORED_ROWS = 2000  # rows of the data
+_PREDICTIVE_PATHS = 40  # data sets simulated from the posterior
+_PREDICTIVE_SNAPSHOTS = 8000  # simulated individuals in all, which a smooth histogram needs
+_FORECAST_VALUES = 1_000_000  # paths times rows, for each column of a forecast
+_MIN_FORECAST_PATHS = 100  # fewer could not give a 95% interval
+_MAX_FORECAST_PATHS = 2000  # more would hardly sharpen it
+
+# The options that are passed on to `crnpf.read_observations`.
+_READER_OPTIONS = (
+    "series",
+    "line_list",
+    "snapshots",
+    "count",
+    "time_unit",
+    "date_format",
+    "decimal",
+    "encoding",
+    "sheet",
+)
 
 
 @dataclass
 class Options:
+    """The keys of this kind under `experiment`.
+
+    The first four are arguments of `crnpf.infer`. `per_series` fits each series on its own. The rest are
+    arguments of `crnpf.read_observations`.
+    """
+
     ess: int = 1000
     method: str = "auto"
     budget: float = 1.0
@@ -47,24 +82,19 @@ class Options:
 
 
 def with_data(job: Job, files: Any, t_start: Any, trials_given: bool) -> Job:
-    """The client reads the files, so workers need no shared file system."""
+    """Read the data files, and return the job with their content attached.
+
+    This runs in the client, so workers need no shared file system. `files` and `t_start` are the config's
+    `data_file` and `t_start`. `trials_given` says whether the user set `trials`, which with `per_series` must
+    be the number of series.
+    """
     if not files:
         raise crnpf.InputError("experiment=fit needs data_file=FILE, or data_file=[FILE,FILE]")
-    names = (
-        "series",
-        "line_list",
-        "snapshots",
-        "count",
-        "time_unit",
-        "date_format",
-        "decimal",
-        "encoding",
-        "sheet",
-    )
-    paths = [os.path.expanduser(str(file)) for file in (files if isinstance(files, list) else [files])]  # noqa: PTH111
-    found = crnpf.read_observations(
-        paths, job.model, t_start=t_start, **{name: getattr(job.options, name) for name in names}
-    )
+    if not isinstance(files, list):
+        files = [files]
+    paths = [os.path.expanduser(str(file)) for file in files]  # noqa: PTH111
+    reader_options = {name: getattr(job.options, name) for name in _READER_OPTIONS}
+    found = crnpf.read_observations(paths, job.model, t_start=t_start, **reader_options)
     data = Data(tuple(as_series(found, job.model, None)), job.options.per_series)
     count = len(data.by_label)
     if job.options.per_series and trials_given and job.trials != count:
@@ -74,29 +104,39 @@ def with_data(job: Job, files: Any, t_start: Any, trials_given: bool) -> Job:
     return replace(job, data=data, trials=count if job.options.per_series else job.trials)
 
 
-def _shown(job: Job) -> xr.Dataset:
-    """The rows of the data that are stored."""
+def _stored_rows(job: Job) -> xr.Dataset:
+    """Return the data along `row`, thinned evenly if need be. The coordinate `row` is the original index."""
     assert job.data
-    seen = observed_data(*plan_all(job.model, job.data.series, None, job.t_end))
-    rows = np.unique(np.linspace(0, seen.sizes["row"] - 1, min(seen.sizes["row"], _MOST_ROWS)).astype(int))
-    return seen.isel(row=rows).assign_coords(row=rows)
+    observed = observed_data(*plan_all(job.model, job.data.series, None, job.t_end))
+    count = observed.sizes["row"]
+    rows = np.unique(np.linspace(0, count - 1, min(count, _MAX_STORED_ROWS)).astype(int))
+    return observed.isel(row=rows).assign_coords(row=rows)
 
 
-def _facts(seen: xr.Dataset) -> dict[str, np.ndarray]:
-    """What else is known of each row, as numbers. A label is its position among the sorted ones."""
+def _row_coordinates(observed: xr.Dataset) -> dict[str, np.ndarray]:
+    """Return the further coordinates of the rows, such as covariates and censoring limits, as numbers.
+
+    The label of a snapshot's group is replaced by its index among the sorted labels.
+    """
     found = {
-        str(name): each.values for name, each in seen.coords.items() if name not in ("row", "time", "series")
+        str(name): each.values
+        for name, each in observed.coords.items()
+        if name not in ("row", "time", "series")
     }
     if GROUP in found:
         found[GROUP] = np.unique(found[GROUP], return_inverse=True)[1]
     return found
 
 
-def _paths(seen: xr.Dataset) -> int:
-    return max(_PATHS, _FOR_HISTOGRAMS // seen.sizes["row"]) if GROUP in seen.coords else _PATHS
+def _predictive_path_count(observed: xr.Dataset) -> int:
+    """Return how many posterior predictive data sets to store. Histograms of snapshots may need more."""
+    if GROUP in observed.coords:
+        return max(_PREDICTIVE_PATHS, _PREDICTIVE_SNAPSHOTS // observed.sizes["row"])
+    return _PREDICTIVE_PATHS
 
 
 def layout(job: Job) -> Layout:
+    """Check the options, and declare the posterior's variables, with those of the data and any forecast."""
     if not job.model.priors:
         raise crnpf.InputError("the model has no unknown parameters; add one with model.priors.NAME=DIST")
     whole_number("experiment.ess", job.options.ess, MOST_ESS)
@@ -111,55 +151,76 @@ def layout(job: Job) -> Layout:
         "log_evidence": ((), "log density of the data, averaged over the priors"),
         "log_evidence_error": ((), "its standard error"),
         "warnings": (("letter",), "the run's warnings, one on each line, as UTF-8 bytes"),
-        "data_digest": (("digit",), "of the data that were fitted, likewise"),
+        "data_digest": (("digit",), "digest of the data that were fitted, as UTF-8 bytes"),
     }
     coords: dict[str, Any] = {"target": list(job.model.priors)}
-    if not job.options.per_series and (seen := _shown(job)).sizes["row"]:
-        variables |= {
-            "row_time": (("row",), "time of each row of the data; of many rows, an even choice"),
-            "seen": (("column", "row"), "the data"),
-            "predicted": (("column", "path", "row"), "data simulated from the posterior"),
-        }
-        coords |= {
-            "row": seen["row"].values,
-            "column": [*job.model.observed, *job.model.readings],
-            "path": np.arange(_paths(seen)),
-        }
-        if facts := _facts(seen):
-            variables["row_facts"] = (
-                ("fact", "row"),
-                "inputs, ends of ranges, and what a snapshot stands for",
-            )
-            coords["fact"] = list(facts)
-        if GROUP in facts:
-            coords["group"] = np.unique(seen[GROUP]).tolist()
-    if rows := _forecast_rows(job):
-        variables |= {
-            "forecast": (("column", "forecast_path", "forecast_row"), "readings past the data"),
-            "forecast_time": (("forecast_row",), "time of each row of the forecast"),
-            "forecast_series": (("forecast_row",), "its position in `label`"),
-        }
-        variables |= {"row_series": (("row",), "its position in `label`")} if "row" in coords else {}
-        coords |= {
-            "column": list(job.model.readings),
-            "label": _labels(job),
-            "forecast_path": np.arange(_forecast_paths(rows)),
-            "forecast_row": np.arange(rows),
-        }
+    declared = Layout(variables, coords)
+    if not job.options.per_series:
+        declared = _with_data_variables(declared, job)
+    return _with_forecast_variables(declared, job)
+
+
+def _with_data_variables(layout: Layout, job: Job) -> Layout:
+    """Add the variables for the stored rows of the data and their posterior predictive simulations."""
+    observed = _stored_rows(job)
+    if not observed.sizes["row"]:
+        return layout
+    variables = {
+        **layout.variables,
+        "row_time": (("row",), "time of each row of the data; of many rows, an evenly spaced subset"),
+        "seen": (("column", "row"), "the data"),
+        "predicted": (("column", "path", "row"), "data simulated from the posterior"),
+    }
+    coords = {
+        **layout.coords,
+        "row": observed["row"].values,
+        "column": [*job.model.observed, *job.model.readings],
+        "path": np.arange(_predictive_path_count(observed)),
+    }
+    row_coordinates = _row_coordinates(observed)
+    if row_coordinates:
+        variables["row_facts"] = (("fact", "row"), "inputs, ends of ranges, and what a snapshot stands for")
+        coords["fact"] = list(row_coordinates)
+    if GROUP in row_coordinates:
+        coords["group"] = np.unique(observed[GROUP]).tolist()
+    return Layout(variables, coords)
+
+
+def _with_forecast_variables(layout: Layout, job: Job) -> Layout:
+    """Add the variables of the forecast, if t_end lies beyond the data."""
+    rows = _forecast_row_count(job)
+    if not rows:
+        return layout
+    variables = {
+        **layout.variables,
+        "forecast": (("column", "forecast_path", "forecast_row"), "readings past the data"),
+        "forecast_time": (("forecast_row",), "time of each row of the forecast"),
+        "forecast_series": (("forecast_row",), "index in `label` of the row's series"),
+    }
+    if "row" in layout.coords:
+        variables["row_series"] = (("row",), "index in `label` of the row's series")
+    coords = {
+        **layout.coords,
+        "column": list(job.model.readings),
+        "label": _series_labels(job),
+        "forecast_path": np.arange(_forecast_path_count(rows)),
+        "forecast_row": np.arange(rows),
+    }
     return Layout(variables, coords)
 
 
 def _may_forecast(job: Job) -> bool:
+    """Return whether a forecast is possible: it needs a t_end, and no continuously observed species."""
     return job.t_end is not None and not job.model.observed
 
 
-def _labels(job: Job) -> list[str]:
+def _series_labels(job: Job) -> list[str]:
     assert job.data
     return [each.label for each in job.data.series]
 
 
-def _forecast_rows(job: Job) -> int:
-    """The most that one trial has."""
+def _forecast_row_count(job: Job) -> int:
+    """Return the largest number of rows in the forecast of any one trial, or 0 if there is no forecast."""
     assert job.data
     if not _may_forecast(job):
         return 0
@@ -168,41 +229,73 @@ def _forecast_rows(job: Job) -> int:
     return max(rows, default=0) if job.options.per_series else sum(rows)
 
 
-def _forecast_paths(rows: int) -> int:
-    return int(np.clip(_FORECAST_VALUES // rows, *_FORECAST_PATHS))
+def _forecast_path_count(rows: int) -> int:
+    return int(np.clip(_FORECAST_VALUES // rows, _MIN_FORECAST_PATHS, _MAX_FORECAST_PATHS))
 
 
-def _positions(job: Job, rows: xr.Dataset, only: str) -> list[int]:
-    """Of each row's series. With one series, rows have no label but that."""
-    position = {label: index for index, label in enumerate(_labels(job))}
-    return [
-        position[each]
-        for each in (rows["series"].values if "series" in rows.coords else [only] * rows.sizes["row"])
-    ]
+def _series_indices(job: Job, rows: xr.Dataset, default_label: str) -> list[int]:
+    """Return the index of each row's series among the job's series.
+
+    The result of fitting a single series has no `series` coordinate, so its rows get `default_label`.
+    """
+    index_of = {label: index for index, label in enumerate(_series_labels(job))}
+    labels = rows["series"].values if "series" in rows.coords else [default_label] * rows.sizes["row"]
+    return [index_of[label] for label in labels]
 
 
-def _forecast(job: Job, predictions: xr.Dataset, rows: int, only: str) -> dict[str, Any]:
-    """Padded to so many `rows`."""
+def _evenly_chosen(paths: np.ndarray, count: int) -> np.ndarray:
+    """Choose `count` evenly spaced paths from an array of shape (column, path, row)."""
+    return paths[:, np.linspace(0, paths.shape[1] - 1, count).astype(int)]
+
+
+def _stored_forecast(job: Job, predictions: xr.Dataset, rows: int, default_label: str) -> dict[str, Any]:
+    """Return the store's variables for the group `predictions`, padded with NaN to `rows` rows."""
     paths = predictions.to_dataarray().values
     paths = paths.reshape(len(paths), -1, predictions.sizes["row"])
     found = {
-        "forecast": paths[:, np.linspace(0, paths.shape[1] - 1, _forecast_paths(rows)).astype(int)],
+        "forecast": _evenly_chosen(paths, _forecast_path_count(rows)),
         "forecast_time": predictions["time"].values,
-        "forecast_series": np.array(_positions(job, predictions, only), float),
+        "forecast_series": np.array(_series_indices(job, predictions, default_label), float),
     }
-    missing = (0, rows - predictions.sizes["row"])
+    padding = (0, rows - predictions.sizes["row"])
     return {
-        name: np.pad(each, [(0, 0)] * (each.ndim - 1) + [missing], constant_values=np.nan)
+        name: np.pad(each, [(0, 0)] * (each.ndim - 1) + [padding], constant_values=np.nan)
         for name, each in found.items()
     }
 
 
+def _stored_data(job: Job, posterior: xr.DataTree, has_forecast: bool, default_label: str) -> dict[str, Any]:
+    """Return the store's variables for the data, and for their posterior predictive simulations."""
+    observed = _stored_rows(job)
+    if not observed.sizes["row"]:
+        return {}
+    found: dict[str, Any] = {
+        "row_time": observed["time"].values,
+        "seen": [each.values for each in observed.data_vars.values()],
+    }
+    if has_forecast:
+        found["row_series"] = _series_indices(job, observed, default_label)
+    row_coordinates = _row_coordinates(observed)
+    if row_coordinates:
+        found["row_facts"] = list(row_coordinates.values())
+    if "posterior_predictive" in posterior.children:
+        rows = observed["row"].values
+        columns = posterior["posterior_predictive"].data_vars.values()
+        paths = np.array([each.values[..., rows].reshape(-1, rows.size) for each in columns])
+        found["predicted"] = _evenly_chosen(paths, _predictive_path_count(observed))
+    return found
+
+
 def trial(job: Job, seed: int, executor: Executor | None = None, progress: Progress | None = None) -> Result:
+    """Run `crnpf.infer` once, on all the series or, with `per_series`, on the one with the trial's index.
+
+    `executor` and `progress` are given when the trial runs in the client as a distributed fit.
+    """
     assert job.data
     options = job.options
-    series = (
-        list(job.data.by_label.values())[job.trial_index(seed)] if options.per_series else job.data.series
-    )
+    series: Sequence[crnpf.Observations] = job.data.series
+    if options.per_series:
+        series = list(job.data.by_label.values())[job.trial_index(seed)]
     posterior = crnpf.infer(
         job.model,
         series,
@@ -222,22 +315,9 @@ def trial(job: Job, seed: int, executor: Executor | None = None, progress: Progr
     result["draws"] = [draws_of(posterior, name) for name in job.model.priors]
     result["warnings"] = text_as_numbers("\n".join(posterior.attrs["warnings"]))
     result["data_digest"] = text_as_numbers(posterior.attrs["data_digest"])
-    forecast_rows = _forecast_rows(job)
+    forecast_rows = _forecast_row_count(job)
     if "predictions" in posterior.children:
-        result |= _forecast(job, posterior["predictions"].to_dataset(), forecast_rows, series[0].label)
-    if not options.per_series and (seen := _shown(job)).sizes["row"]:
-        rows = seen["row"].values
-        if forecast_rows:
-            result["row_series"] = _positions(job, seen, series[0].label)
-        if facts := _facts(seen):
-            result["row_facts"] = list(facts.values())
-        result |= {"row_time": seen["time"].values, "seen": [each.values for each in seen.data_vars.values()]}
-        if "posterior_predictive" in posterior.children:
-            paths = np.array(
-                [
-                    each.values[..., rows].reshape(-1, rows.size)
-                    for each in posterior["posterior_predictive"].data_vars.values()
-                ]
-            )
-            result["predicted"] = paths[:, np.linspace(0, paths.shape[1] - 1, _paths(seen)).astype(int)]
+        result |= _stored_forecast(job, posterior["predictions"].to_dataset(), forecast_rows, series[0].label)
+    if not options.per_series:
+        result |= _stored_data(job, posterior, forecast_rows > 0, series[0].label)
     return result

@@ -1,4 +1,9 @@
-"""Several resampling rules, each filtering the same simulated path."""
+"""Compare the particle filter's resampling rules on the same paths (experiment=resampling_table).
+
+A trial draws the unknown parameters from their priors, simulates a path, and filters it once under each rule,
+such as always, adaptive or never. It records the filter's mean at t_end and how often it resampled.
+`views.resampling_table` turns these into Table 1 of Rathinam and Yu (arXiv:2010.04346).
+"""
 
 from dataclasses import dataclass, field
 
@@ -11,14 +16,19 @@ from crnpf.particle.options import RULES
 from ..trials.job import Job, Layout, Result
 from ..trials.steps import chosen_targets, run_filter, simulate_truth, statistic, unknowns, values
 
+_TRIALS_PER_CHUNK = 1024  # a trial stores only a few numbers
+
 
 @dataclass
 class Options:
-    targets: list[str] = field(default_factory=list)
-    rules: list[str] = field(default_factory=list)
+    """The keys of this kind under `experiment`."""
+
+    targets: list[str] = field(default_factory=list)  # hidden species and unknown parameters; by default, all
+    rules: list[str] = field(default_factory=list)  # values of `resample` in `crnpf.particle_filter`
 
 
 def layout(job: Job) -> Layout:
+    """Check the rules, and declare the estimate and the number of resamplings under each."""
     rules = [one_of("resampling rule", rule, RULES) for rule in job.options.rules]
     if job.filter.method != "particle" or not 0 < len(rules) == len(set(rules)):
         raise crnpf.InputError("resampling_table needs a particle filter and a list of distinct rules")
@@ -29,26 +39,29 @@ def layout(job: Job) -> Layout:
         "jumps_resampled": (("rule",), "number of those followed by a resampling"),
         "collapsed": (("rule",), "1 if every particle died"),
     }
-    return Layout(variables, {"rule": rules, "target": chosen_targets(job, unknowns(job))}, 1024)
+    return Layout(variables, {"rule": rules, "target": chosen_targets(job, unknowns(job))}, _TRIALS_PER_CHUNK)
 
 
 def trial(job: Job, seed: int) -> Result:
-    rules, targets = job.options.rules, chosen_targets(job, unknowns(job))
+    """Simulate one path and filter it under each rule. The results of a rule that collapsed are NaN."""
+    rules = job.options.rules
+    targets = chosen_targets(job, unknowns(job))
     truth = simulate_truth(job, seed, from_priors=True)
-    estimates, resampled = np.full((len(rules), len(targets)), np.nan), np.full(len(rules), np.nan)
+    estimates = np.full((len(rules), len(targets)), np.nan)
+    resampled = np.full(len(rules), np.nan)
     for row, rule in enumerate(rules):
         try:
-            fit = run_filter(job, truth, seed + row, {"resample": rule}, times=())
+            filtered = run_filter(job, truth, seed + row, {"resample": rule}, times=())
         except crnpf.FilterCollapse:
             continue
-        estimates[row], resampled[row] = (
-            statistic(job, fit, "mean", targets)[-1],
-            values(fit, "resamplings" if job.model.readings else "jumps_resampled"),
-        )
+        estimates[row] = statistic(job, filtered, "mean", targets)[-1]
+        resampled[row] = values(filtered, "resamplings" if job.model.readings else "jumps_resampled")
+    jumps = truth.observations.times.size - 1
+    reading_rows = truth.observations.readings.times.size if job.model.readings else 0
     return {
         "truth": truth.at([job.t_end], targets)[0],
         "estimate": estimates,
-        "jumps": truth.seen.times.size - 1 + truth.seen.readings.times.size * bool(job.model.readings),
+        "jumps": jumps + reading_rows,
         "jumps_resampled": resampled,
         "collapsed": np.isnan(resampled),
     }

@@ -1,4 +1,9 @@
-"""The estimate after every observed jump and between them, with the hidden path that it tracks."""
+"""Record the filter's estimate along one path, together with the true path (experiment=tracking).
+
+A trial simulates a path at the model's stated parameter values. It stores the mean and the central 68%
+interval of the filtering distribution at each observation and on a regular grid, and each change of the true
+values. `views.tracking` draws the first trial.
+"""
 
 from dataclasses import dataclass, field
 
@@ -7,13 +12,18 @@ import numpy as np
 from ..trials.job import Job, Layout, Result
 from ..trials.steps import chosen_targets, run_filter, simulate_truth, statistic, unknowns, values
 
+_GRID_POINTS = 401  # enough for a smooth curve between observations
+
 
 @dataclass
 class Options:
+    """The hidden species and unknown parameters to track: by default, all."""
+
     targets: list[str] = field(default_factory=list)
 
 
 def layout(job: Job) -> Layout:
+    """Declare the estimate and the true path, whose lengths differ from trial to trial."""
     variables = {
         "time": (("point",), "each observed jump and row of readings, and a regular grid"),
         "mean": (("target", "point"), "the filter's mean"),
@@ -26,15 +36,18 @@ def layout(job: Job) -> Layout:
 
 
 def trial(job: Job, seed: int) -> Result:
+    """Simulate one path and filter it."""
     targets = chosen_targets(job, unknowns(job))
     truth = simulate_truth(job, seed, from_priors=False)
-    # The estimate also moves between jumps: silence is information.
-    fit = run_filter(job, truth, seed, times=np.union1d(truth.seen.row_times, np.linspace(0, job.t_end, 401)))
+    # The estimate also changes between jumps, because the absence of a jump is informative too.
+    times = np.union1d(truth.observations.row_times, np.linspace(0, job.t_end, _GRID_POINTS))
+    filtered = run_filter(job, truth, seed, times=times)
     hidden = truth.at(truth.times, targets)
+    # Of the true path, keep the first row, the rows at which a target changes, and the last row.
     changes = np.concatenate([[True], np.diff(hidden[:-1], axis=0).any(axis=1), [True]])
-    result = {name: statistic(job, fit, name, targets).T for name in ("mean", "lower", "upper")}
+    result = {name: statistic(job, filtered, name, targets).T for name in ("mean", "lower", "upper")}
     return result | {
-        "time": values(fit, "time"),
+        "time": values(filtered, "time"),
         "event_time": truth.times[changes],
         "truth": hidden[changes].T,
     }

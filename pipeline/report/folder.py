@@ -1,4 +1,8 @@
-"""Keep a report from replacing what it must not."""
+"""Keep a report from overwriting a README that it must not.
+
+The first line of a report's README is a comment that marks it as generated, and says whether the run was
+reduced in size. `crnpf run` checks that line before it runs any trial, and `build` checks it before writing.
+"""
 
 from pathlib import Path
 
@@ -8,10 +12,12 @@ _MARK = "<!-- Made by crnpf report"
 
 
 def first_line(reduced: bool) -> str:
+    """Return the comment with which a report's README begins."""
     return f"{_MARK}{', from a small run' if reduced else ''}. Edits will be lost. -->"
 
 
 def check_report_folder(out: Path, reduced: bool) -> None:
+    """Raise an InputError if `out` has a user's README, or a full-size report while this run is reduced."""
     page = out / "README.md"
     if not page.exists():
         return

@@ -1,4 +1,9 @@
-"""The report's README."""
+"""Write the text of a report's README, in Markdown.
+
+The page lists any problems and warnings first, then the scorecard against the paper, and then each
+experiment's figure, caption and tables. Text that may come from a user's files is escaped. `build` calls
+`readme`.
+"""
 
 import math
 from collections import Counter
@@ -19,27 +24,27 @@ def readme(
     items: Sequence[Item],
     card: dict[str, Entry],
     problems: Sequence[tuple[str, str]],
-    doubts: Sequence[tuple[str, str]],
+    warnings: Sequence[tuple[str, str]],
     reduced: bool,
 ) -> str:
+    """Return the README. `problems` and `warnings` are pairs of a store's name and a message."""
     parts = [first_line(reduced), "# Rathinam and Yu, reproduced" if card else "# Results"]
     if reduced:
         parts.append(
             "**This is a reduced run: fewer trials or particles, or shorter paths, than the full size.**"
         )
-    for heading, notes in (("Incomplete", problems), ("Warnings", doubts)):
+    for heading, notes in (("Incomplete", problems), ("Warnings", warnings)):
         if notes:
             parts += [
                 f"## {heading}",
                 "\n".join(f"- {markdown(name)}: {markdown(note)}" for name, note in notes),
             ]
     if card:
-        parts += _scorecard(card)
+        parts += _scorecard_section(card)
     for section, heading in _SECTIONS.items():
-        if chosen := [
-            item for item in items if (item.section if item.section in _SECTIONS else "") == section
-        ]:
-            parts += [f"## {heading}", *(part for item in chosen for part in _item(item))]
+        chosen = [item for item in items if (item.section if item.section in _SECTIONS else "") == section]
+        if chosen:
+            parts += [f"## {heading}", *(part for item in chosen for part in _item_section(item))]
     return "\n\n".join(part.strip() for part in parts if part) + "\n"
 
 
@@ -47,7 +52,8 @@ def _estimate(value: float | None, interval: Sequence[float] | None) -> Estimate
     return None if value is None else Estimate(float(value), *(interval or (math.nan, math.nan)))
 
 
-def _scorecard(card: dict[str, Entry]) -> list[str]:
+def _scorecard_section(card: dict[str, Entry]) -> list[str]:
+    """Return the paragraphs of the scorecard, and of the settings that had to be assumed."""
     tally = Counter(entry["verdict"] for entry in card.values())
     causes = list(dict.fromkeys(entry["cause"] for entry in card.values() if "cause" in entry))
     rows: list[list[Cell]] = [
@@ -73,7 +79,9 @@ def _scorecard(card: dict[str, Entry]) -> list[str]:
     ]
 
 
-def _item(item: Item) -> list[str]:
+def _item_section(item: Item) -> list[str]:
+    """Return the paragraphs of one item: its title, figure, caption with the run's settings, and tables."""
+
     def listed(key: str) -> str:
         return " or ".join(
             dict.fromkeys(f"{store.config[key]:,.10g}" for store in item.stores if store.config.get(key))
@@ -81,16 +89,15 @@ def _item(item: Item) -> list[str]:
 
     filters = " or ".join(dict.fromkeys(store.labels["filter"] for store in item.stores))
     kind = item.stores[0].kind
-    facts = [f"{key} {listed(key)}" for key in ("trials", "t_end", "interval") if listed(key)]
-    facts.append(f"seed {' or '.join(dict.fromkeys(str(store.config['seed']) for store in item.stores))}")
+    settings = [f"{key} {listed(key)}" for key in ("trials", "t_end", "interval") if listed(key)]
+    settings.append(f"seed {' or '.join(dict.fromkeys(str(store.config['seed']) for store in item.stores))}")
     if kind not in ("sample_paths", "fit", "calibration"):
-        facts += [
-            f"filter {filters}",
-            *([f"particles {listed('particles')}"] if filters not in ("exact", "infer") else []),
-        ]
+        settings.append(f"filter {filters}")
+        if filters not in ("exact", "infer"):
+            settings.append(f"particles {listed('particles')}")
     return [
         f"### {markdown(item.title)}",
         f"![{item.stem}](figures/{quote(item.stem)}.png)" if item.draw else "",
-        markdown(f"{item.caption} ({'; '.join(facts)})"),
+        markdown(f"{item.caption} ({'; '.join(settings)})"),
         *(table.to_markdown() for table in item.tables),
     ]

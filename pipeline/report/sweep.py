@@ -1,4 +1,9 @@
-"""The points of a sweep as one Dataset, one table and one plot."""
+"""Compare the points of a sweep in one Dataset, one table and one figure.
+
+Each point has a store of its own, and the view of its kind reduces that to a few *headline* measures, such as
+the L2 error. This module arranges those on the grid of the swept keys. A sweep over fits is also ranked by
+log evidence. `build` calls `Sweep.item`.
+"""
 
 import json
 from collections.abc import Sequence
@@ -21,18 +26,40 @@ from ..views.table import Cell, Table
 from .items import Item, rounded
 
 _COUNTS = ("trials_done", "collapsed")
+_LOG_AXIS_RATIO = 20  # a swept key whose values span this factor or more gets a logarithmic axis
+_MEASURE_NAMES = {"l2": "L2 error", "cmtve": "CMTVE", "mtve": "MTVE", "log_evidence": "log evidence"}
+
+# The points of one curve: a value of the key on the x axis, and the measure there.
+_Curve = list[tuple[Any, Estimate]]
 
 
-def _label(value: Any) -> str | int | float:
+def _axis_value(value: Any) -> str | int | float:
     return value if isinstance(value, int | float) and not isinstance(value, bool) else str(value)
 
 
 class Sweep:
+    """The stores of one sweep. `stem` names its files.
+
+    Attributes
+    ----------
+    points : list of dict
+        For each store, the values of the swept keys, and its part if the experiment has several.
+    axes : dict
+        For each of those keys, its distinct values.
+    numeric : list of str
+        The keys whose values are all numbers. Their axes are sorted.
+    headlines : list of dict
+        For each store, the `Estimate` of each headline measure.
+    measures : list of str
+        The names of all those measures.
+    """
+
     def __init__(self, stores: Sequence[Store], stem: str) -> None:
-        self.stores, self.stem = stores, file_name(stem)
+        self.stores = stores
+        self.stem = file_name(stem)
         several_parts = len({store.labels["part"] for store in stores}) > 1
         self.points = [
-            {key: _label(value) for key, value in store.labels["swept"].items()}
+            {key: _axis_value(value) for key, value in store.labels["swept"].items()}
             | ({"part": store.labels["part"]} if several_parts else {})
             for store in stores
         ]
@@ -45,12 +72,13 @@ class Sweep:
         self.measures = list(dict.fromkeys(name for found in self.headlines for name in found))
 
     def _counts(self, store: Store) -> tuple[int, int]:
+        """Count the trials that are done, and those among them in which any filter collapsed."""
         collapsed = store.data.get("collapsed")
-        return store.data.sizes["trial"], 0 if collapsed is None else int(
-            collapsed.max(collapsed.dims[1:]).sum()
-        )
+        collapsed_trials = 0 if collapsed is None else int(collapsed.max(collapsed.dims[1:]).sum())
+        return store.data.sizes["trial"], collapsed_trials
 
     def dataset(self) -> xr.Dataset:
+        """Return the measures and their intervals, with one dimension for each swept key."""
         shape = [len(values) for values in self.axes.values()]
         names = [*(measure + end for measure in self.measures for end in ("", "_low", "_high")), *_COUNTS]
         arrays = {name: np.full(shape, np.nan) for name in names} | {
@@ -79,7 +107,7 @@ class Sweep:
         return xr.Dataset({name: (list(self.axes), array) for name, array in arrays.items()}, coords, attrs)
 
     def ranking(self) -> Table:
-        """Fits, by their evidence. Only fits of the same data are rivals."""
+        """Rank the fits by their log evidence. Only fits of the same data are compared with each other."""
         entries = [
             (store.config["data"]["digest"], found["log_evidence"], point)
             for store, point, found in zip(self.stores, self.points, self.headlines, strict=True)
@@ -97,6 +125,7 @@ class Sweep:
         return Table(["rank", *self.axes, "log evidence", "log Bayes factor over the best"], rows, digits=6)
 
     def tables(self) -> list[Table]:
+        """Return the table of measures or, for fits, their ranking and a table of their parameters."""
         if self.stores[0].kind != "fit":
             return [self.table()]
         parameters = find_view("fit").tables(self.stores)[0]
@@ -106,6 +135,7 @@ class Sweep:
         return [self.ranking(), Table([*self.axes, *parameters.header[1:]], rows, "parameters")]
 
     def table(self) -> Table:
+        """Return a table with a row for each point, and a column for each measure."""
         rows: list[list[Cell]] = [
             [
                 *point.values(),
@@ -120,60 +150,61 @@ class Sweep:
         )
 
     def figure(self) -> Figure:
-        """The first measure against the last numeric key: a panel per problem, a line per other setting."""
-        across = (self.numeric or list(self.axes))[-1]
-        problem = [key for key in self.axes if key in ("model", "model_file", "part") and key != across]
-        curves: dict[str, dict[str, list[tuple[Any, Estimate]]]] = {}
-        for store, point, found in zip(self.stores, self.points, self.headlines, strict=True):
-            title = ", ".join(str(point[key]) for key in problem) or (
-                "" if across.startswith("model") and across not in self.numeric else store.title
-            )
-            title += f": {store.targets[0]}" if title and store.targets and store.kind != "fit" else ""
-            line = ", ".join(
-                f"{key} = {value}" for key, value in point.items() if key != across and key not in problem
-            )
-            curves.setdefault(title, {}).setdefault(line, []).append(
-                (point[across], next(iter(found.values())))
-            )
-        figure, axes = style.panels(list(curves))
-        for ax, lines in zip(axes, curves.values(), strict=False):
-            for index, (line, pairs) in enumerate(lines.items()):
-                xs, estimates = zip(
-                    *sorted(pairs, key=lambda pair: self.axes[across].index(pair[0])), strict=True
-                )
-                joined = across in self.numeric
+        """Plot the first measure against the last numeric key, or against the last key if none is numeric."""
+        x_key = (self.numeric or list(self.axes))[-1]
+        is_numeric = x_key in self.numeric
+        x_values = self.axes[x_key]
+        panels = self._curves(x_key)
+        figure, axes = style.panels(list(panels))
+        for ax, curves in zip(axes, panels.values(), strict=False):
+            for index, (label, curve) in enumerate(curves.items()):
+                xs, estimates = zip(*sorted(curve, key=lambda pair: x_values.index(pair[0])), strict=True)
                 style.error_bars(
                     ax,
-                    xs if joined else list(map(str, xs)),
+                    xs if is_numeric else list(map(str, xs)),
                     estimates,
                     index,
-                    label=line,
-                    linestyle="-" if joined else "none",
+                    label=label,
+                    linestyle="-" if is_numeric else "none",
                 )
-            if across in self.numeric and 0 < 20 * float(self.axes[across][0]) <= float(
-                self.axes[across][-1]
-            ):
+            if is_numeric and 0 < _LOG_AXIS_RATIO * float(x_values[0]) <= float(x_values[-1]):
                 style.log_scale(ax, "x")
-            measure = {
-                "l2": "L2 error",
-                "cmtve": "CMTVE",
-                "mtve": "MTVE",
-                "log_evidence": "log evidence",
-            }.get(self.measures[0], self.measures[0])
-            ax.set(xlabel=across, ylabel=f"{measure}, 95% interval")
-            if any(lines):
+            measure = _MEASURE_NAMES.get(self.measures[0], self.measures[0])
+            ax.set(xlabel=x_key, ylabel=f"{measure}, 95% interval")
+            if any(curves):
                 style.legend_below(ax, 2)
         return figure
 
+    def _curves(self, x_key: str) -> dict[str, dict[str, _Curve]]:
+        """Group the points into curves along `x_key`, by the panel's title and then by the curve's label.
+
+        There is a panel for each model and part, and a curve for each combination of the other keys.
+        """
+        panel_keys = [key for key in self.axes if key in ("model", "model_file", "part") and key != x_key]
+        models_on_x_axis = x_key.startswith("model") and x_key not in self.numeric
+        panels: dict[str, dict[str, _Curve]] = {}
+        for store, point, headline in zip(self.stores, self.points, self.headlines, strict=True):
+            title = ", ".join(str(point[key]) for key in panel_keys)
+            if not title and not models_on_x_axis:
+                title = store.title
+            if title and store.targets and store.kind != "fit":
+                title += f": {store.targets[0]}"
+            label = ", ".join(
+                f"{key} = {value}" for key, value in point.items() if key != x_key and key not in panel_keys
+            )
+            first_measure = next(iter(headline.values()))
+            panels.setdefault(title, {}).setdefault(label, []).append((point[x_key], first_measure))
+        return panels
+
     def item(self, out: Path) -> Item:
+        """Write the sweep's Dataset into `out`/stores, and return its entry of the report."""
         write_dataset(self.dataset(), out / "stores" / f"{self.stem}.zarr")
         metrics: dict[str, object] = {
             store.name: {name: rounded(estimate.value) for name, estimate in found.items()}
             for store, found in zip(self.stores, self.headlines, strict=True)
         }
-        caption = (
-            "Each point's first target. " * (self.stores[0].kind != "fit")
-            + f"The same figures are in stores/{self.stem}.zarr."
-        )
+        caption = f"The same figures are in stores/{self.stem}.zarr."
+        if self.stores[0].kind != "fit":
+            caption = f"Each point's first target. {caption}"
         title = f"{self.stores[0].labels['experiment']}, swept over {', '.join(self.axes)}"
         return Item(self.stem, title, self.stores, self.tables(), self.figure, caption, metrics=metrics)

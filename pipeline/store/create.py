@@ -1,4 +1,8 @@
-"""Lay out an empty store, and write whole Datasets."""
+"""Create an empty store for a job, and write whole Datasets to Zarr.
+
+`StoreWriter` calls `create_store`, which builds the arrays from the `Layout` that the job's kind declares.
+`write_dataset` also saves the summary of a sweep, and the `--out` files of `crnpf filter` and `crnpf infer`.
+"""
 
 import json
 import shutil
@@ -14,10 +18,13 @@ from ..trials.batch import code_version
 from ..trials.job import Job, Layout
 from .format import BOOKKEEPING, FORMAT_VERSION
 
-_CHUNK_VALUES = 16_384  # trials times the length of an open-ended dimension
+# The size of a chunk, as trials times its length along a dimension without coordinates. Each chunk is a file,
+# and is rewritten whole whenever a trial is added to it.
+_CHUNK_VALUES = 16_384
 
 
 def attributes(job: Job, trials: int) -> dict[str, Any]:
+    """Return the attributes that identify a store: the versions, the seed, and the config as JSON."""
     config = job.settings() | {"trials": trials, "labels": job.labels}
     return {
         "format_version": FORMAT_VERSION,
@@ -30,9 +37,11 @@ def attributes(job: Job, trials: int) -> dict[str, Any]:
 def write_dataset(
     dataset: xr.Dataset | xr.DataTree, path: Path, encoding: Mapping[str, dict[str, Any]] | None = None
 ) -> None:
-    """Replace `path` with a whole store, never a part of one.
+    """Write `dataset` to a Zarr store at `path`, replacing any that is there.
 
-    Zarr format 2 has settled string types and consolidated metadata, so it opens without a warning.
+    The store is written under a temporary name and then renamed, so `path` never holds part of one.
+    `encoding` gives xarray's encoding, such as the chunks, by variable. Zarr format 2 is used because its
+    string types and consolidated metadata are standardized, so the store opens without a warning.
     """
     staging = path.with_name(f".{path.name}.partial")
     shutil.rmtree(staging, ignore_errors=True)
@@ -49,19 +58,20 @@ def write_dataset(
 
 
 def create_store(path: Path, job: Job, layout: Layout) -> None:
-    """A store with one pending trial; the writer makes room for the others."""
+    """Create a store with the variables of `layout` and one pending trial. `StoreWriter` resizes it later."""
     coords = {
         name: np.asarray(axis, object if isinstance(axis[0], str) else None)
         for name, axis in layout.coords.items()
     }
     declared = {name: (dims, float, meaning) for name, (dims, meaning) in layout.variables.items()}
-    declared |= {name: ((), kind, meaning) for name, (kind, meaning) in BOOKKEEPING.items()}
+    declared |= {name: ((), dtype, meaning) for name, (dtype, meaning) in BOOKKEEPING.items()}
     variables = {}
     encoding: dict[str, dict[str, Any]] = {"trial": {"chunks": (_CHUNK_VALUES,)}}
-    for name, (dims, kind, meaning) in declared.items():
+    for name, (dims, dtype, meaning) in declared.items():
         shape = [len(coords[dim]) if dim in coords else 1 for dim in dims]
         chunks = [len(coords[dim]) if dim in coords else _CHUNK_VALUES // layout.chunk for dim in dims]
-        blank = np.full((1, *shape), {float: np.nan, object: ""}.get(kind, 0), kind)
+        fill_value = {float: np.nan, object: ""}.get(dtype, 0)
+        blank = np.full((1, *shape), fill_value, dtype)
         variables[name] = (("trial", *dims), blank, {"description": meaning})
         encoding[name] = {"chunks": (layout.chunk, *chunks)}
     empty = xr.Dataset(variables, coords | {"trial": [0]}, attributes(job, job.trials) | {"complete": False})

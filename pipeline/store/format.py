@@ -1,4 +1,9 @@
-"""What writers and readers of a store agree on."""
+"""Define the store format that the writer and the reader share: its version, statuses and checksum.
+
+A trial's results lie in several files, and a crash can leave some of them unwritten. So a trial counts as
+done only if its status says so and a CRC-32 of its seed and results matches the stored one. docs/stores.md
+specifies the format.
+"""
 
 import json
 import zlib
@@ -13,9 +18,11 @@ from crnpf.base.errors import quoted
 
 FORMAT_VERSION = 1
 
+# The values of the variable `status`.
 PENDING, DONE, FAILED = range(3)
 
-# name: (type, meaning). Every other variable along `trial` is a result.
+# The variables that every store has, as name: (dtype, description). Every other variable along `trial` is a
+# result.
 BOOKKEEPING: dict[str, tuple[Any, str]] = {
     "seed": (np.int64, "the seed of the trial, made from the run's seed, the experiment and the index"),
     "error": (object, "why the trial failed"),
@@ -25,11 +32,15 @@ BOOKKEEPING: dict[str, tuple[Any, str]] = {
 
 
 class Damaged(InputError):
-    pass
+    """A store cannot be read, because it is incomplete, corrupt or not a store at all."""
 
 
 def checksum(seed: int, results: Mapping[str, np.ndarray]) -> int:
-    """NaN is left out, so the sum holds when a longer trial pads this one."""
+    """Return the CRC-32 of one trial's seed and results.
+
+    NaN values are left out, so the checksum stays valid when the trial is padded to the length of a longer
+    one.
+    """
     total = zlib.crc32(int(seed).to_bytes(8, "little"))
     for name in sorted(results):
         values = np.asarray(results[name], "<f8")
@@ -38,26 +49,30 @@ def checksum(seed: int, results: Mapping[str, np.ndarray]) -> int:
 
 
 def verified_status(block: Mapping[str, np.ndarray]) -> np.ndarray:
-    """The status of some trials, with PENDING for any whose data do not match their checksum."""
+    """Return the status of each trial in `block`, with PENDING for any that fails its checksum.
+
+    `block` maps every variable of the store to its values for some trials, which are along the first axis.
+    """
     status = np.array(block["status"], np.int8)
     results = {name: values for name, values in block.items() if name not in BOOKKEEPING}
     for row in np.flatnonzero(status == DONE):
-        if (
-            checksum(block["seed"][row], {name: values[row] for name, values in results.items()})
-            != block["checksum"][row]
-        ):
+        trial = {name: values[row] for name, values in results.items()}
+        if checksum(block["seed"][row], trial) != block["checksum"][row]:
             status[row] = PENDING
     return status
 
 
 def is_store(path: Path) -> bool:
-    """Of an experiment, and not the result of another command."""
+    """Return whether `path` is the store of an experiment, and not, say, the output of `crnpf infer`."""
     attributes = path / ".zattrs"
     return attributes.is_file() and b'"format_version"' in attributes.read_bytes()
 
 
 def read_attributes(path: Path) -> dict[str, Any]:
-    """The store's attributes, with the config parsed. Refuses what this release cannot read."""
+    """Return a store's attributes, with `config` parsed from JSON.
+
+    Raises `Damaged` if they cannot be read, and InputError if the store has another version of the format.
+    """
     try:
         attributes = json.loads((path / ".zattrs").read_text("utf-8"))
         version = attributes["format_version"]

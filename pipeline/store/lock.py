@@ -1,4 +1,8 @@
-"""One command at a time on a folder. The system frees the lock if its holder is killed."""
+"""Allow only one command at a time to write to an output folder.
+
+The lock is the operating system's lock on the file `.lock` in the folder, so it is freed even if its holder
+is killed. `crnpf run`, `crnpf reproduce` and `crnpf report` hold it while they work.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +15,7 @@ from crnpf import InputError, RunError
 
 @contextmanager
 def locked(out: Path) -> Iterator[None]:
+    """Create the folder `out` if need be, and hold its lock. Raise a RunError at once if it is taken."""
     try:
         out.mkdir(parents=True, exist_ok=True)
     except (FileExistsError, NotADirectoryError):

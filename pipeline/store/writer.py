@@ -1,7 +1,8 @@
-"""Add trials to a store as they arrive.
+"""Add trials to a store as they arrive, and find the trials that an existing store lacks.
 
-Only the client writes, and it holds the store's lock, so no two writers ever share a chunk. A
-trial's status is written last, and counts only together with its checksum.
+Only the client writes, and it holds the lock on the output folder, so no two writers ever share a chunk. A
+trial's status is written last, and counts only together with its checksum. So a store that was interrupted at
+any moment can be resumed. `execute` opens one `StoreWriter` for each job, and `cluster.dispatch` feeds it.
 """
 
 import itertools
@@ -24,15 +25,15 @@ from .format import BOOKKEEPING, DONE, FAILED, checksum, read_attributes, verifi
 from .journal import discard_journals
 
 _REMEDY = "choose another out=, or add overwrite=true to discard it"
+_MAX_DIFFERENCES_SHOWN = 6  # keeps the error message readable
 
 
 def check_resumable(path: Path, job: Job) -> None:
-    """Refuse a store that other settings made."""
+    """Raise an InputError, naming the keys that differ, if the store was made with other settings."""
     stored = read_attributes(path)["config"]
-    then, now = (
-        flatten({key: stored.get(key) for key in job.settings()}),
-        flatten(json.loads(json.dumps(job.settings()))),
-    )
+    then = flatten({key: stored.get(key) for key in job.settings()})
+    now = flatten(json.loads(json.dumps(job.settings())))  # through JSON, as the stored settings went
+    # The order of the species and the priors affects seeded results, and flattening loses it.
     for settings, config in ((then, stored), (now, job.settings())):
         settings["model.order"] = [*config["model"]["species"], *config["model"]["priors"]]
     differences = [
@@ -41,17 +42,35 @@ def check_resumable(path: Path, job: Job) -> None:
         if then.get(key) != now.get(key)
     ]
     if differences:
-        more = f" (and {len(differences) - 6} more)" if len(differences) > 6 else ""
-        raise InputError(
-            f"{path} was made with another config: {'; '.join(differences[:6])}{more}; {_REMEDY}"
-        )
+        shown = "; ".join(differences[:_MAX_DIFFERENCES_SHOWN])
+        not_shown = len(differences) - _MAX_DIFFERENCES_SHOWN
+        more = f" (and {not_shown} more)" if not_shown > 0 else ""
+        raise InputError(f"{path} was made with another config: {shown}{more}; {_REMEDY}")
 
 
 class StoreWriter:
+    """The store of one job, open for adding trials.
+
+    The store is created if there is none at `path`, or if `overwrite` is true. Otherwise the caller must have
+    called `check_resumable`. An unfinished store that another version of the code began is refused.
+
+    Attributes
+    ----------
+    status : ndarray of int8
+        PENDING, DONE or FAILED for each trial, as written so far.
+    buffered : list of Outcome
+        The outcomes that have been added but not yet written.
+    made_by : str
+        The version of the code that created the store.
+    """
+
     def __init__(self, path: Path, job: Job, overwrite: bool) -> None:
-        self.path, self.job, self.layout = path, job, find_kind(job.kind).layout(job)
-        self.waiting: list[Outcome] = []
-        if fresh := overwrite or not path.exists():
+        self.path = path
+        self.job = job
+        self.layout = find_kind(job.kind).layout(job)
+        self.buffered: list[Outcome] = []
+        is_new = overwrite or not path.exists()
+        if is_new:
             discard_journals(path)
             create_store(path, job, self.layout)
         self.made_by = read_attributes(path)["code_version"]
@@ -65,21 +84,22 @@ class StoreWriter:
         for name in BOOKKEEPING:  # these have no fill value for a missing chunk to stand for
             self.arrays[name] = self.arrays[name].with_config({"write_empty_chunks": True})
         self.status = np.zeros(max(job.trials, self.arrays["status"].shape[0]), np.int8)
-        if not fresh:
-            self._verify()
+        if not is_new:
+            self._read_status()
         if self.missing.size and self.made_by != code_version():
             raise InputError(
                 f"{path} was begun by crnpf {self.made_by}, but this is {code_version()}; {_REMEDY}"
             )
         if self.missing.size:
-            self._prepare()
+            self._allocate()
 
     @property
     def missing(self) -> np.ndarray:
-        """The trials to run. Failed ones get another try."""
+        """The indices of the trials that are not done. Failed trials are among them, to be tried again."""
         return np.flatnonzero(self.status != DONE)
 
-    def _verify(self) -> None:
+    def _read_status(self) -> None:
+        """Fill `status` from the store, verifying checksums, and delete any chunk that cannot be decoded."""
         for leftover in self.path.rglob("*.partial"):
             leftover.unlink()
         stored = min(array.shape[0] for array in self.arrays.values())
@@ -91,15 +111,19 @@ class StoreWriter:
                 )
             except OSError:
                 raise
-            except Exception:  # each codec has its own error for a torn chunk
-                for name in (*self.layout.variables, *BOOKKEEPING):
-                    for file in (self.path / name).glob(f"{chunk}*"):
-                        if file.name.partition(".")[0] == str(chunk):
-                            file.unlink()
+            except Exception:  # each codec has its own error for a partly written chunk
+                self._delete_chunk(chunk)
 
-    def _prepare(self) -> None:
-        """Make room for every trial. This also completes any resizing that a crash cut short."""
-        self._describe(complete=False)
+    def _delete_chunk(self, chunk: int) -> None:
+        """Delete, for every variable, the files that have this chunk index along `trial`."""
+        for name in (*self.layout.variables, *BOOKKEEPING):
+            for file in (self.path / name).glob(f"{chunk}*"):
+                if file.name.partition(".")[0] == str(chunk):
+                    file.unlink()
+
+    def _allocate(self) -> None:
+        """Resize the arrays to hold every trial. This also completes any resizing that a crash cut short."""
+        self._write_attributes(complete=False)
         lengths: dict[str, int] = {"trial": self.status.size}
         for name, (dims, _) in self.layout.variables.items():
             for dim, length in zip(dims, self.arrays[name].shape[1:], strict=True):
@@ -110,19 +134,24 @@ class StoreWriter:
         self.arrays["trial"].with_config({"write_empty_chunks": True})[:] = np.arange(self.status.size)
 
     def _resize(self, lengths: dict[str, int]) -> None:
+        """Resize every array so that each dimension has the length given in `lengths`."""
         for name, array in self.arrays.items():
-            dims = ("trial", *self.layout.variables.get(name, ((),))[0])
-            if (shape := tuple(lengths[dim] for dim in dims)) != array.shape:
+            result_dims = self.layout.variables[name][0] if name in self.layout.variables else ()
+            shape = tuple(lengths[dim] for dim in ("trial", *result_dims))
+            if shape != array.shape:
                 array.resize(shape)
         self.lengths = lengths
         self._consolidate()
 
-    def _describe(self, complete: bool) -> None:
-        kept = {"code_version": self.made_by, "complete": complete}
-        self.group.attrs.put(dict(sorted((attributes(self.job, self.status.size) | kept).items())))
+    def _write_attributes(self, complete: bool) -> None:
+        current = attributes(self.job, self.status.size) | {
+            "code_version": self.made_by,
+            "complete": complete,
+        }
+        self.group.attrs.put(dict(sorted(current.items())))
 
     def _consolidate(self) -> None:
-        """Gather the metadata in a fixed order, so that equal stores are equal byte for byte."""
+        """Write Zarr's consolidated metadata in a fixed order, so that equal stores have equal bytes."""
         files = sorted(
             file
             for pattern in (".z[ag]*", "*/.z[ag]*")
@@ -135,10 +164,12 @@ class StoreWriter:
         staged.replace(self.path / ".zmetadata")
 
     def add(self, outcomes: Sequence[Outcome]) -> None:
-        self.waiting += outcomes
+        """Buffer the outcomes of some trials until the next `flush`."""
+        self.buffered += outcomes
 
     def flush(self) -> None:
-        outcomes = sorted(self.waiting, key=lambda outcome: outcome.trial)
+        """Write the buffered outcomes, first growing any dimension that is too short for one of them."""
+        outcomes = sorted(self.buffered, key=lambda outcome: outcome.trial)
         lengths = dict(self.lengths) if outcomes else {}
         for outcome in outcomes:
             for name, values in outcome.values.items():
@@ -148,9 +179,10 @@ class StoreWriter:
             self._resize(lengths)
         for _, together in itertools.groupby(outcomes, lambda outcome: outcome.trial // self.layout.chunk):
             self._write_chunk(list(together))
-        self.waiting = []
+        self.buffered = []
 
     def _write_chunk(self, outcomes: list[Outcome]) -> None:
+        """Write outcomes that lie in one chunk, padding each result with NaN. The status goes last."""
         trials = np.array([outcome.trial for outcome in outcomes])
         seeds = [self.job.trial_seed(outcome.trial) for outcome in outcomes]
         columns = {
@@ -172,7 +204,8 @@ class StoreWriter:
         self.status[trials] = columns["status"]
 
     def finish(self) -> None:
+        """Write what is buffered, delete the journals of finished trials, and record whether all are done."""
         self.flush()
-        discard_journals(self.path, but=self.missing.tolist())
-        self._describe(complete=not self.missing.size)
+        discard_journals(self.path, keep=self.missing.tolist())
+        self._write_attributes(complete=not self.missing.size)
         self._consolidate()

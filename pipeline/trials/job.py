@@ -1,4 +1,9 @@
-"""A job: all that a worker needs to run the trials of one store."""
+"""Define a job, which is all that a worker needs to run the trials of one store.
+
+`config.jobs` builds each `Job` from the config, and it is pickled and sent to the workers. The seed of a
+trial is a hash of the run's seed, the job's random stream and the trial's index. So a result does not depend
+on the cluster, the batches or the order in which trials run.
+"""
 
 import hashlib
 import itertools
@@ -11,11 +16,17 @@ import numpy as np
 
 from crnpf import Model, Observations
 
+# What a kind's `trial` returns: numbers or arrays, under the names of the variables in its `Layout`.
 Result = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Filter:
+    """The `filter` section of the config.
+
+    `method` is "particle", "exact" or "infer". The other fields are arguments of `crnpf.particle_filter`.
+    """
+
     method: str = "particle"
     proposal: str = "optimal"
     resample: str = "ess"
@@ -25,14 +36,14 @@ class Filter:
 
 @dataclass(frozen=True)
 class Data:
-    """A user's own."""
+    """The user's own observations, for a job that fits data instead of simulating them."""
 
     series: tuple[Observations, ...]
-    labelled: bool  # results go by series, so the store needs their labels
+    labelled: bool  # each series is fitted on its own, so the store must record their labels
 
     @cached_property
     def by_label(self) -> dict[str, list[Observations]]:
-        """Snapshots with one label in the file stay together."""
+        """The series by label. Snapshots (cross-sectional rows) go by their group's label in the file."""
         found: dict[str, list[Observations]] = {}
         for each in self.series:
             found.setdefault(each.group if each.is_snapshot else each.label, []).append(each)
@@ -40,7 +51,7 @@ class Data:
 
     @cached_property
     def digest(self) -> str:
-        """Of what was read, so that saving a file in another form changes nothing."""
+        """A hash of the values that were read, so that saving a file in another format does not change it."""
         digest = hashlib.sha256()
         for each in self.series:
             readings = each.readings
@@ -60,35 +71,36 @@ class Data:
             if each.is_snapshot:
                 parts.append([each.copies])
             for part in parts:
-                digest.update(
-                    repr(np.shape(part)).encode()
-                    + np.nan_to_num(np.asarray(part, "<f8"), nan=np.inf).tobytes()
-                )
+                digest.update(repr(np.shape(part)).encode())
+                digest.update(np.nan_to_num(np.asarray(part, "<f8"), nan=np.inf).tobytes())
         return digest.hexdigest()[:16]
 
     def settings(self) -> dict[str, Any]:
+        """Return what a store records of the data: their digest, the number of series and any labels."""
         labels = {"labels": list(self.by_label)} if self.labelled else {}
         return {"digest": self.digest, "series": len(self.series), **labels}
 
 
 @dataclass(frozen=True)
 class Job:
-    name: str
-    kind: str
-    options: Any
+    """A set of independent trials with the same settings, whose results go into one store."""
+
+    name: str  # of the store, without .zarr
+    kind: str  # the name of a module in `kinds`
+    options: Any  # an instance of that module's `Options`
     model: Model
     filter: Filter
     trials: int
     particles: int
     t_end: Any  # a float; for a user's data it may be None
     seed: int
-    stream: str  # jobs with one stream and seed get the same random numbers
+    stream: str  # jobs with the same stream and seed get the same random numbers, and so the same paths
     labels: Mapping[str, Any] = field(default_factory=dict)  # for the report; no trial reads them
-    interval: float | None = None  # between simulated readings
+    interval: float | None = None  # the time between simulated readings
     data: Data | None = None
 
     def settings(self) -> dict[str, Any]:
-        """Everything that decides the result of a trial."""
+        """Return everything that determines the result of a trial. A store resumes only if this is equal."""
         return {
             "experiment": {"kind": self.kind, "stream": self.stream, **asdict(self.options)},
             "model": self.model.to_dict(),
@@ -101,17 +113,31 @@ class Job:
         }
 
     def trial_seed(self, index: int) -> int:
+        """Return the seed of the trial with this index. It has 63 bits, to fit a signed 64-bit integer."""
         digest = hashlib.sha256(f"{self.seed} {self.stream} {index}".encode()).digest()
         return int.from_bytes(digest[:8], "big") >> 1
 
     def trial_index(self, seed: int) -> int:
+        """Return the index of the trial that has this seed, by searching. The seed must be a trial's."""
         return next(index for index in itertools.count() if self.trial_seed(index) == seed)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The variables of one trial. A dimension without coordinates is as long as the longest trial needs."""
+    """The variables that one trial returns, from which its store is created.
 
-    variables: Mapping[str, tuple[tuple[str, ...], str]]  # name: dimensions and meaning
+    Attributes
+    ----------
+    variables : mapping
+        For each name, the variable's dimensions (without `trial`) and its description.
+    coords : mapping
+        The coordinates of the dimensions. A dimension without coordinates grows to the length that the
+        longest trial needs, and shorter trials are padded with NaN.
+    chunk : int
+        The number of trials in one chunk of the store. A chunk is one file for each variable, so kinds with
+        many small trials put many in one.
+    """
+
+    variables: Mapping[str, tuple[tuple[str, ...], str]]
     coords: Mapping[str, Sequence[Any] | np.ndarray]
-    chunk: int = 1  # trials in one chunk of the store
+    chunk: int = 1

@@ -1,4 +1,11 @@
-"""The steps that kinds share: simulate, then filter."""
+"""The steps that the kinds of experiment share: simulate a path, filter it, and read the result.
+
+A trial of a simulation study calls `simulate_truth`, passes the observable part to `run_filter` or
+`run_inference`, and compares the estimates with the truth. The simulation and the estimation draw from
+independent random streams of the trial's seed, so different filters can be compared on the same paths.
+
+A *target* is a hidden species or an unknown parameter that an experiment estimates.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
@@ -17,30 +24,49 @@ from crnpf.simulation.paths import NO_CHANGE
 
 from .job import Job
 
+_DEFAULT_READINGS = 20  # intervals between simulated readings up to t_end, if the config gives no `interval`
+
+# Each is combined with a trial's seed, to give two independent random streams.
+_SIMULATION_STREAM = 0
+_ESTIMATION_STREAM = 1
+
 
 class Truth(NamedTuple):
-    """One simulated path, with the parameter values that made it, and what is seen of it."""
+    """One simulated path, the parameter values that produced it, and the observations of it.
+
+    `counts[species][k]` is the count from `times[k]` until the next time.
+    """
 
     times: np.ndarray
     counts: dict[str, np.ndarray]
     parameters: dict[str, float]
-    seen: crnpf.Observations
+    observations: crnpf.Observations
 
     def at(self, times: Sequence[float] | np.ndarray, targets: Sequence[str]) -> np.ndarray:
+        """Return the true values of species or parameters, with shape (time, target)."""
         rows = np.searchsorted(self.times, times, side="right") - 1
         columns = [
-            self.counts[name][rows] if name in self.counts else self.parameters[name] + 0 * rows
+            self.counts[name][rows] if name in self.counts else np.full(rows.shape, self.parameters[name])
             for name in targets
         ]
         return np.column_stack(columns)
 
 
 def reading_interval(job: Job) -> float | None:
-    return (job.interval or job.t_end / 20) if job.model.readings else None
+    """Return the time between simulated readings, or None if the model has no readings."""
+    if not job.model.readings:
+        return None
+    return job.interval or job.t_end / _DEFAULT_READINGS
 
 
 def simulate_truth(job: Job, seed: int, from_priors: bool) -> Truth:
-    model, rng = job.model, np.random.default_rng([seed, 0])
+    """Simulate one path of the job's model up to t_end, and extract what would be observed of it.
+
+    With `from_priors`, the unknown parameters are drawn from their priors. Otherwise they have the values
+    that the model states.
+    """
+    model = job.model
+    rng = np.random.default_rng([seed, _SIMULATION_STREAM])
     path = crnpf.simulate(
         model, t_end=job.t_end, every=reading_interval(job), seed=rng, from_priors=from_priors
     )
@@ -48,42 +74,69 @@ def simulate_truth(job: Job, seed: int, from_priors: bool) -> Truth:
     parameters = dict(model.parameters)
     if "parameter_value" in path:
         parameters.update(zip(values(path, "parameter"), values(path, "parameter_value"), strict=True))
+
+    # The observer sees the first row, each jump of an observed species, and the rows at which nothing fired,
+    # which hold the readings and the final time.
     observed = counts[:, [model.species.index(name) for name in model.observed]]
-    rows = np.flatnonzero((fired == NO_CHANGE) | np.append(True, np.diff(observed, axis=0).any(axis=1)))
+    is_jump = np.append(True, np.diff(observed, axis=0).any(axis=1))
+    rows = np.flatnonzero((fired == NO_CHANGE) | is_jump)
     readings = values(path, "reading")[rows] if model.readings else np.zeros((rows.size, 0))
-    seen = series_of(model, plain_table(model, times[rows], observed[rows], readings, rows + 1))
-    # Results at a time come before its reset.
-    is_reset = (fired == EVENT) & np.append(False, (fired[:-1] == NO_CHANGE) & (np.diff(times) == 0))
+    observations = series_of(model, plain_table(model, times[rows], observed[rows], readings, rows + 1))
+
+    # A filter reports an accumulator before the reset that follows a reading. Move each reset just past its
+    # time, so that `Truth.at` does the same.
+    follows_reading = np.append(False, (fired[:-1] == NO_CHANGE) & (np.diff(times) == 0))
+    is_reset = (fired == EVENT) & follows_reading
     times = np.where(is_reset, np.nextafter(times, np.inf), times)
-    return Truth(times, dict(zip(model.species, counts.T, strict=True)), parameters, seen)
+    return Truth(times, dict(zip(model.species, counts.T, strict=True)), parameters, observations)
 
 
 def run_inference(job: Job, truth: Truth, seed: int, **options: Any) -> xr.DataTree:
-    return crnpf.infer(job.model, truth.seen, seed=np.random.default_rng([seed, 1]), threads=1, **options)
+    """Run `crnpf.infer` on the observations of `truth`, on one thread, with any further `options`."""
+    return crnpf.infer(
+        job.model,
+        truth.observations,
+        seed=np.random.default_rng([seed, _ESTIMATION_STREAM]),
+        threads=1,
+        **options,
+    )
 
 
 def draws_of(posterior: xr.DataTree, parameter: str) -> np.ndarray:
+    """Return the posterior draws of one parameter from a result of `crnpf.infer`, as a flat array."""
     return values(posterior["posterior"].to_dataset(), parameter).ravel()
 
 
-def least_effective(posterior: xr.DataTree) -> float:
+def min_ess(posterior: xr.DataTree) -> float:
+    """Return the smallest effective sample size of any parameter in a result of `crnpf.infer`."""
     return values(posterior["summary"].to_dataset(), "ess").min()
 
 
 def run_filter(
     job: Job, truth: Truth, seed: int, changes: dict[str, Any] | None = None, **wanted: Any
 ) -> xr.Dataset:
-    """Run the job's filter, with `changes` to its options, and ask for the `wanted` times."""
+    """Run the job's filter, particle or exact, on the observations of `truth`, and return its result.
+
+    `changes` replaces some of the particle filter's options, such as `particles` or `resample`. `wanted`
+    holds the arguments that select the output, such as `times`, `laws_at` and `past`.
+    """
     options: dict[str, Any] = asdict(job.filter) | {"particles": job.particles} | (changes or {})
     if options.pop("method") == "exact":
-        return crnpf.exact_filter(job.model, truth.seen, **wanted)
+        return crnpf.exact_filter(job.model, truth.observations, **wanted)
     return crnpf.particle_filter(
-        job.model, truth.seen, seed=np.random.default_rng([seed, 1]), **options, **wanted
+        job.model,
+        truth.observations,
+        seed=np.random.default_rng([seed, _ESTIMATION_STREAM]),
+        **options,
+        **wanted,
     )
 
 
 def without_steps(model: crnpf.Model) -> crnpf.Model:
-    """What a model with steps approximates. Its exact filter is the reference."""
+    """Return the model without tau-leaping, whose exact filter is the reference for measuring errors.
+
+    Raises an InputError if a reaction has noise on its rate, which the exact filter cannot represent.
+    """
     if any(reaction.noise for reaction in model.reactions):
         raise crnpf.InputError(
             "this experiment compares with the exact filter, which cannot follow noise on a reaction"
@@ -92,38 +145,50 @@ def without_steps(model: crnpf.Model) -> crnpf.Model:
 
 
 def values(dataset: xr.Dataset, name: str) -> np.ndarray:
-    """Skips the making of a DataArray, which would be much of a small trial's time."""
+    """Return `dataset[name].values` without making a DataArray, which would slow a small trial a lot."""
     return np.asarray(dataset.variables[name].data)
 
 
-def statistic(job: Job, fit: xr.Dataset, name: str, targets: Sequence[str]) -> np.ndarray:
-    """(time, target), for species and parameters alike."""
-    both = [values(fit, name), *([values(fit, f"parameter_{name}")] if job.model.priors else [])]
-    return np.hstack(both)[:, [unknowns(job).index(target) for target in targets]]
+def statistic(job: Job, result: xr.Dataset, name: str, targets: Sequence[str]) -> np.ndarray:
+    """Return a statistic from a filter's result, such as "mean" or "sd", with shape (time, target)."""
+    columns = [values(result, name)]
+    if job.model.priors:
+        columns.append(values(result, f"parameter_{name}"))
+    return np.hstack(columns)[:, [unknowns(job).index(target) for target in targets]]
 
 
-def law(job: Job, fit: xr.Dataset, target: str, slot: int = -1) -> tuple[np.ndarray, np.ndarray]:
-    """The values that a species or a parameter takes at one law time, in order, and their probabilities."""
+def marginal_distribution(
+    job: Job, result: xr.Dataset, target: str, time_index: int = -1
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the support of one target's filtering distribution, in increasing order, and its probabilities.
+
+    `time_index` is a position along the result's dimension `law_time`.
+    """
     if target in job.model.hidden:
-        pmf = values(fit, "pmf")[slot, job.model.hidden.index(target)]
-        return values(fit, "count")[pmf > 0], pmf[pmf > 0]
-    samples = values(fit, "parameter_sample")[slot, :, list(job.model.priors).index(target)]
+        pmf = values(result, "pmf")[time_index, job.model.hidden.index(target)]
+        return values(result, "count")[pmf > 0], pmf[pmf > 0]
+    samples = values(result, "parameter_sample")[time_index, :, list(job.model.priors).index(target)]
     distinct, groups = np.unique(samples, return_inverse=True)
-    return distinct, np.bincount(groups, values(fit, "sample_weight")[slot])
+    return distinct, np.bincount(groups, values(result, "sample_weight")[time_index])
 
 
-def quantiles(support: np.ndarray, probabilities: np.ndarray, tail: float) -> tuple[int, int]:
-    """The positions in a law of the ends of its central interval."""
+def central_interval(support: np.ndarray, probabilities: np.ndarray, tail: float) -> tuple[int, int]:
+    """Return the indices in `support` of the `tail` and the 1 - `tail` quantile of a distribution."""
     low, high = np.minimum(np.searchsorted(np.cumsum(probabilities), [tail, 1 - tail]), support.size - 1)
     return low, high
 
 
 def unknowns(job: Job) -> tuple[str, ...]:
+    """Return the names of the hidden species and then those of the parameters that have priors."""
     return (*job.model.hidden, *job.model.priors)
 
 
 def chosen_targets(job: Job, allowed: Sequence[str], default: Sequence[str] = ()) -> list[str]:
-    """The config's `targets`, checked. Every kind that filters calls this."""
+    """Return the targets that the config names, which must be among `allowed`.
+
+    If it names none, the targets are `default` or, if that is empty, all of `allowed`. Every kind that
+    filters calls this, so it also checks that the job's filter can run on the model.
+    """
     if not (job.model.observed or job.model.readings):
         raise crnpf.InputError(
             "the model has no observed species and no readings; give model.observed=[NAME] or "
@@ -136,18 +201,20 @@ def chosen_targets(job: Job, allowed: Sequence[str], default: Sequence[str] = ()
         raise crnpf.InputError(
             f"this model leaves nothing for {job.kind} to estimate: every species is observed"
         )
-    return [one_of("target", name, allowed) for name in dict.fromkeys(job.options.targets)] or list(
-        default or allowed
-    )
+    named = [one_of("target", name, allowed) for name in dict.fromkeys(job.options.targets)]
+    return named or list(default or allowed)
 
 
 def times_up_to_end(job: Job, times: Iterable[float]) -> np.ndarray:
-    """`times` and t_end. Later ones are left out, so that a preset can be run for a shorter time."""
+    """Return `times` and t_end, sorted.
+
+    Later times are dropped, so that a preset can run for a shorter time.
+    """
     return sorted_times("times", [*(time for time in times if not time > job.t_end), job.t_end], 0, job.t_end)
 
 
-def stacked(rows: Sequence[np.ndarray], *shape: int) -> np.ndarray:
-    """Rows of unequal length as one array, padded with NaN."""
+def stack_padded(rows: Sequence[np.ndarray], *shape: int) -> np.ndarray:
+    """Stack rows of unequal length, padded with NaN, into shape (*shape, longest), or (rows, longest)."""
     table = np.full((len(rows), max(map(len, rows))), np.nan)
     for padded, row in zip(table, rows, strict=True):
         padded[: len(row)] = row
@@ -155,9 +222,10 @@ def stacked(rows: Sequence[np.ndarray], *shape: int) -> np.ndarray:
 
 
 def text_as_numbers(text: str) -> np.ndarray:
-    """A store's results are all numbers, which its checksums cover."""
+    """Encode text as UTF-8 bytes, because a store's results, which its checksums cover, are all numbers."""
     return np.frombuffer(f"{text}\n".encode(), np.uint8)
 
 
 def numbers_as_text(numbers: np.ndarray) -> str:
+    """Decode what `text_as_numbers` made, ignoring the NaN with which the store padded it."""
     return numbers[~np.isnan(numbers)].astype(np.uint8).tobytes().decode(errors="replace").strip()

@@ -1,4 +1,9 @@
-"""An estimated law over the exact one or, with a ladder, the error against the number of particles."""
+"""Report the total variation between the particle filter and the exact filter.
+
+This is the report's view of `kinds.cmtve`, which defines the CMTVE and the MTVE. With one number of
+particles, the figure shows an estimated distribution over the exact one. With several, it shows the error
+against the number of particles N, which should fall as N^(-1/2).
+"""
 
 import itertools
 import math
@@ -13,8 +18,12 @@ from crnpf.measures import Estimate
 from crnpf.plots import style
 
 from ..store.reader import Store
+from .summaries import by_target, without_nan
 from .table import Cell, Table
-from .trials import by_target, finished
+
+_NEGLIGIBLE_ERROR = 1e-12  # an error below this is rounding, and has no slope
+_MIN_VISIBLE_PROBABILITY = 3e-4  # relative to the largest; a smaller bar could not be seen
+_GUIDE_OFFSET = 1.4  # lifts the line of slope -1/2 clear of the measured curve
 
 
 def _measure(store: Store) -> str:
@@ -22,46 +31,64 @@ def _measure(store: Store) -> str:
 
 
 def _errors(data: xr.Dataset) -> list[Estimate]:
-    return [measures.mean(finished(rung)) for rung in data["total_variation"].transpose("particles", ...)]
+    """Return one target's mean total variation over the trials, for each number of particles."""
+    return [
+        measures.mean(without_nan(at_size)) for at_size in data["total_variation"].transpose("particles", ...)
+    ]
 
 
 def headline(store: Store) -> dict[str, Estimate]:
+    """Return the CMTVE or the MTVE of the first target, with the largest number of particles."""
     return {_measure(store).lower(): _errors(store.data.isel(target=0))[-1]}
 
 
 def independent_draws(data: xr.Dataset, size: int) -> float:
-    """The mean total variation of `size` independent draws from the exact law, by de Moivre's formula."""
+    """Return the expected total variation of `size` independent draws from the exact distribution.
+
+    This is the error of a filter whose particles are independent and equally weighted. The number K of draws
+    at a count with probability p is binomial(n, p), and de Moivre's formula gives its mean absolute
+    deviation:
+
+        E|K - n p| = 2 m (1 - p) P(K = m),   where m = floor(n p) + 1.
+
+    The result is the sum of that over the counts, divided by n.
+    """
     from scipy import stats
 
-    law = finished(data["exact_law"].isel(trial=0))
-    above = np.floor(size * law) + 1
-    return (
-        float((2 * above * (1 - law) * stats.binom.pmf(above, size, np.minimum(law, 1))).sum() / size)
-        if law.size
-        else math.nan
-    )
+    pmf = without_nan(data["exact_law"].isel(trial=0))
+    if not pmf.size:
+        return math.nan
+    above = np.floor(size * pmf) + 1
+    return float((2 * above * (1 - pmf) * stats.binom.pmf(above, size, np.minimum(pmf, 1))).sum() / size)
 
 
 def slope(data: xr.Dataset) -> Estimate:
-    """Of log error against log particles, by least squares. The rungs are independent."""
+    """Return the least-squares slope of log error against log particles.
+
+    Its interval comes from the delta method, since the runs with different numbers of particles are
+    independent.
+    """
     value, low, high = np.array(_errors(data)).T
-    if not (value > 1e-12).all():
+    if not (value > _NEGLIGIBLE_ERROR).all():
         return Estimate(math.nan, math.nan, math.nan)
     centred = np.log(data["particles"].values) - np.log(data["particles"].values).mean()
     weights = centred / (centred @ centred)
-    fitted, reach = float(weights @ np.log(value)), float(np.linalg.norm(weights * (high - low) / 2 / value))
-    return Estimate(fitted, fitted - reach, fitted + reach)
+    fitted = float(weights @ np.log(value))
+    half_width = float(np.linalg.norm(weights * (high - low) / 2 / value))
+    return Estimate(fitted, fitted - half_width, fitted + half_width)
 
 
 def ratio(top: Estimate, bottom: Estimate) -> Estimate:
+    """Return the ratio of two independent positive estimates, with its interval from the delta method."""
     if not (top.value > 0 and bottom.value > 0):
         return Estimate(math.nan, math.nan, math.nan)
     value = top.value / bottom.value
-    reach = value * math.hypot(top.high / top.value - 1, bottom.high / bottom.value - 1)
-    return Estimate(value, value - reach, value + reach)
+    half_width = value * math.hypot(top.high / top.value - 1, bottom.high / bottom.value - 1)
+    return Estimate(value, value - half_width, value + half_width)
 
 
 def tables(stores: Sequence[Store]) -> list[Table]:
+    """Tabulate the errors and, where they apply, the slopes and the ratios between filters."""
     rows: list[list[Cell]] = []
     slopes: list[list[Cell]] = []
     for store, target, data in by_target(stores):
@@ -88,6 +115,7 @@ def tables(stores: Sequence[Store]) -> list[Table]:
 
 
 def _comparison(stores: Sequence[Store]) -> Table:
+    """Tabulate the ratio of the errors for each pair of stores that differ only in their filter."""
     rows: list[list[Cell]] = []
     for first, second in itertools.combinations(stores, 2):
         if all(
@@ -104,15 +132,18 @@ def _comparison(stores: Sequence[Store]) -> Table:
 
 
 def figure(stores: Sequence[Store]) -> Figure:
-    return _ladders(stores) if stores[0].data.sizes["particles"] > 1 else _laws(stores)
+    """Draw the convergence if several numbers of particles were run, and otherwise the distributions."""
+    return (
+        _convergence_figure(stores) if stores[0].data.sizes["particles"] > 1 else _distribution_figure(stores)
+    )
 
 
-def _laws(stores: Sequence[Store]) -> Figure:
+def _distribution_figure(stores: Sequence[Store]) -> Figure:
     shown = by_target(stores)
-    drawn, axes = style.panels([f"{target} at time {store.config['t_end']:g}" for store, target, _ in shown])
+    fig, axes = style.panels([f"{target} at time {store.config['t_end']:g}" for store, target, _ in shown])
     for ax, (store, target, data) in zip(axes, shown, strict=False):
         counts, exact, estimate = (data[name].values[0] for name in ("count", "exact_law", "estimated_law"))
-        visible = np.fmax(exact, estimate) > 3e-4 * np.nanmax(exact, initial=0)
+        visible = np.fmax(exact, estimate) > _MIN_VISIBLE_PROBABILITY * np.nanmax(exact, initial=0)
         label = f"filter, {store.config['particles']:,} particles"
         ax.bar(counts[visible], estimate[visible], width=0.8, color=style.SKY, label=label)
         ax.plot(
@@ -121,13 +152,13 @@ def _laws(stores: Sequence[Store]) -> Figure:
         ax.set(xlabel=f"count of {target}", ylabel="probability")
         style.whole_ticks(ax.xaxis)
         style.legend_below(ax)
-    return drawn
+    return fig
 
 
-def _ladders(stores: Sequence[Store]) -> Figure:
+def _convergence_figure(stores: Sequence[Store]) -> Figure:
     models = list(dict.fromkeys(store.labels["model"] for store in stores))
     groups = [[store for store in stores if store.labels["model"] == model] for model in models]
-    drawn, axes = style.panels([f"{group[0].labels['model']}: {group[0].targets[0]}" for group in groups])
+    fig, axes = style.panels([f"{group[0].labels['model']}: {group[0].targets[0]}" for group in groups])
     for ax, group in zip(axes, groups, strict=False):
         sizes = group[0].data["particles"].values
         for index, store in enumerate(group):
@@ -139,10 +170,17 @@ def _ladders(stores: Sequence[Store]) -> Figure:
                 index,
                 label=f"{store.labels['filter']}: slope {slope(data).value:.2f}",
             )
-        if (start := _errors(group[0].data.isel(target=0))[0].value) > 0:
-            ax.plot(sizes, 1.4 * start * np.sqrt(sizes[0] / sizes), ":", color=style.GREY, label="slope -1/2")
+        start = _errors(group[0].data.isel(target=0))[0].value
+        if start > 0:
+            ax.plot(
+                sizes,
+                _GUIDE_OFFSET * start * np.sqrt(sizes[0] / sizes),
+                ":",
+                color=style.GREY,
+                label="slope -1/2",
+            )
             style.log_scale(ax, "y")
         style.log_scale(ax, "x")
         ax.set(xlabel="particles", ylabel=_measure(group[0]))
         style.legend_below(ax, 2)
-    return drawn
+    return fig

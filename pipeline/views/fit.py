@@ -1,4 +1,10 @@
-"""A fit of the user's data: independent runs pooled, or the series side by side."""
+"""Report a fit to the user's data: the posterior of the parameters, the evidence and any forecast.
+
+This is the report's view of `kinds.fit`. Independent runs on the same data are pooled as chains, and R-hat
+between them checks that they agree. With `experiment.per_series`, the series are shown side by side instead.
+`as_posterior` rebuilds a result like that of `crnpf.infer` from the store, for `crnpf.plot` and for `crnpf
+filter --posterior`.
+"""
 
 import json
 import math
@@ -19,72 +25,99 @@ from ..store.reader import Store
 from ..trials.steps import numbers_as_text
 from .table import Cell, Table
 
-_MOST_LABELS = 40
+_MAX_LABELS = 40  # series that are named on an axis; more would overlap
 
 
 def _per_series(store: Store) -> bool:
     return store.config["experiment"]["per_series"]
 
 
-def _labels(store: Store) -> list[str]:
+def _series_labels(store: Store) -> list[str]:
     return [store.config["data"]["labels"][trial] for trial in store.data["trial"].values]
 
 
 def evidence(store: Store) -> Estimate:
-    """Of the pooled runs, with the larger of the stated and the observed error; or of all series."""
-    logs, errors = store.data["log_evidence"].values, store.data["log_evidence_error"].values
-    value, error = logs.sum(), math.hypot(*errors)
-    if not _per_series(store):
-        observed = logs.std(ddof=1) / math.sqrt(logs.size) if logs.size > 1 else 0.0
-        value, error = np.logaddexp.reduce(logs) - math.log(logs.size), max(error / logs.size, observed)
-    return Estimate(*(float(value + sign * 2 * error) for sign in (0, -1, 1)))
+    """Return the log evidence (log marginal likelihood) of all the data, within two standard errors.
+
+    Fits of separate series multiply, so their logarithms are summed. Runs on the same data each estimate the
+    same evidence, so the estimates are averaged before the logarithm is taken. The standard error is then the
+    larger of the one that the runs state and the one that their spread shows.
+    """
+    logs = store.data["log_evidence"].values
+    error_of_sum = math.hypot(*store.data["log_evidence_error"].values)
+    if _per_series(store):
+        value = logs.sum()
+        error = error_of_sum
+    else:
+        value = np.logaddexp.reduce(logs) - math.log(logs.size)
+        error_from_spread = logs.std(ddof=1) / math.sqrt(logs.size) if logs.size > 1 else 0.0
+        error = max(error_of_sum / logs.size, error_from_spread)
+    return Estimate(float(value), float(value - 2 * error), float(value + 2 * error))
 
 
 def headline(store: Store) -> dict[str, Estimate]:
+    """Return the log evidence, by which a sweep ranks its fits."""
     return {"log_evidence": evidence(store)}
 
 
-def _interval(draws: np.ndarray) -> Estimate:
+def _mean_and_interval(draws: np.ndarray) -> Estimate:
     return Estimate(float(draws.mean()), *map(float, np.quantile(draws, [0.025, 0.975])))
 
 
-def doubts(store: Store) -> list[str]:
+def warnings(store: Store) -> list[str]:
+    """Return the warnings that the runs stored, and one more if R-hat shows that pooled runs disagree."""
     texts = [numbers_as_text(row).splitlines() for row in store.data["warnings"].values]
     if _per_series(store):
         return [
             f"series {label!r}: {text}"
-            for label, lines in zip(_labels(store), texts, strict=True)
+            for label, lines in zip(_series_labels(store), texts, strict=True)
             for text in lines
         ]
     found = list(dict.fromkeys(text for lines in texts for text in lines))
-    apart = [
+    disagreeing = [
         name for name in store.targets if r_hat(store.data["draws"].sel(target=name).values) > WORST_R_HAT
     ]
-    if apart:
+    if disagreeing:
         found.append(
-            f"the independent runs disagree on {', '.join(apart)}; raise experiment.ess, or look for "
+            f"the independent runs disagree on {', '.join(disagreeing)}; raise experiment.ess, or look for "
             "several modes"
         )
     return found
 
 
 def tables(stores: Sequence[Store]) -> list[Table]:
+    """Tabulate the parameters' posteriors, the log evidence and any forecast."""
     rows: list[list[Cell]] = []
     for store in stores:
         data = store.data
         if _per_series(store):
-            for row, label in enumerate(_labels(store)):
+            for row, label in enumerate(_series_labels(store)):
                 for column, name in enumerate(store.targets):
                     figures = (float(data[key].values[row, column]) for key in ("sd", "ess", "r_hat"))
                     rows.append(
-                        [store.title, label, name, _interval(data["draws"].values[row, column]), *figures]
+                        [
+                            store.title,
+                            label,
+                            name,
+                            _mean_and_interval(data["draws"].values[row, column]),
+                            *figures,
+                        ]
                     )
         else:
             for column, name in enumerate(store.targets):
                 draws, effective = data["draws"].values[:, column], data["ess"].values[:, column]
+                # The runs have equal weight, so the variances of their means, 1 / ess, are what add up.
                 pooled = float(effective.size**2 / (1 / effective).sum())
                 rows.append(
-                    [store.title, "all", name, _interval(draws), float(draws.std()), pooled, r_hat(draws)]
+                    [
+                        store.title,
+                        "all",
+                        name,
+                        _mean_and_interval(draws),
+                        float(draws.std()),
+                        pooled,
+                        r_hat(draws),
+                    ]
                 )
     found = [
         Table(
@@ -97,7 +130,8 @@ def tables(stores: Sequence[Store]) -> list[Table]:
             digits=7,
         ),
     ]
-    if forecasts := [row for store in stores for row in _forecast_rows(store)]:
+    forecasts = [row for store in stores for row in _forecast_rows(store)]
+    if forecasts:
         found.append(
             Table(["model", "series", "column", "time", "mean and 95% interval", "sd"], forecasts, "forecast")
         )
@@ -105,8 +139,11 @@ def tables(stores: Sequence[Store]) -> list[Table]:
 
 
 def _predictions(data: xr.Dataset) -> xr.Dataset:
-    """Of these runs, which have the same rows. Empty if none made a forecast."""
-    if "forecast" not in data or not (is_made := data["forecast_time"].notnull()).any():
+    """Rebuild the group `predictions` from runs that have the same rows. It is empty without a forecast."""
+    if "forecast" not in data:
+        return xr.Dataset()
+    is_made = data["forecast_time"].notnull()
+    if not is_made.any():
         return xr.Dataset()
     data = data.isel(trial=is_made.any("forecast_row").values, forecast_row=is_made.any("trial").values)
     rows = {"time": data["forecast_time"].values[0]}
@@ -120,10 +157,10 @@ def _predictions(data: xr.Dataset) -> xr.Dataset:
 
 
 def _forecast_rows(store: Store) -> Iterator[list[Cell]]:
+    """Yield a table row for each series, column and time of the store's forecast."""
     data = store.data
-    for runs in (
-        [data.isel(trial=[each]) for each in range(data.sizes["trial"])] if _per_series(store) else [data]
-    ):
+    fits = [data.isel(trial=[each]) for each in range(data.sizes["trial"])] if _per_series(store) else [data]
+    for runs in fits:
         for name, column in describe_forecast(_predictions(runs)).items():
             for row in column.dropna("row").T:
                 mean, sd, low, high = row.sel(
@@ -141,12 +178,17 @@ def _forecast_rows(store: Store) -> Iterator[list[Cell]]:
 
 
 def figure(stores: Sequence[Store]) -> Figure:
+    """Draw the pooled posterior as `crnpf.plot` does or, for separate fits, each series' intervals."""
     store = stores[0]
     return _across_series(store) if _per_series(store) else crnpf.plot(as_posterior(store))
 
 
 def as_posterior(store: Store) -> xr.DataTree:
-    """Each run is a chain."""
+    """Rebuild a DataTree like the result of `crnpf.infer` from a fit's store, with each run as a chain.
+
+    Its observed data and predictive simulations are the subsample that was stored. Raises an InputError if
+    the store holds no finished fit of all the series together.
+    """
     data = store.data
     if store.kind != "fit" or _per_series(store) or not data.sizes["trial"]:
         raise crnpf.InputError(
@@ -155,7 +197,7 @@ def as_posterior(store: Store) -> xr.DataTree:
     attrs = {
         "model": json.dumps(store.config["model"]),
         "log_evidence": evidence(store).value,
-        "warnings": doubts(store),
+        "warnings": warnings(store),
     }
     if "data_digest" in data:
         attrs["data_digest"] = numbers_as_text(data["data_digest"].values[0])
@@ -164,20 +206,12 @@ def as_posterior(store: Store) -> xr.DataTree:
         "posterior": data["draws"].rename(trial="chain").to_dataset("target"),
         "observed_data": xr.Dataset(),
     }
-    if predictions := _predictions(data):
+    predictions = _predictions(data)
+    if predictions:
         groups["predictions"] = predictions
     if "seen" in data:
-        rows = {"time": data["row_time"].values[0]} | (
-            {"series": np.zeros(data.sizes["row"])} if store.config["data"]["series"] > 1 else {}
-        )
-        if "row_series" in data and "series" in rows:
-            rows["series"] = data["label"].values[data["row_series"].values[0].astype(int)]
-        if "row_facts" in data:
-            rows |= zip(data["fact"].values, data["row_facts"].values[0], strict=True)
-        if GROUP in rows:
-            rows[GROUP] = data["group"].values[rows[GROUP].astype(int)]
         data = data.assign_coords(
-            {name: ("row", values) for name, values in rows.items()}
+            {name: ("row", values) for name, values in _row_coordinates(store).items()}
             | {"column": [column_variable(name) for name in data["column"].values]}
         )
         groups["observed_data"] = data["seen"].isel(trial=0, drop=True).to_dataset("column")
@@ -186,18 +220,35 @@ def as_posterior(store: Store) -> xr.DataTree:
     return xr.DataTree.from_dict(groups)
 
 
+def _row_coordinates(store: Store) -> dict[str, np.ndarray]:
+    """Decode the time, the series and any further coordinates of the stored rows of the data."""
+    data = store.data
+    rows = {"time": data["row_time"].values[0]}
+    if store.config["data"]["series"] > 1:
+        if "row_series" in data:
+            rows["series"] = data["label"].values[data["row_series"].values[0].astype(int)]
+        else:  # the labels are stored only with a forecast, but the plot must know that there are several
+            rows["series"] = np.zeros(data.sizes["row"])
+    if "row_facts" in data:
+        rows |= zip(data["fact"].values, data["row_facts"].values[0], strict=True)
+    if GROUP in rows:
+        rows[GROUP] = data["group"].values[rows[GROUP].astype(int)]
+    return rows
+
+
 def _across_series(store: Store) -> Figure:
-    labels = _labels(store)
-    drawn, axes = style.panels(
-        store.targets, 3 if len(store.targets) % 3 == 0 else 2, 1.6 + 0.16 * min(len(labels), _MOST_LABELS)
-    )
+    """Draw a forest plot for each parameter: the posterior mean and 95% interval from each series."""
+    labels = _series_labels(store)
+    columns = 3 if len(store.targets) % 3 == 0 else 2
+    height = 1.6 + 0.16 * min(len(labels), _MAX_LABELS)  # inches: the margins, and a line for each label
+    fig, axes = style.panels(store.targets, columns, height)
     for ax, name in zip(axes, store.targets, strict=False):
         mean, low, high = np.array(
-            [_interval(draws) for draws in store.data["draws"].sel(target=name).values]
+            [_mean_and_interval(draws) for draws in store.data["draws"].sel(target=name).values]
         ).T
         ax.hlines(np.arange(len(labels)), low, high, color=style.SKY, linewidth=1.5)
         ax.plot(mean, np.arange(len(labels)), "o", color=style.BLUE, markersize=3)
         ax.set(xlabel="mean and 95% interval", ylabel="series", ylim=(len(labels) - 0.5, -0.5))
-        if len(labels) <= _MOST_LABELS:
+        if len(labels) <= _MAX_LABELS:
             ax.set_yticks(np.arange(len(labels)), [style.short(label, 14) for label in labels])
-    return drawn
+    return fig

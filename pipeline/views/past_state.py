@@ -1,4 +1,8 @@
-"""The law of an earlier state, for each length of the observed path."""
+"""Report the distribution of an earlier state, for each length T of the observed path.
+
+This is the report's view of `kinds.past_state`. The table and the figure show the first trial. The curve for
+T equal to the past time is the filtering distribution, and later ones are smoothing distributions.
+"""
 
 from collections.abc import Sequence
 
@@ -10,18 +14,22 @@ from crnpf.measures import Estimate
 from crnpf.plots import style
 
 from ..store.reader import Store
+from .summaries import by_target, without_nan
 from .table import Cell, Table
-from .trials import by_target, finished
+
+_MIN_VISIBLE_PROBABILITY = 1e-3  # relative to the largest; the tails below it are left out of the figure
 
 
 def headline(store: Store) -> dict[str, Estimate]:
+    """Return the L2 error for the first target and the first past time, given the whole path."""
     final = store.data.isel(target=0, time=-1, past=0)
-    return {"l2": measures.l2_error(finished(final["mean"] - final["truth"]))}
+    return {"l2": measures.l2_error(without_nan(final["mean"] - final["truth"]))}
 
 
-def _times(store: Store, past: float) -> list[float]:
-    """The past time itself, and the later times that are not just other past times."""
-    asked, pasts = store.config["experiment"]["times"], store.data["past"].values
+def _times_shown(store: Store, past: float) -> list[float]:
+    """Return the times T to show for one past time: itself, and later ones that are not just other pasts."""
+    asked = store.config["experiment"]["times"]
+    pasts = store.data["past"].values
     later = (time for time in store.data["time"].values if time > past)
     return [
         past,
@@ -30,6 +38,7 @@ def _times(store: Store, past: float) -> list[float]:
 
 
 def tables(stores: Sequence[Store]) -> list[Table]:
+    """Tabulate the true count and its estimate, for each target, past time and T."""
     rows: list[list[Cell]] = [
         [
             target,
@@ -39,24 +48,26 @@ def tables(stores: Sequence[Store]) -> list[Table]:
         ]
         for store, target, data in by_target(stores)
         for past in data["past"].values
-        for time in _times(store, past)
+        for time in _times_shown(store, past)
     ]
     return [Table(["species", "past time", "T", "truth", "mean", "sd"], rows)]
 
 
 def figure(stores: Sequence[Store]) -> Figure:
+    """Draw a panel for each target and past time, with one distribution for each T."""
     shown = [(*each, past) for each in by_target(stores) for past in each[2]["past"].values]
-    drawn, axes = style.panels([f"{target} at time {past:g}" for _, target, _, past in shown], height=3.4)
+    fig, axes = style.panels([f"{target} at time {past:g}" for _, target, _, past in shown], height=3.4)
     for ax, (store, target, data, past) in zip(axes, shown, strict=False):
-        first, times = data.isel(trial=0).sel(past=past), _times(store, past)
-        laws = first["pmf"].sel(time=times).values
-        seen = np.flatnonzero((laws > 1e-3 * np.nanmax(laws)).any(axis=0))
-        visible = slice(seen[0], seen[-1] + 1)
-        for index, (time, law) in enumerate(zip(times, laws, strict=True)):
+        first = data.isel(trial=0).sel(past=past)
+        times = _times_shown(store, past)
+        pmfs = first["pmf"].sel(time=times).values
+        likely = np.flatnonzero((pmfs > _MIN_VISIBLE_PROBABILITY * np.nanmax(pmfs)).any(axis=0))
+        visible = slice(likely[0], likely[-1] + 1)
+        for index, (time, pmf) in enumerate(zip(times, pmfs, strict=True)):
             marker = style.MARKERS[index % len(style.MARKERS)]
             ax.plot(
                 first["count"].values[visible],
-                law[visible],
+                pmf[visible],
                 marker=marker,
                 markersize=3,
                 color=style.colour(index),
@@ -66,4 +77,4 @@ def figure(stores: Sequence[Store]) -> Figure:
         ax.set(xlabel=f"count of {target} at time {past:g}", ylabel="probability", ylim=(0, None))
         style.whole_ticks(ax.xaxis)
         style.legend_below(ax, 4)
-    return drawn
+    return fig

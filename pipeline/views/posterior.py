@@ -1,4 +1,8 @@
-"""Posteriors at several times, with the true value."""
+"""Report marginal posteriors at several times along one path, with the true value.
+
+This is the report's view of `kinds.posterior`. The table and the figure show the first trial. The views
+`posterior_check` and `cure` reuse its helpers to compare methods.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,21 +17,23 @@ from crnpf.measures import Estimate
 from crnpf.plots import style
 
 from ..store.reader import Store
+from .summaries import axis_label, by_target, panel_title, without_nan
 from .table import Cell, Table
-from .trials import by_target, finished, panel_title, quantity
 
 DASHES = (":", "--", "-.", (0, (5, 1)))
 
 
 def headline(store: Store) -> dict[str, Estimate]:
+    """Return the L2 error of the posterior mean and the mean posterior sd, for the first target at t_end."""
     final = store.data.isel(target=0, time=-1)
     return {
-        "l2": measures.l2_error(finished(final["mean"] - final["truth"])),
-        "sd": measures.mean(finished(final["sd"])),
+        "l2": measures.l2_error(without_nan(final["mean"] - final["truth"])),
+        "sd": measures.mean(without_nan(final["sd"])),
     }
 
 
 def tables(stores: Sequence[Store]) -> list[Table]:
+    """Tabulate the truth and the posterior's summary, for each target and time."""
     rows: list[list[Cell]] = [
         [
             target,
@@ -40,18 +46,20 @@ def tables(stores: Sequence[Store]) -> list[Table]:
     return [Table(["target", "T", "truth", "posterior mean", "posterior sd", "distinct values"], rows)]
 
 
-def curve(data: xr.Dataset, slot: int) -> tuple[np.ndarray, np.ndarray]:
-    return finished(data["value"][0, slot]), finished(data["density"][0, slot])
+def curve(data: xr.Dataset, time_index: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values and the densities of one target's posterior at one time, in the first trial."""
+    return without_nan(data["value"][0, time_index]), without_nan(data["density"][0, time_index])
 
 
-def histogram(data: xr.Dataset, slot: int) -> tuple[np.ndarray, np.ndarray]:
-    """The heights and the edges of the bars whose centres make the curve."""
-    centres, heights = curve(data, slot)
-    reach = np.diff(centres).min() / 2 if centres.size > 1 else 0.5
-    return heights, np.append(centres - reach, centres[-1] + reach)
+def histogram(data: xr.Dataset, time_index: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the heights and the edges of the bars whose centres are the values of `curve`."""
+    centres, heights = curve(data, time_index)
+    half_width = np.diff(centres).min() / 2 if centres.size > 1 else 0.5
+    return heights, np.append(centres - half_width, centres[-1] + half_width)
 
 
 def finish_panel(ax: Axes, store: Store, target: str, data: xr.Dataset) -> None:
+    """Mark the true value at t_end on a panel of posteriors, and add its labels and legend."""
     is_parameter = store.is_parameter(target)
     ax.axvline(
         float(data["truth"][0, -1]),
@@ -60,7 +68,7 @@ def finish_panel(ax: Axes, store: Store, target: str, data: xr.Dataset) -> None:
         label="true value" if is_parameter else "final truth",
     )
     ax.set(
-        xlabel=quantity(store, target),
+        xlabel=axis_label(store, target),
         ylabel="posterior density" if is_parameter else "probability",
         ylim=(0, None),
     )
@@ -70,21 +78,22 @@ def finish_panel(ax: Axes, store: Store, target: str, data: xr.Dataset) -> None:
 
 
 def figure(stores: Sequence[Store]) -> Figure:
+    """Draw a panel for each target, with one posterior for each time."""
     shown = by_target(stores)
-    drawn, axes = style.panels([panel_title(store, target, stores) for store, target, _ in shown], height=3.4)
+    fig, axes = style.panels([panel_title(store, target, stores) for store, target, _ in shown], height=3.4)
     for ax, (store, target, data) in zip(axes, shown, strict=False):
         times = data["time"].values
-        for slot, time in enumerate(times):
+        for time_index, time in enumerate(times):
             look: dict[str, Any] = {
-                "color": style.colour(slot),
-                "linestyle": "-" if time == times[-1] else DASHES[slot % len(DASHES)],
+                "color": style.colour(time_index),
+                "linestyle": "-" if time == times[-1] else DASHES[time_index % len(DASHES)],
                 "label": f"T = {time:g}",
             }
             if not store.is_parameter(target):
-                ax.plot(*curve(data, slot), marker=".", **look)
+                ax.plot(*curve(data, time_index), marker=".", **look)
             elif store.config["filter"]["method"] == "exact":
-                ax.plot(*curve(data, slot), **look)
+                ax.plot(*curve(data, time_index), **look)
             else:
-                ax.stairs(*histogram(data, slot), linewidth=1.2, **look)
+                ax.stairs(*histogram(data, time_index), linewidth=1.2, **look)
         finish_panel(ax, store, target, data)
-    return drawn
+    return fig

@@ -1,4 +1,8 @@
-"""The errors of each resampling rule."""
+"""Report the L2 error and the bias of the particle filter under each resampling rule.
+
+This is the report's view of `kinds.resampling_table`, and its table corresponds to Table 1 of Rathinam and Yu
+(arXiv:2010.04346). Trials in which every particle died are counted separately, and left out of the errors.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,30 +16,33 @@ from crnpf.measures import Estimate
 from crnpf.plots import style
 
 from ..store.reader import Store
+from .summaries import by_target, point_errors, without_nan
 from .table import Cell, Table
-from .trials import by_target, finished, point_errors
 
 
 def share_resampled(data: xr.Dataset) -> Estimate:
-    """The percentage of all jumps, with the interval of a ratio of two means."""
-    resampled, jumps = (
-        finished(data["jumps_resampled"]),
-        finished(data["jumps"].where(data["collapsed"] == 0)),
-    )
+    """Return the percentage of observed jumps that were followed by resampling, pooled over the trials.
+
+    It is a ratio of two means, so its interval comes from the delta method.
+    """
+    resampled = without_nan(data["jumps_resampled"])
+    jumps = without_nan(data["jumps"].where(data["collapsed"] == 0))
     if not jumps.sum():
         return Estimate(math.nan, math.nan, math.nan)
     share = resampled.sum() / jumps.sum()
     residual = measures.mean((resampled - share * jumps) / jumps.mean())
-    reach = residual.high - residual.value
-    return Estimate(*(float(100 * (share + offset)) for offset in (0, -reach, reach)))
+    half_width = residual.high - residual.value
+    return Estimate(*(float(100 * (share + offset)) for offset in (0, -half_width, half_width)))
 
 
 def headline(store: Store) -> dict[str, Estimate]:
+    """Return the L2 error of the first target under each rule."""
     first = store.data.isel(target=0)
     return {f"{rule}_l2": point_errors(first.sel(rule=rule))["l2"] for rule in first["rule"].values}
 
 
 def tables(stores: Sequence[Store]) -> list[Table]:
+    """Tabulate the errors and the frequency of resampling, for each problem, target and rule."""
     rows: list[list[Cell]] = []
     for store, target, data in by_target(stores):
         for rule in data["rule"].values:
@@ -60,8 +67,9 @@ def tables(stores: Sequence[Store]) -> list[Table]:
 
 
 def figure(stores: Sequence[Store]) -> Figure:
+    """Draw a panel for each problem and target, with the L2 error under each rule."""
     shown = by_target(stores)
-    drawn, axes = style.panels(
+    fig, axes = style.panels(
         [f"{store.title}: {target}" for store, target, _ in shown], columns=3, height=2.6
     )
     for ax, (_, _, data) in zip(axes, shown, strict=False):
@@ -74,4 +82,4 @@ def figure(stores: Sequence[Store]) -> Figure:
         ]
         ax.set_xticks(np.arange(rules.size), labels)
         ax.set(xlim=(-0.5, rules.size - 0.5), xlabel="resampling rule", ylabel="L2 error, 95% interval")
-    return drawn
+    return fig

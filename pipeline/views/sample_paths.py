@@ -1,4 +1,7 @@
-"""The first trial's path."""
+"""Report simulated paths: a figure of the first trial, and mean counts over all the trials.
+
+This is the report's view of `kinds.sample_paths`.
+"""
 
 from collections.abc import Sequence
 
@@ -10,15 +13,17 @@ from crnpf.plots import style
 from crnpf.plots.paths import draw_counts
 
 from ..store.reader import Store
+from .summaries import by_target
 from .table import Cell, Table
-from .trials import by_target
 
 
 def headline(store: Store) -> dict[str, Estimate]:
+    """Return the mean count of the first target at t_end."""
     return {"final_count": measures.mean(store.data["count"].isel(target=0, time=-1))}
 
 
 def tables(stores: Sequence[Store]) -> list[Table]:
+    """Tabulate each target's time average and its final count, as means over the trials."""
     rows: list[list[Cell]] = [
         [
             store.title,
@@ -32,8 +37,9 @@ def tables(stores: Sequence[Store]) -> list[Table]:
 
 
 def figure(stores: Sequence[Store]) -> Figure:
-    drawn, axes = style.panels([store.title for store in stores], 1 if len(stores) == 1 else 2)
+    """Draw the first path of each store in a panel of its own."""
+    fig, axes = style.panels([store.title for store in stores], 1 if len(stores) == 1 else 2)
     for ax, store in zip(axes, stores, strict=False):
         draw_counts(ax, store.data["time"].values, store.data["count"].values[0], store.targets)
         style.legend_below(ax)
-    return drawn
+    return fig

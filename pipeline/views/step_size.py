@@ -1,4 +1,9 @@
-"""The error and the work of a filter in steps, beside those of one that follows every event."""
+"""Report the error and the work of the particle filter against the length of its tau-leaping steps.
+
+This is the report's view of `kinds.step_size`. Errors are root mean squares over the trials, measured from
+the exact filter. The last entry along `step` is 0, the filter that simulates every event, whose error is the
+Monte Carlo error alone.
+"""
 
 from collections.abc import Sequence
 
@@ -12,32 +17,38 @@ from crnpf.measures import Estimate
 from crnpf.plots import style
 
 from ..store.reader import Store
+from .summaries import by_target, without_nan
 from .table import Cell, Table
-from .trials import by_target, finished
 
 
 def _errors(data: xr.Dataset, name: str) -> list[Estimate]:
-    """The root mean square for each step, in units of the exact filter's typical deviation."""
+    """Return the root mean square of the variable `name` for each step.
+
+    The unit is the root mean square, over the trials, of the exact filter's standard deviation.
+    """
     unit = float(np.sqrt(np.square(data["exact_sd"]).mean())) or 1.0
-    return [measures.l2_error(finished(each / unit)) for each in data[name].transpose("step", ...)]
+    return [measures.l2_error(without_nan(each / unit)) for each in data[name].transpose("step", ...)]
 
 
 def _log_errors(data: xr.Dataset) -> list[Estimate]:
-    return [measures.l2_error(finished(each)) for each in data["log_likelihood_error"].transpose("step", ...)]
+    return [
+        measures.l2_error(without_nan(each)) for each in data["log_likelihood_error"].transpose("step", ...)
+    ]
 
 
 def _moves(data: xr.Dataset) -> list[Estimate]:
-    return [measures.mean(finished(each)) for each in data["moves"].transpose("step", ...)]
+    return [measures.mean(without_nan(each)) for each in data["moves"].transpose("step", ...)]
 
 
 def headline(store: Store) -> dict[str, Estimate]:
-    """At the shortest step."""
+    """Return the error of the mean and the work, for the first target at the shortest nonzero step."""
     data = store.data.isel(target=0)
     shortest = max(data.sizes["step"] - 2, 0)
     return {"mean_error": _errors(data, "mean_error")[shortest], "moves": _moves(data)[shortest]}
 
 
 def tables(stores: Sequence[Store]) -> list[Table]:
+    """Tabulate the errors and the work for each step, with the ratio of events to steps."""
     rows: list[list[Cell]] = []
     for store, target, data in by_target(stores):
         moves = [each.value for each in _moves(data)]
@@ -58,23 +69,27 @@ def tables(stores: Sequence[Store]) -> list[Table]:
 
 
 def figure(stores: Sequence[Store]) -> Figure:
-    drawn, axes = style.panels(["Error of the mean", "Error of the sd", "Work"], 3)
+    """Draw the error of the mean, the error of the standard deviation, and the work, against the step."""
+    fig, axes = style.panels(["Error of the mean", "Error of the sd", "Work"], 3)
     for index, (store, target, data) in enumerate(by_target(stores)):
         label = f"{store.title}: {target}" if len(stores) > 1 else target
         curves = _errors(data, "mean_error"), _errors(data, "sd_error"), _moves(data)
         for ax, estimates in zip(axes, curves, strict=True):
             _against_the_step(ax, data["step"].values, estimates, index, label)
-    for ax, unit in zip(axes, ("exact deviations", "exact deviations", "moves of a particle"), strict=True):
+    for ax, unit in zip(
+        axes, ("exact standard deviations", "exact standard deviations", "moves of a particle"), strict=True
+    ):
         ax.set(xlabel="step", ylabel=unit)
         style.log_scale(ax, "x", subdivided=False)
         style.log_scale(ax, "y")
-    drawn.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    return drawn
+    fig.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return fig
 
 
 def _against_the_step(
     ax: Axes, steps: np.ndarray, estimates: Sequence[Estimate], index: int, label: str
 ) -> None:
+    """Plot the estimates for the nonzero steps, and the one without steps as a horizontal line."""
     *stepped, by_events = estimates
     if stepped:
         style.error_bars(ax, steps[:-1], stepped, index, label=f"{label}, in steps")

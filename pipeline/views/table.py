@@ -1,4 +1,8 @@
-"""A table, and its forms as CSV, Markdown and LaTeX. Text stays text in each."""
+"""Define a table of results, and write it as CSV, Markdown or LaTeX.
+
+The views return `Table`s, and the report writes each in all three formats. A cell may hold a name from a
+user's file, so each format escapes whatever it would otherwise take for markup or a formula.
+"""
 
 import csv
 import io
@@ -11,42 +15,45 @@ from crnpf.measures import Estimate
 
 Cell = str | int | float | Estimate | None
 
-_LATEX = {
+_LATEX_ESCAPES = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
     "<": r"\textless{}",
 }
-_LATEX |= {">": r"\textgreater{}", "|": r"\textbar{}"} | {mark: "\\" + mark for mark in "&%$#_{}"}
+_LATEX_ESCAPES |= {">": r"\textgreater{}", "|": r"\textbar{}"} | {mark: "\\" + mark for mark in "&%$#_{}"}
+
+_MARKDOWN_MARKUP = re.compile(
+    r"[\\`*|$~#@]"  # always markup
+    r"|(?<![^\W_])_|_(?![^\W_])"  # an underscore that is not inside a word
+    r"|(?<=\])[(\[:]"  # what would make a link out of square brackets
+    r"|:(?=//)|(?<=www)\."  # what would make a link out of an address
+)
 
 
-def number(value: float, digits: int = 4) -> str:
-    return (
-        "n/a"
-        if not math.isfinite(value)
-        else f"{value:.0f}"
-        if 10**digits <= abs(value) < 1e9
-        else f"{value + 0:.{digits}g}"
-    )
+def format_number(value: float, digits: int = 4) -> str:
+    """Format with `digits` significant digits, but write large numbers up to 1e9 in full."""
+    if not math.isfinite(value):
+        return "n/a"
+    if 10**digits <= abs(value) < 1e9:
+        return f"{value:.0f}"
+    return f"{value + 0:.{digits}g}"  # adding 0 turns -0.0 into 0.0
 
 
 def as_text(cell: Cell, digits: int = 4) -> str:
+    """Format a cell on one line. An `Estimate` becomes "value [low, high]"."""
     if isinstance(cell, Estimate):
-        value, low, high = (number(each, digits) for each in cell)
+        value, low, high = (format_number(each, digits) for each in cell)
         return f"{value} [{low}, {high}]" if math.isfinite(cell.low) else value
     if isinstance(cell, float):
-        return number(cell, digits)
+        return format_number(cell, digits)
     return "" if cell is None else " ".join(str(cell).split())
 
 
 def markdown(text: object) -> str:
-    """Escape what Markdown could take for markup. An underscore inside a word is not."""
+    """Put `text` on one line, and escape whatever Markdown could take for markup, HTML or a link."""
     line = " ".join(str(text).split())
-    line = re.sub(
-        r"[\\`*|$~#@]|(?<![^\W_])_|_(?![^\W_])|(?<=\])[(\[:]|:(?=//)|(?<=www)\.",
-        lambda found: "\\" + found[0],
-        line,
-    )
+    line = _MARKDOWN_MARKUP.sub(lambda found: "\\" + found[0], line)
     return line.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 
 
@@ -57,22 +64,25 @@ def _csv_value(cell: Cell) -> str:
 
 
 def spreadsheet_text(text: str) -> str:
-    """Mark what a spreadsheet would take for the start of a formula."""
+    """Put an apostrophe before text that a spreadsheet would otherwise evaluate as a formula."""
     return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
 
 
 @dataclass
 class Table:
+    """A header and rows of cells. A cell is text, a number, an `Estimate`, or None for a blank."""
+
     header: Sequence[str]
     rows: Sequence[Sequence[Cell]]
-    suffix: str = ""  # tells an experiment's further tables from its first
-    digits: int = 4
+    suffix: str = ""  # added to the file's name, to tell an experiment's further tables from its first
+    digits: int = 4  # significant digits, in every format but CSV
 
     def text_rows(self) -> list[list[str]]:
+        """Return the rows with every cell formatted as text."""
         return [[as_text(cell, self.digits) for cell in row] for row in self.rows]
 
     def to_csv(self) -> str:
-        """An estimate takes three columns: its value, and the ends of its interval."""
+        """Return CSV text. An `Estimate` takes three columns: its value and the two ends of its interval."""
         wide = [
             any(isinstance(row[column], Estimate) for row in self.rows) for column in range(len(self.header))
         ]
@@ -81,13 +91,12 @@ class Table:
             lines[0] += [name, f"{name} low", f"{name} high"] if wide[column] else [name]
             for line, row in zip(lines[1:], self.rows, strict=True):
                 cell = row[column]
-                line += (
-                    list(cell)
-                    if isinstance(cell, Estimate)
-                    else [cell, None, None]
-                    if wide[column]
-                    else [cell]
-                )
+                if isinstance(cell, Estimate):
+                    line += cell
+                elif wide[column]:
+                    line += [cell, None, None]
+                else:
+                    line.append(cell)
         file = io.StringIO()
         csv.writer(file, lineterminator="\n").writerows([map(_csv_value, line) for line in lines])
         return file.getvalue()
@@ -99,8 +108,13 @@ class Table:
         return header + "|" + "---|" * len(self.header) + "\n" + "".join(rows)
 
     def to_latex(self) -> str:
+        """Return a `tabular` environment, which needs no LaTeX package."""
+
         def line(cells: Sequence[str]) -> str:
-            text = " & ".join("".join(_LATEX.get(letter, letter) for letter in cell) for cell in cells)
+            text = " & ".join(
+                "".join(_LATEX_ESCAPES.get(letter, letter) for letter in cell) for cell in cells
+            )
+            # A leading [ or * would be read as an option of the line break before it.
             return ("{}" if text.startswith(("[", "*")) else "") + text + " \\\\\n"
 
         body = "".join(map(line, self.text_rows()))

@@ -1,4 +1,8 @@
-"""The estimate and its band over the true path."""
+"""Report how well the filter tracks a hidden path.
+
+This is the report's view of `kinds.tracking`. The figure shows the first trial: the filter's mean and its
+central 68% band, over the true path. The table gives the root mean square error and the band's coverage.
+"""
 
 from collections.abc import Sequence
 
@@ -11,15 +15,18 @@ from crnpf.measures import Estimate
 from crnpf.plots import style
 
 from ..store.reader import Store
+from .summaries import axis_label, by_target, without_nan
 from .table import Cell, Table
-from .trials import by_target, finished, quantity
+
+_THIN_LINE_EVENTS = 2000  # a true path with more events is drawn thinner, so that the band shows through
+_RASTER_EVENTS = 20_000  # one with more than this is rasterized, to keep the PDF small
 
 
-def _scores(data: xr.Dataset) -> dict[str, Estimate]:
-    """Averages over each path's times, then over the trials."""
+def _path_errors(data: xr.Dataset) -> dict[str, Estimate]:
+    """Return one target's L2 error and coverage, averaged over each path's times and then over the trials."""
     errors, inside = [], []
     for row in range(data.sizes["trial"]):
-        trial = {name: finished(values[row]) for name, values in data.items()}
+        trial = {name: without_nan(values[row]) for name, values in data.items()}
         truth = trial["truth"][np.searchsorted(trial["event_time"], trial["time"], side="right") - 1]
         errors.append(np.sqrt(np.mean((trial["mean"] - truth) ** 2)))
         inside.append(np.mean((trial["lower"] <= truth) & (truth <= trial["upper"])))
@@ -27,12 +34,15 @@ def _scores(data: xr.Dataset) -> dict[str, Estimate]:
 
 
 def headline(store: Store) -> dict[str, Estimate]:
-    return _scores(store.data.isel(target=0))
+    """Return the L2 error and the coverage of the band, for the first target."""
+    return _path_errors(store.data.isel(target=0))
 
 
 def tables(stores: Sequence[Store]) -> list[Table]:
+    """Tabulate the L2 error and the coverage of the band, for each target."""
     rows: list[list[Cell]] = [
-        [store.labels["model"], target, *_scores(data).values()] for store, target, data in by_target(stores)
+        [store.labels["model"], target, *_path_errors(data).values()]
+        for store, target, data in by_target(stores)
     ]
     return [
         Table(
@@ -41,24 +51,25 @@ def tables(stores: Sequence[Store]) -> list[Table]:
     ]
 
 
-def _seen(store: Store) -> list[str]:
+def _observed_names(store: Store) -> list[str]:
     return [*store.config["model"]["observed"], *store.config["model"].get("readings", ())]
 
 
 def figure(stores: Sequence[Store]) -> Figure:
+    """Draw a panel for each target, with the estimate and the true path of the first trial."""
     shown = by_target(stores)
-    drawn, axes = style.panels(
+    fig, axes = style.panels(
         [
-            f"{store.labels['model']}: {target} given {', '.join(_seen(store)[:4])}"
+            f"{store.labels['model']}: {target} given {', '.join(_observed_names(store)[:4])}"
             for store, target, _ in shown
         ],
         1 if len(shown) == 1 else 2,
     )
     for ax, (store, target, data) in zip(axes, shown, strict=False):
-        first = {name: finished(values[0]) for name, values in data.items()}
+        first = {name: without_nan(values[0]) for name, values in data.items()}
         style.band(ax, first["time"], first["mean"], first["lower"], first["upper"])
-        busy = first["truth"].size
-        width = 0.4 if busy > 2000 else 0.9
+        events = first["truth"].size
+        width = 0.4 if events > _THIN_LINE_EVENTS else 0.9
         ax.step(
             first["event_time"],
             first["truth"],
@@ -66,10 +77,10 @@ def figure(stores: Sequence[Store]) -> Figure:
             color=style.VERMILION,
             linewidth=width,
             label="truth",
-            rasterized=busy > 20_000,
+            rasterized=events > _RASTER_EVENTS,
         )
-        ax.set_ylabel(quantity(store, target))
+        ax.set_ylabel(axis_label(store, target))
         if not store.is_parameter(target):
             style.whole_ticks(ax.yaxis)
         style.legend_below(ax)
-    return drawn
+    return fig

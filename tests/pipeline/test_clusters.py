@@ -151,7 +151,7 @@ def test_another_python_is_sent_no_function():
 def test_paused_workers_end_the_run_with_the_cause(crnpf_command, monkeypatch):
     from distributed import LocalCluster
 
-    monkeypatch.setattr(health, "STALL", 0.5)
+    monkeypatch.setattr(health, "STALL_SECONDS", 0.5)
     quiet = {
         "host": "127.0.0.1",
         "protocol": "tcp",

@@ -141,9 +141,9 @@ def test_the_truth_ranks_evenly(run, files):
 
 
 def test_a_fit_that_was_cut_short_resumes_to_the_bits_of_a_local_run(run, files, monkeypatch):
-    from crnpf_pipeline.cluster import leading
+    from crnpf_pipeline.cluster import distributed_fit
 
-    computed, stopped, write = [], threading.Event(), leading._Resuming._record
+    computed, stopped, write = [], threading.Event(), distributed_fit._JournalingExecutor._record
     overrides = *FIT, "model_file=near.yaml", "trials=1", "report=false"
 
     def record(self, key, future):
@@ -153,16 +153,16 @@ def test_a_fit_that_was_cut_short_resumes_to_the_bits_of_a_local_run(run, files,
     def stop_after_tempering(self, status):
         if status.phase == "Climbing":
             stopped.set()
-            raise leading._Stopped
+            raise distributed_fit._Stopped
 
     def interrupt(self):
         if stopped.is_set():
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(leading._Resuming, "_record", record)
+    monkeypatch.setattr(distributed_fit._JournalingExecutor, "_record", record)
     with monkeypatch.context() as patch:
-        patch.setattr(leading.LedFit, "_note", stop_after_tempering)
-        patch.setattr("crnpf_pipeline.cluster.farm.Farm.watch_led_fits", interrupt)
+        patch.setattr(distributed_fit.DistributedFit, "_on_progress", stop_after_tempering)
+        patch.setattr("crnpf_pipeline.cluster.dispatch.Dispatcher.monitor_fits", interrupt)
         assert run(*overrides).status == 130
     (journal,) = Path("out/stores").glob(".*.journal/0")
     journal.write_bytes(journal.read_bytes()[:-5])  # as a crash would leave it

@@ -10,7 +10,7 @@ import xarray as xr
 
 import crnpf
 from crnpf_pipeline.cluster import queue_jobs
-from crnpf_pipeline.cluster.queue import queue_arguments, start_queue_cluster
+from crnpf_pipeline.cluster.queue_cluster import queue_arguments, start_queue_cluster
 from crnpf_pipeline.config.jobs import plan
 
 LOOPBACK = "+cluster.options.scheduler_options.host=127.0.0.1"
@@ -78,7 +78,7 @@ def test_a_run_outlives_the_wall_times_of_two_core_jobs(queue, crnpf_command, sc
         if len(arrived) in (2, 30):
             os.killpg(int(asked("sbatch")[-1].split()[1]), 15)
 
-    monkeypatch.setattr(queue_jobs, "GRACE", 0.5)
+    monkeypatch.setattr(queue_jobs, "WORKER_RESTART_SECONDS", 0.5)
     experiment = "model=toggle", "trials=90", "particles=1000", "t_end=15", "report=false", "cluster.batch=1"
     assert crnpf_command("run", *scheduler, *experiment, "out=local").status == 0
     monkeypatch.setattr(StoreWriter, "add", end_the_job_now_and_then)
@@ -106,21 +106,21 @@ def test_pending_jobs_keep_their_place_and_add_up_to_the_workers(queue, monkeypa
             stack,
         )
         for _ in range(50):
-            jobs.tend(trials_left=100)
-        monkeypatch.setattr(queue_jobs, "ASK_EVERY", 0.0)
-        jobs.tend(trials_left=100)
+            jobs.update(trials_left=100)
+        monkeypatch.setattr(queue_jobs, "SQUEUE_INTERVAL_SECONDS", 0.0)
+        jobs.update(trials_left=100)
         assert not asked("scancel")
         large, small = asked("sbatch")
         assert all(part in large for part in ("--nworkers 8", "--cpus-per-task=8", "--mem=15G"))
         assert all(part in small for part in ("--nworkers 4", "--cpus-per-task=4", "--mem=8G"))
-        jobs.tend(trials_left=8)
+        jobs.update(trials_left=8)
         assert asked("scancel") == [f"scancel {small.split()[1]}"]
     assert len(asked("scancel")) == 2
 
 
 def test_jobs_that_bring_no_worker_end_the_run_with_their_log(queue, crnpf_command, monkeypatch):
     queue('["sh", "-c", "echo No module named distributed > slurm-$$.out"]')
-    monkeypatch.setattr(queue_jobs, "ASK_EVERY", 0.3)
+    monkeypatch.setattr(queue_jobs, "SQUEUE_INTERVAL_SECONDS", 0.3)
     finished = crnpf_command("run", "cluster=slurm", LOOPBACK, "cluster.workers=1")
     assert finished.status == 1
     assert "before a worker of theirs could connect" in finished.err

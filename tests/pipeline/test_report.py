@@ -6,8 +6,8 @@ from scipy import stats
 
 from crnpf.measures import Estimate
 from crnpf_pipeline.report.scorecard import verdict
+from crnpf_pipeline.views.summaries import proportion
 from crnpf_pipeline.views.table import Table
-from crnpf_pipeline.views.trials import share
 
 
 @pytest.mark.parametrize(
@@ -28,7 +28,7 @@ def test_verdicts(printed, ours, collapsed, expected):
 @pytest.mark.parametrize("hits", [0, 11, 16])
 def test_the_interval_of_a_share_is_wilsons(hits):
     wilson = stats.binomtest(hits, 16).proportion_ci(2 * stats.norm.cdf(2) - 1, "wilson")
-    assert share(np.arange(16) < hits) == pytest.approx((hits / 16, *wilson))
+    assert proportion(np.arange(16) < hits) == pytest.approx((hits / 16, *wilson))
 
 
 def test_text_stays_text():

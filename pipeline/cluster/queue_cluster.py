@@ -1,4 +1,9 @@
-"""Workers from a job queue, through dask-jobqueue."""
+"""Configure and start a Dask cluster whose workers come from a batch system, such as SLURM or PBS.
+
+The cluster is one of dask-jobqueue's, with `cluster.options` from the config as its arguments. This module
+checks those and adds the defaults: one single-threaded worker for each core, and TLS with new keys. The
+scheduler runs in the client, and `queue_jobs` submits the jobs. `connect` calls `start_queue_cluster`.
+"""
 
 import os
 import shlex
@@ -19,12 +24,16 @@ from ..config.schema import Cluster
 from .queue_jobs import QueueJobs
 
 SYSTEMS = ("SLURM", "PBS", "SGE", "LSF", "OAR", "Moab", "HTCondor")
-MEMORY_PER_CORE, LEAST_MEMORY = 2 * 10**9, 400 * 10**6  # bytes; the second is for one worker
-_SWITCHES = {"yes": True, "on": True, "no": False, "off": False}
+MEMORY_PER_CORE = 2 * 10**9  # bytes that a job asks for by default
+MIN_WORKER_MEMORY = 400 * 10**6  # bytes; a worker with less could not load the library and run a trial
+MAX_CORES_PER_JOB = 10_000  # more is surely a typing error
+_CLOSE_SECONDS = 30  # to wait for the scheduler to close
+# Configs are read with these words left as text, but dask-jobqueue needs booleans.
+_BOOLEAN_WORDS = {"yes": True, "on": True, "no": False, "off": False}
 
 
 def queue_arguments(config: Cluster, dashboard: bool) -> tuple[Any, dict[str, Any]]:
-    """The cluster class and its arguments: one single-threaded worker per core, and TLS."""
+    """Return the dask-jobqueue class for `config.system`, and the checked keyword arguments for it."""
     try:
         import cryptography  # noqa: F401
         import dask_jobqueue
@@ -36,20 +45,22 @@ def queue_arguments(config: Cluster, dashboard: bool) -> tuple[Any, dict[str, An
     for name, value in options.items():
         if isinstance(value, str) and not value.isprintable():
             raise InputError(f"cluster.options.{name} must be one line: it goes into the job script")
-    cores = options["cores"] = whole_number("cluster.options.cores", options.get("cores", 1), 10_000)
+    cores = options["cores"] = whole_number(
+        "cluster.options.cores", options.get("cores", 1), MAX_CORES_PER_JOB
+    )
     processes = whole_number("cluster.options.processes", options.get("processes", cores), cores)
-    options["memory"] = _memory(options.get("memory", f"{cores * MEMORY_PER_CORE // 10**9}GB"), processes)
+    default_memory = f"{cores * MEMORY_PER_CORE // 10**9}GB"
+    options["memory"] = _checked_memory(options.get("memory", default_memory), processes)
     for name in options.keys() & {"nanny", "security"}:
-        options[name] = _SWITCHES.get(str(options[name]).lower(), options[name])
+        options[name] = _BOOLEAN_WORDS.get(str(options[name]).lower(), options[name])
     for name in options.keys() & {"shared_temp_directory", "log_directory"}:
         options[name] = str(Path(os.path.expandvars(options[name])).expanduser().absolute())
     if "log_directory" in options:
         options["log_directory"] = _without_spaces(options["log_directory"])
     # The queue enforces the memory. Dask's own limit would only pause a worker, which holds no data to spill.
     options["worker_extra_args"] = ["--memory-limit", "0", *options.get("worker_extra_args", ())]
-    scheduler = {"dashboard": dashboard, "dashboard_address": "127.0.0.1:0"} | options.pop(
-        "scheduler_options", {}
-    )
+    scheduler = {"dashboard": dashboard, "dashboard_address": "127.0.0.1:0"}
+    scheduler |= options.pop("scheduler_options", {})
     python = dask.config.get(f"jobqueue.{config.system.lower()}.python", None)
     defaults = {
         "name": "crnpf",
@@ -64,32 +75,41 @@ def queue_arguments(config: Cluster, dashboard: bool) -> tuple[Any, dict[str, An
 
 
 def _without_spaces(folder: str) -> str:
-    """It goes into a job's header unquoted. Jobs start in the current folder, so that part can go."""
+    """Return a path to `folder` that has no spaces, since it goes into a job's header unquoted.
+
+    Jobs start in the current folder, so a relative path avoids any spaces in the path of that folder.
+    """
     for path in (folder, os.path.relpath(folder)):
         if len(path.split()) == 1:
             return path
     raise InputError(f"cluster.options.log_directory cannot have a space in it: {folder}")
 
 
-def _memory(memory: Any, workers: int) -> Any:
+def _checked_memory(memory: Any, workers: int) -> Any:
+    """Return a job's `memory`, such as "16GB", after checking that it is enough for each of its workers."""
     try:
-        each = parse_bytes(memory) / workers
+        per_worker = parse_bytes(memory) / workers
     except (TypeError, ValueError):
         raise InputError(f"cluster.options.memory must be a size such as 16GB, not {memory!r}") from None
-    if each < LEAST_MEMORY:
+    if per_worker < MIN_WORKER_MEMORY:
         raise InputError(
             f"cluster.options.memory={memory} is for a whole job, and leaves each of its {workers} worker(s) "
-            f"{format_bytes(int(each))}; a worker needs at least {LEAST_MEMORY // 10**6} MB of memory"
+            f"{format_bytes(int(per_worker))}; a worker needs at least "
+            f"{MIN_WORKER_MEMORY // 10**6} MB of memory"
         )
     return memory
 
 
 def start_queue_cluster(config: Cluster, dashboard: bool, stack: ExitStack) -> QueueJobs:
+    """Start the scheduler, and return the manager of its batch jobs, none of which is submitted yet.
+
+    When `stack` exits, the jobs are cancelled, the scheduler is closed and the TLS keys are deleted.
+    """
     cluster_class, arguments = queue_arguments(config, dashboard)
     command = cluster_class.job_cls.submit_command.split()[0]
     if not shutil.which(command):
         raise RunError(f"{command} is not on the PATH; run this where {config.system} jobs can be submitted")
-    # New keys reach the workers through a folder that only the user can read, and that goes with the run.
+    # New TLS keys reach the workers through a folder that only the user can read, deleted after the run.
     if not Path(arguments["shared_temp_directory"]).is_dir():
         raise InputError(
             f"cluster.options.shared_temp_directory: there is no folder {arguments['shared_temp_directory']}"
@@ -108,7 +128,7 @@ def start_queue_cluster(config: Cluster, dashboard: bool, stack: ExitStack) -> Q
 
 def _close(cluster: Any) -> None:
     with suppress(TimeoutError):
-        cluster.close(timeout=30)
+        cluster.close(timeout=_CLOSE_SECONDS)
     for name in ("ca_file", "cert", "key"):  # dask-jobqueue would close them after their folder has gone
         if file := getattr(cluster, f"_job_{name}", None):
             file.close()
