@@ -1,1 +1,13 @@
-"""Results as figures. This is the only room that imports matplotlib, and no result depends on it."""
+"""Draw results as Matplotlib figures.
+
+This is the only package of the library that imports Matplotlib, and no result depends on it.
+
+plot         `crnpf.plot`, which picks the figure that suits a result.
+paths        The figure of simulated paths.
+fits         The figure of a filter's result.
+posteriors   The figure of a posterior from `crnpf.infer`.
+checks       Its posterior predictive check of a time series, with any forecast.
+histograms   Its posterior predictive check of snapshots (cross-sectional data).
+densities    A kernel density estimate from a weighted sample.
+style        The colours, settings and drawing helpers of every figure, including the report's.
+"""

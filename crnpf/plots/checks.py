@@ -1,4 +1,8 @@
-"""A column of the data against simulations from the posterior, and its forecast as a fan beyond them."""
+"""Draw a posterior predictive check of one column of a time series, with its forecast.
+
+The data are drawn over the pointwise 68% and 95% bands of data sets that were simulated from the posterior. A
+forecast continues beyond them as a fan chart. `posteriors` calls `draw_check` for each column.
+"""
 
 import warnings
 from typing import Any
@@ -11,64 +15,107 @@ from ..results.variables import range_coordinates
 from . import style
 from .paths import thinned
 
-_PATHS_SHOWN, _MOST_ROWS_FOR_PATHS = 12, 200
-_MOST_TIMES, _POOLED_TIMES = 300, 100  # of several series: more are pooled into so many
-_HIGHEST = 3.0  # times the data's largest value, up to which the page shows simulations
-_LEVELS = (0.025, 0.16, 0.84, 0.975)
+_PATHS_SHOWN = 12  # single simulations, enough to show how rough a path is
+_MAX_ROWS_FOR_PATHS = 200  # with more rows, single simulations would hide the bands
+_MAX_DISTINCT_TIMES = 300  # several series with more distinct times would give a ragged band
+_POOLED_TIMES = 100  # the number of groups into which their rows are pooled instead
+_MAX_SIMULATION_HEIGHT = 3.0  # times the largest datum; higher simulations would flatten the data
+_UNBOUNDED_HEIGHT = 10  # times the highest finite band, which puts an infinite end well off the page
+_Y_MARGIN = 0.04  # of the range that is shown, on each side
+_LEVELS = (0.025, 0.16, 0.84, 0.975)  # the quantiles that bound the 95% and the 68% band
 
 
 def draw_check(
-    ax: Axes, seen: xr.DataArray, simulated: xr.DataArray | None, forecast: xr.DataArray | None, is_path: bool
+    ax: Axes,
+    observed: xr.DataArray,
+    simulated: xr.DataArray | None,
+    forecast: xr.DataArray | None,
+    is_path: bool,
 ) -> None:
-    """`forecast` is of one series, as `describe_forecast` gives it."""
-    names = range_coordinates(str(seen.name))[:2]
-    ends = np.array([seen[name].values if name in seen.coords else np.nan * seen.values for name in names])
-    cells = np.where(np.isnan(ends[0]), seen.values, np.where(np.isfinite(ends[0]), *ends))  # or a finite end
+    """Draw one column of the data over its posterior predictive bands.
+
+    Parameters
+    ----------
+    ax : Axes
+        The panel.
+    observed : DataArray
+        The data along `row`, with the coordinate `time`, and `series` if there are several.
+    simulated : DataArray or None
+        Data simulated from the posterior, with `row` as the last dimension.
+    forecast : DataArray or None
+        The summary of one series' forecast, with dimensions (statistic, row).
+    is_path : bool
+        Whether the column is a continuously observed species, which is drawn as a step function.
+    """
+    names = range_coordinates(str(observed.name))[:2]
+    ends = np.array(
+        [observed[name].values if name in observed.coords else np.nan * observed.values for name in names]
+    )
+    # For the limits of the axis, a range (a censored observation) counts as one of its finite ends.
+    finite_end = np.where(np.isfinite(ends[0]), ends[0], ends[1])
+    cells = np.where(np.isnan(ends[0]), observed.values, finite_end)
     taken = np.flatnonzero(~np.isnan(cells))
-    taken = taken[thinned(taken.size)] if taken.size else taken
-    times, several = seen["time"].values[taken], "series" in seen.coords
-    reach = [cells[taken]]
+    if taken.size:
+        taken = taken[thinned(taken.size)]
+    times = observed["time"].values[taken]
+    several = "series" in observed.coords
+    must_show = [cells[taken]]
     if simulated is not None and taken.size:
-        bands = _draw_simulations(
-            ax, times, simulated.values.reshape(-1, simulated.sizes["row"])[:, taken], several
-        )
-        reach.append(np.minimum(bands.ravel(), _HIGHEST * np.abs(cells[taken]).max() + 1))
-    if forecast is not None and (forecast := forecast.dropna("row")).size:
-        reach.append(_draw_fan(ax, forecast))
+        paths = simulated.values.reshape(-1, simulated.sizes["row"])[:, taken]
+        bands = _draw_simulations(ax, times, paths, several)
+        must_show.append(np.minimum(bands.ravel(), _MAX_SIMULATION_HEIGHT * np.abs(cells[taken]).max() + 1))
+    if forecast is not None:
+        forecast = forecast.dropna("row")
+        if forecast.size:
+            must_show.append(_draw_fan(ax, forecast))
     if is_path and not several:
-        ax.step(times, seen.values[taken], where="post", color=style.VERMILION, linewidth=0.7, label="data")
+        ax.step(
+            times, observed.values[taken], where="post", color=style.VERMILION, linewidth=0.7, label="data"
+        )
     else:
-        style.dots(ax, times, seen.values[taken], "data")
+        style.dots(ax, times, observed.values[taken], "data")
         style.ranges(ax, times, *ends[:, taken])
-    shown = np.concatenate(reach)
-    if (shown := shown[np.isfinite(shown)]).size and (margin := 0.04 * np.ptp(shown)):
-        ax.set_ylim(shown.min() - margin, shown.max() + margin)
-    ax.set(xlabel="time", ylabel=str(seen.name))
+    _set_y_limits(ax, np.concatenate(must_show))
+    ax.set(xlabel="time", ylabel=str(observed.name))
+
+
+def _set_y_limits(ax: Axes, values: np.ndarray) -> None:
+    values = values[np.isfinite(values)]
+    margin = _Y_MARGIN * np.ptp(values) if values.size else 0.0
+    if margin:
+        ax.set_ylim(values.min() - margin, values.max() + margin)
 
 
 def _draw_simulations(ax: Axes, times: np.ndarray, paths: np.ndarray, several: bool) -> np.ndarray:
-    """Rows at one time, from all the series, share a band. Returns the bands."""
+    """Draw the bands of `paths`, of shape (simulation, row), and return them, with shape (level, time).
+
+    With `several` series, the rows that have the same time are pooled into one band.
+    """
     order = np.argsort(times, kind="stable")
     _, firsts = np.unique(times[order], return_index=True)
-    is_crowded = several and firsts.size > _MOST_TIMES
+    is_crowded = several and firsts.size > _MAX_DISTINCT_TIMES
     groups = np.array_split(order, _POOLED_TIMES) if is_crowded else np.split(order, firsts[1:])
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # where every path has been cut off
+        warnings.simplefilter("ignore")  # about times at which every simulation was cut off, and is NaN
         bands = np.array([np.nanquantile(paths[:, group], _LEVELS) for group in groups]).T
     _draw_bands(ax, np.array([times[group].mean() for group in groups]), bands, style.SKY, "simulations")
-    if not several and times.size < _MOST_ROWS_FOR_PATHS:
+    if not several and times.size < _MAX_ROWS_FOR_PATHS:
         for path in paths[:: max(len(paths) // _PATHS_SHOWN, 1)][:_PATHS_SHOWN]:
             ax.plot(times, path, color=style.BLUE, linewidth=0.4, alpha=0.5, label="simulated")
     return bands
 
 
 def _draw_fan(ax: Axes, forecast: xr.DataArray) -> np.ndarray:
-    """Returns the values that it reaches. A band without an upper end runs off the page."""
+    """Draw a forecast's bands and median, and return the bands' finite values. Others run off the page."""
     times = forecast["time"].values
     bands = forecast.sel(statistic=["lower_95", "lower_68", "upper_68", "upper_95"]).values
     finite = bands[np.isfinite(bands)]
     _draw_bands(
-        ax, times, np.minimum(bands, 10 * np.abs(finite).max(initial=1.0)), style.GREEN, "the forecast"
+        ax,
+        times,
+        np.minimum(bands, _UNBOUNDED_HEIGHT * np.abs(finite).max(initial=1.0)),
+        style.GREEN,
+        "the forecast",
     )
     median = forecast.sel(statistic="median").values
     ax.plot(times, median, "-" if times.size > 1 else "_", color=style.GREEN, label="its median")

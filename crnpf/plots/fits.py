@@ -1,6 +1,12 @@
-"""A filter's result: the data, the estimates along time, and the laws at the end."""
+"""Draw the result of a filter: the data, the estimates against time, and the final distributions.
+
+There is a panel for the observed species, for each reading, for each hidden species and derived quantity, for
+the posterior of each unknown parameter, and for each past state. `crnpf.plot` calls `draw_fit` for a result
+of `crnpf.particle_filter` or `crnpf.exact_filter`.
+"""
 
 import json
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -16,20 +22,28 @@ from . import style
 from .densities import smooth_density
 from .paths import draw_counts, thinned
 
-Panel = tuple[str, Callable[[Axes], None]]
+Panel = tuple[str, Callable[[Axes], None]]  # a title, and a function that draws the panel
 
-_MOST_SPECIES = 8
-_MOST_SERIES, _MOST_ACROSS, _MOST_ROWS_OF_PARAMETERS = 8, 6, 2
+# These keep the figure legible on one page.
+_MAX_SPECIES = 8  # and as many derived quantities
+_MAX_SERIES = 8
+_MAX_COLUMNS = 6
+_MAX_PARAMETER_ROWS = 2
+
+_MIN_VISIBLE_PROBABILITY = 1e-4  # relative to the largest; a smaller bar could not be observed
+_POSTERIOR_TAIL = 1e-4  # probability left off each side of a parameter's axis
+_PRIOR_POINTS = 200  # enough for a smooth curve
 _BAND = ("mean", "lower", "upper")
 
 
 def draw_fit(fit: xr.Dataset) -> Figure:
+    """Return the figure of a filter's result."""
     model = build_model(json.loads(fit.attrs["model"])) if "model" in fit.attrs else None
     if fit.sizes.get("series", 1) > 1:
         return _draw_several(fit, model)
     one = one_series(fit, 0)
-    panels = [*_along_time(one, model), *_of_parameters(one, model), *_of_the_past(one)]
-    figure, axes = style.panels([title for title, _ in panels[: style.MOST_PANELS]], height=2.6)
+    panels = [*_time_panels(one, model), *_parameter_panels(one, model), *_past_panels(one)]
+    figure, axes = style.panels([title for title, _ in panels[: style.MAX_PANELS]], height=2.6)
     for (_, draw), ax in zip(panels, axes, strict=False):
         draw(ax)
     style.one_legend(
@@ -39,34 +53,42 @@ def draw_fit(fit: xr.Dataset) -> Figure:
 
 
 def _draw_several(fit: xr.Dataset, model: Model | None) -> Figure:
-    """A row for each series. The parameters, which they share, follow below."""
+    """Draw a row of panels for each series, and below them the parameters, which the series share."""
     count = fit.sizes["series"]
-    series = [one_series(fit, index) for index in range(min(count, _MOST_SERIES))]
-    rows = [[*_along_time(one, model), *_of_the_past(one)] for one in series]
-    shared = _of_parameters(one_series(fit, count - 1), model)
-    across = min(max(map(len, rows)), _MOST_ACROSS)
-    shared = shared[: _MOST_ROWS_OF_PARAMETERS * across]
-    down = len(rows) + -(-len(shared) // across)
+    series = [one_series(fit, index) for index in range(min(count, _MAX_SERIES))]
+    rows = [[*_time_panels(one, model), *_past_panels(one)] for one in series]
+    shared = _parameter_panels(one_series(fit, count - 1), model)
+    across = min(max(map(len, rows)), _MAX_COLUMNS)
+    shared = shared[: _MAX_PARAMETER_ROWS * across]
+    down = len(rows) + math.ceil(len(shared) / across)
     figure = Figure(figsize=(max(7.2, 2.3 * across), 1.5 * down + 0.8), layout="constrained")
     grid = figure.add_gridspec(down, across)
     for row, (one, panels) in enumerate(zip(series, rows, strict=True)):
         for column, (title, draw) in enumerate(panels[:across]):
-            draw(ax := figure.add_subplot(grid[row, column]))
+            ax = figure.add_subplot(grid[row, column])
+            draw(ax)
+            # A title is not repeated below the same one.
             is_new = not row or column >= len(rows[row - 1]) or title != rows[row - 1][column][0]
             ax.set_title(title if is_new else "")
             ax.set_xlabel(ax.get_xlabel() if row == len(rows) - 1 else "")
             ax.set_ylabel("" if column else f"Series {style.short(one['series'].item(), 14)}")
     for index, (title, draw) in enumerate(shared):
-        draw(ax := figure.add_subplot(grid[len(rows) + index // across, index % across]))
+        ax = figure.add_subplot(grid[len(rows) + index // across, index % across])
+        draw(ax)
         ax.set_title(title)
-    notes = [f"the first {len(rows)} of {count:,} series"] if len(rows) < count else []
-    notes += [f"the first {across} panels of each"] if max(map(len, rows)) > across else []
-    notes += [f"the first {len(shared)} parameters"] if len(shared) < fit.sizes.get("parameter", 0) else []
+    notes = []
+    if len(rows) < count:
+        notes.append(f"the first {len(rows)} of {count:,} series")
+    if max(map(len, rows)) > across:
+        notes.append(f"the first {across} panels of each")
+    if len(shared) < fit.sizes.get("parameter", 0):
+        notes.append(f"the first {len(shared)} parameters")
     style.one_legend(figure, f"Shown: {'; '.join(notes)}" if notes else None)
     return figure
 
 
-def _along_time(fit: xr.Dataset, model: Model | None) -> list[Panel]:
+def _time_panels(fit: xr.Dataset, model: Model | None) -> list[Panel]:
+    """Return the panels with time on the x axis: the data, the hidden species and the derived quantities."""
     curves = fit.isel(time=thinned(fit.sizes["time"]))
     panels: list[Panel] = []
     if model and "data_value" in fit:
@@ -76,24 +98,25 @@ def _along_time(fit: xr.Dataset, model: Model | None) -> list[Panel]:
             (f"Reading: {name}", partial(_draw_reading, curves, model, name)) for name in model.readings
         ]
     for prefix, dim, word in (("", "species", "Hidden"), ("derived_", "quantity", "Derived")):
-        for name in fit[dim].values[:_MOST_SPECIES] if dim in fit.coords else ():
+        for name in fit[dim].values[:_MAX_SPECIES] if dim in fit.coords else ():
             panels.append((f"{word}: {name}", partial(_draw_estimate, curves.sel({dim: name}), prefix, name)))
     return panels
 
 
-def _of_parameters(fit: xr.Dataset, model: Model | None) -> list[Panel]:
+def _parameter_panels(fit: xr.Dataset, model: Model | None) -> list[Panel]:
     return [
         (f"{name}, given all the data", partial(_draw_posterior, fit.sel(parameter=name), model, name))
         for name in (fit["parameter"].values if "parameter" in fit.coords else ())
     ]
 
 
-def _of_the_past(fit: xr.Dataset) -> list[Panel]:
-    end, times = float(fit["time"][-1]), fit["past_time"].values if "past_time" in fit.coords else ()
+def _past_panels(fit: xr.Dataset) -> list[Panel]:
+    end = float(fit["time"][-1])
+    times = fit["past_time"].values if "past_time" in fit.coords else ()
     return [
         (
             f"{name} at time {time:g}, seen from {end:g}",
-            partial(_draw_law, fit["past_pmf"].sel(past_time=time, species=name), name),
+            partial(_draw_pmf, fit["past_pmf"].sel(past_time=time, species=name), name),
         )
         for time in times
         for name in fit["species"].values
@@ -101,9 +124,10 @@ def _of_the_past(fit: xr.Dataset) -> list[Panel]:
     ]
 
 
-def _band(ax: Axes, fit: xr.Dataset, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
-    # Between jumps a filter's estimate holds; between readings it drifts.
-    label, steps = "smoothed mean" if fit.attrs.get("smoothed") else "filter's mean", bool(fit["jumps"] > 0)
+def _draw_band(ax: Axes, fit: xr.Dataset, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+    label = "smoothed mean" if fit.attrs.get("smoothed") else "filter's mean"
+    # An estimate is drawn as holding between observed jumps, but as drifting between readings.
+    steps = bool(fit["jumps"] > 0)
     style.band(ax, fit["time"].values, mean, lower, upper, label, steps)
 
 
@@ -119,22 +143,28 @@ def _draw_observed(fit: xr.Dataset, model: Model, ax: Axes) -> None:
 
 
 def _draw_reading(fit: xr.Dataset, model: Model, name: str, ax: Axes) -> None:
-    """Over the reading's mean at the estimated state: with a band, if one hidden count decides it."""
-    expected, times = model.readings[name].mean, fit["time"].values
-    hidden, values = names_in(expected) & set(model.hidden), {**model.parameters, CLOCK: times}
+    """Draw one column of readings, over the mean of its measurement model at the estimated state.
+
+    That mean gets a band only if it depends on a single hidden species, whose interval then gives it. It is
+    left out if it depends on a value that the result does not hold, such as an input.
+    """
+    expected = model.readings[name].mean
+    times = fit["time"].values
+    hidden = names_in(expected) & set(model.hidden)
+    values = {**model.parameters, CLOCK: times}
     values = {name: value for name, value in values.items() if name not in model.inputs}
     values |= {each: fit["parameter_mean"].sel(parameter=each).values[-1] for each in model.priors}
     for each in model.observed:
-        seen = fit["data_value"].sel(column=each).dropna("data_time")
-        values[each] = seen.values[np.searchsorted(seen["data_time"].values, times, side="right") - 1]
+        observed = fit["data_value"].sel(column=each).dropna("data_time")
+        values[each] = observed.values[np.searchsorted(observed["data_time"].values, times, side="right") - 1]
     if names_in(expected) <= values.keys() | hidden:
         keys = _BAND if len(hidden) == 1 else ("mean",) * 3
         curves = [
             evaluate(expected, values | {each: fit[key].sel(species=each).values for each in hidden})
-            + 0 * times
+            + 0 * times  # broadcasts a constant
             for key in keys
         ]
-        _band(ax, fit, *curves)
+        _draw_band(ax, fit, *curves)
     style.dots(ax, fit["data_time"].values, fit["data_value"].sel(column=name).values, "readings")
     if "data_low" in fit:
         ends = (fit[end].sel(column=name).values for end in ("data_low", "data_high"))
@@ -144,26 +174,30 @@ def _draw_reading(fit: xr.Dataset, model: Model, name: str, ax: Axes) -> None:
 
 
 def _draw_estimate(fit: xr.Dataset, prefix: str, name: str, ax: Axes) -> None:
+    """Draw the mean and the 68% band of a hidden species or, with `prefix` "derived_", a derived quantity."""
     if fit.sizes["time"] == 1 and not prefix:  # as for a snapshot at steady state
-        _draw_law(fit["pmf"], name, ax)
+        _draw_pmf(fit["pmf"], name, ax)
         return
-    _band(ax, fit, *(fit[prefix + key].values for key in _BAND))
+    _draw_band(ax, fit, *(fit[prefix + key].values for key in _BAND))
     ax.set_ylabel(name if prefix else f"count of {name}")
     if not prefix:
         style.whole_ticks(ax.yaxis)
 
 
-def _draw_law(pmf: xr.DataArray, name: str, ax: Axes) -> None:
-    law = pmf.values
-    visible = law > 1e-4 * law.max()
-    ax.bar(pmf["count"].values[visible], law[visible], color=style.SKY)
+def _draw_pmf(pmf: xr.DataArray, name: str, ax: Axes) -> None:
+    probabilities = pmf.values
+    visible = probabilities > _MIN_VISIBLE_PROBABILITY * probabilities.max()
+    ax.bar(pmf["count"].values[visible], probabilities[visible], color=style.SKY)
     ax.set(xlabel=f"count of {name}", ylabel="probability")
     style.whole_ticks(ax.xaxis)
 
 
 def _draw_posterior(fit: xr.Dataset, model: Model | None, name: str, ax: Axes) -> None:
+    """Draw a parameter's posterior over its prior: the exact density if there is one, else a smoothed one."""
     samples, weights = fit["parameter_sample"].values, fit["sample_weight"].values
-    low, high = np.quantile(samples, [1e-4, 1 - 1e-4], weights=weights, method="inverted_cdf")
+    low, high = np.quantile(
+        samples, [_POSTERIOR_TAIL, 1 - _POSTERIOR_TAIL], weights=weights, method="inverted_cdf"
+    )
     if "parameter_density" in fit:
         nodes, first = np.unique(samples, return_index=True)
         shown = (nodes >= low) & (nodes <= high)
@@ -178,5 +212,5 @@ def _draw_posterior(fit: xr.Dataset, model: Model | None, name: str, ax: Axes) -
     if low < high:
         ax.set_xlim(low, high)
     if model:
-        grid = np.linspace(low, high, 200)
+        grid = np.linspace(low, high, _PRIOR_POINTS)
         ax.plot(grid, model.priors[name].density(grid), ":", color="black", label="prior")

@@ -1,4 +1,7 @@
-"""The verb `plot`."""
+"""Define `crnpf.plot`, which recognizes a result by its variables and draws the figure that suits it.
+
+The drawing is done by `paths`, `fits` and `posteriors`. The option --plot of the commands calls this too.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -11,8 +14,40 @@ if TYPE_CHECKING:
 
 
 def plot(result: xr.Dataset | xr.DataTree) -> "Figure":
-    """Draw what `simulate`, a filter or `infer` returned. Save it with `figure.savefig`."""
-    # Only now, so that importing every name of crnpf still leaves matplotlib out.
+    """Draw the result of a simulation, a filter or an inference.
+
+    Parameters
+    ----------
+    result : xarray.Dataset or xarray.DataTree
+        The whole result of one of these functions:
+
+        - `simulate`: the counts against time, with a panel for each reading and derived quantity. Of several
+          paths, the first is drawn, with 68% bands over all of them.
+        - `particle_filter` or `exact_filter`: the data, the mean and the 68% interval of each hidden species
+          against time, the posterior of each unknown parameter, and any past states.
+        - `infer`: the marginal posteriors over their priors, a scatter plot of each pair of parameters, and
+          the data against simulations from the posterior, with any forecast.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure. It is not registered with pyplot, so it opens no window; save it with `savefig`. A large
+        result is shown only in part.
+
+    Raises
+    ------
+    InputError
+        If `result` is not one of those results.
+
+    Examples
+    --------
+    >>> import crnpf
+    >>> path = crnpf.simulate(crnpf.load_model("seir"), t_end=10, seed=1)
+    >>> figure = crnpf.plot(path)
+    >>> figure.axes[0].get_xlabel()
+    'time'
+    """
+    # Imported here, so that importing every public name of crnpf does not load Matplotlib.
     from . import style
     from .fits import draw_fit
     from .paths import draw_paths

@@ -1,6 +1,12 @@
-"""A posterior: each parameter over its prior, the pairs, and the data against simulations from it."""
+"""Draw the result of `crnpf.infer`: a corner plot of the parameters, above posterior predictive checks.
+
+The corner plot has each marginal posterior over its prior on the diagonal, and a scatter plot of each pair
+below it. The checks come from `histograms` for snapshots, and from `checks` for time series. `crnpf.plot`
+calls `draw_posterior`.
+"""
 
 import json
+import math
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any
@@ -19,25 +25,38 @@ from .checks import draw_check
 from .densities import smooth_density
 from .histograms import draw_histogram, histogram_panels
 
-_MOST_PARAMETERS, _MOST_CHECKS, _MOST_HISTOGRAMS = 8, 8, 24
-_POINTS_SHOWN = 1500
+# These keep the figure legible on one page.
+_MAX_PARAMETERS = 8
+_MAX_CHECKS = 8
+_MAX_HISTOGRAMS = 24
+
+_POINTS_SHOWN = 1500  # draws in a scatter plot; more would hide each other
+_QUANTILES_SHOWN = (0.0005, 0.9995)  # the ends of a parameter's axis
+_LOG_AXIS_RATIO = 30  # a positive parameter whose axis spans more than this factor gets a log scale
 
 
 def draw_posterior(tree: xr.DataTree) -> Figure:
+    """Return the figure of a result of `crnpf.infer`."""
     model = build_model(json.loads(tree.attrs["model"]))
     draws = {name: np.ravel(tree["posterior"].to_dataset()[name].values) for name in model.priors}
-    seen = tree["observed_data"].to_dataset()
+    observed = tree["observed_data"].to_dataset()
     simulated = tree["posterior_predictive"].to_dataset() if "posterior_predictive" in tree.children else None
     forecast = describe_forecast(tree["predictions"].to_dataset()) if "predictions" in tree.children else None
-    histograms = histogram_panels(model, seen)
+    histograms = histogram_panels(model, observed)
     panels: list[Callable[[Axes], None]] = [
-        partial(draw_histogram, panel=each, seen=seen, predicted=simulated) for each in histograms
+        partial(draw_histogram, panel=each, observed=observed, predicted=simulated) for each in histograms
     ]
-    panels = panels or _checks(model, seen, simulated, forecast)
-    count = min(len(panels), _MOST_HISTOGRAMS if histograms else _MOST_CHECKS)
-    across = max(min(count, 2), 1) if not histograms else min(count, 3 if count <= 9 else 4)
-    down, size = -(-count // across), min(len(draws), _MOST_PARAMETERS)
-    side, each_row = max(7.2, 1.45 * size), 1.8 if histograms or down > 1 else 2.5
+    panels = panels or _check_panels(model, observed, simulated, forecast)
+    count = min(len(panels), _MAX_HISTOGRAMS if histograms else _MAX_CHECKS)
+    max_across = 2
+    if histograms:
+        max_across = 3 if count <= 9 else 4
+    across = max(min(count, max_across), 1)
+    down = math.ceil(count / across)
+    size = min(len(draws), _MAX_PARAMETERS)
+    # Sizes are in inches.
+    side = max(7.2, 1.45 * size)
+    each_row = 1.8 if histograms or down > 1 else 2.5
     heights = [min(2.3 * size + 0.3, side), each_row * down + 0.6]
     figure = Figure(figsize=(side, sum(heights)), layout="constrained")
     halves = figure.add_gridspec(2, height_ratios=heights)
@@ -51,34 +70,38 @@ def draw_posterior(tree: xr.DataTree) -> Figure:
     return figure
 
 
-def _checks(
-    model: Model, seen: xr.Dataset, simulated: xr.Dataset | None, forecast: xr.Dataset | None
+def _check_panels(
+    model: Model, observed: xr.Dataset, simulated: xr.Dataset | None, forecast: xr.Dataset | None
 ) -> list[Callable[[Axes], None]]:
-    """Series share a panel, unless each has a forecast."""
-    is_apart = forecast is not None and "series" in forecast.coords
+    """Return a function that draws each column's check. Series share a panel unless they have forecasts."""
+    one_per_series = forecast is not None and "series" in forecast.coords
 
     def draw(label: object, name: Hashable, ax: Axes) -> None:
         def part(group: xr.Dataset) -> xr.DataArray:
             column = group[name]
             return (
-                column.isel(row=column["series"].values == label).drop_vars("series") if is_apart else column
+                column.isel(row=column["series"].values == label).drop_vars("series")
+                if one_per_series
+                else column
             )
 
-        behind, ahead = (None if each is None else part(each) for each in (simulated, forecast))
-        draw_check(ax, part(seen), behind, ahead, is_path=name in model.observed)
+        simulated_part, forecast_part = (
+            None if each is None else part(each) for each in (simulated, forecast)
+        )
+        draw_check(ax, part(observed), simulated_part, forecast_part, is_path=name in model.observed)
         ax.set_title(
-            f"Series {style.short(label)}" if is_apart else "Data, and simulations from the posterior"
+            f"Series {style.short(label)}" if one_per_series else "Data, and simulations from the posterior"
         )
 
-    labels = dict.fromkeys(forecast["series"].values) if forecast is not None and is_apart else [None]
-    return [partial(draw, label, name) for label in labels for name in seen.data_vars]
+    labels = dict.fromkeys(forecast["series"].values) if forecast is not None and one_per_series else [None]
+    return [partial(draw, label, name) for label in labels for name in observed.data_vars]
 
 
 def draw_pairs(figure: Any, draws: Mapping[str, np.ndarray], priors: Mapping[str, Prior]) -> None:
-    """A triangle: densities on the diagonal, and the pairs below it."""
-    names = list(draws)[:_MOST_PARAMETERS]
-    ranges = {name: np.quantile(draws[name], [0.0005, 0.9995]) for name in names}
-    wide = {name: 0 < 30 * low < high for name, (low, high) in ranges.items()}
+    """Draw the corner plot of `draws`: marginal densities on the diagonal, and pairs below it."""
+    names = list(draws)[:_MAX_PARAMETERS]
+    ranges = {name: np.quantile(draws[name], _QUANTILES_SHOWN) for name in names}
+    is_log = {name: 0 < _LOG_AXIS_RATIO * low < high for name, (low, high) in ranges.items()}
     grid = figure.subplots(len(names), len(names), squeeze=False)
     for (row, column), ax in np.ndenumerate(grid):
         across, up = names[column], names[row]
@@ -86,7 +109,7 @@ def draw_pairs(figure: Any, draws: Mapping[str, np.ndarray], priors: Mapping[str
             ax.remove()
             continue
         if column == row:
-            _draw_marginal(ax, draws[up], priors[up], ranges[up], wide[up])
+            _draw_marginal(ax, draws[up], priors[up], ranges[up], is_log[up])
         else:
             shown = np.linspace(0, draws[up].size - 1, _POINTS_SHOWN).astype(int)
             ax.scatter(
@@ -98,9 +121,9 @@ def draw_pairs(figure: Any, draws: Mapping[str, np.ndarray], priors: Mapping[str
                 linewidths=0,
                 rasterized=True,
             )
-            _scale(ax, "y", ranges[up], wide[up])
+            _set_scale(ax, "y", ranges[up], is_log[up])
             ax.tick_params(labelleft=column == 0)
-        _scale(ax, "x", ranges[across], wide[across])
+        _set_scale(ax, "x", ranges[across], is_log[across])
         ax.tick_params(labelbottom=row == len(names) - 1 or row == column)
         ax.set(xlabel=across if row == len(names) - 1 else "", ylabel=up if column == 0 < row else "")
     title = f"The first {len(names)} of {len(draws)} parameters" if len(names) < len(draws) else None
@@ -109,7 +132,7 @@ def draw_pairs(figure: Any, draws: Mapping[str, np.ndarray], priors: Mapping[str
         ax.set_title(f"{name} = {draws[name].mean():.4g} ± {draws[name].std():.2g}", fontsize=8)
 
 
-def _scale(ax: Axes, which: str, ends: np.ndarray, logarithmic: bool) -> None:
+def _set_scale(ax: Axes, which: str, ends: np.ndarray, logarithmic: bool) -> None:
     if ends[0] < ends[1]:
         ax.set(**{f"{which}lim": ends})
     if logarithmic:
@@ -119,7 +142,7 @@ def _scale(ax: Axes, which: str, ends: np.ndarray, logarithmic: bool) -> None:
 
 
 def _draw_marginal(ax: Axes, values: np.ndarray, prior: Prior, ends: np.ndarray, logarithmic: bool) -> None:
-    """On a log axis, both densities are those of the logarithm."""
+    """Draw a marginal posterior over its prior. On a log axis, both are densities of the logarithm."""
     forward, back = (np.log, np.exp) if logarithmic else (np.asarray, np.asarray)
     with np.errstate(divide="ignore"):
         bounds = forward(np.maximum([prior.lowest, prior.highest], 0.0 if logarithmic else -np.inf))

@@ -1,4 +1,9 @@
-"""One look for every figure."""
+"""The colours, Matplotlib settings and drawing helpers that give every figure the same look.
+
+The other modules of `plots` use them, and so do the figures of the command line's report. Figures are made
+inside `styled()` and without pyplot, so they neither depend on the user's Matplotlib settings nor change
+them. Sizes are in inches.
+"""
 
 import math
 import string
@@ -28,8 +33,13 @@ BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = COLOURS = (
 )
 GREY = "#666666"
 MARKERS = "osD^vP"
-MOST_PANELS = 12
-_LEGEND_ENTRY = 1.4  # inches
+MAX_PANELS = 12  # keeps a figure legible on one page
+_PAGE_WIDTH = 7.2  # the width of a page's text
+_SINGLE_PANEL_WIDTH = 4.6
+_LEGEND_ENTRY_WIDTH = 1.4  # enough for a typical label
+_MAX_SUBDIVIDED_RATIO = 60  # a log axis that spans more than this factor has ticks only at powers of 10
+_MAX_LARGE_DOTS = 300  # more dots are drawn small and translucent, so that they do not hide each other
+_MAX_VECTOR_POINTS = 5000  # a longer band is rasterized, to keep a vector file small
 
 _SETTINGS: dict[Any, Any] = {
     "font.size": 9,
@@ -55,6 +65,7 @@ _NO_DATES: dict[str, dict[str, Any]] = {".pdf": {"CreationDate": None}, ".svg": 
 
 @contextmanager
 def styled() -> Iterator[None]:
+    """Apply the style, on top of Matplotlib's defaults, to the figures made and saved in this context."""
     with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the figure itself shows that
         yield
@@ -65,11 +76,16 @@ def colour(index: int) -> str:
 
 
 def panels(titles: Sequence[str], columns: int = 2, height: float = 3.2) -> tuple[Figure, list[Axes]]:
-    """One lettered panel per title, up to MOST_PANELS; zip the panels with what they show."""
-    count = min(len(titles), MOST_PANELS)
+    """Return a figure and its lettered panels, one for each title, up to `MAX_PANELS`.
+
+    There may be fewer panels than titles, so zip them with what they are to show. `height` is that of one
+    row.
+    """
+    count = min(len(titles), MAX_PANELS)
     across = min(count, columns)
     down = math.ceil(count / across)
-    figure = Figure(figsize=(4.6 if across == 1 < columns else 7.2, height * down), layout="constrained")
+    width = _SINGLE_PANEL_WIDTH if across == 1 and columns > 1 else _PAGE_WIDTH
+    figure = Figure(figsize=(width, height * down), layout="constrained")
     axes = [figure.add_subplot(down, across, index + 1) for index in range(count)]
     for ax, letter, title in zip(axes, string.ascii_lowercase, titles, strict=False):
         ax.set_title(f"({letter}) {title}" if count > 1 else title)
@@ -79,6 +95,7 @@ def panels(titles: Sequence[str], columns: int = 2, height: float = 3.2) -> tupl
 
 
 def legend_below(ax: Axes, columns: int = 3) -> None:
+    """Put one panel's legend below its x axis."""
     anchor = offset_copy(ax.transAxes, ax.get_figure(root=True), y=-30, units="points")
     ax.legend(
         loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=anchor, ncols=columns, borderaxespad=0.2
@@ -86,30 +103,41 @@ def legend_below(ax: Axes, columns: int = 3) -> None:
 
 
 def one_legend(figure: Figure | SubFigure, title: str | None = None) -> None:
-    """Below all the panels, with each label once."""
+    """Put a single legend below all the panels, with each label once."""
     entries: dict[str, Any] = {}
     for ax in figure.axes:
         for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
     if entries:
-        across = min(int(figure.bbox.width / figure.dpi / _LEGEND_ENTRY), len(entries))
+        across = min(int(figure.bbox.width / figure.dpi / _LEGEND_ENTRY_WIDTH), len(entries))
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=across, title=title)
 
 
 def whole_ticks(axis: Any) -> None:
+    """Put the ticks of an axis of counts at whole numbers only."""
     axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
 
 
 def log_scale(ax: Axes, which: str, subdivided: bool = True) -> None:
-    """With plain numbers as labels, since mathematical text is off."""
+    """Make the axis `which`, "x" or "y", logarithmic, with plain numbers as labels since math text is off.
+
+    If `subdivided`, a short axis also has ticks at 2 and 5 times each power of 10.
+    """
     ax.set(**{f"{which}scale": "log"})
-    axis, (low, high) = getattr(ax, f"{which}axis"), getattr(ax, f"get_{which}lim")()
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if subdivided and high < 60 * low else (1,)))
+    axis = getattr(ax, f"{which}axis")
+    low, high = getattr(ax, f"get_{which}lim")()
+    axis.set_major_locator(
+        LogLocator(subs=(1, 2, 5) if subdivided and high < _MAX_SUBDIVIDED_RATIO * low else (1,))
+    )
     axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
     axis.set_minor_formatter(NullFormatter())
 
 
 def error_bars(ax: Axes, positions: Any, estimates: Sequence[Estimate], index: int, **more: Any) -> None:
+    """Draw estimates with their intervals.
+
+    `index` picks the colour and marker, and `more` goes to errorbar.
+    """
     value, low, high = np.array(estimates).T
     look: dict[str, Any] = {
         "color": colour(index),
@@ -121,12 +149,14 @@ def error_bars(ax: Axes, positions: Any, estimates: Sequence[Estimate], index: i
 
 
 def short(label: object, width: int = 24) -> str:
+    """Return a label on one line, cut to `width` characters."""
     text = " ".join(str(label).split())
     return text if len(text) <= width else text[: width - 1] + "…"
 
 
 def dots(ax: Axes, times: np.ndarray, values: np.ndarray, label: str | None = None) -> None:
-    many = np.count_nonzero(~np.isnan(values)) > 300
+    """Draw data points, above the other layers of the panel."""
+    many = np.count_nonzero(~np.isnan(values)) > _MAX_LARGE_DOTS
     look: dict[str, Any] = (
         {"markersize": 2, "alpha": 0.35, "rasterized": True} if many else {"markersize": 3.5}
     )
@@ -134,13 +164,14 @@ def dots(ax: Axes, times: np.ndarray, values: np.ndarray, label: str | None = No
 
 
 def ranges(ax: Axes, times: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-    """A bar for each range, or an arrowhead at its only end."""
+    """Draw censored observations: a bar for a range with two ends, or an arrowhead at its only finite end."""
     with np.errstate(invalid="ignore"):
         closed = np.isfinite(high - low) & (low < high)
     if closed.any():
         ax.vlines(times[closed], low[closed], high[closed], color=VERMILION, linewidth=2, zorder=4)
     for end, other, marker in ((low, high, "^"), (high, low, "v")):
-        if (is_open := np.isinf(other)).any():
+        is_open = np.isinf(other)
+        if is_open.any():
             ax.plot(times[is_open], end[is_open], marker, color=VERMILION, markersize=4, zorder=4)
 
 
@@ -153,12 +184,13 @@ def band(
     label: str = "filter's mean",
     steps: bool = True,
 ) -> None:
+    """Draw a mean and its 68% interval against time, as step functions if `steps`. One time gets a bar."""
     if times.size == 1:
         ax.vlines(times, lower, upper, color=SKY, alpha=0.45, linewidth=12, label="68% interval")
         ax.plot(times, mean, "_", color=BLUE, markersize=12, label=label)
         ax.set(xlabel="time", xticks=times)
         return
-    heavy = times.size > 5000  # too many points for a vector file
+    rasterized = times.size > _MAX_VECTOR_POINTS
     ax.fill_between(
         times,
         lower,
@@ -168,7 +200,7 @@ def band(
         alpha=0.45,
         linewidth=0,
         label="68% interval",
-        rasterized=heavy,
+        rasterized=rasterized,
     )
     ax.plot(
         times,
@@ -178,14 +210,14 @@ def band(
         linewidth=1.1,
         label=label,
         zorder=3,
-        rasterized=heavy,
+        rasterized=rasterized,
     )
     ax.set_xlabel("time")
     ax.margins(x=0)
 
 
 def save(figure: Figure, *paths: Path) -> None:
-    """The same figure always gives the same bytes."""
+    """Save a figure to each path, without the date, so that the same figure always gives the same bytes."""
     for path in paths:
         figure.savefig(path, metadata=_NO_DATES.get(path.suffix.lower()))
         figure.set_layout_engine(None)  # the first format's layout serves the others
