@@ -1,4 +1,8 @@
-"""Find a model and pick its reader."""
+"""Define `crnpf.load_model`, which finds a model file, picks its reader, and builds the model.
+
+A file whose text begins with "<" is read as SBML, and any other as YAML, whatever its suffix. The command
+line calls `read_content` instead, so that it can edit the content before the model is checked.
+"""
 
 import os
 from collections.abc import Collection, Mapping
@@ -23,11 +27,59 @@ def load_model(
     one_way: Collection[str] = (),
     values: Mapping[str, Any] | None = None,
 ) -> Model:
-    """Load a YAML or SBML file, a built-in model by name, or a mapping shaped like a model file.
+    """Load a reaction network from a YAML or SBML file, a built-in name, or a mapping.
 
-    `system_size` turns amounts into counts, and rate laws into propensities. The SBML reactions in
-    `one_way` run forward only, though the file calls them reversible. `values` are those of
-    `Model.replace`, applied before the model is checked.
+    Parameters
+    ----------
+    source : str, path or mapping
+        The path of a YAML or SBML file; or the name of a built-in model: "linear", "circuit", "toggle",
+        "seir" or "abundant"; or a mapping shaped like a YAML model file. docs/models.md describes the format.
+    system_size : float, optional
+        The number of molecules in one unit of the file's amounts. If it is given, an amount x becomes the
+        count `system_size * x`, rounded, and a rate law f(x) becomes the propensity `system_size * f(X /
+        system_size)`. By default amounts are counts, and rate laws are propensities.
+    one_way : collection of str, optional
+        The ids of SBML reactions that run forward only, although the file calls them reversible. The net rate
+        of any other reversible reaction is split into a forward and a backward propensity.
+    values : mapping, optional
+        New values for parameters and initial counts, by name, as in `Model.replace`. They are applied before
+        the model is checked, so they can correct a file.
+
+    Returns
+    -------
+    Model
+        The checked model.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be found or read, the model is invalid, or it uses a feature of SBML that is not
+        supported. Reading SBML also needs the package python-libsbml.
+
+    Warns
+    -----
+    CrnpfWarning
+        If a reversible SBML reaction was split, a compartment without a size was given the size 1, or a
+        positive initial amount rounds to no molecules.
+
+    Examples
+    --------
+    >>> import crnpf
+    >>> crnpf.load_model("seir").species
+    ('S', 'E', 'R', 'I')
+
+    A birth and death process, with one value replaced:
+
+    >>> content = {
+    ...     "species": {"M": 0},
+    ...     "parameters": {"birth": 10, "death": 1},
+    ...     "reactions": [
+    ...         {"equation": "0 -> M", "rate": "birth"},
+    ...         {"equation": "M -> 0", "rate": "death"},
+    ...     ],
+    ... }
+    >>> crnpf.load_model(content, values={"birth": 5}).parameters["birth"]
+    5.0
     """
     content = read_content(source, system_size, one_way, values or ())
     with within("" if isinstance(source, Mapping) else source):
@@ -40,23 +92,30 @@ def read_content(
     one_way: Collection[str] = (),
     overridden: Collection[str] = (),
 ) -> Any:
-    """The plain content of a model file, in counts, and not yet checked."""
+    """Return the content of a model file as plain data, scaled to counts but not yet checked.
+
+    The first three arguments are those of `load_model`. `overridden` names the values that the caller will
+    replace, so there is no warning if one of those initial amounts rounds to zero.
+    """
     content: Any
     listed = [one_way] if isinstance(one_way, str) else one_way
     raw = b"" if isinstance(source, Mapping) else read_bytes(_locate(Path(source)), limits.MODEL_BYTES)
     with within("" if isinstance(source, Mapping) else source):
-        if (text := decode(raw).text).lstrip().startswith("<"):
+        text = decode(raw).text
+        if text.lstrip().startswith("<"):
             from .sbml import read_sbml
 
             content, amounts = read_sbml(text, listed, system_size is not None)
         elif listed:
             raise InputError("--one-way is for SBML files; in YAML, write the reaction with ->")
         else:
-            content, amounts = source if isinstance(source, Mapping) else read_yaml(text), []
+            content = source if isinstance(source, Mapping) else read_yaml(text)
+            amounts = []
         return content if system_size is None else in_counts(content, system_size, amounts, overridden)
 
 
 def _locate(path: Path) -> Path:
+    """Return `path` if it is a file, and otherwise the file of the built-in model with that name."""
     if os.path.exists(path) and not os.path.isdir(path):  # noqa: PTH110, PTH112 (these never raise)
         return path
     folder = Path(str(resources.files("crnpf_conf"))) / "model"

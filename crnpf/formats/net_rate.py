@@ -1,4 +1,11 @@
-"""Split the net rate of a reversible reaction into the propensities of its two directions."""
+"""Split the net rate of a reversible reaction into the propensities of its two directions.
+
+SBML gives a reversible reaction one kinetic law, the forward rate minus the backward rate. A stochastic model
+needs the two separately, and their difference does not determine them: adding the same term to both changes
+the fluctuations but not the net rate. So a kinetic law is split only if it is written as a difference in
+which each side has all of its own reactants as factors. Signs are found numerically, by evaluating terms at a
+fixed pseudo-random set of counts. `sbml` calls `split_net_rate`.
+"""
 
 from collections.abc import Collection, Mapping
 
@@ -7,36 +14,47 @@ import numpy as np
 from ..base.errors import InputError
 from ..model.expression import Call, Expression, Number, call, evaluate_cleanly, names_in
 
+# What an expression adds and what it subtracts. None stands for nothing.
 Parts = tuple[Expression | None, Expression | None]
 
-_COUNTS = np.array([0, 0, 0, 1, 1, 2, 3, 4, 5, 7, 10, 30, 100, 1e3, 1e4, 1e6, 1e9, 1e12])
-_STATES = 1000
+# The counts at which signs are tested. Most are small, since that is where terms such as X - 1 change sign.
+_TEST_COUNTS = np.array([0, 0, 0, 1, 1, 2, 3, 4, 5, 7, 10, 30, 100, 1e3, 1e4, 1e6, 1e9, 1e12])
+_TEST_STATES = 1000  # random combinations of those counts
+_STAND_IN_FOR_ZERO = 1e-3  # a rate of zero may be set to something else later, and must not hide its term
 
 
 def split_net_rate(
-    law: Expression, reactants: Collection[str], products: Collection[str], parameters: Mapping[str, float]
+    rate: Expression, reactants: Collection[str], products: Collection[str], parameters: Mapping[str, float]
 ) -> list[Expression]:
-    """Read `law` as forward - backward, where common factors and a divisor may stand outside.
+    """Return the propensities [forward, backward] of a net rate, or [rate] if it is never negative.
 
-    A law that no counts make negative, such as X (X - 1) / 2, runs forward only: level 2 calls a reaction
-    reversible unless it says otherwise. Many pairs have the same difference but other fluctuations, so
-    each direction must be plain to see: it has all of its own reactants as factors.
+    Common factors and a common divisor may stand outside the difference. A rate that no counts make negative,
+    such as X (X - 1) / 2, runs forward only: SBML level 2 calls every reaction reversible unless the file
+    says otherwise. `reactants` and `products` are the names of species, and `parameters` gives the value of
+    each parameter in `rate`.
+
+    Raises an InputError if the rate can be negative but has no such plain split.
     """
-    signs = _Signs(law, parameters)
-    if not signs.can_be_negative(law):
-        return [law]
-    forward, backward = signs.parts(law)
-    if forward is None or backward is None or not (_uses(forward, reactants) and _uses(backward, products)):
+    signs = _SignTester(rate, parameters)
+    if not signs.can_be_negative(rate):
+        return [rate]
+    forward, backward = signs.parts(rate)
+    if (
+        forward is None
+        or backward is None
+        or not (_has_factors(forward, reactants) and _has_factors(backward, products))
+    ):
         raise InputError("it is reversible, and its net rate is not plainly `forward - backward`")
     return [forward, backward]
 
 
-def _uses(part: Expression, species: Collection[str]) -> bool:
-    """Whether every one of `species` is a factor of `part`, so that it vanishes without them."""
+def _has_factors(part: Expression, species: Collection[str]) -> bool:
+    """Return whether every one of `species` is a factor of `part`, so that it vanishes without them."""
     return all(_vanishes(part, name) for name in species)
 
 
 def _vanishes(term: Expression, name: str) -> bool:
+    """Return whether the form of `term` shows it to be zero when the count of `name` is."""
     match term:
         case Call("*", factors):
             return any(_vanishes(factor, name) for factor in factors)
@@ -47,22 +65,26 @@ def _vanishes(term: Expression, name: str) -> bool:
     return not isinstance(term, Call) and name in names_in(term)
 
 
-class _Signs:
-    """Tries terms on a spread of counts, the same on every call."""
+class _SignTester:
+    """Finds the signs of the terms of a rate by evaluating them at test states, which are always the same."""
 
-    def __init__(self, law: Expression, parameters: Mapping[str, float]) -> None:
+    def __init__(self, rate: Expression, parameters: Mapping[str, float]) -> None:
         rng = np.random.default_rng(0)
-        # A rate of zero may be set to something else later, and must not hide its direction.
         self.values = {
-            name: (parameters[name] or 1e-3) if name in parameters else rng.choice(_COUNTS, _STATES)
-            for name in sorted(names_in(law))
+            name: (parameters[name] or _STAND_IN_FOR_ZERO)
+            if name in parameters
+            else rng.choice(_TEST_COUNTS, _TEST_STATES)
+            for name in sorted(names_in(rate))
         }
 
     def can_be_negative(self, term: Expression) -> bool:
         return bool((evaluate_cleanly(term, self.values) < 0).any())
 
     def parts(self, term: Expression) -> Parts:
-        """What `term` adds and what it subtracts."""
+        """Return (added, subtracted), whose difference is `term`.
+
+        A term that cannot be split is all added.
+        """
         match term:
             case Call("negative", (inner,)):
                 return self.parts(inner)[::-1]
@@ -89,4 +111,6 @@ class _Signs:
 
 
 def _sum(terms: list[Expression]) -> Expression | None:
-    return call("+", *terms) if len(terms) > 1 else terms[0] if terms else None
+    if len(terms) > 1:
+        return call("+", *terms)
+    return terms[0] if terms else None

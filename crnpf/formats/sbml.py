@@ -1,6 +1,9 @@
-"""SBML, translated to the content of a model file.
+"""Translate an SBML model into the content of a model file.
 
-Amounts are read as copy numbers and kinetic laws as propensities, as stochastic simulators do.
+Amounts are read as copy numbers and kinetic laws as propensities, as stochastic simulators do. Units are
+never converted. Assignment rules, initial assignments and function definitions are substituted into the
+formulas that use them. Compartment sizes and constants stay parameters, so that the user can set them. `load`
+calls `read_sbml`, and docs/models.md lists what is supported.
 """
 
 import math
@@ -28,23 +31,25 @@ except ImportError:
 
 
 def read_sbml(text: str, one_way: Collection[str], scaled: bool) -> tuple[dict[str, Any], list[str]]:
-    """The content, and those of its derived quantities that are amounts of a species.
+    """Return the content of the SBML model in `text`, and which of its derived quantities are amounts.
 
-    The reactions in `one_way` are not split. If amounts are to be `scaled`, those that no reaction
-    changes stay as they are, as parameters.
+    Those are the species that a rule sets, which `scaling` must convert to counts. The reversible reactions
+    in `one_way` are not split. `scaled` says that a system size will be applied, in which case the amounts
+    that no reaction changes become parameters, and so keep their values.
     """
     document = parse_sbml(text)
-    _free_the_name_time(document.getModel(), text)
+    _rename_parameter_called_time(document.getModel(), text)
     translator = Translator(document.getModel(), one_way, scaled)
     content = translator.document()
-    for choice in translator.choices():
-        warnings.warn(choice, CrnpfWarning, stacklevel=4)
+    for assumption in translator.assumptions():
+        warnings.warn(assumption, CrnpfWarning, stacklevel=4)
     return content, [name for name in content["derived"] if name in translator.species]
 
 
-def _free_the_name_time(model: Any, text: str) -> None:
-    """A parameter called time would hide the clock."""
-    if (holder := model.getParameter("time")) is not None and "symbols/time" in text:
+def _rename_parameter_called_time(model: Any, text: str) -> None:
+    """Rename a parameter called `time` if the model also uses SBML's time symbol, which it would hide."""
+    holder = model.getParameter("time")
+    if holder is not None and "symbols/time" in text:
         name = "time_"
         while model.getElementBySId(name):
             name += "_"
@@ -54,12 +59,19 @@ def _free_the_name_time(model: Any, text: str) -> None:
 
 
 class Translator:
-    """Rules and functions are written out in place. Constants stay parameters, so they can be set."""
+    """Translates one libSBML model. `document` returns the content, and `assumptions` what to warn of.
+
+    Symbols are resolved on demand, and each only once. `meaning` gives the expression that a symbol stands
+    for in a formula, and `initial_value` its value at time zero. Resolving a constant adds it to
+    `parameters`.
+    """
 
     def __init__(self, model: Any, one_way: Collection[str], scaled: bool) -> None:
-        self.model, self.one_way, self.scaled = model, one_way, scaled
-        self.split: list[str] = []
-        self.sizeless: list[str] = []
+        self.model = model
+        self.one_way = one_way
+        self.scaled = scaled
+        self.split: list[str] = []  # the reactions whose net rate was split
+        self.sizeless: list[str] = []  # the compartments that were given the size 1
         self.rate_rules = {rule.getVariable() for rule in model.getListOfRules() if rule.isRate()}
         self.set_by_events = {
             each.getVariable()
@@ -87,9 +99,10 @@ class Translator:
             raise InputError("two species, compartments or parameters have the same id")
         self.parameters: dict[str, Expression] = {}  # in an order in which each needs only earlier ones
         self.meanings: dict[str, Expression | None] = {}
-        self.starts: dict[str, Expression | None] = {}
+        self.initial_values: dict[str, Expression | None] = {}
 
     def document(self) -> dict[str, Any]:
+        """Return the model's content: its species, parameters, reactions, derived quantities and events."""
         names = [reaction.getId() for reaction in self.model.getListOfReactions()]
         for name in self.one_way:
             if name not in names:
@@ -100,15 +113,17 @@ class Translator:
         for reaction in self.model.getListOfReactions():
             with within(f"reaction {quoted(reaction.getId())}"):
                 reactions += self.directions(reaction)
-        events, species = read_events(self), {}
+        events = read_events(self)
+        species = {}
         for name in self.species:
             with within(f"species {quoted(name)}"):
                 if name not in self.rules and not self.is_fixed(name):
-                    species[name] = self.text(self.start(name))
+                    species[name] = self.text(self.initial_value(name))
         derived = self.derived()
+        # Make every plain constant a parameter, even one that no formula uses.
         for name, constant in self.constants.items():
-            unused = name not in self.rules and name not in self.assignments and name not in self.rate_rules
-            if unused and math.isfinite(_stated_value(constant, math.nan)):
+            is_plain = name not in self.rules and name not in self.assignments and name not in self.rate_rules
+            if is_plain and math.isfinite(_stated_value(constant, math.nan)):
                 self.meaning(name)
         parameters = {name: self.text(value) for name, value in self.parameters.items()}
         return {
@@ -119,9 +134,10 @@ class Translator:
             "events": events,
         }
 
-    def choices(self) -> list[str]:
-        """Where the file left the meaning open."""
-        listed, found = ", ".join(map(quoted, self.split)), []
+    def assumptions(self) -> list[str]:
+        """Return a warning for each choice that was made where the file left the meaning open."""
+        listed = ", ".join(map(quoted, self.split))
+        found = []
         if self.split:
             found.append(
                 f"the net rate of each of the reversible reactions {listed} was split into a forward and a "
@@ -134,7 +150,10 @@ class Translator:
         ]
 
     def derived(self) -> dict[str, str]:
-        """What the rules set. A parameter's rule that cannot be read matters only where it is used."""
+        """Return the derived quantities, which are what the assignment rules set.
+
+        A parameter's rule that cannot be translated is skipped, since it matters only where it is used.
+        """
         found = {}
         for name in self.rules:
             if species := self.species.get(name):
@@ -147,21 +166,24 @@ class Translator:
 
     @staticmethod
     def text(expression: Expression) -> str:
+        """Write an expression in the syntax of a model file."""
         return to_text(substitute(expression, {CLOCK: Name("time")}))
 
     def as_amount(self, species: Any, value: Expression) -> Expression:
-        size = self.size_for(species)
+        """Convert a value in the units of a species' symbol, which may be a concentration, to an amount."""
+        size = self.concentration_volume(species)
         return call("*", value, size) if size else value
 
     def is_fixed(self, name: str) -> bool:
-        """A species that no reaction changes and whose amount is no count can serve as a parameter."""
+        """Return whether a species becomes a parameter, as it does if it is fixed and is not a count."""
         species = self.species[name]
         if not (species.getBoundaryCondition() or species.getConstant()):
             return False
-        amount = self.number(self.start(name))
+        amount = self.number(self.initial_value(name))
         return self.scaled or amount % 1 != 0 or amount > limits.COUNT
 
-    def once(self, memo: dict[str, Expression | None], name: str, make: Any) -> Expression:
+    def memoized(self, memo: dict[str, Expression | None], name: str, make: Any) -> Expression:
+        """Return `make(name)`, cached in `memo`. None marks a name in progress, which detects a cycle."""
         if name not in memo:
             memo[name] = None
             try:
@@ -169,13 +191,14 @@ class Translator:
             except InputError:
                 del memo[name]
                 raise
-        if (found := memo[name]) is None:
+        found = memo[name]
+        if found is None:
             raise InputError(f"{quoted(name)} is defined in terms of itself")
         return found
 
     def meaning(self, name: str) -> Expression:
-        """What a symbol stands for in a formula, in terms of counts and parameters."""
-        return self.once(self.meanings, name, self._meaning)
+        """Return what a symbol stands for in a formula, in terms of counts and parameters."""
+        return self.memoized(self.meanings, name, self._meaning)
 
     def _meaning(self, name: str) -> Expression:
         if name in self.rate_rules:
@@ -184,22 +207,24 @@ class Translator:
             return self.math.read(self.rules[name], self.meaning)
         if name in self.species:
             if self.is_fixed(name):
-                self.parameters[name] = self.start(name)
-            size = self.size_for(self.species[name])
+                self.parameters[name] = self.initial_value(name)
+            size = self.concentration_volume(self.species[name])
             return call("/", Name(name), size) if size else Name(name)
         if name in self.constants:
-            if (start := self.start(name)) in (Number(math.inf), Number(-math.inf)):
+            start = self.initial_value(name)
+            if start in (Number(math.inf), Number(-math.inf)):
                 return start
             self.parameters[name] = start
             return Name(name)
         if name in self.references:
             return Number(self.coefficient(self.references[name]))
-        if (reaction := self.model.getReaction(name)) is not None:
-            return self.law(reaction)
+        reaction = self.model.getReaction(name)
+        if reaction is not None:
+            return self.kinetic_law(reaction)
         raise InputError(f"unknown name {quoted(name)}")
 
-    def size_for(self, species: Any) -> Expression | None:
-        """The size of its compartment, if the species' symbol means a concentration."""
+    def concentration_volume(self, species: Any) -> Expression | None:
+        """Return the size of a species' compartment if its symbol means a concentration, else None."""
         compartment = self.model.getCompartment(species.getCompartment())
         if compartment is None:
             raise InputError(f"unknown compartment {quoted(species.getCompartment())}")
@@ -207,11 +232,11 @@ class Translator:
             return None
         return self.meaning(compartment.getId())
 
-    def start(self, name: str) -> Expression:
-        """A species' amount, or a constant's value, at time zero, in terms of parameters."""
-        return self.once(self.starts, name, self._start)
+    def initial_value(self, name: str) -> Expression:
+        """Return a species' amount, or a constant's value, at time zero, in terms of parameters."""
+        return self.memoized(self.initial_values, name, self._initial_value)
 
-    def _start(self, name: str) -> Expression:
+    def _initial_value(self, name: str) -> Expression:
         species = self.species.get(name)
         if name in self.assignments:
             value = self.math.read(self.assignments[name], self.meaning)
@@ -226,30 +251,37 @@ class Translator:
             )
         else:
             raise InputError("it has no initial amount or concentration")
-        # What changes later is taken at its first value, which follows any override.
+        # Refer to whatever changes later as initial(NAME), so that the result follows an override of it.
+        # Resolving each of those first detects a circular definition.
         changing = sorted(names_in(value) & (self.species.keys() | self.set_by_events))
         for other in changing:
-            self.start(other)
+            self.initial_value(other)
         return substitute(value, {CLOCK: Number(0.0)} | {other: Name(at_start(other)) for other in changing})
 
     def stated(self, name: str) -> float:
+        """Return the value that the file gives a parameter or a compartment. A missing size is 1."""
         constant = self.constants[name]
         if isinstance(constant, libsbml.Compartment) and not constant.isSetSize():
             self.sizeless.append(name)
             return 1.0
-        if math.isnan(value := _stated_value(constant, math.nan)):
+        value = _stated_value(constant, math.nan)
+        if math.isnan(value):
             raise InputError(f"{quoted(name)} has no value")
         return value
 
     def number(self, expression: Expression) -> float:
+        """Evaluate a constant expression at the stated values. Raise an InputError if it is not constant."""
         return float(evaluate(expression, self.values_in(expression, everything=True)))
 
     def values_in(self, expression: Expression, everything: bool = False) -> dict[str, float]:
-        """The first values of the parameters that it names."""
+        """Return the initial values of the parameters and the initial(NAME) terms in `expression`.
+
+        With `everything`, any other name, such as a count or the time, raises an InputError.
+        """
         values = {}
         for name in names_in(expression):
             if name.endswith(")"):
-                values[name] = self.number(self.start(name.removeprefix("initial(")[:-1]))
+                values[name] = self.number(self.initial_value(name.removeprefix("initial(")[:-1]))
             elif name in self.parameters:
                 values[name] = self.number(self.parameters[name])
             elif everything:
@@ -257,14 +289,20 @@ class Translator:
         return values
 
     def coefficient(self, reference: Any) -> float:
+        """Return the stoichiometry of a species reference, which must be a constant whole number."""
         formula = self.rules.get(reference.getId()) or self.assignments.get(reference.getId())
         if reference.isSetStoichiometryMath():
             formula = reference.getStoichiometryMath().getMath()
-        law = self.math.read(formula, self.meaning) if formula else None
-        if {reference.getId(), *(names_in(law) if law else ())} & (self.set_by_events | self.rate_rules):
+        expression = self.math.read(formula, self.meaning) if formula else None
+        names = {reference.getId(), *(names_in(expression) if expression else ())}
+        if names & (self.set_by_events | self.rate_rules):
             raise InputError("a stoichiometry that changes with time is not supported")
-        unset = law is None and math.isnan(reference.getStoichiometry())  # level 2's default is 1
-        value = self.number(law) if law else 1.0 if unset else reference.getStoichiometry()
+        if expression:
+            value = self.number(expression)
+        elif math.isnan(reference.getStoichiometry()):
+            value = 1.0  # level 2's default
+        else:
+            value = reference.getStoichiometry()
         if not 0 <= value <= limits.STOICHIOMETRY or value % 1:
             raise InputError(
                 f"the stoichiometry of {reference.getSpecies()} is {value:g}: "
@@ -273,9 +311,12 @@ class Translator:
         return value
 
     def side(self, references: Any) -> Side:
+        """Return the reactants or the products of a reaction as (name, count), without boundary species."""
         counts: Counter[str] = Counter()
         for reference in references:
-            if (species := self.species.get(name := reference.getSpecies())) is None:
+            name = reference.getSpecies()
+            species = self.species.get(name)
+            if species is None:
                 raise InputError(f"unknown species {quoted(name)}")
             if species.getBoundaryCondition():
                 continue
@@ -284,10 +325,12 @@ class Translator:
                     f"{name} is constant or set by a rule, so it must be a boundary species to react"
                 )
             counts[name] += int(self.coefficient(reference))
-        return tuple((+counts).items())
+        return tuple((+counts).items())  # the unary plus drops counts of zero
 
-    def law(self, reaction: Any) -> Expression:
-        if (law := reaction.getKineticLaw()) is None:
+    def kinetic_law(self, reaction: Any) -> Expression:
+        """Translate a reaction's kinetic law. Its local parameters become parameters named REACTION_NAME."""
+        law = reaction.getKineticLaw()
+        if law is None:
             raise InputError("it has no kinetic law")
         local: dict[str, Expression] = {}
         for parameter in law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters():
@@ -297,26 +340,30 @@ class Translator:
             if not parameter.isSetValue():
                 raise InputError(f"{quoted(parameter.getId())} has no value")
             if math.isfinite(parameter.getValue()):
-                self.parameters[name], local[parameter.getId()] = Number(parameter.getValue()), Name(name)
+                self.parameters[name] = Number(parameter.getValue())
+                local[parameter.getId()] = Name(name)
             else:
                 local[parameter.getId()] = Number(parameter.getValue())
         return self.math.read(law.getMath(), lambda name: local.get(name) or self.meaning(name))
 
     def directions(self, reaction: Any) -> list[dict[str, str]]:
+        """Return the model-file entry of a reaction, or two entries if its net rate is split."""
         left, right = self.side(reaction.getListOfReactants()), self.side(reaction.getListOfProducts())
-        law = self.once(self.meanings, reaction.getId(), lambda name: self.law(reaction))
-        name, laws = reaction.getId(), [law]
+        law = self.memoized(self.meanings, reaction.getId(), lambda name: self.kinetic_law(reaction))
+        name = reaction.getId()
+        propensities = [law]
         if (reaction.getReversible() or not reaction.isSetReversible()) and name not in self.one_way:
             try:
-                laws = split_net_rate(law, dict(left), dict(right), self.values_in(law))
+                propensities = split_net_rate(law, dict(left), dict(right), self.values_in(law))
             except InputError as error:
                 raise InputError(
                     f"{error}; write two irreversible reactions or, if it runs one way, give --one-way {name}"
                 ) from None
-            self.split += [name] * (len(laws) - 1)
+            if len(propensities) > 1:
+                self.split.append(name)
         return [
             {"name": name, "equation": write_equation(*sides), "propensity": self.text(each)}
-            for sides, each in zip([(left, right), (right, left)], laws, strict=False)
+            for sides, each in zip([(left, right), (right, left)], propensities, strict=False)
         ]
 
 

@@ -1,4 +1,9 @@
-"""SBML's MathML to expression trees."""
+"""Translate SBML's MathML, as libSBML parses it, into crnpf's expression trees.
+
+Calls of the model's own function definitions are expanded in place. Truth values are the numbers 0 and 1, so
+`and` becomes a product, `or` a maximum, and `piecewise` a chain of `if`. `sbml.Translator` owns one
+`MathReader`, and tells it what each symbol stands for.
+"""
 
 import itertools
 import math
@@ -12,13 +17,13 @@ from ..base.errors import InputError, quoted
 from ..model.expression import CLOCK, Expression, Name, Number, call, substitute
 from ..model.parser import formula
 
-_DIRECT = {
+_UNARY = {
     getattr(libsbml, f"AST_FUNCTION_{name.upper()}"): name
     for name in ("abs", "exp", "floor", "factorial", "sin", "cos", "tan", "sinh", "cosh", "tanh")
 } | {libsbml.AST_FUNCTION_LN: "log", libsbml.AST_FUNCTION_CEILING: "ceil"}
 _BINARY = {libsbml.AST_DIVIDE: "/", libsbml.AST_POWER: "^", libsbml.AST_FUNCTION_POWER: "^"}
 # The operator, and its value without arguments.
-_MANY = {
+_VARIADIC = {
     libsbml.AST_PLUS: ("+", 0.0),
     libsbml.AST_TIMES: ("*", 1.0),
     libsbml.AST_FUNCTION_MIN: ("min", math.nan),
@@ -40,20 +45,26 @@ _REFUSED = {
     libsbml.AST_FUNCTION_RATE_OF: "rateOf is not supported",
 }
 
-Resolve = Callable[[str], Expression]
+Resolve = Callable[[str], Expression]  # returns the expression that a symbol stands for
 
 
-def _many(function: str, empty: float, operands: list[Expression]) -> Expression:
-    return call(function, *operands) if len(operands) > 1 else operands[0] if operands else Number(empty)
+def _variadic(function: str, empty: float, operands: list[Expression]) -> Expression:
+    """Apply an operator to any number of operands. With none, the result is `empty`."""
+    if len(operands) > 1:
+        return call(function, *operands)
+    return operands[0] if operands else Number(empty)
 
 
 class MathReader:
+    """Translates the formulas of one model, given its libSBML function definitions by id."""
+
     def __init__(self, functions: Mapping[str, Any]) -> None:
         self.functions = functions
-        self.bodies: dict[str, Expression | None] = {}
+        self.bodies: dict[str, Expression | None] = {}  # None marks one in progress, which detects recursion
         self.depth = 0
 
     def read(self, node: Any, resolve: Resolve) -> Expression:
+        """Return the expression tree of a libSBML AST node, in which `resolve` has replaced each symbol."""
         if node is None:
             raise InputError("its formula is missing")
         self.depth += 1
@@ -76,14 +87,17 @@ class MathReader:
             return resolve(node.getName())
         operands = [self.read(child, resolve) for child in _children(node)]
         if kind == libsbml.AST_FUNCTION:
-            return self._apply(node.getName(), operands)
-        if (result := _operation(kind, operands)) is None:
+            return self._expand_call(node.getName(), operands)
+        result = _operation(kind, operands)
+        if result is None:
             name = node.getName() or node.getOperatorName()
             raise InputError(f"the function {quoted(name)} of {len(operands)} argument(s) is not supported")
         return result
 
-    def _apply(self, name: str, operands: list[Expression]) -> Expression:
-        if (function := self.functions.get(name)) is None:
+    def _expand_call(self, name: str, operands: list[Expression]) -> Expression:
+        """Return the body of the function definition `name`, with `operands` in place of its arguments."""
+        function = self.functions.get(name)
+        if function is None:
             raise InputError(f"the function {quoted(name)} is not defined")
         arguments = [function.getArgument(index).getName() for index in range(function.getNumArguments())]
         if len(arguments) != len(operands):
@@ -97,30 +111,34 @@ class MathReader:
         if name not in self.bodies:
             self.bodies[name] = None
             self.bodies[name] = self.read(function.getBody(), argument)
-        if (body := self.bodies[name]) is None:
+        body = self.bodies[name]
+        if body is None:
             raise InputError(f"the function {name} calls itself")
         return substitute(body, dict(zip(arguments, operands, strict=True)))
 
 
 def _children(node: Any) -> list[Any]:
-    """The operands. libSBML turns a long sum or product into a chain of pairs; this undoes that."""
+    """Return a node's operands, flattening the chain of pairs that libSBML makes of a long sum or product."""
     later: list[Any] = []
     while True:
-        first, *rest = [node.getChild(index) for index in range(node.getNumChildren())] or [None]
-        if first is None or node.getType() not in _MANY or first.getType() != node.getType():
-            return ([] if first is None else [first, *rest]) + later
-        node, later = first, rest + later
+        children = [node.getChild(index) for index in range(node.getNumChildren())]
+        is_chain = children and node.getType() in _VARIADIC and children[0].getType() == node.getType()
+        if not is_chain:
+            return children + later
+        node = children[0]
+        later = children[1:] + later
 
 
 def _operation(kind: int, operands: list[Expression]) -> Expression | None:
-    if kind in _MANY:
-        return _many(*_MANY[kind], operands)
+    """Apply the built-in MathML operator with libSBML's code `kind`, or return None if it is unsupported."""
+    if kind in _VARIADIC:
+        return _variadic(*_VARIADIC[kind], operands)
     if kind in _RELATIONS:
-        return _many("*", 1.0, [call(_RELATIONS[kind], *pair) for pair in itertools.pairwise(operands)])
+        return _variadic("*", 1.0, [call(_RELATIONS[kind], *pair) for pair in itertools.pairwise(operands)])
     truths: list[Expression] = [call("!=", operand, Number(0.0)) for operand in operands]
     match kind, operands:
-        case _, [only] if kind in _DIRECT:
-            return call(_DIRECT[kind], only)
+        case _, [only] if kind in _UNARY:
+            return call(_UNARY[kind], only)
         case _, [left, right] if kind in _BINARY:
             return call(_BINARY[kind], left, right)
         case libsbml.AST_MINUS, [only]:
@@ -147,9 +165,9 @@ def _operation(kind: int, operands: list[Expression]) -> Expression | None:
         case libsbml.AST_LOGICAL_NOT, [only]:
             return call("==", only, Number(0.0))
         case libsbml.AST_LOGICAL_AND, _:
-            return _many("*", 1.0, truths)
+            return _variadic("*", 1.0, truths)
         case libsbml.AST_LOGICAL_OR, _:
-            return _many("max", 0.0, truths)
+            return _variadic("max", 0.0, truths)
         case libsbml.AST_LOGICAL_XOR, _:
             odd: Expression = Number(0.0)
             for truth in truths:

@@ -1,4 +1,14 @@
-"""From amounts and rate laws to counts and propensities: X = size * x, and a(X) = size * f(X / size)."""
+"""Convert a model in amounts and rate laws to one in counts and propensities.
+
+With a system size Omega, the number of molecules in one unit of amount,
+
+    X = round(Omega x)            for an amount x,
+    a(X) = Omega f(X / Omega)     for a rate law f,
+    c = k Omega^(1 - n)           for the mass-action constant k of a reaction with n reactants.
+
+The conversion rewrites the formulas in a model's content, before the model is built. `load` calls `in_counts`
+if the user gives a system size.
+"""
 
 import warnings
 from collections.abc import Collection, Mapping
@@ -19,25 +29,30 @@ from ..model.scope import Scope
 def in_counts(
     content: Any, system_size: float, amounts: Collection[str], overridden: Collection[str]
 ) -> dict[str, Any]:
-    """Expressions keep their units, except readings, which see counts.
+    """Return a model's content with its amounts and rate laws converted to counts and propensities.
 
-    The derived `amounts` become counts too.
+    Parameters, conditions and derived quantities keep the file's units, so each species in them is divided by
+    the system size. Readings are left as they are, and so see counts. The derived quantities named in
+    `amounts` become counts too.
+
+    A warning names each positive initial amount that rounds to no molecules, unless it is in `overridden`.
     """
     if not finite_number("the system size", system_size) > 0:
         raise InputError(f"the system size must be positive, not {system_size}")
     sections = dict(checked_sections(content))
     scaler = _Scaler(Scope(sections), Number(float(system_size)))
-    if vanishing := [
-        name for name in scaler.scope.species if name not in overridden and scaler.vanishes(name)
-    ]:
+    vanishing = [
+        name for name in scaler.scope.species if name not in overridden and scaler.rounds_to_zero(name)
+    ]
+    if vanishing:
         warnings.warn(
             f"at a system size of {system_size:g}, the positive initial amount of {', '.join(vanishing)} "
-            "rounds to "
-            "no molecules; give a larger --system-size, or set the count with --set",
+            "rounds to no molecules; give a larger --system-size, or set the count with --set",
             CrnpfWarning,
             stacklevel=4,
         )
-    reactions, events = sections["reactions"], sections.get("events") or []
+    reactions = sections["reactions"]
+    events = sections.get("events") or []
     if isinstance(reactions, Mapping):
         reactions = [
             {"name": name, **mapping_of(entry, f"reaction {name}")} for name, entry in reactions.items()
@@ -45,13 +60,14 @@ def in_counts(
     return sections | {
         "species": {name: scaler.initial(value) for name, value in scaler.scope.species.items()},
         "parameters": {
-            name: value and scaler.same(value) if isinstance(value, str) else value
+            name: value and scaler.in_file_units(value) if isinstance(value, str) else value
             for name, value in scaler.scope.declared.items()
         },
         "derived": {
-            name: scaler.flow(value) if name in amounts else scaler.same(value)
+            name: scaler.times_size(value) if name in amounts else scaler.in_file_units(value)
             for name, value in scaler.scope.derived.items()
         },
+        # A section that is not a list is passed on, for the model's own checks to refuse.
         "reactions": [scaler.reaction(mapping_of(each, "a reaction")) for each in reactions]
         if is_list(reactions)
         else reactions,
@@ -62,32 +78,42 @@ def in_counts(
 
 
 class _Scaler:
+    """Rewrites the formulas of one model, whose names are in `scope`, for the system size `size`."""
+
     def __init__(self, scope: Scope, size: Number) -> None:
-        self.scope, self.size = scope, size
+        self.scope = scope
+        self.size = size
         names = (spelling for name in scope.species for spelling in (name, at_start(name)))
         self.amounts = {name: call("/", Name(name), size) for name in names}
 
     def tree(self, value: Any, also: Collection[str] = ()) -> Expression:
+        """Parse a formula and replace each species X by X / size. `also` names further functions to allow."""
         with at(value):
             return substitute(parse(text_of(value), also), self.amounts)
 
-    def same(self, value: Any) -> str:
+    def in_file_units(self, value: Any) -> str:
+        """Rewrite a formula in terms of counts, so that its value stays the same."""
         return to_text(self.tree(value))
 
-    def flow(self, value: Any) -> str:
+    def times_size(self, value: Any) -> str:
+        """Rewrite a formula in terms of counts and multiply it by the size, as for a rate law."""
         return to_text(call("*", self.size, self.tree(value)))
 
     def count(self, amount: Expression) -> Expression:
+        """Return the whole number of molecules that is nearest to an amount."""
         return formula("floor(size * x + 0.5)", size=self.size, x=amount)
 
-    def vanishes(self, name: str) -> bool:
+    def rounds_to_zero(self, name: str) -> bool:
         with suppress(InputError):  # a random count, or a fault that the model's own checks will name
             return 0 < self.scope.constant(self.scope.initial(name)) * self.size.value < 0.5
         return False
 
     def initial(self, value: Any) -> Any:
+        """Convert an initial amount: a formula, a Poisson or binomial draw, or a probability table."""
         if isinstance(value, Mapping):
-            return {to_text(self.count(self.tree(amount))): chance for amount, chance in value.items()}
+            return {
+                to_text(self.count(self.tree(amount))): probability for amount, probability in value.items()
+            }
         match self.tree(value, counts.FAMILIES):
             case Call("poisson", (mean,)):
                 return to_text(call("poisson", call("*", self.size, mean)))
@@ -99,33 +125,37 @@ class _Scaler:
                 return repr(self.scope.constant(self.count(amount)))
 
     def reaction(self, fields: Mapping[str, Any]) -> dict[str, Any]:
+        """Convert the rates and propensities in a reaction's entry, in both directions."""
         with at(fields.get("equation")):
             sides = read_equation(text_of(fields.get("equation")))[:2]
 
-        def law(value: Any, mass_action: bool, reverse: bool) -> str:
+        def scaled_rate(value: Any, mass_action: bool, reverse: bool) -> str:
             order = sum(count for _, count in sides[reverse])
             power = formula("k * size^n", k=self.tree(value), size=self.size, n=Number(1.0 - order))
-            return to_text(power) if mass_action else self.flow(value)
+            return to_text(power) if mass_action else self.times_size(value)
 
         scaled = dict(fields)
         for key, value in fields.items():
             if key in LAW_KEYS:
                 scaled[key] = [
-                    law(each, LAW_KEYS[key], index > 0) for index, each in enumerate(items_of(value))
+                    scaled_rate(each, LAW_KEYS[key], index > 0) for index, each in enumerate(items_of(value))
                 ]
             elif key in ("reverse_rate", "reverse_propensity"):
-                scaled[key] = law(value, key == "reverse_rate", True)
+                scaled[key] = scaled_rate(value, key == "reverse_rate", True)
             elif key == "noise" and value is not None:
-                scaled[key] = self.same(value)
+                scaled[key] = self.in_file_units(value)
         return scaled
 
     def event(self, fields: Mapping[str, Any]) -> dict[str, Any]:
+        """Convert an event's entry. What it assigns to a species becomes a count."""
         assignments = {
-            name: to_text(self.count(self.tree(value))) if name in self.scope.species else self.same(value)
+            name: to_text(self.count(self.tree(value)))
+            if name in self.scope.species
+            else self.in_file_units(value)
             for name, value in mapping_of(fields.get("set") or {}, "an event's `set`").items()
         }
         return {
             **fields,
-            **{key: self.same(fields[key]) for key in ("at", "when") if key in fields},
+            **{key: self.in_file_units(fields[key]) for key in ("at", "when") if key in fields},
             "set": assignments,
         }

@@ -1,4 +1,9 @@
-"""YAML as people type it: every scalar stays text, so `NO` is a name and `1e-3` a number."""
+"""Read a YAML model file into plain mappings, lists and text.
+
+Every scalar stays text, and is parsed later as a name or a formula. YAML's own rules would take the species
+`NO` for false, and would not take `1e-3` for a number. Each text is a `Located`, which remembers its line for
+error messages. Duplicate keys and YAML's object tags are refused. `load` calls `read_yaml`.
+"""
 
 from typing import Any
 
@@ -7,12 +12,17 @@ import yaml
 from ..base.errors import InputError, quoted
 from ..model.plain import Located
 
-_NODES = 1_000_000  # aliases can make a small file expand without bound
-_DEPTH = 20
+_MAX_NODES = 1_000_000  # aliases can make a small file expand without bound
+_MAX_DEPTH = 20  # far more than a model needs; an alias can also contain itself
 _PLAIN_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "map", "seq")}
 
 
 def read_yaml(text: str) -> Any:
+    """Return the content of a YAML document.
+
+    Raise an InputError, with the line if known, if it is invalid.
+    """
+    # No-break and zero-width spaces come along when a model is copied from a web page or a PDF.
     text = text.replace("\u00a0", " ").replace("\u200b", "")
     try:
         root = yaml.compose(text, Loader=yaml.BaseLoader)
@@ -36,26 +46,31 @@ def _located(text: str, node: yaml.Node) -> Located:
     return located
 
 
-def _unclosed(item: object) -> bool:
+def _has_open_parenthesis(item: object) -> bool:
     return isinstance(item, Located) and item.count("(") > item.count(")")
 
 
-def _extended(start: Located, rest: str) -> Located:
+def _rejoined(start: Located, rest: str) -> Located:
     joined = Located(f"{start}, {rest}")
     joined.line = start.line
     return joined
 
 
 class _Converter:
-    """Inside {} or [], YAML cuts `uniform(1, 2)` at the comma; the pieces are joined again here."""
+    """Converts PyYAML's nodes to plain data, counting them against the limit.
+
+    Inside {} or [], YAML cuts a formula such as `uniform(1, 2)` at the comma. The pieces are joined again
+    here.
+    """
 
     def __init__(self) -> None:
         self.nodes = 0
 
     def convert(self, node: yaml.Node, depth: int) -> Any:
+        """Return a node as a dict, a list, `Located` text, or None if it is empty or null."""
         self.nodes += 1
         line = node.start_mark.line + 1
-        if self.nodes > _NODES or depth > _DEPTH:
+        if self.nodes > _MAX_NODES or depth > _MAX_DEPTH:
             raise InputError(f"line {line}: the file is nested too deeply, or its aliases expand too far")
         if node.tag not in _PLAIN_TAGS:
             raise InputError(f"line {line}: the YAML tag {quoted(node.tag)} is not allowed")
@@ -69,22 +84,24 @@ class _Converter:
     def sequence(self, node: yaml.SequenceNode, depth: int) -> list[Any]:
         items: list[Any] = []
         for item in (self.convert(child, depth) for child in node.value):
-            if node.flow_style and items and _unclosed(items[-1]) and isinstance(item, str):
-                items[-1] = _extended(items[-1], item)
+            if node.flow_style and items and _has_open_parenthesis(items[-1]) and isinstance(item, str):
+                items[-1] = _rejoined(items[-1], item)
             else:
                 items.append(item)
         return items
 
     def mapping(self, node: yaml.MappingNode, depth: int) -> dict[Located, Any]:
+        """Convert a mapping, applying YAML's merge key << and refusing duplicate keys."""
         entries: dict[Located, Any] = {}
         merged: dict[Located, Any] = {}
         for key_node, value_node in node.value:
             if not isinstance(key_node, yaml.ScalarNode):
                 raise InputError(f"line {key_node.start_mark.line + 1}: a key must be a plain name")
-            key, value = _located(key_node.value.strip(), key_node), self.convert(value_node, depth)
+            key = _located(key_node.value.strip(), key_node)
+            value = self.convert(value_node, depth)
             last = next(reversed(entries), key)
-            if node.flow_style and value is None and _unclosed(entries.get(last)):
-                entries[last] = _extended(entries[last], key)
+            if node.flow_style and value is None and _has_open_parenthesis(entries.get(last)):
+                entries[last] = _rejoined(entries[last], key)
             elif key == "<<" and isinstance(value, dict):
                 merged |= value
             elif key in entries:
