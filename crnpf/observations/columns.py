@@ -1,4 +1,9 @@
-"""Columns of raw cells to series."""
+"""Convert the raw columns of one source into series of observations.
+
+`interpret` finds the decimal mark, parses the times and the numbers, and splits the rows by series. It
+handles three layouts: time series, snapshots (cross-sectional data), and a line list with one row for each
+case. It also gives the warnings of `lookalikes`. `read_observations` calls it for each source.
+"""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -19,33 +24,37 @@ from .numerals import decimal_mark, is_missing, read_numbers, read_optional_numb
 from .ranges import read_readings, with_ends_apart
 from .series import Observations, check_readings
 from .sources import Columns
-from .table import Table, is_summary, label_of, members, plain_table, series_of, snapshots_of
-from .times import Settled, Times, are_dated, read_times
+from .table import Table, is_summary, label_of, plain_table, rows_by_series, series_of, snapshots_of
+from .times import FormatOptions, Times, are_dated, read_times
 
 
-def interpret(columns: Columns, model: Model, wanted: Wanted, settled: Settled) -> list[Observations]:
+def interpret(columns: Columns, model: Model, wanted: Wanted, options: FormatOptions) -> list[Observations]:
+    """Return the series in `columns`. Raise an InputError, with the row's number, for a bad cell."""
     if not columns.rows.size:
         raise InputError("there are no rows below the header")
-    groups, mark = members(columns.cells.get(SERIES), columns.rows), _mark(columns, settled)
+    groups = rows_by_series(columns.cells.get(SERIES), columns.rows)
+    mark = _decimal_mark(columns, options)
+    # The dates of each series count from its own first date, but all snapshots share one origin.
     timed_together = [np.arange(columns.rows.size)] if wanted.snapshots else list(groups.values())
     try:
-        times = read_times(columns, timed_together, settled, mark, wanted.line_list)
+        times = read_times(columns, timed_together, options, mark, wanted.line_list)
     except InputError as error:
         raise InputError(f"{error}{'' if wanted.snapshots else lookalikes.series_hint(columns)}") from None
     if wanted.line_list:
-        found = [_cases(model, times, columns.rows, at, label) for label, at in groups.items()]
+        found = [_read_line_list(model, times, columns.rows, at, label) for label, at in groups.items()]
     else:
-        table = _table(columns, model, times.values, mark)
+        table = _read_table(columns, model, times.values, mark)
         if wanted.snapshots:
-            found = _snapshots(columns, model, table, groups, mark)
+            found = _read_snapshots(columns, model, table, groups, mark)
         else:
             found = [series_of(model, table.take(at), label) for label, at in groups.items()]
-            _warn(lookalikes.of_series(model, table, columns.ignored, timed_together))
+            _warn(lookalikes.series_warnings(model, table, columns.ignored, timed_together))
         if times.from_first_date and times.start is None:
-            _warn(lookalikes.of_a_first_date(model, table, timed_together))
-    _warn(lookalikes.of_the_columns(model, columns.ignored))
+            _warn(lookalikes.first_date_warnings(model, table, timed_together))
+    _warn(lookalikes.ignored_parameter_warnings(model, columns.ignored))
     ignored = tuple(name for name in columns.ignored if not (times.joined and name == columns.date_label))
-    found = [replace(each, ignored=ignored) for each in found] if ignored else found
+    if ignored:
+        found = [replace(each, ignored=ignored) for each in found]
     return found if times.start is None else [each.starting_at(times.start) for each in found]
 
 
@@ -54,19 +63,21 @@ def _warn(notes: Iterable[str]) -> None:
         warnings.warn(note, CrnpfWarning, stacklevel=4)
 
 
-def _mark(columns: Columns, settled: Settled) -> str:
-    if settled.decimal:
-        return one_of("decimal mark", settled.decimal, (".", ","))
-    textual = (SERIES, DATE, "time") if are_dated(columns, settled) else (SERIES, DATE)
+def _decimal_mark(columns: Columns, options: FormatOptions) -> str:
+    """Return the decimal mark that the user gave, or else the one that the numeric columns show."""
+    if options.decimal:
+        return one_of("decimal mark", options.decimal, (".", ","))
+    textual = (SERIES, DATE, "time") if are_dated(columns, options) else (SERIES, DATE)
     numeric = [cells for name, cells in columns.cells.items() if name not in textual]
     return decimal_mark((with_ends_apart(cells, columns.rows) for cells in numeric), columns.delimiter)
 
 
-def _table(columns: Columns, model: Model, times: np.ndarray, mark: str) -> Table:
+def _read_table(columns: Columns, model: Model, times: np.ndarray, mark: str) -> Table:
+    """Parse the columns of the model's observed species, readings and inputs."""
     cells, rows = columns.cells, columns.rows
     counts = np.empty((rows.size, len(model.observed)), np.int64)
     for column, name in enumerate(model.observed):
-        counts[:, column] = _counts(cells[name], rows, mark, f"the count of {name}")
+        counts[:, column] = _read_counts(cells[name], rows, mark, f"the count of {name}")
     values = np.empty((rows.size, len(model.readings)))
     ranges = np.empty((*values.shape, 3))
     for column, name in enumerate(model.readings):
@@ -79,9 +90,10 @@ def _table(columns: Columns, model: Model, times: np.ndarray, mark: str) -> Tabl
     return Table(rows, times, counts, values, ranges, inputs)
 
 
-def _counts(cells: Sequence[Any], rows: np.ndarray, mark: str, what: str) -> np.ndarray:
+def _read_counts(cells: Sequence[Any], rows: np.ndarray, mark: str, what: str) -> np.ndarray:
     values = read_numbers(cells, rows, mark, what)
-    if not (valid := (values >= 0) & (values <= limits.COUNT) & (values % 1 == 0)).all():
+    valid = (values >= 0) & (values <= limits.COUNT) & (values % 1 == 0)
+    if not valid.all():
         at = int(np.argmin(valid))
         raise InputError(
             f"row {rows[at]}: {what} is {values[at]:.15g}, not a whole number from 0 to {limits.COUNT:,}"
@@ -90,7 +102,7 @@ def _counts(cells: Sequence[Any], rows: np.ndarray, mark: str, what: str) -> np.
 
 
 def _check_thousands(cells: Sequence[Any], rows: np.ndarray, mark: str) -> None:
-    """Beside plain counts, one such as 2.000 is hardly meant as 2."""
+    """Refuse a count such as 2.000 among plain ones, since it more likely means 2000 than 2."""
     marked = [
         at for at, cell in enumerate(cells) if isinstance(cell, str) and cell.strip().endswith(f"{mark}000")
     ]
@@ -101,25 +113,28 @@ def _check_thousands(cells: Sequence[Any], rows: np.ndarray, mark: str) -> None:
         )
 
 
-def _snapshots(
+def _read_snapshots(
     columns: Columns, model: Model, table: Table, groups: dict[str, np.ndarray], mark: str
 ) -> list[Observations]:
+    """Return a series for each distinct row of snapshots, with its number of individuals."""
     for cells in columns.ignored.values():
-        if not is_missing(cells[-1]) and is_summary(label := label_of(cells[-1])):
+        label = "" if is_missing(cells[-1]) else label_of(cells[-1])
+        if is_summary(label):
             raise InputError(
                 f"row {table.rows[-1]}: {quoted(label)} looks like a summary of the rows above; delete it"
             )
     if COUNT in columns.cells:
         _check_thousands(columns.cells[COUNT], table.rows, mark)
-        copies = _counts(columns.cells[COUNT], table.rows, mark, "the number of individuals")
-        _warn(lookalikes.of_bins(model, table))
+        copies = _read_counts(columns.cells[COUNT], table.rows, mark, "the number of individuals")
+        _warn(lookalikes.overlapping_bin_warnings(model, table))
+        unread = (copies > 0) & ~table.taken.any(axis=1)
+        if unread.any():
+            _warn([f"row {table.rows[np.argmax(unread)]} has a count but no reading, so it says nothing"])
     else:
         copies = np.ones(table.rows.size)
-        _warn(lookalikes.of_snapshots(table, columns.ignored))
-    if COUNT in columns.cells and (unread := (copies > 0) & ~table.taken.any(axis=1)).any():
-        _warn([f"row {table.rows[np.argmax(unread)]} has a count but no reading, so it says nothing"])
-    seen = table.take(copies > 0)
-    check_readings(model, seen.rows, seen.values, seen.ranges)
+        _warn(lookalikes.snapshot_warnings(table, columns.ignored))
+    counted = table.take(copies > 0)
+    check_readings(model, counted.rows, counted.values, counted.ranges)
     found = [
         each
         for label, at in groups.items()
@@ -130,32 +145,38 @@ def _snapshots(
     return found
 
 
-def _cases(model: Model, times: Times, rows: np.ndarray, at: np.ndarray, label: str) -> Observations:
-    """A line list: each row is one jump of the observed species."""
+def _read_line_list(model: Model, times: Times, rows: np.ndarray, at: np.ndarray, label: str) -> Observations:
+    """Return the observed path of a line list, in which each row is one jump of the observed species.
+
+    `at` holds the positions of this series' rows. The path starts from the model's initial count.
+    """
     if len(model.observed) != 1 or model.readings or model.inputs:
         raise InputError(
             "a line list needs a model with exactly one observed species, and no readings or inputs"
         )
     assert times.start is not None
-    (name,), order = model.observed, at[np.argsort(times.values[at], kind="stable")]
+    (name,) = model.observed
+    order = at[np.argsort(times.values[at], kind="stable")]
     if times.values[order[0]] < times.start:
         raise InputError(f"row {rows[order[0]]}: this case comes before the start; give an earlier --t-start")
-    steps, law = set(model.stoichiometry([name]).ravel().tolist()) - {0}, model.initial[name]
+    steps = set(model.stoichiometry([name]).ravel().tolist()) - {0}
+    initial = model.initial[name]
     if len(steps) != 1:
         raise InputError(
             f"a line list counts one kind of jump, but the reactions change {name} by {sorted(steps)}"
         )
     if (
-        not isinstance(law, Formula)
-        or not names_in(law.expression) <= model.parameters.keys() - model.priors.keys()
+        not isinstance(initial, Formula)
+        or not names_in(initial.expression) <= model.parameters.keys() - model.priors.keys()
     ):
         raise InputError(
             f"a line list needs a plain initial count of {name}; give one with --set {name}=COUNT"
         )
-    first = round(float(evaluate(law.expression, model.parameters)))
+    first = round(float(evaluate(initial.expression, model.parameters)))
     counts = first + steps.pop() * np.arange(order.size + 1)
-    jump_times, nothing = np.append(times.start, times.values[order]), np.zeros((counts.size, 0))
+    jump_times = np.append(times.start, times.values[order])
+    no_readings = np.zeros((counts.size, 0))
     found = series_of(
-        model, plain_table(model, jump_times, counts[:, None], nothing, rows[[order[0], *order]])
+        model, plain_table(model, jump_times, counts[:, None], no_readings, rows[[order[0], *order]])
     )
     return Observations(found.species, found.times, found.counts, found.rows, found.end, label=label)

@@ -1,4 +1,9 @@
-"""Which column is the time, and which are the others that a model wants."""
+"""Match the names in a table's header to the columns that a model needs.
+
+An exact name is preferred. Otherwise a name may differ in case and spacing, and carry a unit in brackets. The
+time column may have any of several usual names, such as `t`, `date` or `week`. A column that is missing or
+ambiguous is an error. `sources` uses this module both to find the header row and to pick its columns.
+"""
 
 import re
 import unicodedata
@@ -8,7 +13,7 @@ from typing import Any, NamedTuple
 from ..base.errors import InputError, quoted
 
 _UNIT = r"(s|ms|sec|secs|seconds?|min|mins|minutes?|h|hrs?|hours?|d|days?|weeks?|years?)"
-# In order of preference.
+# Patterns for the name of the time column, in order of preference.
 _TIME_NAMES = (
     rf"times?([ _/](in )?{_UNIT})?",
     rf"t([ _/]{_UNIT})?",
@@ -19,35 +24,45 @@ _TIME_NAMES = (
 )
 
 
-# The keys of the columns of labels, of counts, and of dates beside the time. No other column can have them.
-SERIES, COUNT, DATE = "", "\ncount", "\ndate"
+# The keys of three special columns. No name of a species, a reading or an input can be equal to one.
+SERIES = ""  # the labels that tell series apart
+COUNT = "\ncount"  # the number of individuals that a row of snapshots stands for
+DATE = "\ndate"  # dates beside a column of times of day
+
+_MAX_LABEL_LENGTH = 300  # characters that are compared, which bounds the time spent on a huge cell
+_MAX_COLUMNS_SHOWN = 12  # in an error message
+# Headers that suggest a table in long format, with one row for each measurement.
 _LONG_FORMAT = re.compile(r"observable(_?id)?|variable|measurement|value")
 
 
 class Wanted(NamedTuple):
+    """The columns to look for, given the model and the options of `read_observations`."""
+
     names: tuple[str, ...]  # the observed species, the readings and the inputs
-    species: tuple[str, ...]
-    series: str | None = None  # by default, a column called series, if there is one
+    species: tuple[str, ...]  # all the model's species, whose columns are never taken for anything else
+    series: str | None = None  # the column of labels; by default, one called series, if there is one
     line_list: bool = False
-    optional: bool = False  # take those of `names` that are there
+    optional: bool = False  # a missing column is no error
     snapshots: bool = False
-    counts: str | None = None  # their column
+    counts: str | None = None  # the column with the number of individuals in each row
     needs_time: bool = True
-    inputs: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()  # those of `names` that are inputs
 
     @property
     def required(self) -> tuple[str, ...]:
+        """The keys of the columns that must be present."""
         keys = {"time": self.needs_time, SERIES: self.series is not None, COUNT: self.counts is not None}
         return (*(key for key, is_needed in keys.items() if is_needed), *self.names)
 
 
 def bare(cell: Any) -> str:
+    """Return a header cell's text without the spaces, quotes, # and invisible characters around it."""
     return "" if cell is None else str(cell).strip().strip("#'\"\ufeff\u200b").strip()
 
 
-def folded(label: str) -> str:
-    """Without case, a trailing unit in brackets, or the difference between a space and an underscore."""
-    plain = re.sub(r"[(\[][^()\[\]]*[)\]]$", "", unicodedata.normalize("NFKC", label[:300]))
+def normalized(label: str) -> str:
+    """Return a label in lower case, without a trailing unit in brackets, and with underscores for spaces."""
+    plain = re.sub(r"[(\[][^()\[\]]*[)\]]$", "", unicodedata.normalize("NFKC", label[:_MAX_LABEL_LENGTH]))
     return "_".join(re.sub(r"\s*/\s*", "/", plain).casefold().split())
 
 
@@ -56,15 +71,20 @@ def is_time_unit(cell: Any) -> bool:
 
 
 def find_columns(header: Sequence[Any], wanted: Wanted) -> dict[str, list[int]]:
-    """The candidate positions of `time` and of each wanted name. An exact name beats a near one."""
-    labels, taken = [bare(cell) for cell in header], {*wanted.species, *wanted.names}
+    """Return the candidate positions of each column, by its name or its key ("time", SERIES, COUNT, DATE).
+
+    An exact name wins over one that matches only when normalized. A required column that is missing has an
+    empty list, and an ambiguous one has several positions.
+    """
+    labels = [bare(cell) for cell in header]
+    taken = {*wanted.species, *wanted.names}
     # A column that is exactly one species' or reading's name is never taken for anything else.
-    free = {i: folded(label) for i, label in enumerate(labels) if label not in taken}
+    free = {i: normalized(label) for i, label in enumerate(labels) if label not in taken}
     found: dict[str, list[int]] = {"time": []}
     for key, name in ((COUNT, wanted.counts), (SERIES, wanted.series or "series")):
         if name is not None:
             exact = [i for i, label in enumerate(labels) if label == name and key in wanted.required]
-            found[key] = exact or [i for i, label in free.items() if label == folded(name)]
+            found[key] = exact or [i for i, label in free.items() if label == normalized(name)]
             free = {i: label for i, label in free.items() if i not in found[key]}
     for pattern in _TIME_NAMES:
         found["time"] = found["time"] or [
@@ -77,11 +97,14 @@ def find_columns(header: Sequence[Any], wanted: Wanted) -> dict[str, list[int]]:
         )
     found[DATE] = [i for i, label in free.items() if label == "date" and i not in found["time"]][:1]
     for name in wanted.names:
-        rivals = [other for other in taken if folded(other) == folded(name)] if name not in labels else []
+        # An inexact match counts only if it could not be another of the model's names, as with s and S.
+        rivals = (
+            [other for other in taken if normalized(other) == normalized(name)] if name not in labels else []
+        )
         near = [
             i
             for i, label in free.items()
-            if label == folded(name) and i not in found["time"] and len(rivals) == 1
+            if label == normalized(name) and i not in found["time"] and len(rivals) == 1
         ]
         found[name] = [i for i, label in enumerate(labels) if label == bare(name)] or near
     needed = () if wanted.optional else wanted.required
@@ -89,23 +112,26 @@ def find_columns(header: Sequence[Any], wanted: Wanted) -> dict[str, list[int]]:
 
 
 def ignored_columns(header: Sequence[Any], positions: Mapping[str, int]) -> dict[str, int]:
-    """The others, by their names. That of dates is among them, as it may turn out to be of no use."""
+    """Return the positions of the columns that are not in `positions`, under distinct names.
+
+    The column of dates is included, since it is used only if the time column turns out to hold times of day.
+    """
     used = {position for key, position in positions.items() if key != DATE}
     found: dict[str, int] = {}
     for position, label in enumerate(map(bare, header)):
         if position not in used:
-            found[label if label and label not in found else f"{label} (column {position + 1})".strip()] = (
-                position
-            )
+            name = label if label and label not in found else f"{label} (column {position + 1})".strip()
+            found[name] = position
     return found
 
 
 def require_columns(header: Sequence[Any], wanted: Wanted) -> dict[str, int]:
+    """Return the position of each column. Raise an InputError if one is missing or ambiguous."""
     found = find_columns(header, wanted)
     for key, positions in found.items():
         name = {SERIES: wanted.series or "series", COUNT: wanted.counts}.get(key) or key
         if not positions:
-            columns = ", ".join(quoted(bare(cell), 30) for cell in header[:12]) or "none"
+            columns = ", ".join(quoted(bare(cell), 30) for cell in header[:_MAX_COLUMNS_SHOWN]) or "none"
             hint = _why_missing(name, header, wanted)
             raise InputError(
                 f"there is no column named {name} in the header; its columns are {columns}{hint}"
@@ -119,11 +145,12 @@ def require_columns(header: Sequence[Any], wanted: Wanted) -> dict[str, int]:
 
 
 def _why_missing(name: str, header: Sequence[Any], wanted: Wanted) -> str:
+    """Return a hint to append to the message about a missing column, or ""."""
     if not name.isascii():
         return "; is the encoding right?"
     if name in wanted.inputs:
         return "; it is an input of the model"
-    if name in wanted.names and any(_LONG_FORMAT.fullmatch(folded(bare(cell))) for cell in header):
+    if name in wanted.names and any(_LONG_FORMAT.fullmatch(normalized(bare(cell))) for cell in header):
         return "; this looks like a long table, but there must be one column for each reading, under its name"
     if name == "time" and not wanted.line_list:
         return "; only snapshots (--snapshots or --count) of a model with `start: stationary` need none"

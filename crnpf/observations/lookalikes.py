@@ -1,4 +1,10 @@
-"""Notice a file that looks like something else than what it is taken for, and name the option."""
+"""Warn of a file that is valid as it is being read, but probably means something else.
+
+For example, snapshots of many individuals look like repeated readings of one, and several series in a row
+look like one that is out of order. Such a misreading would give a wrong answer without any error. Each
+heuristic here yields messages that name the option that would correct it, and a few that are nearly certain
+raise an InputError. `columns` calls them and issues the warnings.
+"""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,10 +16,10 @@ from ..base.errors import InputError, quoted
 from ..model.counts import Formula
 from ..model.expression import Number, names_in
 from ..model.model import Model
-from .header import SERIES, folded
+from .header import SERIES, normalized
 from .numerals import is_missing
 from .sources import Columns
-from .table import Table, label_of, members
+from .table import Table, label_of, rows_by_series
 
 Ignored = Mapping[str, Sequence[Any]]  # the cells of the columns that are not read
 
@@ -21,61 +27,80 @@ _COUNT_NAMES = re.compile(
     r"(n|no\.?|num|number|count|counts|freq|frequency|frequencies|weight)(_of)?(_\w+)?|\w+_(count|freq)"
     r"|(n_?)?(cells|households|individuals|animals|people|patients|samples)"
 )
-_RUN_OF_A_SERIES = 3  # rows in order, on average; shuffled rows have 2
-_FEWEST_BINS = 8  # whole numbers that never repeat, from which they are hardly those of individuals
-_FEWEST_GAPS = 2  # for each value, on average, from which a column is kept at a slower pace than the others
+_MIN_RUN_LENGTH = 3  # the mean length of runs of increasing times that suggests series; shuffled rows have 2
+_MIN_BINS = 8  # this many whole numbers with no repeat are more likely bins than individuals
+_MIN_GAPS = 2  # empty rows for each value, from which a column seems to be recorded less often than the rest
 
 
-def of_the_columns(model: Model, ignored: Ignored) -> Iterator[str]:
-    known = {folded(name): name for name in [*model.parameters, *model.priors] if name not in model.inputs}
+def ignored_parameter_warnings(model: Model, ignored: Ignored) -> Iterator[str]:
+    """Warn of each ignored column that has the name of a parameter, and so may be meant as an input."""
+    known = {
+        normalized(name): name for name in [*model.parameters, *model.priors] if name not in model.inputs
+    }
     for column in ignored:
-        if column not in (*model.species, *model.derived) and (name := known.get(folded(column))):
+        name = known.get(normalized(column))
+        if name and column not in (*model.species, *model.derived):
             yield (
                 f"the column {quoted(column)} is ignored, though the model has a parameter {name}; to take "
                 f"its values from the data, add `inputs: [{name}]` to the model, or give --input {name}"
             )
 
 
-def of_series(model: Model, table: Table, ignored: Ignored, groups: Sequence[np.ndarray]) -> Iterator[str]:
-    """`groups` has the positions of each series' rows. Series that were run together are refused."""
-    repeats = _repeats(table, groups)
+def series_warnings(
+    model: Model, table: Table, ignored: Ignored, groups: Sequence[np.ndarray]
+) -> Iterator[str]:
+    """Warn of times that repeat or go backwards, and of totals that are reset more often than they are read.
+
+    `groups` holds the positions of each series' rows. Rows that are clearly several series taken as one raise
+    an InputError.
+    """
+    repeats = _count_repeats(table, groups)
     if not model.observed and any((np.diff(table.times[at]) < 0).any() for at in groups):
-        yield from _of_unsorted(table, ignored, groups, repeats)
+        yield from _unsorted_warnings(table, ignored, groups, repeats)
     if repeats:
         yield (
             f"{repeats:,} row(s) have the time of another, and are taken as further readings of the same "
             f"individual; {_remedies(table, ignored, groups)}"
         )
-    yield from _of_resets(model, table, groups)
+    yield from _reset_warnings(model, table, groups)
 
 
-def of_snapshots(table: Table, ignored: Ignored) -> Iterator[str]:
-    """That have no column of counts."""
-    if column := _counts_among(table, ignored):
+def snapshot_warnings(table: Table, ignored: Ignored) -> Iterator[str]:
+    """Warn if snapshots are read without --count, but an ignored column looks like counts of individuals."""
+    column = _likely_count_column(table, ignored)
+    if column:
         yield (
             f"each row is taken for one individual, and the column {quoted(column)} is ignored; if it says "
             f"how many each row stands for, give --count {column}"
         )
 
 
-def of_bins(model: Model, table: Table) -> Iterator[str]:
-    """Of a histogram. A range holds both its ends."""
+def overlapping_bin_warnings(model: Model, table: Table) -> Iterator[str]:
+    """Warn if two bins of a discrete reading share an end, as 0..5 and 5..10 do.
+
+    A range includes both ends.
+    """
     for column, (name, reading) in enumerate(model.readings.items()):
         low, high, _ = table.ranges[:, column].T
         is_bin = np.isfinite(high - low) & (low < high)
         conditions = [repr(each) for each in np.column_stack([table.times, table.inputs])[is_bin].tolist()]
         lows, highs = (set(zip(conditions, ends[is_bin], strict=True)) for ends in (low, high))
-        if not reading.is_continuous and (shared := lows & highs):
+        shared = lows & highs
+        if shared and not reading.is_continuous:
             yield (
                 f"two bins of {quoted(name)} both hold {min(shared)[1]:.10g}, since a range includes its "
                 "ends; write bins that do not overlap, as in 0..4 and 5..9"
             )
 
 
-def of_a_first_date(model: Model, table: Table, groups: Sequence[np.ndarray]) -> Iterator[str]:
-    """The model starts at a series' first date, so a total up to that date has had no time to add up."""
+def first_date_warnings(model: Model, table: Table, groups: Sequence[np.ndarray]) -> Iterator[str]:
+    """Warn of a reading of an accumulator on the date at which the model starts.
+
+    Without --t-start, a series starts at its first date, so the accumulator has had no time to count
+    anything. A positive reading there raises an InputError.
+    """
     firsts = table.take(np.array([at[np.argmin(table.times[at])] for at in groups]))
-    for species, column in _read_totals(model):
+    for species, column in _accumulator_columns(model):
         if model.initial[species] == Formula(Number(0.0)) and firsts.taken[:, column].any():
             note = (
                 f"row {firsts.rows[np.argmax(firsts.taken[:, column])]}: the model starts at this first "
@@ -88,7 +113,7 @@ def of_a_first_date(model: Model, table: Table, groups: Sequence[np.ndarray]) ->
 
 
 def series_hint(columns: Columns) -> str:
-    """For a message about times that could not be read, if their text repeats."""
+    """Suggest a column for --series if the times repeat, to add to a message about unreadable times."""
     times = list(map(str, columns.cells["time"])) if "time" in columns.cells else []
     if SERIES in columns.cells or len(set(times)) == len(times):
         return ""
@@ -105,24 +130,27 @@ def series_hint(columns: Columns) -> str:
     )
 
 
-def _repeats(table: Table, groups: Sequence[np.ndarray]) -> int:
-    """Rows with a reading that an earlier row of their series has at the same time."""
+def _count_repeats(table: Table, groups: Sequence[np.ndarray]) -> int:
+    """Count the readings that have the time of an earlier one in their series, in the column with most."""
     owner = np.empty(table.times.size)
     for number, at in enumerate(groups):
         owner[at] = number
     order = np.lexsort((table.times, owner))
-    most = 0
+    repeats = 0
     for taken in table.taken.T:
         chosen = order[taken[order]]
         same = (np.diff(owner[chosen]) == 0) & (np.diff(table.times[chosen]) == 0)
-        most = max(most, int(np.count_nonzero(same)))
-    return most
+        repeats = max(repeats, int(np.count_nonzero(same)))
+    return repeats
 
 
-def _of_unsorted(table: Table, ignored: Ignored, groups: Sequence[np.ndarray], repeats: int) -> Iterator[str]:
+def _unsorted_warnings(
+    table: Table, ignored: Ignored, groups: Sequence[np.ndarray], repeats: int
+) -> Iterator[str]:
+    """Warn, or raise an InputError, if times that go backwards look like the starts of further series."""
     back = np.concatenate([at[1:][np.diff(table.times[at]) < 0] for at in groups])
-    column = _labels_among(table, ignored, groups, in_order=True)
-    are_runs = table.times.size >= _RUN_OF_A_SERIES * (back.size + len(groups))
+    column = _likely_label_column(table, ignored, groups, in_order=True)
+    are_runs = table.times.size >= _MIN_RUN_LENGTH * (back.size + len(groups))
     place = f"row {table.rows[back[0]]}: time goes backwards"
     if repeats and (column or are_runs):
         raise InputError(
@@ -137,9 +165,10 @@ def _of_unsorted(table: Table, ignored: Ignored, groups: Sequence[np.ndarray], r
 
 
 def _remedies(table: Table, ignored: Ignored, groups: Sequence[np.ndarray]) -> str:
-    counts = _counts_among(table, ignored)
+    """List the options that could explain repeated times, naming the columns that seem to fit them."""
+    counts = _likely_count_column(table, ignored)
     others = {name: cells for name, cells in ignored.items() if name != counts}
-    labels = _labels_among(table, others, groups, in_order=False)
+    labels = _likely_label_column(table, others, groups, in_order=False)
     remedies = ["if each row is another individual, give --snapshots"]
     if counts:
         remedies.append(f"if the column {quoted(counts)} says how many a row stands for, --count {counts}")
@@ -150,62 +179,74 @@ def _remedies(table: Table, ignored: Ignored, groups: Sequence[np.ndarray]) -> s
     return "; ".join(remedies)
 
 
-def _labels_among(table: Table, ignored: Ignored, groups: Sequence[np.ndarray], in_order: bool) -> str:
-    """The column with the fewest labels that would leave no series with a time twice."""
+def _likely_label_column(table: Table, ignored: Ignored, groups: Sequence[np.ndarray], in_order: bool) -> str:
+    """Return the ignored column with the fewest labels that leaves no series with a time twice, or "".
+
+    With `in_order`, each of those series must also be sorted by time, and they must average two rows or more.
+    """
     found = {}
     for column, cells in ignored.items():
         if any(not label_of(cell) for cell in cells):
             continue
         try:
-            parts = list(members(cells, table.rows).values())
+            parts = list(rows_by_series(cells, table.rows).values())
         except InputError:
             continue
         is_in_order = all((np.diff(table.times[at]) >= 0).all() for at in parts)
-        is_telling = not in_order or (is_in_order and 2 * len(parts) <= table.rows.size)
-        if len(parts) > len(groups) and is_telling and not _repeats(table, parts):
+        is_plausible = not in_order or (is_in_order and 2 * len(parts) <= table.rows.size)
+        if len(parts) > len(groups) and is_plausible and not _count_repeats(table, parts):
             found[column] = len(parts)
     return min(found, key=found.__getitem__, default="")
 
 
-def _counts_among(table: Table, ignored: Ignored) -> str:
-    """A column of whole numbers, with a name for counts or beside readings that look like bins."""
+def _likely_count_column(table: Table, ignored: Ignored) -> str:
+    """Return an ignored column that probably counts individuals, or "".
+
+    It must hold whole numbers, and either have a name such as `count` or stand beside readings that look like
+    the bins of a histogram.
+    """
     whole = [
         column
         for column, cells in ignored.items()
         if all(re.fullmatch(r"\d[\d, ]*", label_of(cell)) for cell in cells if not is_missing(cell))
     ]
-    if named := [column for column in whole if _COUNT_NAMES.fullmatch(folded(column))]:
+    named = [column for column in whole if _COUNT_NAMES.fullmatch(normalized(column))]
+    if named:
         return named[-1]
     unnumbered = [column for column in whole if not _is_a_numbering(ignored[column])]
-    return unnumbered[-1] if unnumbered and _are_bins(table) else ""
+    return unnumbered[-1] if unnumbered and _look_like_bins(table) else ""
 
 
 def _is_a_numbering(cells: Sequence[Any]) -> bool:
+    """Return whether whole numbers look like identifiers: constant, sorted, or in at most two step sizes."""
     numbers = [int(re.sub(r"\D", "", label_of(cell)) or 0) for cell in cells if not is_missing(cell)]
     return len(set(numbers)) == 1 or numbers == sorted(numbers) or len(set(np.diff(numbers))) <= 2
 
 
-def _are_bins(table: Table) -> bool:
+def _look_like_bins(table: Table) -> bool:
+    """Return whether the readings are whole numbers or ranges, with many at each time and no row repeated."""
     ends = np.nan_to_num(np.column_stack([table.values, table.ranges[..., 0]]), neginf=-1)
     rows = np.column_stack([table.times, np.nan_to_num(table.inputs), ends])
-    are_distinct = len(np.unique(rows, axis=0)) == len(rows) >= _FEWEST_BINS * np.unique(table.times).size
+    are_distinct = len(np.unique(rows, axis=0)) == len(rows) >= _MIN_BINS * np.unique(table.times).size
     return are_distinct and not (table.values % 1 > 0).any()
 
 
-def _read_totals(model: Model) -> Iterator[tuple[str, int]]:
-    """Each species that is reset, with each column that reads it."""
+def _accumulator_columns(model: Model) -> Iterator[tuple[str, int]]:
+    """Yield each species that is reset, with the index of each column of readings that depends on it."""
     for column, reading in enumerate(model.readings.values()):
         names = set().union(*map(names_in, reading.arguments))
         yield from ((species, column) for species in model.resets if species in names)
 
 
-def _of_resets(model: Model, table: Table, groups: Sequence[np.ndarray]) -> Iterator[str]:
-    is_busy = table.taken.any(axis=1) | ~np.isnan(table.inputs).all(axis=1)
-    is_busy[[at[0] for at in groups]] = False
-    for species, column in _read_totals(model):
-        taken, name = table.taken[:, column], list(model.readings)[column]
-        gaps = np.count_nonzero(~np.isin(table.times[is_busy], table.times[taken]))
-        if species not in model.reset_columns and gaps >= _FEWEST_GAPS * np.count_nonzero(taken) > 0:
+def _reset_warnings(model: Model, table: Table, groups: Sequence[np.ndarray]) -> Iterator[str]:
+    """Warn if an accumulator is reset at every row but read at few, as weekly totals in a daily table are."""
+    has_data = table.taken.any(axis=1) | ~np.isnan(table.inputs).all(axis=1)
+    has_data[[at[0] for at in groups]] = False
+    for species, column in _accumulator_columns(model):
+        taken = table.taken[:, column]
+        name = list(model.readings)[column]
+        gaps = np.count_nonzero(~np.isin(table.times[has_data], table.times[taken]))
+        if species not in model.reset_columns and gaps >= _MIN_GAPS * np.count_nonzero(taken) > 0:
             yield (
                 f"most rows have no value of {quoted(name)}, but {species} is reset after every row, so each "
                 "value is set against the time since the row before it; for totals since its last value, "

@@ -1,4 +1,9 @@
-"""Cells that hold a range, such as 5..9 or <2."""
+"""Parse censored observations: cells that hold a range, such as 5..9, <2 or >=30.
+
+A range becomes a `Range(low, high, strict)`, with an infinite end if it is one-sided. `strict` says that the
+finite end is excluded. In the likelihood, the probability of the range takes the place of the density.
+`columns` calls `read_readings` for each column of readings.
+"""
 
 import math
 import re
@@ -15,26 +20,33 @@ _SIGNS = str.maketrans({"≤": "<=", "≥": ">=", "⩽": "<=", "⩾": ">=", "＜
 _ONE_SIDED = re.compile(r"(<=?|>=?|=<|=>)\s*(.+)", re.DOTALL)
 _TWO_SIDED = re.compile(r"(.*[^.])\.\.([^.].*)", re.DOTALL)
 _MARKS = re.compile(r"[<>≤≥⩽⩾＜＞]|\.\.")
+# Ways of writing a range that are not accepted, such as 5-9 or 30+. The error then shows the right form.
 _OTHER_FORMS = re.compile(r"[\d.,]+\s*(\+|([-–—:…]|\.{3}|to)\s*[\d.,]+)")
 
 
 def ends_of(cell: Any) -> tuple[str, str, bool] | None:
-    """The text of its two ends, empty for none, and whether they are left out. None if it is no range."""
+    """Split a range into (low, high, strict), or return None if the cell is not a range.
+
+    The ends are still text, and a missing end is "".
+    """
     if not (isinstance(cell, str) and _MARKS.search(cell)):
         return None
     text = cell.strip() if cell.strip()[:2] in ("=<", "=>") else unquoted(cell)
-    if found := _ONE_SIDED.fullmatch(text.translate(_SIGNS)):
-        sign, end = found.groups()
-        ends = ("", end, "=" not in sign) if "<" in sign else (end, "", "=" not in sign)
-    elif found := _TWO_SIDED.fullmatch(text):
-        ends = found[1], found[2], False
+    one_sided = _ONE_SIDED.fullmatch(text.translate(_SIGNS))
+    two_sided = None if one_sided else _TWO_SIDED.fullmatch(text)
+    if one_sided:
+        sign, end = one_sided.groups()
+        strict = "=" not in sign
+        ends = ("", end, strict) if "<" in sign else (end, "", strict)
+    elif two_sided:
+        ends = two_sided[1], two_sided[2], False
     else:
         return None
     return ends if all(is_numeral(end) and "=" not in end for end in ends[:2] if end) else None
 
 
 def with_ends_apart(cells: Sequence[Any], rows: np.ndarray) -> tuple[Sequence[Any], np.ndarray]:
-    """Each end of a range as a cell of its own, with its row."""
+    """Return a column and its row numbers with each range split into two cells, to infer the decimal mark."""
     if not _may_hold_ranges(cells):
         return cells, rows
     parts = [(ends_of(cell) or (cell,))[:2] for cell in cells]
@@ -50,7 +62,11 @@ def _may_hold_ranges(cells: Sequence[Any]) -> bool:
 def read_readings(
     cells: Sequence[Any], rows: np.ndarray, mark: str, what: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The values, and the ranges as (row, part of a Range). Each is NaN where the cell is not one."""
+    """Parse a column of readings, and return its values and its ranges.
+
+    The values have shape (row,), and are NaN for a range or an empty cell. The ranges have shape (row, 3),
+    with the fields of a `Range`, and are NaN for any other cell. The arguments are those of `read_numbers`.
+    """
     ranges = np.full((len(cells), len(Range._fields)), np.nan)
     if _may_hold_ranges(cells):
         cells = list(cells)
@@ -75,7 +91,7 @@ def _read_range(cell: str, ends: tuple[str, str, bool], row: np.ndarray, mark: s
 
 
 def as_text(cell: float | Range) -> str:
-    """As a user would write it."""
+    """Format a value or a range as a user would write it, for messages."""
     if not isinstance(cell, Range):
         return f"{cell:.10g}"
     if math.isfinite(cell.high - cell.low):

@@ -1,4 +1,9 @@
-"""The verb `read_observations`."""
+"""Define `crnpf.read_observations`, which reads data for a model from files and tables.
+
+Each source is split into raw columns by `sources`, converted to series by `columns`, and checked against the
+model. The filters, `crnpf.infer` and `crnpf.likelihood` accept either the result or the sources themselves,
+and convert both with `as_series`. docs/observations.md describes the files.
+"""
 
 import datetime
 import itertools
@@ -28,8 +33,8 @@ from .series import (
     readings_line,
     snapshot_note,
 )
-from .table import from_source
-from .times import Settled
+from .table import with_source_label
+from .times import FormatOptions
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | xr.DataArray
 Data: TypeAlias = Observations | Source | Sequence[Observations | Source]
@@ -50,28 +55,98 @@ def read_observations(
     snapshots: bool = False,
     count: str | None = None,
 ) -> Any:
-    """Read the model's observed species, readings and inputs from CSV, TSV or xlsx files, or from tables.
+    """Read a model's observed species, readings and inputs from files or tables.
 
-    Returns `Observations`, or a list of them if there are several series. With `snapshots`, each row is
-    another individual, and with `count` it stands for as many as that column says; equal rows become one
-    series. The other keyword arguments settle what a file leaves open; an error asks for the one it needs.
+    A table needs a column of times, and a column with the name of each of those. Other columns are ignored. A
+    continuously observed species needs a first row at the start, and a row for every jump. A reading, which
+    is a noisy observation at a discrete time, may be a number, an empty cell, or a range (a censored
+    observation) such as `5..9` or `<2`. An input is a covariate, whose value holds from its row on.
+
+    Parameters
+    ----------
+    source : path, pandas.DataFrame, xarray.Dataset or DataArray, or a list of those
+        A CSV, TSV or xlsx file, a table, or a result of `simulate`. Each source, and each simulated path,
+        gives independent series that share the model's parameters.
+    model : Model
+        The model, which says which columns to read.
+    time_unit : {"second", "minute", "hour", "day", "week", "year"}, optional
+        The model's unit of time. It is needed if the times are dates, durations or clock times.
+    date_format : str, optional
+        A `strptime` format such as "%d/%m/%Y". It is needed if the day and the month could be swapped.
+    decimal : {".", ","}, optional
+        The decimal mark. By default it is inferred from the numbers.
+    encoding : str, optional
+        The encoding of a text file that is not in UTF-8, UTF-16 or Windows-1252.
+    sheet : str, optional
+        The sheet of a workbook. It is needed if several sheets have the columns.
+    t_start : float, str or datetime.date, optional
+        The time at which the model's initial state holds. A date becomes time 0; without one, each series'
+        dates count from its first. With observed species the start is the first row. With readings alone it
+        is by default the first row if that is at time 0, and otherwise it must be given, either here or to
+        the function that takes the data.
+    series : str, optional
+        The column whose labels tell series apart. By default it is the column `series`, if there is one.
+    line_list : bool, default False
+        Whether each row is one case, that is, one jump of the model's only observed species. The rows need
+        only a time, and may be in any order. This requires `t_start`.
+    snapshots : bool, default False
+        Whether the data are cross-sectional: each row is another individual, seen once. Equal rows become one
+        series.
+    count : str, optional
+        The column with the number of individuals that each row stands for. It implies `snapshots`.
+
+    Returns
+    -------
+    Observations or list of Observations
+        The series, or a list if there are several.
+
+    Raises
+    ------
+    InputError
+        If a source cannot be read, lacks a column, has a cell that is invalid or that the model rules out, or
+        is ambiguous. The message gives the row, and the option that would settle an ambiguity.
+
+    Warns
+    -----
+    CrnpfWarning
+        If the data seem to be meant differently, as when the rows of an observed species are evenly spaced,
+        or an ignored column has the name of a parameter.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import crnpf
+    >>> model = crnpf.load_model("seir")
+    >>> table = pd.DataFrame({"time": [0, 0.24, 0.26, 10], "I": [5, 4, 5, 5]})
+    >>> data = crnpf.read_observations(table, model)
+    >>> data.times.tolist(), data.end
+    ([0.0, 0.24, 0.26], 10.0)
+
+    Two series of noisy readings, one of which is censored:
+
+    >>> noisy = model.replace(observed=[], readings={"cases": "poisson(I)"})
+    >>> table = pd.DataFrame(
+    ...     {"series": ["a", "a", "b"], "time": [1, 2, 1], "cases": ["7", "<3", "4"]}
+    ... )
+    >>> [each.label for each in crnpf.read_observations(table, noisy, t_start=0)]
+    ['a', 'b']
     """
     check_events(model)
     wanted = _wanted(model, series, line_list, snapshots or count is not None, count)
-    settled = Settled(time_unit, date_format, decimal, t_start)
+    options = FormatOptions(time_unit, date_format, decimal, t_start)
     listed = list(source) if isinstance(source, list | tuple) else [source]
     found: list[Observations] = []
     for each, name in zip(listed, _source_names(listed), strict=True):
         try:
             if not (model.observed or model.readings):
                 raise _nothing_to_read(each, model, encoding, sheet)
-            parts = interpret(_columns(each, wanted, encoding, sheet), model, wanted, settled)
-            _check(parts, model)
+            parts = interpret(_read_columns(each, wanted, encoding, sheet), model, wanted, options)
+            _check_against_model(parts, model)
         except InputError as error:
             named = isinstance(each, str | os.PathLike) and str(each) not in str(error)
             raise InputError(f"{each}: {error}" if named else str(error)) from None
         if len(listed) > 1:
-            parts = [from_source(part, name) for part in parts]
+            parts = [with_source_label(part, name) for part in parts]
         found += parts
     if any(part.regular for part in found):
         warnings.warn(snapshot_note(model.observed), CrnpfWarning, stacklevel=2)
@@ -79,6 +154,7 @@ def read_observations(
 
 
 def _wanted(model: Model, series: str | None, line_list: bool, snapshots: bool, count: str | None) -> Wanted:
+    """Return the columns to look for, given the model and the layout of the data."""
     if snapshots and (model.observed or line_list):
         raise InputError(
             "snapshots are seen once, so they cannot be a line list or have species that are observed at "
@@ -86,11 +162,20 @@ def _wanted(model: Model, series: str | None, line_list: bool, snapshots: bool, 
         )
     names = () if line_list else tuple(dict.fromkeys([*model.observed, *model.readings, *model.inputs]))
     needs_time = not (snapshots and model.stationary)
-    return Wanted(names, model.species, series, line_list, False, snapshots, count, needs_time, model.inputs)
+    return Wanted(
+        names,
+        model.species,
+        series=series,
+        line_list=line_list,
+        snapshots=snapshots,
+        counts=count,
+        needs_time=needs_time,
+        inputs=model.inputs,
+    )
 
 
 def _source_names(listed: Sequence[Any]) -> list[str]:
-    """The shortest labels that tell the sources apart."""
+    """Return a label for each source: the files' stems if those differ, else their paths, or else numbers."""
     if not listed:
         raise InputError("there are no data")
     if all(isinstance(each, str | os.PathLike) for each in listed):
@@ -101,7 +186,7 @@ def _source_names(listed: Sequence[Any]) -> list[str]:
     return [str(number) for number in range(1, len(listed) + 1)]
 
 
-def _columns(source: Any, wanted: Wanted, encoding: str | None, sheet: str | None) -> sources.Columns:
+def _read_columns(source: Any, wanted: Wanted, encoding: str | None, sheet: str | None) -> sources.Columns:
     if isinstance(source, str | os.PathLike):
         return sources.from_file(Path(source), wanted, encoding, sheet)
     if isinstance(source, xr.Dataset | xr.DataArray):
@@ -112,19 +197,22 @@ def _columns(source: Any, wanted: Wanted, encoding: str | None, sheet: str | Non
 
 
 def _nothing_to_read(source: Any, model: Model, encoding: str | None, sheet: str | None) -> InputError:
+    """Return the error for a model that observes nothing, suggesting species that the source has."""
     names = model.species[:1]
     with suppress(InputError):
-        cells = _columns(source, Wanted(model.species, model.species, optional=True), encoding, sheet).cells
+        cells = _read_columns(
+            source, Wanted(model.species, model.species, optional=True), encoding, sheet
+        ).cells
         names = tuple(name for name in model.species if name in cells) or names
     return InputError(
         f"the model has no observed species and no readings. For snapshots, add {readings_line(names)} to "
-        "it, "
-        f"or give --reading {names[0]}={names[0]}; if every jump has a row, list the species under "
+        f"it, or give --reading {names[0]}={names[0]}; if every jump has a row, list the species under "
         "`observed`, or give --observed NAME"
     )
 
 
-def _check(series: Sequence[Observations], model: Model) -> None:
+def _check_against_model(series: Sequence[Observations], model: Model) -> None:
+    """Raise an InputError for a reading, a first row or a jump that the model makes impossible."""
     readings = [each.readings for each in series]
     parts = ([getattr(each, name) for each in readings] for name in ("rows", "values", "ranges"))
     check_readings(model, *map(np.concatenate, parts))
@@ -134,7 +222,11 @@ def _check(series: Sequence[Observations], model: Model) -> None:
 
 
 def as_series(data: Data, model: Model, t_start: float | None) -> list[Observations]:
-    """What a verb was given, as series of this model, each with its start."""
+    """Convert the `data` argument of a public function to a list of series, checked against `model`.
+
+    Sources are read with the default options. Every series in the result has a distinct label and a known
+    start, which is `t_start` if that is given.
+    """
     listed: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
     if listed and all(isinstance(each, Observations) for each in listed):
         check_events(model)
@@ -146,7 +238,7 @@ def as_series(data: Data, model: Model, t_start: float | None) -> list[Observati
                 )
             if each.inputs.names != model.inputs:
                 raise InputError("the data were read for a model with other inputs; read them again")
-        _check(listed, model)
+        _check_against_model(listed, model)
         if len({each.label for each in listed}) < len(listed):
             listed = [replace(each, label=str(number)) for number, each in enumerate(listed, 1)]
     else:
@@ -162,9 +254,10 @@ def as_series(data: Data, model: Model, t_start: float | None) -> list[Observati
 
 
 def facing(model: Model, series: Sequence[Observations]) -> Model:
-    """The model as the engines take it: it knows which columns hold ranges and which inputs turn negative.
+    """Return the model specialized to these data, which is the form that the engines take.
 
-    Its inputs have no stated values, so nothing can use those in place of the data's.
+    It records which columns hold ranges and which inputs are ever negative. The stated values of its inputs
+    are removed, so that nothing can use those in place of the data's.
     """
     ranged = np.any([each.readings.is_range.any(axis=0) for each in series], axis=0)
     if not (model.inputs or ranged.any()):
@@ -182,5 +275,5 @@ def facing(model: Model, series: Sequence[Observations]) -> Model:
 
 
 def about(series: Observations, among: Sequence[Observations]) -> str:
-    """How a message names a series, if it needs to."""
+    """Return the words with which a message names a series, or "" if it is the only one."""
     return f"series {quoted(series.label)}" if len(among) > 1 else ""

@@ -1,4 +1,9 @@
-"""What a schedule holds of its data: as one table, and as a digest."""
+"""Extract the data that a schedule uses, as one table and as a digest.
+
+`crnpf.infer` builds the group `observed_data` of its result from the table, and simulates its posterior
+predictive checks at the same rows. It stores the digest too, so that a filter that is given the posterior can
+tell whether that came from the same data.
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -11,16 +16,22 @@ from .schedule import NOTHING, READ, Schedule
 
 
 class DataRows(NamedTuple):
-    """Each jump and each row of readings."""
+    """The data of one series in order of time: the rows of its observed path, and its rows of readings.
 
-    times: np.ndarray
-    values: np.ndarray  # (row, observed counts then readings)
-    ranges: np.ndarray  # the same, with the parts of a Range along a last axis
-    inputs: np.ndarray
+    The columns are the observed species and then the readings. A cell that a row does not have is NaN.
+    """
+
+    times: np.ndarray  # (row,)
+    values: np.ndarray  # (row, column)
+    ranges: np.ndarray  # (row, column, field of a Range)
+    inputs: np.ndarray  # (row, input)
 
 
 def data_rows(schedule: Schedule) -> DataRows:
-    data, end, read = schedule.data, schedule.time[-1], schedule.read
+    """Return the rows of a schedule's data, up to its final time."""
+    data = schedule.data
+    end = schedule.time[-1]
+    read = schedule.read
     jumps = np.flatnonzero(data.times <= end) if data.species else np.zeros(0, int)
     values = np.full((jumps.size + read.size, len(data.species) + len(data.readings.names)), np.nan)
     values[: jumps.size, : len(data.species)] = data.counts[jumps]
@@ -34,21 +45,25 @@ def data_rows(schedule: Schedule) -> DataRows:
 
 
 def as_written(numbers: np.ndarray) -> str:
-    """Two readers of one file may differ in the last digits."""
+    """Format numbers to 12 digits for comparison: two readers of one file may differ in the last bits."""
     return " ".join(f"{each + 0.0:.12g}" for each in numbers.ravel().tolist())
 
 
 def data_digest(model: Model, schedules: Sequence[Schedule]) -> str:
-    """Of all that the likelihood depends on, and so not of the series' labels or their order."""
+    """Return a SHA-256 of all that the likelihood takes from the data, ignoring series' labels and order."""
     each_series = sorted(_as_text(model, each.without_forecast()) for each in schedules)
     return hashlib.sha256("\n".join(each_series).encode()).hexdigest()
 
 
 def _as_text(model: Model, schedule: Schedule) -> str:
-    data, end, acts = schedule.data, schedule.time[-1], schedule.action != NOTHING
+    """Return a canonical text of one series, with its columns in order of their names."""
+    data = schedule.data
+    end = schedule.time[-1]
+    acts = schedule.action != NOTHING
     changes = data.inputs.changes(model.driving_inputs)
     changes = changes[changes <= end]
-    rows, by_name = data_rows(schedule), np.argsort([*data.species, *data.readings.names])
+    rows = data_rows(schedule)
+    by_name = np.argsort([*data.species, *data.readings.names])
     parts = (
         np.array([end, data.copies]),
         *(rows.times, rows.values[:, by_name], rows.ranges[:, by_name], rows.inputs),

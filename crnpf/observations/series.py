@@ -1,4 +1,10 @@
-"""One series of data, and its checks against a model."""
+"""Define `Observations`, which holds one series of data, and check a series against a model.
+
+A series has up to three parts: the path of the continuously observed species, the `Readings` (noisy
+observations at discrete times), and the `Inputs` (covariates). `table` builds it, and `schedule` turns it
+into the stops of an engine. The checks here refuse data that are impossible whatever the hidden state is, so
+that the user gets a row's number instead of a collapsed filter.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,10 +23,12 @@ from .ranges import as_text
 
 
 def readings_line(species: Iterable[str]) -> str:
+    """Return, for a message, the line of a model file that reads these species without noise."""
     return f"`readings: {{{', '.join(f'{name}: {name}' for name in species)}}}`"
 
 
 def snapshot_note(species: Iterable[str]) -> str:
+    """Return the warning for observed species whose rows are evenly spaced, and so probably miss jumps."""
     return (
         "the rows are evenly spaced, so the data look like snapshots at regular times, but observed "
         f"species need a row for every jump; for snapshots, replace `observed` with {readings_line(species)}"
@@ -29,31 +37,51 @@ def snapshot_note(species: Iterable[str]) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """`values[k]` were taken at `times[k]`, and read from `rows[k]`. NaN is a range or an empty cell."""
+    """The rows of readings of one series, in order of time.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The name of each column.
+    times : ndarray of shape (row,)
+        When each row was taken.
+    values : ndarray of shape (row, column)
+        The readings, with NaN for a range or an empty cell.
+    rows : ndarray of int, shape (row,)
+        The number of each row in the user's file, for messages.
+    resets : ndarray of bool, shape (row,)
+        Whether accumulators are reset after the row, which they are unless it is also an observed jump.
+    ranges : ndarray of shape (row, column, 3)
+        The `Range` (low, high, strict) of each censored cell, and NaN for the others.
+    inputs : ndarray of shape (row, input)
+        The values of the inputs in each row.
+    """
 
     names: tuple[str, ...] = ()
     times: np.ndarray = field(default_factory=lambda: np.zeros(0))
     values: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     rows: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
-    resets: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))  # the row is not a jump
-    ranges: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (row, column, part of a Range), or NaN
-    inputs: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (row, input)
+    resets: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+    ranges: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    inputs: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def __post_init__(self) -> None:
-        if self.ranges.ndim == 1:
+        if self.ranges.ndim == 1:  # the default, which stands for no ranges and no inputs
             object.__setattr__(self, "ranges", np.full((*self.values.shape, len(Range._fields)), np.nan))
             object.__setattr__(self, "inputs", np.zeros((len(self.values), 0)))
 
     @cached_property
     def is_range(self) -> np.ndarray:
+        """Whether each cell is a range, with shape (row, column)."""
         return ~np.isnan(self.ranges[..., 0])
 
     @cached_property
     def taken(self) -> np.ndarray:
+        """Whether each cell holds a value or a range, with shape (row, column)."""
         return self.is_range | ~np.isnan(self.values)
 
     def cells(self, row: int) -> dict[str, float | Range]:
-        """Those that are not empty."""
+        """Return the cells of one row that are not empty, by the name of their column."""
         return {
             name: Range(*self.ranges[row, column]) if self.is_range[row, column] else self.values[row, column]
             for column, name in enumerate(self.names)
@@ -63,79 +91,122 @@ class Readings:
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """`values[k]` hold from `times[k]` on, and the first of them before that too."""
+    """The inputs (covariates) of one series, as step functions of time.
+
+    `values` has shape (time, input). `values[k]` holds from `times[k]` on, and `values[0]` before that too.
+    """
 
     names: tuple[str, ...] = ()
     times: np.ndarray = field(default_factory=lambda: np.zeros(1))
     values: np.ndarray = field(default_factory=lambda: np.zeros((1, 0)))
 
     def at(self, times: np.ndarray | float, just_before: bool = False) -> np.ndarray:
+        """Return the values at `times`, or just before them, with the inputs along the last axis."""
         latest = np.searchsorted(self.times, times, side="left" if just_before else "right") - 1
         return self.values[np.maximum(latest, 0)]
 
     def by_name(self, values: np.ndarray) -> dict[str, Any]:
+        """Split values that have the inputs along their last axis, as `at` returns them, by name."""
         return dict(zip(self.names, values.T, strict=True))
 
     def changes(self, names: Sequence[str]) -> np.ndarray:
-        """The times at which any of those does."""
+        """Return the times at which any of the inputs in `names` changes its value."""
         values = self.values[:, [self.names.index(name) for name in names]]
         return np.unique(self.times[1:][(values[1:] != values[:-1]).any(axis=1)])
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """The start and each jump after it: `counts[k]` holds from `times[k]` on, and was read from `rows[k]`.
+    """One series of data: the observed path, the readings and the inputs of one individual or experiment.
 
-    With readings alone there are no jumps, and the start is NaN until it is known.
+    Get it from `read_observations`, and pass it to a filter, `infer` or `likelihood`.
+
+    Attributes
+    ----------
+    species : tuple of str
+        The continuously observed species. It is empty if there are only readings.
+    times : ndarray of float, shape (jumps + 1,)
+        The start, and then the time of each observed jump. With readings alone there is only the start, which
+        is NaN until it is known.
+    counts : ndarray of int, shape (jumps + 1, species)
+        The counts of the observed species. `counts[k]` holds from `times[k]` on.
+    end : float
+        The time of the last row, which is the default `t_end`.
+    label : str
+        The name of the series, from its column of labels or its file. It is empty for a single series.
+    copies : int
+        The number of individuals that a snapshot (a row of cross-sectional data) stands for; otherwise 1.
+    ignored : tuple of str
+        The columns of the source that were not read.
+
+    Notes
+    -----
+    The other attributes and the methods serve the engines, and are not part of the public interface.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import crnpf
+    >>> table = pd.DataFrame({"time": [0, 0.5, 2], "I": [5, 6, 6], "note": ["a", "b", "c"]})
+    >>> data = crnpf.read_observations(table, crnpf.load_model("seir"))
+    >>> data.species, data.times.tolist(), data.counts.tolist()
+    (('I',), [0.0, 0.5], [[5], [6]])
+    >>> data.end, data.ignored
+    (2.0, ('note',))
     """
 
     species: tuple[str, ...]
     times: np.ndarray
     counts: np.ndarray
-    rows: np.ndarray
+    rows: np.ndarray  # for each of `times`, the number of its row in the user's file
     end: float
-    regular: bool = False
+    regular: bool = False  # the rows of the observed species are evenly spaced, and so may miss jumps
     readings: Readings = field(default_factory=Readings)
     label: str = ""
     inputs: Inputs = field(default_factory=Inputs)
-    is_snapshot: bool = False  # one row, of individuals that were seen once
-    copies: int = 1  # of such individuals, that it stands for
-    group: str = ""  # their label in the file
-    ignored: tuple[str, ...] = ()  # the file's other columns
+    is_snapshot: bool = False  # the series is one row, of individuals that were each seen once
+    copies: int = 1
+    group: str = ""  # the label that a snapshot has in the file
+    ignored: tuple[str, ...] = ()
 
     @property
     def start(self) -> float:
+        """The time at which the model's initial state holds."""
         return float(self.times[0])
 
     @property
     def at_start(self) -> dict[str, float]:
-        """The clock and the inputs."""
+        """The time and the inputs at the start, by the names that they have in a formula."""
         return {CLOCK: self.start, **self.inputs.by_name(self.inputs.values[0])}
 
     def origin(self, model: Model) -> tuple[float, ...]:
-        """Equal for series whose paths have the same law, until an input changes or something is seen."""
+        """Return a key of the initial conditions: the start, the first counts, and the inputs that matter.
+
+        Series with equal keys have the same distribution of paths until an input changes or something is
+        observed, so an engine may share its work among them up to then.
+        """
         first = self.at_start
         return self.start, *self.counts[0].tolist(), *(first[name] for name in model.starting_inputs)
 
     @property
     def row_times(self) -> np.ndarray:
-        """The start, each jump and each row of readings."""
+        """The sorted, distinct times of the start, the jumps and the rows of readings."""
         return np.union1d(self.times, self.readings.times)
 
     @property
     def last_reading(self) -> float:
-        """Its time, or the start."""
+        """The time of the last row that holds a reading, or the start if there is none."""
         return float(self.readings.times[self.readings.taken.any(axis=1)].max(initial=self.start))
 
     def table(self, until: float, end: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """One row for each distinct time: the observed counts, then the last of each reading.
+        """Return the distinct times up to `until`, and the data at them with shape (time, column).
 
-        With `end`, a range gives its lower (0) or upper (1) one, in place of NaN.
+        The columns are the observed counts and then the readings. Of several readings at one time, the last
+        is given. A range is NaN, unless `end` selects its lower (0) or its upper (1) end.
         """
         cells = self.readings.values
-        cells = (
-            cells if end is None else np.where(self.readings.is_range, self.readings.ranges[..., end], cells)
-        )
+        if end is not None:
+            cells = np.where(self.readings.is_range, self.readings.ranges[..., end], cells)
         times = self.row_times[self.row_times <= until]
         values = np.full((times.size, len(self.species) + len(self.readings.names)), np.nan)
         values[:, : len(self.species)] = self.counts[np.searchsorted(self.times, times, side="right") - 1]
@@ -145,6 +216,11 @@ class Observations:
         return times, values
 
     def starting_at(self, t_start: float | None) -> "Observations":
+        """Return the series with its start at `t_start`, or with its own start if that is None.
+
+        Raises an InputError if the start is unknown, is after the first row, or is not the first row of an
+        observed path.
+        """
         start = self.start if t_start is None else finite_number("t_start", t_start)
         if self.species:
             if start != self.start:
@@ -165,9 +241,11 @@ class Observations:
 
     @property
     def first_counts(self) -> dict[str, float]:
+        """The count of each observed species at the start."""
         return dict(zip(self.species, map(float, self.counts[0]), strict=True))
 
     def describe_jump(self, index: int) -> str:
+        """Describe the jump at `times[index]` for a message: its time, its row and the counts that change."""
         before, after = self.counts[index - 1], self.counts[index]
         changes = [
             f"{name}: {a} -> {b}" for name, a, b in zip(self.species, before, after, strict=True) if a != b
@@ -176,7 +254,11 @@ class Observations:
 
 
 def match_jumps(path: Observations, changes: Iterable[tuple[int, ...]]) -> np.ndarray:
-    """For each jump, the index of its change among `changes`."""
+    """Return, for each observed jump, the index in `changes` of its change in the observed counts.
+
+    `changes` are the distinct nonzero changes that the model's reactions make. A jump that is none of them
+    raises an InputError.
+    """
     steps = np.diff(path.counts, axis=0)
     matched = np.full(len(steps), -1)
     for index, change in enumerate(changes):
@@ -197,33 +279,44 @@ def match_jumps(path: Observations, changes: Iterable[tuple[int, ...]]) -> np.nd
 
 
 def check_start(path: Observations, model: Model) -> None:
-    """Refuse a first row that the model's initial state rules out, whatever its random parts are."""
-    if model.stationary or not (seen := path.first_counts):
+    """Raise an InputError if the first observed counts have probability zero under the initial distribution.
+
+    A count whose distribution depends on an unknown parameter or on a random hidden count is not checked.
+    """
+    observed = path.first_counts
+    if model.stationary or not observed:
         return
     known = {name: value for name, value in model.parameters.items() if name not in model.priors}
     known |= path.at_start
-    for name, law in model.initial.items():
-        if all(names_in(part) <= known.keys() for part in parts_of(law)):
-            if isinstance(law, Formula):
-                known[name] = float(evaluate(law.expression, known))
-            if name in seen and law.log_probability(np.asarray(seen[name]), known) == -np.inf:
-                model_says = f"starts it at {known[name]:.15g}" if name in known else "gives that no chance"
-                raise InputError(
-                    f"row {path.rows[0]}: the first row has {name} = {seen[name]:.15g}, "
-                    f"but the model {model_says}; correct one of them (--set {name}={seen[name]:.15g})"
+    for name, initial in model.initial.items():
+        if all(names_in(part) <= known.keys() for part in parts_of(initial)):
+            if isinstance(initial, Formula):
+                known[name] = float(evaluate(initial.expression, known))
+            if name in observed and initial.log_probability(np.asarray(observed[name]), known) == -np.inf:
+                model_says = (
+                    f"starts it at {known[name]:.15g}" if name in known else "gives that probability 0"
                 )
-        if name in seen:
-            known[name] = seen[name]
+                raise InputError(
+                    f"row {path.rows[0]}: the first row has {name} = {observed[name]:.15g}, "
+                    f"but the model {model_says}; correct one of them (--set {name}={observed[name]:.15g})"
+                )
+        if name in observed:
+            known[name] = observed[name]
 
 
 def check_readings(model: Model, rows: np.ndarray, values: np.ndarray, ranges: np.ndarray) -> None:
-    """Refuse a value that its law rules out, whatever the state."""
-    for column, (name, reading) in enumerate(model.readings.items() if rows.size else ()):
-        for rule, broken in reading.ruled_out(
-            values[:, column], Range(*ranges[:, column].T), model.species
-        ).items():
+    """Raise an InputError for a reading that its measurement model rules out in every state.
+
+    An example is a fractional Poisson count. The arrays are those of `Readings`.
+    """
+    if not rows.size:
+        return
+    for column, (name, reading) in enumerate(model.readings.items()):
+        violations = reading.ruled_out(values[:, column], Range(*ranges[:, column].T), model.species)
+        for rule, broken in violations.items():
             if broken.any():
-                at, kind = int(np.argmax(broken)), reading.family.replace("exact", "noiseless")
+                at = int(np.argmax(broken))
+                kind = reading.family.replace("exact", "noiseless")
                 cell = f"{values[at, column]:.15g}"
                 cell = as_text(Range(*ranges[at, column])) if cell == "nan" else cell
                 raise InputError(
@@ -233,6 +326,7 @@ def check_readings(model: Model, rows: np.ndarray, values: np.ndarray, ranges: n
 
 
 def check_events(model: Model) -> None:
+    """Raise an InputError if an event sets an observed species, all of whose jumps must be reactions."""
     for event in model.events:
         for name, _ in event.assignments:
             if name in model.observed:

@@ -1,4 +1,10 @@
-"""Files, DataFrames and Datasets to columns of raw cells."""
+"""Split a text file, a workbook, a DataFrame or a Dataset into columns of raw cells.
+
+Files are read as people save them. The header need not be the first row: among the first few hundred, it is
+the one that names most of the columns that the model needs. The delimiter of a text file, and the sheet of a
+workbook, are chosen in the same way. Comments, empty rows and a row of units are skipped. No cell is parsed
+as a number here. `read_observations` calls the three `from_` functions, and passes the result to `columns`.
+"""
 
 import csv
 import io
@@ -22,27 +28,32 @@ from .header import DATE, SERIES, Wanted, bare, find_columns, ignored_columns, i
 from .numerals import is_missing
 from .ranges import ends_of
 
-Row = tuple[int, Sequence[Any]]
+Row = tuple[int, Sequence[Any]]  # a row's number in the file, from 1, and its cells
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
-_HEADER_WITHIN = 500  # rows
-_CELL_ERROR = re.compile(r"#(N/?[A-Z]|\S+[!?]|#{3,})")  # in any of a spreadsheet's languages
+_MAX_HEADER_ROW = 500  # far enough down for an instrument's preamble, without searching a whole large file
+_OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
+_ZIP_SIGNATURE = b"PK\x03\x04"  # an xlsx file is a zip archive
+# A spreadsheet's error value, such as #N/A or #DIV/0!, in any of its languages.
+_CELL_ERROR = re.compile(r"#(N/?[A-Z]|\S+[!?]|#{3,})")
 
 
 @dataclass
 class Columns:
-    cells: dict[str, Any]
-    rows: np.ndarray
-    time_label: str
-    date_label: str
-    ignored: dict[str, Any]  # by their names in the header
-    delimiter: str = ""
+    """The raw cells of one source, by column. A cell is text, or a typed value from a workbook or a table."""
+
+    cells: dict[str, Any]  # of the wanted columns, by name or by the keys "time", SERIES, COUNT and DATE
+    rows: np.ndarray  # the number of each row in the source, for messages
+    time_label: str  # the header of the time column
+    date_label: str  # the header of a column of dates beside it, if there is one
+    ignored: dict[str, Any]  # the cells of the other columns that are not empty, by their headers
+    delimiter: str = ""  # empty unless the source is a text file
 
 
-def _columns(
+def _make_columns(
     header: Sequence[Any], positions: dict[str, int], cells: Sequence[Any], rows: np.ndarray, delimiter: str
 ) -> Columns:
-    """`cells` has those of every column."""
+    """Sort the columns in `cells`, one for each entry of `header`, into the wanted and the ignored ones."""
     others = ignored_columns(header, positions)
     time_label, date_label = (
         bare(header[positions[key]]) if key in positions else "" for key in ("time", DATE)
@@ -58,17 +69,25 @@ def _columns(
 
 
 def from_dataset(data: xr.Dataset | xr.DataArray, wanted: Wanted) -> Columns:
-    """The result of `simulate`, or any Dataset along time. Paths become series."""
+    """Return the columns of a result of `crnpf.simulate`, or of any Dataset along time.
+
+    Each simulated path becomes a series or, for snapshots, further individuals.
+    """
     if isinstance(data, xr.DataArray):
-        name = "count" if "species" in data.dims else "reading" if "column" in data.dims else data.name
-        data = data.to_dataset(name=name or "count")
+        if "species" in data.dims:
+            data = data.to_dataset(name="count")
+        elif "column" in data.dims:
+            data = data.to_dataset(name="reading")
+        else:
+            data = data.to_dataset(name=data.name or "count")
     simulated = {
         name: dim
         for name, dim in (("count", "species"), ("reading", "column"))
         if dim in data.dims and name in data
     }
     if simulated:
-        if "reading" in data and "reaction" in data:  # a hidden event is no row of data
+        # Keep the rows of readings, whose reaction is -1, and the observed jumps, but no hidden event.
+        if "reading" in data and "reaction" in data:
             counted = [name for name in wanted.names if name not in data["column"].values]
             jumps = np.diff(data["count"].sel(species=counted).values, axis=0).any(axis=1)
             data = data.isel(time=(data["reaction"].values == -1) | np.append(True, jumps))
@@ -81,9 +100,8 @@ def from_dataset(data: xr.Dataset | xr.DataArray, wanted: Wanted) -> Columns:
             }
             | {name: ("time", np.full(data.sizes["time"], value)) for name, value in inputs}
         )
-    if len(data.sizes) == 2 and (
-        across := next((dim for dim in ("path", "series") if dim in data.dims), None)
-    ):
+    across = next((dim for dim in ("path", "series") if dim in data.dims), None)
+    if len(data.sizes) == 2 and across:
         frame = data.to_dataframe([across, *(dim for dim in data.dims if dim != across)]).reset_index()
         if wanted.snapshots and across == "path":
             return from_frame(frame.drop(columns=across), wanted)
@@ -96,28 +114,31 @@ def from_dataset(data: xr.Dataset | xr.DataArray, wanted: Wanted) -> Columns:
 
 
 def from_frame(frame: pd.DataFrame, wanted: Wanted) -> Columns:
-    """Rows are numbered from 1."""
-    if not find_columns(list(frame.columns), wanted).get("time") or any(frame.index.names):
-        dated = isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex)
-        dated = dated and not find_columns(list(frame.columns), wanted).get("time")
-        is_idle = any(name in frame.columns for name in frame.index.names) or not any(frame.index.names)
-        frame = (frame.rename_axis("time") if dated else frame).reset_index(
-            drop=is_idle and not dated, allow_duplicates=True
-        )
+    """Return the columns of a DataFrame, with its rows numbered from 1.
+
+    A named index counts as a column. An index of dates or durations is the time, if no column is.
+    """
+    has_time = bool(find_columns(list(frame.columns), wanted).get("time"))
+    if not has_time and isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        frame = frame.rename_axis("time").reset_index(allow_duplicates=True)
+    elif any(frame.index.names):
+        repeats_a_column = any(name in frame.columns for name in frame.index.names)
+        frame = frame.reset_index(drop=repeats_a_column, allow_duplicates=True)
     positions = require_columns(list(frame.columns), wanted)
     filled = frame.notna().any(axis=1).to_numpy()
     cells = [column.to_numpy()[filled] for _, column in frame.items()]
-    return _columns(list(frame.columns), positions, cells, np.flatnonzero(filled) + 1, "")
+    return _make_columns(list(frame.columns), positions, cells, np.flatnonzero(filled) + 1, "")
 
 
 def from_file(path: Path, wanted: Wanted, encoding: str | None, sheet: str | None) -> Columns:
+    """Return the columns of an xlsx or a delimited text file, which is recognized by its content."""
     content = read_bytes(path, limits.DATA_BYTES)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
+    if content.startswith(_OLD_EXCEL_SIGNATURE):
         raise InputError("this is an old or encrypted Excel file; save it as xlsx or CSV")
-    if content.startswith(b"PK\x03\x04"):
+    if content.startswith(_ZIP_SIGNATURE):
         return _from_workbook(content, wanted, sheet)
     text, is_guess = decode(content, encoding)
-    head = text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]
+    head = text.split("\n", _MAX_HEADER_ROW)[:_MAX_HEADER_ROW]
     # Each line is split alone, so that a stray quote in a title cannot swallow the header.
     headers = {
         delimiter: _best_header(
@@ -133,12 +154,15 @@ def from_file(path: Path, wanted: Wanted, encoding: str | None, sheet: str | Non
         lines = _without_comments(list(lines), number, delimiter, header, wanted)
     columns = _collect(header, _split(lines, delimiter, number, strict=True), wanted, delimiter)
     if SERIES in columns.cells and is_guess:
-        _doubt_labels(columns)
+        _check_label_encoding(columns)
     return columns
 
 
-def _doubt_labels(columns: Columns) -> None:
-    """Labels in an unknown code page may be misspelt. Where a letter is lost, two could become one."""
+def _check_label_encoding(columns: Columns) -> None:
+    """Warn of labels that were decoded with a guessed code page, and so may be misspelt.
+
+    A letter that could not be decoded is an error, because two different labels could then become one.
+    """
     remedy = "save the file as UTF-8, or name its code page with --encoding"
     labels = zip(columns.rows, columns.cells[SERIES], strict=True)
     guessed = [(row, label) for row, label in labels if label and not label.isascii()]
@@ -153,7 +177,13 @@ def _doubt_labels(columns: Columns) -> None:
 def _without_comments(
     lines: list[str], offset: int, delimiter: str, header: Sequence[Any], wanted: Wanted
 ) -> Any:
-    """Blank the comments. A row may also start with # because of a spreadsheet's error, or of a label."""
+    """Return the lines below the header, with each comment replaced by an empty line.
+
+    A row of data may also start with #, if its first cell is a spreadsheet's error or a label such as #3.
+    Such a line has no space after the #, and as many cells as the header. Labels are taken as data if every
+    line starts with #. If only some do, and they are in the column of series, an InputError asks which is
+    meant. `offset` is the number of the header's row.
+    """
     marked = {index: line.strip() for index, line in enumerate(lines) if line.lstrip().startswith("#")}
     positions = find_columns(header, wanted)
     cells = {index: next(_split([line], delimiter), (0, [""]))[1] for index, line in marked.items()}
@@ -172,6 +202,7 @@ def _without_comments(
 
 
 def _split(lines: Iterable[str], delimiter: str, offset: int = 0, strict: bool = False) -> Iterator[Row]:
+    """Split lines into rows of cells, numbered from `offset` + 1. Bad quoting raises only if `strict`."""
     kept = (line.lstrip(" ") for line in lines)
     reader = csv.reader(kept, delimiter=delimiter, skipinitialspace=True, strict=strict)
     number = offset + 1
@@ -193,7 +224,11 @@ def _looks_numeric(cell: Any) -> bool:
 
 
 def _best_header(rows: Sequence[Row], wanted: Wanted) -> tuple[tuple[int, bool], Row]:
-    """The row that names most of the wanted columns; of equals, the first that has data right below."""
+    """Return the score and the row of the most likely header.
+
+    The score is the number of required columns that the row names, and then whether data follow right below
+    it. Of rows with equal scores, the first wins.
+    """
     filled = [row for row in rows if not all(map(_is_blank, row[1]))]
     best: tuple[tuple[int, bool], Row] = (-1, False), (0, [])
     for row, below in itertools.pairwise([*filled, best[1]]):
@@ -210,12 +245,14 @@ def _best_header(rows: Sequence[Row], wanted: Wanted) -> tuple[tuple[int, bool],
 
 
 def _holds_units(row: Sequence[Any], time_column: int) -> bool:
+    """Return whether a row below the header gives units: no numbers, and a unit or nothing under the time."""
     under_time = row[time_column] if time_column < len(row) else None
     blank = is_missing(under_time) and not _CELL_ERROR.fullmatch(str(under_time).strip())
     return (blank or is_time_unit(under_time)) and not any(map(_looks_numeric, row))
 
 
 def _collect(header: Sequence[Any], body: Iterable[Row], wanted: Wanted, delimiter: str) -> Columns:
+    """Gather the rows of `body` into columns, skipping empty rows and padding short ones."""
     if not header:
         raise InputError("the file is empty")
     positions = require_columns(header, wanted)
@@ -239,7 +276,7 @@ def _collect(header: Sequence[Any], body: Iterable[Row], wanted: Wanted, delimit
         rows.append(number)
         kept.append(row if len(row) >= width else [*row, *[None] * (width - len(row))])
     cells = [[row[position] for row in kept] for position in range(width)]
-    return _columns(header[:width], positions, cells, np.array(rows, dtype=np.int64), delimiter)
+    return _make_columns(header[:width], positions, cells, np.array(rows, dtype=np.int64), delimiter)
 
 
 def _from_workbook(content: bytes, wanted: Wanted, sheet: str | None) -> Columns:
@@ -261,12 +298,13 @@ def _from_workbook(content: bytes, wanted: Wanted, sheet: str | None) -> Columns
 
 
 def _from_sheets(sheets: dict[str, Any], wanted: Wanted, sheet: str | None) -> Columns:
+    """Return the columns of the worksheet `sheet` or, by default, of the one whose header fits best."""
     if sheet is not None and sheet not in sheets:
         raise InputError(f"there is no sheet {quoted(sheet)}{suggestion(sheet, sheets)}")
     headers = {}
     for title in sheets if sheet is None else [sheet]:
         sheets[title].reset_dimensions()  # some writers state them wrongly
-        top = itertools.islice(sheets[title].iter_rows(values_only=True), _HEADER_WITHIN)
+        top = itertools.islice(sheets[title].iter_rows(values_only=True), _MAX_HEADER_ROW)
         headers[title] = _best_header(list(enumerate(top, 1)), wanted)
     complete = [title for title, (score, _) in headers.items() if score == (len(wanted.required), True)]
     if len(complete) > 1:

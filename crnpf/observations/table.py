@@ -1,4 +1,9 @@
-"""Rows of numbers to series."""
+"""Build series of `Observations` from a table of parsed numbers.
+
+`series_of` makes one series from the rows of an individual that was followed through time. `snapshots_of`
+makes a series of each distinct row of cross-sectional data. `columns` calls them for a user's data, and the
+simulation studies of the command line call `series_of` for simulated paths.
+"""
 
 import re
 from collections.abc import Sequence
@@ -13,40 +18,47 @@ from ..model.model import Model
 from .series import Inputs, Observations, Readings
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|median):?", re.IGNORECASE)
+_MIN_REGULAR_GAPS = 4  # fewer gaps between rows could be equal by coincidence
+_REGULAR_TOLERANCE = 0.04  # the relative spread of gaps that still count as equal, since times are rounded
 
 
 class Table(NamedTuple):
-    """Each part has the rows along its first axis. An empty cell is NaN."""
+    """Parsed rows of data. Each field has the rows along its first axis, and an empty cell is NaN."""
 
     rows: np.ndarray  # their numbers in the user's file
     times: np.ndarray
-    counts: np.ndarray  # of the observed species
-    values: np.ndarray  # of the readings
-    ranges: np.ndarray  # (row, reading, part of a Range)
-    inputs: np.ndarray
+    counts: np.ndarray  # (row, observed species)
+    values: np.ndarray  # (row, reading)
+    ranges: np.ndarray  # (row, reading, field of a Range)
+    inputs: np.ndarray  # (row, input)
 
     def take(self, chosen: np.ndarray | slice) -> "Table":
+        """Return a table of the chosen rows."""
         return Table(*(part[chosen] for part in self))
 
     @property
     def taken(self) -> np.ndarray:
-        """(row, reading)"""
+        """Whether each reading holds a value or a range, with shape (row, reading)."""
         return ~(np.isnan(self.values) & np.isnan(self.ranges[..., 0]))
 
 
 def plain_table(model: Model, times: np.ndarray, counts: np.ndarray, values: np.ndarray, rows: Any) -> Table:
-    """With no ranges, and the inputs at their stated values."""
+    """Return a `Table` that has no ranges, and the inputs at the values that the model states."""
     inputs = np.tile([model.parameters[name] for name in model.inputs], (times.size, 1))
     return Table(rows, times, counts, values, np.full((*values.shape, 3), np.nan), inputs)
 
 
-def members(labels: Sequence[Any] | None, rows: np.ndarray) -> dict[str, np.ndarray]:
-    """The positions of each series' rows, in the order in which the series first appear."""
+def rows_by_series(labels: Sequence[Any] | None, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the positions of each series' rows by its label, in the order in which the series first appear.
+
+    `labels` is the column of labels, or None for a single series. `rows` are the row numbers, for messages.
+    """
     if labels is None:
         return {"": np.arange(rows.size)}
     found: dict[str, list[int]] = {}
     for position, cell in enumerate(labels):
-        if not (label := label_of(cell)):
+        label = label_of(cell)
+        if not label:
             raise InputError(f"row {rows[position]}: the label of its series is missing")
         found.setdefault(label, []).append(position)
     if len(found) > 1 and len(found[label]) == 1 and is_summary(label):
@@ -58,16 +70,22 @@ def members(labels: Sequence[Any] | None, rows: np.ndarray) -> dict[str, np.ndar
 
 
 def label_of(cell: Any) -> str:
+    """Return a cell as the text of a label, or "" if it is empty."""
     whole = isinstance(cell, float) and cell.is_integer()  # spreadsheets keep 7 as 7.0
     return "" if pd.isna(cell) else str(int(cell) if whole else cell).strip()
 
 
 def is_summary(label: str) -> bool:
+    """Return whether a label, such as "Total", suggests a row that summarizes the others."""
     return bool(_SUMMARY.fullmatch(label))
 
 
 def series_of(model: Model, table: Table, label: str = "") -> Observations:
-    """One individual, followed through time. Only observed species need their rows in order."""
+    """Return the series of one individual that was followed through time.
+
+    The rows must be in order of time if the model has observed species, and are otherwise sorted here. A row
+    that changes the observed counts is a jump. Any row may hold readings as well.
+    """
     if not model.observed:
         table = table.take(np.argsort(table.times, kind="stable"))
     rows, times, counts = table.rows, table.times, table.counts
@@ -79,21 +97,26 @@ def series_of(model: Model, table: Table, label: str = "") -> Observations:
         raise InputError(
             f"row {rows[at]}: time goes backwards, from {times[at - 1]:.10g} to {times[at]:.10g}{hint}"
         )
-    table = table._replace(inputs=_filled(model, table))
-    keep = np.concatenate([[True], (counts[1:] != counts[:-1]).any(axis=1)])
-    # The last gap may be short, and times may be rounded.
-    regular = gaps.size >= 4 and gaps[0] > 0 and bool(np.ptp(gaps[:-1]) <= 0.04 * gaps[0])
-    no_jump = ~keep | (np.arange(keep.size) == 0)
+    table = table._replace(inputs=_forward_filled_inputs(model, table))
+    on_path = np.concatenate([[True], (counts[1:] != counts[:-1]).any(axis=1)])
+    # The last gap is left out, since it may be short.
+    regular = (
+        gaps.size >= _MIN_REGULAR_GAPS
+        and gaps[0] > 0
+        and bool(np.ptp(gaps[:-1]) <= _REGULAR_TOLERANCE * gaps[0])
+    )
+    no_jump = ~on_path | (np.arange(on_path.size) == 0)
+    # A row that is no jump counts as a row of readings even if it is empty, because it resets accumulators.
     read = (no_jump & bool(model.readings or model.resets)) | table.taken.any(axis=1)
     changes = np.concatenate([[True], (table.inputs[1:] != table.inputs[:-1]).any(axis=1)])
-    starts = times[keep] if model.observed else np.array([_start(model, times[0], times[0])])
+    starts = times[on_path] if model.observed else np.array([_default_start(model, times[0], times[0])])
     return Observations(
         species=model.observed,
         times=starts,
-        counts=counts[keep],
-        rows=rows[keep],
+        counts=counts[on_path],
+        rows=rows[on_path],
         end=float(times[-1]),
-        regular=bool(regular and keep.sum() > 1),
+        regular=bool(regular and on_path.sum() > 1),
         readings=_readings(model, table.take(read), no_jump[read]),
         label=label,
         inputs=Inputs(model.inputs, times[changes], table.inputs[changes]),
@@ -105,19 +128,23 @@ def _readings(model: Model, table: Table, resets: np.ndarray) -> Readings:
     return Readings(names, table.times, table.values, table.rows, resets, table.ranges, table.inputs)
 
 
-def _start(model: Model, first: float, own: float) -> float:
-    """For data that begin at `first`, and a series that does at `own`. NaN if the user must say."""
+def _default_start(model: Model, first: float, series_first: float) -> float:
+    """Return the start of a series of readings, or NaN if the user must give it.
+
+    `first` is the earliest time in the data, and `series_first` the earliest in this series.
+    """
     if model.stationary and not (model.timed or model.resets):  # then any time will do
-        return own
+        return series_first
     return 0.0 if first == 0 else np.nan
 
 
-def _filled(model: Model, table: Table) -> np.ndarray:
-    """An empty cell keeps the last value, and the first value also holds before its row."""
+def _forward_filled_inputs(model: Model, table: Table) -> np.ndarray:
+    """Fill each empty input with the last value above it, or with the first value if there is none above."""
     given = ~np.isnan(table.inputs)
     if given.all():
         return table.inputs
-    if not (has_any := given.any(axis=0)).all():
+    has_any = given.any(axis=0)
+    if not has_any.all():
         name = model.inputs[np.argmin(has_any)]
         raise InputError(f"row {table.rows[0]}: the input {name} has no value here, nor in any later row")
     latest = np.where(given, np.arange(len(given))[:, None], np.argmax(given, axis=0))
@@ -127,17 +154,18 @@ def _filled(model: Model, table: Table) -> np.ndarray:
 def snapshots_of(
     model: Model, table: Table, copies: np.ndarray, first: float, group: str
 ) -> list[Observations]:
-    """A series for each distinct row. Those that can share their way from the start are next to each other.
+    """Return a series for each distinct row of snapshots, with the `copies` of equal rows added up.
 
-    `first` is the earliest time in the file.
+    The series are sorted by initial inputs and then by time, so those that an engine can propagate together
+    are adjacent. `first` is the earliest time in the file, and `group` is the rows' label in it.
     """
-    table = table._replace(inputs=_filled(model, table))
-    seen = (copies > 0) & table.taken.any(axis=1)
-    table, copies = table.take(seen), copies[seen]
+    table = table._replace(inputs=_forward_filled_inputs(model, table))
+    informative = (copies > 0) & table.taken.any(axis=1)
+    table, copies = table.take(informative), copies[informative]
     starting = table.inputs[:, np.isin(model.inputs, model.starting_inputs)]
     ranges = table.ranges.reshape(len(copies), 3 * len(model.readings))
     keys = np.column_stack([starting, table.times, table.inputs, table.values, ranges])
-    # Each kind of number that does not compare gets a finite stand-in, and a flag.
+    # NaN is not equal to itself, so replace it by a number and a flag. Adding 0.0 turns -0.0 into 0.0.
     keys = np.column_stack([np.nan_to_num(keys), np.isnan(keys)]) + 0.0
     _, firsts, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     totals = np.bincount(which.ravel(), copies, firsts.size)
@@ -148,9 +176,10 @@ def snapshots_of(
 
 
 def _snapshot(model: Model, row: Table, copies: int, first: float, group: str) -> Observations:
-    time, name = float(row.times[0]), f"row {row.rows[0]}"
-    # The clock of a model that settles runs from 0, unless the data begin before.
-    start = min(first, 0.0) if model.stationary and model.timed else _start(model, first, time)
+    time = float(row.times[0])
+    name = f"row {row.rows[0]}"
+    # A model with a stationary start and time-dependent dynamics starts at 0, or earlier if the data do.
+    start = min(first, 0.0) if model.stationary and model.timed else _default_start(model, first, time)
     return Observations(
         species=(),
         times=np.array([start]),
@@ -166,7 +195,7 @@ def _snapshot(model: Model, row: Table, copies: int, first: float, group: str) -
     )
 
 
-def from_source(series: Observations, source: str) -> Observations:
-    """With the name of its source in its labels."""
+def with_source_label(series: Observations, source: str) -> Observations:
+    """Return the series with the name of its source before its labels, for data from several sources."""
     label, group = (f"{source}: {each}" if each else source for each in (series.label, series.group))
     return replace(series, label=label, group=group if series.is_snapshot else "")
