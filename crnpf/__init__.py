@@ -8,16 +8,16 @@ from .version import __version__
 
 if TYPE_CHECKING:
     from . import measures
-    from .exact.filter import exact_filter
+    from .api.exact_filter import exact_filter
+    from .api.infer import infer
+    from .api.likelihood import likelihood
+    from .api.particle_filter import particle_filter
+    from .api.simulate import simulate
     from .formats.load import load_model
-    from .inference.infer import infer
-    from .inference.likelihood import likelihood
     from .model.model import Model
     from .observations.read import read_observations
     from .observations.series import Observations
-    from .particle.filter import particle_filter
     from .plots.plot import plot
-    from .simulation.simulate import simulate
 
 __all__ = [
     "CrnpfError",
@@ -43,14 +43,14 @@ __all__ = [
 _HOMES = {
     "Model": "model.model",
     "Observations": "observations.series",
-    "exact_filter": "exact.filter",
-    "infer": "inference.infer",
-    "likelihood": "inference.likelihood",
+    "exact_filter": "api.exact_filter",
+    "infer": "api.infer",
+    "likelihood": "api.likelihood",
     "plot": "plots.plot",
     "load_model": "formats.load",
-    "particle_filter": "particle.filter",
+    "particle_filter": "api.particle_filter",
     "read_observations": "observations.read",
-    "simulate": "simulation.simulate",
+    "simulate": "api.simulate",
 }
 
 

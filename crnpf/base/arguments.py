@@ -12,6 +12,7 @@ from .errors import InputError, quoted, suggestion
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 Times = float | Iterable[float]
 
+MAX_THREADS = 1024  # more is surely a slip
 _MOST_TIMES = 10_000_000
 
 

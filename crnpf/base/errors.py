@@ -21,6 +21,15 @@ class FilterCollapse(RunError):
     """No particle, or no hidden state, can explain the data."""
 
 
+class TooLarge(RunError):
+    """The exact method cannot solve the problem within its limits, though particles may."""
+
+    @classmethod
+    def because(cls, cause: str, joint: str = ";") -> "TooLarge":
+        """Return the error whose message is "the exact filter", the `cause`, the `joint` and the remedy."""
+        return cls(f"the exact filter {cause}{joint} use the particle filter (--method particle)")
+
+
 class CrnpfWarning(UserWarning):
     """A result should not be trusted as it stands."""
 

@@ -1,4 +1,8 @@
-"""Summaries of equally weighted chains."""
+"""Summarize equally weighted chains of one parameter: moments, intervals and R-hat.
+
+R-hat is the rank-normalized, split and folded one of Vehtari, Gelman, Simpson, Carpenter and Burkner (2021).
+`chains.py` calls this for a posterior's `summary`, and the pipeline for the independent chains of a fit.
+"""
 
 import numpy as np
 
@@ -14,12 +18,13 @@ SUMMARY = {
     "ess": "effective number of draws: the mean's error is sd over its root",
     "r_hat": "rank-normalized split R-hat of the chains",
 }
-WORST_R_HAT = 1.05
-_STANDING_STILL = 1e-12  # the variance of chains that never move
+WORST_R_HAT = 1.05  # that passes without a warning
+_STANDING_STILL = 1e-12  # stands for the variance of chains that never move
+_BLOM_OFFSET = 3 / 8  # from ranks to normal quantiles
 
 
 def describe_chains(chains: np.ndarray) -> dict[str, float]:
-    """Of one parameter's (chain, draw), all of SUMMARY but `ess`."""
+    """Return all of SUMMARY but `ess`, for one parameter's (chain, draw)."""
     quantiles = np.quantile(chains, [*INTERVAL, 0.025, 0.975])
     unit = np.abs(chains).max() or 1.0  # lest the squares overflow or vanish
     numbers = [unit * (chains / unit).mean(), unit * (chains / unit).std(), *quantiles]
@@ -27,7 +32,7 @@ def describe_chains(chains: np.ndarray) -> dict[str, float]:
 
 
 def r_hat(chains: np.ndarray) -> float:
-    """The worse of the bulk's and the tails' (Vehtari and others, 2021)."""
+    """Return the larger of the R-hats for the bulk and for the tails, of one parameter's (chain, draw)."""
     from scipy.special import ndtri
 
     half = chains.shape[1] // 2
@@ -35,7 +40,10 @@ def r_hat(chains: np.ndarray) -> float:
     for values in (halves, np.abs(halves - np.median(halves))):
         _, positions, counts = np.unique(values, return_inverse=True, return_counts=True)
         ranks = (np.cumsum(counts) - (counts - 1) / 2)[positions].reshape(values.shape)
-        scores = ndtri((ranks - 0.375) / (values.size + 0.25))
-        within, between = scores.var(axis=1, ddof=1).mean(), scores.mean(axis=1).var(ddof=1)
+        normal_quantiles = ndtri((ranks - _BLOM_OFFSET) / (values.size + 1 - 2 * _BLOM_OFFSET))
+        within, between = (
+            normal_quantiles.var(axis=1, ddof=1).mean(),
+            normal_quantiles.mean(axis=1).var(ddof=1),
+        )
         found.append(np.sqrt((half - 1) / half + between / max(within, _STANDING_STILL)))
     return float(max(found))

@@ -1,80 +1,88 @@
-"""The stops of one pass over a series: its jumps and readings, and the times at which results are wanted."""
+"""The schedule of a series: the list of its stops, which every engine goes through in order.
 
-from collections.abc import Callable, Sequence
+A stop is a time at which an engine halts: for a jump of the observed species, a row of readings, a change of
+the inputs (covariates), a reset of accumulators, the end of a tau-leaping step, or because results are wanted
+there. Between two stops nothing is seen and the inputs are constant. `problem.pose_problem` plans one
+schedule for each series, and `kernels.stops` lays the schedules out for compiled code.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..base import limits
-from ..base.arguments import Times, finite_number, sorted_times
-from ..base.errors import FilterCollapse, InputError, within
+from ..base.errors import FilterCollapse, InputError
 from ..model.expression import CLOCK
 from ..model.laws import Range
 from ..model.model import Model
 from .ahead import rows_ahead
-from .read import Data, about, as_series, facing
 from .series import Observations, Readings, match_jumps, snapshot_note
 
-Progress = Callable[[float], object]
-
-# What happens at a stop. A jump is the number of its group of reactions, from 0.
+# The action at a stop. That of a jump is the number of its observed change in `Model.jumps`, from 0 on.
 START, CHANGE, RESET, READ, NOTHING = range(-5, 0)
-_INSTANT = 1e-200  # around the time 0
-_FINEST = 1e11  # steps from the time 0, beyond which rounding would change their length
 
-
-def part_of(progress: Progress | None, part: int, parts: int) -> Progress | None:
-    """The progress of one of several equal parts of the work."""
-    return (lambda share: progress((part + share) / parts)) if progress else None
+_INSTANT_AT_ZERO = 1e-200  # stands in for the spacing of floating-point numbers around the time 0
+_MAX_STEPS_FROM_ZERO = 1e11  # further from the time 0, rounding would change the length of a step
 
 
 def next_cuts(cuts: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
-    """For each time, the end of the stretch that leads to it: one column, or none without steps."""
+    """Return a column with the first of the `cuts` at or after each time, or no column if there are none."""
     return [cuts[np.searchsorted(cuts, times)]] if cuts.size else []
 
 
 def cuts_among(model: Model, start: float, rows: np.ndarray, end: float) -> np.ndarray:
-    """The rows cut a model's steps. The end does so only where no row follows it."""
+    """Return the times at which a tau-leaping step must end: the start and the times of the `rows`.
+
+    The `end` is one of them only where no row follows it. A model without steps has none.
+    """
     if not model.step:
         return np.zeros(0)
-    cuts = np.union1d(rows, [start, rows.max(initial=end)])
-    if max(abs(start), abs(end)) > _FINEST * model.step or end - start > limits.EVENTS * model.step:
+    is_too_far = max(abs(start), abs(end)) > _MAX_STEPS_FROM_ZERO * model.step
+    if is_too_far or end - start > limits.EVENTS * model.step:
         raise InputError(
             f"a step of {model.step:g} is too short for times from {start:g} to {end:g}; check its unit"
         )
-    return cuts
+    return np.union1d(rows, [start, rows.max(initial=end)])
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """At each stop: the `time`, the `action`, and the `row` of the observed path that held before it.
+    """The stops of one series. Here a stop's number counts from that series' start.
 
-    At one time the order is: a change of the inputs, jumps, readings, a reset. Results are taken at the last
-    stop before the reset. The inputs of a stop hold on the way to it, so an idle one comes before a change.
+    Stops at one time come in this order: a change of the inputs, jumps, readings, a reset. The results for a
+    time are taken at its last stop before the reset. A stop's inputs hold on the way to it, so a stop without
+    an action comes before each change.
     """
 
     data: Observations
-    time: np.ndarray
-    row: np.ndarray
-    action: np.ndarray
-    read: np.ndarray  # for each READ in turn, its position in `data.readings`
-    report_times: np.ndarray
-    law_times: np.ndarray
-    past_times: np.ndarray
+    time: np.ndarray  # of each stop
+    row: np.ndarray  # for each stop, the row of the observed path that held before it
+    action: np.ndarray  # of each stop
+    read: np.ndarray  # for each READ stop in turn, its row in `data.readings`
+    report_times: np.ndarray  # at which means and intervals are wanted
+    law_times: np.ndarray  # at which whole distributions are wanted
+    past_times: np.ndarray  # whose states are estimated again at each of the `law_times`
     inputs: np.ndarray  # (stop, input)
-    zeroed: np.ndarray  # (stop, species that is reset)
-    ranged: np.ndarray  # the columns that hold ranges, in any series
-    cuts: np.ndarray  # the times at which a step must end; none for a model without steps
-    opening: int  # the last stop up to whose time nothing is seen, and the inputs keep the path as it began
+    zeroed: np.ndarray  # (stop, accumulator): whether it is reset there
+    ranged: np.ndarray  # the columns that hold ranges (censored observations), in any series
+    cuts: np.ndarray  # the times at which a tau-leaping step must end
+    # The first stop at which anything is seen or an input changes, or else the last. Up to its time, the
+    # hidden state follows its prior.
+    first_observation: int
 
     @property
-    def opening_time(self) -> float:
-        return float(self.time[self.opening])
+    def first_observation_time(self) -> float:
+        return float(self.time[self.first_observation])
+
+    @property
+    def last_stop(self) -> int:
+        return self.time.size - 1
 
     @property
     def given(self) -> np.ndarray:
-        """For `Stops.given`."""
+        """What kernels are given at each stop: the inputs, the resets, the next cut, and any ranges."""
         ranges = np.full((self.time.size, self.ranged.size * len(Range._fields)), np.nan)
         if self.ranged.size and self.read.size:
             cells = self.data.readings.ranges[self.read][:, self.ranged]
@@ -83,187 +91,174 @@ class Schedule:
 
     @property
     def taken(self) -> np.ndarray:
+        """Whether each cell holds a value or a range, as (READ stop, column)."""
         return self.data.readings.taken[self.read]
+
+    @property
+    def readings(self) -> np.ndarray:
+        """The values as (READ stop, column), with NaN for a range or an empty cell."""
+        return self.data.readings.values[self.read]
 
     @property
     def jumps(self) -> int:
         return int((self.action >= 0).sum())
 
-    @property
-    def readings(self) -> np.ndarray:
-        return self.data.readings.values[self.read]
-
     def stops_at(self, times: np.ndarray) -> np.ndarray:
+        """Return the stop at which the results for each of the `times` are taken."""
         last = np.searchsorted(self.time, times, side="right") - 1
         return last - (self.action[last] == RESET)
 
     def slots(self, times: np.ndarray) -> np.ndarray:
-        """For each stop, its position among `times`, or -1."""
+        """Return, for each stop, the position among `times` of the results that are taken there, or -1."""
         slots = np.full(self.time.size, -1)
         slots[self.stops_at(times)] = np.arange(times.size)
         return slots
 
     def resets_on(self, grid: np.ndarray) -> np.ndarray:
-        """(time, species that is reset): which are due at each time of a sorted `grid`."""
+        """Return which accumulators are reset at the times of a sorted `grid`, as (time, accumulator)."""
         due = np.zeros((grid.size, self.zeroed.shape[1]), bool)
         chosen = (self.action == RESET) & np.isin(self.time, grid)
         due[np.searchsorted(grid, self.time[chosen])] = self.zeroed[chosen]
         return due
 
     def known_before(self, stop: int) -> dict[str, float]:
-        """The observed counts, the inputs and the clock."""
-        observed = zip(self.data.species, map(float, self.data.counts[self.row[stop]]), strict=True)
-        return {**dict(observed), **self.data.inputs.by_name(self.inputs[stop]), CLOCK: self.time[stop]}
+        """Return the observed counts, the inputs and the clock on arrival at a stop, by name."""
+        counts = map(float, self.data.counts[self.row[stop]])
+        observed = dict(zip(self.data.species, counts, strict=True))
+        return {**observed, **self.data.inputs.by_name(self.inputs[stop]), CLOCK: self.time[stop]}
 
     def _reading_at(self, stop: int) -> int:
         return self.read[np.count_nonzero(self.action[:stop] == READ)]
 
     def readings_at(self, stop: int) -> dict[str, float | Range]:
-        """Those that are taken there."""
+        """Return the readings that are taken at a stop, by column."""
         return self.data.readings.cells(self._reading_at(stop)) if self.action[stop] == READ else {}
 
     def row_at(self, stop: int) -> int:
-        """In the user's file, of the jump or the readings there."""
+        """Return the row of the user's file that holds the jump or the readings at a stop."""
         if self.action[stop] >= 0:
             return int(self.data.rows[self.row[stop] + 1])
         return int(self.data.readings.rows[self._reading_at(stop)])
 
+    def up_to(self, stop: int) -> "Schedule":
+        """Return the schedule that ends with `stop`, and reports only there."""
+        return self._ending_with(self.action[: stop + 1])
+
     def just_before(self, stop: int) -> "Schedule":
-        """Up to the time of `stop`, where it ends without that stop's action."""
+        """Return the schedule that ends at the time of `stop`, without that stop's action."""
         return self._ending_with(np.append(self.action[:stop], NOTHING))
 
     def without_forecast(self) -> "Schedule":
-        """Up to the last reading. Observed species are seen to the end, even if they stand still."""
+        """Return the schedule up to the last reading. Observed species count as seen to the very end."""
         last = self.data.readings.times[self.read].max(initial=self.data.start)
         if self.data.species or last == self.time[-1]:
             return self
-        return self._ending_with(self.action[: self.stops_at(np.array([last]))[0] + 1])
+        return self.up_to(self.stops_at(np.array([last]))[0])
 
     def _ending_with(self, action: np.ndarray) -> "Schedule":
-        """The first stops, with these actions."""
-        last = action.size - 1
-        end, read = self.time[last : last + 1], self.read[: np.count_nonzero(action == READ)]
-        parts = {name: getattr(self, name)[: last + 1] for name in ("time", "row", "inputs", "zeroed")}
-        parts |= {"report_times": end, "law_times": end, "past_times": end[:0]}
-        return replace(self, action=action, read=read, opening=min(self.opening, last), **parts)
-
-    def reporting_the_past(self) -> "Schedule":
-        times = np.union1d(self.report_times, self.past_times)
-        return replace(self, report_times=times, past_times=times[:0])
+        """Return the schedule of as many of the first stops as there are actions, with those actions."""
+        count = action.size
+        end = self.time[count - 1 : count]
+        return replace(
+            self,
+            time=self.time[:count],
+            row=self.row[:count],
+            action=action,
+            read=self.read[: np.count_nonzero(action == READ)],
+            report_times=end,
+            law_times=end,
+            past_times=end[:0],
+            inputs=self.inputs[:count],
+            zeroed=self.zeroed[:count],
+            first_observation=min(self.first_observation, count - 1),
+        )
 
     def collapse(self, stop: int, cause: str, advice: str) -> FilterCollapse:
+        """Return the error for data that nothing explains at a stop: the `cause`, the place, the `advice`."""
         if self.action[stop] >= 0:
             place = f"at {self.data.describe_jump(self.row[stop] + 1)}"
         elif self.action[stop] == READ:
             place = f"at the readings of time {self.time[stop]:.10g} (row {self.row_at(stop)})"
+        elif stop:
+            place = f"by time {self.time[stop]:.10g}"
         else:
-            place = f"by time {self.time[stop]:.10g}" if stop else f"at the start (row {self.data.rows[0]})"
-        return FilterCollapse(
-            f"{cause} {place}; {snapshot_note(self.data.species) if self.data.regular else advice}"
-        )
+            place = f"at the start (row {self.data.rows[0]})"
+        if self.data.regular:
+            advice = snapshot_note(self.data.species)
+        return FilterCollapse(f"{cause} {place}; {advice}")
 
 
-class _Wanted(NamedTuple):
-    end: float | None
-    times: np.ndarray | None
-    laws_at: np.ndarray
-    past: np.ndarray
+class OutputTimes(NamedTuple):
+    """The sorted times at which results are wanted. The fields follow the arguments of the filters."""
+
+    end: float | None = None  # None for the series' last row
+    times: np.ndarray | None = None  # None for the start and every row
+    laws_at: np.ndarray = np.zeros(0)
+    past: np.ndarray = np.zeros(0)
 
 
-def plan_all(
-    model: Model,
-    data: Data,
-    t_start: float | None = None,
-    t_end: float | None = None,
-    times: Times | None = (),
-    laws_at: Times = (),
-    past: Times = (),
-) -> tuple[Model, list[Schedule]]:
-    """The model as it is `facing` the data, and their schedules. Each takes the times that lie within it."""
-    series = as_series(data, model, t_start)
-    model, earliest = facing(model, series), min(each.start for each in series)
-    latest = max(each.end for each in series) if t_end is None else finite_number("t_end", t_end)
-    if latest < earliest:
-        raise InputError(f"t_end is {latest:g}, before the start, {earliest:g}")
-    wanted = _Wanted(
-        None if t_end is None else latest,
-        None if times is None else sorted_times("times", times, earliest, latest),
-        sorted_times("laws_at", laws_at, earliest, latest),
-        sorted_times("past times", past, earliest, latest),
-    )
-    schedules: list[Schedule] = []
-    for each in series:
-        if schedules and _are_twins(schedules[-1].data, each):
-            inputs = np.broadcast_to(each.inputs.values[0], schedules[-1].inputs.shape)
-            schedules.append(replace(schedules[-1], data=each, inputs=inputs))
-            continue
-        with within(about(each, series)):
-            schedules.append(_plan(model, each, wanted))
-    return model, schedules
-
-
-def plan_series(model: Model, data: Observations, times: np.ndarray) -> Schedule:
-    """For data that need no check, and a model that is `facing` them. It stops at those `times` too."""
-    return _plan(model, data, _Wanted(None, times, *np.zeros((2, 0))))
-
-
-def _are_twins(first: Observations, second: Observations) -> bool:
-    """Snapshots that have the same stops."""
-    if not (
-        first.is_snapshot and second.is_snapshot and (first.start, first.end) == (second.start, second.end)
-    ):
-        return False
-    return first.readings.taken.tobytes() == second.readings.taken.tobytes()
-
-
-def _plan(model: Model, data: Observations, wanted: _Wanted) -> Schedule:
-    start, end, rows = data.start, data.end if wanted.end is None else wanted.end, data.readings
+def plan_series(model: Model, data: Observations, output: OutputTimes) -> Schedule:
+    """Merge a series' observations, changes, resets and output times into one list of stops."""
+    start = data.start
+    end = data.end if output.end is None else output.end
     if end < start:
         raise InputError(f"t_end is {end:g}, before the start, {start:g}")
-    times = data.row_times if wanted.times is None else wanted.times
-    times, laws_at, past_times = (each[(each >= start) & (each <= end)] for each in (times, *wanted[2:]))
-    law_times = np.union1d(laws_at, [end])
-    report_times = np.union1d(times, law_times)
 
-    jump_times = data.times[1 : np.searchsorted(data.times, end, side="right")]
+    def within_series(times: np.ndarray) -> np.ndarray:
+        return times[(times >= start) & (times <= end)]
+
+    past_times = within_series(output.past)
+    law_times = np.union1d(within_series(output.laws_at), [end])
+    report_times = np.union1d(
+        within_series(data.row_times if output.times is None else output.times), law_times
+    )
+    output_times = np.union1d(report_times, past_times)
+
+    rows = data.readings
     read = np.flatnonzero((rows.times <= end) & rows.taken.any(axis=1))
+    jump_times = data.times[1 : np.searchsorted(data.times, end, side="right")]
     changes = data.inputs.changes(model.driving_inputs)
     changes = changes[changes <= end]
-    # An event at the very time of a change must see the new inputs, so the old ones end an instant before.
-    later = changes[changes > start]
-    arrivals = (
-        np.maximum(later - np.maximum(np.spacing(np.abs(later)), _INSTANT), start) if model.events else later
-    )
-    busy = np.concatenate([np.setdiff1d([start], data.inputs.times[1:]), jump_times, rows.times[read]])
-    asked, all_rows = np.union1d(report_times, past_times), [rows]
+    later_changes = changes[changes > start]
+    old_inputs_end = _just_before(later_changes, start) if model.events else later_changes
+
+    # Past the data, resets and steps go on as if the rows did.
+    all_rows = [rows]
     if end > data.end and (model.resets or model.step) and not data.is_snapshot:
-        all_rows.append(rows_ahead(model, data, data.end if data.species else data.last_reading, asked))
+        all_rows.append(
+            rows_ahead(model, data, data.end if data.species else data.last_reading, output_times)
+        )
     reset_times, zeroed = _resets(model, all_rows, end)
-    every_row = [data.times, *(each.times for each in all_rows), data.inputs.times[1:]]
-    cuts = cuts_among(model, start, np.append(np.concatenate(every_row), data.end), end)
-    idle = np.unique(
-        np.concatenate([asked, cuts[cuts <= end], reset_times[~np.isin(reset_times, rows.times)]])
+    row_times = np.concatenate([data.times, *(each.times for each in all_rows), data.inputs.times[1:]])
+    cuts = cuts_among(model, start, np.append(row_times, data.end), end)
+
+    has_a_stop = np.concatenate([np.setdiff1d([start], data.inputs.times[1:]), jump_times, rows.times[read]])
+    needs_a_stop = np.concatenate(
+        [output_times, cuts[cuts <= end], reset_times[~np.isin(reset_times, rows.times)]]
     )
+    # The sort below is stable, so stops at one time keep this order.
     kinds = [
         (np.array([start]), START),
-        (arrivals, NOTHING),
+        (old_inputs_end, NOTHING),
         (changes if model.events else changes[:0], CHANGE),
         (jump_times, match_jumps(data, model.jumps)[: jump_times.size]),
         (rows.times[read], READ),
-        (np.setdiff1d(idle, busy), NOTHING),
+        (np.setdiff1d(needs_a_stop, has_a_stop), NOTHING),
         (reset_times, RESET),
     ]
-    time = np.concatenate([each for each, _ in kinds])
-    action = np.concatenate([np.full(each.size, kind) for each, kind in kinds])
+    time = np.concatenate([times for times, _ in kinds])
+    action = np.concatenate([np.full(times.size, kind) for times, kind in kinds])
     inputs = data.inputs.at(time)
     inputs[0] = data.inputs.values[0]
-    inputs[1 : 1 + later.size] = data.inputs.at(later, just_before=True)
+    inputs[1 : 1 + later_changes.size] = data.inputs.at(later_changes, just_before=True)
     inputs[action == READ] = rows.inputs[read]
+
     order = np.argsort(time, kind="stable")
-    time, action = time[order], action[order]
-    resets = np.zeros((time.size, len(model.resets)), bool)
-    resets[action == RESET] = zeroed
-    ends_opening = np.append((action != NOTHING) | np.isin(time, arrivals[:1]), True)
+    time, action, inputs = time[order], action[order], inputs[order]
+    zeroed_at_stops = np.zeros((time.size, len(model.resets)), bool)
+    zeroed_at_stops[action == RESET] = zeroed
+    ends_the_prior = np.append((action != NOTHING) | np.isin(time, old_inputs_end[:1]), True)
+    first_observation = min(int(np.argmax(ends_the_prior[1:])) + 1, time.size - 1)
     return Schedule(
         data=data,
         time=time,
@@ -273,23 +268,29 @@ def _plan(model: Model, data: Observations, wanted: _Wanted) -> Schedule:
         report_times=report_times,
         law_times=law_times,
         past_times=past_times,
-        inputs=inputs[order],
-        zeroed=resets,
-        ranged=np.flatnonzero([each.ranged for each in model.readings.values()]),
+        inputs=inputs,
+        zeroed=zeroed_at_stops,
+        ranged=np.flatnonzero([reading.ranged for reading in model.readings.values()]),
         cuts=cuts,
-        opening=0 if start in changes else min(int(np.argmax(ends_opening[1:])) + 1, time.size - 1),
+        first_observation=0 if start in changes else first_observation,
     )
+
+
+def _just_before(changes: np.ndarray, start: float) -> np.ndarray:
+    """Return when the old inputs end. An event at the very time of a change must see the new ones."""
+    instant = np.maximum(np.spacing(np.abs(changes)), _INSTANT_AT_ZERO)
+    return np.maximum(changes - instant, start)
 
 
 def _resets(model: Model, all_rows: Sequence[Readings], end: float) -> tuple[np.ndarray, np.ndarray]:
-    """Their times, and (time, species) which are due."""
-    row_times, taken, resets = (
-        np.concatenate([getattr(each, part) for each in all_rows]) for part in ("times", "taken", "resets")
-    )
+    """Return the times of the resets before `end`, and which are due then, as (time, accumulator)."""
+    row_times = np.concatenate([rows.times for rows in all_rows])
+    taken = np.concatenate([rows.taken for rows in all_rows])
+    row_resets = np.concatenate([rows.resets for rows in all_rows])
     due = np.zeros((row_times.size, len(model.resets)), bool)
     for species, name in enumerate(model.resets):
         column = model.reset_columns.get(name)
-        due[:, species] = taken[:, all_rows[0].names.index(column)] if column else resets
+        due[:, species] = taken[:, all_rows[0].names.index(column)] if column else row_resets
     chosen = due.any(axis=1) & (row_times < end)
     times, which = np.unique(row_times[chosen], return_inverse=True)
     zeroed = np.zeros((times.size, len(model.resets)), bool)

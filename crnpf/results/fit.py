@@ -1,9 +1,14 @@
-"""What both filters return: one Dataset, for one series or many."""
+"""The Dataset that both filters return, for one series or many.
+
+A filter describes each series by a `SeriesFit` of plain arrays, whose statistics come from `describe_states`.
+`fit_dataset` labels those, joins the series, and gives the warnings. `one_series` takes such a Dataset apart
+again, for figures and printed tables.
+"""
 
 import json
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,33 +21,66 @@ from ..model.expression import CLOCK, evaluate
 from ..model.model import Model
 from ..observations.schedule import Schedule
 from ..version import __version__
-from .summary import STATISTICS, Laws
+from .summary import STATISTICS, Distributions, summarize
 from .variables import VARIABLES, dataset
 
-_DOUBTS_SHOWN = 3
+_WARNINGS_SHOWN = 3  # of all the series together; the rest are only counted
 
 
 @dataclass
 class SeriesFit:
+    """A filter's results for one series."""
+
     schedule: Schedule
     statistics: np.ndarray  # (report time, hidden species then unknown parameters then derived, STATISTICS)
-    laws: list[Laws]
-    variables: dict[str, Any]
-    doubts: list[str]
+    distributions: list[Distributions]  # at each of the schedule's `law_times`
+    variables: dict[str, Any]  # further ones, as named in `variables.py`
+    warnings: list[str]
 
 
-def derived_rows(
-    model: Model, schedule: Schedule, report: int, values: dict[str, Any], size: int
+def named_states(model: Model, states: np.ndarray) -> dict[str, Any]:
+    """Return the rows of an engine's table of hidden states by name."""
+    return dict(zip((*model.hidden, *model.variables), states, strict=True))
+
+
+def quantities_of(
+    model: Model,
+    schedule: Schedule,
+    time: float,
+    states: Mapping[str, Any],
+    size: int,
+    parameters: Iterable[str] = (),
 ) -> np.ndarray:
-    """The derived quantities at a report time, for `size` hidden states."""
-    time, data = schedule.report_times[report], schedule.data
-    seen = data.counts[np.searchsorted(data.times, time, side="right") - 1]
-    known = dict(zip(data.species, seen, strict=True)) | data.inputs.by_name(data.inputs.at(time))
-    values = {**model.parameters, **known, **values, CLOCK: time}
-    rows = np.empty((len(model.derived), size))
-    for row, quantity in zip(rows, model.derived.values(), strict=True):
-        row[:] = evaluate(quantity, values)
+    """Return (hidden species then `parameters` then derived quantities, state), for `size` states.
+
+    `states` has by name the hidden species, the event variables, and any unknown parameters that are needed.
+    """
+    names = [*model.hidden, *parameters]
+    rows = np.empty((len(names) + len(model.derived), size))
+    for row, name in enumerate(names):
+        rows[row] = states[name]
+    if model.derived:
+        data = schedule.data
+        observed = dict(
+            zip(data.species, data.counts[np.searchsorted(data.times, time, "right") - 1], strict=True)
+        )
+        inputs = data.inputs.by_name(data.inputs.at(time))
+        values = {**model.parameters, **observed, **inputs, **states, CLOCK: time}
+        for row, quantity in enumerate(model.derived.values(), len(names)):
+            rows[row] = evaluate(quantity, values)
     return rows
+
+
+def describe_states(
+    model: Model,
+    schedule: Schedule,
+    time: float,
+    states: Mapping[str, Any],
+    weights: np.ndarray,
+    parameters: Iterable[str] = (),
+) -> np.ndarray:
+    """Return (quantity, STATISTICS) of weighted states, for the quantities of `quantities_of`."""
+    return summarize(quantities_of(model, schedule, time, states, weights.size, parameters), weights)
 
 
 def fit_dataset(
@@ -53,10 +91,13 @@ def fit_dataset(
     notes: Sequence[str],
     log_evidence: float | None = None,
 ) -> xr.Dataset:
-    """A posterior has its `log_evidence`, and then no series has a log-likelihood of its own."""
-    doubts = [*notes, *_doubts(fits)]
-    for doubt in doubts:
-        warnings.warn(doubt, CrnpfWarning, stacklevel=3)
+    """Return the labelled result, and warn of the `notes` and of each series' own warnings.
+
+    A fit that is averaged over a posterior has its `log_evidence`, and no series then has a log-likelihood.
+    """
+    found = [*notes, *_warnings_of_series(fits)]
+    for note in found:
+        warnings.warn(note, CrnpfWarning, stacklevel=3)
     labels = {
         "species": model.hidden,
         "column": (*model.observed, *model.readings),
@@ -77,12 +118,12 @@ def fit_dataset(
     if log_evidence is None:
         log_evidence = math.fsum(fit.variables["running_log_likelihood"][-1] for fit in fits)
     variables["log_likelihood"] = log_evidence
-    about = {"warnings": doubts, "smoothed": int(smoothed), "model": json.dumps(model.to_dict())}
+    about = {"warnings": found, "smoothed": int(smoothed), "model": json.dumps(model.to_dict())}
     return dataset(variables, coords | labels, attrs | about | {"crnpf_version": __version__})
 
 
 def own_times(fit: xr.Dataset) -> np.ndarray:
-    """Whether each time is one of its series', and not only of another."""
+    """Return whether each time belongs to its series, and is not there only for another series."""
     marker = (
         fit["running_log_likelihood"] if "running_log_likelihood" in fit else fit["parameter_mean"][..., 0]
     )
@@ -90,35 +131,34 @@ def own_times(fit: xr.Dataset) -> np.ndarray:
 
 
 def one_series(fit: xr.Dataset, index: int) -> xr.Dataset:
-    """At its own times, and with the laws of the last."""
+    """Return one series of a fit, at its own times, and with the distributions of its final time."""
     one = fit.isel(series=index, missing_dims="ignore")
     one = one.isel(time=np.flatnonzero(own_times(one)))
     return one.sel(law_time=one["time"].values[-1], method="nearest")
 
 
-def _doubts(fits: Sequence[SeriesFit]) -> list[str]:
+def _warnings_of_series(fits: Sequence[SeriesFit]) -> list[str]:
     if len(fits) == 1:
-        return fits[0].doubts
-    doubts = [f"series {quoted(fit.schedule.data.label)}: {doubt}" for fit in fits for doubt in fit.doubts]
-    more = len(doubts) - _DOUBTS_SHOWN
-    return (
-        [*doubts[:_DOUBTS_SHOWN], f"{more:,} more warning(s) of this kind, on other series"]
-        if more > 0
-        else doubts
-    )
+        return fits[0].warnings
+    found = [f"series {quoted(fit.schedule.data.label)}: {note}" for fit in fits for note in fit.warnings]
+    more = len(found) - _WARNINGS_SHOWN
+    if more <= 0:
+        return found
+    return [*found[:_WARNINGS_SHOWN], f"{more:,} more warning(s) of this kind, on other series"]
 
 
 def _arrays(model: Model, fit: SeriesFit) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Return one series' variables and coordinates, as plain arrays."""
     schedule, hidden, past = fit.schedule, len(model.hidden), fit.schedule.past_times.size
-    every = [law for kept in fit.laws for laws in (kept.now, *kept.past) for law in laws]
+    every = [each for kept in fit.distributions for marginals in (kept.now, *kept.past) for each in marginals]
     support = np.unique(np.concatenate([np.zeros(0, np.int64), *(counts for counts, _ in every)]))
-    check_array_size("the laws", len(fit.laws) * (1 + past) * hidden * support.size)
-    # A past time that is still to come at a law time stays NaN.
-    pmf = np.full((len(fit.laws), 1 + past, hidden, support.size), np.nan)
-    for slot, kept in enumerate(fit.laws):
-        for moment, laws in enumerate((kept.now, *kept.past)):
+    check_array_size("the distributions", len(fit.distributions) * (1 + past) * hidden * support.size)
+    # A past time that is still to come at one of the `law_times` stays NaN.
+    pmf = np.full((len(fit.distributions), 1 + past, hidden, support.size), np.nan)
+    for slot, kept in enumerate(fit.distributions):
+        for moment, marginals in enumerate((kept.now, *kept.past)):
             pmf[slot, moment] = 0
-            for row, (counts, probabilities) in enumerate(laws):
+            for row, (counts, probabilities) in enumerate(marginals):
                 pmf[slot, moment, row, np.searchsorted(support, counts)] = probabilities
 
     found: dict[str, Any] = {}
@@ -142,20 +182,26 @@ def _arrays(model: Model, fit: SeriesFit) -> tuple[dict[str, Any], dict[str, np.
     }
     if past:
         mean = (pmf[:, 1:] * support).sum(-1)
-        deviation = np.sqrt((pmf[:, 1:] * (support - mean[..., None]) ** 2).sum(-1))
-        found |= {"past_pmf": pmf[:, 1:], "past_mean": mean, "past_sd": deviation}
+        sd = np.sqrt((pmf[:, 1:] * (support - mean[..., None]) ** 2).sum(-1))
+        found |= {"past_pmf": pmf[:, 1:], "past_mean": mean, "past_sd": sd}
         coords["past_time"] = schedule.past_times
     if model.priors:
-        found["parameter_sample"] = np.array([kept.samples for kept in fit.laws])
-        found["sample_weight"] = np.array([kept.weights for kept in fit.laws])
-    found |= {name: np.array([kept.extra[name] for kept in fit.laws]) for name in fit.laws[0].extra}
+        found["parameter_sample"] = np.array([kept.samples for kept in fit.distributions])
+        found["sample_weight"] = np.array([kept.weights for kept in fit.distributions])
+    found |= {
+        name: np.array([kept.extra[name] for kept in fit.distributions])
+        for name in fit.distributions[0].extra
+    }
     return found | fit.variables, coords
 
 
 def _side_by_side(
     parts: Sequence[tuple[dict[str, Any], dict[str, np.ndarray]]],
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """An outer join along `series`. A count that a law lacks has probability 0; any other gap is NaN."""
+    """Make an outer join along `series`.
+
+    A count that a distribution lacks has probability 0; any other gap is NaN.
+    """
     dims = dict.fromkeys(dim for _, coords in parts for dim in coords)
     union = {
         dim: np.unique(np.concatenate([coords[dim] for _, coords in parts if dim in coords])) for dim in dims

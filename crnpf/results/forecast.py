@@ -1,4 +1,7 @@
-"""A forecast's draws, as means and intervals."""
+"""Summarize a forecast: the mean and the intervals of each reading in each future row.
+
+The command `infer` prints these, and the figures draw them as a fan.
+"""
 
 import numpy as np
 import xarray as xr
@@ -8,7 +11,7 @@ FORECAST_STATISTICS = ("mean", "sd", *_LEVELS)
 
 
 def describe_forecast(predictions: xr.Dataset) -> xr.Dataset:
-    """Each column as (statistic, row); NaN in a row without it.
+    """Return each column of a posterior's `predictions` as (statistic, row), with NaN in a row that lacks it.
 
     A path that was cut off counts as infinite, since leaving it out would make the forecast too low.
     """

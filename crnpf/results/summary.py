@@ -1,4 +1,9 @@
-"""Summaries of a weighted sample, shared by the particle filter and the exact one."""
+"""Summarize a weighted sample: its mean, standard deviation, 68% interval, and marginal distributions.
+
+The particle filter calls `describe` from its compiled loop, at every report time. Everything else calls
+`summarize`, so that both filters define their statistics alike. A quantile is found without sorting, by
+histograms that close in on it, and is always one of the sample's own values.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,18 +14,20 @@ from ..vector.jit import entry, fill, helper
 from .variables import INTERVAL
 
 STATISTICS = ("mean", "sd", "lower", "upper")
-QUANTILE_BINS = 1024
+QUANTILE_BINS = 1024  # two or three rounds then find a quantile among any number of particles
+_SAME_VALUE = 1e-300  # a narrower range of values counts as one
 
-Law = tuple[np.ndarray, np.ndarray]  # counts and their probabilities
+Marginal = tuple[np.ndarray, np.ndarray]  # counts and their probabilities
 
 
 def new_scratch(size: int) -> np.ndarray:
-    """Room for `describe` on `size` values. Only the part that is used takes memory."""
+    """Return the scratch space for `describe` on `size` values. Only the part that is used takes memory."""
     return np.empty((3, max(size, QUANTILE_BINS) + 1))
 
 
 @helper
 def _histogram(values: np.ndarray, weights: np.ndarray, low: float, high: float, bins: np.ndarray) -> float:
+    """Add up the weights in even `bins` from `low` to `high`. Return the number of bins in a unit."""
     per_unit = (bins.size - 1) / (high - low)
     for index in range(bins.size):
         bins[index] = 0.0
@@ -34,8 +41,11 @@ def _histogram(values: np.ndarray, weights: np.ndarray, low: float, high: float,
 def _quantile(
     values: np.ndarray, weights: np.ndarray, low: float, high: float, mass: float, scratch: np.ndarray
 ) -> float:
-    """The least value with `mass` at or below it: keep the histogram bin that holds it, and repeat."""
-    while high - low > 1e-300:
+    """Return the least value with this `mass` at or below it.
+
+    The histogram bin that holds it is kept, and split again.
+    """
+    while high - low > _SAME_VALUE:
         bins = scratch[2, : min(values.size + 1, QUANTILE_BINS)]
         per_unit = _histogram(values, weights, low, high, bins)
         chosen, below = 0, 0.0
@@ -57,7 +67,10 @@ def _quantile(
 
 @helper
 def describe(values: np.ndarray, weights: np.ndarray, scratch: np.ndarray, out: np.ndarray) -> None:
-    """Write the STATISTICS. Values of weight zero are ignored; any other that is not finite makes all NaN."""
+    """Write the STATISTICS into `out`.
+
+    Values of weight zero are ignored; any other that is not finite makes all NaN.
+    """
     total, weighted, low, high = 0.0, 0.0, np.inf, -np.inf
     for i in range(values.size):
         if weights[i] > 0:
@@ -83,13 +96,14 @@ def _describe_rows(rows: np.ndarray, weights: np.ndarray, scratch: np.ndarray, o
 
 
 def summarize(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The STATISTICS of each row."""
+    """Return (row, STATISTICS), for `rows` of (row, sample) and the samples' `weights`."""
     out = np.empty((len(rows), len(STATISTICS)))
     _describe_rows(np.ascontiguousarray(rows), np.ascontiguousarray(weights), new_scratch(weights.size), out)
     return out
 
 
-def marginal(counts: np.ndarray, weights: np.ndarray) -> Law:
+def marginal(counts: np.ndarray, weights: np.ndarray) -> Marginal:
+    """Return the distribution of weighted `counts`. Unless they are very sparse, its support has no gaps."""
     counts, weights = counts[weights > 0].astype(np.int64), weights[weights > 0]
     if np.ptp(counts) <= counts.size:
         support, bins = np.arange(counts.min(), counts.max() + 1), counts - counts.min()
@@ -100,7 +114,10 @@ def marginal(counts: np.ndarray, weights: np.ndarray) -> Law:
 
 
 def central_value(samples: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The one of (sample, parameter) that is nearest to the medians in rank. A mean may lie between modes."""
+    """Return the row of `samples` whose ranks are nearest to the medians.
+
+    A mean might lie between two modes.
+    """
     samples, weights = samples[weights > 0], weights[weights > 0] / weights.sum()
     distances = np.zeros(len(samples))
     for column in samples.T:
@@ -110,11 +127,11 @@ def central_value(samples: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 @dataclass
-class Laws:
-    """What is kept at one of the law times."""
+class Distributions:
+    """What a filter keeps at one of the times for which whole distributions are wanted (`laws_at`)."""
 
-    now: list[Law]
-    past: list[list[Law]]
-    samples: np.ndarray
-    weights: np.ndarray
-    extra: dict[str, Any] = field(default_factory=dict)
+    now: list[Marginal]  # of each hidden species
+    past: list[list[Marginal]]  # likewise, for each past time that has come
+    samples: np.ndarray  # (sample, unknown parameter)
+    weights: np.ndarray  # of those samples
+    extra: dict[str, Any] = field(default_factory=dict)  # further variables, as named in `variables.py`

@@ -1,4 +1,8 @@
-"""Every variable of a result: its dimensions and its meaning."""
+"""Every variable of a simulation or a filter's result: its dimensions and its meaning.
+
+`dataset` labels plain arrays by this table, so each variable is described once. The names are public, and
+stand in stores. The end of the module names the variables and coordinates of a posterior's rows of data.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,13 +14,13 @@ from xarray.indexes import PandasIndex
 
 INTERVAL = (0.16, 0.84)  # the quantiles that bound the 68% interval
 
-_LAW = ("law_time", "species")
+_PRESENT = ("law_time", "species")
 _PAST = ("law_time", "past_time", "species")
 
 VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "count": (("time", "species"), "copy number"),
     "reaction": (("time",), "index of the reaction that fired; -2: an event or a reset; -3: a step; else -1"),
-    "reading": (("time", "column"), "a reading drawn from its law; NaN where none was taken"),
+    "reading": (("time", "column"), "a reading drawn from its distribution; NaN where none was taken"),
     "derived": (("time", "quantity"), "value of a derived quantity"),
     "parameter_value": (("parameter",), "value drawn from the prior"),
     "input_value": (("input",), "stated value of an input"),
@@ -29,21 +33,24 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "parameter_lower": (("time", "parameter"), "16% posterior quantile"),
     "parameter_upper": (("time", "parameter"), "84% posterior quantile"),
     "derived_mean": (("time", "quantity"), "mean of a derived quantity"),
-    "derived_sd": (("time", "quantity"), "its standard deviation"),
-    "derived_lower": (("time", "quantity"), "its 16% quantile"),
-    "derived_upper": (("time", "quantity"), "its 84% quantile"),
+    "derived_sd": (("time", "quantity"), "standard deviation of a derived quantity"),
+    "derived_lower": (("time", "quantity"), "16% quantile of a derived quantity"),
+    "derived_upper": (("time", "quantity"), "84% quantile of a derived quantity"),
     "log_likelihood": ((), "log density of all the data, averaged over the priors"),
     "series_log_likelihood": ((), "log density of this series, given those before it"),
     "data_value": (("data_time", "column"), "the observed counts and the readings that were filtered"),
-    "data_low": (("data_time", "column"), "the same, with the lower end of a range"),
-    "data_high": (("data_time", "column"), "the same, with the upper end of a range"),
-    "individuals": ((), "that this snapshot stands for; its log-likelihood counts them all"),
+    "data_low": (("data_time", "column"), "data_value, with the lower end of a range"),
+    "data_high": (("data_time", "column"), "data_value, with the upper end of a range"),
+    "individuals": (
+        (),
+        "number of individuals that this snapshot stands for; its log-likelihood counts them all",
+    ),
     "smoothing_ess": ((), "effective number of independent paths behind the smoothed statistics"),
     "posterior_draws": ((), "number of draws from the posterior over which the results are averaged"),
     "running_log_likelihood": (("time",), "log density of the data up to this time"),
     "jumps": ((), "number of observed jumps"),
-    "pmf": ((*_LAW, "count"), "probability of each count, given the observations up to law_time"),
-    "past_pmf": ((*_PAST, "count"), "law at past_time, given the observations up to law_time"),
+    "pmf": ((*_PRESENT, "count"), "probability of each count, given the observations up to law_time"),
+    "past_pmf": ((*_PAST, "count"), "distribution at past_time, given the observations up to law_time"),
     "past_mean": (_PAST, "mean of past_pmf"),
     "past_sd": (_PAST, "standard deviation of past_pmf"),
     "parameter_sample": (("law_time", "sample", "parameter"), "particles' values, or quadrature nodes"),
@@ -60,6 +67,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "states": ((), "largest number of hidden states held at once, for one parameter value"),
 }
 
+# The dimensions whose coordinates are text.
 _LABELS = ("species", "parameter", "column", "quantity", "series", "input")
 
 
@@ -68,7 +76,7 @@ INDIVIDUALS, GROUP = "snapshot.individuals", "snapshot.group"
 
 
 def column_variable(column: str) -> str:
-    """A column's name as that of a variable, which is also a folder's in a saved posterior."""
+    """Return the name of a column's variable, which is also that of a folder in a saved posterior."""
     name = column.replace("/", "_").replace("\\", "_")
     return f"_{name}" if name in ("chain", "draw", "row", "series") or name.startswith(".") else name
 
@@ -78,6 +86,7 @@ def input_coordinate(name: str) -> str:
 
 
 def range_coordinates(variable: str) -> tuple[str, str, str]:
+    """Return the names of the coordinates for a column's ranges: both ends, and whether those are open."""
     name = "_".join(variable.split())  # Zarr lists a variable's coordinates with spaces between them
     return f"{name}.low", f"{name}.high", f"{name}.strict"
 

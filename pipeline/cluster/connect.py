@@ -40,7 +40,7 @@ _DASK_SETTINGS = {
 }
 
 # Local workers run this as they start, so that the imports are not counted in the time of a first trial.
-_WORKER_PRELOAD = "import crnpf.particle.filter\nimport crnpf.simulation.simulate"
+_WORKER_PRELOAD = "import crnpf.api.particle_filter\nimport crnpf.api.simulate"
 
 
 class Connection(NamedTuple):

@@ -142,7 +142,7 @@ class Dispatcher:
                 self.collect_batch(finished)
 
     def check_cluster(self) -> None:
-        """Raise if the cluster cannot work, and on a batch system adjust its jobs to the work that is left."""
+        """Raise if the cluster cannot work, and on a batch system adjust its jobs to the work left."""
         self.health.count_workers()
         self.health.check_for_stall()
         if self.jobs:

@@ -15,7 +15,7 @@ from typing import Any
 
 from distributed import Client
 
-from crnpf.inference.engines import Reply
+from crnpf.engines.likelihoods import Likelihoods
 
 from ..store.journal import Journal
 from ..store.writer import StoreWriter
@@ -44,17 +44,17 @@ class _JournalingExecutor(Executor):
         key = hashlib.sha256(pickle.dumps(arguments[-1])).digest()
         arrays = self._journal.find(key)
         if arrays is not None:
-            replayed: Future[Reply] = Future()
-            replayed.set_result(Reply(*arrays))
+            replayed: Future[Likelihoods] = Future()
+            replayed.set_result(Likelihoods.from_arrays(arrays))
             self.seconds += replayed.result().seconds.sum()
             return replayed
         future = self._cluster.submit(run_call, code_version(), pickle.dumps((function, arguments)))
         future.add_done_callback(lambda done: self._record(key, done))
         return future
 
-    def _record(self, key: bytes, future: Future[Reply]) -> None:
+    def _record(self, key: bytes, future: Future[Likelihoods]) -> None:
         if not (future.cancelled() or future.exception()):
-            self._journal.add(key, future.result())
+            self._journal.add(key, future.result().to_arrays())
             self.seconds += future.result().seconds.sum()
             self.replies += 1
 

@@ -15,7 +15,7 @@ import xarray as xr
 
 import crnpf
 from crnpf.base.arguments import finite_number, generator, regular_times, whole_number
-from crnpf.simulation.gillespie import STEP
+from crnpf.engines.simulation.gillespie import STEP
 
 from .. import terminal
 from ..views.table import spreadsheet_text

@@ -15,7 +15,7 @@ from typing import Any
 
 from crnpf import InputError
 from crnpf.base.arguments import one_of, whole_number
-from crnpf.particle.options import Options
+from crnpf.engines.smc.options import Options
 
 from ..kinds import find_kind
 from ..trials.job import Filter, Job

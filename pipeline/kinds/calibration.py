@@ -13,9 +13,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 import crnpf
+from crnpf.api.infer import MAX_ESS
 from crnpf.base.arguments import one_of, whole_number
-from crnpf.inference.infer import MOST_ESS
-from crnpf.inference.likelihood import METHODS
+from crnpf.engines.choose import METHODS
 
 from ..trials.job import Job, Layout, Result
 from ..trials.steps import chosen_targets, draws_of, min_ess, run_inference, simulate_truth
@@ -37,7 +37,7 @@ def layout(job: Job) -> Layout:
     """Check the options, and declare the truth, the estimate and the rank of each target."""
     if not job.model.priors:
         raise crnpf.InputError("the model has no unknown parameters; add one with model.priors.NAME=DIST")
-    whole_number("experiment.ess", job.options.ess, MOST_ESS)
+    whole_number("experiment.ess", job.options.ess, MAX_ESS)
     one_of("experiment.method", job.options.method, METHODS)
     variables = {
         "truth": (("target",), "the value drawn from the prior"),

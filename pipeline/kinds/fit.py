@@ -19,14 +19,15 @@ import numpy as np
 import xarray as xr
 
 import crnpf
+from crnpf.analysis.forecast import plan_futures
+from crnpf.api.infer import MAX_ESS
 from crnpf.base.arguments import finite_number, one_of, whole_number
+from crnpf.base.progress import Progress
+from crnpf.engines.choose import METHODS
 from crnpf.inference.diagnostics import SUMMARY
-from crnpf.inference.forecast import plan_futures
-from crnpf.inference.infer import MOST_ESS
-from crnpf.inference.likelihood import METHODS
-from crnpf.inference.posterior import observed_data
 from crnpf.observations.read import as_series
-from crnpf.observations.schedule import Progress, plan_all
+from crnpf.problem.problem import pose_problem
+from crnpf.results.posterior import observed_data
 from crnpf.results.variables import GROUP
 
 from ..trials.job import Data, Job, Layout, Result
@@ -107,7 +108,7 @@ def with_data(job: Job, files: Any, t_start: Any, trials_given: bool) -> Job:
 def _stored_rows(job: Job) -> xr.Dataset:
     """Return the data along `row`, thinned evenly if need be. The coordinate `row` is the original index."""
     assert job.data
-    observed = observed_data(*plan_all(job.model, job.data.series, None, job.t_end))
+    observed = observed_data(pose_problem(job.model, job.data.series, None, job.t_end))
     count = observed.sizes["row"]
     rows = np.unique(np.linspace(0, count - 1, min(count, _MAX_STORED_ROWS)).astype(int))
     return observed.isel(row=rows).assign_coords(row=rows)
@@ -139,7 +140,7 @@ def layout(job: Job) -> Layout:
     """Check the options, and declare the posterior's variables, with those of the data and any forecast."""
     if not job.model.priors:
         raise crnpf.InputError("the model has no unknown parameters; add one with model.priors.NAME=DIST")
-    whole_number("experiment.ess", job.options.ess, MOST_ESS)
+    whole_number("experiment.ess", job.options.ess, MAX_ESS)
     one_of("experiment.method", job.options.method, METHODS)
     if not finite_number("experiment.budget", job.options.budget) > 0:
         raise crnpf.InputError("experiment.budget must be positive")
@@ -224,7 +225,7 @@ def _forecast_row_count(job: Job) -> int:
     assert job.data
     if not _may_forecast(job):
         return 0
-    futures = plan_futures(*plan_all(job.model, job.data.series, None, job.t_end), job.t_end, job.interval)
+    futures = plan_futures(pose_problem(job.model, job.data.series, None, job.t_end), job.t_end, job.interval)
     rows = [each.schedule.read.size for each in futures]
     return max(rows, default=0) if job.options.per_series else sum(rows)
 

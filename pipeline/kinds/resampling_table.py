@@ -11,7 +11,7 @@ import numpy as np
 
 import crnpf
 from crnpf.base.arguments import one_of
-from crnpf.particle.options import RULES
+from crnpf.engines.smc.options import RULES
 
 from ..trials.job import Job, Layout, Result
 from ..trials.steps import chosen_targets, run_filter, simulate_truth, statistic, unknowns, values

@@ -11,9 +11,10 @@ import shutil
 import struct
 import threading
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -60,21 +61,21 @@ class Journal:
             end += _HEADER.size + length
         return end
 
-    def find(self, key: bytes) -> list[np.ndarray] | None:
+    def find(self, key: bytes) -> dict[str, np.ndarray] | None:
         """Return the arrays saved under `key` before the journal was opened, or None if there are none."""
         if key not in self._records:
             return None
         with np.load(io.BytesIO(self._records[key]), allow_pickle=False) as arrays:
-            return list(arrays.values())
+            return dict(arrays)
 
-    def add(self, key: bytes, arrays: Sequence[np.ndarray]) -> None:
+    def add(self, key: bytes, arrays: Mapping[str, Any]) -> None:
         """Append a record. It is safe to call from several threads.
 
         If the disk is full, the fit goes on without the record, and the error surfaces when its result is
         stored.
         """
         buffer = io.BytesIO()
-        np.savez(buffer, *arrays)
+        np.savez(buffer, **arrays)
         body = buffer.getvalue()
         with self._lock, suppress(OSError), self._path.open("ab") as file:
             file.write(_HEADER.pack(key, len(body), zlib.crc32(key + body)) + body)

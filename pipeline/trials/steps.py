@@ -16,11 +16,12 @@ import xarray as xr
 
 import crnpf
 from crnpf.base.arguments import one_of, sorted_times
-from crnpf.exact.solver import refuse_steps
+from crnpf.engines.choose import exact_engines
+from crnpf.engines.simulation.gillespie import EVENT
+from crnpf.engines.simulation.paths import NO_CHANGE
 from crnpf.observations.series import check_events
 from crnpf.observations.table import plain_table, series_of
-from crnpf.simulation.gillespie import EVENT
-from crnpf.simulation.paths import NO_CHANGE
+from crnpf.problem.problem import Problem
 
 from .job import Job
 
@@ -196,7 +197,7 @@ def chosen_targets(job: Job, allowed: Sequence[str], default: Sequence[str] = ()
         )
     check_events(job.model)
     if job.filter.method == "exact":
-        refuse_steps(job.model)
+        exact_engines(Problem(job.model, []), are_required=True)
     if not allowed:
         raise crnpf.InputError(
             f"this model leaves nothing for {job.kind} to estimate: every species is observed"

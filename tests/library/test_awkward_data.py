@@ -123,7 +123,7 @@ def test_a_class_that_early_rows_all_but_rule_out_and_later_ones_want():
 
 def test_a_long_misfit_that_is_too_dear_to_follow_up_is_said(monkeypatch):
     module = sys.modules[crnpf.likelihood.__module__]
-    monkeypatch.setattr(module, "FOR_A_LIKELIHOOD", module.FOR_A_LIKELIHOOD._replace(patience=0.0))
+    monkeypatch.setattr(module, "FOR_A_LIKELIHOOD", module.FOR_A_LIKELIHOOD._replace(time_limit=0.0))
     model = model_of("birth_death", priors={"k": "uniform(0, 9)"})
     likelihood = crnpf.likelihood(model, table(np.arange(1, 200), y=10.0), t_start=0, method="exact")
     with no_warning():

@@ -10,10 +10,10 @@ import xarray as xr
 from scipy import linalg, special, stats
 
 import crnpf
-from crnpf.exact.solver import Solver
-from crnpf.inference import meter
+from crnpf.engines import meter
+from crnpf.engines.fsp.solve.solver import Solver
+from crnpf.engines.simulation import start
 from crnpf.model.expression import CLOCK, evaluate
-from crnpf.simulation import start
 from support import FALSE_ALARM, SHARED, Z, assert_mean, needs_shared, network, no_warning, table
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*wildly improbable")

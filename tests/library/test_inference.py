@@ -259,7 +259,7 @@ def test_one_plain_mode_raises_no_alarm():
 
 
 def test_the_exact_solver_takes_over_where_particles_cannot_reach_the_data(monkeypatch):
-    monkeypatch.setattr("crnpf.inference.estimators.particles._DEAR", 1e-3)
+    monkeypatch.setattr("crnpf.engines.smc.tuner._HOPELESS_SECONDS", 1e-3)
     model = crnpf.load_model(AWKWARD / "not_stuck.yaml").replace(priors={"k": "gamma(4, 0.25)"})
     cells = pd.DataFrame({"series": range(4), "time": 5, "M": [0, 1, 0, 30]})
     shape, rate = 4 + 31, 4 + 4 * (1 - np.exp(-5))

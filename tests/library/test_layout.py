@@ -8,11 +8,15 @@ import pytest
 import crnpf
 from support import ROOT
 
-# Each room may import only from those before it.
-ROOMS = [
-    *("version", "base", "measures", "vector", "model", "formats", "observations", "results"),
-    *("kernels", "exact", "simulation", "particle", "inference", "plots"),
-]
+# Within each package, a part may import only from the parts before it. Other parts may import any of them.
+LAYERS = {
+    (): [
+        *("version", "base", "measures", "vector", "model", "formats", "observations", "problem", "results"),
+        *("kernels", "engines", "inference", "analysis", "api", "plots"),
+    ],
+    ("engines",): ["base", "fsp", "simulation", "smc", "choose"],
+    ("engines", "fsp"): ["kernels", "step", "bound", "solve", "control", "smoothing", "engine"],
+}
 
 
 def imports():
@@ -23,8 +27,9 @@ def imports():
     graph = {module: set() for module in files}
     for module, file in files.items():
         for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                source = (*module[: -node.level], *filter(None, (node.module or "").split(".")))
+            if isinstance(node, ast.ImportFrom) and (node.level or node.module.startswith("crnpf.")):
+                names = list(filter(None, (node.module or "").split(".")))
+                source = (*module[: -node.level], *names) if node.level else tuple(names[1:])
                 graph[module] |= files.keys() & {source, *((*source, alias.name) for alias in node.names)}
     return graph
 
@@ -32,8 +37,22 @@ def imports():
 def test_no_import_runs_upward_or_in_a_circle():
     graph = imports()
     graphlib.TopologicalSorter(graph).prepare()
-    for module, sources in graph.items():
-        assert all(ROOMS.index(source[0]) <= ROOMS.index(module[0]) for source in sources), module
+    assert {module[0] for module in graph} == set(LAYERS[()])
+    for package, layers in LAYERS.items():
+        rank = {
+            module: layers.index(module[len(package)])
+            for module in graph
+            if module[: len(package)] == package and module[len(package)] in layers
+        }
+        for module in rank:
+            assert all(rank[source] <= rank[module] for source in graph[module] & rank.keys()), module
+
+
+def test_only_the_choice_of_engine_knows_the_engines():
+    """The exception is the paper's own filter, whose options are public."""
+    for module, sources in imports().items():
+        if module[0] in ("inference", "analysis", "api") and module != ("api", "particle_filter"):
+            assert not {source[:2] for source in sources} & {("engines", "fsp"), ("engines", "smc")}, module
 
 
 def test_a_model_prints_as_it_was_written():

@@ -7,8 +7,8 @@ import pytest
 from scipy import special, stats
 
 from crnpf.base.blas import one_blas_thread
-from crnpf.inference.estimator import Estimates, Estimator
-from crnpf.inference.meter import Meter
+from crnpf.engines.estimator import Estimates, Estimator
+from crnpf.engines.meter import Meter
 from crnpf.inference.sampler import proposals, weights
 from crnpf.inference.sampler.pool import Round
 from crnpf.inference.sampler.sample import Sample
@@ -171,10 +171,10 @@ class Thrifty(Formula):
             log_likelihood=np.where(values[:, 0] > self.ceiling, np.nan, found.log_likelihood)
         )
 
-    def glimpse(self, values):
+    def rough_estimates(self, values):
         return self.log_likelihood(values) if self.can_glimpse else super().glimpse(values)
 
-    def give_up_later(self):
+    def raise_cost_limit(self):
         self.raises -= 1
         self.ceiling += self.raises >= 0
         return self.raises >= 0

@@ -52,11 +52,23 @@ def _run(route):
     return Output({name: json.dumps(value) for name, value in _flattened(result)}, messages)
 
 
+def _change(old, new):
+    try:
+        before, after = np.array([json.loads(old), json.loads(new)], float)
+    except ValueError:  # they are not numbers, or not of one shape
+        return f"{old[:70]} became {new[:70]}"
+    if (np.isnan(before) != np.isnan(after)).any():
+        return "it is NaN in other places"
+    with np.errstate(invalid="ignore"):
+        largest = np.nanmax(np.abs(after - before), initial=0)
+    return f"off by up to {largest:.1e}, in numbers up to {np.nanmax(np.abs(before)):.1e}"
+
+
 def _differences(before, after):
     for name in sorted(before.numbers.keys() | after.numbers.keys()):
         old, new = before.numbers.get(name, "absent"), after.numbers.get(name, "absent")
         if old != new:
-            yield f"{name}: {old[:70]} became {new[:70]}"
+            yield f"{name}: {_change(old, new)}"
     if len(before.messages) != len(after.messages):
         yield f"the messages {before.messages} became {after.messages}"
 
@@ -80,7 +92,7 @@ def main():
         before = Output(**record[name])
         if differences := list(_differences(before, output)):
             changed += 1
-            print(name, *differences[:4], sep="\n    ", flush=True)
+            print(name, *differences, sep="\n    ", flush=True)
         elif arguments.wording and before.messages != output.messages:
             print(f"{name} is reworded", *output.messages, sep="\n    ")
     if arguments.action == "record":

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.weights import effective_sample_size
 from ...model.prior_laws import FARTHEST_SCORE
 from .proposals import Normals
 from .space import Points
@@ -34,7 +35,7 @@ class Cloud:
 
     def __init__(self, points: Points, log_weights: np.ndarray, rng: np.random.Generator) -> None:
         weights = normalized(log_weights)
-        self.effective = min(1 / np.square(weights).sum(), _MOST_POINTS)
+        self.effective = min(effective_sample_size(weights), _MOST_POINTS)
         # Light points are thinned to a few that carry their weight; each heavy one keeps its own.
         share = 1 / (_THINNED * self.effective)
         light = weights < share

@@ -79,7 +79,7 @@ class _Drawing:
     def _spoiled_rounds(self) -> int:
         """From the first on. Fresh rounds take their place, from a proposal that knows what they missed."""
         sample = Sample(self.rounds)
-        if sample.share_cut_off > MOST_CUT_OFF and self.target.estimator.give_up_later():
+        if sample.share_cut_off > MOST_CUT_OFF and self.target.estimator.raise_cost_limit():
             return len(self.rounds)
         # The variance of the mean weight falls as the square of the draws, if those to come are tame.
         diluting = sample.drawn * (math.sqrt(self.goal / max(sample.least_effective, 1)) - 1)

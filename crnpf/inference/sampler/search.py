@@ -73,7 +73,7 @@ class Search:
     def survey(self) -> None:
         """Draw from the priors until enough values explain the data at all."""
         self._expect("Surveying the priors", self._tempering_ahead(0.0) + self._climbing_ahead())
-        self.target.estimator.begin(self._examples(self._priors))
+        self.target.estimator.start_search(self._examples(self._priors))
         self._try_out(self._priors, self._effective)
         self._lavish = float(np.clip(_CHEAP / self.target.seconds_each, 1, _MOST_LAVISH))
         for _ in range(_BARREN_ROUNDS):
@@ -122,7 +122,7 @@ class Search:
         if lost.size < _OFTEN_GIVEN_UP * self.pool.points.size:
             return
         lost = lost.take(np.array(starts.spread_out(lost.scores, _GLIMPSES)))
-        logs = self.target.estimator.glimpse(lost.values)
+        logs = self.target.estimator.rough_estimates(lost.values)
         heights = logs + log_prior_of(lost.scores)
         if np.isfinite(heights).any():
             best = np.nanargmax(heights)
@@ -169,7 +169,7 @@ class Search:
             blocked = [scout for scout in scouts if scout.is_blocked and scout.hope > known - _NEGLIGIBLE]
             if not blocked:
                 return
-            if attempt == _MOST_UNBLOCKINGS or not self.target.estimator.give_up_later():
+            if attempt == _MOST_UNBLOCKINGS or not self.target.estimator.raise_cost_limit():
                 self.is_blocked = True
                 return
             scout = max(blocked, key=lambda scout: scout.height)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..estimator import Estimates, Estimator
-from ..meter import Meter
+from ...engines.estimator import Estimates, Estimator
+from ...engines.meter import Meter
 from .pool import Round
 from .proposals import Proposal
 from .space import Space, log_prior_of

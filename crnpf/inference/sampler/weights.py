@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from ...base.weights import effective_sample_size
+
 _FLATTENING = 0.8  # of the power, in each step
 _FARTHEST = 1e6  # deviations: whatever lies further has no weight to speak of
 _MOST_GAIN = 2.0  # of a mean's effective draws over the weights'; a claim of more is not believed
@@ -26,7 +28,7 @@ def normalized(log_weights: np.ndarray) -> np.ndarray:
 def effective_size(log_weights: np.ndarray) -> float:
     if not np.isfinite(log_weights).any():
         return 0.0
-    return float(1 / np.square(normalized(log_weights)).sum())
+    return float(effective_sample_size(normalized(log_weights)))
 
 
 def flattened(log_weights: np.ndarray, effective: float) -> np.ndarray:

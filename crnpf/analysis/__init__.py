@@ -1,0 +1,11 @@
+"""What follows from a fit: hidden states with the parameters averaged out, model checks, and forecasts.
+
+Everything here reaches an engine through its interface alone.
+
+grid_states.py        hidden states, averaged over a quadrature grid of one or two parameters
+posterior_states.py   hidden states, averaged over the draws of a posterior
+running_mixture.py    adds those up, draw by draw
+outliers.py           names the rows that are wildly improbable
+predictive.py         posterior predictive checks
+forecast.py           readings past the end of the data
+"""

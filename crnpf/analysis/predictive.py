@@ -1,0 +1,120 @@
+"""The posterior predictive check: simulate the data's own rows from the start, at draws from the posterior.
+
+Each draw gives one replicate of every series, given only the first counts of any observed species. A snapshot
+gets one individual for each row. `crnpf.infer` stores the replicates as the group `posterior_predictive`, and
+`forecast.py` shares the simulation along a schedule.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
+
+import numpy as np
+import xarray as xr
+
+from ..engines.meter import Meter
+from ..engines.simulation.costs import seconds_per_event
+from ..engines.simulation.paths import Paths
+from ..engines.simulation.start import draw_start
+from ..inference.chains import Chains
+from ..model.growth import self_amplifying
+from ..model.initial import draw_given
+from ..model.model import Model, by_name
+from ..observations.rows import DataRows, data_rows
+from ..observations.schedule import Schedule
+from ..problem.groups import with_same_design
+from ..problem.problem import Problem
+from ..results.posterior import CHAINS, simulated_data
+from ..results.variables import INDIVIDUALS
+
+_DRAWS_PER_CHAIN = 50  # enough for smooth 95% bands
+_MIN_DRAWS_PER_CHAIN = 10  # one replicate then lies beyond each end of such a band; fewer get a warning
+_SIMULATED_INDIVIDUALS = 60_000  # for a histogram, so that the fitted one has far less noise than the data
+_MAX_NUMBERS = 4_000_000  # in the result: 32 MB
+_MAX_EVENTS = 100_000  # between two rows, after which a self-amplifying path is left as NaN
+
+
+def posterior_predictive(
+    problem: Problem, chains: Chains, observed: xr.Dataset, meter: Meter, rng: np.random.Generator
+) -> xr.Dataset:
+    """Simulate the `observed` rows for as many draws as the `meter` can afford; for a stiff network, few."""
+
+    @cache  # where no more than the pilot is affordable, that is the result
+    def simulate(draws_per_chain: int) -> xr.Dataset:
+        positions = chains.spaced(draws_per_chain)
+        draws = by_name(problem.model, chains.values(positions))
+        return simulated_data(observed, _simulate_all_series(problem, draws, meter, rng), positions)
+
+    wanted = _DRAWS_PER_CHAIN
+    if INDIVIDUALS in observed.coords:
+        wanted = max(wanted, _SIMULATED_INDIVIDUALS // (CHAINS * max(observed.sizes["row"], 1)))
+    count = min(wanted, _draws_that_fit(observed), meter.affordable(lambda: simulate(1)))
+    return simulate(max(int(count), 1))
+
+
+def predictive_warnings(simulated: xr.Dataset) -> Iterator[str]:
+    """Warn if too few replicates could be afforded."""
+    draws = simulated.sizes["draw"]
+    if draws < min(_MIN_DRAWS_PER_CHAIN, _draws_that_fit(simulated)):
+        yield (
+            f"the model has so many events that only {CHAINS * draws} data sets were simulated from the "
+            "posterior, and the bands of the check are rough; the posterior is not affected"
+        )
+
+
+def _draws_that_fit(rows: xr.Dataset) -> int:
+    """Return the draws of each chain whose replicates of these `rows` fit into the result."""
+    return _MAX_NUMBERS // (CHAINS * max(rows.sizes["row"] * len(rows.data_vars), 1))
+
+
+def _simulate_all_series(
+    problem: Problem, draws: Mapping[str, np.ndarray], meter: Meter, rng: np.random.Generator
+) -> np.ndarray:
+    """Return (draw, row of all the series, column)."""
+    simulated: dict[int, np.ndarray] = {}
+    for group in with_same_design(problem.model, problem.schedules):
+        schedules = [problem.schedules[series] for series in group]
+        found = _simulate_group(problem.model, schedules, draws, meter, rng)
+        simulated |= zip(group, np.split(found, len(group)), strict=True)
+    return np.concatenate([simulated[series] for series in sorted(simulated)], axis=1)
+
+
+def _simulate_group(
+    model: Model,
+    schedules: Sequence[Schedule],
+    draws: Mapping[str, np.ndarray],
+    meter: Meter,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return (series and draw, row, column), for series of one design."""
+    data = schedules[0].data
+    repeated = {name: np.tile(values, len(schedules)) for name, values in draws.items()}
+    size = len(next(iter(repeated.values())))
+    known_counts: Mapping = data.first_counts
+    if not model.stationary:
+        known_counts = {**known_counts, **draw_given(model, repeated, known_counts, data.at_start, rng)}
+    first, _ = draw_start(model, repeated, known_counts, data.at_start, size, rng)
+    paths = Paths(model, repeated, first, size, data.at_start, rng)
+    max_events = _MAX_EVENTS if self_amplifying(model) else np.inf
+    return simulate_rows(paths, schedules[0], [data_rows(each) for each in schedules], max_events, meter)
+
+
+def simulate_rows(
+    paths: Paths, schedule: Schedule, rows: Sequence[DataRows], max_events: float, meter: Meter
+) -> np.ndarray:
+    """Take the `paths` along a `schedule`, and return their observations as (path, row, column).
+
+    Each of the `rows`, which differ at most in their inputs, has an equal share of the paths. A path is NaN
+    from where it takes `max_events` between two stops. The work is added to the `meter`.
+    """
+    model, times = paths.model, rows[0].times
+    grid = np.union1d(times, schedule.time[schedule.action < 0])
+    inputs = np.vstack([schedule.inputs, schedule.data.inputs.at(schedule.time[-1])])
+    inputs_from_each_time = inputs[np.searchsorted(schedule.time, grid, "right")]
+    on_grid = paths.on_grid(grid, schedule.resets_on(grid), inputs_from_each_time, max_events, schedule.cuts)
+    meter.add(0, (paths.events + paths.size * schedule.time.size) * seconds_per_event(model))
+    meter.report()
+    states = {name: each[:, np.searchsorted(grid, times)] for name, each in on_grid.items()}
+    for column, name in enumerate(model.inputs):
+        states[name] = np.repeat([each.inputs[:, column] for each in rows], paths.size // len(rows), axis=0)
+    counts = [states[name][..., None] for name in model.observed]
+    return np.concatenate([*counts, paths.readings(states, times)], axis=-1)

@@ -1,0 +1,127 @@
+"""The public function `exact_filter`: hidden states without Monte Carlo error.
+
+An exact engine gives the hidden states at given parameter values. Unknown parameters are averaged out over a
+quadrature grid or, if the user gives one, over a posterior.
+"""
+
+import numpy as np
+import xarray as xr
+
+from ..analysis.grid_states import fit_on_grid
+from ..analysis.outliers import find_outliers
+from ..analysis.posterior_states import fit_over_posterior
+from ..base.arguments import Times
+from ..base.progress import Progress, part_of
+from ..engines.choose import engine_for_exact_filter
+from ..inference.quadrature.grid import QuadratureGrid
+from ..inference.quadrature.panels import ORDER
+from ..model.model import Model
+from ..observations.read import Data
+from ..problem.problem import pose_problem
+from ..problem.support import require
+from ..results.fit import fit_dataset
+from ..results.saved_posterior import Posterior, draws_of
+
+_PATHS_OVER_A_POSTERIOR = 1000  # as many as a posterior has effective draws by default
+
+
+def exact_filter(
+    model: Model,
+    data: Data,
+    *,
+    t_start: float | None = None,
+    t_end: float | None = None,
+    times: Times | None = None,
+    laws_at: Times = (),
+    past: Times = (),
+    smooth: bool = False,
+    posterior: Posterior | None = None,
+    nodes: int = ORDER,
+    progress: Progress | None = None,
+) -> xr.Dataset:
+    """Compute the distribution of the hidden species, given the data, by solving the filtering equations.
+
+    The chemical master equation is solved on a finite state projection, under an error bound. Past states
+    come from the forward-backward algorithm. One or two parameters with priors are integrated out by
+    quadrature; for more, give the result of `infer` as `posterior`.
+
+    Parameters
+    ----------
+    model : Model
+        The network, with what is observed of it.
+    data : path, DataFrame, Dataset, Observations, or a list of them
+        The observed paths and readings; anything that `read_observations` takes.
+    t_start : float, optional
+        When the model's initial state holds. It is needed unless the data begin at time 0, or with the first
+        counts of observed species.
+    t_end : float, optional
+        The final time. By default it is each series' last row.
+    times : float or sequence of float, optional
+        When to give means, standard deviations and 68% intervals. By default, at the start and at every row.
+        The final time is always included, and ``()`` is fastest.
+    laws_at : float or sequence of float, optional
+        When to give whole distributions, apart from the final time.
+    past : float or sequence of float, optional
+        Earlier times whose states to estimate at each of those.
+    smooth : bool, default False
+        Give the statistics at `times` given all of a series' data, and not only the data so far.
+    posterior : DataTree or path, optional
+        What `infer` made of this model and these data. Every result is then given all the data, and is
+        averaged over that posterior.
+    nodes : int, default 12
+        The least number of quadrature nodes for each unknown parameter. More are added as needed.
+    progress : callable, optional
+        Called now and then with the share of the work that is done.
+
+    Returns
+    -------
+    xarray.Dataset
+        `mean`, `sd`, `lower` and `upper` by time and species; `pmf`; `log_likelihood`; and more, as the
+        manual's page on the library lists. Each variable has a `description`, and ``attrs["warnings"]`` has
+        any warnings.
+
+    Raises
+    ------
+    InputError
+        If the model, the data or an argument is wrong, or the model has a `step`.
+    FilterCollapse
+        If the model cannot make the data. The message names the row.
+    RunError
+        If the problem needs too many states or operations, or has more than two unknown parameters.
+
+    See Also
+    --------
+    particle_filter : The same results by simulation, for any size of model.
+
+    Examples
+    --------
+    Molecules arrive at a rate of 4, and each is detected with probability 1/2. If 3 are seen at time 1, the
+    number that were missed is still Poisson, with a mean of 2.
+
+    >>> import crnpf, pandas as pd
+    >>> model = crnpf.load_model(
+    ...     {
+    ...         "species": {"X": 0},
+    ...         "reactions": [{"equation": "0 -> X", "rate": 4}],
+    ...         "readings": {"seen": "binomial(X, 0.5)"},
+    ...     }
+    ... )
+    >>> fit = crnpf.exact_filter(model, pd.DataFrame({"time": [1], "seen": [3]}), t_start=0)
+    >>> print(f"{fit['mean'].sel(time=1, species='X'):.4f}")
+    5.0000
+    """
+    problem = pose_problem(model, data, t_start, t_end, times, laws_at, past)
+    engine, attrs, rng = engine_for_exact_filter(problem), {"method": "exact"}, np.random.default_rng(0)
+    if posterior is not None:
+        draws = draws_of(posterior, problem)
+        fits = fit_over_posterior(engine, draws.values, _PATHS_OVER_A_POSTERIOR, None, rng, progress)
+        return fit_dataset(problem.model, fits, attrs, True, draws.warnings, draws.log_evidence)
+
+    require("quadrature", problem)
+    of_the_priors = problem.check_priors()
+    grid = QuadratureGrid(engine, nodes, part_of(progress, 0, 2))
+    fits = fit_on_grid(grid, bool(smooth), part_of(progress, 1, 2))
+    fits[-1].warnings += grid.warnings()
+    running = None if problem.model.priors else grid.likelihoods.running[0]
+    outliers = find_outliers(engine, grid.most_probable, rng, running=running)
+    return fit_dataset(problem.model, fits, attrs, bool(smooth), outliers + of_the_priors)

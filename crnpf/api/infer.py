@@ -1,0 +1,240 @@
+"""The public function `infer`: the posterior of the unknown parameters, with its checks and a forecast.
+
+`engines/choose.py` provides the likelihoods, and `inference/sampler` draws from the posterior. The rest is
+`analysis/`: outliers, the posterior predictive check and the forecast.
+"""
+
+import json
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+
+import xarray as xr
+
+from ..analysis.forecast import Forecaster, plan_futures, planning_warnings
+from ..analysis.outliers import find_outliers
+from ..analysis.predictive import posterior_predictive, predictive_warnings
+from ..base.arguments import MAX_THREADS, Seed, finite_number, generator, one_of, whole_number
+from ..base.blas import one_blas_thread
+from ..base.errors import CrnpfWarning, FilterCollapse, InputError, RunError
+from ..base.progress import Progress
+from ..engines.choose import METHODS, tuner_for_fit
+from ..engines.meter import Meter
+from ..engines.tuner import EngineTuner
+from ..engines.workers import Workers
+from ..inference import checks
+from ..inference.chains import Chains
+from ..inference.sampler.sampler import sample_posterior
+from ..inference.sampler.space import Space
+from ..inference.sampler.target import Budget, Target
+from ..model.model import Model
+from ..observations.read import Data
+from ..observations.rows import data_digest
+from ..problem.problem import pose_problem
+from ..results.posterior import observed_data
+from ..results.summary import central_value
+from ..vector.team import usable_cores
+from ..version import __version__
+
+MAX_ESS = 1_000_000  # the sampler keeps every point in memory
+
+# The budget for up to this many effective draws: seconds of one core, and about twice the usual likelihoods.
+_BUDGETED_ESS = 1000
+_BUDGET_SECONDS = 1500.0
+_BUDGET_LIKELIHOODS = 12_000
+_BUDGET_LIKELIHOODS_PER_PARAMETER = 1500
+
+_SPARE_ESS = 1.1  # resampling to equal weights adds some noise, so the sampler aims this much higher
+_DRAWS_PER_EFFECTIVE = 2  # in each chain, which keeps that noise small
+_MIN_CHAIN_LENGTH = 200
+
+
+def infer(
+    model: Model,
+    data: Data,
+    *,
+    t_start: float | None = None,
+    t_end: float | None = None,
+    every: float | None = None,
+    ess: int = 1000,
+    method: str = "auto",
+    seed: Seed = None,
+    threads: int | None = None,
+    executor: Executor | None = None,
+    budget: float = 1.0,
+    cut_explosions: bool = True,
+    progress: Progress | None = None,
+) -> xr.DataTree:
+    """Draw from the joint posterior of the parameters that have priors, and compute the evidence.
+
+    The method is adaptive importance sampling. Its weights need only an unbiased likelihood, so the result is
+    exact with particles too (the pseudo-marginal approach). There is nothing to tune.
+
+    Parameters
+    ----------
+    model : Model
+        The network, with what is observed of it and at least one prior.
+    data : path, DataFrame, Dataset, Observations, or a list of them
+        The observed paths and readings; anything that `read_observations` takes. All series share the
+        parameters.
+    t_start : float, optional
+        When the model's initial state holds. It is needed unless the data begin at time 0, or with the first
+        counts of observed species.
+    t_end : float, optional
+        The final time. If it is past the last reading, the readings up to it are forecast.
+    every : float, optional
+        The spacing of the forecast's rows. By default it is the last spacing of the data's.
+    ess : int, default 1000
+        The effective number of draws of each parameter. A mean's error is its `sd` over the root of this.
+    method : {"auto", "exact", "particle"}, default "auto"
+        How to compute the likelihoods. "auto" takes whichever gives effective draws for less.
+    seed : int, SeedSequence or Generator, optional
+        Makes the result repeatable, on any `threads` or `executor`.
+    threads : int, optional
+        The threads that compute likelihoods. By default, one for each core.
+    executor : concurrent.futures.Executor, optional
+        Computes the likelihoods in place of those threads, such as a Dask client's ``get_executor()``.
+    budget : float, default 1.0
+        Scales the work after which it gives up with a warning: about 25 minutes of one core for 1,000 draws.
+    cut_explosions : bool, default True
+        Give up on particles and forecast paths of a self-amplifying network that are far busier than usual.
+    progress : callable, optional
+        Called now and then with the share that is done. As text, that number gives the phase, the likelihoods
+        so far and the time left.
+
+    Returns
+    -------
+    xarray.DataTree
+        ArviZ's groups `posterior`, `sample_stats`, `observed_data`, `posterior_predictive` and, with a
+        forecast, `predictions`; and a `summary`. Its attributes hold `log_evidence`, its error, and any
+        `warnings`.
+
+    Raises
+    ------
+    InputError
+        If the model, the data or an argument is wrong.
+    FilterCollapse
+        If no value from the priors explains the data.
+    RunError
+        If ``method="exact"`` would be too large, or the model is undefined throughout the priors.
+
+    Examples
+    --------
+    With 30 arrivals in 10 units of time, a gamma(2, 1) prior on their rate has the posterior mean 32 / 11.
+
+    >>> import crnpf, pandas as pd
+    >>> model = crnpf.load_model(
+    ...     {
+    ...         "species": {"X": 0},
+    ...         "reactions": [{"equation": "0 -> X", "rate": "k"}],
+    ...         "readings": {"count": "X"},
+    ...         "priors": {"k": "gamma(2, 1)"},
+    ...     }
+    ... )
+    >>> posterior = crnpf.infer(model, pd.DataFrame({"time": [10], "count": [30]}), t_start=0, seed=1)
+    >>> print(f"{posterior['summary']['mean'].sel(parameter='k'):.0f}")
+    3
+    """
+    _check_arguments(model, executor, budget)
+    ess, rng = whole_number("ess", ess, MAX_ESS), generator(seed)
+    threads = usable_cores() if threads is None else whole_number("threads", threads, MAX_THREADS)
+    with_future = pose_problem(model, data, t_start, t_end)
+    futures = plan_futures(with_future, t_end, every)
+    problem, model = with_future.without_forecast(), with_future.model
+    known_beforehand = [*problem.check_priors(), *planning_warnings(with_future, futures, t_end, every)]
+    allowed, meter = _budget(model, ess, budget), Meter(progress)
+
+    with one_blas_thread(), Workers(problem, meter, threads, executor) as workers:
+        tuner = tuner_for_fit(
+            workers, one_of("method", method, METHODS), allowed.seconds, cut_explosions, rng
+        )
+        if futures:
+            tuner.expect_a_forecast()
+        target = Target(Space(model.priors.values()), tuner, meter, allowed)
+        result = sample_posterior(target, _SPARE_ESS * ess, rng)
+        if result is None:
+            raise FilterCollapse(_why_nothing_fits(tuner.current, meter.likelihoods))
+
+        meter.expect("Checking the fit", 0)
+        sample, used = result.sample, tuner.current
+        chains = Chains(model, sample, max(_DRAWS_PER_EFFECTIVE * ess, _MIN_CHAIN_LENGTH), rng)
+        centre = central_value(sample.points.values, sample.weights)
+        found = [
+            *find_outliers(used.engine, centre, rng, settings=used.settings),
+            *checks.of_the_sampler(model, result, chains, ess, meter.likelihoods),
+            *tuner.warnings(),
+            *checks.of_values_given_up(result, *used.why_given_up()),
+            *checks.of_the_priors(problem.domain, chains.draws),
+            *known_beforehand,
+        ]
+        attrs = {
+            "log_evidence": sample.log_evidence,
+            "log_evidence_error": sample.log_evidence_error,
+            "warnings": found,
+            **used.describe(),
+            "likelihoods": meter.likelihoods,
+            "model": json.dumps(model.to_dict()),
+            "data_digest": data_digest(model, problem.schedules),
+            "crnpf_version": __version__,
+        }
+        observed = observed_data(problem)
+        groups = chains.groups() | {"observed_data": observed}
+        with _warning_instead(
+            "no data could be simulated from the posterior, so check the fit another way", found
+        ):
+            groups["posterior_predictive"] = posterior_predictive(problem, chains, observed, meter, rng)
+            found += predictive_warnings(groups["posterior_predictive"])
+        if futures:
+            meter.expect("Forecasting", 0)
+            forecaster = Forecaster(model, futures, tuner, meter, cut_explosions, rng)
+            with _warning_instead("no forecast could be made", found):
+                groups["predictions"] = forecaster.predictions(chains)
+            found += forecaster.warnings()
+
+    for note in found:
+        warnings.warn(note, CrnpfWarning, stacklevel=2)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+
+
+def _budget(model: Model, ess: int, factor: float) -> Budget:
+    scale = factor * max(ess / _BUDGETED_ESS, 1)
+    likelihoods = _BUDGET_LIKELIHOODS + _BUDGET_LIKELIHOODS_PER_PARAMETER * len(model.priors)
+    return Budget(scale * _BUDGET_SECONDS, scale * likelihoods)
+
+
+@contextmanager
+def _warning_instead(failure: str, found: list[str]) -> Iterator[None]:
+    """Turn a RunError into one more of the warnings `found`.
+
+    The posterior is worth having without this part.
+    """
+    try:
+        yield
+    except RunError as error:
+        found.append(f"{failure}: {error}")
+
+
+def _why_nothing_fits(tuner: EngineTuner, likelihoods: int) -> str:
+    failure = f"none of {likelihoods:,} values from the priors could explain the data"
+    advice = "`crnpf filter` at likely values names the row that fails"
+    if not tuner.gave_up_for_cost:
+        return f"{failure}; {advice}"
+    cause, remedy = tuner.why_given_up()
+    return f"{failure}, but some were {cause}; {remedy}. Otherwise, {advice}"
+
+
+def _check_arguments(model: Model, executor: object, budget: float) -> None:
+    if not model.priors:
+        raise InputError(
+            "the model has no unknown parameters; list them under `priors`, or give --prior NAME=DIST"
+        )
+    if reserved := model.priors.keys() & {"chain", "draw"}:
+        raise InputError(f"a posterior has a dimension called {min(reserved)}, so rename that parameter")
+    if not finite_number("budget", budget) > 0:
+        raise InputError(f"budget must be positive, not {budget:g}")
+    if not (executor is None or isinstance(executor, Executor)):
+        raise InputError(
+            f"executor must be a concurrent.futures.Executor, not a {type(executor).__name__}; a Dask client "
+            "gives one with get_executor()"
+        )

@@ -1,0 +1,235 @@
+"""The list of engines, and the choice among them. No other module above the engines names an exact one.
+
+The rule is the same everywhere: among the exact engines that support the problem, take the cheapest in a
+trial, if it is cheap enough; otherwise take particles. What is cheap enough depends on the caller:
+
+    `exact_filter`   any cost
+    `likelihood`     a fraction of a second, at the stated parameter values
+    `infer`          a few times what particles cost. It is decided again as the sampler moves.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..base.errors import CrnpfWarning, TooLarge
+from ..problem.problem import Problem
+from ..problem.support import refusal, require
+from .accuracy import FOR_A_LIKELIHOOD
+from .base import Engine
+from .estimator import Estimates
+from .exact_tuner import ExactTuner
+from .fsp.engine import FspEngine
+from .likelihoods import Likelihoods, trial_request, usual_cost
+from .simulation.start import doubts_of_start
+from .smc.engine import SmcEngine
+from .smc.tuner import ParticleTuner
+from .tuner import EngineTuner, Tuner
+from .workers import Workers
+
+EXACT_ENGINES: list[type[Engine]] = [FspEngine]  # the most general first
+METHODS = ("auto", "exact", "particle")
+
+# Seconds for one value, up to which an exact engine is taken without a look at particles.
+_CHEAP_FOR_A_LIKELIHOOD = 0.3
+_CHEAP_FOR_A_FIT = 2e-3
+_SECONDS_PER_INDIVIDUAL = 1e-4  # particles cost at least this for snapshots: some fifty paths for each
+# How many likelihoods by particles one exact likelihood is worth. Noisy ones yield a third of the effective
+# draws, and need tuning. Where the particles miss the data, more of them would hardly help.
+_WORTH = 4.0
+_WORTH_IF_PARTICLES_FAIL = 120.0
+_RECONSIDER_AFTER_GROWTH = 2.0  # in the particles' cost, since the exact engines were last too expensive
+# The share of a fit's budget that one value may take at most.
+_EXACT_SHARE_OF_BUDGET = 1 / 200
+_PARTICLE_SHARE_OF_BUDGET = 1 / 2000
+
+_Candidate = TypeVar("_Candidate")
+
+
+def exact_engines(problem: Problem, are_required: bool) -> list[type[Engine]]:
+    """Return the exact engines that support the problem.
+
+    If there is none and they `are_required`, say why.
+    """
+    supported = [kind for kind in EXACT_ENGINES if not refusal(kind.name, problem)]
+    if are_required and not supported:
+        require(EXACT_ENGINES[0].name, problem)
+    return supported
+
+
+def _cheapest(
+    problem: Problem,
+    candidates: Sequence[_Candidate],
+    cost: Callable[[_Candidate, float], float],
+    seconds: float,
+) -> _Candidate | None:
+    """Return the cheapest of the exact `candidates`, or None if all take over `seconds` for a value.
+
+    `cost` runs a trial within a limit, and is infinite if that was passed.
+    """
+    limit = max(seconds, _SECONDS_PER_INDIVIDUAL * problem.individuals)
+    costs = [cost(candidate, limit) for candidate in candidates]
+    return candidates[int(np.argmin(costs))] if min(costs, default=np.inf) < np.inf else None
+
+
+class _Trials:
+    """Tries exact engines at the stated parameter values, and keeps their replies."""
+
+    def __init__(self, problem: Problem, are_required: bool, threads: int) -> None:
+        self.engines = [kind(problem, threads) for kind in exact_engines(problem, are_required)]
+        self.replies: dict[Engine, Likelihoods] = {}
+        self._problem = problem
+
+    def cheapest(self) -> Engine | None:
+        return _cheapest(self._problem, self.engines, self._cost, _CHEAP_FOR_A_LIKELIHOOD)
+
+    def _cost(self, engine: Engine, seconds: float) -> float:
+        request, rng = trial_request(FOR_A_LIKELIHOOD, seconds), np.random.default_rng(0)
+        self.replies[engine] = engine.log_likelihoods(self._problem.stated_values, request, rng)
+        return usual_cost(self.replies[engine])
+
+
+def engine_for_exact_filter(problem: Problem) -> Engine:
+    """Return the exact engine for hidden states."""
+    trials = _Trials(problem, are_required=True, threads=1)
+    has_a_choice = len(trials.engines) > 1
+    return (trials.cheapest() if has_a_choice else None) or trials.engines[0]
+
+
+def engine_for_likelihood(
+    problem: Problem, method: str, particles: int, threads: int, cut_explosions: bool
+) -> tuple[Engine, Any]:
+    """Return the engine for `crnpf.likelihood`, whose arguments these are, and its settings."""
+    if method != "particle":
+        trials = _Trials(problem, are_required=method == "exact", threads=threads)
+        engine = trials.cheapest() or (trials.engines[0] if method == "exact" else None)
+        if engine:
+            settings = engine.tuned_settings(trials.replies[engine], None)
+            engine.prepare(problem.stated_values, settings)
+            return engine, settings
+    for note in doubts_of_start(problem.model, problem.series[0].at_start):
+        warnings.warn(note, CrnpfWarning, stacklevel=3)
+    by_particles = SmcEngine(problem, threads)
+    return by_particles, by_particles.fixed_settings(particles, cut_explosions)
+
+
+def tuner_for_fit(
+    workers: Workers, method: str, budget_seconds: float, cut_explosions: bool, rng: np.random.Generator
+) -> Tuner:
+    """Return the source of likelihoods for `crnpf.infer`.
+
+    That function describes `method` and `cut_explosions`.
+    """
+    problem, max_seconds = workers.problem, _EXACT_SHARE_OF_BUDGET * budget_seconds
+    exact = [
+        ExactTuner(kind, workers, max_seconds, rng) for kind in exact_engines(problem, method == "exact")
+    ]
+    if method == "exact":
+        medians = np.array([[prior.median for prior in problem.model.priors.values()]])
+        cheapest = _cheapest(
+            problem, exact, lambda tuner, limit: tuner.trial_cost(medians, limit), max_seconds
+        )
+        if cheapest is None:
+            raise TooLarge.because("would need too many states or operations for thousands of likelihoods")
+        return cheapest
+    particles = ParticleTuner(workers, _PARTICLE_SHARE_OF_BUDGET * budget_seconds, cut_explosions, rng)
+    if not exact:
+        return particles
+    return _ParticlesFirst(exact, particles) if method == "particle" else _Automatic(exact, particles)
+
+
+class _Automatic(Tuner):
+    """Uses an exact engine or particles, whichever gives effective draws for less where the sampler is."""
+
+    def __init__(self, exact: list[ExactTuner], particles: ParticleTuner) -> None:
+        self._exact, self._particles = exact, particles
+        self._current: EngineTuner = particles
+        self._too_little = 0.0  # seconds, within which no exact engine could do when they were last tried
+
+    @property
+    def current(self) -> EngineTuner:
+        return self._current
+
+    @property
+    def _is_exact(self) -> bool:
+        return self._current is not self._particles
+
+    def __call__(self, values: np.ndarray, log_weights: np.ndarray) -> Estimates:
+        return self._current(values, log_weights)
+
+    def start_search(self, values: np.ndarray) -> None:
+        if not self._choose(values, _CHEAP_FOR_A_FIT):
+            self._particles.start_search(values)
+            self._reconsider(values, _WORTH)
+
+    def tune(self, values: np.ndarray, noise: float) -> None:
+        self._current.tune(values, noise)
+        self._reconsider(values, _WORTH)
+
+    def try_harder(self, values: np.ndarray) -> None:
+        self._current.try_harder(values)
+        self._reconsider(values, _WORTH_IF_PARTICLES_FAIL)
+
+    def end_search(self, values: np.ndarray) -> None:
+        particles = self._particles
+        exact_seconds = self._current.seconds_each if self._is_exact else np.inf
+        if not self._choose(values, _CHEAP_FOR_A_FIT):
+            particles.end_search(values, exact_seconds / _WORTH)
+            worth = _WORTH_IF_PARTICLES_FAIL if particles.collapses else _WORTH
+            self._choose(values, worth * particles.final_cost)
+        if self._is_exact:
+            self._current.end_search(values)
+
+    def _reconsider(self, values: np.ndarray, worth: float) -> None:
+        """Try the exact engines again if the particles have grown much more expensive since the last try."""
+        seconds = worth * self._particles.seconds_each
+        if not self._is_exact and seconds > _RECONSIDER_AFTER_GROWTH * self._too_little:
+            self._choose(values, seconds)
+
+    def _choose(self, values: np.ndarray, seconds: float) -> bool:
+        """Turn to an exact engine if one takes at most these `seconds` at the `values`.
+
+        Return whether one does.
+        """
+
+        def cost(tuner: ExactTuner, limit: float) -> float:
+            self._too_little = limit
+            return tuner.trial_cost(values, limit)
+
+        cheapest = _cheapest(self._particles.problem, self._exact, cost, max(seconds, _CHEAP_FOR_A_FIT))
+        self._current = cheapest or self._particles
+        return self._is_exact
+
+    def rough_estimates(self, values: np.ndarray) -> np.ndarray:
+        """These are left to particles, whose cost grows far less with the counts."""
+        return self._particles.rough_estimates(values)
+
+    def raise_cost_limit(self) -> bool:
+        return self._current.raise_cost_limit()
+
+    def warnings(self) -> Iterator[str]:
+        return self._current.warnings()
+
+    def expect_a_forecast(self) -> None:
+        self._particles.expect_a_forecast()
+
+
+class _ParticlesFirst(_Automatic):
+    """For a user who asks for particles. It turns to an exact engine only if they cannot reach the data."""
+
+    def __call__(self, values: np.ndarray, log_weights: np.ndarray) -> Estimates:
+        self._reconsider(values, 1.0)
+        return super().__call__(values, log_weights)
+
+    def _choose(self, values: np.ndarray, seconds: float) -> bool:
+        return self._is_exact or (self._particles.is_hopeless and super()._choose(values, seconds))
+
+    def warnings(self) -> Iterator[str]:
+        yield from super().warnings()
+        if self._is_exact:
+            yield (
+                "particles were asked for, but most runs lost all of them at data that are this improbable "
+                "under the model, so the exact solver took over"
+            )

@@ -1,0 +1,56 @@
+"""All that a sampler or an optimizer knows of a likelihood.
+
+An `Estimator` turns parameter values into log-likelihoods. The sampler also tells it where it is going, so
+that it can adapt, for example its number of particles; it is free to ignore that. `tuner.py` has the
+estimators that rest on an engine, and `inference/sampler/target.py` is the caller.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Estimates(NamedTuple):
+    """One entry for each parameter value."""
+
+    log_likelihood: np.ndarray  # NaN where it was given up
+    seconds: np.ndarray  # computed from the work done, not read from a clock
+    cut: np.ndarray  # the share by which the likelihood may be too low, because particles were cut off
+
+
+class Estimator(ABC):
+    """A log-likelihood that adds all its work to the fit's `Meter`. `values` are (value, parameter)."""
+
+    @abstractmethod
+    def __call__(self, values: np.ndarray, log_weights: np.ndarray) -> Estimates:
+        """Estimate the terms of a sum with these weights.
+
+        One that is surely negligible may come out too low.
+        """
+
+    def start_search(self, values: np.ndarray) -> None:  # noqa: B027 (optional, like the next three)
+        """Get ready for a search that starts at values like these."""
+
+    def tune(self, values: np.ndarray, noise: float) -> None:  # noqa: B027
+        """Get ready for values like these, whose log-likelihoods may have a standard deviation of `noise`."""
+
+    def try_harder(self, values: np.ndarray) -> None:  # noqa: B027
+        """Spend more on each value, since almost none like these has explained the data."""
+
+    def end_search(self, values: np.ndarray) -> None:  # noqa: B027
+        """Get ready for values like these that make the result, so that each likelihood must be unbiased."""
+
+    def rough_estimates(self, values: np.ndarray) -> np.ndarray:
+        """Return rough log-likelihoods for a few values that were given up, at far more cost.
+
+        They are NaN if it cannot.
+        """
+        return np.full(len(values), np.nan)
+
+    def raise_cost_limit(self) -> bool:
+        """Give up on values later from now on, since too many were given up.
+
+        Return False if that cannot help.
+        """
+        return False

@@ -1,0 +1,267 @@
+"""One round of solves: a forward pass at each of many parameter values, with its error bounds.
+
+Values of like cost share a SIMD vector, one in each lane, and threads take the vectors in turn. The lanes of
+a vector share their states, so all of them get the finest resolution that any asks for. Which thread solves a
+vector changes no result. `refinement.py` decides what each round asks for.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from crnpf.base import limits
+from crnpf.base.progress import Progress
+from crnpf.model.expression import evaluate
+from crnpf.model.growth import bounded_species
+from crnpf.model.initial import variables_at_start
+from crnpf.model.model import by_name
+from crnpf.vector import team
+from crnpf.vector.lanes import WIDTH
+
+from ..bound.truncation_error import Bounds, Discounting, bound_likelihood
+from ..kernels.elimination import elimination_kernels
+from ..solve.prepared import PreparedProblem, ThreadMemory
+from ..solve.solver import Resolution, Solver
+
+_FEW_STATES = 8  # up to this, a step is mostly bookkeeping, which more lanes can share
+_LANES_IF_FEW_STATES = 4 * WIDTH
+_MIN_VALUES_FOR_LANES = 6  # a vector costs about as much as this many values solved one by one
+_MOSTLY_IMPLICIT_EVENTS = 1e5  # between two stops, from which steps are implicit
+_LANES_IF_STIFF = 4  # so that the banded matrix stays in the cache
+_TYPICAL_COUNT = 10.0  # the least that is assumed of an unbounded species, to compare the values' costs
+_GAP_WORTH_A_WARNING = 0.01  # between the bounds on a log-likelihood: less would change nobody's conclusion
+# What one operation costs on a typical processor: with one lane, and in each lane of a wide vector.
+_SECONDS_ALONE = 7e-10
+_SECONDS_IN_A_LANE = 2e-10
+
+
+class SolveRequest(NamedTuple):
+    """What is asked for one parameter value."""
+
+    values: np.ndarray
+    log_thresholds: np.ndarray
+    halvings: int
+    max_seconds: float
+    alone: bool = False  # it may not share a vector
+    is_lenient: bool = False  # bound its error as leniently as the rule allows; only if it is alone
+
+
+class Tolerances(NamedTuple):
+    """What holds for all the values of a round."""
+
+    checked_stops: np.ndarray  # after which the log-likelihood is wanted
+    gap: float  # between the bounds
+    series_error: float
+    step_error: float
+    time_limit: float  # for one solve, past which its upper bound allows only for the worst observation
+    seeks_proof: bool
+
+
+class SolveResult(NamedTuple):
+    """What one solve found at one parameter value."""
+
+    resolution: Resolution  # of its vector
+    lanes: int
+    states: int  # the most that its distribution held
+    refusal: int  # 0, or the status of the limit that was passed
+    seconds: float  # computed from the operations, so the same on every run
+    has_time_step_error: bool
+    is_time_limited: bool  # its bounds are close only because it passed the time limit
+    is_proof: bool  # these three are as in `Bounds`
+    failed_at: int
+    needed_thresholds: np.ndarray
+
+
+class Round:
+    """The requests of one round, and their results. The arrays go by request."""
+
+    def __init__(self, requests: Sequence[SolveRequest], tolerances: Tolerances, series: int) -> None:
+        self.requests, self.tolerances = requests, tolerances
+        self.results: dict[int, SolveResult] = {}
+        # (request, checked stop): bounds on the log-likelihood of all the data up to the stop
+        self.lower, self.upper = np.empty((2, len(requests), tolerances.checked_stops.size))
+        # Lower bounds for one copy of one series: after each checked stop, and at the end of each series.
+        self.running = np.empty_like(self.lower)
+        self.by_series = np.empty((len(requests), series))
+        self.projection_sizes: list[int] = []  # the largest in each solve
+        self.share_of_latest: Callable[[], float] = float  # that is done, of the solve that began last
+
+
+def seconds_per_operation(lanes: int) -> float:
+    """Return the cost of one operation in one of this many lanes."""
+    return max(_SECONDS_ALONE / lanes, _SECONDS_IN_A_LANE)
+
+
+class BatchSolver:
+    """Runs rounds of solves for one prepared problem."""
+
+    def __init__(self, prepared: PreparedProblem, threads: int, uses_lanes: bool = True) -> None:
+        self.prepared, self.threads = prepared, threads
+        self.uses_lanes = uses_lanes and not prepared.model.variables  # events may take each lane elsewhere
+        self.has_few_states = False  # as the last round found, unless the caller knows better
+        self.progress: Progress | None = None
+
+    def solve(self, requests: Sequence[SolveRequest], tolerances: Tolerances) -> Round:
+        """Solve once for each request."""
+        round_ = Round(requests, tolerances, len(self.prepared.schedules))
+        alone = np.array([request.alone for request in requests])
+        together = np.flatnonzero(~alone)
+        lanes = 1
+        if self.uses_lanes and together.size > 1:
+            event_rates = self.event_rates(np.array([requests[each].values for each in together.tolist()]))
+            lanes = self._lanes_for(event_rates)
+        if lanes == 1:
+            alone[:] = True
+        elif together.size > lanes:
+            self._run(round_, lanes, _most_expensive_first(requests, together, event_rates))
+        else:
+            self._run(round_, lanes, together)
+        self._run(round_, 1, np.flatnonzero(alone))
+        self.has_few_states = max(round_.projection_sizes) <= _FEW_STATES
+        return round_
+
+    def vector_size(self, has_few_states: bool) -> int:
+        """Return how many values it solves at once, in a network that is not stiff."""
+        if not self.uses_lanes:
+            return 1
+        return _LANES_IF_FEW_STATES if has_few_states else WIDTH
+
+    def _lanes_for(self, event_rates: np.ndarray) -> int:
+        longest_interval = np.diff(self.prepared.stops.time).max(initial=0.0)
+        if not self.has_few_states and np.median(event_rates) * longest_interval > _MOSTLY_IMPLICIT_EVENTS:
+            return _LANES_IF_STIFF
+        if event_rates.size < _MIN_VALUES_FOR_LANES:
+            return 1
+        return self.vector_size(self.has_few_states and event_rates.size > _LANES_IF_FEW_STATES // 2)
+
+    def compile_for(self, values: np.ndarray) -> None:
+        """Compile now what banded solves will need for a vector of values like these."""
+        self.prepared.memory(0, 1)
+        if self.uses_lanes and values.size:
+            lanes = self._lanes_for(np.repeat(self.event_rates(values), WIDTH))
+            if lanes == _LANES_IF_STIFF or self.prepared.model.stationary:
+                self.prepared.memory(0, lanes)
+                elimination_kernels(lanes, False)
+
+    def event_rates(self, values: np.ndarray) -> np.ndarray:
+        """Return the total propensity in a typical state, for each row of `values`: a guess at its cost."""
+        model = self.prepared.model
+        state: dict[str, Any] = {
+            **model.parameters,
+            **self._typical_counts,
+            **by_name(model, values),
+            **self.prepared.schedules[-1].data.at_start,
+        }
+        state |= variables_at_start(model, state)
+        propensities = (np.abs(evaluate(reaction.propensity, state)) for reaction in model.reactions)
+        return sum(propensities, np.zeros(len(values)))
+
+    @functools.cached_property
+    def _typical_counts(self) -> dict[str, float]:
+        """A species that no conservation law bounds is taken to be as large as the data."""
+        model, stops = self.prepared.model, self.prepared.stops
+        largest_observed = np.max(stops.observed, initial=_TYPICAL_COUNT)
+        largest = np.fmax.reduce(np.abs(stops.readings), axis=None, initial=largest_observed)
+        bounded = bounded_species(model)
+        return {name: 1.0 if name in bounded else float(largest) for name in model.species}
+
+    def _run(self, round_: Round, lanes: int, positions: np.ndarray) -> None:
+        """Solve the requests at these `positions`, `lanes` at a time."""
+        signals = self.prepared.signals
+        threads = min(self.threads, -(-positions.size // lanes))
+        memories = [self.prepared.memory(thread, lanes) for thread in range(threads)]
+        firsts = itertools.count(0, lanes)
+
+        def work(thread: int) -> None:
+            while (first := next(firsts)) < positions.size and signals[team.STATUS] == team.RUNNING:
+                self._solve_vector(round_, memories[thread], positions[first : first + lanes])
+
+        def report() -> None:
+            if self.progress:
+                self.progress(
+                    min((len(round_.results) + round_.share_of_latest()) / len(round_.requests), 1.0)
+                )
+
+        signals[team.STATUS] = team.RUNNING
+        if threads:
+            team.run_team(work, threads, signals, report if self.progress else None)
+        if signals[team.STATUS] == team.CANCELLED:
+            raise CancelledError
+
+    def _solve_vector(self, round_: Round, memory: ThreadMemory, positions: np.ndarray) -> None:
+        prepared, tolerances, lanes = self.prepared, round_.tolerances, memory.lanes
+        requests = [round_.requests[position] for position in positions]
+        distinct_thresholds = {id(request.log_thresholds): request.log_thresholds for request in requests}
+        resolution = Resolution(
+            log_thresholds=functools.reduce(np.minimum, distinct_thresholds.values()),
+            halvings=max(request.halvings for request in requests),
+            series_error=tolerances.series_error,
+            step_error=tolerances.step_error,
+        )
+        affordable = max(request.max_seconds for request in requests) / seconds_per_operation(lanes)
+        max_operations = min(affordable, limits.EXACT_WORK / lanes)
+        values = np.array([requests[lane % len(requests)].values for lane in range(lanes)]).T.copy()
+
+        solver = Solver(prepared, memory, values, resolution, range(len(prepared.schedules)), max_operations)
+        round_.share_of_latest = lambda: solver.forward.stop / prepared.stop_count
+        memory.workspace.projection.largest = 0
+        solver.run(prepared.stop_count)
+        round_.projection_sizes.append(memory.workspace.projection.largest)
+        seconds = solver.operations * seconds_per_operation(lanes)
+
+        bounds, is_time_limited = self._bound(memory, resolution, tolerances, requests[0].is_lenient, seconds)
+        in_use, by_stop = slice(positions.size), memory.record.log_likelihood
+        round_.lower[positions], round_.upper[positions] = bounds.lower[in_use], bounds.upper[in_use]
+        round_.running[positions] = by_stop[tolerances.checked_stops, in_use].T
+        round_.by_series[positions] = by_stop[prepared.stops.first[1:] - 1, in_use].T
+        of_the_vector = resolution, lanes, solver.filtering.distribution.largest, solver.refusal, seconds
+        has_time_step_error = solver.has_time_step_error
+        of_each_lane = zip(
+            is_time_limited, bounds.is_proof, bounds.failed_at, bounds.log_thresholds, strict=True
+        )
+        for position, of_the_lane in zip(positions.tolist(), of_each_lane, strict=False):
+            round_.results[position] = SolveResult(*of_the_vector, has_time_step_error, *of_the_lane)
+
+    def _bound(
+        self,
+        memory: ThreadMemory,
+        resolution: Resolution,
+        tolerances: Tolerances,
+        is_lenient: bool,
+        seconds: float,
+    ) -> tuple[Bounds, np.ndarray]:
+        """Bound the last solve's error.
+
+        Also return, for each lane, whether the time limit has hidden a gap.
+        """
+        bound = functools.partial(
+            bound_likelihood,
+            self.prepared.facts,
+            memory.record,
+            resolution.log_thresholds,
+            tolerances.checked_stops,
+            tolerances.gap,
+        )
+        seeks_proof = tolerances.seeks_proof and not is_lenient
+        if not (is_lenient or seconds > tolerances.time_limit):
+            return bound(Discounting(seeks_proof, discounts_all=False)), np.zeros(memory.lanes, bool)
+        usual = bound(Discounting(seeks_proof=False, discounts_all=False))
+        has_gap = usual.upper[:, -1] > usual.lower[:, -1] + _GAP_WORTH_A_WARNING
+        return bound(Discounting(seeks_proof, discounts_all=True)), has_gap
+
+
+def _most_expensive_first(
+    requests: Sequence[SolveRequest], positions: np.ndarray, event_rates: np.ndarray
+) -> np.ndarray:
+    """Sort by threshold, to within a factor of 2, and then by rate.
+
+    A vector is as slow as its slowest lane.
+    """
+    thresholds = [requests[position].log_thresholds for position in positions]
+    distinct = {id(each): each for each in thresholds}
+    octaves = {key: np.round(np.log2(-each.mean())) for key, each in distinct.items()}
+    return positions[np.lexsort((-event_rates, [-octaves[id(each)] for each in thresholds]))]

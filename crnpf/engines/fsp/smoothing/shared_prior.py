@@ -1,0 +1,153 @@
+"""Let series with one start share the smoother's work, up to their first observations.
+
+Until then their hidden state follows the same prior. One smoother takes that prior through the stops of all
+of them, and each series resumes from its distribution and its steps. For snapshots, that is nearly all the
+work. This is for hidden states what `solve/forward.py` does for likelihoods.
+
+`queries.py` gets every smoother from a `SmootherFactory`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from crnpf.observations.schedule import NOTHING, START, Schedule
+from crnpf.problem.problem import Problem
+
+from ..control.refinement import ErrorControl
+from ..solve.distribution import ListedDistribution
+from ..solve.prepared import PreparedProblem
+from ..solve.solver import Resolution, Resumption, Solver
+from .smoother import Checkpoint, Smoother, for_distributions
+
+
+class _PriorSmoother(Smoother):
+    """Follows the prior, and keeps its distribution at each stop. If it `keeps_steps`, it keeps those too."""
+
+    def __init__(
+        self, prepared: PreparedProblem, values: np.ndarray, resolution: Resolution, keeps_steps: bool
+    ) -> None:
+        super().__init__(prepared, values, resolution, 0)
+        self._times, self._keeps_steps = prepared.stops.time, keeps_steps
+        self._checkpoints: list[Checkpoint] = []
+
+    def at(self, time: float) -> Checkpoint:
+        stop = int(np.searchsorted(self._times, time))
+        while len(self._checkpoints) <= stop:
+            self.advance(len(self._checkpoints))
+            checkpoint = self.checkpoint()
+            self._checkpoints.append(checkpoint)
+            self.numbers_kept += checkpoint.states.size + checkpoint.log_mass.size
+            if self._keeps_steps and not self.remembered:
+                self.remember(0)
+        return self._checkpoints[stop]
+
+
+class _ResumingSmoother(Smoother):
+    """The smoother of a series that takes all before its first observation from a shared `prior`."""
+
+    def __init__(
+        self,
+        prior: _PriorSmoother,
+        prepared: PreparedProblem,
+        values: np.ndarray,
+        resolution: Resolution,
+        series: int,
+    ) -> None:
+        super().__init__(prepared, values, resolution, series)
+        self._prior, self._schedule = prior, prepared.schedules[series]
+        self._in_prior: Checkpoint | None = None  # where it is, until its first observation
+        self._counted_of_prior = 0  # numbers, in `numbers_kept`
+
+    @cached_property
+    def _solver(self) -> Solver:
+        checkpoint = self._prior.at(self._schedule.first_observation_time)
+        self.steps = self._prior.steps[: checkpoint.steps_before]
+        distribution = ListedDistribution(
+            checkpoint.states, checkpoint.log_mass[:, None], np.array([-np.inf])
+        )
+        stop = self._first_stop + self._schedule.first_observation
+        solver = self._new_solver(resumption=Resumption(stop, distribution))
+        solver.forward.pause_at = 0.0
+        solver.run(stop + 1)  # it pauses as soon as it has taken up the distribution, which is no step
+        return solver
+
+    def advance(self, stop: int) -> None:
+        if stop < self._schedule.first_observation:
+            self._in_prior = self._prior.at(self._schedule.time[stop])
+            self.steps = self._prior.steps
+        else:
+            self._in_prior = None
+            super().advance(stop)
+        self.numbers_kept += self._prior.numbers_kept - self._counted_of_prior
+        self._counted_of_prior = self._prior.numbers_kept
+
+    def checkpoint(self) -> Checkpoint:
+        return self._in_prior or super().checkpoint()
+
+    @property
+    def lost_mass(self) -> float:
+        return self._prior.lost_mass + (0.0 if self._in_prior else super().lost_mass)
+
+    @property
+    def max_states(self) -> int:
+        return max(self._prior.max_states, 0 if self._in_prior else super().max_states)
+
+
+class SmootherFactory:
+    """Makes the smoothers for the values that a `control` has accepted, series by series in rising order.
+
+    Each repeats its value's last solve a little more finely. `smoothed_series` are those that will look back.
+    """
+
+    def __init__(
+        self, control: ErrorControl, log_smallest_probability: float, smoothed_series: set[int]
+    ) -> None:
+        self._control, self._prepared, self._smoothed_series = (
+            control,
+            control.batch.prepared,
+            smoothed_series,
+        )
+        self._resolution = cache(
+            lambda value: for_distributions(control.resolution(value), log_smallest_probability)
+        )
+        # The prior that is in use: its run of series, its stops as a problem, and its smoother at each value.
+        self._run = range(0)
+        self._prior_problem = self._prepared
+        self._priors: dict[int, _PriorSmoother] = {}
+
+    def smoother(self, value: int, series: int) -> Smoother:
+        prepared, resolution = self._prepared, self._resolution(value)
+        values = self._control.cases[value].request.values[:, None]
+        run = prepared.runs.get(int(prepared.run_of[series]))
+        if run is None:
+            return Smoother(prepared, values, resolution, series)
+        if run != self._run:
+            prior = Problem(prepared.model, [_prior_schedule([prepared.schedules[each] for each in run])])
+            self._run, self._priors = run, {}
+            self._prior_problem = PreparedProblem(prior, is_for_likelihood_only=False)
+        if value not in self._priors:
+            tightest = prepared.prior_thresholds(resolution.log_thresholds, run)[0]
+            for_the_prior = resolution._replace(
+                log_thresholds=np.full(self._prior_problem.stop_count, tightest)
+            )
+            keeps_steps = not self._smoothed_series.isdisjoint(run)
+            self._priors[value] = _PriorSmoother(self._prior_problem, values, for_the_prior, keeps_steps)
+        return _ResumingSmoother(self._priors[value], prepared, values, resolution, series)
+
+
+def _prior_schedule(schedules: Sequence[Schedule]) -> Schedule:
+    """Return a schedule without data, that stops wherever any of these does up to its first observation."""
+    first = schedules[0]
+    time = np.unique(np.concatenate([each.time[: each.first_observation + 1] for each in schedules]))
+    as_at_the_start = np.zeros(time.size, np.int64)
+    return replace(
+        first.just_before(0),
+        time=time,
+        row=as_at_the_start,
+        action=np.where(time > time[0], NOTHING, START),
+        inputs=first.inputs[as_at_the_start],
+        zeroed=first.zeroed[as_at_the_start],
+    )

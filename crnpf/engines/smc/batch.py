@@ -1,0 +1,180 @@
+"""Many small particle filters at once: the Python side of `loop/many.py`.
+
+A `Batch` holds one filter's memory for each thread, draws the first particles and the random streams, and
+runs the filters in chunks. `engine.py` runs one for each parameter value to get likelihoods, and
+`smoothing.py` runs many to get paths. The results do not depend on the number of threads.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from crnpf.kernels.evolve import BAD_STATE
+from crnpf.kernels.network import Network
+from crnpf.kernels.stops import join_stops
+from crnpf.kernels.structure import ceiling_of
+from crnpf.problem.problem import Problem
+from crnpf.vector import team
+from crnpf.vector.elementary import new_streams
+
+from .conservation import free_axes
+from .explosions import EventCap, reading_ceilings
+from .failures import failure
+from .loop.many import Filters, run_filters
+from .loop.memory import new_runs, tiles_of
+from .loop.state import Reports
+from .options import Options
+from .start import DrawParameters, counts_at_start, draw_particles, is_random
+
+_NUMBERS_IN_A_CHUNK = 2**21  # of first particles that are drawn ahead: 16 MB
+_MIN_FILTERS_IN_A_CHUNK = 4  # so that large filters still keep a few threads busy
+_SIGNAL_SLOTS = 16  # for each thread: enough to keep its signals on cache lines of their own
+
+
+class Outputs(NamedTuple):
+    """What is wanted of each filter, apart from its likelihood."""
+
+    running: bool = False
+    final_states: bool = False
+
+
+class Batch:
+    """The memory for independent filters of one size.
+
+    If it `keeps_paths`, each gives one at the report times.
+    """
+
+    def __init__(
+        self, problem: Problem, network: Network, options: Options, keeps_paths: bool = False
+    ) -> None:
+        model, self.problem, self.size = problem.model, problem, options.particles
+        self._structure = network.structure
+        self._path_length = problem.schedules[0].report_times.size if keeps_paths else 0
+        self._seen_at_start = counts_at_start(model, problem.series)
+        self._starts_per_series = self.size if is_random(model) or self._structure.unknown else 1
+        self._signals = np.zeros((options.threads, _SIGNAL_SLOTS), np.int64)
+        # With a random start, every hidden count may differ between the particles.
+        hidden = len(model.hidden)
+        axes = free_axes(model, np.eye(hidden, hidden + 1, 1) * (self._starts_per_series > 1))
+        stops, on_one_thread = join_stops(problem.schedules), replace(options, threads=1)
+        ceilings = reading_ceilings(problem, stops.readings)
+        self._runs = []
+        for signals in self._signals:
+            reports = Reports(running=np.empty(stops.time.size))
+            (run,) = new_runs(model, network, stops, on_one_thread, axes, reports, signals, self._path_length)
+            for column, ceiling in enumerate(ceilings):
+                run.lockstep.constants[self._structure.inputs.index(ceiling_of(column))] = ceiling
+            self._runs.append(run)
+        run_filters(
+            self._runs[0], Filters(next_filter=np.zeros(1, np.int64))
+        )  # compiles, where Ctrl-C reaches
+
+    def run(
+        self,
+        count: int,
+        values: Mapping[str, np.ndarray],
+        rng: np.random.Generator,
+        draw: DrawParameters | None = None,
+        cap: EventCap = EventCap(),  # noqa: B008 (immutable)
+        outputs: Outputs = Outputs(),  # noqa: B008
+    ) -> Iterator[Filters]:
+        """Run `count` filters, and yield their results in chunks.
+
+        `values` has each filter's value of the parameters that its particles share, and `draw` gives the
+        particles any that they carry themselves. Raises a RunError if the model is undefined in some state.
+        """
+        numbers_each = len(self.problem.schedules) * self._starts_per_series * (len(self._structure.rows) + 1)
+        chunk = max(_NUMBERS_IN_A_CHUNK // numbers_each, _MIN_FILTERS_IN_A_CHUNK)
+        for first in range(0, count, chunk):
+            size = min(chunk, count - first)
+            own_values = {name: column[first : first + size] for name, column in values.items()}
+            filters = self._set_up(size, own_values, rng, draw, outputs)
+            self._signals[:] = 0
+            for run in self._runs:
+                run.lockstep.allowance = cap.events * self.size
+                run.lockstep.suspects_patience = cap.events_if_suspect
+            team.run_team(partial(self._work, filters), min(len(self._runs), size), self._signals)
+            self._check_states()
+            yield filters
+
+    def cancel(self) -> None:
+        """From another thread, stop the filters that are running now."""
+        self._signals[:, team.STATUS] = team.CANCELLED
+
+    def _work(self, filters: Filters, thread: int) -> None:
+        run_filters(self._runs[thread], filters)
+
+    def _check_states(self) -> None:
+        problem = self.problem
+        for run in self._runs:
+            if run.signals[team.STATUS] == BAD_STATE:
+                series = int(problem.series_of(run.stop))
+                schedule, first_stop = problem.schedules[series], problem.first_stops[series]
+                raise failure(problem.model, self._structure, schedule, run, first_stop)
+
+    def _set_up(
+        self,
+        count: int,
+        values: Mapping[str, np.ndarray],
+        rng: np.random.Generator,
+        draw: DrawParameters | None,
+        outputs: Outputs,
+    ) -> Filters:
+        model, structure, series = self.problem.model, self._structure, len(self.problem.schedules)
+        shared_values = np.array([values[name] for name in structure.varied], float).reshape(-1, count)
+        filters = Filters(
+            next_filter=np.zeros(1, np.int64),
+            first_value_slot=structure.first_varied,
+            values=shared_values.T.copy(),
+            starts=self._first_particles(count, values, rng, draw),
+            starts_per_series=self._starts_per_series,
+            watched_rows=np.array([structure.rows.index(name) for name in structure.runaway], np.int64),
+            streams=new_streams(count * (tiles_of(self.size) + 1), rng),
+            path_picks=rng.random(count),
+            log_likelihood=np.empty(count),
+            by_series=np.full((count, series), math.nan),
+            events=np.empty(count),
+            cut_off=np.empty(count),
+            lowest_ess=np.empty(count),
+            missed_data=np.empty(count, np.int64),
+            paths=np.zeros((self._path_length, len(structure.rows) + 1, count)),
+        )
+        if outputs.running:
+            filters.running = np.empty((count, self.problem.stop_count))
+        if outputs.final_states:
+            # From a stream of their own, so that asking for a forecast leaves the posterior as it is.
+            filters.final_picks = rng.spawn(1)[0].random((count, series))
+            filters.final_states = np.zeros((count, series, len(model.hidden) + len(model.variables)))
+        return filters
+
+    def _first_particles(
+        self,
+        count: int,
+        values: Mapping[str, np.ndarray],
+        rng: np.random.Generator,
+        draw: DrawParameters | None,
+    ) -> np.ndarray:
+        """Return the table `Filters.starts` for `count` filters."""
+
+        def for_each_column(by_series: np.ndarray) -> np.ndarray:
+            return np.tile(np.repeat(by_series, self._starts_per_series), count)
+
+        rows, columns = self._structure.rows, len(self.problem.schedules) * self._starts_per_series
+        parameters = {name: np.repeat(column, columns) for name, column in values.items()}
+        if draw:
+            parameters |= draw(count * columns, False, rng)
+        seen = {name: for_each_column(counts) for name, counts in self._seen_at_start.items()}
+        at_start = [data.at_start for data in self.problem.series]
+        start = {name: for_each_column(np.array([each[name] for each in at_start])) for name in at_start[0]}
+        starts = np.empty((len(rows) + 1, count * columns))
+        draw_particles(self.problem.model, rows, parameters, seen, start, starts, starts[-1], rng)
+        return starts
+
+
+def gathered(chunks: list[Filters], field: str) -> np.ndarray:
+    """Return one of the results of all the filters in these `chunks`, by filter."""
+    return np.concatenate([getattr(chunk, field) for chunk in chunks])

@@ -1,0 +1,118 @@
+"""When to cut off particles whose counts explode. Every cap on the events of a particle filter is set here.
+
+In a network whose species speed up their own making, some parameter values give paths with astronomically
+many events, and wide priors hold such values. Two caps keep them from taking hours:
+
+    a whole filter is given up once its particles have had `events` events each, on average;
+    a single particle is dropped once it is *suspect*, and has had half of that since the last stop.
+
+A particle is suspect if its self-amplifying species are abundant and its readings would be far above the
+data. It may still come back, so dropping it can make the likelihood too low; the share that was cut off is
+reported.
+
+The cap is a multiple of the events of a usual run. `crnpf.likelihood` sets it once, at the stated values,
+while a fit moves it with the sampler (`AdaptiveCap`).
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from crnpf.model.growth import self_amplifying
+from crnpf.model.model import Model
+from crnpf.problem.problem import Problem
+
+# Self-amplifying species are abundant from this count on, plus this many times their initial count.
+SUSPECT_COUNT = 1000.0
+SUSPECT_GROWTH = 3
+_FAR_ABOVE_THE_DATA = 4  # times the largest value in a reading's column
+
+# A fixed cap cannot be raised afterwards, so it is generous.
+_FIXED_HEADROOM = 40  # times the events at the stated values
+_MIN_FIXED_CAP = 2e5
+_MIN_FIXED_CAP_WITH_CLOCK = 2e6  # an event or the clock may end the growth
+_PILOT_CAP = 1e7  # of the run that counts those events, and the cap itself if that run is given up
+
+_HEADROOM = 8  # of an adaptive cap: times the events of a busy run where the sampler is
+_FIRST_CAP = 3e5  # before any run has been counted,
+_FIRST_CAP_PER_STOP = 100  # and this much more for each stop of the data
+_MIN_CAP = 2e4  # this many events cost less than the sampler's own work for one value
+_CAP_GROWTH = 4  # where the cap has proved too low
+
+
+class EventCap(NamedTuple):
+    """The caps for one run of a filter. By default there are none."""
+
+    events: float = math.inf  # of one particle on average, over all the data
+    watched: tuple[str, ...] = ()  # the self-amplifying species; without any, no particle is suspect
+    cuts_at_once: bool = False  # drop a suspect particle at once, which only a search can afford
+
+    @property
+    def events_if_suspect(self) -> float:
+        return 0.0 if self.cuts_at_once else self.events / 2
+
+
+def reading_ceilings(problem: Problem, readings: np.ndarray) -> list[float]:
+    """Return, for each column of the `readings`, the mean from which a particle is far above the data."""
+    upper_ends = np.concatenate([data.readings.ranges[..., 1] for data in problem.series])  # may be infinite
+    largest = np.fmax.reduce(np.abs(np.vstack([readings, upper_ends])), axis=0, initial=0.0)
+    return [_FAR_ABOVE_THE_DATA * value or math.inf for value in largest]
+
+
+def fixed_cap(model: Model, usual_events: Callable[[EventCap], float | None]) -> EventCap:
+    """Return the cap for likelihoods at any values.
+
+    `usual_events` runs a pilot filter under a cap, and returns one particle's events, or None if it gave up.
+    """
+    watched = tuple(self_amplifying(model))
+    if not watched:
+        return EventCap()
+    pilot_cap = EventCap(_PILOT_CAP, watched)
+    usual = usual_events(pilot_cap)
+    if usual is None:
+        return pilot_cap
+    floor = _MIN_FIXED_CAP_WITH_CLOCK if model.timed else _MIN_FIXED_CAP
+    return EventCap(max(floor, _FIXED_HEADROOM * usual), watched)
+
+
+class AdaptiveCap:
+    """The cap during a fit. It never passes `max_events`, and stays there unless the user lets it `cut`."""
+
+    def __init__(self, problem: Problem, max_events: float, cut: bool) -> None:
+        model = problem.model
+        self._max_events = max_events
+        self._min_events = _MIN_CAP if cut else max_events
+        watched = tuple(self_amplifying(model)) if cut else ()
+        # The search drops suspect particles at once, unless an event or the clock may end the growth.
+        self.cap = EventCap(watched=watched, cuts_at_once=bool(watched) and not model.timed)
+        self._set(_FIRST_CAP + _FIRST_CAP_PER_STOP * problem.stop_count)
+
+    def _set(self, events: float) -> None:
+        self.cap = self.cap._replace(events=min(max(events, self._min_events), self._max_events))
+
+    def make_room_for(self, events: float) -> None:
+        """Raise the cap, if need be, to suit runs with this many `events`."""
+        self._set(max(self.cap.events, _HEADROOM * events))
+
+    def fit_to(self, events: float) -> None:
+        """Set the cap to suit runs with this many `events`, even if that lowers it."""
+        self._set(_HEADROOM * events)
+
+    def stop_cutting_at_once(self) -> None:
+        self.cap = self.cap._replace(cuts_at_once=False)
+
+    @property
+    def raised(self) -> EventCap:
+        """The next higher cap. It equals the present one if that is the highest."""
+        return self.cap._replace(
+            events=min(_CAP_GROWTH * self.cap.events, self._max_events), cuts_at_once=False
+        )
+
+    def raise_for_good(self) -> bool:
+        """Raise the cap, and never let it fall again. Return False if it was at its highest."""
+        before = self.cap.events
+        self._min_events = _CAP_GROWTH * before
+        self.cap = self.raised
+        return before < self._max_events

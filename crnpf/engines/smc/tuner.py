@@ -1,0 +1,225 @@
+"""Choose the number of particles during a fit, and the cap on their events.
+
+Importance sampling with an estimated likelihood (the pseudo-marginal approach) is exact for any number of
+particles, but yields the most effective draws for its cost when the log-likelihood has a variance of about 1
+(see Tran, Scharth, Pitt and Kohn, arXiv:1309.3339). The variance falls as 1 over the particles. It is
+measured from pairs of runs at the same values, which enter no weight.
+
+`choose.py` gives a `ParticleTuner` to the sampler, alone or in competition with exact engines.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from crnpf.base.errors import RunError
+from crnpf.model.faults import STEP_HINT
+from crnpf.vector.lanes import WIDTH, padded
+
+from ..likelihoods import LikelihoodRequest, Likelihoods
+from ..simulation.costs import seconds_per_event
+from ..simulation.start import doubts_of_start
+from ..tuner import ROUGH_ESTIMATE_SECONDS, EngineTuner
+from ..workers import Workers
+from . import warnings
+from .engine import SmcEngine, SmcSettings
+from .explosions import AdaptiveCap, EventCap
+
+_MIN_PARTICLES = 32  # two vectors; fewer would cost hardly less
+_MAX_PARTICLES = 1_000_000
+# The standard deviation of the log-likelihood: the one that is aimed at, and the one that gets a warning.
+_BEST_NOISE = 0.95
+_TOO_NOISY = 2.0
+_MAX_TUNINGS = 4  # at the posterior
+# The factor on the particles in one tuning. A variance from pairs is rough, and the search's values are poor
+# and so noisier than those to come.
+_MIN_FACTOR = 0.6
+_MAX_FACTOR = 6.0
+_MAX_FACTOR_IN_SEARCH = 2.0
+_TRUSTED_FACTOR = (
+    3.0  # up to which the variance is taken to fall as 1 over the particles, without another check
+)
+_MAX_GAP = (
+    30.0  # within a pair, in units of the noise; a larger one comes from a lost particle, which more mend
+)
+_MIN_SHARE_OF_WHOLE_PAIRS = 0.8  # among the pairs in which either run kept any particles
+# If this share of the runs still lose every particle at these seconds each, more particles will hardly do.
+_HOPELESS_SHARE = 0.8
+_HOPELESS_SECONDS = 0.1
+_HIGH_QUANTILE = 0.9  # that stands for a busy run, or for a good likelihood
+_FOLLOWED_FURTHER = 8  # values that were cut off at the start of the search, to see whether they come back
+
+
+class ParticleTuner(EngineTuner):
+    """Estimates likelihoods by particles, of which no one should take more than `max_seconds`."""
+
+    engine: SmcEngine
+
+    def __init__(
+        self, workers: Workers, max_seconds: float, cut_explosions: bool, rng: np.random.Generator
+    ) -> None:
+        super().__init__(SmcEngine, workers, max_seconds, rng)
+        self._min_particles = padded(
+            min(max(_MIN_PARTICLES, self.engine.min_unbiased_particles), _MAX_PARTICLES)
+        )
+        self._particles = self._min_particles
+        max_events = max_seconds / self._min_particles / seconds_per_event(self.problem.model)
+        self._caps = AdaptiveCap(self.problem, max_events, cut_explosions)
+        self._variance = 0.0  # of the log-likelihood, as last measured
+        self._busy_events = 0.0  # of a particle, likewise
+        self.collapses = False  # at most of the values that it last tuned on
+        self._keeps_final_states = False
+        self._final_states: dict[bytes, np.ndarray] = {}  # by the parameter values and their log-likelihood
+
+    @property
+    def settings(self) -> SmcSettings:
+        return SmcSettings(self._particles, self._caps.cap)
+
+    def _request(self, cap: EventCap | None = None) -> LikelihoodRequest:
+        return LikelihoodRequest(settings=SmcSettings(self._particles, cap or self._caps.cap))
+
+    def _estimate(self, values: np.ndarray, log_weights: np.ndarray) -> Likelihoods:
+        reply = self._run(self._request()._replace(final_states=self._keeps_final_states), values)
+        if reply.final_states.size:
+            self._final_states |= zip(_keys(values, reply.total), reply.final_states, strict=True)
+        events = self.engine.events_per_particle(reply, self.settings)
+        self._caps.make_room_for(self._cost_of_the_best(reply, events))
+        return reply
+
+    def start_search(self, values: np.ndarray) -> None:
+        values = self._allowed(values)
+        while self._cuts_off_good_values(values) and self._caps.raised != self._caps.cap:
+            self._caps.cap = self._caps.raised
+
+    def _cuts_off_good_values(self, values: np.ndarray) -> bool:
+        """Follow a few of the values that are cut off further, and return whether any does well."""
+        logs = self._run(self._request(), values).total
+        cut_off, finite = values[np.isnan(logs)], logs[np.isfinite(logs)]
+        if not cut_off.size:
+            return False
+        if not finite.size:
+            return True
+        further = self._run_singly(self._request(self._caps.raised), cut_off[:_FOLLOWED_FURTHER]).total
+        return bool((further > np.quantile(finite, _HIGH_QUANTILE)).any())
+
+    def rough_estimates(self, values: np.ndarray) -> np.ndarray:
+        events = min(ROUGH_ESTIMATE_SECONDS, self.max_seconds) / WIDTH / seconds_per_event(self.problem.model)
+        one_vector = SmcSettings(WIDTH, EventCap(events, self._caps.cap.watched))
+        return self._run_singly(LikelihoodRequest(settings=one_vector), values).total
+
+    def tune(self, values: np.ndarray, noise: float) -> None:
+        self._resize(min(self._factor_for(values, noise), _MAX_FACTOR_IN_SEARCH))
+
+    def try_harder(self, values: np.ndarray) -> None:
+        if self.gave_up_for_cost:
+            self._caps.cap = self._caps.raised
+        self._resize(_MAX_FACTOR_IN_SEARCH)
+
+    def end_search(self, values: np.ndarray, rival_seconds: float = np.inf) -> None:
+        """Tune for the result, but stop short once a value would cost more than `rival_seconds`."""
+        self._caps.stop_cutting_at_once()
+        for _ in range(_MAX_TUNINGS):
+            factor = self._factor_for(values, _BEST_NOISE)
+            is_outdone = self.seconds_each * factor > rival_seconds
+            has_changed = self._resize(min(factor, _MAX_FACTOR))
+            if is_outdone or not has_changed or _MIN_FACTOR < factor < _TRUSTED_FACTOR:
+                break
+        self._caps.fit_to(self._busy_events)  # the search needed more, to look around
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether, in the sampler's last call, most runs lost all their particles although they were many."""
+        logs = self._latest.total
+        return bool(
+            self.seconds_each > _HOPELESS_SECONDS and np.isneginf(logs).sum() > _HOPELESS_SHARE * logs.size
+        )
+
+    @property
+    def final_cost(self) -> float:
+        """The seconds for one value, with as many particles as the result needs."""
+        return self.seconds_each * max(self._variance / _BEST_NOISE**2, 1.0)
+
+    def _factor_for(self, values: np.ndarray, noise: float) -> float:
+        """Return the factor on the particles that would give this `noise`.
+
+        It comes from two runs at each of the `values`.
+        """
+        twice = self._run(self._request(), np.tile(self._allowed(values), (2, 1)))
+        if not twice.total.size:
+            return 1.0
+        self.collapses = _for_most(twice.may_be_low)
+        self._busy_events = float(
+            np.quantile(self.engine.events_per_particle(twice, self.settings), _HIGH_QUANTILE)
+        )
+        self._caps.make_room_for(self._busy_events)
+        pairs = twice.total.reshape(2, -1)
+        both, either = np.isfinite(pairs).all(axis=0), np.isfinite(pairs).any(axis=0)
+        gaps = np.minimum(np.abs(pairs[0, both] - pairs[1, both]), _MAX_GAP * noise)
+        self._variance = float(np.square(gaps).sum() / (2 * max(gaps.size, 1)))
+        if both.sum() <= _MIN_SHARE_OF_WHOLE_PAIRS * either.sum():
+            self._variance = max(self._variance, _MAX_FACTOR_IN_SEARCH * noise**2)
+        return self._variance / noise**2
+
+    def _resize(self, factor: float) -> bool:
+        """Multiply the particles by about this `factor`, as far as is affordable.
+
+        Return whether they changed.
+        """
+        before = self._particles
+        affordable = self.max_seconds / self.seconds_each if self.seconds_each else factor
+        wanted = before * min(max(factor, _MIN_FACTOR), affordable)
+        self._particles = WIDTH * round(min(max(wanted, self._min_particles), _MAX_PARTICLES) / WIDTH)
+        self.seconds_each *= self._particles / before
+        self._variance *= before / self._particles
+        return self._particles != before
+
+    def _raise_cost_limit(self) -> bool:
+        return self._caps.raise_for_good()
+
+    def expect_a_forecast(self) -> None:
+        self._keeps_final_states = True
+
+    def final_states(self, values: np.ndarray, log_likelihoods: np.ndarray) -> np.ndarray:
+        """Return the states that were kept.
+
+        Each comes from the very run that gave its draw its weight, and so is exact with any number of
+        particles.
+        """
+        keys = _keys(values, log_likelihoods)
+        if not self._final_states.keys() >= set(keys):
+            raise RunError("the fit ended before it had drawn from the posterior")
+        return np.array([self._final_states[key] for key in keys])
+
+    def describe(self) -> dict[str, Any]:
+        return {"method": "particle", "particles": self._particles}
+
+    def warnings(self) -> Iterator[str]:
+        model = self.problem.model
+        exactly = "" if model.step else "use --method exact, or "
+        yield from super().warnings()
+        yield from doubts_of_start(model, self.problem.series[0].at_start)
+        if self._particles < self.engine.min_unbiased_particles:
+            yield f"{warnings.SNAPSHOT_BIAS}; {exactly}give a larger --budget"
+        if self._variance > _TOO_NOISY**2:
+            yield (
+                f"with {self._particles:,} particles the likelihood is too noisy, so the errors may be "
+                "larger than stated; give a larger --budget, and check that the model can fit the data"
+            )
+        if _for_most(self._latest.may_be_low):
+            advice = f"{exactly}check that the model can fit the data"
+            yield warnings.missed_data("some row or run of jumps", advice, likelihoods_at="most draws")
+
+    def _why_too_costly(self) -> tuple[str, str]:
+        remedy = "give --no-cut-explosions and a larger --budget"
+        if not self.problem.model.step:
+            remedy = f"{remedy} or, {STEP_HINT}"
+        return "cut off as explosive, or as too slow", remedy
+
+
+def _for_most(flags: np.ndarray) -> bool:
+    return bool(flags.sum() > flags.size / 2)
+
+
+def _keys(values: np.ndarray, log_likelihoods: np.ndarray) -> list[bytes]:
+    return [row.tobytes() for row in np.column_stack([values, log_likelihoods])]

@@ -1,0 +1,172 @@
+"""Run batches of likelihoods on threads of our own, or on a user's executor.
+
+A `Task` names an engine, and holds its parameter values, its request and its seed. Its reply is a pure
+function of those, so any worker may run it, a lost one can simply be sent again, and no result depends on who
+ran what. `tuner.py` cuts each call of the sampler into tasks.
+"""
+
+import functools
+import pickle
+import queue
+import threading
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.errors import CrnpfError, CrnpfWarning, RunError
+from ..problem.problem import Problem
+from .base import Engine
+from .likelihoods import LikelihoodRequest, Likelihoods, isolating_undefined
+from .meter import Meter
+
+_SECONDS_BETWEEN_REPORTS = 0.1
+_SECONDS_BETWEEN_CANCELS = 0.01
+_MAX_TRIES = 4  # of a task whose worker dies
+_PROBLEMS_KEPT = 4  # for which a worker's thread keeps its engines; a cluster may serve several fits at once
+
+
+class _Engines:
+    """One thread's engines for one problem, each made when it is first needed."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._made: dict[type[Engine], Engine] = {}
+
+    def __getitem__(self, kind: type[Engine]) -> Engine:
+        if kind not in self._made:
+            self._made[kind] = kind(self._problem)
+        return self._made[kind]
+
+    def cancel(self) -> None:
+        for engine in list(self._made.values()):
+            engine.cancel()
+
+
+class Task(NamedTuple):
+    """One batch of likelihoods."""
+
+    engine: type[Engine]
+    values: np.ndarray
+    request: LikelihoodRequest
+    seed: int
+
+    def run(self, engines: _Engines) -> Likelihoods:
+        rng, log_weights = np.random.default_rng(self.seed), self.request.log_weights
+
+        def compute(positions: np.ndarray) -> Likelihoods:
+            request = (
+                self.request
+                if log_weights is None
+                else self.request._replace(log_weights=log_weights[positions])
+            )
+            return engines[self.engine].log_likelihoods(self.values[positions], request, rng)
+
+        reply = isolating_undefined(compute, np.arange(len(self.values)))
+        # A sampler needs only the totals, and the terms of thousands of series would be costly to send and
+        # keep.
+        return replace(reply, by_series=np.zeros((len(self.values), 0)), warm_start=None)
+
+
+_of_this_thread = threading.local()
+
+
+def run_task(pickled_problem: bytes, task: Task) -> Likelihoods:
+    """Run a task on an executor's worker. The model and its schedules are pickled once for the whole fit."""
+    if not hasattr(_of_this_thread, "engines_for"):
+        keeping_a_few = functools.lru_cache(_PROBLEMS_KEPT)
+        _of_this_thread.engines_for = keeping_a_few(lambda pickled: _Engines(Problem(*pickle.loads(pickled))))
+    return task.run(_of_this_thread.engines_for(pickled_problem))
+
+
+class Workers:
+    """Runs the tasks of one fit: on the `executor` if there is one, and else on this many `threads`."""
+
+    def __init__(self, problem: Problem, meter: Meter, threads: int, executor: Executor | None) -> None:
+        self.problem, self.meter = problem, meter
+        self._executor = executor
+        self._pickled_problem = pickle.dumps((problem.model, problem.schedules)) if executor else b""
+        self._threads = ThreadPoolExecutor(threads, "crnpf")
+        self._engines = [_Engines(problem) for _ in range(threads)]
+        self._idle: queue.SimpleQueue[_Engines] = queue.SimpleQueue()
+        for engines in self._engines:
+            self._idle.put(engines)
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._threads.shutdown()
+
+    def engine(self, kind: type[Engine]) -> Engine:
+        """Return an engine for the caller's own use, between two calls of `run`."""
+        return self._engines[0][kind]
+
+    def run(self, tasks: Sequence[Task]) -> Likelihoods:
+        """Return the tasks' replies, joined in order, and add their work to the meter."""
+        if not self._executor:
+            self.engine(tasks[0].engine).prepare(tasks[0].values[:1], tasks[0].request.settings)
+        running: dict[Future[Likelihoods], int] = {}
+        try:
+            for position, task in enumerate(tasks):
+                running[self._submit(task)] = position
+            reply = Likelihoods.joined(self._collect(tasks, running))
+        finally:
+            self._cancel(running)
+        self.meter.add(reply.seconds.size, float(reply.seconds.sum()))
+        return reply
+
+    def _submit(self, task: Task) -> Future[Likelihoods]:
+        if self._executor:
+            try:
+                return self._executor.submit(run_task, self._pickled_problem, task)
+            except BrokenExecutor as error:
+                self._executor = None
+                note = f"the executor broke down ({error}), so the fit goes on here, to the same result"
+                warnings.warn(note, CrnpfWarning, stacklevel=2)
+        return self._threads.submit(self._run_here, task)
+
+    def _run_here(self, task: Task) -> Likelihoods:
+        engines = self._idle.get()
+        try:
+            return task.run(engines)
+        finally:
+            self._idle.put(engines)
+
+    def _collect(self, tasks: Sequence[Task], running: dict[Future[Likelihoods], int]) -> list[Likelihoods]:
+        """Wait for the `running` tasks, and send those that fail again. Report progress meanwhile."""
+        replies: dict[int, Likelihoods] = {}
+        failures: Counter[int] = Counter()
+        arrived = 0
+        while running:
+            for future in wait(running, _SECONDS_BETWEEN_REPORTS, FIRST_COMPLETED).done:
+                position = running.pop(future)
+                try:
+                    replies[position] = future.result()
+                    arrived += len(tasks[position].values)
+                except Exception as error:
+                    failures[position] += 1
+                    self._check_retry(error, failures[position])
+                    running[self._submit(tasks[position])] = position
+            self.meter.report(arrived)
+        return [replies[position] for position in range(len(tasks))]
+
+    def _check_retry(self, error: Exception, failures: int) -> None:
+        """Each executor has its own error for a worker that died, so any error but ours is taken for that."""
+        if isinstance(error, CrnpfError) or not self._pickled_problem:
+            raise error
+        if failures >= _MAX_TRIES:
+            raise RunError(
+                f"a batch of likelihoods failed {failures} times on the executor: {error!r}"
+            ) from error
+
+    def _cancel(self, running: dict[Future[Likelihoods], int]) -> None:
+        """End what is left after an error or Ctrl-C. An executor still finishes the tasks that it began."""
+        begun = [future for future in running if not future.cancel()]
+        while not self._executor and wait(begun, _SECONDS_BETWEEN_CANCELS).not_done:
+            for engines in self._engines:
+                engines.cancel()

@@ -1,0 +1,90 @@
+"""Turn the sampler's weighted points into equally weighted chains, as ArviZ and most users expect.
+
+The points are dealt out to four chains, and each chain resamples its own share systematically. Sorting the
+points by the tail that they lie in first makes that resampling even across the tails, where it would add the
+most noise. `crnpf.infer` builds its groups `posterior`, `summary` and `sample_stats` from these.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from ..model.model import Model
+from ..results.posterior import CHAINS
+from .diagnostics import SUMMARY, describe_chains
+from .sampler.sample import Sample
+from .sampler.weights import effective_by_parameter, errors_of_deviations, normalized, resample, standardized
+
+
+class Chains:
+    """Chains of this `length`, resampled from a weighted `sample`.
+
+    Attributes
+    ----------
+    draws : each parameter's (chain, draw)
+    log_likelihood : (chain, draw)
+    summary : each parameter's statistics, as `diagnostics.SUMMARY` lists them
+    errors_of_deviations : the relative standard error of each parameter's standard deviation
+    """
+
+    def __init__(self, model: Model, sample: Sample, length: int, rng: np.random.Generator) -> None:
+        values, alive = sample.points.values, np.flatnonzero(sample.weights)
+        shares = [alive[chain::CHAINS] if alive.size >= CHAINS else alive for chain in range(CHAINS)]
+        tails = _tail_of_each(values, sample.weights)
+        chosen = np.array([_resampled(sample, share, tails, length, rng) for share in shares])
+        self.draws = {name: column[chosen] for name, column in zip(model.priors, values.T, strict=True)}
+        self.log_likelihood = sample.log_likelihood[chosen]
+        weights = np.bincount(chosen.ravel(), minlength=len(values)) / chosen.size
+        self.errors_of_deviations = dict(zip(self.draws, errors_of_deviations(values, weights), strict=True))
+        self.summary = {
+            name: describe_chains(self.draws[name]) | {"ess": float(effective)}
+            for name, effective in zip(self.draws, effective_by_parameter(values, weights), strict=True)
+        }
+
+    def spaced(self, count: int) -> np.ndarray:
+        """Return at most `count` evenly spaced positions in a chain."""
+        length = self.log_likelihood.shape[1]
+        return np.linspace(0, length - 1, min(count, length)).round().astype(int)
+
+    def values(self, positions: np.ndarray) -> np.ndarray:
+        """Return the draws at these `positions` of each chain in turn, as (draw, parameter)."""
+        return np.column_stack([each[:, positions].ravel() for each in self.draws.values()])
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        """Return the groups of the result that hold the parameters."""
+        summary = {
+            key: ("parameter", [each[key] for each in self.summary.values()], {"description": meaning})
+            for key, meaning in SUMMARY.items()
+        }
+        return {
+            "posterior": _by_draw(self.draws),
+            "summary": xr.Dataset(summary, {"parameter": np.array(list(self.summary), object)}),
+            "sample_stats": _by_draw({"log_likelihood_estimate": self.log_likelihood}),
+        }
+
+
+def _tail_of_each(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return each point's rank: by the parameter in which it is farthest out, and then by that parameter."""
+    offsets = standardized(values, weights)
+    farthest = np.argmax(np.abs(offsets), axis=1)
+    return np.argsort(np.lexsort((offsets[np.arange(len(values)), farthest], farthest)))
+
+
+def _resampled(
+    sample: Sample, share: np.ndarray, tails: np.ndarray, length: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Return one chain's points, in their own order.
+
+    Copies so stay together, as in a chain that stood still.
+    """
+    ordered = share[np.argsort(tails[share])]
+    return np.sort(ordered[resample(normalized(sample.log_weights[ordered]), length, rng)])
+
+
+def _by_draw(arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+    chains, draws = next(iter(arrays.values())).shape
+    return xr.Dataset(
+        {name: (("chain", "draw"), each) for name, each in arrays.items()},
+        {"chain": np.arange(chains), "draw": np.arange(draws)},
+    )

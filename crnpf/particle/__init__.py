@@ -1,1 +1,0 @@
-"""The particle filter of Rathinam and Yu."""

@@ -1,0 +1,102 @@
+"""The table of what each method cannot do, with the message that a user gets.
+
+A method is an engine ("fsp", "smc") or a computation that rests on one. It supports every problem that no row
+of `UNSUPPORTED` rules out. `engines.choose` passes over an engine that a row rules out, and a public function
+calls `require` for a method that the user asked for. Limits that show only during a computation, such as
+the number of states, are reported by the engines.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ..base.errors import CrnpfError, InputError, RunError, TooLarge
+from ..model.expression import CLOCK, names_in
+from .problem import Problem
+
+_MAX_QUADRATURE_PARAMETERS = 2  # the nodes grow as a power of this number
+_MAX_INDIVIDUALS_WITH_PRIORS = 2000  # each one resamples the parameter values, which thins them out
+
+
+class Unsupported(NamedTuple):
+    """One feature that one method lacks."""
+
+    method: str
+    feature: str
+    refusal: Callable[[Problem], CrnpfError | None]  # the error, if the problem has the feature
+
+
+def _steps(problem: Problem) -> CrnpfError | None:
+    if not problem.model.step:
+        return None
+    return InputError(
+        "the exact method follows every event, but this model has a `step`; use particles or, for the "
+        "model without steps, give --step none (in a config, model.step=null)"
+    )
+
+
+def _event_times_from_the_hidden_path(problem: Problem) -> CrnpfError | None:
+    """A state that held the time of a hidden reaction would make the state space continuous."""
+    events = problem.model.events
+    random = set(problem.model.hidden)
+    # Randomness spreads from a condition to what the event sets, by at most one event in each sweep.
+    for event in events * len(events):
+        if names_in(event.condition) & random:
+            random |= {name for name, _ in event.assignments}
+    for event in events:
+        is_due_at_a_random_time = any(names_in(alarm) & random for alarm in event.alarms)
+        stores_the_time = any(CLOCK in names_in(value) for _, value in event.assignments)
+        if is_due_at_a_random_time or (stores_the_time and names_in(event.condition) & random):
+            return TooLarge.because(
+                f"cannot follow the event {event}, whose timing depends on the hidden path"
+            )
+    return None
+
+
+def _many_parameters(problem: Problem) -> CrnpfError | None:
+    count = len(problem.model.priors)
+    if count <= _MAX_QUADRATURE_PARAMETERS:
+        return None
+    return RunError(
+        f"the exact filter integrates over at most {_MAX_QUADRATURE_PARAMETERS} unknown parameters, not "
+        f"{count}; `crnpf infer` takes any number, and --posterior then gives the hidden states"
+    )
+
+
+def _many_individuals_with_priors(problem: Problem) -> CrnpfError | None:
+    if not problem.model.priors or problem.individuals <= _MAX_INDIVIDUALS_WITH_PRIORS:
+        return None
+    return RunError(
+        "with unknown parameters, the particle filter takes individuals one by one, and "
+        f"{problem.individuals:,} would leave it no distinct values; use `crnpf infer` and then --posterior, "
+        "or give the parameters values with --set"
+    )
+
+
+def _forecast_of_observed_species(problem: Problem) -> CrnpfError | None:
+    if not problem.model.observed:
+        return None
+    return InputError(
+        "--every spaces the rows of a forecast, but with `observed` species there is none: they are "
+        "taken as seen up to --t-end"
+    )
+
+
+UNSUPPORTED = [
+    Unsupported("fsp", "tau-leaping", _steps),
+    Unsupported("fsp", "events that are timed by the hidden path", _event_times_from_the_hidden_path),
+    Unsupported("quadrature", "more than two unknown parameters", _many_parameters),
+    Unsupported("parameters in particles", "thousands of individuals", _many_individuals_with_priors),
+    Unsupported("forecast", "species that are observed at every jump", _forecast_of_observed_species),
+]
+
+
+def refusal(method: str, problem: Problem) -> CrnpfError | None:
+    """Return the error that says why `method` cannot take the problem, or None if it can."""
+    errors = (row.refusal(problem) for row in UNSUPPORTED if row.method == method)
+    return next((error for error in errors if error), None)
+
+
+def require(method: str, problem: Problem) -> None:
+    """Raise the error that says why `method` cannot take the problem, if there is one."""
+    if error := refusal(method, problem):
+        raise error
