@@ -14,17 +14,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -51,17 +52,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -82,17 +84,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -113,17 +116,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -143,17 +147,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -172,17 +177,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -201,17 +207,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -230,17 +237,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -260,17 +268,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -290,17 +299,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -320,17 +330,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -350,17 +361,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -381,17 +393,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -411,17 +424,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -440,17 +454,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -469,17 +484,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -498,17 +514,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -531,17 +548,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -565,17 +583,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -594,17 +613,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -625,17 +645,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -672,17 +693,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds
@@ -706,17 +728,18 @@ stages:
     - conf/config.yaml
     - conf/scale/${scale}.yaml
     - crnpf/__init__.py
+    - crnpf/analysis
+    - crnpf/api
     - crnpf/base
-    - crnpf/exact
+    - crnpf/engines
     - crnpf/formats
     - crnpf/inference
     - crnpf/kernels
     - crnpf/measures.py
     - crnpf/model
     - crnpf/observations
-    - crnpf/particle
+    - crnpf/problem
     - crnpf/results
-    - crnpf/simulation
     - crnpf/vector
     - crnpf/version.py
     - pipeline/kinds

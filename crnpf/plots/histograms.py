@@ -18,6 +18,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from ..base.weights import effective_sample_size
 from ..model.laws import Range, counts_in
 from ..model.model import Model
 from ..results.variables import GROUP, INDIVIDUALS, input_coordinate, range_coordinates
@@ -107,7 +108,7 @@ def draw_histogram(ax: Axes, panel: Panel, observed: xr.Dataset, predicted: xr.D
         fitted = (
             np.bincount(np.searchsorted(inner, simulated), weights * is_shown, widths.size) / weights.sum()
         )
-        draws = weights.sum() ** 2 / (weights @ weights)
+        draws = effective_sample_size(weights)
         half_width = _BAND_STANDARD_ERRORS * np.sqrt(fitted * (1 - fitted) * (1 / copies.sum() + 1 / draws))
         lowest, highest = np.maximum(fitted - half_width, 0) / widths, (fitted + half_width) / widths
         look: dict[str, Any] = {"color": style.SKY, "alpha": 0.5, "label": "its sampling range"}

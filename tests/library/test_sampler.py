@@ -172,7 +172,7 @@ class Thrifty(Formula):
         )
 
     def rough_estimates(self, values):
-        return self.log_likelihood(values) if self.can_glimpse else super().glimpse(values)
+        return self.log_likelihood(values) if self.can_glimpse else super().rough_estimates(values)
 
     def raise_cost_limit(self):
         self.raises -= 1
