@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from differential.routes import Verdict, compare
 
 _POSTERIOR_EVERY = 4  # problems: the quadrature that checks one costs most of the time
+_STEPPED_EVERY = 5  # problems
 _SLOW, _TOO_SLOW = 30, 150  # seconds: such a problem is listed, or ended
 
 
@@ -27,7 +28,7 @@ def _timed(seed):
     signal.signal(signal.SIGPROF, _ring)
     signal.setitimer(signal.ITIMER_PROF, _TOO_SLOW)
     try:
-        verdict = compare(seed, posterior=seed % _POSTERIOR_EVERY == 0)
+        verdict = compare(seed, posterior=seed % _POSTERIOR_EVERY == 0, stepped=seed % _STEPPED_EVERY == 4)
     except _OutOfTime:
         verdict = Verdict(seed, ["ENDED UNFINISHED"], excused=["ended unfinished"])
     except Exception:

@@ -3,14 +3,15 @@
 Rates are linear in time between the stops, a + b t. With the largest total rates added to the diagonal, the
 Taylor series of the master equation has no negative term, so it can be summed in logarithms. Where that
 would take too many terms, the matrix of a short step is squared instead; a ramp is then cut into pieces at
-constant rates, and extrapolated to infinitely many.
+constant rates, and extrapolated to infinitely many. A model with a step is moved by the exact distribution of
+each tau-leaping step instead.
 """
 
 import itertools
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import comb, gammaln, logsumexp
 
 _MOST_TERMS = 3000
 _PIECES = (4, 6, 8, 12)
@@ -39,6 +40,8 @@ class Description:
     reset_column: str = ""
     stationary: bool = False
     classes: list = field(default_factory=list)  # species that never change
+    step: float = 0.0  # the longest, for tau-leaping
+    cuts: list = field(default_factory=list)  # times of events that only set a parameter
     dose: object = None  # time -> the input of the series that is being solved or simulated
 
 
@@ -59,6 +62,10 @@ class Series:
 def log(x):
     with np.errstate(divide="ignore"):
         return np.log(x)
+
+
+def _times_log(count, x):
+    return count * np.maximum(log(x), -1e300)
 
 
 class Box:
@@ -130,6 +137,28 @@ class Box:
             quiet = quiet + 1 if (terms[-1] <= result - 32).all() else 0
             if quiet == 2:
                 return result - shift
+
+    def leap(self, logs, start, length):
+        """Each molecule leaves or stays, and then Poisson births come, which may not depend on the counts."""
+        counts = self.counts
+        for move in sorted(self.model.moves, key=lambda move: move.change["X"]):
+            a, b = move.rate(counts, self.k, start + 1e-6 * length)
+            mean, firings = (
+                self.full((a + b * start) * length),
+                np.arange(counts["X"].max() + 1)[:, None, None],
+            )
+            if move.change["X"] < 0:
+                leaves = -np.expm1(-mean / np.maximum(counts["X"], 1))
+                log_chances = log(comb(counts["X"], firings)) + _times_log(firings, leaves)
+                log_chances += _times_log(np.maximum(counts["X"] - firings, 0), 1 - leaves)
+            else:
+                log_chances = _times_log(firings, mean) - mean - gammaln(firings + 1)
+            after = np.full_like(logs, -np.inf)
+            for fired, log_chance in enumerate(log_chances):
+                moved = {name: count + fired * move.change.get(name, 0) for name, count in counts.items()}
+                after = np.logaddexp(after, self.sent(logs + log_chance, self.places(moved, wraps=False)))
+            logs = after
+        return self.sent(logs, self.places(counts))
 
     def by_pieces(self, logs, span, rates, places):
         """Each has the rates of its middle, so the error goes in even powers of their length."""
@@ -212,8 +241,16 @@ def _balanced(states, flows, values):
     return law
 
 
+def _steps(model, series):
+    """The start and the end of each: the fewest equal ones between the rows and the events."""
+    cuts = np.unique([0.0, *series.times, *model.cuts, *(time for time, _ in model.events)])
+    for start, end in itertools.pairwise(cuts):
+        count = max(int(np.ceil((end - start) / model.step / 1.001)), 1)
+        yield from itertools.pairwise(np.linspace(start, end, count + 1))
+
+
 def solve(model, series, sizes, k, past=None):
-    """For each k: the log-likelihood, and the mean of X at the last row and at the time `past`."""
+    """For each k: the log-likelihood; the means of X at the last row and at `past`; their variances."""
     box, end, model.dose = Box(model, sizes, k), series.times[-1], series.dose
     stops = [(time, 0, action) for time, action in model.events]
     stops += [(time, 1, None) for time in series.jumps]
@@ -222,13 +259,16 @@ def solve(model, series, sizes, k, past=None):
     due = series.values.get(model.reset_column, series.times)
     stops += [(time, 4, None) for time in series.times[:-1][~np.isnan(due[:-1])]]
     stops += [(time, 5, None) for time in model.kinks]
-    # A second layer, once there is one, carries the mass times X at the past time.
+    stops += [(end, -1, (start, end - start)) for start, end in (_steps(model, series) if model.step else ())]
+    # Two more layers, once they are there, carry the mass times X and times its square at the past time.
     logs, now = np.array(box.full(model.start(box.counts, box.k)))[None], 0.0
     if model.stationary:
         logs = box.settled(logs[0])[None]
     for time, kind, what in sorted((stop for stop in stops if stop[0] <= end), key=lambda stop: stop[:2]):
-        logs, now = box.evolve(logs, now, time) if time > now else logs, time
-        if kind == 0:
+        logs, now = box.evolve(logs, now, time) if time > now and not model.step else logs, time
+        if kind == -1:
+            logs = box.leap(logs, *what)
+        elif kind == 0:
             logs = box.sent(logs, box.places(what(box.counts)))
         elif kind == 1:
             seen = [move for move in model.moves if "Y" in move.change]
@@ -241,10 +281,11 @@ def solve(model, series, sizes, k, past=None):
                         series.ranges.get((column, what), value), box.counts, box.k, series.spreads[what]
                     )
         elif kind == 3:
-            logs = np.concatenate([logs, logs + log(box.counts["X"])])
+            logs = np.concatenate([logs, logs + log(box.counts["X"]), logs + log(box.counts["X"] ** 2)])
         elif kind == 4 and model.resets:
             logs = box.sent(logs, box.places(box.counts | dict.fromkeys(model.resets, 0)))
     with np.errstate(all="ignore"):
         total = logsumexp(logs[0], axis=1)
-        at_end = np.exp(logs[0] - total[:, None]) @ box.counts["X"]
-        return total, at_end, np.exp(logsumexp(logs[-1], axis=1) - total)
+        at_end, squared = (np.exp(logs[0] - total[:, None]) @ box.counts["X"] ** power for power in (1, 2))
+        in_past, squared_in_past = np.exp(logsumexp(logs[[len(logs) // 2, -1]], axis=2) - total)
+        return total, at_end, in_past, squared - at_end**2, squared_in_past - in_past**2

@@ -9,6 +9,7 @@ from scipy import stats
 from differential.plain import Description, Move, Series, log
 
 LOW, HIGH = 0.4, 2.5  # the ends of the uniform prior of k, whose stated value is 1
+_NOT_IN_STEPS = ("switching", "rare", "fast", "branching", "stationary", "observed")  # for the plain solver
 
 
 @dataclass
@@ -21,10 +22,12 @@ class Problem:
     bounded: set  # the species that cannot leave it
     traits: list
     options: dict  # for reading the table
+    unit: float  # of time
 
 
 class _Builder:
-    def __init__(self, seed):
+    def __init__(self, seed, stepped):
+        self.ruled_out = _NOT_IN_STEPS if stepped else ()
         self.rng, self.traits = np.random.default_rng([18, seed]), []
         self.unit = self.pick("time", {"": 1.0, "short": 1e-7, "long": 1e5}, [6, 1, 1])
         self.document = {"species": {}, "parameters": {"k": 1.0}, "reactions": [], "readings": {}}
@@ -35,9 +38,14 @@ class _Builder:
         self.document["inputs"] = self.inputs
         self.document["parameters"] |= dict.fromkeys(self.inputs, 7.0)  # which the data never have
         self.is_snapshot = bool(self.pick("design", ["", "snapshots"], [4, 1]))
+        if stepped:
+            step = self.pick("steps", {"fine": 0.11, "even": 0.25, "coarse": 0.7})
+            self.document["step"] = self.model.step = step * self.unit
 
     def pick(self, trait, options, odds=None):
         names = list(options)
+        if odds is not None:
+            odds = [0 if name in self.ruled_out else each for name, each in zip(names, odds, strict=True)]
         name = names[self.rng.choice(len(names), p=None if odds is None else np.divide(odds, sum(odds)))]
         self.traits += [f"{trait}: {name}"] if name else []
         return options[name] if isinstance(options, dict) else name
@@ -84,6 +92,7 @@ class _Builder:
         text = f"if(time < {self.number(at)}, 1, {self.number(later)})"
         if kind == "event":
             text = self.number(1)
+            self.model.cuts.append(at)
             self.event({"at": self.number(at), "set": {text: self.number(later)}})
         return text, lambda time: (1 if time < at else later, 0)
 
@@ -365,8 +374,8 @@ def _table(series, observed):
     return pd.concat(tables, ignore_index=True)
 
 
-def random_problem(seed):
-    builder = _Builder(seed)
+def random_problem(seed, stepped=False):
+    builder = _Builder(seed, stepped)
     builder.dynamics()
     builder.events()
     for column in "ab"[: builder.pick("columns", {"": 1, "two": 2}, [3, 1])]:
@@ -383,4 +392,5 @@ def random_problem(seed):
         {*builder.bounded},
         builder.traits,
         {"count": "n"} if builder.is_snapshot else {},
+        builder.unit,
     )

@@ -1,11 +1,11 @@
 """Put one random problem to crnpf by every route, and compare with the plain solver."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy import special, stats
+from scipy import interpolate, special, stats
 
 import crnpf
 from differential.plain import solve
@@ -17,6 +17,8 @@ _CLOSE = 1e-6
 _CLOSE_IN_STEPS = 1e-4  # with a clock or implicit steps, as the manual states it
 _RUNS, _PARTICLES = 12, 1000
 _RUNS_IF_IN_DOUBT = 2000  # estimates can be so skewed that 12 miss their mean; these make the check sharper
+_SMOOTHING_PARTICLES = 2000, 60_000  # at first, and if that looks wrong
+_ESS = 200
 _MOST_STATES, _MOST_IF_STIFF, _MOST_FOR_A_POSTERIOR = 12_000, 500, 400  # of the plain solver's box
 
 
@@ -40,12 +42,14 @@ def _larger(problem, sizes):
 def reference(problem, k, past=None):
     """(quantity, series, k), from a box that a larger one agrees with. Also that box."""
     sizes, before = problem.sizes, None
-    most = _MOST_IF_STIFF if "gene: fast" in problem.traits else _MOST_STATES
+    most = _MOST_IF_STIFF if "gene: fast" in problem.traits or problem.description.step else _MOST_STATES
     while np.prod(list((sizes if before is not None else _larger(problem, sizes)).values())) <= most:
         found = np.stack(
             [solve(problem.description, each, sizes, k, past) for each in problem.series], axis=1
         )
-        if before is not None and np.allclose(found, before, rtol=0, atol=_CLOSE / 30, equal_nan=True):
+        if before is not None and np.allclose(
+            found[:3], before[:3], rtol=0, atol=_CLOSE / 30, equal_nan=True
+        ):
             return found, sizes
         before, sizes = found, _larger(problem, sizes)
     raise Unchecked
@@ -72,8 +76,8 @@ def _mean_and_reach(ratios):
 
 
 class Comparison:
-    def __init__(self, seed):
-        self.problem, self.seed = random_problem(seed), seed
+    def __init__(self, seed, stepped):
+        self.problem, self.seed = random_problem(seed, stepped), seed
         self.verdict = Verdict(seed, self.problem.traits)
         self.model = crnpf.load_model(self.problem.document)
         self.known = self.model.replace(values={"k": 1.0})
@@ -83,7 +87,8 @@ class Comparison:
                 self.problem.table, self.model, t_start=0, **self.problem.options
             )
         self.past = min(each.times[-1] for each in self.problem.series) * 0.55
-        (logs, self.means, self.past_means), self.sizes = reference(self.problem, VALUES, self.past)
+        found, self.sizes = reference(self.problem, VALUES, self.past)
+        logs, self.means, self.past_means, _, self.past_variances = found
         self.each_log = logs[:, 0]
         self.is_stiff = "gene: fast" in self.problem.traits
         self.logs = [each.copies for each in self.problem.series] @ np.nan_to_num(logs, neginf=-np.inf)
@@ -179,59 +184,181 @@ class Comparison:
             return self.excuse("particle likelihood")
         self.expect_unbiased("particle likelihood", logs, lambda: estimates(_RUNS_IF_IN_DOUBT)[0])
 
+    def _past_means(self, fit):
+        """Of X in each series, and the effective number of paths behind each."""
+        means = fit["mean"].sel(species="X", time=self.past).values
+        return means.ravel(), fit["smoothing_ess"].values.ravel()
+
+    def _reach(self, variances, effective, allows_for_rare_states):
+        """Of a mean of X. A rare state needs the second term of Bernstein's inequality."""
+        rare = -np.log(FALSE_ALARM) * self.sizes["X"] / (3 * effective) * allows_for_rare_states
+        return Z * np.sqrt(np.maximum(variances, 0) / effective) + rare + _CLOSE_IN_STEPS
+
+    def _expect_smoothed(self, route, smooth, expected, variances):
+        """`smooth` takes a number of particles. What a few get wrong, many must get right."""
+        for attempt, particles in enumerate(_SMOOTHING_PARTICLES):
+            fit, notes = _attempt(lambda particles=particles: smooth(particles))
+            if isinstance(fit, Exception) or any("pressed" not in each for each in notes):
+                return self.excuse(route)
+            found, effective = self._past_means(fit)
+            reach = self._reach(variances, effective, attempt > 0)
+            if (np.abs(found - expected) <= reach).all():
+                break
+        self.expect(route, found, expected, reach)
+
+    def particle_smoother(self):
+        def smooth(particles):
+            options = {"times": [self.past], "smooth": True, "seed": self.seed}
+            return crnpf.particle_filter(self.known, self.data, particles=particles, **options)
+
+        self._expect_smoothed("particle smoother", smooth, self.past_means[:, 0], self.past_variances[:, 0])
+
     def posterior(self):
-        if np.prod(list(self.sizes.values())) > _MOST_FOR_A_POSTERIOR or np.isneginf(self.logs[0]):
+        most = _MOST_FOR_A_POSTERIOR // (3 if self.model.step else 1)
+        if np.prod(list(self.sizes.values())) > most or np.isneginf(self.logs[0]):
             return
         if self.is_stiff and self.model.drifts:  # the plain solver would need minutes
             return
-        coarse, fine = (self._by_quadrature(nodes) for nodes in (24, 36))
-        if np.abs(coarse - fine).max() > 1e-4:
+        coarse, grid = _Grid(self, 24), _Grid(self, 36)
+        if np.abs(coarse.summary - grid.summary).max() > 1e-4:
             return
-        evidence, mean, sd = fine
+        if not self.model.step:
+            self.exact_filter_with_a_prior(grid)
+        for method in ("auto",) if self.model.step else ("exact", "auto"):
+            tree = self.infer(method, grid)
+        if tree:
+            self.states_under_a_posterior(tree, grid)
+        if not (self.model.observed or self.problem.options):
+            for method in self._methods():
+                self.forecast(method, grid)
+
+    def _methods(self):
+        return ["exact"] * (not self.model.step) + ["particle"] * (not self.is_stiff)
+
+    def exact_filter_with_a_prior(self, grid):
         fit, _ = _attempt(lambda: crnpf.exact_filter(self.model, self.data, times=()))
         if not isinstance(fit, Exception):
             means = fit["parameter_mean"].values[..., 0].reshape(len(self.problem.series), -1)[-1]
             fit = np.array([float(fit["log_likelihood"]), means[~np.isnan(means)][-1]])
-        self.expect("exact filter with a prior", fit, fine[:2], 1e-3)
-        for method in ("exact", "auto"):
-            tree, notes = _attempt(
-                lambda method=method: crnpf.infer(self.model, self.data, **self._sampling(method))
+        self.expect("exact filter with a prior", fit, grid.summary[:2], 1e-3)
+
+    def _fit(self, route, model, data, method, **more):
+        """The posterior, unless particles said that they cannot be trusted."""
+        options = {"method": method, "ess": _ESS, "seed": self.seed, "threads": 1, **more}
+        tree, notes = _attempt(lambda: crnpf.infer(model, data, **options))
+        if isinstance(tree, Exception):
+            needs_particles = method == "particle" or self.model.step
+            return self.excuse(route) if needs_particles else self.expect(route, tree, "a posterior", 0)
+        if tree.attrs["method"] == "particle" and any("pressed" not in each for each in notes):
+            return self.excuse(route)
+        return tree
+
+    def infer(self, method, grid):
+        evidence, mean, sd = grid.summary
+        if tree := self._fit(f"infer {method}", self.model, self.data, method):
+            found = [tree.attrs["log_evidence"], tree["summary"]["mean"].item()]
+            errors = np.array([tree.attrs["log_evidence_error"], sd / np.sqrt(tree["summary"]["ess"].item())])
+            self.expect(f"infer {method}", found, [evidence, mean], Z * errors)
+        return tree
+
+    def states_under_a_posterior(self, tree, grid):
+        """Against the plain solver's states at the very same draws."""
+        draws = tree["posterior"]["k"].values.ravel()
+        means, variances = grid.at(draws, grid.past_means), grid.at(draws, grid.past_variances)
+        expected, variances = means.mean(axis=1), variances.mean(axis=1) + means.var(axis=1)
+        tree = tree.copy()
+        tree.attrs["warnings"] = []
+        options = {"times": [self.past], "posterior": tree}
+        if "exact" in self._methods():
+            fit, _ = _attempt(lambda: crnpf.exact_filter(self.model, self.data, **options))
+            found, effective = (fit, 1) if isinstance(fit, Exception) else self._past_means(fit)
+            self.expect(
+                "exact states under a posterior", found, expected, self._reach(variances, effective, False)
             )
-            if isinstance(tree, Exception):
-                self.expect(f"infer {method}", tree, fine, 0)
-            elif tree.attrs["method"] == "particle" and any("pressed" not in each for each in notes):
-                self.excuse(f"infer {method}")
-            else:
-                found = [tree.attrs["log_evidence"], tree["summary"]["mean"].item()]
-                errors = np.array(
-                    [tree.attrs["log_evidence_error"], sd / np.sqrt(tree["summary"]["ess"].item())]
-                )
-                self.expect(f"infer {method}", found, [evidence, mean], Z * errors)
+        if "particle" in self._methods():
+            self._expect_smoothed(
+                "particle states under a posterior",
+                lambda particles: crnpf.particle_filter(
+                    self.model, self.data, particles=particles, seed=1, **options
+                ),
+                expected,
+                variances,
+            )
 
-    def _sampling(self, method):
-        return {"method": method, "ess": 200, "seed": self.seed, "threads": 1}
+    def forecast(self, method, grid):
+        """A noiseless column without data shows X itself, in each series' first row past the data."""
+        route, model = f"forecast {method}", self.model.replace(readings={"probe": "X"})
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", crnpf.CrnpfWarning)
+            data = crnpf.read_observations(self.problem.table.assign(probe=np.nan), model, t_start=0)
+        t_end = 2 * max(each.times[-1] for each in self.problem.series)
+        tree = self._fit(route, model, data, method, t_end=min(t_end, t_end / 2 + 2 * self.problem.unit))
+        if not tree or "predictions" not in tree.children:
+            return
+        future = tree["predictions"]
+        draws = future["probe"].values.reshape(-1, future.sizes["row"])
+        labels = (
+            future["series"].values.astype(int) if "series" in future.coords else np.zeros(len(draws.T), int)
+        )
+        effective = min(tree["summary"]["ess"].item(), len(draws))
+        for label in np.unique(labels):
+            rows = np.flatnonzero(labels == label)
+            rows = rows[: np.argmax(np.isfinite(draws[0, rows])) + 1]
+            mean, variance = grid.forecast(self.problem.series[label], future["time"].values[rows])
+            self.expect(route, draws[:, rows[-1]].mean(), mean, self._reach(variance, effective, False))
 
-    def _by_quadrature(self, nodes):
+
+class _Grid:
+    """The plain solver's answers at Gauss-Legendre nodes across the prior of k."""
+
+    def __init__(self, comparison, nodes):
+        problem, self.sizes = comparison.problem, comparison.sizes
         points, weights = legendre.leggauss(nodes)
-        k = LOW + (HIGH - LOW) * (points + 1) / 2
-        description = self.problem.description
-        logs = sum(each.copies * solve(description, each, self.sizes, k)[0] for each in self.problem.series)
-        logs = logs + np.log(weights / 2)
-        mean = special.softmax(logs) @ k
-        return np.array([special.logsumexp(logs), mean, np.sqrt(special.softmax(logs) @ (k - mean) ** 2)])
+        self.problem, self.k = problem, LOW + (HIGH - LOW) * (points + 1) / 2
+        found = [
+            solve(problem.description, each, self.sizes, self.k, comparison.past) for each in problem.series
+        ]
+        logs, _, self.past_means, _, self.past_variances = np.stack(found, axis=1)
+        logs = [each.copies for each in problem.series] @ logs + np.log(weights / 2)
+        self.weights = special.softmax(logs)
+        mean = self.weights @ self.k
+        self.summary = np.array([special.logsumexp(logs), mean, np.sqrt(self.weights @ (self.k - mean) ** 2)])
+
+    def at(self, k, values):
+        """(series, k), from the polynomials through `values` of (series, node)."""
+        return interpolate.barycentric_interpolate(self.k, values, k, axis=1)
+
+    def forecast(self, series, times):
+        """The posterior mean and variance of X at the last of these further rows, which have no readings."""
+        kept = np.flatnonzero(series.times < times[0])
+        holds = np.maximum(np.searchsorted(series.times, times, side="right") - 1, 0)
+        longer = replace(
+            series,
+            times=np.append(series.times[kept], times),
+            values={name: np.append(each[kept], np.nan * times) for name, each in series.values.items()},
+            doses=series.doses[np.append(kept, holds)],
+            spreads=series.spreads[np.append(kept, holds)],
+        )
+        _, means, _, variances, _ = solve(
+            self.problem.description, longer, _larger(self.problem, self.sizes), self.k
+        )
+        mean = self.weights @ means
+        return mean, self.weights @ (variances + (means - mean) ** 2)
 
 
-def compare(seed, posterior=True):
+def compare(seed, posterior=True, stepped=False):
     """A Verdict, or None if the plain solver cannot afford the problem."""
     try:
-        comparison = Comparison(seed)
+        comparison = Comparison(seed, stepped)
     except Unchecked:
         return None
-    comparison.exact_filter()
-    comparison.exact_likelihood()
+    if not stepped:
+        comparison.exact_filter()
+        comparison.exact_likelihood()
     if not comparison.is_stiff:  # particles would take every one of its events
         comparison.particle_filter()
         comparison.particle_likelihood()
+        comparison.particle_smoother()
     if posterior:
         comparison.posterior()
     return comparison.verdict

@@ -7,6 +7,13 @@ from scipy import stats
 from differential.plain import Description, Move, Series, solve
 from differential.routes import compare
 
+BY_PARTICLES = {
+    "particle filter",
+    "particle smoother",
+    "particle states under a posterior",
+    "forecast particle",
+}
+
 
 # Problems that the plain solver does quickly, and that have every kind of design among them.
 @pytest.mark.parametrize("seed", [20, 21, 22, 25, 26, 28, 31, 35, 37, 41, 45, 49])
@@ -14,6 +21,32 @@ def test_every_route_is_right_or_says_so(seed):
     verdict = compare(seed, posterior=seed in (21, 49))
     assert not verdict.wrong, verdict.traits
     assert "likelihood of many" in verdict.checked
+    if seed == 21:
+        assert {"exact states under a posterior", "forecast exact", *BY_PARTICLES} <= set(verdict.checked)
+
+
+@pytest.mark.parametrize("seed", [7, 18, 24])
+def test_every_route_is_right_in_steps(seed):
+    verdict = compare(seed, stepped=True)
+    assert not verdict.wrong, verdict.traits
+    assert set(verdict.checked) >= BY_PARTICLES
+
+
+def test_the_plain_solver_has_the_closed_form_of_steps():
+    """Three steps of a third: a molecule that is born in a step cannot die before the next."""
+    turnover = Description(
+        hidden=["X"],
+        moves=[
+            Move({"X": 1}, lambda x, k, time: (k, 0)),
+            Move({"X": -1}, lambda x, k, time: (2.0 * x["X"], 0)),
+        ],
+        start=lambda x, k: np.where(x["X"] == 0, 0.0, -np.inf),
+        densities={"y": lambda value, x, k, spread: np.where(x["X"] == value, 0.0, -np.inf)},
+        step=0.4,
+    )
+    data = Series(np.array([1.0]), {"y": np.array([5.0])}, np.zeros(0), np.ones(1), np.ones(1))
+    mean = 6 / 3 * np.exp(-2 / 3 * np.arange(3)).sum()
+    np.testing.assert_allclose(solve(turnover, data, {"X": 40}, [6.0])[0], stats.poisson.logpmf(5, mean))
 
 
 def test_the_plain_solver_has_the_closed_form_far_out_in_the_tail():
@@ -25,6 +58,7 @@ def test_the_plain_solver_has_the_closed_form_far_out_in_the_tail():
         densities={"y": lambda value, x, k, spread: np.where(x["X"] == value, 0.0, -np.inf)},
     )
     data = Series(np.array([2.0]), {"y": np.array([400.0])}, np.zeros(0), np.ones(1), np.ones(1))
-    logs, _, halfway = solve(births, data, {"X": 401}, [0.5, 2.0], past=1.0)
+    logs, _, halfway, _, variance = solve(births, data, {"X": 401}, [0.5, 2.0], past=1.0)
     np.testing.assert_allclose(logs, stats.poisson.logpmf(400, [2, 8]), rtol=1e-12)
     np.testing.assert_allclose(halfway, 400 * 1.5 / 4)
+    np.testing.assert_allclose(variance, 400 * (1.5 / 4) * (2.5 / 4))
