@@ -217,6 +217,8 @@ class Comparison:
         most = _MOST_FOR_A_POSTERIOR // (3 if self.model.step else 1)
         if np.prod(list(self.sizes.values())) > most or np.isneginf(self.logs[0]):
             return
+        if not self._methods():
+            return
         if self.is_stiff and self.model.drifts:  # the plain solver would need minutes
             return
         coarse, grid = _Grid(self, 24), _Grid(self, 36)
@@ -233,7 +235,10 @@ class Comparison:
                 self.forecast(method, grid)
 
     def _methods(self):
-        return ["exact"] * (not self.model.step) + ["particle"] * (not self.is_stiff)
+        """Where particles miss the data, a fit by them would use up its whole budget before it said so."""
+        return ["exact"] * (not self.model.step) + ["particle"] * (
+            "particle likelihood" in self.verdict.checked
+        )
 
     def exact_filter_with_a_prior(self, grid):
         fit, _ = _attempt(lambda: crnpf.exact_filter(self.model, self.data, times=()))
