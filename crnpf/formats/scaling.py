@@ -17,9 +17,9 @@ from typing import Any
 
 from ..base.arguments import finite_number
 from ..base.errors import CrnpfWarning, InputError
-from ..model import counts
 from ..model.document import LAW_KEYS, checked_sections
 from ..model.expression import Call, Expression, Name, Number, call, names_in, substitute, to_text
+from ..model.families import INITIAL_COUNTS
 from ..model.parser import at_start, formula, parse
 from ..model.plain import at, is_list, items_of, mapping_of, text_of
 from ..model.reaction import read_equation
@@ -109,16 +109,17 @@ class _Scaler:
         return False
 
     def initial(self, value: Any) -> Any:
-        """Convert an initial amount: a formula, a Poisson or binomial draw, or a probability table."""
+        """Convert an initial amount: a formula, a draw from a distribution, or a probability table."""
         if isinstance(value, Mapping):
             return {
                 to_text(self.count(self.tree(amount))): probability for amount, probability in value.items()
             }
-        match self.tree(value, counts.FAMILIES):
-            case Call("poisson", (mean,)):
-                return to_text(call("poisson", call("*", self.size, mean)))
-            case Call("binomial", (trials, *rest)):
-                return to_text(call("binomial", self.count(trials), *rest))
+        match self.tree(value, INITIAL_COUNTS):
+            case Call(family, (first, *rest)) if family in INITIAL_COUNTS:
+                definition = INITIAL_COUNTS[family]
+                is_count = definition.argument_names()[0] in definition.COUNT_ARGUMENTS
+                scaled = self.count(first) if is_count else call("*", self.size, first)
+                return to_text(call(family, scaled, *rest))
             case amount if names_in(amount):
                 return to_text(self.count(amount))
             case amount:

@@ -1,8 +1,11 @@
-"""The arguments of a network's kernels.
+"""Declare the arguments of a network's kernels, for the code that builds them and the code that calls them.
 
-A `state` has one row for each of `Structure.rows`, and one column per particle. A log weight of -inf
-marks a dead particle, which no kernel moves or checks. A particle that meets something impossible
-stops in that state, with a log weight of NaN.
+A `state` has one row for each of `Structure.rows`, and one column for each of the `size` particles.
+`constants` holds what all particles share: `Structure.inputs`, and then the terms that `prepare` computes
+from those. `stream` and `generators` are the states of a `Stream` and a `FastStream` of random numbers.
+
+A log weight of -inf marks a dead particle, which no kernel moves or checks. A particle that reaches an
+invalid state, such as one with a negative propensity, stays in it with a log weight of NaN.
 """
 
 from ..vector.arrays import Integers, Reals, Table
@@ -14,18 +17,19 @@ TOO_WIDE, SWITCHES = 1, 2
 # Bits of what `leap` returns.
 MORE, TROUBLE = 1, 2
 
-# Rows of a work array. The state follows them.
+# The rows of a `work` table, which holds packed particles. ORIGIN is a particle's column before packing, and
+# the state takes the rows from STATE on.
 LOG_WEIGHT, TIME_LEFT, ORIGIN, STATE = range(4)
 
 
 @declare
 def prepare(constants: Reals, fill: int) -> None:
-    """Compute the terms that all particles share from the inputs. Returns the length of `constants`."""
+    """If `fill`, compute the terms that all particles share. Return the length that `constants` needs."""
 
 
 @declare
 def rates(state: Table, size: int, constants: Reals, out: Table) -> None:
-    """Every reaction's propensity."""
+    """Write the propensities to `out`, as (reaction, particle)."""
 
 
 @declare
@@ -39,10 +43,10 @@ def step(
     stream: Integers,
     generators: Integers,
 ) -> None:
-    """Each particle's next hidden event, if it comes in time. Returns how many have time left.
+    """Fire each particle's next hidden reaction, if it comes in time. Return how many have time left.
 
-    A positive `span` starts an interval, and seeds the `generators` from the `stream`. With 0 the
-    particles go on with their `time_left`.
+    A positive `span` starts an interval of that length, and seeds the `generators` from the `stream`. With 0
+    the particles go on with their `time_left`.
     """
 
 
@@ -57,41 +61,43 @@ def leap(
     samplers: Integers,
     work: Table,
 ) -> None:
-    """In a model with steps: each particle's next one, if it ends in time.
+    """Take each particle through its next step of tau-leaping, if that ends within the interval.
 
-    Returns whether any has MORE time left, and whether there is TROUBLE. A particle whose count has grown
-    past all bounds gets a log weight of +inf.
+    Returns the bit MORE if any particle has time left, and TROUBLE if any is invalid or has exploded. One
+    whose count has grown past all bounds gets a log weight of +inf. `samplers` has the addresses of
+    `vector.samplers`.
     """
 
 
 @declare
 def update(state: Table, log_weight: Reals, size: int, constants: Reals, stream: Integers) -> None:
-    """What happens at a stop: the start, a jump, a row of readings, or a reset."""
+    """Apply what happens at a stop. The start, each jump, readings and resets each have a kernel."""
 
 
 @declare
 def derive(state: Table, size: int, constants: Reals, out: Table) -> None:
-    """Every derived quantity."""
+    """Write the derived quantities to `out`, as (quantity, particle)."""
 
 
 @declare
 def judge_window(state: Table, per_lane: Reals, size: int, constants: Reals) -> None:
-    """Whether the bounds on the propensities are TOO_WIDE, and whether anything SWITCHES in the window.
+    """Return the bit TOO_WIDE if a window's bounds on the rates are loose, and SWITCHES for a jump.
 
-    `per_lane` has the particles' log weights or, in the exact solver, the values of the parameters.
+    The window runs from FROM to UNTIL in `constants`. `per_lane` has the particles' log weights or, in the
+    exact solver, the values of the parameters.
     """
 
 
 @declare
 def cull(work: Table, size: int, constants: Reals) -> None:
-    """End the particles that have grown far beyond every reading. Returns how many."""
+    """Kill the packed particles whose counts have grown far beyond every reading. Return how many."""
 
 
 @declare
 def pack(state: Table, log_weight: Reals, time_left: Reals, origin: Reals, size: int, work: Table) -> None:
-    """Gather the particles that have time left in `work`, which may be their source. Returns how many."""
+    """Gather the particles that have time left in `work`, which may be their source. Return how many."""
 
 
 @declare
 def unpack(state: Table, log_weight: Reals, size: int, work: Table) -> None:
-    """Copy the particles from `work` back to their origins."""
+    """Copy the particles from `work` back to the columns that they came from."""

@@ -1,4 +1,7 @@
-"""What every set of a network's kernels has: shared terms, the densities of readings, and events."""
+"""The base of every set of a network's kernels: shared terms, the densities of readings, and events.
+
+`reactions.NetworkEmitter` extends it for particles, and the exact solver extends it for its states.
+"""
 
 import functools
 import itertools
@@ -8,7 +11,8 @@ from collections.abc import Callable, Mapping, Sequence
 
 from llvmlite import ir
 
-from ..model.events import LONGEST_CHAIN
+from ..model.counts import COUNT_ABSOLUTE_ERROR, COUNT_RELATIVE_ERROR
+from ..model.events import MAX_EVENT_CHAIN
 from ..model.expression import Expression, Name, Number, call, substitute
 from ..vector.lanes import BIT, Kernel, Rows, Value, Variable
 from . import calls
@@ -18,19 +22,30 @@ from .terms import Terms
 
 
 class Emitter:
+    """Builds the kernels of one network in an LLVM module.
+
+    A term that is the same for all particles, such as a product of parameters, is not computed in a kernel's
+    loop. It gets a slot in the array of constants, which `shared` records, and the kernel `prepare` fills the
+    slots.
+    """
+
     def __init__(self, module: ir.Module, structure: Structure) -> None:
-        self.module, self.structure = module, structure
+        self.module = module
+        self.structure = structure
         self.shared: dict[Expression, int] = {Name(name): slot for slot, name in enumerate(structure.inputs)}
         self.rows = {name: row for row, name in enumerate(structure.rows)}
 
     def terms(self, kernel: Kernel, state: Rows, **more: Callable[[], Value]) -> Terms:
-        """For the vector of particles with which `state` starts."""
+        """Return the emitter of expressions for the vector of particles with which `state` starts.
+
+        `more` has functions that load further names, or that load a row in another way.
+        """
         loads = {name: functools.partial(lambda row: state[row][0], row) for name, row in self.rows.items()}
         kernel.given.constants.forbid_aliases()  # so that what follows from them alone moves out of the loop
         return Terms(kernel, self.structure, self.shared, kernel.given.constants, loads | more)
 
     def prepare(self) -> None:
-        """Emit this last, when all shared terms have their slots."""
+        """Emit `calls.prepare`. This must come last, when all shared terms have their slots."""
         kernel = Kernel(self.module, calls.prepare)
         with kernel.when(kernel.given.fill > 0):
             terms = Terms(kernel, self.structure, self.shared, kernel.given.constants, None)
@@ -39,19 +54,21 @@ class Emitter:
         kernel.finish(kernel.integer(len(self.shared)))
 
     def log_density(self, terms: Terms) -> Value:
-        """Of the row of readings among the inputs."""
+        """Emit the log density of the row of readings that the constants hold."""
         return row_density(terms, self.structure.readings)
 
     def best_log_density(self, terms: Terms, box: Box | None = None) -> Value:
-        """As if the state suited the row as well as any can."""
+        """Emit the largest log density that any state, or any in the `box`, gives that row."""
         return best_row_density(terms, self.structure, box)
 
     def fire_events(self, terms: Terms, state: Rows, active: Value, jump: Sequence[int] = ()) -> Value:
-        """Fire the events whose conditions have turned true, then any that those set off.
+        """Emit code that fires the events whose conditions have turned true, and then any that those set off.
 
-        The observed counts are those after `jump`. Returns the lanes in which something went wrong.
+        Only the `active` lanes change. The observed counts are taken after the change `jump`. Returns the
+        mask of lanes with a fault: an invalid assignment, an ambiguous order, or an endless chain.
         """
-        kernel, events = terms.kernel, self.structure.events
+        kernel = terms.kernel
+        events = self.structure.events
         faulty = Variable(kernel.constant(0, BIT))
         if not events:
             return faulty.value
@@ -61,23 +78,21 @@ class Emitter:
         }
         rounds = Variable(kernel.integer(0))
         with kernel.repeat() as again:
-            before, live, due = terms.anew(), active & ~faulty.value, []
+            before = terms.anew()
+            live = active & ~faulty.value
+            due = []  # for each event, the lanes in which it fires in this round
             for event in events:
-                holds, held = (
-                    before(substitute(event.condition, after)).differs(0),
-                    before(Name(event.memory)),
-                )
+                holds = before(substitute(event.condition, after)).differs(0)
+                held = before(Name(event.memory))
                 state[self.rows[event.memory]][0] = kernel.where(live & ~holds, 0.0, held)
                 due.append(live & holds & held.equals(0))
             again.value = functools.reduce(operator.or_, due).any()
             with kernel.when(again.value):
                 rounds.value += 1
-                faulty.value |= functools.reduce(operator.or_, due) & (rounds.value > LONGEST_CHAIN)
-                for (first, ours), (second, theirs) in itertools.combinations(
-                    zip(events, due, strict=True), 2
-                ):
-                    if first.clashes_with(second):
-                        faulty.value |= ours & theirs
+                faulty.value |= functools.reduce(operator.or_, due) & (rounds.value > MAX_EVENT_CHAIN)
+                for first, second in itertools.combinations(range(len(events)), 2):
+                    if events[first].clashes_with(events[second]):
+                        faulty.value |= due[first] & due[second]
                 for event, lanes in zip(events, due, strict=True):
                     with kernel.when(lanes.any()):
                         assignments = {name: substitute(value, after) for name, value in event.assignments}
@@ -88,14 +103,17 @@ class Emitter:
     def _assign(
         self, terms: Terms, state: Rows, assignments: Mapping[str, Expression], lanes: Value
     ) -> Value:
-        """All at once, or not at all in the lanes that are returned."""
-        kernel, values, sound = terms.kernel, {}, lanes
+        """Emit all the assignments at once. Return the lanes left unchanged, as one was invalid."""
+        kernel = terms.kernel
+        values = {}
+        is_valid = lanes
         for name, expression in assignments.items():
             values[name] = value = terms(expression)
-            sound &= kernel.intrinsic("fabs", value) < math.inf
+            is_valid &= kernel.intrinsic("fabs", value) < math.inf
             if name in self.structure.hidden:
                 values[name] = count = kernel.intrinsic("rint", value) + 0.0
-                sound &= (count >= 0) & (kernel.intrinsic("fabs", value - count) <= count * 1e-14 + 1e-9)
+                tolerance = count * COUNT_RELATIVE_ERROR + COUNT_ABSOLUTE_ERROR
+                is_valid &= (count >= 0) & (kernel.intrinsic("fabs", value - count) <= tolerance)
         for name, value in values.items():
-            state[self.rows[name]][0] = kernel.where(sound, value, terms(Name(name)))
-        return lanes & ~sound
+            state[self.rows[name]][0] = kernel.where(is_valid, value, terms(Name(name)))
+        return lanes & ~is_valid

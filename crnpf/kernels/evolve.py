@@ -1,4 +1,14 @@
-"""Take one tile of particles through an interval, in lockstep."""
+"""Take one tile of particles through the interval between two stops, in lockstep.
+
+This is the paper's Algorithm 2: each particle fires hidden reactions, while its weight decays at the total
+propensity of the observable ones. A *tile* is up to TILE particles that one thread moves together. In each
+*round*, the kernel `step` gives every unfinished particle one event. As particles reach the end of the
+interval, the rest are packed together, so that the vectors stay full. With tau-leaping, the kernel `leap`
+takes the place of `step`.
+
+The loop also guards against explosions, with caps on the number of events and a probe that runs ahead. The
+particle filter and the simulator of many paths call `evolve` from compiled code.
+"""
 
 import numpy as np
 
@@ -15,41 +25,46 @@ from .network import NetworkKernels
 from .structure import FROM_SLOT, STEP_START_SLOT, UNTIL_SLOT
 from .windows import open_window
 
-TILE = 2048  # large enough to make light of the last few stragglers, small enough for the cache
-PACK_BELOW = 0.85  # of the lanes still busy
-CULL_EVERY = 256  # rounds
+TILE = 2048  # large enough that the last few slow particles cost little, and small enough for the cache
+PACK_BELOW = 0.85  # the share of unfinished particles below which packing them saves more than it costs
+CULL_EVERY = 256  # rounds between two looks for particles that are past their cap on events
+CHECK_EVERY = 64  # rounds between two looks at the total cap on events, and for Ctrl-C
 PACE_WINDOW = 2**16  # events between two checks for an explosion
-MOST_EVENTS = limits.EVENTS
-HOPELESS = 1e6 * MOST_EVENTS  # events still to come at the present pace
+MAX_EVENTS = limits.EVENTS  # of one path in one interval
+MAX_WINDOWS = MAX_EVENTS // 10  # in one interval; a window costs several events
+RUNAWAY_EVENTS = 1e6 * MAX_EVENTS  # still to come at the present pace, from which a path is given up early
+MAX_PACE_GAIN = 1.02  # a path whose time advances faster than before by more than this may yet calm down
+FIRST_WINDOW_CAP = 1e3  # the cap on the second window is at least the interval divided by this
 
-# Reasons for a team to stop.
+# Values of a team's STATUS, beyond those in `vector.team`.
 BAD_STATE, TOO_MANY_EVENTS, COLLAPSED = range(CANCELLED + 1, CANCELLED + 4)
 
 
 class Lockstep(Struct):
-    """One thread's working memory."""
+    """One thread's working memory for `evolve`."""
 
     kernels: NetworkKernels
     constants: Reals
-    signals: Integers
-    work: Table
+    signals: Integers  # shared with the other threads; see `vector.team`
+    work: Table  # the packed particles, or the work rows of `leap`
     rows: int  # of a state. If one is the clock, it is the last.
     time_left: Reals
     generators: Integers
-    origins: Reals  # the bits of integers
+    origins: Reals  # 0, 1, 2, ..., as the bits of integers, so that they are packed like the other rows
     probe: Table  # a copy of one vector of `work`, to be sent ahead
-    probe_stream: Integers  # its own generators, and in the first place its stream
-    probed: bool
-    events: float  # steps of all particles so far
-    allowance: float  # the most of those
-    patience: float  # rounds of one interval after which the particles that are still busy are culled
-    suspects_patience: float  # likewise, for those that `cull` finds far above the readings
-    culled: int
+    probe_stream: Integers  # the probe's own generators; the first entry also serves as its stream
+    probed: bool  # the probe has been sent, which is done once
+    events: float  # the events or steps of all particles so far
+    allowance: float  # the cap on `events`, past which the run stops with TOO_MANY_EVENTS
+    patience: float  # the cap on one particle's events in one interval, past which it is killed
+    suspects_patience: float  # a lower cap, for the particles that `cull` finds far above the readings
+    culled: int  # the particles that were killed for exploding
 
 
 def new_lockstep(
     kernels: NetworkKernels, constants: np.ndarray, rows: int, size: int, signals: np.ndarray
 ) -> Lockstep:
+    """Return the memory for `size` particles whose states have that many `rows`, with no caps on events."""
     width = min(padded(size), TILE)
     return Lockstep(
         kernels=kernels,
@@ -77,20 +92,24 @@ def evolve(
     beyond: float,
     stream: np.ndarray,
 ) -> None:
-    """Algorithm 2: fire hidden reactions for `span`, and lower the weights.
+    """Fire hidden reactions in one tile for a time `span`, and lower the log weights. Both change in place.
 
-    The constants hold the interval's two ends. `beyond` is how much more is to come.
+    The constants hold the interval's two ends. `beyond` is the time that the run has still to go after it, by
+    which an explosion is judged. A failure is reported in `memory.signals`, or as a log weight of NaN.
     """
     kernels, constants = memory.kernels, memory.constants
     start, end = constants[FROM_SLOT], constants[UNTIL_SLOT]
     if kernels.leap:
         _take_steps(memory, state, log_weight, stream)
         return
-    now, longest, windows = start, np.inf, 0
+    # Without a clock, the whole interval is one window.
+    now = start
+    longest = np.inf  # a cap on the next window, which spares `open_window` most of its search
+    windows = 0
     while now < end and memory.signals[STATUS] == RUNNING:
         until = end
         if kernels.judge_window:
-            most = min(now + longest, end)
+            latest = min(now + longest, end)
             until = open_window(
                 kernels.prepare,
                 kernels.judge_window,
@@ -99,11 +118,13 @@ def evolve(
                 log_weight,
                 log_weight.size,
                 now,
-                most,
+                latest,
             )
-            span, windows = until - now, windows + 1
-            longest = max(2 * span, longest / 2) if longest < np.inf else max(2 * span, (end - start) / 1e3)
-            if windows > MOST_EVENTS // 10:
+            span = until - now
+            windows += 1
+            at_least = longest / 2 if longest < np.inf else (end - start) / FIRST_WINDOW_CAP
+            longest = max(2 * span, at_least)
+            if windows > MAX_WINDOWS:
                 memory.signals[STATUS] = TOO_MANY_EVENTS
         _run_rounds(memory, state, log_weight, span, beyond, stream)
         now = until
@@ -112,7 +133,7 @@ def evolve(
 
 @helper
 def take_step(memory: Lockstep, state: np.ndarray, log_weight: np.ndarray, stream: np.ndarray) -> bool:
-    """In a model with steps. Returns whether another may begin before the window ends."""
+    """Take one step of tau-leaping. Return whether another may begin before the interval ends."""
     kernels, constants = memory.kernels, memory.constants
     constants[STEP_START_SLOT] = state[memory.rows - 1, 0]
     calls.prepare(kernels, constants, 1)
@@ -128,30 +149,36 @@ def take_step(memory: Lockstep, state: np.ndarray, log_weight: np.ndarray, strea
         kernels.samplers,
         memory.work,
     )
-    is_sound = not found & calls.TROUBLE or _end_explosions(memory, log_weight)
-    return is_sound and found & calls.MORE > 0
+    is_valid = not found & calls.TROUBLE or _end_explosions(memory, log_weight)
+    return is_valid and found & calls.MORE > 0
 
 
 @helper
 def _take_steps(memory: Lockstep, state: np.ndarray, log_weight: np.ndarray, stream: np.ndarray) -> None:
-    steps, is_busy = 0, memory.constants[FROM_SLOT] < memory.constants[UNTIL_SLOT]
+    steps = 0
+    is_busy = memory.constants[FROM_SLOT] < memory.constants[UNTIL_SLOT]
     while is_busy and atomic_read(memory.signals, STATUS) == RUNNING:
-        is_busy, steps = take_step(memory, state, log_weight, stream), steps + 1
-        if steps > MOST_EVENTS or memory.events > memory.allowance:
+        is_busy = take_step(memory, state, log_weight, stream)
+        steps += 1
+        if steps > MAX_EVENTS or memory.events > memory.allowance:
             memory.signals[STATUS] = TOO_MANY_EVENTS
 
 
 @helper
 def _end_explosions(memory: Lockstep, log_weight: np.ndarray) -> bool:
-    """They are culled under an allowance or a patience. Returns whether that was all the trouble."""
-    is_sound = True
+    """Kill the particles that `leap` marked as exploded, and stop the run unless it has a cap on events.
+
+    Returns False if some particle is in an invalid state.
+    """
+    is_valid = True
     for lane in range(log_weight.size):
-        is_sound &= not np.isnan(log_weight[lane])
+        is_valid &= not np.isnan(log_weight[lane])
         if log_weight[lane] == np.inf:
-            log_weight[lane], memory.culled = -np.inf, memory.culled + 1
+            log_weight[lane] = -np.inf
+            memory.culled += 1
             if min(memory.allowance, memory.patience) == np.inf:
                 memory.signals[STATUS] = TOO_MANY_EVENTS
-    return is_sound
+    return is_valid
 
 
 @helper
@@ -163,13 +190,13 @@ def _run_rounds(
     beyond: float,
     stream: np.ndarray,
 ) -> None:
-    kernels, constants, work, size = memory.kernels, memory.constants, memory.work, log_weight.size
-    generators = memory.generators
+    """Fire events until every particle has gone through `span`. After the first round they are packed."""
+    kernels, constants, generators = memory.kernels, memory.constants, memory.generators
+    work = memory.work
+    size = log_weight.size
     memory.events += size
-    if (
-        calls.step(kernels, state, log_weight, memory.time_left, size, span, constants, stream, generators)
-        == 0
-    ):
+    busy = calls.step(kernels, state, log_weight, memory.time_left, size, span, constants, stream, generators)
+    if busy == 0:
         return
     size = calls.pack(kernels, state, log_weight, memory.time_left, memory.origins, size, work)
     packed, weights, left = work[STATE:], work[LOG_WEIGHT], work[TIME_LEFT]
@@ -180,20 +207,25 @@ def _run_rounds(
         memory.events += max(size, WIDTH)
         if rounds % CULL_EVERY == 0:
             busy -= _cull(memory, size, rounds)
-        if rounds == PACE_WINDOW or busy <= (PACK_BELOW * size if size > WIDTH else 0):
+        pack_at = PACK_BELOW * size if size > WIDTH else 0
+        if rounds == PACE_WINDOW or busy <= pack_at:  # the probe copies a freshly packed vector
             calls.unpack(kernels, state, log_weight, size, work)
             size = calls.pack(kernels, packed, weights, left, work[ORIGIN], size, work)
-        if rounds % 64 == 0 and not _may_go_on(memory, rounds, beyond):
+        if rounds % CHECK_EVERY == 0 and not _may_go_on(memory, rounds, beyond):
             return
 
 
 @helper
 def _cull(memory: Lockstep, size: int, rounds: int) -> int:
-    culled, work = 0, memory.work
+    """Kill the unfinished particles that are past their cap on events. Return how many."""
+    culled = 0
+    work = memory.work
     if rounds > memory.patience:
         for lane in range(size):
             if work[TIME_LEFT, lane] > 0:
-                work[LOG_WEIGHT, lane], work[TIME_LEFT, lane], culled = -np.inf, 0.0, culled + 1
+                work[LOG_WEIGHT, lane] = -np.inf
+                work[TIME_LEFT, lane] = 0.0
+                culled += 1
     elif memory.kernels.cull and rounds > memory.suspects_patience:
         culled = calls.cull(memory.kernels, work, size, memory.constants)
     memory.culled += culled
@@ -202,10 +234,11 @@ def _cull(memory: Lockstep, size: int, rounds: int) -> int:
 
 @helper
 def _may_go_on(memory: Lockstep, rounds: int, beyond: float) -> bool:
-    # Under an allowance or a patience, an explosion ends by itself.
+    """Stop the run if it has too many events or explodes. Return whether it is still running."""
+    # Under a cap on events, an explosion ends by itself and needs no probe.
     probes = rounds == PACE_WINDOW and not memory.probed and min(memory.allowance, memory.patience) == np.inf
     if (
-        rounds >= MOST_EVENTS
+        rounds >= MAX_EVENTS
         or memory.events > memory.allowance
         or (probes and _probe_runs_away(memory, beyond))
     ):
@@ -215,23 +248,30 @@ def _may_go_on(memory: Lockstep, rounds: int, beyond: float) -> bool:
 
 @helper
 def is_runaway(events: int, advance: float, advance_before: float, time_left: float) -> bool:
-    """Judged from how far the last two windows of events went.
+    """Return whether a path explodes, from how far its last two sets of PACE_WINDOW events advanced the time.
 
-    An epidemic starts like an explosion, so only a pace that is hopeless and not slowing is judged ahead.
+    An epidemic starts like an explosion. So a path is given up before the limit on `events` only if it would
+    need vastly more for its `time_left`, and its events are not slowing down.
     """
-    hopeless = PACE_WINDOW * time_left > HOPELESS * advance and advance <= 1.02 * advance_before
-    return events >= MOST_EVENTS or hopeless
+    needs_too_many = PACE_WINDOW * time_left > RUNAWAY_EVENTS * advance
+    is_not_slowing = advance <= MAX_PACE_GAIN * advance_before
+    return events >= MAX_EVENTS or (needs_too_many and is_not_slowing)
 
 
 @helper
 def _probe_runs_away(memory: Lockstep, beyond: float) -> bool:
-    """Send copies of one vector of particles ahead: they meet an explosion far sooner than a whole tile."""
-    probe, left, memory.probed = memory.probe, memory.probe[TIME_LEFT], True
+    """Run copies of one vector ahead, which meet an explosion far sooner than a tile. Return if they do."""
+    memory.probed = True
+    probe = memory.probe
+    left = probe[TIME_LEFT]
     for row in range(len(probe)):
         copy(probe[row], memory.work[row][:WIDTH])
     for lane in range(WIDTH):
         left[lane] += beyond if left[lane] > 0 else 0.0
-    events, furthest, advance, stream = 0, np.inf, -1.0, memory.probe_stream
+    events = 0
+    left_before = np.inf  # the slowest particle's time left, at the last check
+    advance = -1.0
+    stream = memory.probe_stream
     copy(stream, memory.generators)
     while calls.step(
         memory.kernels,
@@ -251,7 +291,8 @@ def _probe_runs_away(memory: Lockstep, beyond: float) -> bool:
                 slowest = max(slowest, left[lane])
             if atomic_read(memory.signals, STATUS) != RUNNING:
                 break
-            if is_runaway(events, furthest - slowest, advance, slowest):
+            if is_runaway(events, left_before - slowest, advance, slowest):
                 return True
-            furthest, advance = slowest, furthest - slowest
+            advance = left_before - slowest
+            left_before = slowest
     return False

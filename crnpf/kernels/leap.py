@@ -1,4 +1,8 @@
-"""The kernel that moves particles between stops, in a model with steps.
+"""Emit the kernel that takes particles through one step of tau-leaping (Euler-multinomial).
+
+`model/steps.py` states the scheme. For a block of particles, the kernel makes a few passes: it draws any
+gamma noise, finds each reaction's probability or mean, calls a sampler of `vector/samplers.py` for each
+reaction, and applies the firings. `evolve.take_step` calls it.
 
 A particle's clock is the start of its present step, and its counts change when that step ends. So a stop
 within a step changes nothing, and only takes its share of the weight's decay.
@@ -15,24 +19,27 @@ from typing import Any
 from ..model.bounds import FROM, UNTIL
 from ..model.expression import CLOCK, Expression, Name, call, substitute
 from ..model.reaction import Reaction
-from ..model.steps import LARGEST_COUNT, SLACK, Draws, end_of_step, for_each_of, used_up
+from ..model.steps import LARGEST_COUNT, SLACK, Draws, end_of_step, per_molecule, used_up
 from ..vector import samplers
-from ..vector.elementary import FastStream, Stream, chance_of_any
+from ..vector.elementary import FastStream, Stream, probability_of_any
 from ..vector.lanes import BIT, INTEGER, Array, Kernel, Rows, Value, Variable, register_width
 from . import calls
 from .reactions import NetworkEmitter, whole_vectors
 from .structure import CUT, STEP_START, Structure
 from .terms import Terms
 
-_SHAPES = 1e-300, 1e30  # of gamma noise: below them it is 0, and above them 1, to the last digit
-_ALARM = "@alarm"
+_MIN_SHAPE = 1e-300  # of gamma noise, below which the factor is 0 to the last digit
+_MAX_SHAPE = 1e30  # above which it is 1 to the last digit
+_ALARM = "@alarm"  # the next time at which an event's condition can flip
 
 
 def emit_leap(emitter: NetworkEmitter) -> None:
+    """Emit `calls.leap`."""
     _Leap(emitter).emit()
 
 
 def work_rows(structure: Structure) -> int:
+    """Return how many rows the kernel's `work` table needs."""
     return 1 + 2 * len(structure.reactions)
 
 
@@ -41,7 +48,11 @@ def _total(values: Sequence[Value]) -> Value:
 
 
 def _next_cut_by_events(structure: Structure, terms: Terms) -> Value:
-    """A step of an instant is only taken if a condition flips in it, as it moves the next one's start."""
+    """Emit the next time at which an event ends a step.
+
+    A strict comparison flips an instant after its root. That instant is a step of its own only if a condition
+    does flip in it, as it moves the next step's start.
+    """
     now = terms(Name(CLOCK))
     later = terms.anew(**{_ALARM: now + terms.instant_at(now)})
     flips = [
@@ -53,12 +64,17 @@ def _next_cut_by_events(structure: Structure, terms: Terms) -> Value:
 
 
 class _Step:
-    """The present one, for one vector of particles. They share it, unless an event's time may cut it."""
+    """The present step of one vector of particles: its times, and the rates at its start.
+
+    All particles share the step's times, unless an event's time may cut it. `ends` marks the lanes whose step
+    ends within the interval, and `fires` those whose events are then checked.
+    """
 
     def __init__(self, emitter: NetworkEmitter, kernel: Kernel, column: Value) -> None:
         structure = emitter.structure
         assert structure.step
-        self.state, self.weight = kernel.given.state.from_column(column), kernel.given.log_weight + column
+        self.state = kernel.given.state.from_column(column)
+        self.weight = kernel.given.log_weight + column
         self.terms = terms = emitter.terms(kernel, self.state)
         self.is_shared = not any(event.alarms for event in structure.events)
         self.clock: Expression = Name(STEP_START if self.is_shared else CLOCK)
@@ -91,19 +107,25 @@ class _Step:
 
 
 class _Leap:
-    """Each reaction has two rows of work: its `chance` or mean, and how often it `fired`."""
+    """Builds the kernel.
+
+    Each reaction has two rows of the work table: the `parameter` of its draw, which is a binomial probability
+    or a Poisson mean, and how often it `fired`.
+    """
 
     def __init__(self, emitter: NetworkEmitter) -> None:
-        self.emitter, self.reactions = emitter, emitter.unobservable
+        self.emitter = emitter
+        self.reactions = emitter.unobservable
         self.kernel = Kernel(emitter.module, calls.leap, width=register_width())
-        self.draws, self.work = Draws.of(self.reactions), self.kernel.given.work
+        self.draws = Draws.of(self.reactions)
+        self.work = self.kernel.given.work
         self._rows = {id(each): 1 + 2 * index for index, each in enumerate(self.reactions)}
         self.trials = self.work[0]
         self.has_more, self.has_trouble, self.has_ended = (
             Variable(self.kernel.constant(0, BIT)) for _ in range(3)
         )
 
-    def chance(self, reaction: Reaction) -> Array:
+    def parameter(self, reaction: Reaction) -> Array:
         return self.work[self._rows[id(reaction)]]
 
     def fired(self, reaction: Reaction) -> Array:
@@ -112,16 +134,17 @@ class _Leap:
     def emit(self) -> None:
         kernel, given = self.kernel, self.kernel.given
         size = whole_vectors(given.size)
-        FastStream(kernel, given.generators).seed(stream := Stream(kernel, given.stream))
+        stream = Stream(kernel, given.stream)
+        FastStream(kernel, given.generators).seed(stream)
         with kernel.loop(0, size, samplers.BLOCK) as self.first:
             self.size = kernel.minimum(size - self.first, samplers.BLOCK)
             for reaction in self.reactions:
                 if reaction.noise:
                     self._draw_noise(reaction)
-            self._find_chances()
+            self._find_parameters()
             self._draw_firings()
             self._apply_firings()
-        with kernel.when(self.has_ended.value.any()):  # so that a stop within a step changes no number
+        with kernel.when(self.has_ended.value.any()):  # a stop within a step must use no random numbers
             stream.save()
         more, trouble = (each.value.any().to(INTEGER) for each in (self.has_more, self.has_trouble))
         kernel.finish(more * calls.MORE + trouble * calls.TROUBLE)
@@ -131,91 +154,102 @@ class _Leap:
         with self.kernel.loop(0, self.size) as i:
             yield i, _Step(self.emitter, self.kernel, self.first + i)
 
-    def _draw(self, sampler: Any, *laws: Array, out: Array) -> None:
+    def _draw(self, sampler: Any, *arguments: Array, out: Array) -> None:
+        """Emit a call of a sampler, for the present block of particles."""
         given = self.kernel.given
         address = given.samplers.item(samplers.SAMPLERS.index(sampler))
-        self.kernel.call_at(address, *laws, self.size, given.generators, out)
+        self.kernel.call_at(address, *arguments, self.size, given.generators, out)
 
     def _draw_noise(self, reaction: Reaction) -> None:
-        """Its two rows hold the shape and the gamma number, until the chances are found."""
+        """Draw a gamma number of shape dt / sigma^2. The reaction's rows hold the shape and the number."""
         kernel = self.kernel
         with self._each_vector() as (i, step):
             shape = step.length / (step.sigma(reaction) * step.sigma(reaction))
-            self.chance(reaction)[i] = kernel.minimum(kernel.maximum(shape, _SHAPES[0]), _SHAPES[1])
-        self._draw(samplers.gamma, self.chance(reaction), out=self.fired(reaction))
+            self.parameter(reaction)[i] = kernel.minimum(kernel.maximum(shape, _MIN_SHAPE), _MAX_SHAPE)
+        self._draw(samplers.gamma, self.parameter(reaction), out=self.fired(reaction))
 
     def _exposure(self, step: _Step, reaction: Reaction, i: Value) -> Value:
-        """The step's length, times any noise. NaN for a sigma that cannot be."""
+        """Emit the step's length times any noise factor of mean 1. It is NaN for an invalid sigma."""
         if not reaction.noise:
             return step.length
         sigma = step.sigma(reaction)
         each = self.kernel.where(
-            (sigma >= 0) & (sigma < math.inf), step.length / self.chance(reaction)[i], math.nan
+            (sigma >= 0) & (sigma < math.inf), step.length / self.parameter(reaction)[i], math.nan
         )
         return self.fired(reaction)[i] * each
 
-    def _find_chances(self) -> None:
-        """A particle that does not move gets 0 for them all."""
+    def _find_parameters(self) -> None:
+        """Fill each reaction's `parameter`. A particle that does not move gets 0 for them all."""
         kernel = self.kernel
         with self._each_vector() as (i, step):
-            chances: list[tuple[Reaction, Value]] = []
-            hazards = [kernel.constant(0.0)]
+            parameters: list[tuple[Reaction, Value]] = []
+            hazards = [kernel.constant(0.0)]  # their sum is finite if every rate is valid
             for reaction in self.draws.sources:
-                hazards.append(mean := step.propensity(reaction) * self._exposure(step, reaction, i))
-                chances.append((reaction, kernel.minimum(mean, 2 * LARGEST_COUNT)))
+                mean = step.propensity(reaction) * self._exposure(step, reaction, i)
+                hazards.append(mean)
+                parameters.append((reaction, kernel.minimum(mean, 2 * LARGEST_COUNT)))
             for species, exits in self.draws.exits.items():
-                each = [_for_each(step, species, one) * self._exposure(step, one, i) for one in exits]
-                totals, is_there = list(itertools.accumulate(each)), step.count(species) > 0
-                hazards.append(kernel.where(is_there, totals[-1], 0.0))
+                each = [
+                    _rate_per_molecule(step, species, one) * self._exposure(step, one, i) for one in exits
+                ]
+                totals = list(itertools.accumulate(each))
+                hazards.append(kernel.where(step.count(species) > 0, totals[-1], 0.0))
+                # The first exit gets the probability of leaving at all. Each other gets its share among those
+                # up to it.
                 shares = [one / total for one, total in zip(each[1:], totals[1:], strict=True)]
-                chances += zip(exits, [chance_of_any(totals[-1]), *shares], strict=True)
+                parameters += zip(exits, [probability_of_any(totals[-1]), *shares], strict=True)
             for reaction in self.draws.others:
-                most = kernel.maximum(
-                    _most_firings(reaction, {name: step.count(name) for name in used_up(reaction)}), 1.0
-                )
-                hazards.append(hazard := step.propensity(reaction) * self._exposure(step, reaction, i) / most)
-                chances.append((reaction, chance_of_any(hazard)))
+                counts = {name: step.count(name) for name in used_up(reaction)}
+                max_firings = kernel.maximum(_max_firings(reaction, counts), 1.0)
+                hazard = step.propensity(reaction) * self._exposure(step, reaction, i) / max_firings
+                hazards.append(hazard)
+                parameters.append((reaction, probability_of_any(hazard)))
             moves = self._weigh(step, _total(hazards) < math.inf)
-            for reaction, chance in chances:
-                self.chance(reaction)[i] = kernel.where(moves & (chance > 0), chance, 0.0)
+            for reaction, parameter in parameters:
+                self.parameter(reaction)[i] = kernel.where(moves & (parameter > 0), parameter, 0.0)
 
-    def _weigh(self, step: _Step, is_sound: Value) -> Value:
-        """As in Algorithm 2, with the rates of the step's start. Returns the lanes that move."""
-        kernel, weight = self.kernel, step.weight[0]
+    def _weigh(self, step: _Step, is_valid: Value) -> Value:
+        """Lower the weights at the observable rates of the step's start. Return the lanes that move."""
+        kernel = self.kernel
+        weight = step.weight[0]
         if losses := [step.propensity(each) for each in self.emitter.observable]:
             since = kernel.maximum(step.start, step.terms(Name(FROM)))
             elapsed = kernel.maximum(kernel.where(step.ends, step.end, step.until) - since, 0.0)
-            weight, is_sound = weight - _total(losses) * elapsed, is_sound & (_total(losses) < math.inf)
-        step.weight[0] = kernel.where(step.is_alive, kernel.where(is_sound, weight, math.nan), step.weight[0])
-        self.has_trouble.value |= step.is_alive & ~is_sound
-        return step.is_alive & is_sound & step.ends
+            weight = weight - _total(losses) * elapsed
+            is_valid = is_valid & (_total(losses) < math.inf)
+        step.weight[0] = kernel.where(step.is_alive, kernel.where(is_valid, weight, math.nan), step.weight[0])
+        self.has_trouble.value |= step.is_alive & ~is_valid
+        return step.is_alive & is_valid & step.ends
 
     def _draw_firings(self) -> None:
-        kernel, state = self.kernel, self.kernel.given.state.from_column(self.first)
+        """Fill each reaction's `fired`. A multinomial is drawn as a chain of binomials."""
+        kernel = self.kernel
+        state = kernel.given.state.from_column(self.first)
         for reaction in self.draws.sources:
-            self._draw(samplers.poisson, self.chance(reaction), out=self.fired(reaction))
+            self._draw(samplers.poisson, self.parameter(reaction), out=self.fired(reaction))
         for species, (first, *others) in self.draws.exits.items():
             # The first gets all that leave. The others take their shares of them, from the last one back.
             left = self.fired(first)
-            self._draw(samplers.binomial, state[self.emitter.rows[species]], self.chance(first), out=left)
+            self._draw(samplers.binomial, state[self.emitter.rows[species]], self.parameter(first), out=left)
             for reaction in reversed(others):
-                self._draw(samplers.binomial, left, self.chance(reaction), out=self.fired(reaction))
+                self._draw(samplers.binomial, left, self.parameter(reaction), out=self.fired(reaction))
                 with kernel.loop(0, self.size) as i:
                     left[i] -= self.fired(reaction)[i]
         done = [each for exits in self.draws.exits.values() for each in exits]
         for reaction in self.draws.others:
             with kernel.loop(0, self.size) as i:
                 left_of = {name: self._left(state, name, done, i) for name in used_up(reaction)}
-                self.trials[i] = _most_firings(reaction, left_of)
-            self._draw(samplers.binomial, self.trials, self.chance(reaction), out=self.fired(reaction))
+                self.trials[i] = _max_firings(reaction, left_of)
+            self._draw(samplers.binomial, self.trials, self.parameter(reaction), out=self.fired(reaction))
             done.append(reaction)
 
     def _left(self, state: Rows, species: str, done: Sequence[Reaction], i: Value) -> Value:
-        """Of the molecules that were there at the step's start."""
+        """Emit how many of a species' molecules at the step's start the reactions `done` have left."""
         taken = [self.fired(each)[i] * each.change(species) for each in done if each.change(species) < 0]
         return _total([state[self.emitter.rows[species]][i], *taken])
 
     def _apply_firings(self) -> None:
+        """Change the counts, advance the clock, fire events, and mark invalid and exploded particles."""
         kernel, emitter = self.kernel, self.emitter
         with self._each_vector() as (i, step):
             largest = kernel.constant(0.0)
@@ -240,14 +274,15 @@ class _Leap:
             self.has_ended.value |= step.ends
 
 
-def _for_each(step: _Step, species: str, reaction: Reaction) -> Value:
-    """Its propensity over that count. Where the count cancels, all particles may share the rest."""
-    if (cancelled := for_each_of(species, reaction)) is not None:
+def _rate_per_molecule(step: _Step, species: str, reaction: Reaction) -> Value:
+    """Emit a propensity divided by a count. Where the count cancels, all particles may share the rest."""
+    if (cancelled := per_molecule(species, reaction)) is not None:
         return step.propensity(cancelled)
     return step.propensity(reaction) / step.count(species)
 
 
-def _most_firings(reaction: Reaction, counts: dict[str, Value]) -> Value:
+def _max_firings(reaction: Reaction, counts: dict[str, Value]) -> Value:
+    """Emit how many firings the `counts` of the species that a reaction uses up allow."""
     each = [
         count.kernel.intrinsic("floor", count / used_up(reaction)[name]) for name, count in counts.items()
     ]

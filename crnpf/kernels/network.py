@@ -1,4 +1,8 @@
-"""A model's kernels: compiled once per structure, whatever its parameter values."""
+"""Compile and load all the kernels that particles and simulated paths need for one network.
+
+`compile_network` is the entry point. The code depends only on the `Structure`, so it is compiled once
+whatever the parameter values and the data, and is then kept in memory and on disk.
+"""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -20,35 +24,38 @@ from .structure import Structure
 from .timed_step import emit_judge_window, emit_timed_step
 from .updates import emit_jump, emit_read, emit_zero
 
+# How a particle chooses among the reactions that could have made an observed jump: evenly, as in the paper,
+# or in proportion to their propensities.
 PROPOSALS = ("uniform", "optimal")
 
 
 class NetworkKernels(Struct):
-    """Addresses of machine code, or 0 for what the network does not need."""
+    """The addresses of the kernels that `calls.py` declares, or 0 for one that the network does not need."""
 
     prepare: int
     rates: int
     step: int
     leap: int
-    samplers: Integers
-    leap_rows: int  # of its work table
+    samplers: Integers  # the addresses of `vector.samplers`, which `leap` calls
+    leap_rows: int  # the rows that `leap` needs in its work table
     pack: int
     unpack: int
     derive: int
     judge_window: int
     cull: int
-    start: int
+    start: int  # this and the next two have the arguments of `calls.update`
     read: int
     reset: int
 
 
 def emit_network(structure: Structure, module: ir.Module) -> None:
+    """Emit every kernel that the network needs into `module`."""
     emitter = NetworkEmitter(module, structure)
     emitter.rates()
     if structure.step:
         emit_leap(emitter)
     else:
-        _emit_events(emitter)
+        _emit_exact_simulation(emitter)
     optional: dict[str, Callable[[], None]] = {
         "derive": emitter.derive,
         "judge_window": functools.partial(emit_judge_window, emitter),
@@ -66,9 +73,13 @@ def emit_network(structure: Structure, module: ir.Module) -> None:
     emitter.prepare()
 
 
-def _emit_events(emitter: NetworkEmitter) -> None:
+def _emit_exact_simulation(emitter: NetworkEmitter) -> None:
+    """Emit the kernels that move particles event by event."""
     structure = emitter.structure
-    (emit_timed_step if structure.timed else emit_step)(emitter)
+    if structure.timed:
+        emit_timed_step(emitter)
+    else:
+        emit_step(emitter)
     emit_pack(emitter.module, len(structure.rows))
     moved = [any(each.change(name) for each in emitter.unobservable) for name in structure.rows]
     emit_unpack(emitter.module, [row for row, changes in enumerate(moved) if changes or structure.timed])
@@ -87,20 +98,22 @@ def _optional_kernels(structure: Structure) -> list[str]:
 
 
 class Compiled:
-    """Machine code for a structure, with the array of constants that it works on."""
+    """Machine code for a structure. It knows the layout of the array of constants that the code works on."""
 
     def __init__(self, structure: Structure, library: Library) -> None:
         self.structure = structure
         self._slots = call_from_python(calls.prepare, library.address("prepare"), np.zeros(0), 0)
 
     def constants(self, values: Mapping[str, float]) -> np.ndarray:
-        """The inputs that `values` has, and room for the rest."""
+        """Return a new array of constants, with the inputs that `values` has and zeros for the rest."""
         constants = np.zeros(self._slots)
         constants[: len(self.structure.inputs)] = [values.get(name, 0.0) for name in self.structure.inputs]
         return constants
 
 
 class Network(Compiled):
+    """A network's kernels for particles. `jumps[proposal]` has an address for each observed change."""
+
     def __init__(self, structure: Structure) -> None:
         library = Library(f"particles {structure}", functools.partial(emit_network, structure))
         super().__init__(structure, library)
@@ -108,7 +121,8 @@ class Network(Compiled):
         names = ["prepare", "rates", *moves, *_optional_kernels(structure)]
         self.kernels = NetworkKernels(**{name: library.address(name) for name in names})
         if structure.step:
-            self.kernels.samplers, self.kernels.leap_rows = sampler_addresses(), work_rows(structure)
+            self.kernels.samplers = sampler_addresses()
+            self.kernels.leap_rows = work_rows(structure)
         self.jumps = {
             proposal: [
                 library.address(f"jump_{group}_{proposal if len(members) > 1 else 'optimal'}")

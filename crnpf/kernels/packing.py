@@ -1,4 +1,8 @@
-"""The kernels that keep a tile's busy particles side by side."""
+"""Emit the kernels that keep a tile's unfinished particles side by side (stream compaction).
+
+Particles need different numbers of events to get through an interval. Without packing, a vector would be
+stepped until its slowest lane had finished. `evolve.py` decides when to pack.
+"""
 
 from collections.abc import Iterable
 
@@ -10,8 +14,10 @@ from .calls import LOG_WEIGHT, ORIGIN, STATE
 
 
 def emit_pack(module: ir.Module, rows: int) -> None:
+    """Emit `calls.pack`, for states with that many `rows`."""
     kernel = Kernel(module, calls.pack, width=register_width())
-    given, filled = kernel.given, Variable(kernel.integer(0))
+    given = kernel.given
+    filled = Variable(kernel.integer(0))
     sources = [given.log_weight, given.time_left, given.origin, *(given.state[row] for row in range(rows))]
     with kernel.loop(0, given.size) as i:
         keep = given.time_left[i] > 0
@@ -26,7 +32,10 @@ def emit_pack(module: ir.Module, rows: int) -> None:
 
 
 def emit_unpack(module: ir.Module, changing_rows: Iterable[int]) -> None:
-    """Copying the busy particles too costs less than a branch or a scatter."""
+    """Emit `calls.unpack`, which copies back only the rows that can have changed.
+
+    It copies the unfinished particles too, as that costs less than a branch or a scatter.
+    """
     kernel = Kernel(module, calls.unpack)
     given, work = kernel.given, kernel.given.work
     with kernel.loop(0, given.size, 1) as i:

@@ -1,4 +1,9 @@
-"""What the kernels for particles share: the reactions, and how they move a state."""
+"""The parts that the kernels for particles have in common: which reactions are hidden, and how one fires.
+
+A reaction is *observable* if it changes an observed count. Between stops a particle fires only the
+*unobservable* ones, and at an observed jump it fires one that fits. `network.py` makes a `NetworkEmitter`,
+and hands it to `step.py`, `timed_step.py`, `leap.py` and `updates.py`.
+"""
 
 import itertools
 import math
@@ -20,6 +25,8 @@ BLOCK = 256  # particles that a kernel takes through one stage before the next
 
 
 class NetworkEmitter(Emitter):
+    """Builds the kernels for particles. A reaction that changes no count is in neither of its two lists."""
+
     def __init__(self, module: ir.Module, structure: Structure) -> None:
         super().__init__(module, structure)
         seen = structure.observed + structure.unstepped
@@ -32,11 +39,13 @@ class NetworkEmitter(Emitter):
 
     @contextmanager
     def each_vector(self, kernel: Kernel) -> Iterator[tuple[Value, Rows, Terms]]:
+        """Emit a loop over the particles. Yield a vector's first column, its state and its expressions."""
         with kernel.loop(0, whole_vectors(kernel.given.size)) as i:
             state = kernel.given.state.from_column(i)
             yield i, state, self.terms(kernel, state)
 
     def rates(self) -> None:
+        """Emit `calls.rates`."""
         kernel = Kernel(self.module, calls.rates)
         with self.each_vector(kernel) as (i, _, terms):
             for row, reaction in enumerate(self.structure.reactions):
@@ -44,6 +53,7 @@ class NetworkEmitter(Emitter):
         kernel.finish()
 
     def derive(self) -> None:
+        """Emit `calls.derive`."""
         kernel = Kernel(self.module, calls.derive)
         with self.each_vector(kernel) as (i, _, terms):
             for row, quantity in enumerate(self.structure.derived):
@@ -51,16 +61,18 @@ class NetworkEmitter(Emitter):
         kernel.finish()
 
     def cull(self) -> None:
+        """Emit `calls.cull`, which tests the self-amplifying counts and each reading's mean."""
         kernel = Kernel(self.module, calls.cull)
-        work, culled = kernel.given.work, Variable(kernel.integer(0))
-        crowded = call(">", call("+", *map(Name, self.structure.runaway)), Name(CROWD))
+        work = kernel.given.work
+        culled = Variable(kernel.integer(0))
+        is_large = call(">", call("+", *map(Name, self.structure.runaway)), Name(CROWD))
         beyond = [
             call(">", at_stop(each.mean), Name(ceiling_of(k)))
             for k, each in enumerate(self.structure.readings)
         ]
         with kernel.loop(0, kernel.given.size) as i:
             terms = self.terms(kernel, Rows(work[calls.STATE] + i, work.stride))
-            ends = (work[calls.TIME_LEFT][i] > 0) & terms.any([crowded]) & terms.any(beyond)
+            ends = (work[calls.TIME_LEFT][i] > 0) & terms.any([is_large]) & terms.any(beyond)
             work[calls.LOG_WEIGHT][i] = kernel.where(ends, -math.inf, work[calls.LOG_WEIGHT][i])
             work[calls.TIME_LEFT][i] = kernel.where(ends, 0.0, work[calls.TIME_LEFT][i])
             culled.value += ends.count()
@@ -69,6 +81,10 @@ class NetworkEmitter(Emitter):
     def move(
         self, terms: Terms, state: Rows, reactions: Sequence[Reaction], earlier: Sequence[Value], moves: Value
     ) -> None:
+        """Emit one firing in the lanes `moves`, of the reaction that `earlier` selects.
+
+        `earlier[k]` marks the lanes whose reaction is number k or one before it, for all but the last k.
+        """
         kernel = terms.kernel
         for row, species in enumerate(self.structure.hidden):
             changes = [reaction.change(species) for reaction in reactions]
@@ -87,6 +103,7 @@ class NetworkEmitter(Emitter):
 
 
 def pick(earlier: Sequence[Value], options: Sequence[Value]) -> Value:
+    """Emit the choice of the first option whose mask in `earlier` is set, or else of the last option."""
     result = options[-1]
     for condition, option in zip(reversed(earlier), reversed(options[:-1]), strict=True):
         result = result.kernel.where(condition, option, result)
@@ -94,5 +111,5 @@ def pick(earlier: Sequence[Value], options: Sequence[Value]) -> Value:
 
 
 def whole_vectors(size: Value) -> Value:
-    """So that the random numbers do not depend on a kernel's width."""
+    """Round `size` up to a multiple of WIDTH, so that no kernel's width affects the random numbers."""
     return (size + (WIDTH - 1)) & -WIDTH

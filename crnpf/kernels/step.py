@@ -1,4 +1,13 @@
-"""The kernel that moves particles between stops."""
+"""Emit the kernel that gives each particle its next hidden event, by Gillespie's direct method.
+
+With the hidden propensities a[j] and their total A, a particle waits E / A for a standard exponential E, and
+then fires reaction j with the probability a[j] / A. Meanwhile the data show that no observable reaction
+fired, so its weight falls by the probability of that:
+
+    log w -= time elapsed * total propensity of the observable reactions
+
+This is one round of the paper's Algorithm 2, for a network without a clock. `evolve.py` repeats it.
+"""
 
 import functools
 import math
@@ -13,24 +22,27 @@ from .terms import Terms
 
 
 def emit_step(emitter: NetworkEmitter) -> None:
-    """One round of Algorithm 2, the paper's continuous evolution.
+    """Emit `calls.step`.
 
-    A block's random numbers, their logarithms and its chemistry each get a loop. In one long loop
-    the processor would wait on each result, with nothing else in sight to work on.
+    A block's random numbers, their logarithms and its reactions each get a loop. In one long loop the
+    processor would wait on each result, with nothing else in sight to work on.
     """
     kernel = Kernel(emitter.module, calls.step, width=register_width())
-    given, size = kernel.given, whole_vectors(kernel.given.size)
-    generators, busy = FastStream(kernel, given.generators), Variable(kernel.constant(0, INTEGER))
+    given = kernel.given
+    size = whole_vectors(given.size)
+    generators = FastStream(kernel, given.generators)
+    busy = Variable(kernel.constant(0, INTEGER))
     waits, choices = kernel.scratch(BLOCK), kernel.scratch(BLOCK)
     with kernel.when(given.span > 0):
-        generators.seed(stream := Stream(kernel, given.stream))
+        stream = Stream(kernel, given.stream)
+        generators.seed(stream)
         stream.save()
         with kernel.loop(0, size) as i:
-            weight, terms = given.log_weight[i], emitter.terms(kernel, given.state.from_column(i))
+            weight = given.log_weight[i]
+            terms = emitter.terms(kernel, given.state.from_column(i))
             if constants := _rate_constants(emitter, terms):
-                weight = kernel.where(
-                    (terms(call("+", *constants)) < math.inf) | ~(weight > -math.inf), weight, math.nan
-                )
+                is_valid = terms(call("+", *constants)) < math.inf
+                weight = kernel.where(is_valid | ~(weight > -math.inf), weight, math.nan)
                 given.log_weight[i] = weight
             given.time_left[i] = kernel.where(weight > -math.inf, given.span, 0.0)
     with kernel.loop(0, size, BLOCK) as first:
@@ -46,35 +58,38 @@ def emit_step(emitter: NetworkEmitter) -> None:
 
 
 def _rate_constants(emitter: NetworkEmitter, terms: Terms) -> list[Expression]:
-    """If every propensity is a monomial, checking these once an interval is enough."""
+    """Return the rate constants if every propensity is a monomial in the counts, and else nothing.
+
+    Such propensities are valid whenever their constants are, which need be checked only once in an interval.
+    """
     constants = [terms.constant_of_monomial(each) for each in emitter.unobservable + emitter.observable]
     return [] if None in constants else list(filter(None, constants))
 
 
 def _next_event(emitter: NetworkEmitter, kernel: Kernel, i: Value, wait: Value, choice: Value) -> Value:
-    """For one vector, from a standard exponential and a uniform number.
+    """Emit the next event of the vector at column `i`. Return the lanes that fired, and so have time left.
 
-    Returns the lanes with time left.
+    `wait` is a standard exponential number, and `choice` a uniform one.
     """
-    time_left, log_weight, state = (
-        kernel.given.time_left,
-        kernel.given.log_weight,
-        kernel.given.state.from_column(i),
-    )
-    terms, zero = emitter.terms(kernel, state), kernel.constant(0.0)
-    hidden, losses = terms.running_totals(emitter.unobservable), terms.running_totals(emitter.observable)
+    time_left = kernel.given.time_left
+    log_weight = kernel.given.log_weight
+    state = kernel.given.state.from_column(i)
+    terms = emitter.terms(kernel, state)
+    hidden = terms.running_totals(emitter.unobservable)
+    losses = terms.running_totals(emitter.observable)
     left = elapsed = time_left[i]
     fires = kernel.constant(0, BIT)
-    sound = functools.reduce(operator.add, hidden[-1:] + losses[-1:] or [zero]) < math.inf
-    sound |= bool(_rate_constants(emitter, terms))
+    totals = hidden[-1:] + losses[-1:] or [kernel.constant(0.0)]
+    is_valid = functools.reduce(operator.add, totals) < math.inf
+    is_valid |= bool(_rate_constants(emitter, terms))
     if hidden:
         # X (X - 1) is -0 at X = 0, which would make the delay -inf.
-        delay, target = wait / kernel.intrinsic("fabs", hidden[-1]), choice * hidden[-1]
-        fires = (delay < left) & sound
+        delay = wait / kernel.intrinsic("fabs", hidden[-1])
+        target = choice * hidden[-1]
+        fires = (delay < left) & is_valid
         elapsed = kernel.where(fires, delay, left)
         emitter.move(terms, state, emitter.unobservable, [target < each for each in hidden[:-1]], fires)
     time_left[i] = left - elapsed
-    # w(t + dt) = w(t) exp(-dt * total propensity of the observable reactions)
-    lighter = kernel.fma(-losses[-1], elapsed, log_weight[i]) if losses else log_weight[i]
-    log_weight[i] = kernel.where(sound, lighter, kernel.where(left > 0, math.nan, log_weight[i]))
+    decayed = kernel.fma(-losses[-1], elapsed, log_weight[i]) if losses else log_weight[i]
+    log_weight[i] = kernel.where(is_valid, decayed, kernel.where(left > 0, math.nan, log_weight[i]))
     return fires

@@ -1,4 +1,8 @@
-"""The schedules of one or more series, end to end, as both engines read them."""
+"""Lay the schedules of one or more series end to end, in the form that both engines' compiled loops read.
+
+A *stop* is a time at which an engine halts: the start of a series, an observed jump, a row of readings, a
+change of covariates, a reset or an output time. `observations/schedule.py` works them out for each series.
+"""
 
 from collections.abc import Sequence
 
@@ -12,23 +16,28 @@ from .structure import FIRST_OBSERVED
 
 
 class Stops(Struct):
-    first: Integers  # of each series, and one past the last
+    """The stops of all series. An array has one entry for each stop, unless its comment says otherwise."""
+
+    first: Integers  # for each series, its first stop; then the number of all stops
     time: Reals
+    # The index of an observed jump's change, or a negative code from `observations.schedule`.
     action: Integers
-    row: Integers  # of `observed`: the counts that held before the stop
+    row: Integers  # the row of `observed` with the counts that held before the stop
     next_read: Integers  # the first stop with readings from this one on, or -1
-    reading_row: Integers  # of `readings`: that stop's
+    reading_row: Integers  # the row of `readings` that belongs to `next_read`
     report: Integers  # its position among the report times, or -1
-    observed: Table
-    readings: Table  # NaN for a range, as for an empty cell
+    observed: Table  # (row of the observed path, observed species)
+    readings: Table  # (row of readings, column); NaN for a range, as for an empty cell
     given: Table  # for each stop: the inputs, which species it resets, and the ranges among its readings
 
 
 def join_stops(schedules: Sequence[Schedule]) -> Stops:
+    """Concatenate the schedules, and shift each one's indices to match."""
     columns: dict[str, list[np.ndarray]] = {
         name: [] for name in ("time", "action", "row", "next_read", "reading_row", "report")
     }
-    first, rows, reads = [0], 0, 0
+    first = [0]
+    rows = reads = 0  # of `observed` and of `readings`, in the series so far
     for schedule in schedules:
         is_read = schedule.action == READ
         upcoming = np.cumsum(is_read) - is_read
@@ -39,7 +48,8 @@ def join_stops(schedules: Sequence[Schedule]) -> Stops:
         columns["reading_row"].append(upcoming + reads)
         columns["report"].append(schedule.slots(schedule.report_times))
         first.append(first[-1] + schedule.time.size)
-        rows, reads = rows + len(schedule.data.counts), reads + len(schedule.readings)
+        rows += len(schedule.data.counts)
+        reads += len(schedule.readings)
     return Stops(
         first=np.array(first),
         observed=np.ascontiguousarray(np.concatenate([each.data.counts for each in schedules]), float),
@@ -51,7 +61,7 @@ def join_stops(schedules: Sequence[Schedule]) -> Stops:
 
 @helper
 def set_data(constants: np.ndarray, stops: Stops, stop: int) -> None:
-    """Put what is seen on the way to `stop` among the inputs."""
+    """Copy into `constants` the observed counts and covariates on the way to `stop`, and its readings."""
     copy(constants[FIRST_OBSERVED:], stops.observed[stops.row[stop]])
     first_reading = FIRST_OBSERVED + stops.observed.shape[1]
     if stops.action[stop] == READ:

@@ -1,4 +1,9 @@
-"""All that decides a network's machine code. No parameter value or count is part of it."""
+"""Describe all that decides a network's machine code, and lay out the arrays on which that code works.
+
+No parameter value, count or datum is part of a `Structure`, so it serves as the key of the compile cache.
+Those numbers reach a kernel in two arrays. The *state* has a row for each quantity that differs between
+particles (`Structure.rows`). The *constants* hold what all particles share (`Structure.inputs`).
+"""
 
 import itertools
 from collections.abc import Iterable
@@ -13,37 +18,51 @@ from ..model.model import Model
 from ..model.reaction import Reaction, jump_groups
 from ..model.readings import Reading
 
-# Inputs of our own. For the exact solver's windows: by how many events or by what factor a rate may change in
-# one, its half, and the ends of the leg around it.
-TOLERANCE, LEEWAY, HALF, LEG_START, LEG_END = "@tolerance", "@leeway", "@half", "@leg start", "@leg end"
-CROWD = "@crowd"  # the count at which growth is suspect
-STEP_START, CUT = "@step start", "@cut"  # in a model with steps; the second ends their stretch
-_OUR_INPUTS = (FROM, UNTIL, TOLERANCE, LEEWAY, HALF, LEG_START, LEG_END, CROWD, STEP_START)
+# Constants that the engines set. FROM and UNTIL are the ends of the present window of time.
+# For the exact solver, where rates depend on time:
+TOLERANCE = "@tolerance"  # how many events the change of a rate within a window may misplace
+LEEWAY = "@rate factor"  # the factor by which a rate may change within a window, whatever that misplaces
+HALF = "@half"  # which half of a Magnus step is being taken: -1, 1, or 0 for the whole window
+LEG_START = "@last stop"  # the time of the stop before the window
+LEG_END = "@next stop"  # the time of the stop after it
+# For particles:
+CROWD = "@suspect count"  # the total of the self-amplifying counts from which an explosion is suspected
+STEP_START = "@step start"  # the start of the present step of tau-leaping
+CUT = "@cut"  # the next time at which a step must end; it comes with the data, in `Structure.given`
+_ENGINE_INPUTS = (FROM, UNTIL, TOLERANCE, LEEWAY, HALF, LEG_START, LEG_END, CROWD, STEP_START)
+
+# Their positions in the constants.
 FROM_SLOT, UNTIL_SLOT, TOLERANCE_SLOT, LEEWAY_SLOT, HALF_SLOT = range(5)
 LEG_START_SLOT, LEG_END_SLOT, CROWD_SLOT, STEP_START_SLOT = range(5, 9)
-FIRST_OBSERVED = len(_OUR_INPUTS)
+FIRST_OBSERVED = len(_ENGINE_INPUTS)
 
 FIRED = "@fired"  # a row for the index of the last reaction
 
 
 def value_of(column: int) -> str:
+    """Return the name of the constant that holds a column's reading in the present row."""
     return f"@reading {column}"
 
 
 def range_of(column: int) -> Range:
+    """Return the names of the constants that hold a column's range in the present row."""
     return Range(*(f"@{part} {column}" for part in Range._fields))
 
 
 def is_reset(species: str) -> str:
+    """Return the name of the constant that says whether a species is reset at the present stop."""
     return f"@reset {species}"
 
 
 def ceiling_of(column: int) -> str:
+    """Return the name of the constant above which a column's mean is far beyond all its data."""
     return f"@ceiling {column}"
 
 
 @dataclass(frozen=True)
 class Structure:
+    """A model's expressions, with the role of each name in them."""
+
     reactions: tuple[Reaction, ...]
     readings: tuple[Reading, ...]
     events: tuple[Event, ...]
@@ -51,29 +70,30 @@ class Structure:
     resets: tuple[str, ...]
     hidden: tuple[str, ...]
     unknown: tuple[str, ...]  # parameters of which each particle has its own value
-    variables: tuple[str, ...]
-    random_variables: tuple[str, ...]  # those that may depend on the hidden path
+    variables: tuple[str, ...]  # what events keep in the state
+    random_variables: tuple[str, ...]  # the variables that may depend on the hidden path
     observed: tuple[str, ...]
-    from_data: tuple[str, ...]  # the model's inputs
+    from_data: tuple[str, ...]  # the model's inputs, or covariates
     varied: tuple[str, ...]  # parameters that all particles share, but that callers set
-    fixed: tuple[str, ...]  # those that keep the model's own values
-    signed: tuple[str, ...]  # all that can be negative
-    timed: bool
-    runaway: tuple[str, ...]  # species whose growth `cull` watches
-    step: float | None
-    unstepped: tuple[str, ...]  # species whose reactions a step leaves to its caller, like the observed
+    fixed: tuple[str, ...]  # parameters that keep the model's own values
+    signed: tuple[str, ...]  # all the names whose value can be negative
+    timed: bool  # each particle has a clock
+    runaway: tuple[str, ...]  # the self-amplifying species, whose growth `cull` watches
+    step: float | None  # the longest step of tau-leaping
+    # Species whose reactions a step leaves to its caller, as it does observed ones.
+    unstepped: tuple[str, ...]
 
     @cached_property
     def rows(self) -> tuple[str, ...]:
-        """What differs between particles: one row each of a state."""
+        """The names of a state's rows: all that differs between particles."""
         return self.hidden + self.unknown + self.variables + (CLOCK,) * self.timed
 
     @cached_property
     def inputs(self) -> tuple[str, ...]:
-        """What all particles share: the first of the constants."""
+        """The names of the constants that callers set. Those that `prepare` computes follow them."""
         columns = range(len(self.readings))
         return (
-            *_OUR_INPUTS,
+            *_ENGINE_INPUTS,
             *self.observed,
             *map(value_of, columns),
             *self.given,
@@ -84,7 +104,7 @@ class Structure:
 
     @cached_property
     def given(self) -> tuple[str, ...]:
-        """The columns of `Stops.given`."""
+        """The names of the constants that change from stop to stop, as the columns of `Stops.given`."""
         ranges = (range_of(column) for column, each in enumerate(self.readings) if each.ranged)
         return (
             *self.from_data,
@@ -95,10 +115,12 @@ class Structure:
 
     @property
     def first_given(self) -> int:
+        """The position of the first of `given` in the constants."""
         return FIRST_OBSERVED + len(self.observed) + len(self.readings)
 
     @property
     def first_varied(self) -> int:
+        """The position of the first of `varied` in the constants."""
         return self.first_given + len(self.given)
 
     def observed_change(self, reaction: Reaction) -> tuple[int, ...]:
@@ -106,6 +128,7 @@ class Structure:
 
     @cached_property
     def jump_groups(self) -> dict[tuple[int, ...], list[int]]:
+        """For each change of the observed counts, the positions of the reactions that make it."""
         return jump_groups(self.reactions, self.observed)
 
 
@@ -118,6 +141,10 @@ def structure_of(
     logs_reactions: bool = False,
     unstepped: Iterable[str] = (),
 ) -> Structure:
+    """Return the structure of a model whose names have the given roles; see the fields of `Structure`.
+
+    With `logs_reactions`, a state gets the row FIRED.
+    """
     observed, unknown, varied = tuple(observed), tuple(unknown), tuple(varied)
     lowest = {**model.parameters, **{name: model.priors[name].lowest for name in unknown + varied}}
     negative = [name for name, value in lowest.items() if value < 0]

@@ -1,4 +1,10 @@
-"""Expression trees to vector code, with the terms that all particles share computed once."""
+"""Translate expression trees into vector code: the compiled counterpart of `model.expression.evaluate`.
+
+Each distinct subtree is emitted once. One that is the same for all particles, such as a product of
+parameters, is not computed in the loop at all: it is read from the array of constants, which the kernel
+`prepare` fills once for each interval. Every kernel of a model gets its propensities and densities from a
+`Terms`.
+"""
 
 import functools
 import itertools
@@ -35,14 +41,17 @@ _COMPARISONS: dict[str, Callable[[Value, Value], Value]] = {
     "!=": Value.differs,
 }
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil"}
+_MAX_WHOLE_EXPONENT = 64  # up to which a constant power is taken by repeated squaring
+_MAX_MONOMIAL_DEGREE = 8  # a product of this many counts is far from overflow
+_MIN_INSTANT = 1e-200  # stands for the clock's resolution at time 0, and is far from underflow
 
 
 class Terms:
-    """Emits expressions for one vector of particles, each distinct term once.
+    """Emits expressions for one vector of particles. Call it with a tree to get that tree's `Value`.
 
-    `varying` loads what differs between the lanes. A term with none of that in it is read from
-    `constants`, at the slot that `shared` assigns. With `varying` None the terms are scalars: that is
-    how those slots get filled.
+    `varying` has a function that loads each name which differs between the lanes. A term with none of those
+    names is read from `constants`, at the slot that `shared` assigns to it. With `varying` None the terms are
+    computed as scalars, which is how `prepare` fills those slots.
     """
 
     def __init__(
@@ -53,21 +62,29 @@ class Terms:
         constants: Array,
         varying: Mapping[str, Callable[[], Value]] | None,
     ) -> None:
-        self.kernel, self.structure, self.shared = kernel, structure, shared
-        self.constants, self.varying = constants, varying
+        self.kernel = kernel
+        self.structure = structure
+        self.shared = shared
+        self.constants = constants
+        self.varying = varying
         self.known: dict[Expression, Value] = {}
 
     def anew(self, **values: Value) -> "Terms":
-        """For after the state has changed, with `values` in place of what memory holds."""
+        """Return a `Terms` that has emitted nothing yet, with `values` in place of what memory holds.
+
+        It is needed after the state has changed, and in a branch, whose values other code cannot use.
+        """
         given = {name: functools.partial(lambda value: value, value) for name, value in values.items()}
         return Terms(
             self.kernel, self.structure, self.shared, self.constants, {**(self.varying or {}), **given}
         )
 
     def is_shared(self, term: Expression) -> bool:
+        """Return whether a term is the same in all lanes."""
         return not any(name in (self.varying or ()) for name in names_in(term))
 
     def scalar(self, term: Expression) -> Value:
+        """Emit a load of a shared term from the constants, and give it a slot if it has none."""
         return self.constants.item(self.shared.setdefault(term, len(self.shared)))
 
     def __call__(self, term: Expression) -> Value:
@@ -87,6 +104,7 @@ class Terms:
         return self.varying[term.name]() if isinstance(term, Name) else self.apply(term)
 
     def apply(self, term: Call) -> Value:
+        """Emit an operator or a function of the operands. Rare functions go lane by lane to the C library."""
         kernel, function = self.kernel, term.function
         match term:
             case Call("^", (base, exponent)):
@@ -118,7 +136,7 @@ class Terms:
         return kernel.each_lane(function, values[0])
 
     def factors(self, product: Call) -> Sequence[Expression]:
-        """The factors, with those that all particles share made into one."""
+        """Return the factors of a product, with those that all particles share made into one."""
         common = [factor for factor in product.arguments if self.is_shared(factor)]
         if self.varying is None or len(common) < 2:
             return product.arguments
@@ -127,40 +145,41 @@ class Terms:
     def power(self, base: Expression, exponent: Expression) -> Value:
         if isinstance(exponent, Number) and exponent.value == 0.5:
             return self.kernel.intrinsic("sqrt", self(base))
-        if isinstance(exponent, Number) and exponent.value in range(65):
+        if isinstance(exponent, Number) and exponent.value in range(_MAX_WHOLE_EXPONENT + 1):
             return elementary.whole_power(self(base), int(exponent.value))
         if self.varying is not None and self.is_shared(exponent):
             return elementary.shared_power(self(base), self.scalar(exponent))
         return elementary.power(self(base), self(exponent))
 
     def propensity(self, reaction: Reaction, clock: Expression | None = None) -> Value:
-        """Zero without the reactants, and NaN if it is negative beyond rounding.
+        """Emit a propensity: zero without the reactants, and NaN if it is negative beyond rounding.
 
-        Checks that cannot fail are left out.
+        `clock` replaces the particle's own time. Checks that cannot fail are left out.
         """
-        kernel, law = self.kernel, substitute(reaction.propensity, {CLOCK: clock or Name(CLOCK)})
-        factors = self.outer_factors(law)
+        kernel = self.kernel
+        term = substitute(reaction.propensity, {CLOCK: clock or Name(CLOCK)})
+        factors = self.outer_factors(term)
         rate = self(call("*", *factors))
         if not is_never_negative(reaction.law, self.structure.signed):
             negative: Value | float = math.nan
             if subtracts(reaction.law):
-                negative = kernel.where(-rate < self(magnitude(law)) * ROUNDING, 0.0, math.nan)
+                negative = kernel.where(-rate < self(magnitude(term)) * ROUNDING, 0.0, math.nan)
             rate = kernel.where(rate < 0, negative, rate)
         elif self.vanishes_by_itself(reaction, factors):
             return rate
         return self.if_possible(reaction, rate)
 
-    def outer_factors(self, law: Expression) -> list[Expression]:
-        """A shared divisor of the whole law becomes a factor, which costs the lanes no division."""
-        match law:
+    def outer_factors(self, term: Expression) -> list[Expression]:
+        """Split a term into its factors. A shared divisor becomes a factor, to save the lanes a division."""
+        match term:
             case Call("*", factors):
                 return [each for factor in factors for each in self.outer_factors(factor)]
             case Call("/", (top, bottom)) if self.is_shared(bottom) and not self.is_shared(top):
                 return [*self.outer_factors(top), call("/", Number(1.0), bottom)]
-        return [law]
+        return [term]
 
     def vanishes_by_itself(self, reaction: Reaction, factors: Sequence[Expression]) -> bool:
-        """Whether the law is a plain product with a zero in it whenever a reactant is lacking."""
+        """Return whether the propensity is a plain product that is zero whenever a reactant is lacking."""
         counts = {*self.structure.hidden, *self.structure.observed}
         plain = all(
             isinstance(each, Name) or not names_in(each) & counts for each in self.outer_factors(reaction.law)
@@ -171,57 +190,64 @@ class Terms:
         )
 
     def constant_of_monomial(self, reaction: Reaction) -> Expression | None:
-        """If the propensity is a shared constant times a few counts, that constant."""
+        """If the propensity is a shared constant times a few counts, return that constant."""
         factors = self.outer_factors(reaction.propensity)
-        own = [each for each in factors if not self.is_shared(each)]
-        plain = is_never_negative(reaction.law, self.structure.signed) and self.vanishes_by_itself(
-            reaction, factors
-        )
-        if (
-            plain
-            and len(own) <= 8
+        shared = [each for each in factors if self.is_shared(each)]
+        is_monomial = (
+            is_never_negative(reaction.law, self.structure.signed)
+            and self.vanishes_by_itself(reaction, factors)
+            and len(factors) - len(shared) <= _MAX_MONOMIAL_DEGREE
             and all(
                 isinstance(each, Name) or self.is_shared(each) for each in self.outer_factors(reaction.law)
             )
-        ):
-            return call("*", Number(1.0), *(each for each in factors if self.is_shared(each)))
-        return None
+        )
+        return call("*", Number(1.0), *shared) if is_monomial else None
 
     def if_possible(self, reaction: Reaction, rate: Value) -> Value:
+        """Emit `rate` in the lanes that have the reaction's reactants, and 0 in the others."""
         if lacking := [self(Name(name)) < needed for name, needed in reaction.reactants]:
             return self.kernel.where(functools.reduce(operator.or_, lacking), 0.0, rate)
         return rate
 
     def propensity_bounds(self, reaction: Reaction) -> tuple[Value, Value]:
-        """The least and the most that the propensity can be within the window."""
+        """Emit a lower and an upper bound on a propensity within the present window of time."""
         if CLOCK not in names_in(reaction.law):
             return (self.propensity(reaction),) * 2
         low, high = (self(bounds.bound(side, reaction.propensity)) for side in bounds.SIDES)
+        # A propensity that is negative throughout must show as NaN, which its value at the window's start
+        # does.
         high = self.kernel.where(high <= 0, self.propensity(reaction, Name(bounds.FROM)), high)
         return self.if_possible(reaction, self.kernel.maximum(low, 0.0)), self.if_possible(reaction, high)
 
     def total_bounds(self, reactions: Iterable[Reaction]) -> tuple[Value, Value]:
-        pairs = [self.propensity_bounds(reaction) for reaction in reactions] or [
-            (self.kernel.constant(0.0),) * 2
-        ]
+        """Emit a lower and an upper bound on the reactions' total propensity within the window."""
+        zero = self.kernel.constant(0.0)
+        pairs = [self.propensity_bounds(reaction) for reaction in reactions] or [(zero, zero)]
         low, high = (functools.reduce(operator.add, side) for side in zip(*pairs, strict=True))
         return low, high
 
     def running_totals(self, reactions: Iterable[Reaction]) -> list[Value]:
+        """Emit the cumulative sums of the reactions' propensities. The last is their total."""
         return list(itertools.accumulate(map(self.propensity, reactions), operator.add))
 
     def any(self, conditions: Iterable[Expression]) -> Value:
+        """Emit the mask of the lanes in which any of the conditions holds."""
         return functools.reduce(
             operator.or_, (self(each).differs(0) for each in conditions), self.kernel.constant(0, BIT)
         )
 
     def instant_at(self, time: Value) -> Value:
-        """The least change of a clock there."""
-        return self.kernel.maximum(self.kernel.intrinsic("fabs", time) * 2.0**-52, 1e-200)
+        """Emit the resolution of the clock at `time`: an amount that just changes it."""
+        return self.kernel.maximum(self.kernel.intrinsic("fabs", time) * 2.0**-52, _MIN_INSTANT)
 
     def next_alarm(self, now: Value, is_strict: Value | None = None) -> Value:
-        """The next time at which an event's condition can flip: at a root or, if strict, just after it."""
-        kernel, soonest = self.kernel, self.kernel.constant(math.inf)
+        """Emit the next time at which a comparison that is linear in time can flip an event's condition.
+
+        That is its root or, if the clock is at the root already, an instant later, when a strict comparison
+        flips. `is_strict` limits the second case to some lanes.
+        """
+        kernel = self.kernel
+        soonest = kernel.constant(math.inf)
         for alarm in dict.fromkeys(alarm for event in self.structure.events for alarm in event.alarms):
             root = self(alarm)
             is_due = root.equals(now) if is_strict is None else root.equals(now) & is_strict

@@ -1,4 +1,12 @@
-"""The kernels that act at a stop."""
+"""Emit the kernels that update the particles at a stop: an observed jump, a row of readings, or a reset.
+
+At a jump (the paper's Algorithm 3), a particle fires one of the reactions j that make the observed change,
+chosen with some probability q[j], and its weight is multiplied by a[j] / q[j] for the propensity a[j]. The
+*optimal* proposal has q in proportion to a, which makes that factor the total propensity. The *uniform* one
+is the paper's. At a row of readings the weight is multiplied by their density, as in a bootstrap filter.
+
+All these kernels have the arguments of `calls.update`. The particle filter's loop calls them.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,31 +19,34 @@ from . import calls
 from .reactions import BLOCK, NetworkEmitter, pick, whole_vectors
 from .structure import is_reset
 
-_FARTHEST = 1e6  # of a misfit, so that it fits in an integer
+_MAX_MISFIT = 1e6  # so that it fits in the integer that a kernel returns
+_MIN_FACTOR = 1e-300  # of a weight; a smaller one is too small for `log_of_normal`, and counts as 0
 
 
 def emit_jump(emitter: NetworkEmitter, name: str, reactions: Sequence[Reaction], optimal: bool) -> None:
-    """Algorithm 3, the paper's jump, for an observed change that any of `reactions` would make."""
+    """Emit the kernel `name`, for an observed change that any of the `reactions` would make."""
     kernel = Kernel(emitter.module, calls.update, name, register_width())
-    given, size = kernel.given, whole_vectors(kernel.given.size)
-    generators, factors = (
-        FastStream(kernel, kernel.scratch(FastStream.WORDS, INTEGER)),
-        kernel.scratch(BLOCK),
-    )
-    if len(reactions) > 1:
-        generators.seed(stream := Stream(kernel, given.stream))
+    given = kernel.given
+    size = whole_vectors(given.size)
+    generators = FastStream(kernel, kernel.scratch(FastStream.WORDS, INTEGER))
+    factors = kernel.scratch(BLOCK)  # first each particle's uniform number, and then its weight's factor
+    has_choice = len(reactions) > 1
+    if has_choice:
+        stream = Stream(kernel, given.stream)
+        generators.seed(stream)
         stream.save()
     with kernel.loop(0, size, BLOCK) as first:
         length = kernel.minimum(size - first, BLOCK)
-        for i, word in generators.words(length) if len(reactions) > 1 else ():
-            factors[i] = uniform_of(word)
+        if has_choice:
+            for i, word in generators.words(length):
+                factors[i] = uniform_of(word)
         with kernel.loop(0, length) as i:
             factors[i] = _jump_factor(emitter, kernel, first + i, reactions, optimal, factors[i])
         with kernel.loop(0, length) as i:
-            # NaN stays NaN, and a factor too small for the logarithm counts as none.
+            # Subtracting infinity gives -inf for a tiny factor, and keeps NaN.
             factor = factors[i]
             given.log_weight[first + i] += kernel.where(
-                factor > 1e-300, log_of_normal(factor), factor - math.inf
+                factor > _MIN_FACTOR, log_of_normal(factor), factor - math.inf
             )
     kernel.finish()
 
@@ -52,21 +63,26 @@ def _jump_factor(
     state = kernel.given.state.from_column(i)
     terms = emitter.terms(kernel, state)
     totals = terms.running_totals(reactions)
-    factor, sound, alive = totals[-1], totals[-1] < math.inf, kernel.given.log_weight[i] > -math.inf
+    factor = totals[-1]
+    is_valid = factor < math.inf
+    alive = kernel.given.log_weight[i] > -math.inf
     shares = totals if optimal else [kernel.constant(k + 1) for k in range(len(reactions))]
-    earlier = [
-        choice * shares[-1] < share for share in shares[:-1]
-    ]  # entry k: is it reaction k or one before?
-    if not optimal:  # dividing by the chance of the choice keeps the mean weight a likelihood
+    # Entry k marks the lanes that choose reaction k or one before it.
+    earlier = [choice * shares[-1] < share for share in shares[:-1]]
+    if not optimal:  # dividing by the probability of the choice keeps the mean weight a likelihood
         factor = pick(earlier, [terms.propensity(each) for each in reactions]) * len(reactions)
-    moves = alive & sound & (factor > 0)
+    moves = alive & is_valid & (factor > 0)
     emitter.move(terms, state, reactions, earlier, moves)
-    sound &= ~emitter.fire_events(terms, state, moves, emitter.structure.observed_change(reactions[0]))
-    return kernel.where(alive, kernel.where(sound, factor, math.nan), 1.0)
+    is_valid &= ~emitter.fire_events(terms, state, moves, emitter.structure.observed_change(reactions[0]))
+    return kernel.where(alive, kernel.where(is_valid, factor, math.nan), 1.0)
 
 
 def emit_read(emitter: NetworkEmitter) -> None:
-    """It returns the misfit: by how much the nearest particle's log density is below the best state's."""
+    """Emit the kernel that weights the particles by a row of readings.
+
+    It returns the *misfit*, rounded: by how much the best particle's log density is below the largest that
+    any state could give.
+    """
     kernel = Kernel(emitter.module, calls.update, "read", register_width())
     nearest = Variable(kernel.constant(-math.inf))
     with emitter.each_vector(kernel) as (i, _, terms):
@@ -76,11 +92,14 @@ def emit_read(emitter: NetworkEmitter) -> None:
         nearest.value = kernel.maximum(density, nearest.value)
     best = emitter.best_log_density(emitter.terms(kernel, kernel.given.state)).lane(0)
     misfit = kernel.maximum(best - nearest.value.reduce(kernel.maximum), 0.0)
-    kernel.finish((kernel.minimum(misfit, _FARTHEST) + 0.5).to(INTEGER))
+    kernel.finish((kernel.minimum(misfit, _MAX_MISFIT) + 0.5).to(INTEGER))
 
 
 def emit_zero(emitter: NetworkEmitter, name: str, species: Sequence[str]) -> None:
-    """Reset those of `species` that are due, and fire events. With no species, that is the start."""
+    """Emit a kernel that resets those of the `species` that are due, and then fires the model's events.
+
+    With no species, it is the kernel for the start of a series.
+    """
     kernel = Kernel(emitter.module, calls.update, name)
     with emitter.each_vector(kernel) as (i, state, terms):
         for each in species:

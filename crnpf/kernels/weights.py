@@ -1,4 +1,13 @@
-"""The kernels that every network shares: weights, resampling and binning."""
+"""Declare and emit the particle filter's kernels that no model affects: weights, resampling and histograms.
+
+Both resampling schemes give particle i the floor or the ceiling of its expected number of offspring, N w[i] /
+sum(w), by rounding the running sum of those numbers. Systematic resampling rounds every sum with one shared
+uniform offset. The paper's Algorithm 4 rounds each up or down at random, given how the one before was
+rounded. The sums are fixed-point integers, so the result does not depend on how the tiles are shared among
+threads.
+
+The particle filter's loop calls these kernels for one tile of particles at a time.
+"""
 
 import functools
 import math
@@ -16,21 +25,29 @@ from ..vector.struct import Struct
 # Expected offspring counts are fixed-point integers, so that their running sum is exact.
 FRACTION_BITS = 34
 
-# What `weigh` reports on a tile of particles.
-PEAK, TROUGH, TOTAL, SQUARES, ALIVE = range(5)
+# The entries of what `weigh` reports on a tile of particles.
+PEAK = 0  # the largest log weight
+TROUGH = 1  # the smallest that is not -inf
+TOTAL = 2  # the sum of the weights, relative to the largest
+SQUARES = 3  # the sum of their squares
+ALIVE = 4  # how many log weights are not -inf
 
-# Each lane adds to its own copy of a histogram.
+# Each lane adds to its own copy of a histogram, so that no two lanes write to one place.
 HISTOGRAM_COPIES = WIDTH
+
+# A relative log weight below this counts for nothing in a sum, and the weight's square would be a slow
+# subnormal.
+_MIN_LOG_WEIGHT = -300
 
 
 @declare
 def weigh(log_weight: Reals, weight: Reals, size: int, out: Reals) -> None:
-    """Weights relative to the tile's largest, and their statistics. Returns nonzero if one is NaN."""
+    """Write the weights relative to the tile's largest, and their statistics. Return how many are NaN."""
 
 
 @declare
 def extent(values: Reals, weight: Reals, size: int, out: Reals) -> None:
-    """The least and the greatest value among particles that have weight."""
+    """Write to `out` the least and the greatest of the `values` of the particles that have weight."""
 
 
 @declare
@@ -45,22 +62,26 @@ def tally(
     slots: Indices,
     histogram: Reals,
 ) -> None:
-    """Add each scaled weight to the bin of its state. `box` has each axis' corner, then its pitch."""
+    """Add each particle's weight, times `scale`, to the bin of its state in a histogram with several `axes`.
+
+    `rows` has the state's row for each axis. `box[0]` has each axis' lowest count, and `box[1]` its stride in
+    the histogram. `slots` is work space.
+    """
 
 
 @declare
 def draw_offset(stream: Integers) -> None:
-    """One uniform number, in fixed point."""
+    """Return a uniform number from 0 to 1 in fixed point: the offset of systematic resampling."""
 
 
 @declare
 def resample(
     weight: Reals, size: int, scale: float, start: int, end: int, carry: int, stream: Integers, edges: Indices
 ) -> None:
-    """Weights to `edges`: particle i's offspring take the places from edges[i - 1] up to edges[i].
+    """Turn weights into `edges`: particle i's offspring take the places edges[i - 1] up to edges[i].
 
-    Every scheme rounds the running sum of expected offspring, which goes from `start` to `end` over
-    this tile. `carry` passes from tile to tile, and is returned for the next.
+    A weight times `scale` is the expected number of offspring in fixed point. Their running sum goes from
+    `start` to `end` over this tile. `carry` is the scheme's state, which is returned for the next tile.
     """
 
 
@@ -76,10 +97,15 @@ def inherit(
     rows: int,
     ancestors: Indices,
 ) -> None:
-    """Fill the `size` places from `first` on with copies of the particles `parent` to `last_parent`."""
+    """Fill the `size` columns of `target` from `first` on with the offspring that `edges` gives them.
+
+    Their parents are among the columns `parent` to `last_parent` of `source`, and are written to `ancestors`.
+    """
 
 
 class WeightKernels(Struct):
+    """The addresses of the kernels that are declared above."""
+
     weigh: int
     extent: int
     tally: int
@@ -90,6 +116,7 @@ class WeightKernels(Struct):
 
 @functools.cache
 def weight_kernels(resampler: str) -> WeightKernels:
+    """Compile or load the kernels, with "systematic" or "offspring" as the scheme of `resample`."""
     library = Library("weights", _emit)
     common = {name: library.address(name) for name in ("weigh", "extent", "tally", "inherit", "draw_offset")}
     return WeightKernels(**common, resample=library.address(resampler))
@@ -104,12 +131,8 @@ def _emit(module: ir.Module) -> None:
 
 def _weigh(module: ir.Module) -> None:
     kernel = Kernel(module, weigh)
-    log_weight, weight, size, out = (
-        kernel.given.log_weight,
-        kernel.given.weight,
-        kernel.given.size,
-        kernel.given.out,
-    )
+    given = kernel.given
+    log_weight, weight, size, out = given.log_weight, given.weight, given.size, given.out
     with kernel.narrowed():
         peak, trough = Variable(kernel.constant(-math.inf)), Variable(kernel.constant(math.inf))
         alive, faults = (Variable(kernel.constant(0, INTEGER)) for _ in range(2))
@@ -123,11 +146,12 @@ def _weigh(module: ir.Module) -> None:
         out[TROUGH] = lowest = trough.value.reduce(kernel.minimum)
         out[ALIVE] = alive.value.reduce(operator.add).to(REAL)
         with kernel.when(lowest < highest), kernel.loop(0, size) as i:
-            # Weights below e^-300 count for nothing in a sum, and their squares would be slow subnormals.
             relative = log_weight[i] - highest
-            weight[i] = kernel.where(relative > -300, exp_in_range(kernel.maximum(relative, -300)), 0.0)
+            has_weight = relative > _MIN_LOG_WEIGHT
+            weight[i] = kernel.where(has_weight, exp_in_range(kernel.maximum(relative, _MIN_LOG_WEIGHT)), 0.0)
         with kernel.when(~(lowest < highest)), kernel.loop(0, size) as i:
             weight[i] = kernel.where(log_weight[i] > -math.inf, 1.0, 0.0)
+    # The sums use the full width, so that they are rounded alike on every processor.
     total, squares = (Variable(kernel.constant(0.0)) for _ in range(2))
     with kernel.loop(0, size) as i:
         total.value += weight[i]
@@ -141,9 +165,10 @@ def _extent(module: ir.Module) -> None:
     given = kernel.given
     low, high = Variable(kernel.constant(math.inf)), Variable(kernel.constant(-math.inf))
     with kernel.loop(0, given.size) as i:
-        counts, value = given.weight[i] > 0, given.values[i]
-        low.value = kernel.where(counts, kernel.minimum(value, low.value), low.value)
-        high.value = kernel.where(counts, kernel.maximum(value, high.value), high.value)
+        has_weight = given.weight[i] > 0
+        value = given.values[i]
+        low.value = kernel.where(has_weight, kernel.minimum(value, low.value), low.value)
+        high.value = kernel.where(has_weight, kernel.maximum(value, high.value), high.value)
     given.out[0], given.out[1] = low.value.reduce(kernel.minimum), high.value.reduce(kernel.maximum)
     kernel.finish()
 
@@ -181,11 +206,9 @@ def _draw_offset(module: ir.Module) -> None:
 def _resampler(module: ir.Module, scheme: str) -> None:
     kernel = Kernel(module, resample, scheme)
     given = kernel.given
-    stream, carry, reached = (
-        Stream(kernel, given.stream),
-        Variable(given.carry),
-        Variable(kernel.splat(given.start)),
-    )
+    stream = Stream(kernel, given.stream)
+    carry = Variable(given.carry)
+    reached = Variable(kernel.splat(given.start))  # the running sum before the present vector
     with kernel.loop(0, given.size) as i:
         # Rounding up lets the last particle with weight reach `end`, so none without weight is picked.
         expected = kernel.intrinsic("ceil", given.weight[i] * given.scale).to(INTEGER)
@@ -198,22 +221,23 @@ def _resampler(module: ir.Module, scheme: str) -> None:
 
 
 def round_systematic(before: Value, after: Value, offset: Variable, stream: Stream) -> Value:
-    """One uniform offset for all particles."""
+    """Round the running sums `after` each particle down, after adding the same uniform offset to all."""
     return (after + offset.value) >> FRACTION_BITS
 
 
 def round_offspring(before: Value, after: Value, carry: Variable, stream: Stream) -> Value:
-    """Algorithm 4, the paper's Offsprings.
+    """Round the running sums `after` each particle as the paper's Algorithm 4 (Offsprings) does.
 
-    Its h - [g] is 0 or 1, and says whether the running sum is rounded up or down so far. A rising
-    fraction may turn down into up, and a falling one up into down, with the chances that keep
-    P(up) equal to the fraction. Such a chain is the carry of a binary addition.
+    The paper's h - [g] is 0 or 1, and says whether the running sum is rounded up or down so far. A rising
+    fraction may turn down into up, and a falling one up into down, with the probabilities that keep P(up)
+    equal to the fraction. Such a chain is the carry of a binary addition, so one integer sum settles all the
+    lanes.
     """
     one = 2**FRACTION_BITS
     old, new = (before & (one - 1)).to(REAL), (after & (one - 1)).to(REAL)
-    chance = stream.uniform()
-    turns_up = (chance * (one - old) < new - old).bits()
-    passes_on = (~(chance * old < old - new)).bits()
+    uniform = stream.uniform()
+    turns_up = (uniform * (one - old) < new - old).bits()
+    passes_on = (~(uniform * old < old - new)).bits()
     carries = ((passes_on + turns_up + carry.value) ^ passes_on ^ turns_up) >> 1
     carry.value = carries >> (WIDTH - 1)
     return (after >> FRACTION_BITS) + carries.mask().to(INTEGER)

@@ -1,4 +1,9 @@
-"""Cut time into windows in which the bounds on the propensities are tight, and nothing switches."""
+"""Cut time into windows in which the bounds on the propensities are tight, and no rate or condition jumps.
+
+Both engines do so where the model depends on time. Each has its own kernel `judge_window`, which tests a
+window by interval arithmetic. A window that is too wide is halved, and a jump within one is found by
+bisection.
+"""
 
 import numpy as np
 
@@ -6,10 +11,15 @@ from ..vector.jit import helper
 from . import calls
 from .structure import FROM_SLOT, UNTIL_SLOT
 
+_RELATIVE_INSTANT = 4e-16  # of the time: about two units in its last place
+_MIN_INSTANT = 1e-300  # stands for that at time 0
+
 
 @helper
 def set_window(prepare: int, constants: np.ndarray, start: float, end: float) -> None:
-    constants[FROM_SLOT], constants[UNTIL_SLOT] = start, end
+    """Write a window's ends to the constants, and have `prepare` compute the terms that follow."""
+    constants[FROM_SLOT] = start
+    constants[UNTIL_SLOT] = end
     calls.prepare(prepare, constants, 1)
 
 
@@ -22,28 +32,31 @@ def open_window(
     per_lane: np.ndarray,
     size: int,
     start: float,
-    most: float,
+    latest: float,
 ) -> float:
-    """Set a window from `start` up to `most`, and return its end.
+    """Set a window from `start` that the kernel `judge` accepts. Return its end, at most `latest`.
 
-    A switch gets a window of no width to speak of.
+    The window ends just before any jump. The next one then holds the jump, and is only an instant wide.
     """
-    instant = max(4e-16 * max(abs(start), abs(most)), 1e-300)
-    smooth, rough = start, np.inf  # ends known to hold no switch, and to hold one
-    end = most
+    instant = max(_RELATIVE_INSTANT * max(abs(start), abs(latest)), _MIN_INSTANT)
+    before_jump = start  # the latest end that is known to leave every jump out
+    after_jump = np.inf  # the earliest end that is known to take one in
+    end = latest
     while True:
         set_window(prepare, constants, start, end)
         if end <= start + instant:
             return end
         verdict = calls.judge_window(judge, state, per_lane, size, constants)
         if verdict & calls.SWITCHES:
-            rough = end
+            after_jump = end
         elif verdict & calls.TOO_WIDE:
-            smooth, rough, end = start, np.inf, max(start + (end - start) / 2, start + instant)
+            before_jump = start
+            after_jump = np.inf
+            end = max(start + (end - start) / 2, start + instant)
             continue
-        elif rough == np.inf or rough - end <= instant:
+        elif after_jump == np.inf or after_jump - end <= instant:
             return end
         else:
-            smooth = end
-        end = (smooth + rough) / 2 if rough - smooth > instant else smooth
+            before_jump = end
+        end = (before_jump + after_jump) / 2 if after_jump - before_jump > instant else before_jump
         end = max(end, start + instant)

@@ -1,1 +1,42 @@
-"""A checked model: expression trees, and the laws that they make up. It reads no file."""
+"""A checked stochastic reaction network, as expression trees. Nothing here reads a file or compiles code.
+
+The model and its parts:
+
+    model          `Model`, which every public function takes
+    reaction       reactions, their equations and their propensities
+    counts         the distribution of one initial count
+    readings       the measurement model of one column of the data
+    priors         the prior of one unknown parameter
+    events         assignments that fire when a condition turns true
+
+Probability distributions:
+
+    distribution   the `Distribution` type
+    families       the definition of each family, for readings, priors and initial counts
+    formulas       pieces of formula that those definitions share
+    censoring      a censored observation, or range
+
+Expressions:
+
+    expression     the trees, and their evaluation with NumPy
+    parser         text to tree
+    bounds         interval arithmetic
+
+From the content of a model file to a `Model`:
+
+    document       checks the sections, and builds the parts
+    event_list     does so for the section of events
+    scope          resolves names, and writes out definitions
+    plain          mappings, lists and text, with errors that give the line
+    conflicts      the features that cannot go together
+
+What the engines need to know about a model:
+
+    initial        draws or lists initial states
+    steps          the rules of tau-leaping
+    stationary     the network whose stationary distribution a stationary start is
+    drift          the rate equations, and their fixed points
+    growth         conservation laws and other structural properties
+    domain         the parameter values that the model can take
+    faults         explains an invalid state in an error message
+"""

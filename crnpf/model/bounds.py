@@ -1,9 +1,15 @@
-"""Bounds on an expression while the clock runs through a window, by interval arithmetic.
+"""Bound an expression while the clock runs through a window of time, by interval arithmetic.
+
+If each operand of a function lies in an interval, a rule gives an interval for its result: the product of [a,
+A] and [b, B], for example, lies between the least and the greatest of ab, aB, Ab and AB. The bounds are
+expressions themselves, and are compiled like any other. The kernels use them to bound time-dependent
+propensities for thinning, to find the times at which a rate jumps, and to bound a reading's density over a
+box of counts.
 
 In a bounded term the clock is called WINDOW, and lies between FROM and UNTIL. `lowest(term)` and
-`highest(term)` are nodes of their own, which `expand` turns into the bounds of the term's operands,
-one level at a time. So a tree never grows by more than one level's worth. Any other name can be given
-a range likewise, by `ranged`.
+`highest(term)` are nodes of their own, which `expand` turns into the bounds of the term's operands, one level
+at a time. So a tree never grows by more than one level's worth. `ranged` gives any other name an interval in
+the same way.
 """
 
 import math
@@ -25,26 +31,33 @@ from .parser import formula
 
 WINDOW, FROM, UNTIL = "@window", "@from", "@until"
 SIDES = ("lowest", "highest")
-STEPS = (*COMPARISONS, "floor", "ceil")
+STEPS = (*COMPARISONS, "floor", "ceil")  # the step functions: piecewise constant, with jumps
 
 # In these templates the first operand lies in [a, A], and the second in [b, B].
 _CORNERS = "a {0} b, a {0} B, A {0} b, A {0} B"
-_CREST = "floor((A - {0}) / {1!r}) > floor((a - {0}) / {1!r})"
-_NEAREST = "max(a, -A, 0)"
+_HOLDS_PHASE = "floor((A - {0}) / {1!r}) > floor((a - {0}) / {1!r})"  # whether [a, A] holds {0} modulo {1}
+_NEAREST = "max(a, -A, 0)"  # the least distance from 0
 _BASE = "if((b == B) * (floor(b) == b), a, max(a, 0))"  # only whole powers have negative bases
 
 
-def _wave(name: str, crest: float) -> tuple[str, str]:
-    low, high = (_CREST.format(at, 2 * math.pi) for at in (crest + math.pi, crest))
-    return f"if({low}, -1, min({name}(a), {name}(A)))", f"if({high}, 1, max({name}(a), {name}(A)))"
+def _sinusoid_rules(name: str, maximum_at: float) -> tuple[str, str]:
+    """Return the lower and the upper bound of sin or cos, which has a maximum at that angle."""
+    holds_minimum = _HOLDS_PHASE.format(maximum_at + math.pi, 2 * math.pi)
+    holds_maximum = _HOLDS_PHASE.format(maximum_at, 2 * math.pi)
+    return (
+        f"if({holds_minimum}, -1, min({name}(a), {name}(A)))",
+        f"if({holds_maximum}, 1, max({name}(a), {name}(A)))",
+    )
 
 
-def _power(pick: str) -> str:
+def _power_rule(pick: str) -> str:
+    """Return one bound of a power: the lower if `pick` is "min", and the upper if it is "max"."""
     corners = f"{pick}({_BASE}^b, {_BASE}^B, A^b, A^B)"
     return f"if((a < 0) * (A > 0), {pick}({corners}, 0^b), {corners})"
 
 
-_POLE = _CREST.format(math.pi / 2, math.pi)
+_HOLDS_POLE = _HOLDS_PHASE.format(math.pi / 2, math.pi)
+# For each function, the formulas of its lower and its upper bound.
 _RULES: dict[str, tuple[str, str]] = {
     "negative": ("-A", "-a"),
     "*": (f"min({_CORNERS.format('*')})", f"max({_CORNERS.format('*')})"),
@@ -52,7 +65,7 @@ _RULES: dict[str, tuple[str, str]] = {
         f"if((b > 0) + (B < 0), min({_CORNERS.format('/')}), -inf)",
         f"if((b > 0) + (B < 0), max({_CORNERS.format('/')}), inf)",
     ),
-    "^": (_power("min"), _power("max")),
+    "^": (_power_rule("min"), _power_rule("max")),
     "<": ("A < b", "a < B"),
     "<=": ("A <= b", "a <= B"),
     ">": ("a > B", "A > b"),
@@ -61,9 +74,9 @@ _RULES: dict[str, tuple[str, str]] = {
     "!=": ("(a > B) + (b > A)", "1 - (a == B) * (A == b)"),
     "abs": (_NEAREST, "max(-a, A)"),
     "cosh": (f"cosh({_NEAREST})", "cosh(max(-a, A))"),
-    "sin": _wave("sin", math.pi / 2),
-    "cos": _wave("cos", 0.0),
-    "tan": (f"if({_POLE}, -inf, tan(a))", f"if({_POLE}, inf, tan(A))"),
+    "sin": _sinusoid_rules("sin", math.pi / 2),
+    "cos": _sinusoid_rules("cos", 0.0),
+    "tan": (f"if({_HOLDS_POLE}, -inf, tan(a))", f"if({_HOLDS_POLE}, inf, tan(A))"),
     # The gamma function is least at 1.46163...
     "factorial": ("factorial(max(a, min(A, 0.4616321449683623)))", "max(factorial(a), factorial(A))"),
     "if": (
@@ -76,11 +89,12 @@ _RULES: dict[str, tuple[str, str]] = {
 
 
 def ranged(name: str) -> tuple[str, str, str]:
-    """What to call it in a bounded term, and the two ends of its range."""
+    """Return the three names that give `name` an interval: its own in a bounded term, and its two ends."""
     return f"{WINDOW} {name}", f"{FROM} {name}", f"{UNTIL} {name}"
 
 
 def bound(side: str, term: Expression) -> Expression:
+    """Return an expression for the lower or upper bound of `term`, as `side` is "lowest" or "highest"."""
     term = substitute(term, {CLOCK: Name(WINDOW)})
     if not any(name.startswith(WINDOW) for name in names_in(term)):
         return term
@@ -90,6 +104,7 @@ def bound(side: str, term: Expression) -> Expression:
 
 
 def expand(side: str, term: Call) -> Expression:
+    """Return one bound of a function's result, in terms of the bounds of its operands."""
     function, operands = term.function, term.arguments
     if function in ("+", "min", "max"):
         return call(function, *(bound(side, each) for each in operands))
@@ -97,19 +112,24 @@ def expand(side: str, term: Call) -> Expression:
         operands = operands[0], call("*", *operands[1:])
     ends: dict[str, Expression] = {}
     for letter, operand in zip("abc", operands, strict=False):
-        ends[letter], ends[letter.upper()] = bound("lowest", operand), bound("highest", operand)
+        ends[letter] = bound("lowest", operand)
+        ends[letter.upper()] = bound("highest", operand)
     return formula(_RULES[function][SIDES.index(side)], **ends)
 
 
 def drifts(term: Expression) -> bool:
-    """Whether it can change with the clock between two `switches`."""
+    """Return whether `term` changes continuously with the clock, and not only in jumps."""
     if not isinstance(term, Call):
         return term == Name(CLOCK)
     return term.function not in STEPS and any(map(drifts, term.arguments))
 
 
 def shapes(terms: Iterable[Expression]) -> list[tuple[Expression, Expression]]:
-    """What could make a pulse in time: each term and each addend within, with the whole it is part of."""
+    """Find the parts of `terms` that could make a brief pulse, which an implicit step might miss.
+
+    Returns pairs of a part and the whole that it belongs to. The parts are each term itself, and each operand
+    of a sum, minimum or maximum within it, if they change continuously with the clock.
+    """
     found: list[tuple[Expression, Expression]] = []
     for term in terms:
         found.append((term, term))
@@ -121,7 +141,10 @@ def shapes(terms: Iterable[Expression]) -> list[tuple[Expression, Expression]]:
 
 
 def switches(terms: Iterable[Expression], kinks: bool = True) -> list[Expression]:
-    """Conditions, of which one holds if any of the terms may have a step, or a kink, within the window."""
+    """Return conditions, one of which holds if any of the `terms` may jump within the window.
+
+    With `kinks`, a jump in a term's slope, from `abs`, `min` or `max`, counts too.
+    """
     steps: list[Expression] = []
     for term in (each for whole in terms for each in subterms(whole) if CLOCK in names_in(each)):
         match term:

@@ -1,4 +1,9 @@
-"""Check the content of a model file, and turn it into the parts of a Model."""
+"""Check the content of a model file, and turn it into the parts of a `Model`.
+
+The content is plain mappings, lists and text, as `crnpf.formats` reads it from YAML or SBML. Each section is
+parsed into expression trees, with names resolved by `scope.py`. Any fault raises an InputError that names the
+entry and, if it came from a file, the line. `model.build_model` is the caller.
+"""
 
 import math
 from collections.abc import Mapping
@@ -8,26 +13,30 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import InputError, quoted, suggestion
-from . import counts, priors
+from . import conflicts, counts, priors
 from .event_list import read_events, set_by_events
 from .expression import Call, Expression, Number, evaluate_cleanly, names_in
+from .families import INITIAL_COUNTS, PRIORS, READINGS
 from .parser import parse, parse_named
-from .plain import Located, at, is_list, items_of, mapping_of, text_of
+from .plain import MAX_NAME_LENGTH, Located, at, is_list, items_of, mapping_of, text_of
 from .reaction import Reaction, Side, read_equation, write_equation
-from .readings import EXACT, LAWS, Reading
+from .readings import EXACT, Reading
 from .scope import Scope
 
 _SECTIONS = (
     *("species", "parameters", "reactions", "observed", "priors"),
     *("readings", "resets", "derived", "events", "inputs", "start", "step", "name", "description"),
 )
-LAW_KEYS = {"rate": True, "rates": True, "propensity": False, "propensities": False}  # is it mass action?
+# The keys that give a reaction's kinetics, and whether each means mass action.
+LAW_KEYS = {"rate": True, "rates": True, "propensity": False, "propensities": False}
 _REACTION_KEYS = ("equation", *LAW_KEYS, "reverse_rate", "reverse_propensity", "noise", "name")
 _STATIONARY = "stationary"
-_MASS_ACTION_ORDER = 100  # keeps the factorial in range
+_MAX_MASS_ACTION_ORDER = 100  # keeps the factorial in range
+_TABLE_TOLERANCE = 1.001e-3  # of a table's total probability, so that three times 0.333 passes
 
 
 def checked_sections(document: object) -> Mapping[str, Any]:
+    """Return the document as a mapping, if it has only known sections and all the required ones."""
     sections = mapping_of(document, "a model", _SECTIONS)
     for required in ("species", "reactions"):
         if not sections.get(required):
@@ -36,44 +45,39 @@ def checked_sections(document: object) -> Mapping[str, Any]:
 
 
 def model_parts(document: object) -> dict[str, Any]:
+    """Return the keyword arguments of `Model` for a document."""
     return _Builder(checked_sections(document)).parts()
-
-
-def _check_noise(reaction: Reaction, step: float | None, observed: tuple[str, ...]) -> None:
-    if reaction.noise and not step:
-        raise InputError(f"the noise of reaction {reaction} needs steps; add `step: DT`, or give --step DT")
-    if reaction.noise and (seen := [name for name in observed if reaction.change(name)]):
-        raise InputError(
-            f"reaction {reaction} has noise, so it fires in batches, and {seen[0]} cannot be observed at "
-            "every jump; give it a reading instead"
-        )
 
 
 class _Builder:
     """Reads the sections in turn, and keeps a plain copy of each for `Model.to_dict`."""
 
     def __init__(self, sections: Mapping[str, Any]) -> None:
-        self.sections, self.scope = sections, Scope(sections, set_by_events(sections.get("events")))
-        self.species, self.values = self.scope.species, self.scope.values
+        self.sections = sections
+        self.scope = Scope(sections, set_by_events(sections.get("events")))
+        self.species = self.scope.species
+        self.values = self.scope.values
+        self.plain: dict[str, Any] = {"species": {}, "parameters": {}, "reactions": [], "priors": {}}
+        self.check_names()
+
+    def check_names(self) -> None:
+        """Refuse too many species, and a name that stands for two things."""
+        scope = self.scope
         if len(self.species) > limits.SPECIES:
             raise InputError(f"the model has more than the limit of {limits.SPECIES:,} species")
-        for name in (*self.scope.parameter_names, *self.scope.derived):
+        for name in (*scope.parameter_names, *scope.derived):
             with at(name):
-                is_parameter = name in self.scope.parameter_names
+                is_parameter = name in scope.parameter_names
                 if name in self.species:
-                    raise InputError(
-                        f"{name} is both a species and a "
-                        f"{'parameter' if is_parameter else 'derived quantity'}"
-                    )
-                if is_parameter and name in self.scope.derived:
+                    other = "parameter" if is_parameter else "derived quantity"
+                    raise InputError(f"{name} is both a species and a {other}")
+                if is_parameter and name in scope.derived:
                     raise InputError(f"{name} is both a parameter and a derived quantity")
-        for name in self.scope.inputs:
-            if name in self.scope.unknown or name in self.scope.set_by_events:
-                clash = "have a prior" if name in self.scope.unknown else "be set by an event"
-                raise InputError(f"{name} is an input, whose values come from the data, so it cannot {clash}")
-        self.plain: dict[str, Any] = {"species": {}, "parameters": {}, "reactions": [], "priors": {}}
+        for name in scope.inputs:
+            conflicts.check_input(name, scope.unknown, scope.set_by_events)
 
     def parts(self) -> dict[str, Any]:
+        """Read every section, and return the keyword arguments of `Model`."""
         scope = self.scope
         self.each(scope.declared, "parameter", self.parameter)
         scope.used.clear()
@@ -95,18 +99,11 @@ class _Builder:
         parts["events"], variables, events = read_events(self.sections.get("events"), scope)
         parts["variables"] = scope.first_inputs | variables
         parts["priors"] = self.each(scope.unknown, "the prior of", self.prior)
-        for name in parts["observed"]:
-            if name in parts["resets"] or name in readings:
-                clash = "be reset" if name in parts["resets"] else "share its column with a reading"
-                raise InputError(f"{name} is observed at every jump, so it cannot {clash}")
-        for reaction in parts["reactions"]:
-            _check_noise(reaction, parts["step"], parts["observed"])
         self.plain["observed"] = list(parts["observed"])
+        resets = {name: parts["reset_columns"].get(name) for name in parts["resets"]}
         optional = {
-            "readings": {str(name): text_of(law) for name, law in readings.items()},
-            "resets": {name: parts["reset_columns"].get(name) for name in parts["resets"]}
-            if parts["reset_columns"]
-            else list(parts["resets"]),
+            "readings": {str(name): text_of(value) for name, value in readings.items()},
+            "resets": resets if parts["reset_columns"] else list(resets),
             "inputs": scope.inputs,
             "start": _STATIONARY if parts["stationary"] else None,
             "step": parts["step"] and text_of(self.sections["step"]),
@@ -117,6 +114,7 @@ class _Builder:
 
     @staticmethod
     def each(entries: Mapping[str, Any], what: str, read: Any) -> dict[str, Any]:
+        """Return `read(name, value)` for each entry. An error says `what` was being read, and its name."""
         found = {}
         for name, value in entries.items():
             with at(name, f"{what} {name}"):
@@ -124,6 +122,7 @@ class _Builder:
         return found
 
     def parameter(self, name: str, value: Any) -> None:
+        """Resolve a parameter. Its plain copy is a number, unless it follows other parameters."""
         self.scope.parameter(name)
         if value is not None:
             names = names_in(parse(text_of(value)))
@@ -134,20 +133,21 @@ class _Builder:
         return self.scope.fixed_number(self.scope.at_start(value, ()))
 
     def initial(self, name: str, value: Any) -> counts.InitialCount:
+        """Read a species' initial count, and check it now if it depends on nothing unknown."""
         if isinstance(value, Mapping):
             return self.table(name, value)
         tree = self.scope.at_start(
-            value, [*self.plain["species"], *self.scope.parameter_names], counts.FAMILIES
+            value, [*self.plain["species"], *self.scope.parameter_names], INITIAL_COUNTS
         )
         fixed = names_in(tree) <= self.values.keys()
         self.plain["species"][name] = text_of(value)
-        if isinstance(tree, Call) and tree.function in counts.FAMILIES:
-            if len(tree.arguments) != len(wanted := counts.FAMILIES[tree.function]):
-                raise InputError(f"write {tree.function}({', '.join(wanted)})")
-            law = counts.Random(tree.function, tree.arguments)
+        if isinstance(tree, Call) and tree.function in INITIAL_COUNTS:
+            initial = counts.Random(tree.function, tree.arguments)
+            if len(tree.arguments) != len(initial.distribution.argument_names()):
+                raise InputError(f"write {initial.distribution.signature()}")
             if fixed:
-                law.checked_arguments(self.values)
-            return law
+                initial.given(self.values)
+            return initial
         if fixed and not names_in(tree) & {*self.scope.open}:
             count = counts.as_counts(evaluate_cleanly(tree, self.values))
             if not names_in(tree):
@@ -157,6 +157,7 @@ class _Builder:
         return counts.Formula(tree)
 
     def table(self, name: str, table: Mapping[Any, Any]) -> counts.Table:
+        """Read an initial count that is given as {count: probability}, and rescale it to a total of 1."""
         entries: dict[int, float] = {}
         for key, value in table.items():
             with at(key, f"species {name}"):
@@ -167,12 +168,13 @@ class _Builder:
                 if entries[count] < 0:
                     raise InputError(f"the probability of {count} is negative")
         total = math.fsum(entries.values())
-        if abs(total - 1) > 1.001e-3:
+        if abs(total - 1) > _TABLE_TOLERANCE:
             raise InputError(f"the probabilities add up to {total:g}, not 1")
         self.plain["species"][name] = {str(count): share for count, share in entries.items()}
         return counts.Table(tuple(map(float, entries)), tuple(share / total for share in entries.values()))
 
     def reactions(self) -> tuple[Reaction, ...]:
+        """Read the reactions, from a list or from a mapping by name."""
         entries = self.sections["reactions"]
         if isinstance(entries, Mapping):
             entries = [
@@ -191,60 +193,67 @@ class _Builder:
         return tuple(reactions)
 
     def directions(self, fields: Mapping[str, Any]) -> list[Reaction]:
-        if not isinstance(equation := fields.get("equation"), str):
+        """Read one entry of `reactions`. It gives two reactions if its arrow points both ways."""
+        equation = fields.get("equation")
+        if not isinstance(equation, str):
             raise InputError("it needs an equation, such as A -> B")
         with at(equation):
             left, right, both_ways = read_equation(equation)
             for name, _ in left + right:
                 if name not in self.species:
                     raise InputError(f"unknown species {quoted(name)}{suggestion(name, self.species)}")
-        if len(given := [key for key in LAW_KEYS if key in fields]) != 1:
+        given = [key for key in LAW_KEYS if key in fields]
+        if len(given) != 1:
             raise InputError("give either a rate (mass action) or a propensity")
-        laws = [(law, LAW_KEYS[given[0]]) for law in items_of(fields[given[0]])]
-        laws += [(fields[key], key == "reverse_rate") for key in fields if key.startswith("reverse_")]
-        if both_ways and len(laws) != 2:
+        # Each direction's value, and whether it is mass action.
+        rates = [(rate, LAW_KEYS[given[0]]) for rate in items_of(fields[given[0]])]
+        rates += [(fields[key], key == "reverse_rate") for key in fields if key.startswith("reverse_")]
+        if both_ways and len(rates) != 2:
             raise InputError("<-> needs two rates, as in rate: [forward, backward]")
-        if not both_ways and len(laws) != 1:
-            raise InputError(f"-> takes one {given[0]}, not {len(laws)}; write decimals with a point")
-        if both_ways and fields.get("noise") is not None:
-            raise InputError("noise belongs to one direction; write the two as reactions of their own")
+        if not both_ways and len(rates) != 1:
+            raise InputError(f"-> takes one {given[0]}, not {len(rates)}; write decimals with a point")
+        if both_ways:
+            conflicts.check_reversible(has_noise=fields.get("noise") is not None)
         sides = [(left, right), (right, left)]
-        return [self.reaction(*side, *law, fields) for side, law in zip(sides, laws, strict=False)]
+        return [self.reaction(*side, *rate, fields) for side, rate in zip(sides, rates, strict=False)]
 
     def reaction(
         self, left: Side, right: Side, value: Any, mass_action: bool, fields: Mapping[str, Any]
     ) -> Reaction:
-        equation, key = write_equation(left, right), "rate" if mass_action else "propensity"
+        """Read one direction of a reaction, whose rate constant or propensity is `value`."""
+        equation = write_equation(left, right)
+        key = "rate" if mass_action else "propensity"
         with at(value, f"the {key} of '{equation}'"):
-            law = self.not_negative(value)
-            if mass_action and sum(order for _, order in left) > _MASS_ACTION_ORDER:
-                raise InputError(f"mass action takes at most {_MASS_ACTION_ORDER} reactant molecules")
+            rate = self.not_negative(value)
+            if mass_action and sum(order for _, order in left) > _MAX_MASS_ACTION_ORDER:
+                raise InputError(f"mass action takes at most {_MAX_MASS_ACTION_ORDER} reactant molecules")
         texts = {each: text_of(fields[each]) for each in ("noise", "name") if fields.get(each) is not None}
         with at(fields.get("noise"), f"the noise of '{equation}'"):
             noise = self.not_negative(fields["noise"]) if "noise" in texts else None
         self.plain["reactions"].append({"equation": equation, key: text_of(value)} | texts)
-        return Reaction(left, right, law, mass_action, texts.get("name", ""), noise)
+        return Reaction(left, right, rate, mass_action, texts.get("name", ""), noise)
 
     def not_negative(self, value: Any) -> Expression:
+        """Parse a rate or a noise, and refuse it if it is a negative constant."""
         tree = self.scope.over_time(value)
         if names_in(tree) <= self.values.keys() and (number := self.scope.constant(tree)) < 0:
             raise InputError(f"it is negative ({number:g})")
         return tree
 
     def step(self) -> float | None:
+        """Read the longest step of tau-leaping, or return None if the model has none."""
         if (value := self.sections.get("step")) is None:
             return None
         with at(value, "step"):
             tree = self.scope.at_start(value, self.scope.parameter_names)
-            if unknown := names_in(tree) & {*self.scope.unknown, *self.scope.set_by_events}:
-                raise InputError(
-                    f"it must be one known number, but {min(unknown)} has a prior or is set by an event"
-                )
-            if not (length := self.scope.fixed_number(tree)) > 0:
+            conflicts.check_step(names_in(tree), self.scope.unknown, self.scope.set_by_events)
+            length = self.scope.fixed_number(tree)
+            if not length > 0:
                 raise InputError(f"it must be positive, not {length:g}")
         return length
 
     def prior(self, name: str, value: Any) -> priors.Prior:
+        """Read the prior of a parameter that the model declares or uses."""
         declared = self.scope.declared
         in_definitions = (names_in(self.scope.parameter(each)) for each in declared)
         if (
@@ -253,8 +262,9 @@ class _Builder:
             and not any(name in each for each in in_definitions)
         ):
             raise InputError(f"the model has no such parameter{suggestion(name, declared)}")
-        if not (found := parse_named(text_of(value), priors.FAMILIES)):
-            raise InputError(f"it must be one of {', '.join(map(priors.signature, priors.FAMILIES))}")
+        found = parse_named(text_of(value), PRIORS)
+        if not found:
+            raise InputError(f"it must be one of {', '.join(each.signature() for each in PRIORS.values())}")
         family, arguments = found
         trees = [(key, self.scope.written_out(tree, (), running=False)) for key, tree in arguments]
         prior = priors.make_prior(family, [(key, self.scope.fixed_number(tree)) for key, tree in trees])
@@ -262,19 +272,20 @@ class _Builder:
         return prior
 
     def reading(self, name: str, value: Any) -> Reading:
-        if not (name.isprintable() and 0 < len(name.strip()) <= 200) or name.casefold() == "time":
+        """Read the measurement model of the column `name`, and check the arguments that are constant."""
+        if not (name.isprintable() and 0 < len(name.strip()) <= MAX_NAME_LENGTH) or name.casefold() == "time":
             raise InputError("a reading is named after its column, which cannot be empty or called time")
-        tree = self.scope.over_time(value, LAWS)
-        if not (isinstance(tree, Call) and tree.function in LAWS):
+        tree = self.scope.over_time(value, READINGS)
+        if not (isinstance(tree, Call) and tree.function in READINGS):
             return Reading(EXACT, (tree,))
         reading = Reading(tree.function, tree.arguments)
-        if len(tree.arguments) != len(reading.law.arguments):
-            raise InputError(f"write {tree.function}({', '.join(reading.law.arguments)})")
-        # Any argument that is not yet known is given a value that every law accepts.
+        if len(tree.arguments) != len(reading.distribution.argument_names()):
+            raise InputError(f"write {reading.distribution.signature()}")
+        # Any argument that is not yet known is given the value 1, which every family accepts.
         known = {each: number for each, number in self.values.items() if each not in self.scope.open}
         settled = [each if names_in(each) <= known.keys() else Number(1.0) for each in tree.arguments]
         if not evaluate_cleanly(Reading(tree.function, tuple(settled)).valid, known):
-            raise InputError(f"{tree.function} needs {reading.law.needs}")
+            raise InputError(f"{tree.function} needs {reading.distribution.NEEDS}")
         return reading
 
     def is_stationary(self) -> bool:
@@ -286,7 +297,7 @@ class _Builder:
         return True
 
     def resets(self, readings: Mapping[str, Any]) -> tuple[tuple[str, ...], dict[str, str]]:
-        """The species, and the columns of those that have one."""
+        """Read the accumulators. Return them, and the column of each that is reset only after its reading."""
         section = self.sections.get("resets")
         if not isinstance(section, Mapping):
             return self.species_list("resets", section), {}

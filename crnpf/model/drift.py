@@ -1,4 +1,12 @@
-"""Where a network's mean drift leads, as in its rate equations."""
+"""Evaluate a network's deterministic rate equations, and follow them to their fixed points.
+
+With the propensities a(x) and the stoichiometry S, the mean drift of the counts is dx/dt = a(x) S. Its
+Jacobian gives the burn-in of a stationary start the slowest time scale. Its stable fixed points show the
+stationary solver where a distant second mode may lie.
+
+The fixed points are found by pseudo-transient continuation: linearly implicit Euler steps, (I - h J) dx = h
+a(x) S, whose length h grows as the counts come to rest.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,22 +17,27 @@ from .expression import Number, evaluate
 from .model import Model
 from .steps import Draws
 
-_FAR = (4.0, 60.0)  # times the widest count: how far from the centre the scouts start
-_ROUNDS = 70
-_MOST_CHANGE = 0.35  # of a count in one round, so that a scout does not leap from one basin to another
-_MOST_GROWTH = 3.0  # of a round's span
-_LONGEST = 1e12  # span, in units of the fastest reaction's; more would lose the conservation laws to rounding
+_DIFFERENCE_STEP = 1e-4  # relative to a count, for the forward differences of the Jacobian
+_START_DISTANCES = (4.0, 60.0)  # of the trajectories from the centre, as multiples of the widest count
+_EULER_STEPS = 70  # enough to come back from the farther distance, and then to come to rest
+_MAX_CHANGE = 0.35  # relative, of a count in one step, so that it does not leap from one basin to another
+_MAX_GROWTH = 3.0  # of the step length, from one step to the next
+# The longest step, in units of the fastest time scale. A longer one would lose the conservation laws to
+# rounding.
+_MAX_STEP = 1e12
 
 
 def rates_and_slopes(
     model: Model, values: Mapping[str, Any], counts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """At `counts` of (..., species): the propensities as (..., reaction), and the drift's Jacobian.
+    """Return the propensities as (..., reaction), and the drift's Jacobian as (..., species, species).
 
-    In a model with steps, both are of what fires on average.
+    `counts` is (..., species), and `values` has the parameters. In a model with steps, both results describe
+    the mean firings of tau-leaping.
     """
-    steps = 1e-4 * (1 + counts)
+    steps = _DIFFERENCE_STEP * (1 + counts)
     size = len(model.species)
+    # Along a new first axis: the counts themselves, and then with each species moved in turn.
     moved = counts + np.eye(size + 1, size, -1).reshape(size + 1, *[1] * (counts.ndim - 1), size) * steps
     state = {**values, **dict(zip(model.species, np.moveaxis(moved, -1, 0), strict=True))}
     rates = [np.broadcast_to(evaluate(each.propensity, state), moved.shape[:-1]) for each in model.reactions]
@@ -37,7 +50,10 @@ def rates_and_slopes(
 
 
 def _shares_that_fire(model: Model, state: Mapping[str, Any], rates: np.ndarray, step: float) -> np.ndarray:
-    """Of each propensity. A molecule leaves at most once in a step, however high the noise peaks."""
+    """Return the mean firings in one step of tau-leaping, as a share of each propensity times the step.
+
+    The share is below 1 because a molecule leaves at most once in a step, however high the noise peaks.
+    """
     shares = np.ones(rates.shape)
     for species, exits in Draws.of(model.reactions).exits.items():
         columns = [at for at, each in enumerate(model.reactions) if each in exits]
@@ -45,45 +61,53 @@ def _shares_that_fire(model: Model, state: Mapping[str, Any], rates: np.ndarray,
             np.broadcast_to(evaluate(each.noise or Number(0.0), state), rates.shape[:-1]) for each in exits
         ]
         with np.errstate(all="ignore"):
-            each_one = rates[..., columns] / state[species][..., None]
-            spread = each_one * np.square(np.stack(sigmas, axis=-1))
+            per_molecule = rates[..., columns] / state[species][..., None]
+            spread = per_molecule * np.square(np.stack(sigmas, axis=-1))
             kept = np.where(spread > 0, np.log1p(spread) / spread, 1.0)
-            hazard = step * (each_one * kept).sum(axis=-1, keepdims=True)
+            hazard = step * (per_molecule * kept).sum(axis=-1, keepdims=True)
             shares[..., columns] = np.where(hazard > 0, -np.expm1(-hazard) / hazard * kept, 1.0)
     return shares
 
 
 def distant_rests(model: Model, values: Mapping[str, Any], centres: np.ndarray, reach: float) -> np.ndarray:
-    """Where the drift takes scouts from near `centres` of (value, species), as (scout, value, species).
+    """Return where the rate equations come to rest from distant starts, as (start, parameter value, species).
 
-    They go out along each reaction, and along all that use nothing up, so they keep every conservation law.
+    `centres` is (parameter value, species), and `reach` is the widest count so far. The starts lie away from
+    the centres along each reaction's change, and along the sum of those that use nothing up, so they keep
+    every conservation law.
     """
     changes = model.stoichiometry().astype(float)
     directions = np.vstack([changes, -changes, changes[(changes >= 0).all(axis=1)].sum(axis=0)])
     directions = np.unique(directions[directions.any(axis=1)], axis=0)[:, None, :]
     with np.errstate(all="ignore"):
-        room = np.where(directions < 0, centres / -directions, np.inf).min(axis=-1, keepdims=True)
-        counts = np.concatenate([centres + directions * np.minimum(room, far * reach) for far in _FAR])
+        until_zero = np.where(directions < 0, centres / -directions, np.inf).min(axis=-1, keepdims=True)
+        counts = np.concatenate(
+            [centres + directions * np.minimum(until_zero, far * reach) for far in _START_DISTANCES]
+        )
         return _follow_drift(model, values, counts)
 
 
 def _follow_drift(model: Model, values: Mapping[str, Any], counts: np.ndarray) -> np.ndarray:
-    """In implicit steps, so that fast reactions do not hold it back. Each scout has a span of its own."""
+    """Integrate the rate equations from `counts` towards a fixed point.
+
+    The steps are implicit, so that fast reactions do not hold them back. Each trajectory has its own step
+    length.
+    """
     span = None
-    for _ in range(_ROUNDS):
+    for _ in range(_EULER_STEPS):
         rates, slopes = rates_and_slopes(model, values, counts)
         drift = rates @ model.stoichiometry()
         fastest = np.abs(slopes).max(axis=(-1, -2))[..., None]
-        span = np.minimum(_headroom(drift, counts) if span is None else span, _LONGEST / fastest)
+        span = np.minimum(_factor_to_max_change(drift, counts) if span is None else span, _MAX_STEP / fastest)
         span = np.where(np.isfinite(span), span, 1.0)
         damping = np.linalg.pinv(np.eye(counts.shape[-1]) - span[..., None] * slopes)
         move = np.einsum("...ij,...j->...i", damping, span * drift)
-        factor = _headroom(move, counts)
+        factor = _factor_to_max_change(move, counts)
         counts = np.maximum(counts + move * np.minimum(factor, 1.0), 0.0)
-        span = span * np.minimum(factor, _MOST_GROWTH)
+        span = span * np.minimum(factor, _MAX_GROWTH)
     return counts
 
 
-def _headroom(move: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The factor that would make it as large as a move may be."""
-    return _MOST_CHANGE / (np.abs(move) / (1 + counts)).max(axis=-1, keepdims=True)
+def _factor_to_max_change(move: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return the factor that would make `move` as large as one step's may be."""
+    return _MAX_CHANGE / (np.abs(move) / (1 + counts)).max(axis=-1, keepdims=True)

@@ -1,4 +1,8 @@
-"""The `events` section of a model file."""
+"""Read the `events` section of a model file into `Event`s. `document.py` calls this.
+
+Events add *variables* to the state, beside the counts: the present value of each parameter that they set, and
+for each event whether its condition held when it was last checked.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,16 +25,19 @@ def _entries(section: Any) -> list[Mapping[str, Any]]:
 
 
 def set_by_events(section: Any) -> list[str]:
+    """Return the names of the species and parameters that any event sets."""
     assignments = (mapping_of(entry.get("set") or {}, "an event's `set`") for entry in _entries(section))
     return [*dict.fromkeys(name for each in assignments for name in each)]
 
 
 def read_events(section: Any, scope: Scope) -> tuple[tuple[Event, ...], dict[str, Expression], list[Any]]:
-    """The events; the variables that they add to the state, with their first values; and a plain copy."""
+    """Return the events, each variable's expression at the start, and a plain copy of the section."""
     variables = {
         changing(name): scope.parameter(name) for name in scope.set_by_events if name in scope.parameter_names
     }
-    state, events, plain = {*scope.species, *variables}, [], []
+    state = {*scope.species, *variables}
+    events = []
+    plain = []
     for number, entry in enumerate(_entries(section), 1):
         with at(next(iter(entry), None), f"event {number}"):
             if ("at" in entry) == ("when" in entry) or not entry.get("set"):
@@ -40,7 +47,8 @@ def read_events(section: Any, scope: Scope) -> tuple[tuple[Event, ...], dict[str
             assignments = tuple(_assignment(name, value, scope) for name, value in entry["set"].items())
             texts = {key: _as_text(entry[key]) for key in _KEYS if key in entry and key != "set"}
         plain.append(texts | {"set": {str(name): text_of(value) for name, value in entry["set"].items()}})
-        tie, name = texts.get("tie", ""), texts.get("name", f"number {number}")
+        tie = texts.get("tie", "")
+        name = texts.get("name", f"number {number}")
         events.append(
             Event(timing.condition, assignments, memory, (*timing.alarms,), (*timing.crossings,), tie, name)
         )
@@ -52,14 +60,16 @@ def _as_text(value: Any) -> str:
 
 
 def _trigger(entry: Mapping[str, Any], scope: Scope, state: set[str]) -> tuple[Timing, Expression]:
-    """When the event fires, and whether its condition counts as having held before the start."""
-    if (at_start := _as_text(entry.get("at_start", False)).lower()) not in ("true", "false"):
+    """Return an event's condition, and an expression for whether it counts as held before the start."""
+    at_start = _as_text(entry.get("at_start", False)).lower()
+    if at_start not in ("true", "false"):
         raise InputError(f"at_start must be true or false, not {quoted(at_start)}")
     if "at" in entry:
         moment = scope.over_time(entry["at"])
         if CLOCK in names_in(moment):
             raise InputError("`at` cannot use time; use `when`")
-        timing, held = Timing(call(">=", Name(CLOCK), moment), state), call(">", Name(CLOCK), moment)
+        timing = Timing(call(">=", Name(CLOCK), moment), state)
+        held = call(">", Name(CLOCK), moment)
     else:
         timing = Timing(scope.over_time(entry["when"]), state)
         held = call("!=", timing.condition, Number(0.0))
@@ -67,6 +77,7 @@ def _trigger(entry: Mapping[str, Any], scope: Scope, state: set[str]) -> tuple[T
 
 
 def _assignment(name: str, value: Any, scope: Scope) -> tuple[str, Expression]:
+    """Return the name in the state that one entry of `set` assigns, and the expression for its value."""
     if name not in scope.species and name not in scope.parameter_names:
         choices = [*scope.species, *scope.parameter_names]
         raise InputError(f"there is no species or parameter {quoted(name)} to set{suggestion(name, choices)}")

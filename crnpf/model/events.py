@@ -1,4 +1,8 @@
-"""Events: when a condition turns true, counts or parameters are set."""
+"""Discrete events: when a condition turns from false to true, counts or parameters are set.
+
+A condition on the counts can change only at a reaction. One that involves the clock can change in between, so
+`Timing` works out when. `event_list.py` builds the events, and `kernels/emitter.py` compiles their firing.
+"""
 
 from dataclasses import dataclass, field
 
@@ -6,37 +10,35 @@ from ..base.errors import InputError, quoted
 from .expression import CLOCK, COMPARISONS, Call, Expression, Name, affine, call, names_in, subterms
 from .parser import formula
 
-LONGEST_CHAIN = 100  # rounds of events that set each other off at one instant
+MAX_EVENT_CHAIN = 100  # rounds of events that set each other off at one instant; more is taken for a cycle
 
 
 def changing(parameter: str) -> str:
-    """The name of the present value of a parameter that events set. Its own name keeps the first."""
+    """Return the name for the present value of a parameter that events set. Its own name keeps the first."""
     return f"@{parameter}"
 
 
 @dataclass(frozen=True)
 class Event:
-    """`memory` names the part of the state that says whether the condition held when it was last checked.
-
-    A condition can turn true at a reaction, at one of the `alarms`, or where one of the `crossings`
-    changes. Events with the same `tie`, if it is not empty, have no order among themselves.
-    """
+    """Assignments that are made, all at once, each time that a condition turns true."""
 
     condition: Expression
     assignments: tuple[tuple[str, Expression], ...]
-    memory: str
-    alarms: tuple[Expression, ...]
-    crossings: tuple[Expression, ...]
-    tie: str = ""
+    memory: str  # the variable of the state that says whether the condition held when it was last checked
+    alarms: tuple[Expression, ...]  # the times at which its comparisons that are linear in time flip
+    crossings: tuple[Expression, ...]  # its other comparisons that involve time, whose flips are searched for
+    tie: str = ""  # events with the same label, if it is not empty, have no order among themselves
     name: str = field(default="", compare=False)
 
     def __str__(self) -> str:
         return quoted(self.name)
 
     def clashes_with(self, other: "Event") -> bool:
-        """Whether it is open which goes first, though that matters."""
+        """Return whether the two events have no order, though the result of firing both depends on it."""
+        if not self.tie or self.tie != other.tie:
+            return False
         ours, theirs = dict(self.assignments), dict(other.assignments)
-        return bool(self.tie and self.tie == other.tie) and (
+        return (
             any(theirs.get(name, value) != value for name, value in ours.items())
             or any(names_in(value) & theirs.keys() for value in ours.values())
             or any(names_in(value) & ours.keys() for value in theirs.values())
@@ -44,10 +46,11 @@ class Event:
 
 
 class Timing:
-    """Finds when a condition can change as time passes.
+    """Finds when a condition can change as time passes, and gives an `Event` its `alarms` and `crossings`.
 
-    A comparison that is linear in time is rewritten around its root, so that it flips exactly there.
-    Any other must be free of the state, so that it can be searched ahead.
+    A comparison that is linear in time is rewritten around its root, so that it flips exactly there despite
+    rounding. Any other must not involve the `state` (the names of the counts and variables), so that its
+    flips can be searched for ahead.
     """
 
     def __init__(self, condition: Expression, state: set[str]) -> None:
@@ -66,6 +69,7 @@ class Timing:
         return call(term.function, *map(self._rewritten, term.arguments))
 
     def _comparison(self, term: Call) -> Expression:
+        """Record a comparison with time as an alarm or a crossing, and return the form to evaluate."""
         if line := affine(formula("a - b", a=term.arguments[0], b=term.arguments[1]), CLOCK):
             root = formula("-b / a", a=line[0], b=line[1])
             self.alarms.append(root)
@@ -83,7 +87,7 @@ class Timing:
 
 
 def _is_logic(term: Expression) -> bool:
-    """Whether time enters only through comparisons."""
+    """Return whether time enters `term` only through comparisons."""
     if not isinstance(term, Call):
         return term != Name(CLOCK)
     return term.function in COMPARISONS or all(map(_is_logic, term.arguments))

@@ -1,4 +1,9 @@
-"""Arithmetic expression trees. Nothing that a user writes is ever run: it is parsed into these."""
+"""Arithmetic expression trees, with their evaluation by NumPy and a little symbolic analysis.
+
+Every rate, initial count, reading and event of a model is such a tree of `Number`, `Name` and `Call` nodes.
+Nothing that a user writes is ever run as code: `parser.py` turns it into these. Trees are immutable and
+hashable, so `kernels/terms.py` compiles equal subtrees once.
+"""
 
 import functools
 import math
@@ -15,11 +20,15 @@ from ..base.normal import normal_between
 
 @dataclass(frozen=True)
 class Number:
+    """A constant."""
+
     value: float
 
 
 @dataclass(frozen=True)
 class Name:
+    """A species, a parameter, the clock or a variable of the state."""
+
     name: str
 
 
@@ -45,9 +54,13 @@ class Call:
 
 Expression = Number | Name | Call
 
-# Names that start with @ are ours: no model file can spell them.
+# Names that start with @ are internal: no model file can spell them.
 CLOCK = "@time"
 ROUNDING = 1e-12  # of `magnitude`: how far from zero a result may be and still mean zero
+
+
+_DEVIANCE_SERIES_BELOW = 0.1  # |s|, below which nine terms of the series give the last digit
+_STIRLING_FROM = 100  # the n from which three terms of Stirling's series give the last digit
 
 
 def call(function: str, *arguments: Expression) -> Call:
@@ -55,6 +68,7 @@ def call(function: str, *arguments: Expression) -> Call:
 
 
 def _folded(operation: Callable[..., Any]) -> Callable[..., Any]:
+    """Extend a function of two arguments to any number, from the left."""
     return lambda *values: functools.reduce(operation, values)
 
 
@@ -96,20 +110,27 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
 
 
 def _deviance(x: Any, excess: Any, log_ratio: Any) -> Any:
+    """Return x log(x / m) - (x - m), from the `excess` x - m and from log(x / m).
+
+    Near m the two terms cancel, so there it uses the series of log(x / m) = 2 atanh(s), s = (x - m) / (x +
+    m).
+    """
     s = excess / (x + (x - excess))
-    near = s * (excess + 2 * x * s**2 * np.polyval(1 / np.arange(19, 1, -2), s**2))  # by the series of atanh
-    return np.where(np.abs(s) < 0.1, near, np.where(x > 0, x * log_ratio, 0.0) - excess)
+    near = s * (excess + 2 * x * s**2 * np.polyval(1 / np.arange(19, 1, -2), s**2))
+    far = np.where(x > 0, x * log_ratio, 0.0) - excess
+    return np.where(np.abs(s) < _DEVIANCE_SERIES_BELOW, near, far)
 
 
 def _factorial_rest(n: Any) -> Any:
+    """Return log(n!) - n log(n) + n, which stays small however large n is."""
     from scipy.special import gammaln, xlogy
 
     stirling = np.log(2 * np.pi * n) / 2 + (1 / 12 - (1 / 360 - 1 / (1260 * n**2)) / n**2) / n
-    return np.where(n < 100, gammaln(n + 1) - xlogy(n, n) + n, stirling)
+    return np.where(n < _STIRLING_FROM, gammaln(n + 1) - xlogy(n, n) + n, stirling)
 
 
-# Functions that only our own formulas may use. laws.py defines them.
-OUR_FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
+# Functions that internal formulas may use, and model files may not. `formulas.py` describes them.
+INTERNAL_FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     "deviance": (_deviance, 3),
     "factorial_rest": (_factorial_rest, 1),
     "normal_between": (normal_between, 3),
@@ -117,7 +138,10 @@ OUR_FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
 
 
 def evaluate(expression: Expression, values: Mapping[str, Any]) -> np.ndarray:
-    """Evaluate with NumPy. A domain error gives NaN or infinity, for the caller to report."""
+    """Evaluate an expression to an array of floats, given numbers or arrays for its names.
+
+    A domain error gives NaN or infinity, for the caller to report.
+    """
     with np.errstate(all="ignore"):
         return _evaluate(expression, values)
 
@@ -133,7 +157,9 @@ def _evaluate(expression: Expression, values: Mapping[str, Any]) -> np.ndarray:
 
             result = gammaln(_evaluate(argument, values) + 1)
         case Call(function, arguments):
-            operation = OPERATORS.get(function) or (FUNCTIONS.get(function) or OUR_FUNCTIONS[function])[0]
+            operation = (
+                OPERATORS.get(function) or (FUNCTIONS.get(function) or INTERNAL_FUNCTIONS[function])[0]
+            )
             result = operation(*(_evaluate(argument, values) for argument in arguments))
     return np.asarray(result, dtype=float)
 
@@ -145,19 +171,25 @@ def names_in(expression: Expression) -> set[str]:
 
 
 def substitute(expression: Expression, replacements: Mapping[str, Expression]) -> Expression:
+    """Return the expression with each name in `replacements` replaced by its tree."""
     if isinstance(expression, Call):
         return call(expression.function, *(substitute(each, replacements) for each in expression.arguments))
     return replacements.get(expression.name, expression) if isinstance(expression, Name) else expression
 
 
 def subterms(expression: Expression) -> Iterator[Expression]:
+    """Yield the expression and every node within it, parents first."""
     yield expression
     for argument in getattr(expression, "arguments", ()):
         yield from subterms(argument)
 
 
 def magnitude(expression: Expression) -> Expression:
-    """The size of what the expression adds and subtracts, which sets its rounding error."""
+    """Return an expression for the size of the terms that this one adds and subtracts.
+
+    The rounding error of the result is about that size times the machine precision, however small the result
+    is.
+    """
     match expression:
         case Call("+" | "*" as function, arguments):
             return call(function, *map(magnitude, arguments))
@@ -175,6 +207,7 @@ def magnitude(expression: Expression) -> Expression:
 
 
 def subtracts(expression: Expression) -> bool:
+    """Return whether terms may cancel in the expression, so that a true 0 can come out slightly off."""
     return any(
         term.value < 0 if isinstance(term, Number) else getattr(term, "function", "") in ("negative", "log")
         for term in subterms(expression)
@@ -182,7 +215,7 @@ def subtracts(expression: Expression) -> bool:
 
 
 def is_never_negative(expression: Expression, signed: Collection[str]) -> bool:
-    """By its form alone, where only the names in `signed` can be."""
+    """Return whether its form shows an expression never to be negative, if only `signed` names are."""
     match expression:
         case Number(value):
             return value >= 0
@@ -198,7 +231,7 @@ def is_never_negative(expression: Expression, signed: Collection[str]) -> bool:
 
 
 def evaluate_cleanly(expression: Expression, values: Mapping[str, Any]) -> np.ndarray:
-    """`evaluate`, with 0 for what is zero but for rounding, such as 0.3 - 0.1 * 3."""
+    """Evaluate an expression, with exactly 0 where it is zero but for rounding, as 0.3 - 0.1 * 3 is."""
     result = evaluate(expression, values)
     if not subtracts(expression):
         return result
@@ -206,7 +239,7 @@ def evaluate_cleanly(expression: Expression, values: Mapping[str, Any]) -> np.nd
 
 
 def affine(expression: Expression, name: str) -> tuple[Expression, Expression] | None:
-    """A slope and an intercept, both free of `name`, if the expression is plainly linear in it."""
+    """Return the slope and the intercept of an expression in `name`, or None if it is not plainly linear."""
     if name not in names_in(expression):
         return Number(0.0), expression
     if not isinstance(expression, Call):
@@ -214,18 +247,21 @@ def affine(expression: Expression, name: str) -> tuple[Expression, Expression] |
     function, arguments = expression.function, expression.arguments
     varying = [index for index, argument in enumerate(arguments) if name in names_in(argument)]
     if function in ("+", "negative"):
-        parts = [part for argument in arguments if (part := affine(argument, name))]
-        if len(parts) == len(arguments):
-            return call(function, *(slope for slope, _ in parts)), call(function, *(at for _, at in parts))
+        lines = [line for argument in arguments if (line := affine(argument, name))]
+        if len(lines) == len(arguments):
+            slopes, intercepts = zip(*lines, strict=True)
+            return call(function, *slopes), call(function, *intercepts)
     elif (function == "*" and len(varying) == 1) or (function == "/" and varying == [0]):
-        before, factor, after = arguments[: varying[0]], arguments[varying[0]], arguments[varying[0] + 1 :]
-        if inner := affine(factor, name):
-            return call(function, *before, inner[0], *after), call(function, *before, inner[1], *after)
+        position = varying[0]
+        before, after = arguments[:position], arguments[position + 1 :]
+        if line := affine(arguments[position], name):
+            slope, intercept = line
+            return call(function, *before, slope, *after), call(function, *before, intercept, *after)
     return None
 
 
 def to_text(expression: Expression) -> str:
-    """Text that parses to an expression of the same value."""
+    """Return text that parses to an expression of the same value."""
     match expression:
         case Number(value):
             if math.isnan(value):

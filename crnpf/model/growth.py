@@ -1,4 +1,9 @@
-"""What the shape of a network says about how its counts can move."""
+"""Work out what a network's stoichiometry and dependencies say about how its counts can move.
+
+Nothing here simulates. The particle filter asks which species could explode. The exact solver asks which
+states can no longer meet the data, and which observations determine the state, for its truncation error
+bound.
+"""
 
 import functools
 import itertools
@@ -6,16 +11,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .counts import Formula, InitialCount, Table, parts_of
+from .counts import Formula, InitialCount, parts_of, upper_end
 from .expression import evaluate, names_in
 from .model import Model
 
-_MOST_COMBINED = 6  # readings; the number of their combinations is 3 to this power
-_MOST_CLASSES = 4  # copies of a switch, such as a gene that is silenced for good
+_MAX_COMBINED = 6  # readings in one monotone sum; the number of their combinations is 3 to this power
+_MAX_SWITCH_COPIES = 4  # of a one-way switch, such as a gene that is silenced for good
 
 
 def bounded_species(model: Model) -> list[str]:
-    """Those that a conservation law keeps from growing without end."""
+    """Return the species that a conservation law, or a sum that only falls, keeps bounded."""
     changes = tuple(map(tuple, model.stoichiometry().tolist()))
     return list(itertools.compress(model.species, _bounded(changes)))
 
@@ -24,8 +29,10 @@ def bounded_species(model: Model) -> list[str]:
 def _bounded(stoichiometry: tuple[tuple[int, ...], ...]) -> np.ndarray:
     from scipy.optimize import linprog
 
-    changes, size = np.array(stoichiometry), len(stoichiometry[0])
-    # The widest sum of counts that no reaction raises: weights w, of which t = min(w, 1) is maximized.
+    changes = np.array(stoichiometry)
+    size = changes.shape[1]
+    # A linear program finds weights w >= 0 for a sum of counts that no reaction raises. It maximizes the
+    # total of t = min(w, 1), so t is 1 for every species that can be in such a sum, and 0 for the others.
     weights = linprog(
         np.concatenate([np.zeros(size), -np.ones(size)]),
         A_ub=np.block([[changes, np.zeros_like(changes)], [-np.eye(size), np.eye(size)]]),
@@ -36,29 +43,37 @@ def _bounded(stoichiometry: tuple[tuple[int, ...], ...]) -> np.ndarray:
 
 
 def self_amplifying(model: Model) -> tuple[str, ...]:
-    """The hidden species that have no bound and that speed up their own making."""
+    """Return the hidden species that have no bound and that speed up their own production.
+
+    They lie on a cycle of the graph in which a species points to those whose production depends on it.
+    """
     from scipy.sparse.csgraph import connected_components
 
-    changes, free = model.stoichiometry(), ~np.isin(model.species, bounded_species(model))
+    changes = model.stoichiometry()
+    is_unbounded = ~np.isin(model.species, bounded_species(model))
     involved = [names_in(reaction.propensity) for reaction in model.reactions]
-    uses = np.array([[name in names for name in model.species] for names in involved])
-    feeds = (uses & free).T @ ((changes > 0) & free)
-    _, circles = connected_components(feeds, connection="strong")
-    # Molecules that merely go round a circle do not multiply: some reaction in it must gain.
+    uses = np.array([[name in names for name in model.species] for names in involved])  # (reaction, species)
+    feeds = (uses & is_unbounded).T @ ((changes > 0) & is_unbounded)
+    _, components = connected_components(feeds, connection="strong")
     found = []
     for column, name in enumerate(model.species):
-        circle = (circles == circles[column]) & free
-        if (
-            uses[:, circle].any(axis=1) & (changes[:, circle].sum(axis=1) > 0)
-        ).any() and name in model.hidden:
+        cycle = (components == components[column]) & is_unbounded
+        # Molecules that merely go round a cycle do not multiply: some reaction in it must add to their
+        # number.
+        gains = uses[:, cycle].any(axis=1) & (changes[:, cycle].sum(axis=1) > 0)
+        if gains.any() and name in model.hidden:
             found.append(name)
     return tuple(found)
 
 
 def fences(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Sums of noiseless readings that no reaction lowers: a state beyond the next value cannot meet it.
+    """Find the signed sums of noiseless readings that no reaction lowers, such as cumulative cases.
 
-    Returns each sum's weights on the readings, its weights on the hidden species, and its constant.
+    A state in which such a sum already exceeds its next observed value can never meet the data, so the exact
+    solver drops it at no loss.
+
+    Returns each sum's weights on the readings as (sum, reading), its weights on the hidden species as (sum,
+    species), and its constant.
     """
     usable = [name for name in model.hidden if name not in model.resets] if not model.events else []
     forms = {
@@ -66,7 +81,7 @@ def fences(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         for column, reading in enumerate(model.readings.values())
         if usable and (form := reading.linear_form(usable))
     }
-    columns = list(forms)[:_MOST_COMBINED]
+    columns = list(forms)[:_MAX_COMBINED]
     weights = np.array([[forms[column][0].get(name, 0.0) for name in model.hidden] for column in columns])
     weights = weights.reshape(len(columns), len(model.hidden))
     signs = np.array([each for each in itertools.product((-1.0, 0.0, 1.0), repeat=len(columns)) if any(each)])
@@ -79,7 +94,7 @@ def fences(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def relevant_species(model: Model) -> list[str]:
-    """The hidden species on which the chance of later data can depend."""
+    """Return the hidden species on which the probability of later data can depend."""
     used = [each.propensity for each in model.reactions]
     used += [part for event in model.events for part in (event.condition, *dict(event.assignments).values())]
     used += [argument for reading in model.readings.values() for argument in reading.arguments]
@@ -88,33 +103,34 @@ def relevant_species(model: Model) -> list[str]:
 
 
 def has_classes(model: Model) -> bool:
-    """Whether the hidden states fall into a few classes, some of which no reaction leads back to.
+    """Return whether the hidden states fall into a few classes, some of which no reaction leads back to.
 
-    That is a random count which never changes, or a small one which can only fall.
+    That is so if a random count never changes, or if a small one can only fall.
     """
     for name in relevant_species(model):
-        changes, law = model.stoichiometry([name]), model.initial[name]
+        changes = model.stoichiometry([name])
+        initial = model.initial[name]
         if not changes.any():
-            is_fixed = isinstance(law, Formula) and not names_in(law.expression) & {*model.hidden}
+            is_fixed = isinstance(initial, Formula) and not names_in(initial.expression) & {*model.hidden}
             if not is_fixed:
                 return True
-        elif (changes <= 0).all() and 0 < _largest_start(model, law) <= _MOST_CLASSES:
+        elif (changes <= 0).all() and 0 < _largest_start(model, initial) <= _MAX_SWITCH_COPIES:
             return True
     return False
 
 
-def _largest_start(model: Model, law: InitialCount) -> float:
-    if isinstance(law, Table):
-        return max(law.counts)
-    most = parts_of(law)[0]
-    if names_in(most) & {*model.inputs}:  # it may be small in some series
-        return 1.0
-    is_known = getattr(law, "family", "") != "poisson" and names_in(most) <= model.parameters.keys()
-    return float(evaluate(most, model.parameters)) if is_known else np.inf
+def _largest_start(model: Model, initial: InitialCount) -> float:
+    """Return the largest initial count, or infinity if that is not known."""
+    if any(names_in(part) & {*model.inputs} for part in parts_of(initial)[:1]):
+        return 1.0  # it depends on the data, so it may be small in some series
+    largest = upper_end(initial)
+    if names_in(largest) <= model.parameters.keys():
+        return float(evaluate(largest, model.parameters))
+    return np.inf
 
 
 def pinning_columns(model: Model, species: Sequence[str]) -> np.ndarray:
-    """(reading, species): whether a value of the reading leaves only one count."""
+    """Return, as (reading, species), whether the reading's value determines that species' count."""
     pins = np.zeros((len(model.readings), len(species)), bool)
     for column, reading in enumerate(model.readings.values()):
         if form := reading.linear_form(species):

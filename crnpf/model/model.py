@@ -1,4 +1,8 @@
-"""The model object that every verb takes."""
+"""`Model`, the checked reaction network that every public function takes, and the ways to build and edit one.
+
+A model is immutable. It keeps a plain copy of the document that it was built from, and `replace` edits that
+copy and builds again, so that every change goes through the same checks as a model file.
+"""
 
 import copy
 from collections.abc import Iterable, Mapping
@@ -10,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import InputError, quoted, suggestion
+from . import conflicts
 from .bounds import drifts
 from .counts import InitialCount, parts_of
 from .document import checked_sections, model_parts
@@ -23,25 +28,62 @@ from .readings import Reading
 
 @dataclass(frozen=True, repr=False)
 class Model:
-    """A checked reaction network. Build one with `load_model`; vary it with `replace`."""
+    """A checked stochastic reaction network, with what is observed of it and the priors of its parameters.
 
-    initial: Mapping[str, InitialCount]
+    Build one with `load_model`, and vary it with `replace`. A model cannot be changed in place. `print` shows
+    all its sections.
+
+    Attributes
+    ----------
+    species : tuple of str
+        The names of all species, in the order of the model file.
+    observed : tuple of str
+        The species whose every jump is in the data.
+    hidden : tuple of str
+        The other species, whose counts the filters estimate.
+    parameters : mapping of str to float
+        The parameters that have a stated value. One that is defined from others is written out wherever it is
+        used, and is not listed.
+    priors : mapping of str to Prior
+        The unknown parameters, each with its prior. `prior.distribution()` is a frozen SciPy distribution.
+    inputs : tuple of str
+        The covariates: parameters whose values come from the data.
+    step : float or None
+        The longest step of tau-leaping, or None if the model moves event by event.
+
+    See Also
+    --------
+    load_model : Build a model from a file, a built-in name or a mapping.
+
+    Examples
+    --------
+    >>> import crnpf
+    >>> model = crnpf.load_model("seir")
+    >>> model.species
+    ('S', 'E', 'R', 'I')
+    >>> model.observed, model.hidden
+    (('I',), ('S', 'E', 'R'))
+    """
+
+    initial: Mapping[str, InitialCount]  # by species
     parameters: Mapping[str, float]
     reactions: tuple[Reaction, ...]
     observed: tuple[str, ...]
     priors: Mapping[str, Prior]
     _document: dict[str, Any] = field(repr=False, compare=False)
-    readings: Mapping[str, Reading] = field(default_factory=dict)
-    resets: tuple[str, ...] = ()
+    readings: Mapping[str, Reading] = field(default_factory=dict)  # the measurement model of each column
+    resets: tuple[str, ...] = ()  # the accumulators: species that go back to 0 after a row
     derived: Mapping[str, Expression] = field(default_factory=dict)
     events: tuple[Event, ...] = ()
     # What events keep in the state beside the counts, each with its value at the start.
     variables: Mapping[str, Expression] = field(default_factory=dict)
     inputs: tuple[str, ...] = ()
-    stationary: bool = False
-    reset_columns: Mapping[str, str] = field(default_factory=dict)  # the others are reset after every row
-    negative_inputs: tuple[str, ...] = ()  # in the data; see `observations.read.facing`
-    step: float | None = None  # the longest, if it moves in steps and not event by event
+    stationary: bool = False  # the initial state is drawn from the stationary distribution
+    # For a species that is reset only after a reading of one column, that column.
+    reset_columns: Mapping[str, str] = field(default_factory=dict)
+    # The inputs that are negative somewhere in the data. `observations.read.facing` sets this.
+    negative_inputs: tuple[str, ...] = ()
+    step: float | None = None
 
     def __repr__(self) -> str:
         document = self._document
@@ -60,7 +102,7 @@ class Model:
             ],
             "derived": [f"{name} = {value}" for name, value in document.get("derived", {}).items()],
             "observed": self.observed,
-            "readings": [f"{name}: {law}" for name, law in document.get("readings", {}).items()],
+            "readings": [f"{name}: {text}" for name, text in document.get("readings", {}).items()],
             "resets": [
                 f"{name} after {self.reset_columns[name]}" if name in self.reset_columns else name
                 for name in self.resets
@@ -79,22 +121,22 @@ class Model:
 
     @cached_property
     def timed(self) -> bool:
-        """Whether the dynamics need a clock."""
+        """Whether the model has events, or a rate that depends on time, so that a state needs a clock."""
         return bool(self.events) or any(CLOCK in names_in(each) for each in self.rate_terms)
 
     @property
     def rate_terms(self) -> list[Expression]:
-        """Each reaction's law, and any noise on it."""
+        """The expression of each reaction's rate, and of any noise on it."""
         return [part for each in self.reactions for part in (each.law, each.noise) if part]
 
     @cached_property
     def drifts(self) -> bool:
-        """Whether a rate changes with time other than in steps."""
+        """Whether a rate changes continuously with time, and not only in jumps."""
         return any(drifts(reaction.law) for reaction in self.reactions)
 
     @cached_property
     def remembers(self) -> bool:
-        """Whether events keep a memory of the hidden path in the `variables`."""
+        """Whether the `variables` of the events can depend on the hidden path."""
         kept = [*self.variables.values(), *(event.condition for event in self.events)]
         kept += [
             value for event in self.events for name, value in event.assignments if name not in self.species
@@ -103,7 +145,7 @@ class Model:
 
     @cached_property
     def driving_inputs(self) -> tuple[str, ...]:
-        """Those on which the reactions or the events depend."""
+        """The inputs on which the reactions or the events depend."""
         used = self.rate_terms
         for event in self.events:
             used += [event.condition, *dict(event.assignments).values()]
@@ -111,8 +153,8 @@ class Model:
 
     @cached_property
     def starting_inputs(self) -> tuple[str, ...]:
-        """Those on whose first value the path depends."""
-        used = [part for law in self.initial.values() for part in parts_of(law)]
+        """The inputs on whose first value the path depends."""
+        used = [part for initial in self.initial.values() for part in parts_of(initial)]
         return self._inputs_in([*used, *self.variables.values(), *map(Name, self.driving_inputs)])
 
     def _inputs_in(self, expressions: Iterable[Expression]) -> tuple[str, ...]:
@@ -121,19 +163,43 @@ class Model:
 
     @cached_property
     def species(self) -> tuple[str, ...]:
+        """The names of all species."""
         return tuple(self.initial)
 
     @cached_property
     def hidden(self) -> tuple[str, ...]:
+        """The species that are not observed at every jump."""
         return tuple(name for name in self.species if name not in self.observed)
 
     @cached_property
     def jumps(self) -> tuple[tuple[int, ...], ...]:
-        """The changes that reactions make to the observed counts."""
+        """The distinct nonzero changes that the reactions make to the observed counts."""
         return tuple(jump_groups(self.reactions, self.observed))
 
     def stoichiometry(self, species: Iterable[str] | None = None) -> np.ndarray:
-        """The change that each reaction (row) makes to each of `species` (column)."""
+        """Return the net change that each reaction makes to each species.
+
+        Parameters
+        ----------
+        species : iterable of str, optional
+            The species to give, in this order. By default, all of `Model.species`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Integers, as (reaction, species). A reversible equation has two rows, the forward one first.
+
+        Raises
+        ------
+        ValueError
+            If a name is no species of the model.
+
+        Examples
+        --------
+        >>> import crnpf
+        >>> crnpf.load_model("seir").stoichiometry(["E", "I"]).tolist()
+        [[1, 0], [-1, 1], [0, -1]]
+        """
         columns = self.species if species is None else species
         return self._stoichiometry[:, [self.species.index(name) for name in columns]].copy()
 
@@ -143,7 +209,24 @@ class Model:
         return np.array(changes, dtype=np.int64)
 
     def to_dict(self) -> dict[str, Any]:
-        """The model in the form of a model file; `load_model` takes it back."""
+        """Return the model in the form of a model file.
+
+        Returns
+        -------
+        dict
+            A new copy, made of plain dicts, lists, text and numbers. It can be edited, saved as YAML or JSON,
+            and given to `load_model`.
+
+        Examples
+        --------
+        >>> import crnpf
+        >>> model = crnpf.load_model("seir")
+        >>> document = model.to_dict()
+        >>> document["reactions"][1]
+        {'equation': 'E -> I', 'rate': 'kappa'}
+        >>> crnpf.load_model(document) == model
+        True
+        """
         return copy.deepcopy(self._document)
 
     def replace(
@@ -156,21 +239,61 @@ class Model:
         inputs: Iterable[str] = (),
         step: float | str | EllipsisType | None = ...,
     ) -> "Model":
-        """A copy with other values, initial counts or observed species, or more priors, readings or inputs.
+        """Return a changed copy of the model, checked as a model file is.
 
-        A parameter named in `values` becomes known, unless `priors` names it too.
-        A reading of None is removed, and with a `step` of None the model moves event by event.
+        Parameters
+        ----------
+        values : mapping of str to number or str, optional
+            New values of parameters and inputs, and new initial counts of species, in any form that a model
+            file takes. A parameter named here becomes known, unless `priors` names it too.
+        priors : mapping of str to str, optional
+            Priors to add or replace, such as ``{"kappa": "uniform(0.1, 0.3)"}``.
+        observed : iterable of str, optional
+            The species whose every jump is in the data, in place of the present ones.
+        readings : mapping of str to str or None, optional
+            Measurement models to add or replace, by column, such as ``{"cases": "poisson(I)"}``. None removes
+            one.
+        inputs : iterable of str, optional
+            More parameters whose values come from the data.
+        step : float, str or None, optional
+            The longest step of tau-leaping, as a number or an expression. With None the model moves event by
+            event. By default it stays as it is.
+
+        Returns
+        -------
+        Model
+            The new model. This one is left unchanged.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, or if the changed model is not valid.
+
+        Examples
+        --------
+        >>> import crnpf
+        >>> model = crnpf.load_model("seir")
+        >>> other = model.replace(values={"beta": 0.1}, priors={"kappa": "uniform(0.1, 0.3)"})
+        >>> other.parameters["beta"]
+        0.1
+        >>> print(other.priors["kappa"])
+        uniform(0.1, 0.3)
+        >>> model.replace(observed=[], readings={"cases": "poisson(I)"}).hidden
+        ('S', 'E', 'R', 'I')
         """
         return build_model(edited(self._document, values, priors, observed, readings, inputs, step))
 
 
 def by_name(model: Model, values: np.ndarray) -> dict[str, np.ndarray]:
-    """Values of the unknown parameters, from (value, parameter) or from one row of that."""
+    """Split an array of (value, unknown parameter), or one row of it, into a column for each parameter."""
     return dict(zip(model.priors, values.T, strict=True))
 
 
 def build_model(document: object) -> Model:
-    return Model(**model_parts(document))
+    """Build a model from the content of a model file. Any fault raises an InputError."""
+    model = Model(**model_parts(document))
+    conflicts.check_model(model)
+    return model
 
 
 def edited(
@@ -182,28 +305,26 @@ def edited(
     inputs: Iterable[str] = (),
     step: float | str | EllipsisType | None = ...,
 ) -> dict[str, Any]:
-    """The content of a model file, with the changes of `Model.replace`. It need not be a valid model yet."""
+    """Return the content of a model file with the changes of `Model.replace`. It need not be valid yet."""
     sections = dict(checked_sections(document))
     for name in ("species", "parameters", "priors", "readings"):
         sections[name] = dict(mapping_of(sections.get(name) or {}, name))
-    sections["inputs"] = items_of(sections.get("inputs") or []) + (
-        [inputs] if isinstance(inputs, str) else list(inputs)
-    )
+    new_inputs = [inputs] if isinstance(inputs, str) else list(inputs)
+    sections["inputs"] = items_of(sections.get("inputs") or []) + new_inputs
     settable = [*sections["parameters"], *sections["priors"], *sections["species"], *sections["inputs"]]
     for name, value in (values or {}).items():
         if name not in settable:
             raise InputError(f"the model has no {quoted(name)} to set{suggestion(name, settable)}")
         section = "species" if name in sections["species"] else "parameters"
         # A parameter that had only a prior goes first, since any other may be defined from it.
-        sections[section] = (
-            sections[section] if name in sections[section] else {name: None, **sections[section]}
-        )
+        if name not in sections[section]:
+            sections[section] = {name: None, **sections[section]}
         sections[section][name] = value
         sections["priors"].pop(name, None)
     sections["priors"].update(priors or {})
-    for name, law in (readings or {}).items():
-        if law is not None:
-            sections["readings"][name] = law
+    for name, reading in (readings or {}).items():
+        if reading is not None:
+            sections["readings"][name] = reading
         elif sections["readings"].pop(name, None) is None:
             raise InputError(f"the model has no reading {quoted(name)} to remove")
     if observed is not None:

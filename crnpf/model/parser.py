@@ -1,12 +1,25 @@
-"""Text to expression tree. Python's own parser would not do: `lambda` is a fine name for a rate."""
+"""Parse text into an expression tree, by recursive descent.
 
+The grammar, from the loosest binding to the tightest, has one method of `_Parser` for each line:
+
+    comparison = sum [("<" | "<=" | ">" | ">=" | "==" | "!=") sum]
+    sum        = product {("+" | "-") product}
+    product    = signed {("*" | "/") signed}
+    signed     = ("+" | "-") signed | atom [("^" | "**") signed]
+    atom       = number | name | name "(" arguments ")" | "(" comparison ")"
+
+Python's own parser would not do, since `lambda` is a fine name for a rate. `parse` reads what users write,
+and `formula` reads the package's own formulas.
+"""
+
+import functools
 import math
 import re
 from collections.abc import Collection, Mapping
 
 from ..base import limits
 from ..base.errors import InputError, quoted, suggestion
-from .expression import COMPARISONS, FUNCTIONS, OUR_FUNCTIONS, Expression, Name, Number, call, substitute
+from .expression import COMPARISONS, FUNCTIONS, INTERNAL_FUNCTIONS, Expression, Name, Number, call, substitute
 
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(
@@ -14,18 +27,23 @@ _TOKEN = re.compile(
     r"|(?P<symbol>\*\*|[<>=!]=|[-+*/^()<>,])|(?P<other>\S))"
 )
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "÷": "/", "≤": "<=", "≥": ">="})
+_MAX_CHARACTERS = 100 * limits.EXPRESSION_TERMS  # so that absurdly long text is refused before it is split
 _SYNONYMS = {"ln": "log", "ceiling": "ceil"}
 _ARITIES = {name: arity for name, (_, arity) in FUNCTIONS.items()} | {"pow": 2, "round": 1}
-_OUR_ARITIES = _ARITIES | {name: arity for name, (_, arity) in OUR_FUNCTIONS.items()}
+_INTERNAL_ARITIES = _ARITIES | {name: arity for name, (_, arity) in INTERNAL_FUNCTIONS.items()}
 
 
 def parse(text: str, also: Collection[str] = ()) -> Expression:
-    """Parse arithmetic. The whole text may instead be one call of a name in `also`."""
+    """Parse arithmetic, or raise an InputError. The whole text may instead call a distribution in `also`."""
     return _Parser(text, also, _ARITIES).whole()
 
 
 def parse_named(text: str, families: Collection[str]) -> tuple[str, list[tuple[str, Expression]]] | None:
-    """One call of a family, and its arguments with their names, if any. None if it is no such call."""
+    """Parse one call of a family whose arguments may have names, as in `gamma(2, rate=4)`.
+
+    Returns the family, and each argument's name (empty if it has none) and tree. Returns None if the text is
+    no call of one of the `families`.
+    """
     head, bracket, rest = text.partition("(")
     family = re.sub(r"[\s_-]", "", head).lower()  # as in log-uniform or Half_Normal
     if not bracket or family not in families:
@@ -34,20 +52,33 @@ def parse_named(text: str, families: Collection[str]) -> tuple[str, list[tuple[s
 
 
 def formula(template: str, **parts: Expression) -> Expression:
-    """One of our own formulas, with `parts` in place of its names. It may use `inf` and `nan`."""
-    tree = _Parser(template, (), _OUR_ARITIES).whole()
+    """Parse an internal formula, and put `parts` in place of its names.
+
+    Unlike a model file, it may use `inf`, `nan` and the functions in `INTERNAL_FUNCTIONS`.
+    """
+    tree = _Parser(template, (), _INTERNAL_ARITIES).whole()
     return substitute(tree, {"inf": Number(math.inf), "nan": Number(math.nan), **parts})
 
 
+@functools.cache
+def parsed_formula(template: str) -> Expression:
+    """Return `formula(template)`, which is parsed only the first time."""
+    return formula(template)
+
+
 def at_start(name: str) -> str:
-    """The name that `initial(NAME)` is parsed to."""
+    """Return the name that `initial(NAME)` is parsed to."""
     return f"initial({name})"
 
 
 class _Parser:
+    """The tokens of one text, and a position in them. `arities` has the functions that it may call."""
+
     def __init__(self, text: str, also: Collection[str], arities: Mapping[str, int | None]) -> None:
-        self.text, self.also, self.arities = text, also, arities
-        if len(text) > 100 * limits.EXPRESSION_TERMS:
+        self.text = text
+        self.also = also
+        self.arities = arities
+        if len(text) > _MAX_CHARACTERS:
             raise self.error("it is too long")
         found = _TOKEN.finditer(text.strip().translate(_TYPOGRAPHY))
         self.tokens = [(token.lastgroup, token.group().strip()) for token in found] + [("end", "")]
@@ -67,6 +98,7 @@ class _Parser:
         return self.error(f"unexpected {quoted(token)}{hint}")
 
     def take(self, *symbols: str) -> str | None:
+        """Consume and return the next token if it is one of `symbols`. Otherwise return None."""
         token = self.tokens[self.position][1]
         if token not in symbols:
             return None
@@ -78,6 +110,7 @@ class _Parser:
             raise self.unexpected()
 
     def whole(self) -> Expression:
+        """Parse the whole text, up to its end."""
         first = self.tokens[0][1]
         if first.lower() in self.also and self.tokens[1][1] == "(":
             self.position = 2
@@ -133,6 +166,7 @@ class _Parser:
         return self.function(token) if self.take("(") else Name(token)
 
     def function(self, written: str) -> Expression:
+        """Parse a call, whose name and opening bracket have been consumed."""
         name = _SYNONYMS.get(written, written)
         if name == "initial":
             match self.arguments():
@@ -141,8 +175,8 @@ class _Parser:
             raise self.error("initial takes the name of one species or parameter")
         if name.lower() in self.also:
             raise self.error(
-                f"the law {name} must be the whole of it, with the rest among its arguments, as in "
-                + ("normal(M + 3, 1)" if "normal" in self.also else "poisson(2 * N)")
+                f"the distribution {name} must be the whole of it, with the rest among its arguments, as in "
+                "poisson(2 * N + 3)"
             )
         if name not in self.arities:
             choices = [*self.also, *self.arities]
@@ -156,7 +190,7 @@ class _Parser:
         return call("^" if name == "pow" else name, *arguments)
 
     def named_arguments(self) -> list[tuple[str, Expression]]:
-        self.position = 2
+        self.position = 2  # past the family's name and the bracket
         found: list[tuple[str, Expression]] = []
         while not found or self.take(","):
             kind, name = self.tokens[self.position]

@@ -1,4 +1,8 @@
-"""The plain content of a model file: mappings, lists and text, with errors that give the line."""
+"""Take apart the plain content of a model file (mappings, lists and text), with errors that give the line.
+
+The YAML reader makes each piece of text a `Located`. `document.py` and its helpers read an entry inside `with
+at(entry)`, which adds that line to any InputError.
+"""
 
 import math
 import numbers
@@ -10,6 +14,8 @@ from typing import Any
 from ..base.errors import InputError, quoted, suggestion
 from .parser import NAME
 
+MAX_NAME_LENGTH = 200  # in characters
+
 
 class Located(str):
     """Text that remembers its line in the file."""
@@ -19,7 +25,7 @@ class Located(str):
 
 @contextmanager
 def at(item: object, what: str = "") -> Iterator[None]:
-    """Prefix an error with what was being read and, once, with its line."""
+    """Prefix an InputError with `what` was being read and with the line of `item`, unless it has a line."""
     try:
         yield
     except InputError as error:
@@ -34,13 +40,14 @@ def is_list(value: object) -> bool:
 
 
 def items_of(value: Any) -> list[Any]:
-    """A list, or the items of text like `a, b` that has no brackets."""
+    """Return the items of a list, or of text like `a, b` that has no brackets. Anything else is one item."""
     if isinstance(value, str) and "," in value and "(" not in value:
         return [item.strip() for item in value.split(",")]
     return list(value) if is_list(value) else [value]
 
 
 def text_of(value: object) -> str:
+    """Return text or a finite number as text. Anything else raises an InputError."""
     if isinstance(value, str):
         return str(value).strip()
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
@@ -51,6 +58,7 @@ def text_of(value: object) -> str:
 
 
 def mapping_of(value: Any, what: str, keys: Collection[str] | None = None) -> Mapping[str, Any]:
+    """Return `value` if it is a mapping with no keys but the allowed `keys`. `what` names it in an error."""
     with at(value):
         if not isinstance(value, Mapping):
             raise InputError(f"{what} must be a mapping of `key: value` entries, not {quoted(value)}")
@@ -62,10 +70,11 @@ def mapping_of(value: Any, what: str, keys: Collection[str] | None = None) -> Ma
 
 
 def named(section: Any, what: str) -> Mapping[str, Any]:
+    """Return a section whose keys must be valid names. A missing section is empty."""
     entries = mapping_of({} if section is None else section, what)
     for name in entries:
         with at(name):
-            if not (isinstance(name, str) and re.fullmatch(NAME, name) and len(name) <= 200):
+            if not (isinstance(name, str) and re.fullmatch(NAME, name) and len(name) <= MAX_NAME_LENGTH):
                 hint = "write decimals with a point" if str(name).isdigit() else "use letters, digits and _"
                 raise InputError(f"{quoted(name)} in {what} is not a valid name; {hint}")
             if what in ("species", "derived") and name == "time":

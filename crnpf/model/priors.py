@@ -1,8 +1,14 @@
-"""Prior distributions of unknown parameters."""
+"""The prior distribution of one unknown parameter.
+
+`document.py` makes a `Prior` from text such as `gamma(shape=2, rate=0.4)`. The particle filter draws from it,
+quadrature integrates over it, and the sampler works in its *normal quantiles*: z with Phi(z) = F(value),
+where F is the prior's distribution function and Phi the standard normal one. In those coordinates every prior
+is standard normal. The families themselves are defined in `families.py`.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,99 +16,115 @@ import numpy as np
 import scipy
 
 from ..base.errors import InputError, quoted
-from .prior_laws import FAMILIES, INVERSE, PriorLaw, Uniform
+from .distribution import Distribution, Scale
+from .families import PRIORS, RECIPROCAL
 
-# A vague prior can have half its mass nearer to 0 than any number. The least value stands for all of that.
-LEAST_VALUE, MOST_VALUE = 1e-300, 1e300
-
-
-def argument_names(family: str) -> list[str]:
-    return [each.name for each in fields(FAMILIES[family])]
-
-
-def signature(family: str) -> str:
-    return f"{family}({', '.join(argument_names(family))})"
+# A vague prior can have half its mass nearer to 0 than any floating-point number. This value stands for all
+# of that mass.
+LEAST_VALUE = 1e-300
+MOST_VALUE = 1e300  # likewise, for the mass beyond the largest number
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Prior:
-    family: str
-    first: float
-    second: float | None = None
+    """A family and its arguments, as in `Prior("gamma", 2, 3)`. Invalid arguments raise an InputError."""
 
-    def __post_init__(self) -> None:
-        if not (all(map(math.isfinite, self.arguments)) and self._law.is_valid()):
-            raise InputError(f"{self} is not a valid prior; write {signature(self.family)}{self._law.needs}")
+    family: str
+    arguments: tuple[float, ...]
+
+    def __init__(self, family: str, *arguments: float) -> None:
+        object.__setattr__(self, "family", family)
+        object.__setattr__(self, "arguments", arguments)
+        member = self._member
+        is_finite = all(map(math.isfinite, arguments))
+        if not (is_finite and member.evaluate(member.VALID) and member.evaluate(member.PRIOR_VALID)):
+            raise InputError(f"{self} is not a valid prior; {_how_to_write(family)}")
 
     def __str__(self) -> str:
         return f"{self.family}({', '.join(map(repr, self.arguments))})"
 
-    @property
-    def arguments(self) -> tuple[float, ...]:
-        return (self.first,) if self.second is None else (self.first, self.second)
+    @cached_property
+    def _member(self) -> Distribution:
+        return PRIORS[self.family](*self.arguments)
 
     @cached_property
-    def _law(self) -> PriorLaw:
-        return FAMILIES[self.family](*self.arguments)
-
-    @property
     def lowest(self) -> float:
-        return self._law.support[0]
+        """The lower end of the support."""
+        return float(self._member.evaluate(self._member.SUPPORT[0]))
 
-    @property
+    @cached_property
     def highest(self) -> float:
-        return self._law.support[1]
+        """The upper end of the support."""
+        return float(self._member.evaluate(self._member.SUPPORT[1]))
 
     @property
     def is_flat(self) -> bool:
-        """It stops short at two ends that the user chose."""
-        return isinstance(self._law, Uniform)
+        """Whether the prior is uniform on its `scale`, between two ends that the user chose."""
+        return self._member.IS_FLAT
+
+    @property
+    def scale(self) -> Scale:
+        """The transformation of the parameter under which the prior is evenly spread or bell-shaped."""
+        return self._member.SCALE
 
     @property
     def median(self) -> float:
         return float(self.values(np.zeros(1))[0])
 
     def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
-        return self._law.draw(size, rng)
+        """Draw `size` independent values."""
+        return self._member.draw_as_prior(rng, size)
 
     def distribution(self) -> Any:
-        """The same law as a frozen SciPy distribution."""
-        return self._law.in_scipy()
+        """Return the prior as a frozen SciPy distribution."""
+        return self._member.in_scipy()
 
     def allows(self, values: np.ndarray) -> np.ndarray:
-        above = values >= self.lowest if self.is_flat else values > self.lowest
-        return above & (values <= self.highest)
+        """Return whether each value lies in the support. Only a flat prior includes its lower end."""
+        is_above = values >= self.lowest if self.is_flat else values > self.lowest
+        return is_above & (values <= self.highest)
 
     def density(self, values: np.ndarray) -> np.ndarray:
         return np.exp(self.log_density(values))
 
     def log_density(self, values: np.ndarray) -> np.ndarray:
+        """Return the log density at each value, which is -inf outside the support."""
         with np.errstate(all="ignore"):
-            return np.where(self.allows(values), self._law.log_density(values), -np.inf)
+            return np.where(self.allows(values), self._member.log_prior_density(values), -np.inf)
 
     def scores(self, values: np.ndarray) -> np.ndarray:
-        """The standard normal numbers with the same quantiles."""
+        """Return the normal quantile of each value. One outside the support gets that of the nearer end."""
         with np.errstate(all="ignore"):
-            return self._law.scores(np.clip(values, self.lowest, self.highest))
+            return self._member.normal_quantiles(np.clip(values, self.lowest, self.highest))
 
-    def values(self, scores: np.ndarray) -> np.ndarray:
-        """The inverse of `scores`, within the range of numbers."""
-        least = LEAST_VALUE if self.lowest == 0 else max(self.lowest, -MOST_VALUE)
+    def values(self, z: np.ndarray) -> np.ndarray:
+        """Return the values that have the normal quantiles `z`, kept from underflow and overflow."""
+        low = LEAST_VALUE if self.lowest == 0 else max(self.lowest, -MOST_VALUE)
+        high = min(self.highest, MOST_VALUE)
         with np.errstate(all="ignore"):
-            return np.clip(self._law.values(scores), least, min(self.highest, MOST_VALUE))
+            return np.clip(self._member.from_normal_quantiles(z), low, high)
 
     def span(self, tail: float) -> tuple[float, float]:
-        """The support of a flat prior; of any other, all but `tail` of the mass on each side."""
+        """Return the support of a flat prior. For any other, leave out `tail` of the mass on each side."""
         if self.is_flat:
             return self.lowest, self.highest
         low, high = self.values(scipy.special.ndtri(tail) * np.array([1.0, -1.0]))
         return float(low), float(high)
 
 
+def _how_to_write(family: str) -> str:
+    definition = PRIORS[family]
+    return f"write {definition.signature()} with {definition.PRIOR_NEEDS or definition.NEEDS}"
+
+
 def make_prior(family: str, given: Sequence[tuple[str, float]]) -> Prior:
-    """From arguments as (name, value), where those that go by position have an empty name and come first."""
-    names, synonyms = argument_names(family), FAMILIES[family].synonyms
-    how = f"write {signature(family)}{FAMILIES[family].needs}"
+    """Make a prior from its arguments as they were written, each as (name, value).
+
+    Arguments that go by position have an empty name, and come first.
+    """
+    names = PRIORS[family].argument_names()
+    synonyms = PRIORS[family].SYNONYMS
+    how = _how_to_write(family)
     if len(given) != len(names):
         raise InputError(how)
     found: dict[str, float] = {}
@@ -113,7 +135,8 @@ def make_prior(family: str, given: Sequence[tuple[str, float]]) -> Prior:
             raise InputError(f"{family} has no argument {quoted(written)}: {how}{others}")
         if name in found:
             raise InputError(f"its {name} is given twice: {how}")
-        if written == INVERSE and not value > 0:
-            raise InputError(f"its {INVERSE} must be positive, not {value:g}")
-        found[name] = 1 / value if written == INVERSE else value
+        is_reciprocal = written == RECIPROCAL and written in synonyms
+        if is_reciprocal and not value > 0:
+            raise InputError(f"its {RECIPROCAL} must be positive, not {value:g}")
+        found[name] = 1 / value if is_reciprocal else value
     return Prior(family, *(found[name] for name in names))

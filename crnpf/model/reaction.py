@@ -1,4 +1,8 @@
-"""Reactions, and the equations that people write for them."""
+"""Reactions, their propensities, and the equations that people write for them, such as `2 P -> P2`.
+
+A propensity is either written out, or is mass action in Gillespie's convention: the rate constant times the
+number of ways to choose the reactants, so that `2 P -> P2` fires at rate * P * (P - 1) / 2.
+"""
 
 import math
 import re
@@ -11,7 +15,7 @@ from ..base.errors import InputError, quoted
 from .expression import Expression, Name, Number, call
 from .parser import NAME
 
-Side = tuple[tuple[str, int], ...]
+Side = tuple[tuple[str, int], ...]  # of an equation: each species with its coefficient
 
 _ARROW = re.compile(r"(<-{1,2}>|<=>|↔|⇌|⇄)|-{1,2}>|=>|→|⟶")
 _TERM = re.compile(rf"(?:([0-9]{{1,9}})(?:\.0+)?\s*\*?\s*)?({NAME})")
@@ -20,23 +24,24 @@ _NOTHING = ("", "0", "∅", "Ø", "ø", "⌀")
 
 @dataclass(frozen=True)
 class Reaction:
-    """One channel. With `mass_action`, `law` is the rate constant; without, the whole propensity."""
+    """One reaction channel, in one direction."""
 
     reactants: Side
     products: Side
-    law: Expression
+    law: Expression  # the rate constant if `mass_action`, and else the whole propensity
     mass_action: bool
     name: str = field(default="", compare=False)
     noise: Expression | None = None  # the sigma of a gamma factor on the propensity, in a model with steps
 
     def change(self, species: str) -> int:
+        """Return the net change that one firing makes to a species' count."""
         return dict(self.products).get(species, 0) - dict(self.reactants).get(species, 0)
 
     @property
     def propensity(self) -> Expression:
+        """The expression for the rate of firing in a state that has the reactants."""
         if not (self.mass_action and self.reactants):
             return self.law
-        # Gillespie's convention: the rate times the number of ways to choose the reactants.
         orderings = math.prod(math.factorial(order) for _, order in self.reactants)
         factors = [self.law] if orderings == 1 else [self.law, Number(1 / orderings)]
         for species, order in self.reactants:
@@ -49,16 +54,17 @@ class Reaction:
 
 
 def jump_groups(reactions: Iterable[Reaction], observed: Sequence[str]) -> dict[tuple[int, ...], list[int]]:
-    """For each change of the `observed` counts, the positions of the reactions that make it."""
+    """Map each nonzero change of the `observed` counts to the positions of the reactions that make it."""
     groups: dict[tuple[int, ...], list[int]] = {}
     for index, reaction in enumerate(reactions):
-        if any(change := tuple(map(reaction.change, observed))):
+        change = tuple(map(reaction.change, observed))
+        if any(change):
             groups.setdefault(change, []).append(index)
     return groups
 
 
 def read_equation(text: str) -> tuple[Side, Side, bool]:
-    """The reactants, the products, and whether the arrow points both ways."""
+    """Parse an equation into its reactants, its products, and whether the arrow points both ways."""
     arrows = list(_ARROW.finditer(text))
     if len(arrows) != 1:
         raise InputError(f"the equation {quoted(text)} needs exactly one arrow, -> or <->")
@@ -67,6 +73,7 @@ def read_equation(text: str) -> tuple[Side, Side, bool]:
 
 
 def write_equation(reactants: Side, products: Side) -> str:
+    """Return the equation of a reaction in its usual spelling."""
     sides = ([name if n == 1 else f"{n} {name}" for name, n in side] for side in (reactants, products))
     return " -> ".join(" + ".join(terms) or "0" for terms in sides)
 

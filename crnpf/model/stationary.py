@@ -1,4 +1,8 @@
-"""The network whose long-run law a stationary start is."""
+"""Derive the time-homogeneous network whose stationary distribution gives a stationary start.
+
+A model with `start: stationary` is taken to have run for ever under the conditions of its first instant. The
+stationary solver, or a long simulation where that cannot be used, works on the `held_network`.
+"""
 
 from dataclasses import replace
 
@@ -7,17 +11,17 @@ from .growth import bounded_species
 from .model import Model
 from .reaction import Reaction
 
-HELD_CLOCK = "@held time"  # an input of that network
+HELD_CLOCK = "@held time"  # the input of the held network that gives the time at which the clock stands
 
 
 def held_network(model: Model) -> Model:
-    """The clock stands still, no event fires, and nothing is seen or tallied."""
+    """Return the model with its clock stopped, and without events, observations or counters of firings."""
     held = {CLOCK: Name(HELD_CLOCK), **model.variables}
-    tallies = _tallies(model)
+    counters = _counters(model)
     reactions = [
         replace(
             each,
-            products=tuple(side for side in each.products if side[0] not in tallies),
+            products=tuple(side for side in each.products if side[0] not in counters),
             law=substitute(each.law, held),
             noise=each.noise and substitute(each.noise, held),
         )
@@ -38,15 +42,18 @@ def held_network(model: Model) -> Model:
     )
 
 
-def _tallies(model: Model) -> set[str]:
-    """Species that only count reactions: one that is reset, or one that is observed and has no bound."""
+def _counters(model: Model) -> set[str]:
+    """Return the species that only count firings, and so have no stationary distribution.
+
+    They are reset, or are observed and have no bound, and no reaction depends on them.
+    """
     used = set().union(*(names_in(each.propensity) | dict(each.reactants).keys() for each in model.reactions))
     endless = {*model.observed} - {*bounded_species(model)} if model.observed else set()
     return {*model.resets, *endless} - used
 
 
 def is_linear(model: Model) -> bool:
-    """Whether every propensity is, in the counts. Nothing then feeds back to make a second, distant mode."""
+    """Return whether every propensity is linear in the counts. No feedback can then make a second mode."""
     return all(_is_linear(each, {*model.species}) for each in model.reactions)
 
 

@@ -1,4 +1,16 @@
-"""Moving in steps: where a step ends, and from which law each reaction's firings in it come."""
+"""The rules of tau-leaping: where a step ends, and from which distribution each reaction's firings come.
+
+The scheme is Euler-multinomial, with the conventions of the R package pomp. Propensities a are frozen at the
+start of a step of length dt. A reaction then fires according to what its net effect lowers:
+
+    nothing                Poisson(a dt) times
+    one count X, by one    with the others that do so: binomial(X, 1 - exp(-dt sum(a) / X)) times in all,
+                           shared multinomially in proportion to a
+    anything else          binomial(m, 1 - exp(-a dt / n)) times, where the counts at the start allow n
+                           firings, and what the reactions before it have left allows m
+
+So no count becomes negative. `kernels/leap.py` compiles these rules.
+"""
 
 import math
 from collections.abc import Iterable
@@ -9,20 +21,27 @@ from .expression import Call, Expression, Name, Number, call
 from .parser import formula
 from .reaction import Reaction
 
-LARGEST_COUNT = 2.0**53  # that a number can hold
+LARGEST_COUNT = 2.0**53  # up to which floating point holds every whole number
 SLACK = 1e-3  # a stretch within this share of a whole number of steps takes that number
 _ROUNDED = 1e-9  # of a step: an end this near a short decimal is meant to be that
-_CLOCK_ROUNDING = 2.0**-47  # likewise, of a time so large that a few dozen roundings are more
+_CLOCK_ROUNDING = 2.0**-47  # the same, relative to a time so large that a few dozen roundings exceed that
+_EXTRA_DECIMALS = 3  # that a short decimal may have beyond the step's first digit
+_MAX_DECIMALS = 22  # 10^22 is the largest power of ten that floating point holds exactly
 
 
 def end_of_step(start: Expression, cut: Expression, step: float) -> Expression:
-    """The first of the fewest equal steps up to the `cut`. From its end, the same rule gives the others."""
+    """Return an expression for the end of the step that begins at `start`.
+
+    The stretch up to `cut`, the next time at which a step must end, is divided into the fewest equal steps no
+    longer than `step`. Applied again from the end of the first, the same rule gives the others.
+    """
     ratio = formula("(cut - start) / step", cut=cut, start=start, step=Number(step))
     nearest = formula("floor(ratio + 0.5)", ratio=ratio)
     count = formula(f"if(abs(ratio - n) <= {SLACK} * n, n, ceil(ratio))", ratio=ratio, n=nearest)
     end = formula("start + (cut - start) / count", cut=cut, start=start, count=count)
     # Five steps of 0.1 must end at 0.5, where a rate may switch, and not a rounding error before it.
-    scale = Number(10.0 ** min(max(3 - math.floor(math.log10(step)), 0), 22))
+    decimals = _EXTRA_DECIMALS - math.floor(math.log10(step))
+    scale = Number(10.0 ** min(max(decimals, 0), _MAX_DECIMALS))
     short = formula("floor(end * scale + 0.5) / scale", end=end, scale=scale)
     near = formula(f"max({_ROUNDED * step!r}, {_CLOCK_ROUNDING!r} * abs(end))", end=end)
     tidy = formula("if(abs(short - end) < near, short, end)", short=short, end=end, near=near)
@@ -30,10 +49,10 @@ def end_of_step(start: Expression, cut: Expression, step: float) -> Expression:
 
 
 class Draws(NamedTuple):
-    """Reactions, by what their net effect lowers."""
+    """The reactions, sorted by the distribution from which their firings in a step are drawn."""
 
-    sources: list[Reaction]  # nothing
-    exits: dict[str, list[Reaction]]  # that one count, by one
+    sources: list[Reaction]  # which lower no count
+    exits: dict[str, list[Reaction]]  # by species: those that lower only its count, by one
     others: list[Reaction]
 
     @classmethod
@@ -51,20 +70,24 @@ class Draws(NamedTuple):
 
 
 def used_up(reaction: Reaction) -> dict[str, int]:
-    """By one firing."""
+    """Return the counts that one firing lowers, each with the net amount."""
     return {name: -reaction.change(name) for name, _ in reaction.reactants if reaction.change(name) < 0}
 
 
-def for_each_of(species: str, reaction: Reaction) -> Reaction | None:
-    """One whose propensity is this one's over a count that is not 0, if the count plainly cancels."""
+def per_molecule(species: str, reaction: Reaction) -> Reaction | None:
+    """Return a reaction whose propensity is this one's divided by the count of `species`, if that is not 0.
+
+    Return None unless the count plainly cancels.
+    """
     if (species, 1) not in reaction.reactants:
         return None
-    law = reaction.law if reaction.mass_action else _without(Name(species), reaction.law)
+    rate = reaction.law if reaction.mass_action else _without(Name(species), reaction.law)
     others = tuple(each for each in reaction.reactants if each[0] != species)
-    return replace(reaction, reactants=others, law=law) if law else None
+    return replace(reaction, reactants=others, law=rate) if rate else None
 
 
 def _without(factor: Name, term: Expression) -> Expression | None:
+    """Return `term` divided by `factor`, or None if that is not one of its factors."""
     if term == factor:
         return Number(1.0)
     if isinstance(term, Call) and term.function in ("*", "/"):

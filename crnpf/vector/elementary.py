@@ -1,4 +1,12 @@
-"""Random numbers, log, exp, powers and the parts of densities, in vector code."""
+"""Emit random numbers, log, exp, powers and the parts of densities, as vector code.
+
+The C library's functions take one number at a time, and differ between systems in the last bit. These are
+made of IEEE arithmetic alone: the argument is reduced to a small range, by working on the bits of its
+exponent, and a polynomial does the rest. So they run on whole vectors, and give the same bits everywhere.
+
+Each function takes and returns `lanes.Value`s, and adds its code to the kernel that is being built.
+`kernels/terms.py` uses them for a model's expressions, and `samplers.py` for its draws.
+"""
 
 import math
 import struct
@@ -12,16 +20,22 @@ from .lanes import INTEGER, REAL, Array, Kernel, Value, Variable
 
 
 def _bits(number: float) -> int:
+    """Return the bits of a floating-point number as an integer."""
     return struct.unpack("q", struct.pack("d", number))[0]
 
 
 def _signed(number: int) -> int:
+    """Return the signed 64-bit integer with the same low bits, as LLVM's constants need."""
     return (number + 2**63) % 2**64 - 2**63
 
 
-GAMMA = 0x9E3779B97F4A7C15
-_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first has 21 trailing zero bits
-_STIRLING_FROM = 8  # where six terms of the series are right to 1e-14
+GAMMA = 0x9E3779B97F4A7C15  # the increment of SplitMix64
+_LN2_HIGH = 0.6931471803691238  # log 2 with 21 trailing zero bits, so that its multiples are exact
+_LN2_LOW = 1.9082149292705877e-10  # the rest of log 2
+_MIN_EXPONENT = -708  # below which exp is subnormal
+_MAX_EXPONENT = 709.78  # above which exp overflows
+_CERTAIN_HAZARD = 700.0  # far past where 1 - exp(-hazard) is 1, and still within that range
+_STIRLING_FROM = 8  # where six terms of Stirling's series are right to 1e-14
 # 2 atanh(s) / s in powers of s^2, interpolated at Chebyshev points of this range: right to the last bit.
 _ATANH_RANGE = 0.02944
 _ATANH = (
@@ -43,31 +57,33 @@ _NORMAL_TAIL = (
     *(8.669122038951507e-08, -7.75066184487168e-09, -1.3480322359544063e-08, 1.4136091307961813e-09),
     *(1.8537318074054237e-09, -2.644205925563388e-10, -1.568559272727184e-10, 2.8383843787161206e-11),
 )
-LOWEST = -1e308  # stands in for -inf where that would be taken from itself
+LOWEST = -1e308  # stands in for -inf where that would be subtracted from itself
 
 
 def _one_to_two(bits: Value) -> Value:
+    """Emit the number in [1, 2) whose mantissa is the highest 52 of the `bits`."""
     return ((bits >> 12) | _bits(1.0)).view(REAL)
 
 
 def uniform_of(word: Value) -> Value:
-    """In [0, 1), with 52 random bits."""
+    """Emit a uniform number in [0, 1), from the highest 52 bits of a random word."""
     return _one_to_two(word) - 1.0
 
 
 def wait_and_choice(word: Value) -> tuple[Value, Value]:
-    """A uniform number in (0, 1] and one in [0, 1), from one word read from either end.
+    """Emit a uniform number in (0, 1] and one in [0, 1), from one random word read from either end.
 
-    Each has 52 random bits. Together they form a net: the first k bytes of one are independent of the
-    first 8 - k of the other, so the chance of any rectangle is right to about 2^-56.
+    An event needs two, for its waiting time and its choice of reaction. Each has 52 random bits. The first k
+    bytes of one are independent of the first 8 - k of the other, so the probability of any rectangle is right
+    to about 2^-56.
     """
     return 2.0 - _one_to_two(word), uniform_of(word.kernel.intrinsic("bswap", word))
 
 
 class Stream:
-    """SplitMix64 (Steele, Lea and Flood, 2014): number k is a hash of seed + k GAMMA.
+    """Emits the generator SplitMix64 (Steele, Lea and Flood 2014): word k is a hash of seed + k GAMMA.
 
-    The counter is read from `state` at the start of a kernel, and `save` writes it back.
+    The counter is read from `state[0]` where the stream is made, and `save` writes it back.
     """
 
     def __init__(self, kernel: Kernel, state: Array) -> None:
@@ -75,6 +91,7 @@ class Stream:
         self.counter = Variable(kernel.lane_numbers() * _signed(GAMMA) + state.item(0))
 
     def word(self) -> Value:
+        """Emit the next 64 random bits for each lane."""
         bits = self.counter.value
         self.counter.value = bits + _signed(bits.kernel.width * GAMMA)
         bits = (bits ^ (bits >> 30)) * _signed(0xBF58476D1CE4E5B9)
@@ -89,9 +106,10 @@ class Stream:
 
 
 class FastStream:
-    """SFC64 (Doty-Humphrey), as in NumPy: it needs no multiplication, which AVX2 lacks for 64 bits.
+    """Emits SFC64 (Doty-Humphrey), the generator of that name in NumPy, for the hottest loops.
 
-    `state` holds the four words of each of LANES generators, whatever the processor's width.
+    It needs no multiplication, which AVX2 lacks for 64 bits. `state` holds the four words of each of LANES
+    generators, whatever the processor's width.
     """
 
     LANES = 8
@@ -101,11 +119,15 @@ class FastStream:
         self.kernel, self.state = kernel, state
 
     def seed(self, stream: Stream) -> None:
+        """Emit code that fills the generators' states from a `Stream`."""
         with self.kernel.loop(0, self.kernel.integer(self.WORDS)) as i:
             self.state[i] = stream.word()
 
     def words(self, count: Value) -> Iterator[tuple[Value, Value]]:
-        """Emit a loop over `count` places, a multiple of LANES, that gives each vector of them its words."""
+        """Emit a loop that makes `count` random words, rounded up to a multiple of LANES.
+
+        It yields each vector's position and words, and the caller's `for` body becomes the loop's body.
+        """
         kernel, state, lanes = self.kernel, self.state, self.LANES
         parts = {
             first: [Variable(state[lanes * k + first]) for k in range(4)]
@@ -114,8 +136,10 @@ class FastStream:
         with kernel.loop(0, count, lanes) as i:
             for first, (a, b, c, counter) in parts.items():
                 word = a.value + b.value + counter.value
-                a.value, b.value = b.value ^ (b.value >> 11), c.value + (c.value << 3)
-                c.value, counter.value = ((c.value << 24) | (c.value >> 40)) + word, counter.value + 1
+                a.value = b.value ^ (b.value >> 11)
+                b.value = c.value + (c.value << 3)
+                c.value = ((c.value << 24) | (c.value >> 40)) + word
+                counter.value += 1
                 yield i + first, word
         for first, variables in parts.items():
             for k, variable in enumerate(variables):
@@ -123,13 +147,13 @@ class FastStream:
 
 
 def new_streams(count: int, rng: np.random.Generator) -> np.ndarray:
-    """Counters that divide one random sequence evenly, so that no two streams overlap."""
+    """Return counters for `count` Streams. They divide one random sequence evenly, so no two overlap."""
     spacing = np.uint64(2**64 // (count + 1) * GAMMA % 2**64)
     return (rng.integers(2**64, dtype=np.uint64) + np.arange(count, dtype=np.uint64) * spacing).view(np.int64)
 
 
 def _polynomial(x: Value, coefficients: Sequence[Any]) -> Value:
-    """Estrin's scheme, whose chains are shorter than Horner's. The constant term comes first."""
+    """Emit a polynomial, constant term first, by Estrin's scheme, whose chains are shorter than Horner's."""
     pairs = [
         x.kernel.fma(x, high, low) for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)
     ]
@@ -138,7 +162,10 @@ def _polynomial(x: Value, coefficients: Sequence[Any]) -> Value:
 
 
 def log_of_normal(x: Value, sign: int = 1) -> Value:
-    """The logarithm, times `sign`, of a positive, finite number that is not subnormal."""
+    """Emit `sign` times the logarithm of a positive *normal* float: one that is finite and not subnormal.
+
+    It saves the checks of `log`, and has nothing to do with the normal distribution.
+    """
     # x = 2^e m with m in [sqrt(1/2), sqrt 2), and log m = 2 atanh(s) with s = (m - 1) / (m + 1).
     root_half = _bits(math.sqrt(0.5))
     moved = x.view(INTEGER) + (_bits(1.0) - root_half)
@@ -150,8 +177,9 @@ def log_of_normal(x: Value, sign: int = 1) -> Value:
 
 
 def log(x: Value) -> Value:
+    """Emit the natural logarithm of any number, with NumPy's results for 0, negative numbers, inf and NaN."""
     kernel = x.kernel
-    tiny = x < 2.0**-1000
+    tiny = x < 2.0**-1000  # it may be subnormal, so it is scaled up first
     result = log_of_normal(kernel.where(tiny, x * 2.0**64, x))
     result = kernel.where(tiny, result - 64 * math.log(2), result)
     result = kernel.where(x < math.inf, result, x)
@@ -159,53 +187,57 @@ def log(x: Value) -> Value:
 
 
 def log_ratio(top: Value, bottom: Value, excess: Value) -> Value:
-    """log(top / bottom) of positive numbers, to 13 digits even near 0, from the `excess` top - bottom."""
+    """Emit log(top / bottom) of positive numbers, to 13 digits even near 0. `excess` is top - bottom."""
     # The bits of a number are nearly its logarithm, so their difference gives the nearest power of two.
-    octaves = (top.view(INTEGER) - bottom.view(INTEGER) + (_bits(1.0) + 2**51)) >> 52
-    scaled = bottom * (octaves << 52).view(REAL)
+    power_of_two = (top.view(INTEGER) - bottom.view(INTEGER) + (_bits(1.0) + 2**51)) >> 52
+    scaled = bottom * (power_of_two << 52).view(REAL)
     s = (excess + (bottom - scaled)) / (top + scaled)
-    exponent = (octaves | _bits(2.0**52)).view(REAL) - (2.0**52 + 1023)
+    exponent = (power_of_two | _bits(2.0**52)).view(REAL) - (2.0**52 + 1023)
     return top.kernel.fma(s, _polynomial(s * s, _ATANH), exponent * math.log(2))
 
 
-def _octaves_and_rest(x: Value) -> tuple[Value, Value]:
-    """x = k log 2 + r with k whole: k in the place of an exponent's bits, and r."""
-    kernel, rounder = x.kernel, 1.5 * 2.0**52  # adding it rounds k into the lowest bits
+def _reduce_for_exp(x: Value) -> tuple[Value, Value]:
+    """Write x = k log 2 + r with k whole. Return k, shifted to the bits of an exponent, and r."""
+    kernel = x.kernel
+    rounder = 1.5 * 2.0**52  # adding it rounds k into the lowest bits
     rounded = kernel.fma(x, 1 / math.log(2), rounder)
     k = rounded - rounder
     return rounded.view(INTEGER) << 52, kernel.fma(k, -_LN2_LOW, kernel.fma(k, -_LN2_HIGH, x))
 
 
 def exp_in_range(x: Value) -> Value:
-    """exp(x) for x from -708 to 709.78."""
-    octaves, rest = _octaves_and_rest(x)
+    """Emit exp(x) without any checks, for x from _MIN_EXPONENT to _MAX_EXPONENT."""
+    power_of_two, rest = _reduce_for_exp(x)
     series = _polynomial(rest, [1 / math.factorial(n) for n in range(13)])
-    return (series.view(INTEGER) + octaves).view(REAL)
+    return (series.view(INTEGER) + power_of_two).view(REAL)
 
 
-def chance_of_any(hazard: Value) -> Value:
-    """1 - exp(-hazard), with all its digits however small the hazard is."""
-    octaves, rest = _octaves_and_rest(-hazard.kernel.minimum(hazard, 700.0))
-    scale = (octaves + _bits(1.0)).view(REAL)
+def probability_of_any(hazard: Value) -> Value:
+    """Emit 1 - exp(-hazard), the probability of at least one event, accurately however small it is."""
+    power_of_two, rest = _reduce_for_exp(-hazard.kernel.minimum(hazard, _CERTAIN_HAZARD))
+    scale = (power_of_two + _bits(1.0)).view(REAL)
     series = _polynomial(rest, [1 / math.factorial(n + 1) for n in range(12)])
     return hazard.kernel.fma(-scale, rest * series, 1.0 - scale)
 
 
 def normal_of(word: Value) -> Value:
-    """A standard normal number, as Box and Muller's, on half a circle."""
-    chance, turn = wait_and_choice(word)
+    """Emit a standard normal number from one random word, by the Box-Muller transform on half a circle."""
+    uniform, turn = wait_and_choice(word)
     angle = (turn - 0.5) * math.pi
     sine = angle * _polynomial(angle * angle, [(-1) ** n / math.factorial(2 * n + 1) for n in range(10)])
-    return word.kernel.intrinsic("sqrt", log_of_normal(chance, sign=-2)) * sine
+    return word.kernel.intrinsic("sqrt", log_of_normal(uniform, sign=-2)) * sine
 
 
 def exp(x: Value) -> Value:
-    """0 where it would be subnormal."""
-    return x.kernel.where(x < 709.78, x.kernel.where(x > -708, exp_in_range(x), 0.0), x * math.inf)
+    """Emit exp(x) of any number. The result is 0 where it would be subnormal."""
+    kernel = x.kernel
+    return kernel.where(
+        x < _MAX_EXPONENT, kernel.where(x > _MIN_EXPONENT, exp_in_range(x), 0.0), x * math.inf
+    )
 
 
 def log_add(first: Value, second: Value) -> Value:
-    """log(exp(first) + exp(second))"""
+    """Emit log(exp(first) + exp(second)). Either may be -inf."""
     kernel = first.kernel
     larger = kernel.maximum(first, second)
     ratio = exp(kernel.minimum(first, second) - kernel.maximum(larger, LOWEST))
@@ -213,16 +245,18 @@ def log_add(first: Value, second: Value) -> Value:
 
 
 def _scaled_tail(z: Value) -> Value:
+    """Emit P(Z > z) exp(z^2 / 2) for a standard normal Z and z >= 0."""
     t = 5.0 / (z + 5.0)
     return t * _polynomial(t * 2.0 - 1.0, _NORMAL_TAIL)
 
 
 def normal_between(low: Value, high: Value, width: Value) -> Value:
-    """As in base/normal.py."""
+    """Emit log P(low < Z < high) for a standard normal Z. `base/normal.py` has the same in NumPy."""
     kernel = low.kernel
     near, far = kernel.maximum(low, -high), kernel.maximum(high, -low)  # mirrored, to lie mostly above 0
     middle = (near + far) / 2.0
-    is_narrow, is_in_a_tail = width * (middle + 1.0) < NARROW, near > 0
+    is_narrow = width * (middle + 1.0) < NARROW
+    is_in_a_tail = near > 0
     # Each case is a factor times exp(-peak^2 / 2).
     peak = kernel.where(is_narrow, middle, kernel.maximum(near, 0.0))
     beyond_near = _scaled_tail(kernel.intrinsic("fabs", near))
@@ -234,15 +268,16 @@ def normal_between(low: Value, high: Value, width: Value) -> Value:
 
 
 def _stirling_tail(z: Value) -> Value:
-    """log Gamma(z) - (z - 1/2) log z + z, from _STIRLING_FROM on."""
+    """Emit log Gamma(z) - (z - 1/2) log z + z by Stirling's series, for z from _STIRLING_FROM on."""
     inverse = 1.0 / z
     tail = _polynomial(inverse * inverse, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360])
     return tail * inverse + math.log(2 * math.pi) / 2
 
 
 def stirling_error(n: Value) -> Value:
-    """log(n!) - n log n + n - log(2 pi max(n, 1)) / 2, for a count, to 3e-10."""
-    kernel, inverse = n.kernel, 1.0 / n
+    """Emit log(n!) - n log n + n - log(2 pi max(n, 1)) / 2 for a count n, to within 3e-10."""
+    kernel = n.kernel
+    inverse = 1.0 / n
     error = Variable(inverse * _polynomial(inverse * inverse, [1 / 12, -1 / 360, 1 / 1260]))
     with kernel.when((n < _STIRLING_FROM).any()):
         for count in range(_STIRLING_FROM):
@@ -252,9 +287,11 @@ def stirling_error(n: Value) -> Value:
 
 
 def log_factorial(n: Value) -> Value:
-    """log Gamma(n + 1) for n above -1: Stirling's series, after a shift where n is small."""
-    kernel, x = n.kernel, n + 1.0
-    small, rising = x < _STIRLING_FROM, x
+    """Emit log Gamma(n + 1) for n above -1, by Stirling's series. A small n is first shifted up."""
+    kernel = n.kernel
+    x = n + 1.0
+    small = x < _STIRLING_FROM
+    rising = x  # becomes Gamma(x + _STIRLING_FROM) / Gamma(x)
     for k in range(1, _STIRLING_FROM):
         rising = rising * (x + k)
     z = kernel.where(small, x + _STIRLING_FROM, x)
@@ -263,8 +300,9 @@ def log_factorial(n: Value) -> Value:
 
 
 def factorial_rest(n: Value) -> Value:
-    """log(n!) - n log n + n, which stays small however large n is."""
-    kernel, log_n = n.kernel, log(n)
+    """Emit log(n!) - n log n + n, which stays small however large n is."""
+    kernel = n.kernel
+    log_n = log(n)
     rest = Variable(log_n * 0.5 + _stirling_tail(n))
     small = n < _STIRLING_FROM
     with kernel.when(small.any() if n.width else small):
@@ -274,27 +312,31 @@ def factorial_rest(n: Value) -> Value:
 
 
 def deviance(x: Value, excess: Value, log_ratio: Value) -> Value:
-    """x log(x / m) - (x - m), from the `excess` x - m and log(x / m).
+    """Emit x log(x / m) - (x - m), from the `excess` x - m and log(x / m).
 
     Near m the two terms cancel, so there it is a series: log(x / m) = 2 atanh(s), s = (x - m) / (x + m).
     """
-    kernel, s = x.kernel, excess / (x + (x - excess))
+    kernel = x.kernel
+    s = excess / (x + (x - excess))
     near = s * (excess + x * (s * s) * _polynomial(s * s, _ATANH[1:]))
     far = kernel.where(x > 0, x * log_ratio, 0.0) - excess
     return kernel.where(s * s < _ATANH_RANGE, near, far)
 
 
 def whole_power(base: Value, exponent: int) -> Value:
-    """By squaring, which is exact for counts."""
+    """Emit a constant whole power by repeated squaring, which is exact for counts."""
     if exponent < 0:
         return 1.0 / whole_power(base, -exponent)
-    if exponent <= 1:
-        return base if exponent else (base.kernel.constant if base.width else base.kernel.scalar)(1.0)
+    if exponent == 0:
+        return base.kernel.constant(1.0) if base.width else base.kernel.scalar(1.0)
+    if exponent == 1:
+        return base
     half = whole_power(base * base, exponent // 2)
     return half * base if exponent % 2 else half
 
 
 def power(base: Value, exponent: Value) -> Value:
+    """Emit any power, as exp(exponent log |base|). A negative base gives NaN unless the exponent is whole."""
     kernel = base.kernel
     magnitude = kernel.intrinsic("fabs", base)
     general = exp(exponent * log(magnitude))
@@ -310,7 +352,7 @@ def power(base: Value, exponent: Value) -> Value:
 
 
 def shared_power(base: Value, exponent: Value) -> Value:
-    """`power` where all lanes share one scalar exponent. Hill coefficients are mostly 1 to 4."""
+    """Emit `power` for one scalar exponent. Hill coefficients are mostly 1 to 4, so those get a shortcut."""
     kernel = base.kernel
     result = Variable(base)
     with kernel.when(exponent.differs(1)):

@@ -1,4 +1,12 @@
-"""The Numba side: one decorator with the compile options, its cache, and atomic counters."""
+"""Compile the engines' loops with Numba: three decorators, and a few basic functions for such code.
+
+    @entry    a function that Python calls. It is cached on disk, with all the helpers that it calls.
+    @helper   a function that only compiled code calls.
+    @view     a helper that is inlined where it is called, and so may return a view of an array.
+
+All three release the GIL, and turn off Numba's reference counting. So compiled code cannot allocate memory,
+but passes arrays for free, and threads share no counter. The caller allocates, usually in a `Struct`.
+"""
 
 import math
 import sys
@@ -18,14 +26,18 @@ from .cache import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _INTEGER = ir.IntType(64)
-_UNSEEN = 40.0  # a term that is smaller by this many factors of e changes no bit of a sum
+_NEGLIGIBLE = 40.0  # a term that is smaller by this many factors of e changes no bit of a sum
 
 
 def _cache_in(folder: Path, compiled: Any) -> None:
-    """Numba's own cache gets a folder for each kind of processor, as they could mix up their entries."""
+    """Turn on caching for a compiled function, under `folder`.
+
+    Numba's own cache gets a subfolder for each kind of processor, as two kinds could mix up their entries.
+    """
     processor = config.CPU_NAME or binding.get_host_cpu_name()
     with global_compiler_lock, suppress(RuntimeError):  # raised if the folder cannot be written
-        before, config.CACHE_DIR = config.CACHE_DIR, str(folder / processor)
+        before = config.CACHE_DIR
+        config.CACHE_DIR = str(folder / processor)
         try:
             compiled.enable_caching()
         finally:
@@ -44,31 +56,28 @@ def _decorator(cache: bool, **options: Any) -> Callable[[Function], Function]:
     return decorate
 
 
-# Entry points are called from Python and cached, helpers included. Without reference counting
-# (_nrt) a function cannot allocate, but passes arrays for free, and threads share no counter.
 entry = _decorator(cache=True, **patches.ENTRY_OPTIONS)
 helper = _decorator(cache=False, no_cpython_wrapper=True, **patches.HELPER_OPTIONS)
-# Nor can it return a view of an array, unless it is written out where it is called.
 view = _decorator(cache=False, inline="always")
 
 
 @helper
 def fill(values: Any, value: float) -> None:
-    """Slice assignment would need an allocator, and is slow to compile."""
+    """Set all of a 1-d array to `value`. Slice assignment would need an allocator, and is slow to compile."""
     for i in range(values.size):
         values[i] = value
 
 
 @helper
 def log_add(first: float, second: float) -> float:
-    """log(exp(first) + exp(second)), at almost no cost where one of them is nothing."""
+    """Return log(exp(first) + exp(second)), at almost no cost if one term is negligible."""
     larger, smaller = max(first, second), min(first, second)
-    return larger + math.log1p(math.exp(smaller - larger)) if smaller > larger - _UNSEEN else larger
+    return larger + math.log1p(math.exp(smaller - larger)) if smaller > larger - _NEGLIGIBLE else larger
 
 
 @intrinsic
 def copy(typing: Any, target: Any, source: Any) -> Any:
-    """All of `source`, to the start of `target`."""
+    """In compiled code, `copy(target, source)` copies a contiguous 1-d array to the start of another."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         to, origin = (
@@ -87,6 +96,8 @@ def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
 
 @intrinsic
 def atomic_read(typing: Any, array: Any, index: Any) -> Any:
+    """In compiled code, `atomic_read(array, index)` reads a 64-bit integer that other threads may write."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer = builder.gep(_data(context, builder, array, values[0]), [values[1]])
         return builder.load_atomic(pointer, "seq_cst", 8, typ=_INTEGER)
@@ -96,7 +107,7 @@ def atomic_read(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def atomic_increment(typing: Any, array: Any, index: Any) -> Any:
-    """Add one, and return the value before."""
+    """In compiled code, `atomic_increment(array, index)` adds one and returns the value before."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer = builder.gep(_data(context, builder, array, values[0]), [values[1]])
@@ -105,6 +116,7 @@ def atomic_increment(typing: Any, array: Any, index: Any) -> Any:
     return types.int64(array, types.int64), generate
 
 
+# Lets another thread run, while this one waits at a barrier.
 yield_processor = types.ExternalFunction(
     "SwitchToThread" if sys.platform == "win32" else "sched_yield", types.int32()
 )

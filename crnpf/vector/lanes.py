@@ -1,4 +1,17 @@
-"""A thin layer over LLVM's builder, in which a vector loop reads like NumPy."""
+"""Build a kernel: a thin layer over LLVM's builder, in which a vector loop reads like NumPy.
+
+A *lane* is one element of a SIMD vector. The Python code that uses this module runs once, to write the
+kernel. Arithmetic on a `Value` computes nothing: it appends an instruction, and returns the `Value` of its
+result. So a Python `if` or `for` is settled while the kernel is built, whereas `Kernel.when`, `Kernel.loop`
+and `Kernel.where` decide when it runs. A comparison gives a *mask*, which has one bit in each lane.
+
+    kernel = Kernel(module, declared)
+    with kernel.loop(0, kernel.given.size) as i:
+        kernel.given.out[i] = kernel.given.x[i] * 2.0
+    kernel.finish()
+
+`machine.Library` compiles the result. All of `crnpf.kernels` is written in these terms.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -7,21 +20,27 @@ from typing import Any
 
 from llvmlite import ir
 
-from .arrays import Form
+from .arrays import CACHE_LINE, Form
 from .machine import instruction_set
 
-REAL, INTEGER, INDEX, BIT = ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntType(1)
+# The types of element.
+REAL = ir.DoubleType()
+INTEGER = ir.IntType(64)
+INDEX = ir.IntType(32)
+BIT = ir.IntType(1)
 
-# Two AVX-512 registers, so that one's latency hides behind the other's work. LLVM splits further
-# for narrower processors. Arrays that kernels walk are padded to a multiple of it.
+# The lanes of a full vector: two AVX-512 registers, so that one's latency hides behind the other's work. LLVM
+# splits it further for narrower processors. Arrays that kernels walk are padded to a multiple of it.
 WIDTH = 16
 
 
 def padded(size: int) -> int:
+    """Round `size` up to a multiple of WIDTH."""
     return -(-size // WIDTH) * WIDTH
 
 
 def register_width() -> int:
+    """Return how many lanes to use for one register on this processor."""
     return 8 if instruction_set() == "avx512" else 4
 
 
@@ -30,11 +49,14 @@ def _element(kind: Any) -> Any:
 
 
 def _suffix(kind: Any) -> str:
+    """Return a type as it is spelt in the name of an LLVM intrinsic, such as v16f64."""
     lanes = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
     return lanes + ("f64" if _element(kind) == REAL else str(_element(kind)))
 
 
 def _binary(real: str, integer: str, swap: bool = False) -> Callable[["Value", Any], "Value"]:
+    """Return an operator of `Value`, from the builder's methods for real and for integer operands."""
+
     def operate(self: "Value", other: Any) -> "Value":
         left, right = self.kernel.align(*((other, self) if swap else (self, other)))
         method = getattr(self.kernel.builder, real if self.element == REAL else integer)
@@ -44,6 +66,8 @@ def _binary(real: str, integer: str, swap: bool = False) -> Callable[["Value", A
 
 
 def _comparison(symbol: str) -> Callable[["Value", Any], "Value"]:
+    """Return a comparison of `Value`. As in NumPy, only `!=` holds for NaN."""
+
     def compare(self: "Value", other: Any) -> "Value":
         builder = self.kernel.builder
         ieee = builder.fcmp_unordered if symbol == "!=" else builder.fcmp_ordered
@@ -54,7 +78,11 @@ def _comparison(symbol: str) -> Callable[["Value", Any], "Value"]:
 
 
 class Value:
-    """A scalar or a vector in the code being built. Scalars and Python numbers broadcast."""
+    """A scalar or a vector in the code being built. Scalars and Python numbers broadcast.
+
+    `width` is the number of lanes, or None for a scalar. `equals` and `differs` stand for == and !=, and >>
+    shifts zeros in.
+    """
 
     def __init__(self, kernel: "Kernel", raw: Any) -> None:
         self.kernel, self.raw = kernel, raw
@@ -83,7 +111,7 @@ class Value:
         return element if self.width is None else ir.VectorType(element, self.width)
 
     def to(self, element: Any) -> "Value":
-        """Convert numerically. Integers are taken as unsigned when they widen."""
+        """Convert numerically to another type of element. Integers are taken as unsigned when they widen."""
         builder = self.kernel.builder
         if element == self.element:
             return self
@@ -94,25 +122,28 @@ class Value:
         return Value(self.kernel, convert(self.raw, self._like(element)))
 
     def view(self, element: Any) -> "Value":
-        """The same bits as another type."""
+        """Reinterpret the same bits as another type of element."""
         return Value(self.kernel, self.kernel.builder.bitcast(self.raw, self._like(element)))
 
     def bits(self) -> "Value":
-        """A mask as an integer, with the first lane lowest."""
+        """Convert a mask to one integer, with the first lane as its lowest bit."""
         return Value(self.kernel, self.kernel.builder.bitcast(self.raw, ir.IntType(self.width))).to(INTEGER)
 
     def mask(self) -> "Value":
-        """The inverse of `bits`."""
+        """Convert the lowest WIDTH bits of an integer to a mask. This is the inverse of `bits`."""
         low = self.to(ir.IntType(WIDTH)).raw
         return Value(self.kernel, self.kernel.builder.bitcast(low, ir.VectorType(BIT, WIDTH)))
 
     def count(self) -> "Value":
+        """Count the lanes of a mask that are set."""
         return self.kernel.intrinsic("ctpop", self.bits())
 
     def any(self) -> "Value":
+        """Test whether any lane of a mask is set, as a scalar."""
         return self.bits() > 0
 
     def lane(self, index: int) -> "Value":
+        """Extract one lane as a scalar."""
         return Value(self.kernel, self.kernel.builder.extract_element(self.raw, INDEX(index)))
 
     def shuffle(self, other: Any, order: Sequence[int]) -> "Value":
@@ -123,15 +154,17 @@ class Value:
         )
 
     def running(self, combine: Callable[["Value", "Value"], "Value"]) -> "Value":
-        """The running sum or maximum along the lanes, for an operation with 0 as its identity."""
-        result, by = self, 1
+        """Take the cumulative sum or maximum along the lanes. `combine` must have 0 as its identity."""
+        result = self
+        by = 1
         while by < WIDTH:
             shifted = result.shuffle(0, [(lane - by) % (2 * WIDTH) for lane in range(WIDTH)])
-            result, by = combine(result, shifted), 2 * by
+            result = combine(result, shifted)
+            by *= 2
         return result
 
     def reduce(self, combine: Callable[["Value", "Value"], "Value"]) -> "Value":
-        """Combine all lanes, in an order that is the same on every processor."""
+        """Combine all lanes into a scalar, in an order that depends only on the vector's width."""
         result = self
         while half := (result.width or 1) // 2:
             result = combine(
@@ -141,7 +174,11 @@ class Value:
 
 
 class Array:
-    """Memory. `array[i]` is the vector that starts at `i`; `array.item(i)` is one element."""
+    """A pointer to memory, with no check of bounds.
+
+    `array[i]` is the vector that starts at element `i`, `array.item(i)` is one element, and `array + i` is
+    the array from there on. Assignment stores a vector or a scalar.
+    """
 
     def __init__(self, kernel: "Kernel", pointer: Any, element: Any) -> None:
         self.kernel, self.pointer, self.element = kernel, pointer, element
@@ -152,14 +189,14 @@ class Array:
         return Array(self.kernel, pointer, self.element)
 
     def distance_from(self, other: "Array") -> Value:
-        """In elements of 8 bytes."""
+        """Emit how many 8-byte elements this array starts after `other`."""
         ours, theirs = (
             Value(self.kernel, self.kernel.builder.ptrtoint(each.pointer, INTEGER)) for each in (self, other)
         )
         return (ours - theirs) / 8
 
     def forbid_aliases(self) -> None:
-        """Promise that this argument's memory is reached through no other."""
+        """Promise LLVM that this argument's memory is reached through no other argument."""
         self.pointer.add_attribute("noalias")
 
     def load(self, offset: Any, width: int | None) -> Value:
@@ -173,7 +210,7 @@ class Array:
         return self.load(offset, self.kernel.width)
 
     def gather(self, indices: "Array") -> Value:
-        """By plain loads: the gather instruction is several times slower on many chips."""
+        """Load the elements at a vector of `indices`, one by one: the gather instruction is often slower."""
         builder, width = self.kernel.builder, self.kernel.width
         result = ir.Constant(ir.VectorType(self.element, width), None)
         for lane in range(width):
@@ -183,13 +220,13 @@ class Array:
         return Value(self.kernel, result)
 
     def put(self, indices: "Array", values: Value) -> None:
-        """The inverse of `gather`. Of lanes with the same index, the first one wins."""
+        """Store a vector at a vector of `indices`. Of lanes with the same index, the first one wins."""
         places = [indices.item(lane) for lane in range(self.kernel.width)]
         for lane in reversed(range(self.kernel.width)):
             self[places[lane]] = values.lane(lane)
 
     def scatter(self, indices: Value, values: Value, where: Value) -> None:
-        """Of lanes with the same index, the last one wins."""
+        """Store the lanes that `where` marks at their `indices`. Among equal indices, the last wins."""
         builder = self.kernel.builder
         base = Value(self.kernel, builder.ptrtoint(self.pointer, INTEGER))
         addresses = indices.to(INTEGER) * (4 if self.element == INDEX else 8) + base
@@ -202,7 +239,7 @@ class Array:
 
 
 class Rows:
-    """A Table in memory: `rows[r]` is an Array."""
+    """A two-dimensional `Table` in memory: `rows[r]` is an `Array`."""
 
     def __init__(self, first: Array, stride: Value) -> None:
         self.first, self.stride = first, stride
@@ -211,11 +248,12 @@ class Rows:
         return self.first + self.stride * row
 
     def from_column(self, column: Any) -> "Rows":
+        """Return the table without the columns before `column`."""
         return Rows(self.first + column, self.stride)
 
 
 class Variable:
-    """A value that changes from one round of a loop to the next."""
+    """A value that a loop or a branch can change, through its `value`. LLVM keeps it in a register."""
 
     def __init__(self, start: Value) -> None:
         self._kernel = start.kernel
@@ -234,63 +272,85 @@ class Variable:
 
 
 class Kernel:
-    """One function being built, from its declaration. `given` has its arguments; the result is an integer."""
+    """One function that is being built in an LLVM module, from its declaration.
+
+    `given` has the arguments by name, as `Value`, `Array` or `Rows`. `width` is the number of lanes in its
+    vectors; less than WIDTH keeps a long calculation within the registers. The last call must be `finish`.
+    """
 
     def __init__(self, module: ir.Module, declared: Any, name: str | None = None, width: int = WIDTH) -> None:
-        self.width = width  # a narrower kernel walks each vector in parts, to stay within the registers
+        self.module = module
+        self.width = width
         elements = {int: INTEGER, float: REAL, "int64": INTEGER, "float64": REAL, "int32": INDEX}
         passed: list[Any] = []
         for kind in declared.kinds.values():
-            is_array = isinstance(kind, Form)
-            passed += [ir.PointerType(), *[INTEGER] * (kind.ndim - 1)] if is_array else [elements[kind]]
-        self.module = module
+            if isinstance(kind, Form):
+                strides = [INTEGER] * (kind.ndim - 1)
+                passed += [ir.PointerType(), *strides]
+            else:
+                passed.append(elements[kind])
         function = ir.Function(module, ir.FunctionType(INTEGER, passed), name or declared.kernel_name)
         function.attributes.add("nounwind")
         self.builder = ir.IRBuilder(function.append_basic_block())
-        self.given, raw = SimpleNamespace(), iter(function.args)
+
+        self.given = SimpleNamespace()
+        raw = iter(function.args)
         for argument, kind in declared.kinds.items():
             value: Any
             if isinstance(kind, Form):
                 value = Array(self, next(raw), elements[kind.dtype])
-                value = Rows(value, Value(self, next(raw))) if kind.ndim == 2 else value
+                if kind.ndim == 2:
+                    value = Rows(value, Value(self, next(raw)))
             else:
                 value = Value(self, next(raw))
             setattr(self.given, argument, value)
 
     @contextmanager
     def narrowed(self, registers: int = 1) -> Iterator[None]:
-        """For a loop whose lanes are independent of each other."""
-        before, self.width = self.width, registers * register_width()
+        """Within the block, make vectors that many of this processor's registers wide.
+
+        It is only for code whose result does not depend on the width, such as a loop with independent lanes.
+        """
+        before = self.width
+        self.width = registers * register_width()
         yield
         self.width = before
 
     def scratch(self, size: int, element: Any = REAL) -> Array:
+        """Reserve `size` uninitialized elements on the stack."""
         with self.builder.goto_entry_block():
             memory = self.builder.alloca(element, size)
-        memory.align, memory.type = 64, ir.PointerType()
+        memory.align = CACHE_LINE
+        memory.type = ir.PointerType()
         return Array(self, memory, element)
 
     def table(self, name: str, values: Sequence[float], element: Any = REAL) -> Array:
-        """Constants, which the module's kernels share by their name."""
+        """Return a constant array. The kernels of one module share it by its `name`."""
         if name not in self.module.globals:
             table = ir.GlobalVariable(self.module, ir.ArrayType(element, len(values)), name)
             table.initializer = ir.Constant(table.value_type, list(values))
-            table.global_constant, table.linkage = True, "private"
+            table.global_constant = True
+            table.linkage = "private"
         return Array(self, self.builder.bitcast(self.module.globals[name], ir.PointerType()), element)
 
     def scalar(self, number: float, element: Any = REAL) -> Value:
+        """Return a constant scalar."""
         return Value(self, self._broadcast(number, element, None))
 
     def integer(self, number: int) -> Value:
+        """Return a constant 64-bit integer scalar."""
         return self.scalar(number, INTEGER)
 
     def constant(self, number: float, element: Any = REAL) -> Value:
+        """Return a vector with the same constant in every lane."""
         return Value(self, self._broadcast(number, element, self.width))
 
     def splat(self, scalar: Value) -> Value:
+        """Copy a scalar to every lane of a vector."""
         return Value(self, self._broadcast(scalar, scalar.element, self.width))
 
     def lane_numbers(self, element: Any = INTEGER) -> Value:
+        """Return the vector 0, 1, 2, ..."""
         return Value(self, ir.Constant(ir.VectorType(element, self.width), list(range(self.width))))
 
     def _broadcast(self, operand: Any, element: Any, width: int | None) -> Any:
@@ -304,48 +364,54 @@ class Kernel:
         return self.builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(INDEX, width), None))
 
     def align(self, *operands: Any, width: int | None = None) -> list[Any]:
+        """Broadcast Values and Python numbers to one width, and return them as LLVM's own values."""
         values = [operand for operand in operands if isinstance(operand, Value)]
         element = values[0].element if values else REAL
         width = max((value.width for value in values if value.width), default=width)
         return [self._broadcast(operand, element, width) for operand in operands]
 
     def where(self, condition: Value, yes: Any, no: Any) -> Value:
+        """Choose lane by lane, as `numpy.where` does. Both alternatives are computed."""
         return Value(self, self.builder.select(condition.raw, *self.align(yes, no, width=condition.width)))
 
     def minimum(self, first: Value, second: Any) -> Value:
-        """`second` where the two cannot be compared."""
+        """Take the smaller in each lane, or `second` where either is NaN."""
         return self.where(first < second, first, second)
 
     def maximum(self, first: Value, second: Any) -> Value:
+        """Take the larger in each lane, or `second` where either is NaN."""
         return self.where(first > second, first, second)
 
     def call(self, name: str, *raw: Any, result: Any = None) -> Value:
-        """By default, the result has the type of the first argument."""
+        """Call a function by name, on LLVM's own values. By default its `result` has the first one's type."""
         kind = ir.FunctionType(result or raw[0].type, [argument.type for argument in raw])
         function = self.module.globals.get(name) or ir.Function(self.module, kind, name)
         return Value(self, self.builder.call(function, raw))
 
     def call_at(self, address: Value, *arguments: "Array | Value") -> None:
-        """Another kernel, which takes these arrays and numbers."""
+        """Call the kernel at `address`, which takes these arrays and numbers, and ignore its result."""
         raw = [each.pointer if isinstance(each, Array) else each.raw for each in arguments]
         kind = ir.FunctionType(INTEGER, [each.type for each in raw])
         self.builder.call(self.builder.inttoptr(address.raw, kind.as_pointer()), raw)
 
     def intrinsic(self, name: str, *operands: Any) -> Value:
+        """Apply the LLVM intrinsic of that name, such as "sqrt", "fabs" or "floor"."""
         raw = self.align(*operands)
         return self.call(f"llvm.{name}.{_suffix(raw[0].type)}", *raw)
 
     def fma(self, first: Any, second: Any, addend: Any) -> Value:
+        """Compute first * second + addend with a single rounding."""
         return self.intrinsic("fma", first, second, addend)
 
     def compress(self, values: Value, keep: Value) -> Value:
-        """The kept lanes, moved to the front. The other lanes hold anything."""
+        """Move the lanes that `keep` marks to the front, in order. The other lanes then hold anything."""
         if values.width == 4 and instruction_set() == "avx2":  # LLVM would go through memory
             return self._permuted(values, keep)
         name = f"llvm.experimental.vector.compress.{_suffix(values.raw.type)}"
         return self.call(name, values.raw, keep.raw, ir.Constant(values.raw.type, ir.Undefined))
 
     def _permuted(self, values: Value, keep: Value) -> Value:
+        """Compress four lanes with AVX2, by a permutation that is looked up for each of the 16 masks."""
         orders = [
             [lane for kept in (1, 0) for lane in range(4) if bits >> lane & 1 == kept] for bits in range(16)
         ]
@@ -356,7 +422,7 @@ class Kernel:
         return Value(self, self.builder.bitcast(moved.raw, values.raw.type))
 
     def each_lane(self, name: str, values: Value) -> Value:
-        """Apply a function of the C library."""
+        """Apply a function of the C library, one lane at a time."""
         if values.width is None:
             return self.call(name, values.raw)
         result = values.raw
@@ -368,6 +434,7 @@ class Kernel:
 
     @contextmanager
     def loop(self, start: Any, stop: Value, step: int | None = None) -> Iterator[Value]:
+        """Emit a loop over range(start, stop, step), and yield its index. The default step is one vector."""
         position = Variable(start if isinstance(start, Value) else self.integer(start))
         test, body, after = (self.builder.append_basic_block() for _ in range(3))
         self.builder.branch(test)
@@ -381,7 +448,7 @@ class Kernel:
 
     @contextmanager
     def repeat(self) -> Iterator[Variable]:
-        """A block that runs again for as long as it leaves the given condition true."""
+        """Emit a do-while loop. The block sets the yielded variable to whether it should run again."""
         again = Variable(self.scalar(0, BIT))
         body, after = (self.builder.append_basic_block() for _ in range(2))
         self.builder.branch(body)
@@ -391,8 +458,9 @@ class Kernel:
         self.builder.position_at_end(after)
 
     def when(self, condition: Value) -> Any:
-        """A block that runs only if a scalar condition holds."""
+        """Return a context whose block runs only if a scalar condition holds."""
         return self.builder.if_then(condition.raw)
 
     def finish(self, result: Value | None = None) -> None:
+        """End the kernel, which returns the integer `result`, or 0."""
         self.builder.ret(INTEGER(0) if result is None else result.raw)

@@ -1,4 +1,9 @@
-"""Compile emitted kernels for this processor, and load them."""
+"""Compile emitted kernels for this processor, and load them into the process.
+
+A `Library` runs a function that emits kernels into an LLVM module, optimizes the module lightly, and keeps
+the object code in the cache on disk. LLVM's own vectorizers are off, as the code is vectorized already. All
+use of LLVM holds Numba's compiler lock, since the two share it and it is not thread-safe.
+"""
 
 import functools
 from collections.abc import Callable
@@ -16,16 +21,18 @@ Emit = Callable[[ir.Module], None]
 
 @functools.cache
 def _processor() -> tuple[str, str]:
-    """The processor that Numba compiles for, so that NUMBA_CPU_NAME and NUMBA_CPU_FEATURES rule both."""
+    """Return the name and features of Numba's target, so that NUMBA_CPU_NAME and NUMBA_CPU_FEATURES apply."""
     codegen.initialize_llvm()
     features = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
     return config.CPU_NAME or llvm.get_host_cpu_name(), features
 
 
 def instruction_set() -> str:
-    """The widest that the features state. It decides only speed, never a bit of a result."""
+    """Return "avx512", "avx2" or "". This decides only the speed, and never a bit of a result."""
     features = _processor()[1].split(",")
-    return "avx512" if "+avx512f" in features else "avx2" if "+avx2" in features else ""
+    if "+avx512f" in features:
+        return "avx512"
+    return "avx2" if "+avx2" in features else ""
 
 
 def _target() -> Any:
@@ -35,8 +42,10 @@ def _target() -> Any:
 
 
 def _optimized(emit: Emit, target: Any) -> Any:
+    """Run `emit` on a new module, verify the module and optimize it."""
     source = ir.Module()
-    source.triple, source.data_layout = target.triple, str(target.target_data)
+    source.triple = target.triple
+    source.data_layout = str(target.target_data)
     emit(source)
     module = llvm.parse_assembly(str(source))
     module.verify()
@@ -49,13 +58,17 @@ def _optimized(emit: Emit, target: Any) -> Any:
 
 @global_compiler_lock
 def assembly(emit: Emit) -> str:
-    """The machine code as text, for inspection."""
+    """Return the machine code of the kernels that `emit` builds as text, for inspection."""
     target = _target()
     return target.emit_assembly(_optimized(emit, target))
 
 
 class Library:
-    """Loaded machine code. It is never unloaded, since any thread may hold one of its addresses."""
+    """The loaded machine code of the kernels that `emit` builds.
+
+    `key` must determine that code, as `emit` is not called if the key is in memory or in the cache. The code
+    is never unloaded, since any thread may hold one of its addresses.
+    """
 
     _engines: ClassVar[dict[str, Any]] = {}
 
@@ -73,6 +86,8 @@ class Library:
 
     @global_compiler_lock
     def address(self, name: str) -> int:
-        if not (address := self._engine.get_function_address(name)):
+        """Return the address of a kernel, or raise a LookupError."""
+        address = self._engine.get_function_address(name)
+        if not address:
             raise LookupError(f"no kernel is called {name}")
         return address

@@ -1,6 +1,8 @@
-"""Two changes to Numba's private parts: a sturdier cache, and a first run that compiles sooner.
+"""Make two changes to Numba's private parts: a sturdier cache, and a first run that compiles sooner.
 
-They are only made in the releases that were tested. Any other is used as it is, to the same results.
+They are made only in the releases of Numba that were tested, and only for this package's functions. Any other
+release is used as it is, with the same results. `jit.py` applies them, and docs/vector.md says how to admit a
+later release.
 """
 
 import gc
@@ -14,7 +16,8 @@ from numba.core import codegen, compiler, serialize
 
 from .cache import load, save
 
-_TESTED = (0, 62), (0, 68)  # the first and the last
+_TESTED = (0, 62), (0, 68)  # the first and the last release that the patches are known to suit
+# The private methods that `_HelperCompiler` replaces.
 _SKIPPED = ("_optimize_functions", "_optimize_final_module", "_finalize_final_module")
 
 APPLY = _TESTED[0] <= numba.version_info.short <= _TESTED[1] and all(
@@ -23,9 +26,9 @@ APPLY = _TESTED[0] <= numba.version_info.short <= _TESTED[1] and all(
 
 
 class _CacheFile:
-    """Stands in for Numba's index of numbered files, which trusts a torn one.
+    """Replaces Numba's index of numbered cache files, which trusts a half-written file.
 
-    With that index, two processors that fill one folder at once can also take the same number, and
+    With that index, two kinds of processor that fill one folder at once can also take the same number, and
     then load each other's code. Here each entry has a name of its own, and a checksum.
     """
 
@@ -33,7 +36,7 @@ class _CacheFile:
         self.name = f"{function.__module__}.{function.__name__} {numba.__version__} {sys.version_info[:2]}"
 
     def _entry(self, key: Any) -> str:
-        """Leave out the hash of the bytecode, which a docstring changes. The folder stands for the code."""
+        """Return an entry's key. The bytecode's hash is left out, as a docstring changes it."""
         signature, processor, _ = key
         return f"{self.name} {signature} {processor}"
 
@@ -46,7 +49,7 @@ class _CacheFile:
 
 
 def replace_cache(compiled: Any) -> None:
-    """If Numba's is built otherwise, it stays."""
+    """Give a compiled function a `_CacheFile`, unless this Numba is untested or built otherwise."""
     if APPLY and hasattr(getattr(compiled, "_cache", None), "_cache_file"):
         compiled._cache._cache_file = _CacheFile(compiled.py_func)
         with suppress(AttributeError):
@@ -69,8 +72,10 @@ class _HelperCompiler(compiler.Compiler):
 
 
 class _EntryCompiler(compiler.Compiler):
+    """Compiles an entry point with Python's garbage collector paused."""
+
     def compile_extra(self, function: Any) -> Any:
-        """Compiling makes millions of objects and little garbage, so the collector would only cost time."""
+        # Compiling makes millions of objects and little garbage, so the collector would only cost time.
         collecting = gc.isenabled()
         gc.disable()
         try:

@@ -1,8 +1,13 @@
-"""Binomial, Poisson and gamma numbers from their exact laws, for a block of places with a law each.
+"""Emit kernels that draw exact binomial, Poisson and gamma numbers, each with its own parameters.
 
-A small count comes by inversion. A large one comes by Hörmann's transformed rejection ("The generation of
-binomial random variates", 1993), and a gamma number by Marsaglia and Tsang's ("A simple method for generating
-gamma variables", 2000). Each stage packs the places that it leaves open, so none waits for another's luck.
+A count with a small mean comes by inversion: probabilities are subtracted from a uniform number until it is
+used up. One with a large mean comes by Hörmann's transformed rejection ("The generation of binomial random
+variates", 1993), and a gamma number by Marsaglia and Tsang's method ("A simple method for generating gamma
+variables", 2000).
+
+A kernel fills a block of *places*, which are positions in its arrays. Each stage lists the places that it
+leaves open in a `Worklist`, so that a rejection in one lane does not hold up the others. Tau-leaping
+(`kernels/leap.py`) calls these kernels.
 """
 
 import functools
@@ -21,27 +26,31 @@ from .lanes import BIT, INDEX, INTEGER, REAL, WIDTH, Array, Kernel, Value, Varia
 from .machine import Library
 from .worklist import Chosen, Worklist
 
-BLOCK = 1024  # places, at most; a multiple of WIDTH
+BLOCK = 1024  # the most places in one call; a multiple of WIDTH
 LARGE = 24.0  # the mean from which rejection costs less than inversion
-SURE = 0.43  # see Hat
-_LAST_TERM, _NO_CHANCE = 128, 1e-19  # rounding may leave a search a remainder that no term will use up
+SURE = 0.43  # the |u| within which the squeeze of `Hat` holds
+# Rounding may leave inversion a remainder that no term will use up, so its search has two limits.
+_MAX_TERMS = 128
+_MIN_TERM = 1e-19
+_MIN_EXPONENT = -600.0  # keeps a squared probability from underflow; one so small is rejected anyway
+_GAMMA_SQUEEZE = 0.0331  # Marsaglia and Tsang's quick test accepts below 1 - this * normal^4
 _TERMS_AT_ONCE = 4  # of a search, between two looks at whether it is over
 _REGISTERS = 2  # side by side in a long chain of arithmetic: one would wait, and more would spill
 
 
 @declare
-def binomial(trials: Reals, chances: Reals, size: int, generators: Integers, out: Reals) -> None:
-    """`size` is a multiple of WIDTH, and `generators` are those of a FastStream."""
+def binomial(trials: Reals, probabilities: Reals, size: int, generators: Integers, out: Reals) -> None:
+    """Write binomial counts to `out`. `size` is a multiple of WIDTH; `generators` is a FastStream's."""
 
 
 @declare
 def poisson(means: Reals, size: int, generators: Integers, out: Reals) -> None:
-    """The means are finite."""
+    """Write Poisson counts to `out`, as `binomial` does. The means must be finite."""
 
 
 @declare
 def gamma(shapes: Reals, size: int, generators: Integers, out: Reals) -> None:
-    """Of scale 1. The shapes are finite and positive."""
+    """Write gamma numbers of scale 1 to `out`, as `binomial` does. The shapes must be finite and positive."""
 
 
 SAMPLERS = (binomial, poisson, gamma)
@@ -49,30 +58,35 @@ SAMPLERS = (binomial, poisson, gamma)
 
 @functools.cache
 def sampler_addresses() -> np.ndarray:
-    """In the order of SAMPLERS."""
+    """Compile or load the samplers, and return their addresses in the order of SAMPLERS."""
     library = Library("samplers", emit_samplers)
     return np.array([library.address(each.kernel_name) for each in SAMPLERS])
 
 
 def emit_samplers(module: ir.Module) -> None:
+    """Emit the three kernels into `module`."""
     kernel = Kernel(module, binomial)
-    _emit_counts(kernel, lambda read: _Binomial(read(kernel.given.trials), read(kernel.given.chances)))
+    _emit_counts(kernel, lambda read: _Binomial(read(kernel.given.trials), read(kernel.given.probabilities)))
     kernel = Kernel(module, poisson)
     _emit_counts(kernel, lambda read: _Poisson(read(kernel.given.means)))
     _emit_gamma(Kernel(module, gamma))
 
 
 class _Candidate(NamedTuple):
+    """A proposal in rejection sampling."""
+
     value: Value
-    is_sure: Value  # to be accepted, by a quick test
-    is_accepted: Callable[[], Value]
+    is_sure: Value  # a quick test, the squeeze, accepts it
+    is_accepted: Callable[[], Value]  # emits the full test
 
 
 class Hat(NamedTuple):
-    """A uniform number u from -1/2 to 1/2 proposes the count `at(u)`, with a density of 1 / `slope(u)`.
+    """The envelope of transformed rejection, which lies over a Poisson or binomial distribution.
 
-    A count's chance times that slope is never above `ceiling / width`. Where |u| is below `SURE`, it is never
-    below `floor / width`. Any of this works on NumPy's arrays too, which is how a test holds it to that.
+    A uniform number u from -1/2 to 1/2 proposes the count floor(at(u)), with the density 1 / slope(u). A
+    count's probability times that slope is never above `ceiling / width`. Where |u| is below `SURE`, it is
+    never below `floor / width`, which is the squeeze. All of this works on NumPy's arrays too, which is how a
+    test checks the two bounds and so the numbers in the formulas.
     """
 
     centre: Value
@@ -80,12 +94,13 @@ class Hat(NamedTuple):
     tails: Value
 
     @classmethod
-    def around(cls, mean: Value, sd: Value, chance: Value | float) -> "Hat":
+    def around(cls, mean: Value, sd: Value, probability: Value | float) -> "Hat":
+        """Return the hat for that mean and standard deviation. The `probability` is 0 for a Poisson count."""
         width = sd * 2.53 + 1.15
-        return cls(mean + 0.5, width, width * 0.0248 + (chance * 0.01 - 0.0873))
+        return cls(mean + 0.5, width, width * 0.0248 + (probability * 0.01 - 0.0873))
 
     def at(self, u: Value, rest: Value) -> Value:
-        """`rest` is 1/2 - |u|."""
+        """Transform u into a real-valued proposal. `rest` is 1/2 - |u|."""
         return (self.tails * 2.0 / rest + self.width) * u + self.centre
 
     def slope_times_rest_squared(self, rest: Value) -> Value:
@@ -101,14 +116,17 @@ class Hat(NamedTuple):
 
 
 class _Poisson:
+    """Emits what inversion and rejection need to know about a vector of Poisson distributions."""
+
     def __init__(self, mean: Value) -> None:
         self.kernel, self.mean = mean.kernel, mean
 
     def outcome(self, count: Value) -> Value:
+        """Emit the result that a sampled count stands for."""
         return count
 
     def first_terms(self) -> tuple[Value, Value, Value]:
-        """The chance of 0; and a and b, such that each count k has a / k - b times the chance of k - 1."""
+        """Emit P(0), and the a and b of the recursion P(k) = (a / k - b) P(k - 1)."""
         return elementary.exp_in_range(-self.mean), self.mean, self.kernel.constant(0.0)
 
     def hat(self) -> Hat:
@@ -118,13 +136,16 @@ class _Poisson:
         return count >= 0
 
     def saddle_point(self, count: Value) -> tuple[Value, Value]:
-        """e and v, such that the count has the chance exp(e) / sqrt(2 pi v)."""
+        """Emit e and v such that the count has the probability exp(e) / sqrt(2 pi v)."""
         return _saddle_point(count, self.mean)
 
     def candidate(self, word: Value) -> _Candidate:
-        kernel, hat = self.kernel, self.hat()
+        """Emit a proposal of transformed rejection, from one random word."""
+        kernel = self.kernel
+        hat = self.hat()
         height, u = wait_and_choice(word)
-        height, u = height * hat.ceiling, u - 0.5
+        height = height * hat.ceiling
+        u = u - 0.5
         rest = 0.5 - kernel.intrinsic("fabs", u)
         count = kernel.intrinsic("floor", hat.at(u, rest))
 
@@ -133,100 +154,116 @@ class _Poisson:
             exponent, variance = self.saddle_point(
                 kernel.where(is_possible, count, kernel.intrinsic("floor", self.mean))
             )
-            reached, reach = height * (rest * rest), hat.width * hat.slope_times_rest_squared(rest)
-            # Both sides are squared, which saves a root.
-            most = reach * reach * elementary.exp_in_range(kernel.maximum(exponent * 2.0, -600.0))
-            return is_possible & (reached * reached * variance * (2 * math.pi) <= most)
+            # The test is reached <= reach * probability. Both sides are squared, which saves a root.
+            reached = height * (rest * rest)
+            reach = hat.width * hat.slope_times_rest_squared(rest)
+            limit = reach * reach * elementary.exp_in_range(kernel.maximum(exponent * 2.0, _MIN_EXPONENT))
+            return is_possible & (reached * reached * variance * (2 * math.pi) <= limit)
 
         return _Candidate(self.outcome(count), (rest >= 0.5 - SURE) & (height <= hat.floor), is_accepted)
 
 
 class _Binomial(_Poisson):
-    """It counts the rarer of the two outcomes."""
+    """Emits the same for binomial distributions. It samples the count of the rarer of the two outcomes."""
 
-    def __init__(self, trials: Value, chance: Value) -> None:
-        self.trials, self.is_mirrored = trials, chance > 0.5
-        self.chance = trials.kernel.minimum(1.0 - chance, chance)
-        super().__init__(trials * self.chance)
+    def __init__(self, trials: Value, probability: Value) -> None:
+        self.trials = trials
+        self.is_mirrored = probability > 0.5
+        self.probability = trials.kernel.minimum(1.0 - probability, probability)
+        super().__init__(trials * self.probability)
 
     def outcome(self, count: Value) -> Value:
         count = self.kernel.minimum(count, self.trials)
         return self.kernel.where(self.is_mirrored, self.trials - count, count)
 
     def first_terms(self) -> tuple[Value, Value, Value]:
-        other = 1.0 - self.chance
-        odds, log_other = self.chance / other, log_ratio(other, self.kernel.constant(1.0), -self.chance)
+        other = 1.0 - self.probability
+        odds = self.probability / other
+        log_other = log_ratio(other, self.kernel.constant(1.0), -self.probability)
         return elementary.exp_in_range(self.trials * log_other), (self.trials + 1.0) * odds, odds
 
     def hat(self) -> Hat:
-        sd = self.kernel.intrinsic("sqrt", self.mean * (1.0 - self.chance))
-        return Hat.around(self.mean, sd, self.chance)
+        sd = self.kernel.intrinsic("sqrt", self.mean * (1.0 - self.probability))
+        return Hat.around(self.mean, sd, self.probability)
 
     def is_possible(self, count: Value) -> Value:
         return (count >= 0) & (count <= self.trials)
 
     def saddle_point(self, count: Value) -> tuple[Value, Value]:
-        """That of two Poisson counts, given their sum."""
+        """Emit e and v, as for two independent Poisson counts that are conditioned on their sum."""
         exponent, variance = _saddle_point(count, self.mean)
         of_the_others, others = _saddle_point(self.trials - count, self.trials - self.mean)
         return exponent + of_the_others + stirling_error(self.trials), variance * others / self.trials
 
 
 def _saddle_point(count: Value, mean: Value) -> tuple[Value, Value]:
-    some, excess = count.kernel.maximum(count, 1.0), count - mean
+    some = count.kernel.maximum(count, 1.0)
+    excess = count - mean
     return excess - count * log_ratio(some, mean, some - mean) - stirling_error(count), some
 
 
-def _emit_counts(kernel: Kernel, law_at: Callable[[Callable[..., Value]], _Poisson]) -> None:
-    given, words = kernel.given, kernel.scratch(BLOCK + WIDTH, INTEGER)
+def _emit_counts(kernel: Kernel, distribution_at: Callable[[Callable[..., Value]], _Poisson]) -> None:
+    """Emit a sampler of counts, which treats the places with small and with large means in turn.
+
+    `distribution_at(read)` gives the distributions of one vector, where `read` loads that vector from an
+    argument.
+    """
+    given = kernel.given
+    words = kernel.scratch(BLOCK + WIDTH, INTEGER)
     small, large = Worklist(kernel, BLOCK), Worklist(kernel, BLOCK)
     with kernel.narrowed():
         _fill(kernel, words, given.size)
         with kernel.loop(0, given.size) as i:
-            law, places = law_at(lambda array: array[i]), kernel.lane_numbers() + i
-            given.out[i] = law.outcome(kernel.constant(0.0))
-            # The chance of 0 is at least 1 - mean, and that settles most draws of a rare event.
-            may_be_more = 1.0 - elementary.uniform_of(words[i]) <= law.mean
-            small.append(may_be_more & (law.mean < LARGE), places)
-            large.append(law.mean >= LARGE, places)
-    _by_inversion(kernel, small, words, lambda chosen: law_at(chosen.of))
-    _by_rejection(kernel, large, [words], lambda chosen, drawn: law_at(chosen.of).candidate(*drawn))
+            distribution = distribution_at(lambda array: array[i])
+            places = kernel.lane_numbers() + i
+            given.out[i] = distribution.outcome(kernel.constant(0.0))
+            # The probability of 0 is at least 1 - mean, and that settles most draws of a rare event.
+            may_be_more = 1.0 - elementary.uniform_of(words[i]) <= distribution.mean
+            small.append(may_be_more & (distribution.mean < LARGE), places)
+            large.append(distribution.mean >= LARGE, places)
+    _by_inversion(kernel, small, words, lambda chosen: distribution_at(chosen.of))
+    _by_rejection(kernel, large, [words], lambda chosen, drawn: distribution_at(chosen.of).candidate(*drawn))
     kernel.finish()
 
 
 def _fill(kernel: Kernel, words: Array, count: Value) -> None:
+    """Emit a loop that writes `count` random words."""
     for i, word in FastStream(kernel, kernel.given.generators).words(count):
         words[i] = word
 
 
 def _by_inversion(
-    kernel: Kernel, places: Worklist, words: Array, law_at: Callable[[Chosen], _Poisson]
+    kernel: Kernel, places: Worklist, words: Array, distribution_at: Callable[[Chosen], _Poisson]
 ) -> None:
-    """The searches have a loop of their own: the processor cannot see past their ends, to the next exp."""
+    """Emit inversion at the listed places: the count is how many terms fit under the uniform number.
+
+    The searches have a loop of their own, as the processor cannot look past their ends to the next exp.
+    """
     columns = [kernel.scratch(BLOCK + WIDTH) for _ in range(4)]
     with kernel.narrowed(_REGISTERS), places.vectors() as chosen:
-        first, *ratio = law_at(chosen).first_terms()
+        first, *ratio = distribution_at(chosen).first_terms()
         beyond = elementary.uniform_of(chosen.of(words)) - first
         for column, values in zip(columns, (beyond, first, *ratio), strict=True):
             column[chosen.position] = values
-    inverses = kernel.table("inverses", [1 / k for k in range(1, _LAST_TERM + 1)])
+    inverses = kernel.table("inverses", [1 / k for k in range(1, _MAX_TERMS + 1)])
     with places.vectors() as chosen:
-        beyond, term, top, less = (
-            kernel.where(chosen.is_real, each[chosen.position], -1.0) for each in columns
-        )
-        left, chance = Variable(beyond), Variable(term)
-        terms, found = Variable(kernel.integer(0)), Variable(kernel.constant(0, INTEGER))
+        beyond, term, a, b = (kernel.where(chosen.is_real, each[chosen.position], -1.0) for each in columns)
+        left = Variable(beyond)  # the uniform number less the probabilities so far
+        probability = Variable(term)
+        terms = Variable(kernel.integer(0))
+        # The terms at which `left` was negative, by its sign bit.
+        found = Variable(kernel.constant(0, INTEGER))
         with kernel.repeat() as again:
             for _ in range(_TERMS_AT_ONCE):
                 found.value += left.value.view(INTEGER) >> 63
-                chance.value *= kernel.fma(top, inverses.item(terms.value), -less)
-                left.value -= chance.value
+                probability.value *= kernel.fma(a, inverses.item(terms.value), -b)
+                left.value -= probability.value
                 terms.value += 1
-            goes_on = (left.value >= 0) & (chance.value > _NO_CHANCE)
-            again.value = goes_on.any() & (terms.value < _LAST_TERM)
+            goes_on = (left.value >= 0) & (probability.value > _MIN_TERM)
+            again.value = goes_on.any() & (terms.value < _MAX_TERMS)
         columns[0][chosen.position] = (terms.value - found.value).to(INDEX).to(REAL)
     with kernel.narrowed(), places.vectors() as chosen:
-        chosen.set(kernel.given.out, law_at(chosen).outcome(columns[0][chosen.position]))
+        chosen.set(kernel.given.out, distribution_at(chosen).outcome(columns[0][chosen.position]))
 
 
 def _by_rejection(
@@ -235,27 +272,32 @@ def _by_rejection(
     words: Sequence[Array],
     propose: Callable[[Chosen, list[Value]], _Candidate],
 ) -> None:
-    """A candidate is written out at once. If it is then rejected, the next round overwrites it."""
-    doubtful = Worklist(kernel, BLOCK, len(words))
+    """Emit rejection sampling at the open places, in rounds until none is left.
+
+    Each candidate is written out at once. Those that the squeeze does not accept get the full test, and the
+    next round overwrites those that fail it.
+    """
+    undecided = Worklist(kernel, BLOCK, len(words))
     with kernel.when(open_.count > 0), kernel.repeat() as again:
         with kernel.narrowed():
             for each in words:
                 _fill(kernel, each, open_.count)
-        doubtful.clear()
+        undecided.clear()
         with kernel.narrowed(_REGISTERS), open_.vectors() as chosen:
             drawn = [each[chosen.position] for each in words]
             candidate = propose(chosen, drawn)
             chosen.set(kernel.given.out, candidate.value)
-            doubtful.append(chosen.is_real & ~candidate.is_sure, chosen.places, *drawn)
+            undecided.append(chosen.is_real & ~candidate.is_sure, chosen.places, *drawn)
         open_.clear()
-        with kernel.narrowed(_REGISTERS), doubtful.vectors() as chosen:
-            candidate = propose(chosen, [each[chosen.position] for each in doubtful.extras])
+        with kernel.narrowed(_REGISTERS), undecided.vectors() as chosen:
+            candidate = propose(chosen, [each[chosen.position] for each in undecided.extras])
             open_.append(chosen.is_real & ~candidate.is_accepted(), chosen.places)
         again.value = open_.count > 0
 
 
 def _emit_gamma(kernel: Kernel) -> None:
-    places, words = Worklist(kernel, BLOCK), [kernel.scratch(BLOCK + WIDTH, INTEGER) for _ in range(2)]
+    places = Worklist(kernel, BLOCK)
+    words = [kernel.scratch(BLOCK + WIDTH, INTEGER) for _ in range(2)]
     with kernel.narrowed(), kernel.loop(0, kernel.given.size) as i:
         places.append(kernel.constant(1, BIT), kernel.lane_numbers() + i)
     _by_rejection(kernel, places, words, lambda chosen, drawn: _gamma(chosen.of(kernel.given.shapes), *drawn))
@@ -263,11 +305,17 @@ def _emit_gamma(kernel: Kernel) -> None:
 
 
 def _gamma(shape: Value, first: Value, second: Value) -> _Candidate:
-    """Below a shape of 1, it is one of the shape + 1, times a uniform number to the power of 1 / shape."""
-    kernel, is_small = shape.kernel, shape < 1
+    """Emit Marsaglia and Tsang's proposal d (1 + Z / sqrt(9 d))^3, with d = shape - 1/3.
+
+    For a shape below 1, it takes a gamma number of shape + 1 times a uniform number to the power 1 / shape.
+    """
+    kernel = shape.kernel
+    is_small = shape < 1
     centre = kernel.where(is_small, shape + 2 / 3, shape - 1 / 3)
-    normal, (height, other) = elementary.normal_of(first), wait_and_choice(second)
-    shift, square = normal / kernel.intrinsic("sqrt", centre * 9.0), normal * normal
+    normal = elementary.normal_of(first)
+    height, other = wait_and_choice(second)
+    shift = normal / kernel.intrinsic("sqrt", centre * 9.0)
+    square = normal * normal
     root = shift + 1.0
     shrunk = kernel.where(is_small, elementary.exp(log_of_normal(1.0 - other) / shape), 1.0)
 
@@ -276,5 +324,5 @@ def _gamma(shape: Value, first: Value, second: Value) -> _Candidate:
         falls = (log_ratio(root, kernel.constant(1.0), shift) - shift) * 3.0 - shift * shift * (shift + 3.0)
         return (root > 0) & (log_of_normal(height) < square * 0.5 + centre * falls)
 
-    is_sure = (root > 0) & (height < 1.0 - square * square * 0.0331)
+    is_sure = (root > 0) & (height < 1.0 - square * square * _GAMMA_SQUEEZE)
     return _Candidate(centre * root * root * root * shrunk, is_sure, is_accepted)

@@ -1,4 +1,8 @@
-"""The places of a block that still need work, packed so that every lane of a vector has some."""
+"""List the places of a block that still need work, packed so that every lane of a vector has some.
+
+A *place* is a position in a kernel's arrays. In rejection sampling only a few places need another try, and a
+loop over the whole block would waste most lanes. `samplers.py` loops over a `Worklist` instead.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,12 +11,13 @@ from .lanes import INTEGER, REAL, WIDTH, Array, Kernel, Value, Variable, registe
 
 
 class Worklist:
-    """Places in rising order, each with `extras` numbers of its own."""
+    """A list on the kernel's stack of up to `capacity` places in rising order, each with `extras` words."""
 
-    def __init__(self, kernel: Kernel, room: int, extras: int = 0) -> None:
-        self.kernel, self._count = kernel, Variable(kernel.integer(0))
-        self.places = kernel.scratch(room + WIDTH, INTEGER)
-        self.extras = [kernel.scratch(room + WIDTH, INTEGER) for _ in range(extras)]
+    def __init__(self, kernel: Kernel, capacity: int, extras: int = 0) -> None:
+        self.kernel = kernel
+        self._count = Variable(kernel.integer(0))
+        self.places = kernel.scratch(capacity + WIDTH, INTEGER)
+        self.extras = [kernel.scratch(capacity + WIDTH, INTEGER) for _ in range(extras)]
 
     @property
     def count(self) -> Value:
@@ -22,6 +27,7 @@ class Worklist:
         self._count.value = self.kernel.integer(0)
 
     def append(self, keep: Value, places: Value, *extras: Value) -> None:
+        """Emit code that appends the lanes of `places` and `extras` that the mask `keep` marks."""
         kernel, width = self.kernel, register_width()
         for first in range(0, kernel.width, width):
             lanes = range(first, first + width)
@@ -32,7 +38,7 @@ class Worklist:
 
     @contextmanager
     def vectors(self) -> Iterator["Chosen"]:
-        """Emit a loop over the list. Its last place fills up the last vector."""
+        """Emit a loop over the list by vectors. The last place is repeated to fill the last vector."""
         kernel, count = self.kernel, self.count
         self.places[count] = kernel.splat(self.places.item(kernel.maximum(count - 1, 0)))
         with kernel.loop(0, count) as position:
@@ -40,7 +46,7 @@ class Worklist:
 
 
 class Chosen:
-    """One vector of a list's places."""
+    """One vector of a list's `places`, from `position` on. `is_real` marks the lanes without filler."""
 
     def __init__(self, worklist: Worklist, position: Value, count: Value) -> None:
         self.kernel, self.position = worklist.kernel, position
@@ -49,7 +55,9 @@ class Chosen:
         self.is_real = self.kernel.lane_numbers() < count - position
 
     def of(self, array: Array) -> Value:
+        """Emit a load of an array's elements at these places."""
         return array.gather(self._places)
 
     def set(self, array: Array, values: Value) -> None:
+        """Emit a store of `values` in an array at these places."""
         array.put(self._places, values)

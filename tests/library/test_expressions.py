@@ -1,3 +1,5 @@
+"""The parser and the evaluation of expressions, on valid text and on arbitrary text."""
+
 import contextlib
 import math
 

@@ -1,3 +1,5 @@
+"""The vector functions against NumPy, the compiled propensities, resampling, and the compile cache."""
+
 import functools
 import os
 import platform
@@ -132,7 +134,7 @@ def test_the_random_stream_is_splitmix64(applied):
     assert stats.pearsonr(found[:-16], found[16:]).pvalue > FALSE_ALARM
 
 
-LAWS = [
+PROPENSITIES = [
     "k * X * Y / (1 + X^n + Y^2.5)",
     "exp(-X / 3) + log(1 + X) + sqrt(Y) + X^0.5 + X^3 + k^X",
     "if(X > Y, min(X, k), max(X, Y, 2)) + (X == 2) + (X != 3) + abs(1 - X)",
@@ -142,9 +144,9 @@ LAWS = [
 
 @pytest.mark.parametrize("n", [0, 1, 2, 3, 4, 2.5])
 def test_compiled_propensities_match_numpy(n):
-    reactions = {f"0 -> {index + 1} X": law for index, law in enumerate(LAWS)}
+    reactions = {f"0 -> {index + 1} X": propensity for index, propensity in enumerate(PROPENSITIES)}
     model = network({"X": 0, "Y": 3}, reactions, ["Y"], parameters={"k": 0.7, "n": n})
-    compiled, state, rates = compiled_for(model), np.arange(16.0)[None], np.zeros((len(LAWS), 16))
+    compiled, state, rates = compiled_for(model), np.arange(16.0)[None], np.zeros((len(PROPENSITIES), 16))
     constants = compiled.constants({**model.parameters, "Y": 3})
     call_from_python(calls.prepare, compiled.kernels.prepare, constants, 1)
     call_from_python(calls.rates, compiled.kernels.rates, state, 16, constants, rates)
@@ -203,7 +205,7 @@ def papers_offspring(expected, rng):
     return np.array([*counts, h])
 
 
-def test_offspring_have_the_mean_and_the_joint_law_of_the_papers_algorithm():
+def test_offspring_have_the_mean_and_the_covariance_of_the_papers_algorithm():
     rng = np.random.default_rng(1)
     expected = (1 + rng.multinomial(20 * 63, rng.dirichlet(np.ones(20)))) / 64  # exact in binary
     ours = np.array([offspring("offspring", expected, seed) for seed in range(3000)])

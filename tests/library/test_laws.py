@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 
 import crnpf
-from crnpf.model.laws import LAWS, log_density
+from crnpf.model.families import READINGS
 from support import assert_mean, network, no_warning, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::crnpf.CrnpfWarning")
 
 SCALES = [1e-300, 1e-150, 1e-17, 1e-3, 0.5, 1, 7.5, 8.5, 100, 1e6, 1e12, 1e17, 1e150, 1e300]
 COUNTS = [0, 1, 7, 8, 100, 1e6 + 1000, 1e12, 1e17]
-CHANCES = [0, 1e-300, 1e-17, 1e-12, 1e-6, 0.3, 0.5, 0.93, 1 - 1e-6, 1 - 1e-12, 1]
+PROBABILITIES = [0, 1e-300, 1e-17, 1e-12, 1e-6, 0.3, 0.5, 0.93, 1 - 1e-6, 1 - 1e-12, 1]
 
 
 def times_log(x, y):
@@ -56,7 +56,7 @@ def roundednormal(y, mean, sd):
 # family: its exact log density, the values, and each of the two arguments
 GRIDS = {
     "poisson": (poisson, [*COUNTS, 1e300], [0, *SCALES], [1]),
-    "binomial": (binomial, COUNTS, [*COUNTS, 2e12, 1e300], CHANCES),
+    "binomial": (binomial, COUNTS, [*COUNTS, 2e12, 1e300], PROBABILITIES),
     "negbinomial": (negbinomial, COUNTS, [0, *SCALES], [0, *SCALES]),
     "normal": (normal, [0, -1e-300, 3, 1e150, -1e300], [0, *SCALES], SCALES),
     "lognormal": (lognormal, [1e-300, 1e-17, 3, 1e300], [-1e6, -690, 0, 1, 700], SCALES),
@@ -83,9 +83,11 @@ def test_densities(family, method):
     _, values, *arguments = GRIDS[family]
     # Through X, the arguments are computed lane by lane; without it, once for all the particles.
     a, b = ("a * X", "b * X") if method == "exact" else ("a", "b")
-    law = f"poisson({a})" if family == "poisson" else f"{family}({a}, {b})"
+    reading = f"poisson({a})" if family == "poisson" else f"{family}({a}, {b})"
     priors = dict.fromkeys("ab", "uniform(-1e301, 1e301)")
-    model = network({"X": 1}, {"X -> 0": 0}, readings={"y": law}, parameters={"a": 1, "b": 1}, priors=priors)
+    model = network(
+        {"X": 1}, {"X -> 0": 0}, readings={"y": reading}, parameters={"a": 1, "b": 1}, priors=priors
+    )
     pairs = np.array(list(itertools.product(*arguments)), float)
     for value in values:
         found = crnpf.likelihood(model, table([0], y=[float(value)]), method=method, particles=16)(
@@ -98,18 +100,18 @@ def test_densities(family, method):
 def test_densities_in_numpy(family):
     _, values, *arguments = GRIDS[family]
     pairs = np.array(list(itertools.product(*arguments)), float)
-    parts = dict(zip(LAWS[family].arguments, pairs.T, strict=False)) | {"magnitude": 0.0}
+    members = READINGS[family](*pairs.T[: len(READINGS[family].argument_names())])
     for value in values:
-        assert_densities(log_density(LAWS[family], float(value), parts), family, value, pairs)
+        assert_densities(members.log_density(float(value)), family, value, pairs)
 
 
-def one_row(law, value):
-    model = network({"X": 3, "Z": 0}, {"X -> Z": 0}, readings={"y": law})
+def one_row(reading, value):
+    model = network({"X": 3, "Z": 0}, {"X -> Z": 0}, readings={"y": reading})
     return crnpf.likelihood(model, table([0], y=[value]))()
 
 
 @pytest.mark.parametrize(
-    ("law", "value", "expected"),
+    ("reading", "value", "expected"),
     [
         ("negbinomial(X, 1 / Z)", 2, np.log(4.5) - 3),
         ("negbinomial(Z, Z / Z)", 0, 0),
@@ -124,8 +126,8 @@ def one_row(law, value):
         ("normal(X * 1e-20, Z)", 4e-20, -np.inf),
     ],
 )
-def test_the_limits_of_a_law(law, value, expected):
-    assert one_row(law, value) == pytest.approx(expected)
+def test_the_limiting_cases_of_a_family(reading, value, expected):
+    assert one_row(reading, value) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("unit", [1e-300, 1e-12, 1 / 3, 1, 7e11, 1e300])

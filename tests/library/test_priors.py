@@ -5,9 +5,10 @@ import pytest
 from scipy import integrate, stats
 
 import crnpf
+from crnpf.model.families import PRIORS
 from support import FALSE_ALARM, assert_mean, network, table
 
-LAWS = {
+IN_SCIPY = {
     "uniform(-1, 3)": stats.uniform(-1, 4),
     "loguniform(0.01, 50)": stats.loguniform(0.01, 50),
     "normal(5, 2)": stats.norm(5, 2),
@@ -28,17 +29,26 @@ def prior_of(text):
     return incidence(k=text).priors["k"]
 
 
-@pytest.mark.parametrize("text", LAWS)
+@pytest.mark.parametrize("text", IN_SCIPY)
 def test_a_family(text):
-    prior, law = prior_of(text), LAWS[text]
-    scores = np.linspace(-5, 5, 21)
-    values = np.where(scores < 0, law.ppf(stats.norm.cdf(scores)), law.isf(stats.norm.sf(scores)))
-    np.testing.assert_allclose(prior.values(scores), values, rtol=1e-8)
-    np.testing.assert_allclose(prior.scores(values), scores, atol=1e-7)
-    np.testing.assert_allclose(prior.log_density(values), law.logpdf(values), atol=1e-10)
-    np.testing.assert_allclose(prior.distribution().logpdf(values), law.logpdf(values))
-    assert stats.kstest(prior.draw(5000, np.random.default_rng(1)), law.cdf).pvalue > FALSE_ALARM
+    prior, reference = prior_of(text), IN_SCIPY[text]
+    z = np.linspace(-5, 5, 21)
+    values = np.where(z < 0, reference.ppf(stats.norm.cdf(z)), reference.isf(stats.norm.sf(z)))
+    np.testing.assert_allclose(prior.values(z), values, rtol=1e-8)
+    np.testing.assert_allclose(prior.scores(values), z, atol=1e-7)
+    np.testing.assert_allclose(prior.log_density(values), reference.logpdf(values), atol=1e-10)
+    np.testing.assert_allclose(prior.distribution().logpdf(values), reference.logpdf(values))
+    assert stats.kstest(prior.draw(5000, np.random.default_rng(1)), reference.cdf).pvalue > FALSE_ALARM
     assert prior_of(str(prior)) == prior
+    member = PRIORS[prior.family](*prior.arguments)
+    np.testing.assert_allclose(member.log_density(values), reference.logpdf(values), atol=1e-10)
+    assert member.evaluate(member.MEAN) == pytest.approx(reference.mean())
+    assert (prior.lowest, prior.highest) == pytest.approx(reference.support())
+    assert stats.kstest(member.draw(np.random.default_rng(1), 5000), reference.cdf).pvalue > FALSE_ALARM
+
+
+def test_every_family_is_tested():
+    assert {text.partition("(")[0] for text in IN_SCIPY} == PRIORS.keys()
 
 
 @pytest.mark.parametrize(
@@ -54,7 +64,7 @@ def test_a_family(text):
         ("Half_Normal(sigma=2)", "halfnormal(2)"),
     ],
 )
-def test_ways_to_write_one(text, meant):
+def test_ways_to_write_a_prior(text, meant):
     assert prior_of(text) == prior_of(meant)
 
 
@@ -72,20 +82,20 @@ def test_ways_to_write_one(text, meant):
         ("normal(1, 2) + 1", "unexpected '\\+'"),
     ],
 )
-def test_ways_not_to(text, message):
+def test_a_miswritten_prior_is_refused(text, message):
     with pytest.raises(crnpf.InputError, match=message):
         prior_of(text)
 
 
-def by_quadrature(law):
+def by_quadrature(reference):
     """The evidence and the mean of k, for COUNTS. A negative k is impossible."""
 
     def moment(order):
         def term(level):
-            k = law.ppf(level)
+            k = reference.ppf(level)
             return k**order * stats.poisson.pmf(COUNTS["cases"], k / 2).prod()
 
-        return integrate.quad(term, law.cdf(0), 1, epsabs=0, epsrel=1e-8)[0]
+        return integrate.quad(term, reference.cdf(0), 1, epsabs=0, epsrel=1e-8)[0]
 
     return np.log(moment(0)), moment(1) / moment(0)
 
@@ -98,7 +108,7 @@ def test_the_exact_filter_integrates_over_it(text):
     assert found == pytest.approx(by_quadrature(prior_of(text).distribution()), abs=1e-4)
 
 
-def test_impossible_values_get_no_weight_and_a_note():
+def test_impossible_values_get_no_weight_and_a_warning():
     model, (log_evidence, _) = incidence(k="normal(2, 2)"), by_quadrature(stats.norm(2, 2))
     with pytest.warns(
         crnpf.CrnpfWarning, match=r"under 1[56]\.\d% of the priors, the rate of .* is negative"
