@@ -104,7 +104,7 @@ def _add_model_arguments(command: argparse.ArgumentParser, simulates: bool) -> N
     add("--observed", action="append", metavar="NAME", help="observe these species instead")
     add(
         "--reading",
-        metavar="NAME=LAW",
+        metavar="NAME=DISTRIBUTION",
         help="a column and its measurement model, such as 'glow=normal(3 * M, 2)'",
         **repeatable,
     )

@@ -24,7 +24,7 @@ from ..inference.chains import Chains
 from ..model.growth import self_amplifying
 from ..model.model import Model, by_name
 from ..model.steps import SLACK
-from ..observations.ahead import rows_ahead
+from ..observations.ahead import extrapolated_rows
 from ..observations.rows import data_rows
 from ..observations.schedule import OutputTimes, Schedule, plan_series
 from ..observations.series import Inputs
@@ -70,7 +70,7 @@ def _plan_future(model: Model, schedule: Schedule, every: float | None) -> Futur
     data, now = schedule.data, float(schedule.without_forecast().time[-1])
     has_a_future = not data.is_snapshot and schedule.time[-1] > data.last_reading
     end = schedule.time[-1] if has_a_future else now
-    rows = rows_ahead(model, data, now, np.array([end]), every)
+    rows = extrapolated_rows(model, data, now, np.array([end]), every)
     changes = np.append(now, data.inputs.times[data.inputs.times > now])
     inputs = Inputs(data.inputs.names, changes, data.inputs.at(changes))
     ahead = replace(

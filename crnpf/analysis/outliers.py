@@ -19,10 +19,10 @@ from ..engines.accuracy import FOR_AN_OUTLIER
 from ..engines.base import Engine
 from ..engines.likelihoods import LikelihoodRequest
 from ..engines.states import HiddenStates, StateQuery, StateRequest
+from ..model.censoring import Range, counts_in
 from ..model.expression import evaluate, names_in
-from ..model.laws import Range, counts_in
 from ..model.model import Model, by_name
-from ..observations.ranges import as_text
+from ..observations.ranges import format_cell
 from ..observations.schedule import READ, Schedule
 from ..problem.problem import Problem
 from ..results.fit import named_states
@@ -126,7 +126,7 @@ def _suspects(
 ) -> Iterator[_Suspect]:
     """Yield the suspects.
 
-    A slip misleads the filter, and the next rows look odd too. So a run of them is one suspect.
+    A slip misleads the filter, and the next rows look like outliers too. So a run of them is one suspect.
     """
     stops = [np.flatnonzero(each.action == READ) for each in schedules]
     with np.errstate(invalid="ignore"):
@@ -195,7 +195,7 @@ class _Row:
         The latter give a probability, which does not compare with a density, so one kind is kept.
         """
         reading, values = self.readings[column], self.values(states)
-        is_sharp = np.broadcast_to(evaluate(reading.arguments[1], values) == 0, valid.shape)
+        is_sharp = np.broadcast_to(evaluate(reading.is_point_mass, values) != 0, valid.shape)
         hits = valid & is_sharp & (reading.log_densities(self.taken[column], values) == 0)
         return is_sharp if hits.any() or is_sharp[valid].all() else ~is_sharp
 
@@ -272,7 +272,7 @@ def _is_outlier(
 
 def _in_words(column: str, row: _Row, replicates: np.ndarray) -> str:
     low, high = np.quantile(replicates, _SHOWN, method="nearest")
-    seen = f"{quoted(column)} is {as_text(row.cells[column])}"
+    seen = f"{quoted(column)} is {format_cell(row.cells[column])}"
     return (
         seen
         if low < row.taken[column] < high

@@ -24,7 +24,7 @@ from ..base.arguments import (
 from ..base.errors import CrnpfWarning, InputError
 from ..engines.simulation.gillespie import STEP
 from ..engines.simulation.paths import NO_CHANGE, Paths
-from ..engines.simulation.start import doubts_of_start, draw_start
+from ..engines.simulation.start import draw_start, stationary_start_warnings
 from ..model.domain import Domain
 from ..model.expression import CLOCK
 from ..model.model import Model
@@ -107,7 +107,7 @@ def simulate(
     unknown = [name for name in model.priors if from_priors or name not in model.parameters]
     drawn = Domain(model).draw(unknown, size, rng) if unknown else {}
     first, _ = draw_start(model, drawn, {}, {CLOCK: 0.0}, size, rng)
-    for note in doubts_of_start(model, {CLOCK: 0.0}):
+    for note in stationary_start_warnings(model, {CLOCK: 0.0}):
         warnings.warn(note, CrnpfWarning, stacklevel=2)
     simulated = Paths(model, drawn, first, size, {CLOCK: 0.0}, rng)
     if grid is None:

@@ -1,4 +1,7 @@
-"""Checks on the arguments of the public functions."""
+"""Check and convert the arguments of the public functions.
+
+Each check takes the argument's `name` for its message, and raises an InputError if the value will not do.
+"""
 
 import math
 from collections.abc import Collection, Iterable
@@ -13,22 +16,28 @@ Seed = int | np.random.SeedSequence | np.random.Generator | None
 Times = float | Iterable[float]
 
 MAX_THREADS = 1024  # more is surely a slip
-_MOST_TIMES = 10_000_000
+_MAX_TIMES = 10_000_000  # on a regular grid; more is surely a slip in the interval
+_TIME_DIGITS = 12  # significant ones, to which the times of a grid are rounded
+_RELATIVE_ROUNDING = 1e-12  # by which a grid's last time may pass the end
+_MAX_DECIMALS = 300  # beyond which `np.round` would overflow
+_SAME_TIME = 1e-9  # of the interval: a time this near the end is the end
 
 
-def whole_number(name: str, value: Any, most: int, least: int = 1) -> int:
+def whole_number(name: str, value: Any, maximum: int, minimum: int = 1) -> int:
+    """Return `value` as an int, if it is a whole number from `minimum` to `maximum`."""
     if (
         isinstance(value, bool)
         or not isinstance(value, int | float | np.integer | np.floating)
-        or not least <= value <= most
+        or not minimum <= value <= maximum
         or value % 1
     ):
         shown = f"{value:.15g}" if isinstance(value, float) else quoted(value)
-        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {shown}")
+        raise InputError(f"{name} must be a whole number from {minimum} to {maximum:,}, not {shown}")
     return int(value)
 
 
 def finite_number(name: str, value: Any) -> float:
+    """Return `value` as a float, if it is a finite number."""
     try:
         number = float(value)
     except (TypeError, ValueError, OverflowError):
@@ -39,13 +48,14 @@ def finite_number(name: str, value: Any) -> float:
 
 
 def one_of(name: str, value: str, choices: Collection[str]) -> str:
+    """Return `value`, if it is one of the `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"unknown {name} {quoted(value)}{suggestion(str(value), choices)}")
     return value
 
 
 def sorted_times(name: str, times: Times, start: float, end: float) -> np.ndarray:
-    """The distinct `times` in order, each of which must lie in [start, end]."""
+    """Return the distinct `times` in order, if each lies in [start, end]."""
     try:
         values = np.unique(np.array(list(times) if np.iterable(times) else [times], dtype=float))
     except (TypeError, ValueError):
@@ -57,18 +67,25 @@ def sorted_times(name: str, times: Times, start: float, end: float) -> np.ndarra
 
 
 def regular_times(name: str, interval: Any, start: float, end: float) -> np.ndarray:
-    """From `start` up to `end`. The third step of 0.1 is 0.3, as a person would write it."""
-    if not finite_number(name, interval) > max(end - start, 0) / _MOST_TIMES:
-        raise InputError(f"{name} must be positive, and give at most {_MOST_TIMES:,} times")
-    steps = np.arange(math.floor(max(end - start, 0) / interval * (1 + 1e-12)) + 1) * float(interval)
-    digits = 12 - math.floor(math.log10(max(abs(start), abs(end), interval)))
-    times = np.clip(np.round(start + steps, digits) if digits < 300 else start + steps, start, end)
+    """Return the times from `start` up to `end`, every `interval`.
+
+    They are rounded as a person would write them, so that the third step of 0.1 is 0.3.
+    """
+    if not finite_number(name, interval) > max(end - start, 0) / _MAX_TIMES:
+        raise InputError(f"{name} must be positive, and give at most {_MAX_TIMES:,} times")
+    intervals = math.floor(max(end - start, 0) / interval * (1 + _RELATIVE_ROUNDING))
+    times = start + np.arange(intervals + 1) * float(interval)
+    decimals = _TIME_DIGITS - math.floor(math.log10(max(abs(start), abs(end), interval)))
+    if decimals < _MAX_DECIMALS:
+        times = np.round(times, decimals)
+    times = np.clip(times, start, end)
     times[0] = start
-    times[np.abs(times - end) < 1e-9 * interval] = end
+    times[np.abs(times - end) < _SAME_TIME * interval] = end
     return times
 
 
 def generator(seed: Seed) -> np.random.Generator:
+    """Return NumPy's random generator for a `seed`. None gives fresh entropy."""
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
@@ -76,5 +93,6 @@ def generator(seed: Seed) -> np.random.Generator:
 
 
 def check_array_size(what: str, values: int) -> None:
+    """Refuse a result of more `values` than the limit. `what` names it in the message."""
     if values > limits.ARRAY_VALUES:
         raise InputError(f"{what} would take {values:,} numbers; the limit is {limits.ARRAY_VALUES:,}")

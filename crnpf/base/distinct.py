@@ -1,10 +1,13 @@
-"""Equal columns of a table."""
+"""Group the equal columns of a table, so that work on equal states or parameter values is done once."""
 
 import numpy as np
 
 
 def distinct_columns(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct columns, and the position of each column among them; np.unique is slower."""
+    """Return the distinct columns of a table, and the position of each original column among them.
+
+    `np.unique` with an axis does the same, but more slowly.
+    """
     order = np.lexsort(table) if len(table) else np.arange(table.shape[1])
     is_new = np.ones(order.size, bool)
     is_new[1:] = (table[:, order[1:]] != table[:, order[:-1]]).any(axis=0)
@@ -14,5 +17,5 @@ def distinct_columns(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def positions_of_each(which: np.ndarray) -> list[np.ndarray]:
-    """For each of the numbers from 0 on, where it stands in `which`."""
+    """Return, for each group number from 0 on, the positions at which `which` has that number."""
     return np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])

@@ -1,4 +1,7 @@
-"""The stated limits. docs/limits.md gives them to users, and a test keeps the two equal."""
+"""The limits on the size of models, data and computations, beyond which crnpf refuses with a clear error.
+
+docs/limits.md explains each to users, and a test keeps the two equal.
+"""
 
 MODEL_BYTES = 10_000_000
 DATA_BYTES = 1_000_000_000

@@ -23,7 +23,7 @@ from .estimator import Estimates
 from .exact_tuner import ExactTuner
 from .fsp.engine import FspEngine
 from .likelihoods import Likelihoods, trial_request, usual_cost
-from .simulation.start import doubts_of_start
+from .simulation.start import stationary_start_warnings
 from .smc.engine import SmcEngine
 from .smc.tuner import ParticleTuner
 from .tuner import EngineTuner, Tuner
@@ -109,7 +109,7 @@ def engine_for_likelihood(
             settings = engine.tuned_settings(trials.replies[engine], None)
             engine.prepare(problem.stated_values, settings)
             return engine, settings
-    for note in doubts_of_start(problem.model, problem.series[0].at_start):
+    for note in stationary_start_warnings(problem.model, problem.series[0].at_start):
         warnings.warn(note, CrnpfWarning, stacklevel=3)
     by_particles = SmcEngine(problem, threads)
     return by_particles, by_particles.fixed_settings(particles, cut_explosions)

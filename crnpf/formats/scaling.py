@@ -17,7 +17,7 @@ from typing import Any
 
 from ..base.arguments import finite_number
 from ..base.errors import CrnpfWarning, InputError
-from ..model.document import LAW_KEYS, checked_sections
+from ..model.document import RATE_KEYS, checked_sections
 from ..model.expression import Call, Expression, Name, Number, call, names_in, substitute, to_text
 from ..model.families import INITIAL_COUNTS
 from ..model.parser import at_start, formula, parse
@@ -137,9 +137,9 @@ class _Scaler:
 
         scaled = dict(fields)
         for key, value in fields.items():
-            if key in LAW_KEYS:
+            if key in RATE_KEYS:
                 scaled[key] = [
-                    scaled_rate(each, LAW_KEYS[key], index > 0) for index, each in enumerate(items_of(value))
+                    scaled_rate(each, RATE_KEYS[key], index > 0) for index, each in enumerate(items_of(value))
                 ]
             elif key in ("reverse_rate", "reverse_propensity"):
                 scaled[key] = scaled_rate(value, key == "reverse_rate", True)

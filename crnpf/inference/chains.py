@@ -14,7 +14,13 @@ from ..model.model import Model
 from ..results.posterior import CHAINS
 from .diagnostics import SUMMARY, describe_chains
 from .sampler.sample import Sample
-from .sampler.weights import effective_by_parameter, errors_of_deviations, normalized, resample, standardized
+from .sampler.weights import (
+    effective_by_parameter,
+    normalized,
+    relative_errors_of_sds,
+    resample,
+    standardized,
+)
 
 
 class Chains:
@@ -25,7 +31,7 @@ class Chains:
     draws : each parameter's (chain, draw)
     log_likelihood : (chain, draw)
     summary : each parameter's statistics, as `diagnostics.SUMMARY` lists them
-    errors_of_deviations : the relative standard error of each parameter's standard deviation
+    relative_errors_of_sds : the relative standard error of each parameter's standard deviation
     """
 
     def __init__(self, model: Model, sample: Sample, length: int, rng: np.random.Generator) -> None:
@@ -36,7 +42,9 @@ class Chains:
         self.draws = {name: column[chosen] for name, column in zip(model.priors, values.T, strict=True)}
         self.log_likelihood = sample.log_likelihood[chosen]
         weights = np.bincount(chosen.ravel(), minlength=len(values)) / chosen.size
-        self.errors_of_deviations = dict(zip(self.draws, errors_of_deviations(values, weights), strict=True))
+        self.relative_errors_of_sds = dict(
+            zip(self.draws, relative_errors_of_sds(values, weights), strict=True)
+        )
         self.summary = {
             name: describe_chains(self.draws[name]) | {"ess": float(effective)}
             for name, effective in zip(self.draws, effective_by_parameter(values, weights), strict=True)

@@ -9,13 +9,14 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from ..model.distribution import Scale
 from ..model.domain import Domain
 from ..model.faults import STEP_HINT
 from ..model.model import Model
 from ..model.priors import Prior
 from .chains import Chains
 from .diagnostics import WORST_R_HAT
-from .sampler.sampler import MOST_CUT_OFF, Result
+from .sampler.sampler import MAX_CUT_OFF, Result
 
 _REMEDY = (
     "give a larger --budget, narrow the priors, or fix a parameter that the data cannot tell from another"
@@ -37,7 +38,7 @@ def of_the_sampler(
 ) -> Iterator[str]:
     """Warn of a sampler that did not reach its `goal` of effective draws, or whose weights are unreliable."""
     sample = result.sample
-    if not result.has_arrived:
+    if not result.found_posterior:
         yield (
             "the sampler was stuck: its search did not get from the priors to the posterior, so a mode may "
             f"be missing; {_REMEDY}"
@@ -58,7 +59,7 @@ def of_the_sampler(
             "posterior may be missing and the errors too small; ask for a larger --ess, and compare seeds"
         )
     roughest = max(_ROUGH, _ROUGH_FOR_ITS_DRAWS / math.sqrt(goal))
-    if rough := [name for name, error in chains.errors_of_deviations.items() if error > roughest]:
+    if rough := [name for name, error in chains.relative_errors_of_sds.items() if error > roughest]:
         yield (
             f"the standard deviation of {', '.join(rough)} rests on a few draws far out in a tail, and may "
             "be far off; go by the intervals"
@@ -75,7 +76,7 @@ def of_values_given_up(result: Result, cause: str, remedy: str) -> Iterator[str]
             f"{remedy}, or narrow the priors"
         )
     share = result.sample.share_cut_off
-    if share > MOST_CUT_OFF:
+    if share > MAX_CUT_OFF:
         yield (
             f"draws that may hold {share / (1 + share):.1%} of the posterior were {cause}, which can "
             f"bias it; {remedy}, or narrow the priors"
@@ -101,7 +102,7 @@ def of_the_priors(domain: Domain, draws: Mapping[str, np.ndarray]) -> Iterator[s
 
 
 def _is_at_the_end(prior: Prior, values: np.ndarray, end: float) -> bool:
-    inward = np.abs(values - end if prior.family == "uniform" else np.log(values / end))
+    inward = np.abs(values - end if prior.scale is Scale.LINEAR else np.log(values / end))
     return bool(np.mean(inward < _NEAR_THE_END * inward.std()) > _AT_THE_END)
 
 

@@ -55,9 +55,9 @@ class Lockstep(Struct):
     probe_stream: Integers  # the probe's own generators; the first entry also serves as its stream
     probed: bool  # the probe has been sent, which is done once
     events: float  # the events or steps of all particles so far
-    allowance: float  # the cap on `events`, past which the run stops with TOO_MANY_EVENTS
-    patience: float  # the cap on one particle's events in one interval, past which it is killed
-    suspects_patience: float  # a lower cap, for the particles that `cull` finds far above the readings
+    max_total_events: float  # the cap on `events`, past which the run stops with TOO_MANY_EVENTS
+    max_events: float  # the cap on one particle's events in one interval, past which it is killed
+    max_events_if_suspect: float  # a lower cap, for the particles that `cull` finds far above the readings
     culled: int  # the particles that were killed for exploding
 
 
@@ -77,9 +77,9 @@ def new_lockstep(
         probe=np.empty((STATE + rows, WIDTH)),
         probe_stream=np.zeros(FastStream.WORDS, np.int64),
         generators=aligned((FastStream.WORDS,), np.int64),
-        allowance=np.inf,
-        patience=np.inf,
-        suspects_patience=np.inf,
+        max_total_events=np.inf,
+        max_events=np.inf,
+        max_events_if_suspect=np.inf,
     )
 
 
@@ -160,7 +160,7 @@ def _take_steps(memory: Lockstep, state: np.ndarray, log_weight: np.ndarray, str
     while is_busy and atomic_read(memory.signals, STATUS) == RUNNING:
         is_busy = take_step(memory, state, log_weight, stream)
         steps += 1
-        if steps > MAX_EVENTS or memory.events > memory.allowance:
+        if steps > MAX_EVENTS or memory.events > memory.max_total_events:
             memory.signals[STATUS] = TOO_MANY_EVENTS
 
 
@@ -176,7 +176,7 @@ def _end_explosions(memory: Lockstep, log_weight: np.ndarray) -> bool:
         if log_weight[lane] == np.inf:
             log_weight[lane] = -np.inf
             memory.culled += 1
-            if min(memory.allowance, memory.patience) == np.inf:
+            if min(memory.max_total_events, memory.max_events) == np.inf:
                 memory.signals[STATUS] = TOO_MANY_EVENTS
     return is_valid
 
@@ -220,13 +220,13 @@ def _cull(memory: Lockstep, size: int, rounds: int) -> int:
     """Kill the unfinished particles that are past their cap on events. Return how many."""
     culled = 0
     work = memory.work
-    if rounds > memory.patience:
+    if rounds > memory.max_events:
         for lane in range(size):
             if work[TIME_LEFT, lane] > 0:
                 work[LOG_WEIGHT, lane] = -np.inf
                 work[TIME_LEFT, lane] = 0.0
                 culled += 1
-    elif memory.kernels.cull and rounds > memory.suspects_patience:
+    elif memory.kernels.cull and rounds > memory.max_events_if_suspect:
         culled = calls.cull(memory.kernels, work, size, memory.constants)
     memory.culled += culled
     return culled
@@ -236,10 +236,14 @@ def _cull(memory: Lockstep, size: int, rounds: int) -> int:
 def _may_go_on(memory: Lockstep, rounds: int, beyond: float) -> bool:
     """Stop the run if it has too many events or explodes. Return whether it is still running."""
     # Under a cap on events, an explosion ends by itself and needs no probe.
-    probes = rounds == PACE_WINDOW and not memory.probed and min(memory.allowance, memory.patience) == np.inf
+    probes = (
+        rounds == PACE_WINDOW
+        and not memory.probed
+        and min(memory.max_total_events, memory.max_events) == np.inf
+    )
     if (
         rounds >= MAX_EVENTS
-        or memory.events > memory.allowance
+        or memory.events > memory.max_total_events
         or (probes and _probe_runs_away(memory, beyond))
     ):
         memory.signals[STATUS] = TOO_MANY_EVENTS

@@ -8,9 +8,9 @@ family declares `FALLS_BEYOND_MEAN`. `densities.py` calls this for each column t
 import math
 from collections.abc import Mapping
 
+from ..model.censoring import FIRST_COUNT, LAST_COUNT
 from ..model.distribution import NEGLIGIBLE_LOG_TERM, Distribution
 from ..model.expression import Expression, Name
-from ..model.laws import FIRST_COUNT, LAST_COUNT
 from ..model.parser import formula
 from ..vector import elementary
 from ..vector.lanes import Value, Variable

@@ -18,7 +18,7 @@ from ..vector.lanes import WIDTH, Kernel, Rows, Value, Variable
 from . import calls
 from .densities import at_stop
 from .emitter import Emitter
-from .structure import CROWD, FIRED, Structure, ceiling_of
+from .structure import FIRED, SUSPECT_COUNT, Structure, ceiling_of
 from .terms import Terms
 
 BLOCK = 256  # particles that a kernel takes through one stage before the next
@@ -65,7 +65,7 @@ class NetworkEmitter(Emitter):
         kernel = Kernel(self.module, calls.cull)
         work = kernel.given.work
         culled = Variable(kernel.integer(0))
-        is_large = call(">", call("+", *map(Name, self.structure.runaway)), Name(CROWD))
+        is_large = call(">", call("+", *map(Name, self.structure.runaway)), Name(SUSPECT_COUNT))
         beyond = [
             call(">", at_stop(each.mean), Name(ceiling_of(k)))
             for k, each in enumerate(self.structure.readings)

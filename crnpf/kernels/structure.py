@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ..model.bounds import FROM, UNTIL
+from ..model.censoring import Range
 from ..model.events import Event
 from ..model.expression import CLOCK, Expression
-from ..model.laws import Range
 from ..model.model import Model
 from ..model.reaction import Reaction, jump_groups
 from ..model.readings import Reading
@@ -21,19 +21,21 @@ from ..model.readings import Reading
 # Constants that the engines set. FROM and UNTIL are the ends of the present window of time.
 # For the exact solver, where rates depend on time:
 TOLERANCE = "@tolerance"  # how many events the change of a rate within a window may misplace
-LEEWAY = "@rate factor"  # the factor by which a rate may change within a window, whatever that misplaces
+RATE_FACTOR = "@rate factor"  # the factor by which a rate may change within a window, whatever that misplaces
 HALF = "@half"  # which half of a Magnus step is being taken: -1, 1, or 0 for the whole window
-LEG_START = "@last stop"  # the time of the stop before the window
-LEG_END = "@next stop"  # the time of the stop after it
+LAST_STOP = "@last stop"  # the time of the stop before the window
+NEXT_STOP = "@next stop"  # the time of the stop after it
 # For particles:
-CROWD = "@suspect count"  # the total of the self-amplifying counts from which an explosion is suspected
+SUSPECT_COUNT = (
+    "@suspect count"  # the total of the self-amplifying counts from which an explosion is suspected
+)
 STEP_START = "@step start"  # the start of the present step of tau-leaping
 CUT = "@cut"  # the next time at which a step must end; it comes with the data, in `Structure.given`
-_ENGINE_INPUTS = (FROM, UNTIL, TOLERANCE, LEEWAY, HALF, LEG_START, LEG_END, CROWD, STEP_START)
+_ENGINE_INPUTS = (FROM, UNTIL, TOLERANCE, RATE_FACTOR, HALF, LAST_STOP, NEXT_STOP, SUSPECT_COUNT, STEP_START)
 
 # Their positions in the constants.
-FROM_SLOT, UNTIL_SLOT, TOLERANCE_SLOT, LEEWAY_SLOT, HALF_SLOT = range(5)
-LEG_START_SLOT, LEG_END_SLOT, CROWD_SLOT, STEP_START_SLOT = range(5, 9)
+FROM_SLOT, UNTIL_SLOT, TOLERANCE_SLOT, RATE_FACTOR_SLOT, HALF_SLOT = range(5)
+LAST_STOP_SLOT, NEXT_STOP_SLOT, SUSPECT_COUNT_SLOT, STEP_START_SLOT = range(5, 9)
 FIRST_OBSERVED = len(_ENGINE_INPUTS)
 
 FIRED = "@fired"  # a row for the index of the last reaction

@@ -160,9 +160,9 @@ class Terms:
         term = substitute(reaction.propensity, {CLOCK: clock or Name(CLOCK)})
         factors = self.outer_factors(term)
         rate = self(call("*", *factors))
-        if not is_never_negative(reaction.law, self.structure.signed):
+        if not is_never_negative(reaction.rate, self.structure.signed):
             negative: Value | float = math.nan
-            if subtracts(reaction.law):
+            if subtracts(reaction.rate):
                 negative = kernel.where(-rate < self(magnitude(term)) * ROUNDING, 0.0, math.nan)
             rate = kernel.where(rate < 0, negative, rate)
         elif self.vanishes_by_itself(reaction, factors):
@@ -182,7 +182,8 @@ class Terms:
         """Return whether the propensity is a plain product that is zero whenever a reactant is lacking."""
         counts = {*self.structure.hidden, *self.structure.observed}
         plain = all(
-            isinstance(each, Name) or not names_in(each) & counts for each in self.outer_factors(reaction.law)
+            isinstance(each, Name) or not names_in(each) & counts
+            for each in self.outer_factors(reaction.rate)
         )
         return plain and (
             reaction.mass_action
@@ -194,11 +195,11 @@ class Terms:
         factors = self.outer_factors(reaction.propensity)
         shared = [each for each in factors if self.is_shared(each)]
         is_monomial = (
-            is_never_negative(reaction.law, self.structure.signed)
+            is_never_negative(reaction.rate, self.structure.signed)
             and self.vanishes_by_itself(reaction, factors)
             and len(factors) - len(shared) <= _MAX_MONOMIAL_DEGREE
             and all(
-                isinstance(each, Name) or self.is_shared(each) for each in self.outer_factors(reaction.law)
+                isinstance(each, Name) or self.is_shared(each) for each in self.outer_factors(reaction.rate)
             )
         )
         return call("*", Number(1.0), *shared) if is_monomial else None
@@ -211,7 +212,7 @@ class Terms:
 
     def propensity_bounds(self, reaction: Reaction) -> tuple[Value, Value]:
         """Emit a lower and an upper bound on a propensity within the present window of time."""
-        if CLOCK not in names_in(reaction.law):
+        if CLOCK not in names_in(reaction.rate):
             return (self.propensity(reaction),) * 2
         low, high = (self(bounds.bound(side, reaction.propensity)) for side in bounds.SIDES)
         # A propensity that is negative throughout must show as NaN, which its value at the window's start

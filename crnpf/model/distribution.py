@@ -17,8 +17,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .censoring import Range, counts_in
 from .expression import Expression, evaluate, names_in
-from .laws import Range, counts_in
 from .parser import formula, parsed_formula
 
 Dimensions = int | tuple[int, ...]

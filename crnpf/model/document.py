@@ -28,8 +28,8 @@ _SECTIONS = (
     *("readings", "resets", "derived", "events", "inputs", "start", "step", "name", "description"),
 )
 # The keys that give a reaction's kinetics, and whether each means mass action.
-LAW_KEYS = {"rate": True, "rates": True, "propensity": False, "propensities": False}
-_REACTION_KEYS = ("equation", *LAW_KEYS, "reverse_rate", "reverse_propensity", "noise", "name")
+RATE_KEYS = {"rate": True, "rates": True, "propensity": False, "propensities": False}
+_REACTION_KEYS = ("equation", *RATE_KEYS, "reverse_rate", "reverse_propensity", "noise", "name")
 _STATIONARY = "stationary"
 _MAX_MASS_ACTION_ORDER = 100  # keeps the factorial in range
 _TABLE_TOLERANCE = 1.001e-3  # of a table's total probability, so that three times 0.333 passes
@@ -202,11 +202,11 @@ class _Builder:
             for name, _ in left + right:
                 if name not in self.species:
                     raise InputError(f"unknown species {quoted(name)}{suggestion(name, self.species)}")
-        given = [key for key in LAW_KEYS if key in fields]
+        given = [key for key in RATE_KEYS if key in fields]
         if len(given) != 1:
             raise InputError("give either a rate (mass action) or a propensity")
         # Each direction's value, and whether it is mass action.
-        rates = [(rate, LAW_KEYS[given[0]]) for rate in items_of(fields[given[0]])]
+        rates = [(rate, RATE_KEYS[given[0]]) for rate in items_of(fields[given[0]])]
         rates += [(fields[key], key == "reverse_rate") for key in fields if key.startswith("reverse_")]
         if both_ways and len(rates) != 2:
             raise InputError("<-> needs two rates, as in rate: [forward, backward]")

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.errors import InputError
+from ..base.normal import MAX_Z
 from .counts import Random, upper_end
 from .expression import (
     CLOCK,
@@ -34,14 +35,13 @@ from .expression import (
 )
 from .model import Model
 from .parser import formula
-from .prior_laws import FARTHEST_SCORE
 from .readings import Reading
 
 _PRIOR_DRAWS = 100_000  # which estimate a share of the priors' mass to about 0.1%
 _MIN_IMPOSSIBLE_SHARE = 1e-3  # that gets a warning: less changes the log evidence by less than its error
 _MIN_EARLY_SHARE = 0.01  # of events before the start that gets a warning: more than a normal prior's far tail
 # The normal quantiles, 0.01 apart, between which a border is looked for.
-_BORDER_GRID = np.linspace(-FARTHEST_SCORE, FARTHEST_SCORE, 7401)
+_BORDER_GRID = np.linspace(-MAX_Z, MAX_Z, 7401)
 _BISECTIONS = 50  # which then find it to the last digit
 _MAX_REDRAWS = 1000  # after which almost all of the priors' mass must be impossible
 _FRACTIONAL = 1e-6  # a distance from a whole number that is beyond any rounding error
@@ -107,7 +107,7 @@ class Domain:
         def allows(values: np.ndarray) -> np.ndarray:
             return np.all([self._holds(rule, {name: values}) for rule in rules], axis=0)
 
-        grid = self.model.priors[name].values(_BORDER_GRID)
+        grid = self.model.priors[name].from_normal_quantiles(_BORDER_GRID)
         changes = np.flatnonzero(np.diff(allows(grid)))
         low, high = grid[changes], grid[changes + 1]
         for _ in range(_BISECTIONS if changes.size else 0):
@@ -189,7 +189,7 @@ class Domain:
     def _rules_of_reactions(self) -> Iterator[_Rule]:
         signed = {name for name, prior in self.model.priors.items() if prior.lowest < 0}
         for reaction in self.model.reactions:
-            for what, term in (("rate", reaction.law), ("noise", reaction.noise)):
+            for what, term in (("rate", reaction.rate), ("noise", reaction.noise)):
                 if term and not is_never_negative(sign := self._sign(term), signed):
                     holds = formula(f"1 - (x < -{ROUNDING} * size)", x=sign, size=magnitude(sign))
                     yield _Rule(holds, f"the {what} of reaction {reaction} is negative")

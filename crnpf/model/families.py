@@ -18,10 +18,10 @@ import numpy as np
 import scipy  # which loads its parts on first use
 
 from ..base import limits
+from ..base.normal import standard_normal_log_density
 from . import formulas
+from .censoring import FIRST_COUNT, LAST_COUNT
 from .distribution import Dimensions, Distribution, Kind, Scale, Use, check_definition
-from .laws import FIRST_COUNT, LAST_COUNT
-from .prior_laws import log_normal_density
 
 _Family = TypeVar("_Family", bound=Distribution)
 
@@ -205,7 +205,7 @@ class Normal(Distribution):
         return rng.normal(self.mean, self.sd, dimensions)
 
     def log_prior_density(self, values: np.ndarray) -> np.ndarray:
-        return log_normal_density(self.normal_quantiles(values)) - math.log(self.sd)
+        return standard_normal_log_density(self.normal_quantiles(values)) - math.log(self.sd)
 
     def normal_quantiles(self, values: np.ndarray) -> np.ndarray:
         return (values - self.mean) / self.sd
@@ -235,7 +235,7 @@ class HalfNormal(Distribution):
         return np.abs(rng.normal(0, self.sd, dimensions))
 
     def log_density(self, values: Any, magnitude: Any = 0.0) -> np.ndarray:
-        return log_normal_density(values / self.sd) - math.log(self.sd / 2)
+        return standard_normal_log_density(values / self.sd) - math.log(self.sd / 2)
 
     def normal_quantiles(self, values: np.ndarray) -> np.ndarray:
         lower = scipy.special.ndtri(scipy.special.erf(values / self.sd / math.sqrt(2)))

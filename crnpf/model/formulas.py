@@ -12,13 +12,12 @@ binomial probabilities", 2000), in which no large terms cancel. Redundant argume
 caller supply digits that the subtraction would lose.
 """
 
-import math
+from ..base.normal import LOG_ROOT_TWO_PI
 
 TYPED_RELATIVE_ERROR = 1e-8  # by which a value may be off if it was typed with nine digits
 _MAX_TYPED_ERROR = 1e-9  # absolute, so that neighbouring large counts stay apart
 _ROUNDING = 1e-13  # of a formula, as a share of the `magnitude` of what it adds and subtracts
 
-LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 POISSON_LOG_DENSITY = "-deviance(y, y - mean, log(y) - log(mean)) - factorial_rest(y)"
 
 

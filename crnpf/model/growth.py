@@ -66,7 +66,7 @@ def self_amplifying(model: Model) -> tuple[str, ...]:
     return tuple(found)
 
 
-def fences(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def monotone_sums(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Find the signed sums of noiseless readings that no reaction lowers, such as cumulative cases.
 
     A state in which such a sum already exceeds its next observed value can never meet the data, so the exact

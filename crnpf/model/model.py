@@ -81,7 +81,7 @@ class Model:
     stationary: bool = False  # the initial state is drawn from the stationary distribution
     # For a species that is reset only after a reading of one column, that column.
     reset_columns: Mapping[str, str] = field(default_factory=dict)
-    # The inputs that are negative somewhere in the data. `observations.read.facing` sets this.
+    # The inputs that are negative somewhere in the data. `observations.read.specialize_to_data` sets this.
     negative_inputs: tuple[str, ...] = ()
     step: float | None = None
 
@@ -127,12 +127,12 @@ class Model:
     @property
     def rate_terms(self) -> list[Expression]:
         """The expression of each reaction's rate, and of any noise on it."""
-        return [part for each in self.reactions for part in (each.law, each.noise) if part]
+        return [part for each in self.reactions for part in (each.rate, each.noise) if part]
 
     @cached_property
     def drifts(self) -> bool:
         """Whether a rate changes continuously with time, and not only in jumps."""
-        return any(drifts(reaction.law) for reaction in self.reactions)
+        return any(drifts(reaction.rate) for reaction in self.reactions)
 
     @cached_property
     def remembers(self) -> bool:

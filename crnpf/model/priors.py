@@ -21,8 +21,8 @@ from .families import PRIORS, RECIPROCAL
 
 # A vague prior can have half its mass nearer to 0 than any floating-point number. This value stands for all
 # of that mass.
-LEAST_VALUE = 1e-300
-MOST_VALUE = 1e300  # likewise, for the mass beyond the largest number
+MIN_VALUE = 1e-300
+MAX_VALUE = 1e300  # likewise, for the mass beyond the largest number
 
 
 @dataclass(frozen=True, init=False)
@@ -69,7 +69,7 @@ class Prior:
 
     @property
     def median(self) -> float:
-        return float(self.values(np.zeros(1))[0])
+        return float(self.from_normal_quantiles(np.zeros(1))[0])
 
     def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """Draw `size` independent values."""
@@ -92,15 +92,15 @@ class Prior:
         with np.errstate(all="ignore"):
             return np.where(self.allows(values), self._member.log_prior_density(values), -np.inf)
 
-    def scores(self, values: np.ndarray) -> np.ndarray:
+    def normal_quantiles(self, values: np.ndarray) -> np.ndarray:
         """Return the normal quantile of each value. One outside the support gets that of the nearer end."""
         with np.errstate(all="ignore"):
             return self._member.normal_quantiles(np.clip(values, self.lowest, self.highest))
 
-    def values(self, z: np.ndarray) -> np.ndarray:
+    def from_normal_quantiles(self, z: np.ndarray) -> np.ndarray:
         """Return the values that have the normal quantiles `z`, kept from underflow and overflow."""
-        low = LEAST_VALUE if self.lowest == 0 else max(self.lowest, -MOST_VALUE)
-        high = min(self.highest, MOST_VALUE)
+        low = MIN_VALUE if self.lowest == 0 else max(self.lowest, -MAX_VALUE)
+        high = min(self.highest, MAX_VALUE)
         with np.errstate(all="ignore"):
             return np.clip(self._member.from_normal_quantiles(z), low, high)
 
@@ -108,7 +108,7 @@ class Prior:
         """Return the support of a flat prior. For any other, leave out `tail` of the mass on each side."""
         if self.is_flat:
             return self.lowest, self.highest
-        low, high = self.values(scipy.special.ndtri(tail) * np.array([1.0, -1.0]))
+        low, high = self.from_normal_quantiles(scipy.special.ndtri(tail) * np.array([1.0, -1.0]))
         return float(low), float(high)
 
 

@@ -28,7 +28,7 @@ class Reaction:
 
     reactants: Side
     products: Side
-    law: Expression  # the rate constant if `mass_action`, and else the whole propensity
+    rate: Expression  # the rate constant if `mass_action`, and else the whole propensity
     mass_action: bool
     name: str = field(default="", compare=False)
     noise: Expression | None = None  # the sigma of a gamma factor on the propensity, in a model with steps
@@ -41,9 +41,9 @@ class Reaction:
     def propensity(self) -> Expression:
         """The expression for the rate of firing in a state that has the reactants."""
         if not (self.mass_action and self.reactants):
-            return self.law
+            return self.rate
         orderings = math.prod(math.factorial(order) for _, order in self.reactants)
-        factors = [self.law] if orderings == 1 else [self.law, Number(1 / orderings)]
+        factors = [self.rate] if orderings == 1 else [self.rate, Number(1 / orderings)]
         for species, order in self.reactants:
             factors += [Name(species), *(call("+", Name(species), Number(-k)) for k in range(1, order))]
         return call("*", *factors)

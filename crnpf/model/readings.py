@@ -14,11 +14,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .censoring import Range
 from .counts import Values
 from .distribution import Distribution, Kind
 from .expression import Expression, Number, affine, evaluate, evaluate_cleanly, magnitude, names_in
 from .families import READINGS, Noiseless
-from .laws import Range
 from .parser import formula
 
 EXACT = "exact"  # in place of a family's name, for a reading without noise

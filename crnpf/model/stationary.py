@@ -22,7 +22,7 @@ def held_network(model: Model) -> Model:
         replace(
             each,
             products=tuple(side for side in each.products if side[0] not in counters),
-            law=substitute(each.law, held),
+            rate=substitute(each.rate, held),
             noise=each.noise and substitute(each.noise, held),
         )
         for each in model.reactions

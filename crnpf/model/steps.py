@@ -81,9 +81,9 @@ def per_molecule(species: str, reaction: Reaction) -> Reaction | None:
     """
     if (species, 1) not in reaction.reactants:
         return None
-    rate = reaction.law if reaction.mass_action else _without(Name(species), reaction.law)
+    rate = reaction.rate if reaction.mass_action else _without(Name(species), reaction.rate)
     others = tuple(each for each in reaction.reactants if each[0] != species)
-    return replace(reaction, reactants=others, law=rate) if rate else None
+    return replace(reaction, reactants=others, rate=rate) if rate else None
 
 
 def _without(factor: Name, term: Expression) -> Expression | None:

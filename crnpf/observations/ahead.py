@@ -2,7 +2,7 @@
 
 The rows of the data affect the dynamics: accumulator species are reset at them, and tau-leaping steps end at
 them. So a filter or a forecast that goes past the data needs to know when later rows would come. They are
-taken to continue at the last spacing. `schedule` and the forecasts of `crnpf.infer` call `rows_ahead`.
+taken to continue at the last spacing. `schedule` and the forecasts of `crnpf.infer` call `extrapolated_rows`.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..model.steps import SLACK
 from .series import Observations, Readings
 
 
-def rows_ahead(
+def extrapolated_rows(
     model: Model, data: Observations, after: float, wanted: np.ndarray, every: float | None = None
 ) -> Readings:
     """Return the rows of readings that would follow the time `after`, up to the last time in `wanted`.

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import InputError, quoted
-from ..model.laws import Range
+from ..model.censoring import Range
 from .numerals import is_numeral, read_numbers, read_optional_numbers, unquoted
 
 _SIGNS = str.maketrans({"≤": "<=", "≥": ">=", "⩽": "<=", "⩾": ">=", "＜": "<", "＞": ">"})
@@ -90,7 +90,7 @@ def _read_range(cell: str, ends: tuple[str, str, bool], row: np.ndarray, mark: s
     return Range(low, high, ends[2])
 
 
-def as_text(cell: float | Range) -> str:
+def format_cell(cell: float | Range) -> str:
     """Format a value or a range as a user would write it, for messages."""
     if not isinstance(cell, Range):
         return f"{cell:.10g}"

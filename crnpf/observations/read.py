@@ -20,18 +20,17 @@ import pandas as pd
 import xarray as xr
 
 from ..base.errors import CrnpfWarning, InputError, quoted, within
+from ..model.conflicts import check_events, readings_line
 from ..model.model import Model
 from . import sources
 from .columns import interpret
 from .header import Wanted
 from .series import (
     Observations,
-    check_events,
     check_readings,
     check_start,
     match_jumps,
-    readings_line,
-    snapshot_note,
+    regular_rows_warning,
 )
 from .table import with_source_label
 from .times import FormatOptions
@@ -149,7 +148,7 @@ def read_observations(
             parts = [with_source_label(part, name) for part in parts]
         found += parts
     if any(part.regular for part in found):
-        warnings.warn(snapshot_note(model.observed), CrnpfWarning, stacklevel=2)
+        warnings.warn(regular_rows_warning(model.observed), CrnpfWarning, stacklevel=2)
     return found[0] if len(found) == 1 else found
 
 
@@ -248,12 +247,12 @@ def as_series(data: Data, model: Model, t_start: float | None) -> list[Observati
         return listed
     started = []
     for each in listed:
-        with within(about(each, listed)):
+        with within(series_name_for_message(each, listed)):
             started.append(each.starting_at(t_start))
     return started
 
 
-def facing(model: Model, series: Sequence[Observations]) -> Model:
+def specialize_to_data(model: Model, series: Sequence[Observations]) -> Model:
     """Return the model specialized to these data, which is the form that the engines take.
 
     It records which columns hold ranges and which inputs are ever negative. The stated values of its inputs
@@ -274,6 +273,6 @@ def facing(model: Model, series: Sequence[Observations]) -> Model:
     )
 
 
-def about(series: Observations, among: Sequence[Observations]) -> str:
+def series_name_for_message(series: Observations, among: Sequence[Observations]) -> str:
     """Return the words with which a message names a series, or "" if it is the only one."""
     return f"series {quoted(series.label)}" if len(among) > 1 else ""

@@ -44,7 +44,7 @@ def data_rows(schedule: Schedule) -> DataRows:
     return DataRows(times[order], values[order], ranges[order], inputs[order])
 
 
-def as_written(numbers: np.ndarray) -> str:
+def canonical_text(numbers: np.ndarray) -> str:
     """Format numbers to 12 digits for comparison: two readers of one file may differ in the last bits."""
     return " ".join(f"{each + 0.0:.12g}" for each in numbers.ravel().tolist())
 
@@ -71,4 +71,4 @@ def _as_text(model: Model, schedule: Schedule) -> str:
         np.column_stack([changes, data.inputs.at(changes)]),
         schedule.cuts[schedule.cuts <= end],
     )
-    return "|".join(map(as_written, parts))
+    return "|".join(map(canonical_text, parts))

@@ -14,11 +14,11 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import FilterCollapse, InputError
+from ..model.censoring import Range
 from ..model.expression import CLOCK
-from ..model.laws import Range
 from ..model.model import Model
-from .ahead import rows_ahead
-from .series import Observations, Readings, match_jumps, snapshot_note
+from .ahead import extrapolated_rows
+from .series import Observations, Readings, match_jumps, regular_rows_warning
 
 # The action at a stop. That of a jump is the number of its observed change in `Model.jumps`, from 0 on.
 START, CHANGE, RESET, READ, NOTHING = range(-5, 0)
@@ -184,7 +184,7 @@ class Schedule:
         else:
             place = f"at the start (row {self.data.rows[0]})"
         if self.data.regular:
-            advice = snapshot_note(self.data.species)
+            advice = regular_rows_warning(self.data.species)
         return FilterCollapse(f"{cause} {place}; {advice}")
 
 
@@ -226,7 +226,7 @@ def plan_series(model: Model, data: Observations, output: OutputTimes) -> Schedu
     all_rows = [rows]
     if end > data.end and (model.resets or model.step) and not data.is_snapshot:
         all_rows.append(
-            rows_ahead(model, data, data.end if data.species else data.last_reading, output_times)
+            extrapolated_rows(model, data, data.end if data.species else data.last_reading, output_times)
         )
     reset_times, zeroed = _resets(model, all_rows, end)
     row_times = np.concatenate([data.times, *(each.times for each in all_rows), data.inputs.times[1:]])

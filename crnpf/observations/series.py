@@ -15,19 +15,15 @@ import numpy as np
 
 from ..base.arguments import finite_number
 from ..base.errors import InputError, quoted
+from ..model.censoring import Range
+from ..model.conflicts import readings_line
 from ..model.counts import Formula, parts_of
 from ..model.expression import CLOCK, evaluate, names_in
-from ..model.laws import Range
 from ..model.model import Model
-from .ranges import as_text
+from .ranges import format_cell
 
 
-def readings_line(species: Iterable[str]) -> str:
-    """Return, for a message, the line of a model file that reads these species without noise."""
-    return f"`readings: {{{', '.join(f'{name}: {name}' for name in species)}}}`"
-
-
-def snapshot_note(species: Iterable[str]) -> str:
+def regular_rows_warning(species: Iterable[str]) -> str:
     """Return the warning for observed species whose rows are evenly spaced, and so probably miss jumps."""
     return (
         "the rows are evenly spaced, so the data look like snapshots at regular times, but observed "
@@ -179,15 +175,6 @@ class Observations:
         """The time and the inputs at the start, by the names that they have in a formula."""
         return {CLOCK: self.start, **self.inputs.by_name(self.inputs.values[0])}
 
-    def origin(self, model: Model) -> tuple[float, ...]:
-        """Return a key of the initial conditions: the start, the first counts, and the inputs that matter.
-
-        Series with equal keys have the same distribution of paths until an input changes or something is
-        observed, so an engine may share its work among them up to then.
-        """
-        first = self.at_start
-        return self.start, *self.counts[0].tolist(), *(first[name] for name in model.starting_inputs)
-
     @property
     def row_times(self) -> np.ndarray:
         """The sorted, distinct times of the start, the jumps and the rows of readings."""
@@ -267,7 +254,7 @@ def match_jumps(path: Observations, changes: Iterable[tuple[int, ...]]) -> np.nd
         matched[candidates[(steps[candidates] == change).all(axis=1)]] = index
     if (matched < 0).any():
         hint = (
-            snapshot_note(path.species)
+            regular_rows_warning(path.species)
             if path.regular
             else "give each event a row of its own, even at equal times; if these are snapshots, "
             f"replace `observed` with {readings_line(path.species)}"
@@ -316,21 +303,10 @@ def check_readings(model: Model, rows: np.ndarray, values: np.ndarray, ranges: n
         for rule, broken in violations.items():
             if broken.any():
                 at = int(np.argmax(broken))
-                kind = reading.family.replace("exact", "noiseless")
+                kind = reading.distribution.family_name()
                 cell = f"{values[at, column]:.15g}"
-                cell = as_text(Range(*ranges[at, column])) if cell == "nan" else cell
+                cell = format_cell(Range(*ranges[at, column])) if cell == "nan" else cell
                 raise InputError(
                     f"row {rows[at]}, column {quoted(name)}: the value is {cell}, "
                     f"but this {kind} reading {rule}"
-                )
-
-
-def check_events(model: Model) -> None:
-    """Raise an InputError if an event sets an observed species, all of whose jumps must be reactions."""
-    for event in model.events:
-        for name, _ in event.assignments:
-            if name in model.observed:
-                raise InputError(
-                    f"the event {event} sets {name}, but the jumps of an observed species must come from "
-                    f"reactions; read it at the data's rows instead, with {readings_line([name])}"
                 )

@@ -19,7 +19,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from ..base.weights import effective_sample_size
-from ..model.laws import Range, counts_in
+from ..model.censoring import Range, counts_in
 from ..model.model import Model
 from ..results.variables import GROUP, INDIVIDUALS, input_coordinate, range_coordinates
 from . import style

@@ -14,7 +14,7 @@ from ..base.arguments import Times, finite_number, sorted_times
 from ..base.errors import InputError, within
 from ..model.domain import Domain
 from ..model.model import Model, by_name
-from ..observations.read import Data, about, as_series, facing
+from ..observations.read import Data, as_series, series_name_for_message, specialize_to_data
 from ..observations.schedule import OutputTimes, Schedule, plan_series
 from ..observations.series import Observations
 from .groups import have_same_stops
@@ -55,7 +55,7 @@ class Problem:
 
     def describe_series(self, series: int) -> str:
         """Return the words that name a series in a message: none if it is the only one."""
-        return about(self.series[series], self.series)
+        return series_name_for_message(self.series[series], self.series)
 
     @property
     def stated_values(self) -> np.ndarray:
@@ -98,7 +98,7 @@ def pose_problem(
     it knows which columns hold ranges, and which inputs can be negative.
     """
     all_series = as_series(data, model, t_start)
-    model = facing(model, all_series)
+    model = specialize_to_data(model, all_series)
     earliest = min(series.start for series in all_series)
     latest = max(series.end for series in all_series) if t_end is None else finite_number("t_end", t_end)
     if latest < earliest:
@@ -116,6 +116,6 @@ def pose_problem(
             inputs = np.broadcast_to(series.inputs.values[0], schedules[-1].inputs.shape)
             schedules.append(replace(schedules[-1], data=series, inputs=inputs))
             continue
-        with within(about(series, all_series)):
+        with within(series_name_for_message(series, all_series)):
             schedules.append(plan_series(model, series, output))
     return Problem(model, schedules)

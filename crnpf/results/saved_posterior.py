@@ -16,7 +16,7 @@ import xarray as xr
 
 from ..base.errors import InputError
 from ..model.model import Model, build_model
-from ..observations.rows import as_written, data_digest, data_rows
+from ..observations.rows import canonical_text, data_digest, data_rows
 from ..problem.problem import Problem
 from .variables import column_variable
 
@@ -103,7 +103,7 @@ def _check_data(tree: xr.DataTree, problem: Problem) -> None:
     ours = np.concatenate([np.column_stack([each.times, each.values]) for each in rows])
     if len(ours) != len(theirs):
         cause = f"it was fitted to {len(theirs):,} row(s), and these have {len(ours):,}"
-    elif sorted(map(as_written, ours)) != sorted(map(as_written, theirs)):
+    elif sorted(map(canonical_text, ours)) != sorted(map(canonical_text, theirs)):
         cause = "the times or the values in its rows differ"
     elif "data_digest" in tree.attrs:
         cause = (

@@ -193,7 +193,7 @@ class _Planner:
             options=typed(kind.Options, precedence.kind_options(sources), "experiment"),
             model=with_discrete_observations(model) if sizes["interval"] and not model.readings else model,
             filter=filter_options,
-            seed=whole_number("seed", config.values["seed"], 2**63, least=0),
+            seed=whole_number("seed", config.values["seed"], 2**63, minimum=0),
             stream=_joined("_", stream, part.get("path", name)),
             **sizes,
         )

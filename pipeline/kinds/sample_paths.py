@@ -30,7 +30,7 @@ class Options:
 def layout(job: Job) -> Layout:
     """Declare the counts, and any readings, on a regular grid from 0 to t_end."""
     model = job.model
-    points = whole_number("points", job.options.points, _MAX_POINTS, least=2)
+    points = whole_number("points", job.options.points, _MAX_POINTS, minimum=2)
     # Accumulators are reset after each reading, so a model with readings is recorded at their times.
     interval = reading_interval(job)
     times = (

@@ -19,7 +19,7 @@ from crnpf.base.arguments import one_of, sorted_times
 from crnpf.engines.choose import exact_engines
 from crnpf.engines.simulation.gillespie import EVENT
 from crnpf.engines.simulation.paths import NO_CHANGE
-from crnpf.observations.series import check_events
+from crnpf.model.conflicts import check_events
 from crnpf.observations.table import plain_table, series_of
 from crnpf.problem.problem import Problem
 
@@ -193,7 +193,7 @@ def chosen_targets(job: Job, allowed: Sequence[str], default: Sequence[str] = ()
     if not (job.model.observed or job.model.readings):
         raise crnpf.InputError(
             "the model has no observed species and no readings; give model.observed=[NAME] or "
-            "model.readings.NAME=LAW"
+            "model.readings.NAME=DISTRIBUTION"
         )
     check_events(job.model)
     if job.filter.method == "exact":

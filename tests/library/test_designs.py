@@ -286,7 +286,7 @@ def test_a_stationary_start_is_joint_with_the_first_row():
 @pytest.mark.parametrize("solved", [True, False])
 def test_paths_start_from_the_law_of_their_own_parameters(solved, monkeypatch):
     if not solved:
-        monkeypatch.setattr(start, "_MOST_WORK", 0)
+        monkeypatch.setattr(start, "_MAX_WORK", 0)
     model = turnover(
         start="stationary", priors={"k": "uniform(1, 60)"}, events=[{"at": 1, "set": {"dose": 0}}]
     )
@@ -363,7 +363,7 @@ def test_the_work_does_not_grow_with_the_fastest_rate(ramp, monkeypatch):
 def test_no_implicit_step_passes_over_a_pulse(pulse):
     model = network({"M": 0}, {"0 -> M": f"15 * (1 + {pulse})", "M -> 0": 1}, readings={"y": "M"})
     times = 1000 - (np.arange(400_000) + 0.5) / 10_000
-    mean = 40 * np.mean(evaluate(model.reactions[0].law, {CLOCK: times, "M": 15}) * np.exp(times - 1000))
+    mean = 40 * np.mean(evaluate(model.reactions[0].rate, {CLOCK: times, "M": 15}) * np.exp(times - 1000))
     assert exactly(model, table([1000], y=[40]), t_start=0) == pytest.approx(
         stats.poisson.logpmf(40, mean), abs=1e-4
     )

@@ -14,9 +14,9 @@ from scipy import special, stats
 
 import crnpf
 from crnpf.model import families
+from crnpf.model.censoring import Range
 from crnpf.model.distribution import Distribution, Kind, Use, check_definition
 from crnpf.model.families import READINGS, Binomial, NegBinomial, Noiseless, Poisson
-from crnpf.model.laws import Range
 from crnpf.vector import cache
 from support import assert_mean, network
 

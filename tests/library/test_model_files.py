@@ -59,7 +59,7 @@ def test_what_yaml_would_misread(load):
     assert model.parameters == {"lambda": 0.001, "time_on": 2}
     assert str(model.priors["time_on"]) == "uniform(1.0, 3.0)"
     changed = model.replace(values={"lambda": 4})
-    assert evaluate(changed.reactions[1].law, changed.parameters) == 8
+    assert evaluate(changed.reactions[1].rate, changed.parameters) == 8
     assert crnpf.load_model(model.to_dict()) == model == pickle.loads(pickle.dumps(model))
 
 

@@ -34,8 +34,8 @@ def test_a_family(text):
     prior, reference = prior_of(text), IN_SCIPY[text]
     z = np.linspace(-5, 5, 21)
     values = np.where(z < 0, reference.ppf(stats.norm.cdf(z)), reference.isf(stats.norm.sf(z)))
-    np.testing.assert_allclose(prior.values(z), values, rtol=1e-8)
-    np.testing.assert_allclose(prior.scores(values), z, atol=1e-7)
+    np.testing.assert_allclose(prior.from_normal_quantiles(z), values, rtol=1e-8)
+    np.testing.assert_allclose(prior.normal_quantiles(values), z, atol=1e-7)
     np.testing.assert_allclose(prior.log_density(values), reference.logpdf(values), atol=1e-10)
     np.testing.assert_allclose(prior.distribution().logpdf(values), reference.logpdf(values))
     assert stats.kstest(prior.draw(5000, np.random.default_rng(1)), reference.cdf).pvalue > FALSE_ALARM

@@ -65,10 +65,10 @@ class Case(NamedTuple):
         effective = weights.effective_by_parameter(sample.points.values, sample.weights)
         of_means = (sample.weights @ sample.points.values - self.means) / self.sds * np.sqrt(effective)
         of_evidence = (sample.log_evidence - self.log_evidence) / sample.log_evidence_error
-        assert result.has_arrived
+        assert result.found_posterior
         assert not result.modes_may_be_missing
         assert not sample.has_heavy_tail
-        assert sample.least_effective >= GOAL
+        assert sample.min_effective >= GOAL
         return np.append(of_means, of_evidence), meter.likelihoods
 
 
@@ -144,7 +144,7 @@ def test_the_spread_over_seeds_is_the_stated_error(make, noise):
 
 
 @pytest.mark.parametrize(
-    ("make", "noise", "most_likelihoods"),
+    ("make", "noise", "max_likelihoods"),
     [
         (lambda: rates(30), 0, 20_000),
         (lambda: correlated(30), 0, 20_000),
@@ -154,16 +154,16 @@ def test_the_spread_over_seeds_is_the_stated_error(make, noise):
     ],
     ids=["thirty", "thirty correlated", "twenty with noise", "a ridge among twelve", "a needle"],
 )
-def test_many_parameters(make, noise, most_likelihoods):
+def test_many_parameters(make, noise, max_likelihoods):
     errors, likelihoods = make().run(1, noise)
     assert np.abs(errors).max() < Z
-    assert likelihoods < most_likelihoods
+    assert likelihoods < max_likelihoods
 
 
 class Thrifty(Formula):
     """It gives up above a ceiling, which it can raise a few times."""
 
-    ceiling, raises, can_glimpse = 0.0, 0, False
+    ceiling, raises, can_estimate_roughly = 0.0, 0, False
 
     def __call__(self, values, log_weights):
         found = super().__call__(values, log_weights)
@@ -172,7 +172,7 @@ class Thrifty(Formula):
         )
 
     def rough_estimates(self, values):
-        return self.log_likelihood(values) if self.can_glimpse else super().rough_estimates(values)
+        return self.log_likelihood(values) if self.can_estimate_roughly else super().rough_estimates(values)
 
     def raise_cost_limit(self):
         self.raises -= 1
@@ -181,27 +181,33 @@ class Thrifty(Formula):
 
 
 @pytest.mark.parametrize("raises", [0, 4])
-@pytest.mark.parametrize(("ceiling", "can_glimpse"), [(3.5, False), (2.1, True)], ids=["rising", "falling"])
-def test_a_mode_among_values_that_are_given_up_is_found_or_said(ceiling, can_glimpse, raises):
+@pytest.mark.parametrize(
+    ("ceiling", "can_estimate_roughly"), [(3.5, False), (2.1, True)], ids=["rising", "falling"]
+)
+def test_a_mode_among_values_that_are_given_up_is_found_or_said(ceiling, can_estimate_roughly, raises):
     case = on_a_grid(lambda x: counts((x[:, 0] - 2.2) ** 2, 40, 10), Prior("uniform", 0, 5))
     rng, meter = np.random.default_rng(1), Meter()
     estimator = Thrifty(case.log_likelihood, 0, meter, rng)
-    estimator.ceiling, estimator.raises, estimator.can_glimpse = ceiling, raises, can_glimpse
+    estimator.ceiling, estimator.raises, estimator.can_estimate_roughly = (
+        ceiling,
+        raises,
+        can_estimate_roughly,
+    )
     result = sample_posterior(Target(Space(case.priors), estimator, meter, Budget(300, 0)), GOAL, rng)
     error = (result.sample.log_evidence - case.log_evidence) / result.sample.log_evidence_error
     assert result.is_blocked == (abs(error) > Z) == (raises == 0)
 
 
-def test_a_proposal_draws_from_its_density_in_any_chart():
+def test_a_proposal_draws_from_its_density_in_any_coordinates():
     """Then the priors' density over it has mean 1, if it covers them."""
     space, rng = (
         Space([Prior("beta", 2, 3), Prior("normal", 1, 2), Prior("gamma", 3, 1)]),
         np.random.default_rng(1),
     )
     roots = 1.5 * np.array([[[1, 0, 0], [0.3, 2, 0], [0.2, -0.3, 1]], np.diag([0.5, 1, 2])])
-    fit = proposals.Normals(np.array([0.7, 0.3]), np.array([[-1, 1, 1], [0, 0, 0.0]]), roots)
-    for chart in ([False] * 3, [True, True, False], [True] * 3):
-        proposal, count = proposals.around(fit, np.array(chart)), 100_000
+    fit = proposals.NormalMixture(np.array([0.7, 0.3]), np.array([[-1, 1, 1], [0, 0, 0.0]]), roots)
+    for uses_log in ([False] * 3, [True, True, False], [True] * 3):
+        proposal, count = proposals.around(fit, np.array(uses_log)), 100_000
         ratios = np.exp(-proposal.log_density(proposal.draw(space, count, rng)))
         assert_mean(np.pad(ratios, (0, count - ratios.size)), 1)
 
@@ -216,16 +222,16 @@ def test_the_shape_of_a_tail(shape):
 def sample_of(*log_weights):
     space, rounds = Space([Prior("normal", 0, 1)]), []
     for logs in log_weights:
-        priors = proposals.the_priors(space, 0.5)
+        priors = proposals.from_priors(space, 0.5)
         points = priors.draw(space, logs.size, np.random.default_rng(1))
         rounds.append(Round(priors, logs.size, points, 0 * logs, logs, 0 * logs))
     return Sample(rounds)
 
 
-def test_a_heavy_tail_and_a_blind_round_are_noticed():
+def test_a_heavy_tail_and_a_round_that_missed_mass_are_noticed():
     rng = np.random.default_rng(1)
     tame, wild = rng.standard_normal(4000), 1.3 * rng.exponential(size=4000)
     assert sample_of(wild).has_heavy_tail
     assert not sample_of(tame).has_heavy_tail
-    assert sample_of(tame, tame - 3, tame).blind_rounds == 2
-    assert sample_of(tame, tame[::-1]).blind_rounds == 0
+    assert sample_of(tame, tame - 3, tame).rounds_that_missed_mass == 2
+    assert sample_of(tame, tame[::-1]).rounds_that_missed_mass == 0

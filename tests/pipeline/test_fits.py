@@ -151,7 +151,7 @@ def test_a_fit_that_was_cut_short_resumes_to_the_bits_of_a_local_run(run, files,
         write(self, key, future)
 
     def stop_after_tempering(self, status):
-        if status.phase == "Climbing":
+        if status.phase == "Optimizing":
             stopped.set()
             raise distributed_fit._Stopped
 

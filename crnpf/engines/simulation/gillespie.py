@@ -1,4 +1,10 @@
-"""Compiled loops for exact simulation."""
+"""The compiled loops that simulate paths, for `paths.py`.
+
+One path is recorded event by event, by Gillespie's direct method: it waits an exponential time at the total
+propensity, and then fires a reaction in proportion to its propensity. If the model depends on time, the
+particle filter's kernel for thinning moves it instead. Many paths at given times are simulated as the
+particles of a filter that observes nothing.
+"""
 
 import numpy as np
 
@@ -13,43 +19,41 @@ from crnpf.vector.struct import Struct
 from crnpf.vector.team import PROGRESS, RUNNING, STATUS
 
 EVENT = -2  # in place of a reaction's index: an event or a reset changed the state
-STEP = -3  # likewise, in a model with steps
+STEP = -3  # in place of a reaction's index: a step of tau-leaping changed it
 
 
-class Walk(Struct):
-    """One path, in lane 0 of `state`, and the batch of its steps that is being recorded."""
+class SinglePath(Struct):
+    """One path, in lane 0 of `state`, and the batch of its changes that is being recorded."""
 
     memory: Lockstep
     state: Table
-    log_weight: Reals
+    log_weight: Reals  # 0, or NaN once the state is invalid
     stream: Integers
-    changes: Table
-    rates: Table
+    changes: Table  # the stoichiometry, as (reaction, species)
+    rates: Table  # space for the propensities, as (reaction, lane)
     time: float
-    end: float
-    widest: float  # for the next window
-    in_window: bool
-    cut_slot: int  # these three are for a model with steps
-    jump_is_due: bool
-    observable: Integers  # the reactions that steps leave out
+    end: float  # the time at which to stop
+    # If the model depends on time:
+    max_window: float  # the cap on the next window's width
+    in_window: bool  # the present window is not finished
+    # In a model with steps:
+    cut_slot: int  # the position in the constants of the time at which a step must end
+    jump_is_due: bool  # the last step ended at an observed jump, which is still to fire
+    observable: Integers  # the reactions that the steps leave out
+    # The record, with an entry for each change:
     times: Reals
     fired: Indices
-    rows: Table  # (step, row): only with a clock, since events can set anything
+    rows: Table  # (change, row of the state); only with a clock, where events can set anything
 
 
 @entry
-def record_reactions(walk: Walk, waits: np.ndarray, choices: np.ndarray) -> int:
-    """Gillespie's direct method, until the random numbers or the time run out.
+def record_reactions(path: SinglePath, waits: np.ndarray, choices: np.ndarray) -> int:
+    """Record events by the direct method, until the random numbers or the time run out. Return how many.
 
-    Returns the number of steps.
+    `waits` are standard exponential numbers, and `choices` are uniform ones.
     """
-    kernels, constants, state, rates, changes = (
-        walk.memory.kernels,
-        walk.memory.constants,
-        walk.state,
-        walk.rates,
-        walk.changes,
-    )
+    kernels, constants = path.memory.kernels, path.memory.constants
+    state, rates, changes = path.state, path.rates, path.changes
     calls.prepare(kernels, constants, 1)
     for event in range(waits.size):
         calls.rates(kernels, state, 1, constants, rates)
@@ -57,95 +61,86 @@ def record_reactions(walk: Walk, waits: np.ndarray, choices: np.ndarray) -> int:
         for reaction in range(rates.shape[0]):
             total += rates[reaction, 0]
         if not total < np.inf:
-            walk.log_weight[0] = np.nan
-        if not (total < np.inf and waits[event] < total * (walk.end - walk.time)):
+            path.log_weight[0] = np.nan
+        if not (total < np.inf and waits[event] < total * (path.end - path.time)):
             return event
-        walk.time = min(walk.time + waits[event] / total, walk.end)
-        target, chosen, reached = choices[event] * total, 0, 0.0
+        path.time = min(path.time + waits[event] / total, path.end)
+        target = choices[event] * total
+        chosen = 0
+        reached = 0.0
         for reaction in range(rates.shape[0] - 1):
             reached += rates[reaction, 0]
             chosen += reached <= target
         for species in range(changes.shape[1]):
             state[species, 0] += changes[chosen, species]
-        walk.times[event], walk.fired[event] = walk.time, chosen
+        path.times[event] = path.time
+        path.fired[event] = chosen
     return waits.size
 
 
 @entry
-def record_timed(walk: Walk) -> int:
-    """The same with a clock: the filter's own step, on one particle.
+def record_timed(path: SinglePath) -> int:
+    """Record the changes of a path that depends on time, until the record is full or the time runs out.
 
-    Its last two rows are FIRED and the clock.
+    Returns how many. The state's last two rows are FIRED and the clock.
     """
-    kernels, constants, state, left = (
-        walk.memory.kernels,
-        walk.memory.constants,
-        walk.state,
-        walk.memory.time_left,
-    )
-    done, kept = 0, walk.rows.shape[1]
-    while done < walk.times.size and walk.time < walk.end and walk.log_weight[0] == 0:
+    memory, state, log_weight = path.memory, path.state, path.log_weight
+    kernels, constants = memory.kernels, memory.constants
+    kept = path.rows.shape[1]
+    done = 0
+    while done < path.times.size and path.time < path.end and log_weight[0] == 0:
         span = 0.0
-        if not walk.in_window:
-            most = min(walk.time + walk.widest, walk.end)
-            span = (
-                open_window(
-                    kernels.prepare,
-                    kernels.judge_window,
-                    constants,
-                    state,
-                    walk.log_weight,
-                    1,
-                    walk.time,
-                    most,
-                )
-                - walk.time
+        if not path.in_window:
+            latest = min(path.time + path.max_window, path.end)
+            until = open_window(
+                kernels.prepare, kernels.judge_window, constants, state, log_weight, 1, path.time, latest
             )
-            walk.widest = max(2 * span, walk.widest / 2)
+            span = until - path.time
+            path.max_window = max(2 * span, path.max_window / 2)
         for row in range(kept):
-            walk.rows[done, row] = state[row, 0]
-        walk.in_window = (
-            calls.step(
-                kernels, state, walk.log_weight, left, 1, span, constants, walk.stream, walk.memory.generators
-            )
-            > 0
+            path.rows[done, row] = state[row, 0]
+        busy = calls.step(
+            kernels, state, log_weight, memory.time_left, 1, span, constants, path.stream, memory.generators
         )
-        walk.time, changed = (
-            state[-1, 0] if walk.in_window or walk.log_weight[0] != 0 else constants[UNTIL_SLOT],
-            False,
-        )
+        path.in_window = busy > 0
+        path.time = state[-1, 0] if path.in_window or log_weight[0] != 0 else constants[UNTIL_SLOT]
+        # A rejected candidate changes nothing, and the next round overwrites its entry.
+        changed = False
         for row in range(kept):
-            changed |= walk.rows[done, row] != state[row, 0]
-            walk.rows[done, row] = state[row, 0]
-        walk.times[done], walk.fired[done] = walk.time, state[-2, 0] if state[-2, 0] >= 0 else EVENT
+            changed |= path.rows[done, row] != state[row, 0]
+            path.rows[done, row] = state[row, 0]
+        path.times[done] = path.time
+        path.fired[done] = state[-2, 0] if state[-2, 0] >= 0 else EVENT
         done += changed
     return done
 
 
 @entry
-def update_walk(walk: Walk, kernel: int) -> None:
-    set_window(walk.memory.kernels.prepare, walk.memory.constants, walk.time, walk.time)
-    calls.update(kernel, walk.state, walk.log_weight, WIDTH, walk.memory.constants, walk.stream)
+def update_path(path: SinglePath, kernel: int) -> None:
+    """Apply the `kernel` for the start or for a reset, at the path's present time."""
+    set_window(path.memory.kernels.prepare, path.memory.constants, path.time, path.time)
+    calls.update(kernel, path.state, path.log_weight, WIDTH, path.memory.constants, path.stream)
 
 
 @entry
 def runs_away(events: int, advance: float, advance_before: float, time_left: float) -> bool:
+    """Return `kernels.evolve.is_runaway`, which Python cannot call directly."""
     return is_runaway(events, advance, advance_before, time_left)
 
 
 class Grid(Struct):
-    """Many paths, looked at only at given times."""
+    """Many paths, whose states are recorded only at given times."""
 
     memory: Lockstep
     state: Table
     log_weight: Reals
-    streams: Integers
+    streams: Integers  # one for each tile of paths
     start: float
     times: Reals
-    first_given: int  # the slot of the constants
+    first_given: int  # where a row of `given` goes in the constants
     given: Table  # the inputs and the resets that are due: at the start, and then from each time on
-    resets: Reals  # nonzero at the times after which any is
-    rows: Tables  # (row, time, path); NaN once a path has been culled
+    resets: Reals  # for each time: nonzero if any species is reset after it
+    rows: Tables  # the result, as (row of the state, time, path); NaN once a path is past its cap on events
 
 
 @helper
@@ -159,19 +154,23 @@ def _update(
 
 @entry
 def sample_paths(grid: Grid) -> None:
-    """With nothing observed, a filter's particles are exact paths."""
-    memory, times, kernels, paths = grid.memory, grid.times, grid.memory.kernels, grid.rows.shape[2]
+    """Fill `grid.rows`, tile by tile. A failure is left in the signals, with its time's index as PROGRESS."""
+    memory, times, kernels = grid.memory, grid.times, grid.memory.kernels
+    paths = grid.rows.shape[2]
     for tile in range(grid.streams.size):
-        first, now = tile * TILE, grid.start
+        first = tile * TILE
+        now = grid.start
         state, log_weight = grid.state[:, first:], grid.log_weight[first : first + TILE]
-        stream, update = grid.streams[tile:], kernels.start
+        stream = grid.streams[tile:]
+        update = kernels.start  # the kernel to apply before the next interval, or 0
         copy(memory.constants[grid.first_given :], grid.given[0])
         for slot in range(times.size):
             memory.signals[PROGRESS] = slot
             _update(memory, update, now, state, log_weight, stream)
             set_window(kernels.prepare, memory.constants, now, times[slot])
             evolve(memory, state, log_weight, times[slot] - now, times[-1] - times[slot], stream)
-            now, update = times[slot], kernels.reset if grid.resets[slot] else 0
+            now = times[slot]
+            update = kernels.reset if grid.resets[slot] else 0
             copy(memory.constants[grid.first_given :], grid.given[slot + 1])
             _update(memory, kernels.start, now, state, log_weight, stream)  # new inputs may fire events
             for row in range(len(grid.rows)):

@@ -1,4 +1,9 @@
-"""Simulated paths as plain arrays: every step of one, or many on a grid."""
+"""Simulate paths from given initial states, and return them as plain arrays.
+
+`Paths.on_grid` gives many paths at given times, and `Paths.every_step` gives every change of one path. The
+paths are exact, unless the model has a step. This module sets up the memory and turns failures into errors,
+and the loops are in `gillespie.py` and `stepping.py`.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -21,22 +26,38 @@ from crnpf.vector.elementary import new_streams
 from crnpf.vector.lanes import WIDTH, padded
 
 from . import gillespie
-from .gillespie import EVENT, Grid, Walk
+from .gillespie import EVENT, Grid, SinglePath
 from .stepping import record_steps
 
-NO_CHANGE = -1
+NO_CHANGE = -1  # in place of a reaction's index, in a row that only marks a time
+_MIN_BATCH = 1024  # changes that one call of a compiled loop may record; later batches double the path
 
 
-class Steps(NamedTuple):
+class Changes(NamedTuple):
+    """A stretch of one path, with the state after each change."""
+
     times: np.ndarray
     fired: np.ndarray  # a reaction's index, EVENT, STEP or NO_CHANGE
-    rows: np.ndarray  # (step, species then variables)
+    rows: np.ndarray  # (change, species then variables)
 
 
 class Paths:
-    """Paths at their start. `drawn` has their values of some parameters, and `first` all of their rows.
+    """A set of paths at their start, ready to be simulated.
 
-    `start` has the clock and the inputs.
+    Parameters
+    ----------
+    model
+        The model. Its observed species are simulated like any other.
+    drawn
+        For each parameter that differs between the paths, an array of its values.
+    first
+        Every count, variable and drawn parameter at the start, as `start.draw_start` returns them.
+    size
+        The number of paths.
+    start
+        The clock and the inputs at the start.
+    rng
+        The source of all random numbers.
     """
 
     def __init__(
@@ -48,18 +69,22 @@ class Paths:
         start: Mapping[str, float],
         rng: np.random.Generator,
     ) -> None:
-        self.model, self.drawn, self.first, self.size, self.rng = model, drawn, first, size, rng
-        self.start, self.known = start[CLOCK], {**model.parameters, **start}
-        self.events = 0.0  # of all paths, on a grid
+        self.model = model
+        self.drawn = drawn
+        self.first = first
+        self.size = size
+        self.rng = rng
+        self.start = start[CLOCK]
+        self.known = {**model.parameters, **start}
+        self.events = 0.0  # of all paths, in the last call of `on_grid`
 
     def _set_up(self, logs_reactions: bool = False, unstepped: tuple[str, ...] = ()) -> Lockstep:
+        """Compile the kernels and fill the initial state. The arguments are those of `structure_of`."""
         network = compile_network(
             structure_of(self.model, (), self.drawn, logs_reactions=logs_reactions, unstepped=unstepped)
         )
-        self.names, self.state = (
-            network.structure.rows,
-            aligned((len(network.structure.rows), padded(self.size))),
-        )
+        self.names = network.structure.rows
+        self.state = aligned((len(self.names), padded(self.size)))
         first = {**self.first, FIRED: NO_CHANGE, CLOCK: self.start}
         for row, name in enumerate(self.names):
             self.state[row, : self.size] = first[name]
@@ -70,10 +95,12 @@ class Paths:
         return new_lockstep(network.kernels, constants, len(self.names), self.size, team.new_signals())
 
     def _fault(self, when: str) -> RunError:
+        """Return the error that explains the first path whose state is invalid."""
         culprit = self.state[:, np.argmax(np.isnan(self.log_weight))]
         return state_error(self.model, {**self.known, **dict(zip(self.names, culprit, strict=True))}, when)
 
     def _stopped(self, memory: Lockstep, when: str) -> RunError:
+        """Return the error for a loop that stopped early: an explosion, or an invalid state."""
         explodes = memory.signals[team.STATUS] == TOO_MANY_EVENTS
         return explosion_error(self.model, when) if explodes else self._fault(when)
 
@@ -82,19 +109,31 @@ class Paths:
         times: np.ndarray,
         resets: np.ndarray | bool = True,
         inputs: np.ndarray | None = None,
-        patience: float = np.inf,
+        max_events: float = np.inf,
         rows: np.ndarray | None = None,
     ) -> dict[str, np.ndarray]:
-        """Each species and variable, as (path, time).
+        """Simulate all the paths, and return each species and variable as (path, time).
 
-        `resets` and `inputs` have a row for each time. A path is NaN from when one interval takes `patience`
-        events. Steps are cut at the data's `rows`, which by default are the `times`; those up to the last
-        time must be among them.
+        Parameters
+        ----------
+        times
+            Sorted times, from the start on. A state is recorded before any reset at its time.
+        resets
+            Whether each accumulator is reset after each time, as (time, species in `model.resets`).
+        inputs
+            The covariates from each time on, as (time, input). By default they keep their first values.
+        max_events
+            A path that needs more events than this in one interval is NaN from then on.
+        rows
+            The times of the data's rows, at which steps of tau-leaping are cut. Those up to the last time
+            must be among the `times`, which are the default.
         """
-        model, memory = self.model, self._set_up()
+        model = self.model
+        memory = self._set_up()
         cuts = cuts_among(model, self.start, times if rows is None else rows, times.max(initial=self.start))
-        memory.patience = patience
+        memory.max_events = max_events
         kept = len(model.species) + (len(self.drawn) + len(model.variables) if model.variables else 0)
+        # `given` has the columns of `Structure.given`: the inputs, the resets and, with steps, the next cut.
         given = np.zeros((1 + times.size, len(model.inputs) + len(model.resets)))
         given[:, : len(model.inputs)] = [self.known[name] for name in model.inputs]
         given[1:, len(model.inputs) :] = resets
@@ -123,16 +162,19 @@ class Paths:
     def every_step(
         self, end: float, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-        """The first path: times, what fired, and each species and variable. The start is the first row.
+        """Simulate the first path up to `end`, and return a row for its start and for every change.
 
-        The data's `rows` reset species and cut steps. At each of them before the end there is a row of
-        NO_CHANGE, and then one for any reset. Steps leave the observed species to jump one by one.
+        The result is the times, what fired (see `Changes.fired`), and each species and variable by name.
+
+        The times of the data's `rows` reset accumulators and cut steps. At each of them before the end there
+        is a row of NO_CHANGE, and then one for any reset. With tau-leaping, the observed species still jump
+        one by one.
         """
         model = self.model
         memory = self._set_up(unstepped=model.observed) if model.step else self._set_up(model.timed)
         cuts_among(model, self.start, rows, end)  # for its check
         kept = len(model.species) + (len(self.drawn) + len(model.variables) if self.structure.timed else 0)
-        walk = Walk(
+        path = SinglePath(
             memory=memory,
             state=self.state,
             log_weight=self.log_weight,
@@ -140,71 +182,79 @@ class Paths:
             changes=np.ascontiguousarray(model.stoichiometry(), float),
             rates=aligned((len(model.reactions), WIDTH)),
             time=self.start,
-            widest=end - self.start,
+            max_window=end - self.start,
             cut_slot=self.structure.inputs.index(CUT) if model.step else 0,
             observable=np.flatnonzero(model.stoichiometry(model.observed).any(axis=1)),
         )
 
-        def row(fired: int, update: int = 0) -> Steps:
+        def row(fired: int, update: int = 0) -> Changes:
             if update:
-                gillespie.update_walk(walk, update)
+                gillespie.update_path(path, update)
             if np.isnan(self.log_weight[0]):
-                raise self._fault(f"at time {walk.time:g}")
-            return Steps(
-                np.array([walk.time]), np.array([fired], np.int32), self.state[None, :kept, 0].copy()
+                raise self._fault(f"at time {path.time:g}")
+            return Changes(
+                np.array([path.time]), np.array([fired], np.int32), self.state[None, :kept, 0].copy()
             )
 
-        parts, self.steps = [row(NO_CHANGE, memory.kernels.start)], 0
+        parts = [row(NO_CHANGE, memory.kernels.start)]
+        self._recorded = 0
         for time in rows[rows < end].tolist():
-            parts += self._walk_to(walk, time, end, kept)
-            parts += [row(NO_CHANGE)] if time > self.start else []
-            parts += [row(EVENT, memory.kernels.reset)] if model.resets else []
-        parts += [*self._walk_to(walk, end, end, kept), row(NO_CHANGE)]
+            parts += self._record_until(path, time, end, kept)
+            if time > self.start:
+                parts.append(row(NO_CHANGE))
+            if model.resets:
+                parts.append(row(EVENT, memory.kernels.reset))
+        parts += [*self._record_until(path, end, end, kept), row(NO_CHANGE)]
         times, fired, states = map(np.concatenate, zip(*parts, strict=True))
         unchanged = {name: np.full(times.size, self.first[name]) for name in model.variables}
         return times, fired, unchanged | dict(zip(self.names, states.T, strict=False))
 
-    def _walk_to(self, walk: Walk, time: float, end: float, kept: int) -> list[Steps]:
-        walk.end, parts, advance = time, [], -1.0
+    def _record_until(self, path: SinglePath, time: float, end: float, kept: int) -> list[Changes]:
+        """Record the path up to `time`, in batches. Raise a RunError if it explodes or is too long."""
+        path.end = time
+        parts = []
+        advance = -1.0  # the time that the last full batch covered
         while True:
-            size, began = min(max(self.steps, 1024), PACE_WINDOW), walk.time
-            done, rows = self._record(walk, size, kept)
-            if np.isnan(self.log_weight[0]) or walk.memory.signals[team.STATUS] != team.RUNNING:
-                raise self._stopped(walk.memory, f"at time {walk.time:g}")
-            parts.append(Steps(walk.times[:done], walk.fired[:done], rows))
-            self.steps += done
+            size = min(max(self._recorded, _MIN_BATCH), PACE_WINDOW)
+            began = path.time
+            done, rows = self._record(path, size, kept)
+            if np.isnan(self.log_weight[0]) or path.memory.signals[team.STATUS] != team.RUNNING:
+                raise self._stopped(path.memory, f"at time {path.time:g}")
+            parts.append(Changes(path.times[:done], path.fired[:done], rows))
+            self._recorded += done
             if done < size:
-                walk.time = time
+                path.time = time
                 return parts
             if size == PACE_WINDOW:
-                if gillespie.runs_away(self.steps, walk.time - began, advance, end - walk.time):
-                    raise explosion_error(self.model, f"from time {walk.time:g} on")
-                advance = walk.time - began
-            if self.steps > limits.RECORDED_EVENTS or self.steps * kept > limits.ARRAY_VALUES:
+                if gillespie.runs_away(self._recorded, path.time - began, advance, end - path.time):
+                    raise explosion_error(self.model, f"from time {path.time:g} on")
+                advance = path.time - began
+            if self._recorded > limits.RECORDED_EVENTS or self._recorded * kept > limits.ARRAY_VALUES:
                 raise RunError(
-                    f"the path has {self.steps:,} events by time {walk.time:g}, past the limit on what is "
-                    "recorded; unless the network explodes, use a shorter time, ask for counts at given "
-                    f"times or, {STEP_HINT}"
+                    f"the path has {self._recorded:,} events by time {path.time:g}, past the limit on "
+                    "what is recorded; unless the network explodes, use a shorter time, ask for counts at "
+                    f"given times or, {STEP_HINT}"
                 )
 
-    def _record(self, walk: Walk, size: int, kept: int) -> tuple[int, np.ndarray]:
-        """At most `size` changes of the state: how many, and the state after each."""
-        walk.times, walk.fired = np.empty(size), np.empty(size, np.int32)
+    def _record(self, path: SinglePath, size: int, kept: int) -> tuple[int, np.ndarray]:
+        """Record up to `size` changes. Return how many, and the first `kept` rows of the state after each."""
+        path.times = np.empty(size)
+        path.fired = np.empty(size, np.int32)
         if not self.structure.timed:
             before = self.state[:kept, 0].copy()
             done = gillespie.record_reactions(
-                walk, self.rng.standard_exponential(size), self.rng.random(size)
+                path, self.rng.standard_exponential(size), self.rng.random(size)
             )
-            return done, np.cumsum(walk.changes[walk.fired[:done]], axis=0) + before
-        walk.rows = np.empty((size, kept))
+            return done, np.cumsum(path.changes[path.fired[:done]], axis=0) + before
+        path.rows = np.empty((size, kept))
         if self.model.step:
-            done = record_steps(walk, self.rng.standard_exponential(size), self.rng.random(size))
+            done = record_steps(path, self.rng.standard_exponential(size), self.rng.random(size))
         else:
-            done = gillespie.record_timed(walk)
-        return done, walk.rows[:done]
+            done = gillespie.record_timed(path)
+        return done, path.rows[:done]
 
     def scope(self, states: Mapping[str, np.ndarray], times: np.ndarray) -> dict[str, Any]:
-        """All that an expression may name, along states whose last axis is time."""
+        """Return every value that an expression may name, along `states` whose last axis is time."""
         drawn = {
             name: values[:, None] if np.ndim(next(iter(states.values()))) > 1 else values
             for name, values in self.drawn.items()
@@ -212,23 +262,31 @@ class Paths:
         return {**self.known, **drawn, **states, CLOCK: times}
 
     def readings(self, states: Mapping[str, np.ndarray], times: np.ndarray) -> np.ndarray:
-        """Draw every reading, along a new last axis. A state of NaN gives NaN. States may hold inputs."""
-        model, first = self.model, next(iter(states.values()))
+        """Draw every reading at the `states`, along a new last axis. A state of NaN gives NaN.
+
+        `states` may also hold inputs. Invalid arguments of a reading raise a RunError.
+        """
+        model = self.model
+        first = next(iter(states.values()))
         alive = ~np.isnan(first)
         values = {
             name: np.broadcast_to(each, first.shape)[alive]
             for name, each in self.scope(states, times).items()
         }
-        drawn, count = np.full((*first.shape, len(model.readings)), np.nan), (int(alive.sum()),)
+        drawn = np.full((*first.shape, len(model.readings)), np.nan)
+        count = (int(alive.sum()),)
         for column, (name, reading) in enumerate(model.readings.items()):
-            if not (valid := np.broadcast_to(evaluate(reading.valid, values), count)).all():
+            valid = np.broadcast_to(evaluate(reading.valid, values), count)
+            if not valid.all():
                 culprit = {key: each[np.argmin(valid)] for key, each in values.items()}
                 raise state_error(model, culprit, f"at time {culprit[CLOCK]:g}", [name])
             drawn[alive, column] = reading.draw(values, count, self.rng)
         return drawn
 
     def derived(self, states: Mapping[str, np.ndarray], times: np.ndarray) -> np.ndarray:
-        shape, values = next(iter(states.values())).shape, self.scope(states, times)
+        """Evaluate every derived quantity at the `states`, along a new last axis."""
+        shape = next(iter(states.values())).shape
+        values = self.scope(states, times)
         return np.stack(
             [np.broadcast_to(evaluate(each, values), shape) for each in self.model.derived.values()], axis=-1
         )

@@ -1,7 +1,8 @@
-"""The states from which paths and particles start.
+"""Draw the states from which simulated paths and particles start.
 
-A stationary start is drawn from the exact solver's law. Only where that is too large, or the model has
-steps, is it simulated.
+An ordinary start comes from the model's initial counts. A stationary start is drawn from the stationary
+distribution that the exact solver finds, for each distinct value of the parameters and the inputs. Only if
+that is too large to solve, or if the model has steps, is it simulated by `burn_in.py`.
 """
 
 from collections.abc import Iterator, Mapping
@@ -25,10 +26,12 @@ from ..fsp.solve.stationary import StationarySolver
 from ..fsp.step.status import NOT_STATIONARY
 from .burn_in import burn_in
 
-_DEPTH, _DEEPEST = 24.0, 600.0  # no sample shows a share of exp(-24), but a first row may lie deeper
-_BELOW_THE_ROW = 14.0  # the least depth beyond that row's chance
-_MOST_WORK, _MOST_FOR_EACH = 2e10, 3e9  # operations: of all the solves of one call, and of one value
-_FEWEST_FOR_LANES = 4
+_FIRST_LOG_THRESHOLD = -24.0  # of the truncation: no sample shows so small a share
+_MIN_LOG_THRESHOLD = -600.0  # down to which it is lowered if the data's first row is improbable
+_LOG_MARGIN = 14.0  # by which the truncated mass must lie below the most probable state that fits that row
+_MAX_WORK = 2e10  # operations, of all the solves of one call
+_MAX_WORK_PER_VALUE = 3e9  # operations, of the solve for one vector of parameter values
+_MIN_VALUES_FOR_LANES = 4  # with fewer, solving them one by one is cheaper than a vector of them
 
 
 def draw_start(
@@ -39,28 +42,35 @@ def draw_start(
     size: int,
     rng: np.random.Generator,
 ) -> tuple[Values, np.ndarray]:
-    """As `draw_initial`, for any kind of start."""
+    """Draw `size` initial states that have the counts `seen`, for any kind of start.
+
+    The arguments and the result are those of `model.initial.draw_initial`.
+    """
     if not model.stationary:
         return draw_initial(model, drawn, seen, start, size, rng)
     values = {**model.parameters, **drawn, **start}
     try:
-        counts, log_weights = _solved(model, values, seen, size, rng)
+        counts, log_weights = _draw_from_solution(model, values, seen, size, rng)
     except Refused:
-        counts, log_weights = burn_in(model, drawn, start, size, rng), np.zeros(size)
+        counts = burn_in(model, drawn, start, size, rng)
+        log_weights = np.zeros(size)
         for name in seen.keys() - {*model.resets}:
             log_weights[counts[model.species.index(name)] != seen[name]] = -np.inf
     values |= dict(zip(model.species, counts, strict=True)) | dict.fromkeys(model.resets, 0.0) | dict(seen)
     return values | variables_at_start(model, values), log_weights
 
 
-def doubts_of_start(model: Model, start: Mapping[str, float]) -> Iterator[str]:
-    """Judged at the stated values, or the priors' medians."""
+def stationary_start_warnings(model: Model, start: Mapping[str, float]) -> Iterator[str]:
+    """Yield a warning if a stationary start must be simulated, and its network could have a second mode.
+
+    This is judged at the parameters' stated values, or else at their priors' medians.
+    """
     if not model.stationary or is_linear(held_network(model)):
         return
     values = {name: prior.median for name, prior in model.priors.items()} | {**model.parameters, **start}
     try:
         with suppress(CrnpfError):  # the run itself reports a fault
-            _solved(model, values, {}, 1, np.random.default_rng(0))
+            _draw_from_solution(model, values, {}, 1, np.random.default_rng(0))
     except Refused:
         cause = "of a model with steps cannot" if model.step else "is too large to"
         yield (
@@ -69,23 +79,28 @@ def doubts_of_start(model: Model, start: Mapping[str, float]) -> Iterator[str]:
         )
 
 
-def _solved(
+def _draw_from_solution(
     model: Model, values: Values, seen: Values, size: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(species, draw), and the log of the chance of what is `seen`."""
-    if model.step:  # it settles to another law than the events do
+    """Return stationary counts as (species, draw), and the log probability of the counts `seen` for each.
+
+    Raises `Refused` if the stationary distribution cannot be solved for.
+    """
+    if model.step:  # tau-leaping has another stationary distribution than the exact process
         raise Refused(NOT_STATIONARY)
 
     def table(names: list[str], source: Values) -> np.ndarray:
         return np.array([np.broadcast_to(source[name], size) for name in names]).reshape(len(names), size)
 
+    # One solve serves all the draws with the same inputs, counts seen and parameter values.
     held = [*model.starting_inputs, *([CLOCK] if model.timed else [])]
     conditions, condition = distinct_columns(np.vstack([table(held, values), table([*seen], seen)]))
     unknown, value = distinct_columns(table([*model.priors], values))
-    lanes = WIDTH if unknown.shape[1] >= _FEWEST_FOR_LANES else 1
-    allowance = min(_MOST_WORK / conditions.shape[1] / unknown.shape[1], _MOST_FOR_EACH / lanes)
-    settler = StationarySolver(model, lanes, team.new_signals())
-    counts, log_weights = np.empty((len(model.species), size)), np.empty(size)
+    lanes = WIDTH if unknown.shape[1] >= _MIN_VALUES_FOR_LANES else 1
+    max_work = min(_MAX_WORK / conditions.shape[1] / unknown.shape[1], _MAX_WORK_PER_VALUE / lanes)
+    solver = StationarySolver(model, lanes, team.new_signals())
+    counts = np.empty((len(model.species), size))
+    log_weights = np.empty(size)
     for given, members in zip(conditions.T, positions_of_each(condition), strict=True):
         start = {CLOCK: 0.0, **dict(zip(held, given, strict=False))}
         shown = dict(zip(seen, given[len(held) :], strict=True))
@@ -93,37 +108,38 @@ def _solved(
         groups = positions_of_each(which)
         for first in range(0, needed.size, lanes):
             vector = unknown[:, np.resize(needed[first : first + lanes], lanes)]
-            states, logs = _joint_law(model, settler, vector, start, shown, allowance)
+            states, logs = _joint_distribution(model, solver, vector, start, shown, max_work)
             for at, lane in zip(groups[first : first + lanes], logs.T, strict=False):
                 chosen, log_weights[members[at]] = _draw(lane, at.size, rng)
                 counts[:, members[at]] = states[:, chosen]
     return counts, log_weights
 
 
-def _joint_law(
+def _joint_distribution(
     model: Model,
-    settler: StationarySolver,
+    solver: StationarySolver,
     values: np.ndarray,
     start: Mapping[str, float],
     seen: Mapping[str, float],
-    allowance: float,
+    max_work: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The states, and the log of their chances together with what is `seen`, as (state, lane)."""
-    depth = _DEPTH
+    """Return the states, and their joint log probability with the counts `seen`, as (state, lane)."""
+    log_threshold = _FIRST_LOG_THRESHOLD
     while True:
-        settler.reset()
-        first = stated_distribution(settler.model, by_name(model, values.T), {}, start, -depth)
-        states, logs, lost = settler.solve(first, values, start, -depth, allowance)
+        solver.reset()
+        first = stated_distribution(solver.model, by_name(model, values.T), {}, start, log_threshold)
+        states, logs, lost = solver.solve(first, values, start, log_threshold, max_work)
         for name, count in seen.items():
             logs[states[model.species.index(name)] != count] = -np.inf
-        if depth >= _DEEPEST or (lost + _BELOW_THE_ROW <= logs.max(axis=0)).all():
+        if log_threshold <= _MIN_LOG_THRESHOLD or (lost + _LOG_MARGIN <= logs.max(axis=0)).all():
             return states, logs
-        depth = min(2 * depth, _DEEPEST)
+        log_threshold = max(2 * log_threshold, _MIN_LOG_THRESHOLD)
 
 
 def _draw(logs: np.ndarray, size: int, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-    """Positions, and the log of the total."""
-    if (peak := logs.max()) == -np.inf:
+    """Draw `size` indices in proportion to exp(logs). Return them, and the log of the total."""
+    peak = logs.max()
+    if peak == -np.inf:
         return np.zeros(size, np.int64), -np.inf
     running = np.cumsum(np.exp(logs - peak))
     return np.searchsorted(running, rng.random(size) * running[-1], side="right"), peak + np.log(running[-1])

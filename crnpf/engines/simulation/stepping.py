@@ -1,4 +1,9 @@
-"""One path of a model with steps. Its observed species still jump one by one, as a filter needs them to."""
+"""Record one path of a model with steps, by tau-leaping, while its observed species still jump one by one.
+
+A filter needs every jump of an observed species, so the reactions that change one are left out of the steps.
+Their propensities are held through a step, like all others. If an exponential clock at their total rings
+within it, the step is taken again up to that time, and one of them fires there. `paths.py` calls this.
+"""
 
 import numpy as np
 
@@ -9,80 +14,88 @@ from crnpf.vector.jit import entry, helper
 from crnpf.vector.lanes import WIDTH
 from crnpf.vector.team import RUNNING, STATUS
 
-from .gillespie import STEP, Walk
+from .gillespie import STEP, SinglePath
 
 
 @entry
-def record_steps(walk: Walk, waits: np.ndarray, choices: np.ndarray) -> int:
-    """Until the random numbers or the time run out. Returns the number of rows: one for each step and jump.
+def record_steps(path: SinglePath, waits: np.ndarray, choices: np.ndarray) -> int:
+    """Record a row for each step and jump, until the random numbers or the time run out. Return how many.
 
-    The observable propensities hold through a step. If a jump comes within it, the step ends there instead.
+    `waits` are standard exponential numbers, and `choices` are uniform ones.
     """
     done = 0
-    while done < waits.size and _is_sound(walk) and (walk.jump_is_due or walk.time < walk.end):
-        if walk.jump_is_due:
-            walk.fired[done], walk.jump_is_due = _jump(walk, choices[done]), False
+    while done < waits.size and _is_valid(path) and (path.jump_is_due or path.time < path.end):
+        if path.jump_is_due:
+            path.fired[done] = _jump(path, choices[done])
+            path.jump_is_due = False
         else:
-            _step(walk, walk.rows[done], waits[done])
-            walk.fired[done] = STEP
-        walk.times[done] = walk.time
-        _keep(walk, walk.rows[done])
+            _step(path, path.rows[done], waits[done])
+            path.fired[done] = STEP
+        path.times[done] = path.time
+        _copy_state(path, path.rows[done])
         done += 1
     return done
 
 
 @helper
-def _is_sound(walk: Walk) -> bool:
-    return walk.log_weight[0] == 0 and walk.memory.signals[STATUS] == RUNNING
+def _is_valid(path: SinglePath) -> bool:
+    return path.log_weight[0] == 0 and path.memory.signals[STATUS] == RUNNING
 
 
 @helper
-def _keep(walk: Walk, counts: np.ndarray) -> None:
+def _copy_state(path: SinglePath, counts: np.ndarray) -> None:
     for row in range(counts.size):
-        counts[row] = walk.state[row, 0]
+        counts[row] = path.state[row, 0]
 
 
 @helper
-def _step(walk: Walk, before: np.ndarray, wait: float) -> None:
-    _keep(walk, before)
-    hazard = _step_towards(walk, walk.end)
-    if wait < hazard and walk.memory.signals[STATUS] == RUNNING:
-        jump_time = walk.time + (walk.state[-1, 0] - walk.time) * wait / hazard
+def _step(path: SinglePath, before: np.ndarray, wait: float) -> None:
+    """Take the next step, or a shorter one if a jump comes within it. `before` is space for the state."""
+    _copy_state(path, before)
+    hazard = _step_towards(path, path.end)
+    if wait < hazard and path.memory.signals[STATUS] == RUNNING:
+        jump_time = path.time + (path.state[-1, 0] - path.time) * wait / hazard
         for row in range(before.size):
-            walk.state[row, 0] = before[row]
-        walk.state[-1, 0], walk.jump_is_due = walk.time, True
-        _step_towards(walk, jump_time)
-    walk.time = walk.state[-1, 0]
+            path.state[row, 0] = before[row]
+        path.state[-1, 0] = path.time  # the clock is the last row
+        path.jump_is_due = True
+        _step_towards(path, jump_time)
+    path.time = path.state[-1, 0]
 
 
 @helper
-def _step_towards(walk: Walk, cut: float) -> float:
-    """Returns the expected number of observed jumps in the step, by which it lowers a weight."""
-    memory = walk.memory
-    memory.constants[walk.cut_slot] = cut
-    set_window(memory.kernels.prepare, memory.constants, walk.time, cut)
-    take_step(memory, walk.state, walk.log_weight, walk.stream)
-    hazard = -walk.log_weight[0]
-    walk.log_weight[0] *= 0  # NaN stays
+def _step_towards(path: SinglePath, cut: float) -> float:
+    """Take the first of the equal steps up to `cut`, and return the expected number of observed jumps in it.
+
+    That number is what the kernel takes off a particle's log weight.
+    """
+    memory = path.memory
+    memory.constants[path.cut_slot] = cut
+    set_window(memory.kernels.prepare, memory.constants, path.time, cut)
+    take_step(memory, path.state, path.log_weight, path.stream)
+    hazard = -path.log_weight[0]
+    path.log_weight[0] *= 0  # NaN stays
     return hazard
 
 
 @helper
-def _jump(walk: Walk, choice: float) -> int:
-    """One of the observable reactions, by their propensities now. STEP if the step has left none possible."""
-    kernels, constants, rates = walk.memory.kernels, walk.memory.constants, walk.rates
-    calls.rates(kernels, walk.state, 1, constants, rates)
-    total, reached, chosen = 0.0, 0.0, STEP
-    for reaction in walk.observable:
+def _jump(path: SinglePath, choice: float) -> int:
+    """Fire an observable reaction, by the present propensities. Return it, or STEP if none is possible."""
+    kernels, constants, rates = path.memory.kernels, path.memory.constants, path.rates
+    calls.rates(kernels, path.state, 1, constants, rates)
+    total = reached = 0.0
+    chosen = STEP
+    for reaction in path.observable:
         total += rates[reaction, 0]
-    for reaction in walk.observable:
+    for reaction in path.observable:
         if rates[reaction, 0] > 0 and reached <= choice * total:
-            chosen, reached = reaction, reached + rates[reaction, 0]
+            chosen = reaction
+            reached += rates[reaction, 0]
     if not total < np.inf:
-        walk.log_weight[0] = np.nan
+        path.log_weight[0] = np.nan
     elif chosen != STEP:
-        for species in range(walk.changes.shape[1]):
-            walk.state[species, 0] += walk.changes[chosen, species]
-        if kernels.start:
-            calls.update(kernels.start, walk.state, walk.log_weight, WIDTH, constants, walk.stream)
+        for species in range(path.changes.shape[1]):
+            path.state[species, 0] += path.changes[chosen, species]
+        if kernels.start:  # that kernel fires any events that the jump sets off
+            calls.update(kernels.start, path.state, path.log_weight, WIDTH, constants, path.stream)
     return chosen

@@ -95,8 +95,8 @@ class Batch:
             filters = self._set_up(size, own_values, rng, draw, outputs)
             self._signals[:] = 0
             for run in self._runs:
-                run.lockstep.allowance = cap.events * self.size
-                run.lockstep.suspects_patience = cap.events_if_suspect
+                run.lockstep.max_total_events = cap.events * self.size
+                run.lockstep.max_events_if_suspect = cap.events_if_suspect
             team.run_team(partial(self._work, filters), min(len(self._runs), size), self._signals)
             self._check_states()
             yield filters

@@ -40,7 +40,7 @@ def free_axes(model: Model, initial: np.ndarray) -> Axes | None:
         if not unexplained.any():
             break
         direction = (0,) * observed + tuple(map(int, differences[:, np.argmax(unexplained)]))
-        if direction in directions:  # counts so large that rounding hides the law
+        if direction in directions:  # counts so large that rounding hides the conservation law
             return None
         directions += (direction,)
     return found

@@ -92,7 +92,7 @@ class AdaptiveCap:
     def _set(self, events: float) -> None:
         self.cap = self.cap._replace(events=min(max(events, self._min_events), self._max_events))
 
-    def make_room_for(self, events: float) -> None:
+    def raise_for(self, events: float) -> None:
         """Raise the cap, if need be, to suit runs with this many `events`."""
         self._set(max(self.cap.events, _HEADROOM * events))
 

@@ -11,11 +11,11 @@ import numpy as np
 from crnpf.base.errors import RunError, quoted
 from crnpf.kernels.evolve import BAD_STATE, TOO_MANY_EVENTS
 from crnpf.kernels.structure import Structure
+from crnpf.model.censoring import Range
 from crnpf.model.expression import CLOCK, evaluate
 from crnpf.model.faults import explosion_error, more_particles, state_error
-from crnpf.model.laws import Range
 from crnpf.model.model import Model
-from crnpf.observations.ranges import as_text
+from crnpf.observations.ranges import format_cell
 from crnpf.observations.schedule import Schedule
 from crnpf.vector.team import STATUS
 
@@ -52,7 +52,7 @@ def _nearest_miss(model: Model, taken: dict[str, float | Range], values: dict[st
     gaps = {name: np.abs(each - np.clip(each, *ends[name])) for name, each in expected.items()}
     nearest = np.argmin(sum(gaps.values()))
     return "; ".join(
-        f"{quoted(name)} is {as_text(cell)}, where the particles expected {expected[name].min():.6g} to "
+        f"{quoted(name)} is {format_cell(cell)}, where the particles expected {expected[name].min():.6g} to "
         f"{expected[name].max():.6g} and the nearest was {gaps[name][nearest]:.6g} away"
         for name, cell in taken.items()
     )

@@ -24,7 +24,7 @@ from crnpf.problem.support import require
 from crnpf.results.fit import SeriesFit, describe_states
 from crnpf.results.summary import Distributions
 
-from ..simulation.start import doubts_of_start
+from ..simulation.start import stationary_start_warnings
 from . import warnings
 from .options import Options
 from .population import Population
@@ -54,7 +54,10 @@ def filter_all_series(
             fit, log_likelihoods = shared or one_by_one.fit(schedule, own_progress)
         fits.append(fit)
         running.append(log_likelihoods)
-    notes = [*snapshots.warnings(one_by_one.variance), *doubts_of_start(model, problem.series[0].at_start)]
+    notes = [
+        *snapshots.warnings(one_by_one.variance),
+        *stationary_start_warnings(model, problem.series[0].at_start),
+    ]
     return FilterResult(fits, np.concatenate(running), notes)
 
 

@@ -12,7 +12,6 @@ from crnpf.model.counts import Formula, Values
 from crnpf.model.domain import Domain
 from crnpf.model.expression import Name
 from crnpf.model.model import Model, by_name
-from crnpf.model.readings import EXACT
 from crnpf.observations.series import Observations
 
 from ..simulation.start import draw_start
@@ -77,7 +76,7 @@ def counts_at_start(model: Model, series: Sequence[Observations]) -> dict[str, n
     }
     for column, reading in enumerate(model.readings.values()):
         shown = reading.arguments[0]
-        if reading.family != EXACT or model.events:  # an event may fire before the reading
+        if not reading.is_noiseless or model.events:  # an event may fire before the reading
             continue
         if not (isinstance(shown, Name) and shown.name in model.hidden):
             continue

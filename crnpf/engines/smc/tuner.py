@@ -19,7 +19,7 @@ from crnpf.vector.lanes import WIDTH, padded
 
 from ..likelihoods import LikelihoodRequest, Likelihoods
 from ..simulation.costs import seconds_per_event
-from ..simulation.start import doubts_of_start
+from ..simulation.start import stationary_start_warnings
 from ..tuner import ROUGH_ESTIMATE_SECONDS, EngineTuner
 from ..workers import Workers
 from . import warnings
@@ -84,7 +84,7 @@ class ParticleTuner(EngineTuner):
         if reply.final_states.size:
             self._final_states |= zip(_keys(values, reply.total), reply.final_states, strict=True)
         events = self.engine.events_per_particle(reply, self.settings)
-        self._caps.make_room_for(self._cost_of_the_best(reply, events))
+        self._caps.raise_for(self._cost_of_the_best(reply, events))
         return reply
 
     def start_search(self, values: np.ndarray) -> None:
@@ -152,7 +152,7 @@ class ParticleTuner(EngineTuner):
         self._busy_events = float(
             np.quantile(self.engine.events_per_particle(twice, self.settings), _HIGH_QUANTILE)
         )
-        self._caps.make_room_for(self._busy_events)
+        self._caps.raise_for(self._busy_events)
         pairs = twice.total.reshape(2, -1)
         both, either = np.isfinite(pairs).all(axis=0), np.isfinite(pairs).any(axis=0)
         gaps = np.minimum(np.abs(pairs[0, both] - pairs[1, both]), _MAX_GAP * noise)
@@ -198,7 +198,7 @@ class ParticleTuner(EngineTuner):
         model = self.problem.model
         exactly = "" if model.step else "use --method exact, or "
         yield from super().warnings()
-        yield from doubts_of_start(model, self.problem.series[0].at_start)
+        yield from stationary_start_warnings(model, self.problem.series[0].at_start)
         if self._particles < self.engine.min_unbiased_particles:
             yield f"{warnings.SNAPSHOT_BIAS}; {exactly}give a larger --budget"
         if self._variance > _TOO_NOISY**2:

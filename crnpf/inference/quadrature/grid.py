@@ -20,7 +20,7 @@ from crnpf.base.progress import Progress, over_rounds
 from crnpf.engines.accuracy import FOR_A_FILTER, CostLimit
 from crnpf.engines.base import Engine
 from crnpf.engines.likelihoods import LikelihoodRequest, Likelihoods, Status
-from crnpf.observations.ranges import as_text
+from crnpf.observations.ranges import format_cell
 from crnpf.results.variables import INTERVAL
 
 from .panels import ROUGHNESS, ROUGHNESS_ACROSS_A_STEP, Axis, stepped_parameters
@@ -219,7 +219,9 @@ class QuadratureGrid:
         series = int(problem.series_of(failed_at))
         schedule, stop = problem.schedules[series], failed_at - problem.first_stops[series]
         which = problem.describe_series(series) or "the path"
-        cells = [f"{quoted(name)} = {as_text(value)}" for name, value in schedule.readings_at(stop).items()]
+        cells = [
+            f"{quoted(name)} = {format_cell(value)}" for name, value in schedule.readings_at(stop).items()
+        ]
         what = ", ".join(cells) or "it"
         if reply.status[node] == Status.UNEXPLAINED:
             cause = f"{which} has probability zero, or too little for the exact filter to find,"

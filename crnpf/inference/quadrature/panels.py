@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from crnpf.model.bounds import STEPS
 from crnpf.model.counts import parts_of
+from crnpf.model.distribution import Scale
 from crnpf.model.expression import names_in, subterms
 from crnpf.model.model import Model
 from crnpf.model.priors import Prior
@@ -34,7 +35,7 @@ ROUGHNESS_ACROSS_A_STEP = 2e-5  # across a step, the error is as large as the ro
 _TAIL = 1e-8  # the prior mass beyond each end of the first panels
 _MIN_PANELS = 3  # for a prior that is not flat: one for its bulk, and one for each tail
 _MEETS = 1e-8  # a border within this share of a panel from an edge is taken to lie on it
-_MAX_WIDTH_RATIO = 4.5  # of a panel to its neighbour: two halvings apart, with room for rounding
+_MAX_WIDTH_RATIO = 4.5  # of a panel to its neighbour: two halvings apart, with a margin for rounding
 _PRESSING = 1e-6  # of the posterior at an outer node, from which a panel is added beyond it
 
 
@@ -55,7 +56,7 @@ _LOGISTIC = _Scale(
     lambda values: values * (1 - values),
     (-690.0, 25.0),
 )
-_SCALES = {"uniform": _LINEAR, "normal": _LINEAR, "beta": _LOGISTIC}
+_SCALES = {Scale.LINEAR: _LINEAR, Scale.LOG: _LOGARITHMIC, Scale.LOGIT: _LOGISTIC}
 
 
 class Axis:
@@ -69,7 +70,7 @@ class Axis:
         self, prior: Prior, nodes: int, roughness: float = ROUGHNESS, borders: ArrayLike = ()
     ) -> None:
         self.prior, self.roughness = prior, roughness
-        self.scale = _SCALES.get(prior.family, _LOGARITHMIC)
+        self.scale = _SCALES[prior.scale]
         panels = max(-(-nodes // ORDER), 1 if prior.is_flat else _MIN_PANELS)
         ends = self.scale.position(np.array(prior.span(_TAIL)))
         low, high = ends if prior.is_flat else np.clip(ends, *self.scale.ends)
@@ -110,7 +111,7 @@ class Axis:
         logs = self._log_mass_of_panels()
         for end, sign in ((0, 1), (-1, -1)):
             if self.edges[end] == self.scale.ends[end]:
-                normal_quantile = self.prior.scores(self.scale.value(self.edges[end]))
+                normal_quantile = self.prior.normal_quantiles(self.scale.value(self.edges[end]))
                 logs[end] = np.logaddexp(logs[end], scipy.special.log_ndtr(sign * normal_quantile))
         return logs
 
@@ -160,7 +161,7 @@ def stepped_parameters(model: Model) -> list[str]:
     """Return the unknown parameters along which the likelihood may jump."""
     expressions = [
         *(part for count in model.initial.values() for part in parts_of(count)),
-        *(reaction.law for reaction in model.reactions),
+        *(reaction.rate for reaction in model.reactions),
         *(argument for reading in model.readings.values() for argument in reading.arguments),
         *(part for event in model.events for part in (event.condition, *dict(event.assignments).values())),
         *model.variables.values(),

@@ -1,4 +1,14 @@
-"""Every point that has been drawn, with the weight that it has for a tempered posterior."""
+"""Keep every point that has been drawn, and weight them all for a tempered posterior.
+
+With n[r] points drawn from the proposal q[r] in round r, a point x has the weight
+
+    w(x) = prior(x) L(x)^power / sum over r of n[r] q[r](x),
+
+as if it came from the mixture of all the proposals. That keeps any one weight from being wild, as in adaptive
+multiple importance sampling (Cornuet, Marin, Mira and Robert 2012). But later proposals were fitted to
+earlier points, which biases these weights. So `search.py` uses them only to decide where to look, and
+`sample.py` weights the result in another way.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,32 +19,29 @@ from .proposals import Proposal
 from .space import Points, joined
 from .weights import effective_size, flattened, log_sum, normalized, resample
 
-_LEAST_POWER = 1e-15
+_MIN_POWER = 1e-15  # of the likelihood; a smaller one counts as 0
 _BISECTIONS = 4  # of a factor of 2 in the power: finer would save no round
 
 
 class Round(NamedTuple):
-    """Of `drawn` points from one proposal, those that the priors allow."""
+    """The points that the priors allow, out of `drawn` from one proposal, with their likelihoods."""
 
     proposal: Proposal
     drawn: int
     points: Points
-    log_proposal: np.ndarray  # over the priors' density
+    log_proposal: np.ndarray  # the proposal's log density, relative to the priors'
     log_likelihood: np.ndarray  # NaN where it was given up
-    cut: np.ndarray
+    cut: np.ndarray  # the share by which a likelihood may be too low, because particles were cut off
 
     def log_weights(self, power: float = 1.0) -> np.ndarray:
-        """A point that was given up has none."""
+        """Return the plain importance weights, as logarithms. A point that was given up has none."""
         return np.where(
             np.isnan(self.log_likelihood), -np.inf, power * self.log_likelihood - self.log_proposal
         )
 
 
 class Pool:
-    """A point counts as drawn from the mixture of all the proposals, so no weight is wild.
-
-    Later proposals were fitted to earlier points, which biases these weights. They only say where to look.
-    """
+    """The points of all rounds whose likelihood is positive, in a space of `size` parameters."""
 
     def __init__(self, size: int) -> None:
         self.rounds: list[Round] = []
@@ -43,6 +50,7 @@ class Pool:
         self._log_drawn = np.zeros(0)
 
     def add(self, round_: Round) -> None:
+        """Add a round, and update the earlier points' weights for its proposal."""
         self.rounds.append(round_)
         kept = np.isfinite(round_.log_likelihood)
         new = round_.points.take(kept)
@@ -52,17 +60,20 @@ class Pool:
         self.log_likelihood = np.append(self.log_likelihood, round_.log_likelihood[kept])
 
     def log_drawn(self, points: Points, rounds: int | None = None) -> np.ndarray:
-        """The density of all the draws so far, or of those in the first `rounds`, over the priors'."""
+        """Return log(sum of n[r] q[r] / prior) at some points, over all rounds or the first `rounds`."""
         logs = [math.log(each.drawn) + each.proposal.log_density(points) for each in self.rounds[:rounds]]
         return log_sum(np.array(logs))
 
     def share_missed_by(self, rounds: int) -> float:
-        """Of the posterior: where one point of the first `rounds` would have outweighed all the others."""
+        """Return the share of the posterior that the first `rounds` did not cover.
+
+        That is where a single point of theirs would have outweighed all that has been found.
+        """
         missed = self.log_likelihood - self.log_drawn(self.points, rounds) > self.log_evidence
         return float(normalized(self.log_weights())[missed].sum())
 
     def log_weights(self, power: float = 1.0) -> np.ndarray:
-        """They add up to the evidence."""
+        """Return the log weights for the likelihood to that `power`. The weights add up to the evidence."""
         return power * self.log_likelihood - self._log_drawn
 
     @property
@@ -70,19 +81,20 @@ class Pool:
         return float(log_sum(self.log_weights()))
 
     def effective(self, power: float = 1.0) -> float:
+        """Return the effective sample size for the likelihood to that `power`."""
         return effective_size(self.log_weights(power))
 
     def typical(self, count: int, power: float, rng: np.random.Generator) -> np.ndarray:
-        """Values of the parameters."""
+        """Draw `count` parameter values from the tempered posterior, flattened so that most are distinct."""
         weights = normalized(flattened(self.log_weights(power), count))
         return self.points.values[rng.permutation(resample(weights, count, rng))]
 
     def highest_power(self, effective: float) -> float:
-        """About the highest power that leaves this many effective points; 0 if none does."""
+        """Return about the highest power, up to 1, that leaves this many effective points; 0 if none does."""
         low = 1.0
         while self.effective(low) < effective:
             low /= 2
-            if low < _LEAST_POWER:
+            if low < _MIN_POWER:
                 return 0.0
         high = min(2 * low, 1.0)
         for _ in range(_BISECTIONS if low < 1 else 0):

@@ -1,4 +1,12 @@
-"""The weighted points that make the result."""
+"""The weighted points that make the result, with the evidence and the diagnostics of their weights.
+
+A point is weighted only by the proposal that it came from, which was fixed before it was drawn. So each
+round's mean weight is an unbiased estimate of the evidence. Later proposals are better, so a round's points
+count by the square root of the number of draws up to its end (Owen and Zhou, "The square root rule for
+adaptive importance sampling").
+
+`sampler.py` builds a `Sample` after each round to decide whether to go on, and `infer` reports the last.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,24 +20,20 @@ from .space import joined
 from .weights import (
     effective_by_parameter,
     effective_size,
-    errors_of_deviations,
     log_sum,
     normalized,
+    relative_errors_of_sds,
     tail_shape,
 )
 
-_BLIND = 5.0  # standard errors, by which a round's weight may fall short of its share
-_NO_MEAN = 0.7  # the Pareto shape past which an average of weights cannot be trusted
-_SURE = 1.5  # standard errors, by which it must be past that
+_MAX_SHORTFALL = 5.0  # standard errors, by which a round's weight may fall short of its share
+_MAX_TAIL_SHAPE = 0.7  # the Pareto shape past which an average of weights cannot be trusted
+_TAIL_SHAPE_MARGIN = 1.5  # standard errors, by which it must be past that
 _HARMLESS = 0.02  # of the sum of the squared weights: while the largest has less, the tail changes nothing
 
 
 class Sample:
-    """Each point is weighted by the one proposal that it came from, which was fixed before it was drawn.
-
-    Later proposals are better, so a round counts by the root of the draws up to its end (Owen and Zhou,
-    "The square root rule for adaptive importance sampling"). No round is dropped for a heavy weight alone.
-    """
+    """Several rounds as one importance sample. `effective` is the effective sample size of its weights."""
 
     def __init__(self, rounds: Sequence[Round]) -> None:
         self._drawn = np.array([each.drawn for each in rounds])
@@ -54,56 +58,65 @@ class Sample:
 
     @property
     def log_evidence_error(self) -> float:
-        """Each draw is expected to have its share of the weight, also one that the priors did not allow."""
+        """The standard error of the log evidence, from how far each draw's weight is from its expected share.
+
+        A draw that the priors did not allow has a weight of 0.
+        """
         of_kept = np.square(self.weights - np.repeat(self._shares, self._kept)).sum()
         return math.sqrt(of_kept + np.square(self._shares) @ (self._drawn - self._kept))
 
     @property
-    def least_effective(self) -> float:
-        """Of any parameter's mean, or of the weights."""
+    def min_effective(self) -> float:
+        """The smallest effective sample size: of any parameter's mean, or of the weights."""
         if not self.effective:
             return 0.0
         return min(self.effective, effective_by_parameter(self.points.values, self.weights).min())
 
     @property
-    def error_of_deviations(self) -> float:
-        """The largest, as a share."""
-        return float(errors_of_deviations(self.points.values, self.weights).max())
+    def max_relative_error_of_sd(self) -> float:
+        """The largest relative standard error of any parameter's standard deviation."""
+        return float(relative_errors_of_sds(self.points.values, self.weights).max())
 
     @property
-    def blind_rounds(self) -> int:
-        """How many rounds lead up to the last that has plainly missed much of what the others found."""
+    def rounds_that_missed_mass(self) -> int:
+        """The number of rounds up to the last whose total weight is plainly short of its share."""
         if not self.effective:
             return self._drawn.size
         parts = np.split(self.weights, np.cumsum(self._kept)[:-1])
         expected = self._shares * self._drawn
         found = np.array([each.sum() for each in parts])
         error = np.sqrt(expected / self.effective)
-        return int(np.flatnonzero(expected - found > _BLIND * error).max(initial=-1)) + 1
+        return int(np.flatnonzero(expected - found > _MAX_SHORTFALL * error).max(initial=-1)) + 1
 
     @cached_property
     def tail_shape(self) -> tuple[float, float]:
+        """The Pareto shape of the largest weights, and its standard error."""
         return tail_shape(self.log_weights)
 
     @property
     def has_heavy_tail(self) -> bool:
+        """Whether the weights' tail is clearly too heavy to trust, and the largest weight matters."""
         if not self.effective:
             return False
         shape, error = self.tail_shape
-        return shape - _SURE * error > _NO_MEAN and self.weights.max() ** 2 * self.effective > _HARMLESS
+        return (
+            shape - _TAIL_SHAPE_MARGIN * error > _MAX_TAIL_SHAPE
+            and self.weights.max() ** 2 * self.effective > _HARMLESS
+        )
 
     @property
     def share_cut_off(self) -> float:
-        """Of the posterior, roughly: what was cut short, and what the points that were given up would add.
+        """The rough share of the posterior that is lost to particles that were cut off and points given up.
 
-        Such a point has no weight of its own, so its nearest neighbour speaks for it.
+        A point that was given up has no weight of its own, so it is counted with that of its nearest
+        neighbour.
         """
         given_up = np.isnan(self.log_likelihood)
         if not self.effective:
             return float(given_up.any())
         share = float(self.weights @ self.cut)
         if given_up.any():
-            offsets = self.points.scores - self.weights @ self.points.scores
+            offsets = self.points.z - self.weights @ self.points.z
             scaled = offsets / np.maximum(np.sqrt(self.weights @ offsets**2), np.finfo(float).eps)
             _, nearest = scipy.spatial.KDTree(scaled[~given_up]).query(scaled[given_up])
             share += float(self.weights[~given_up][nearest].sum())

@@ -1,6 +1,8 @@
-"""The sampler's steps: survey the priors, search for the posterior, and draw from it.
+"""Run the sampler: draw from the priors, search for the posterior, and then draw the points of the result.
 
-The result comes from fresh points alone, so it is exact even where the likelihood is a noisy estimate.
+Each round of the result comes from a proposal that is fitted to all the points before it, and rounds are
+added until every parameter has the wanted effective sample size. The result has only these fresh points, so
+it is exact even where the likelihood is a noisy but unbiased estimate. `crnpf.infer` is the caller.
 """
 
 import math
@@ -14,49 +16,60 @@ from .sample import Sample
 from .search import Search
 from .target import OutOfBudget, Target
 
-MOST_CUT_OFF = 0.005  # of the posterior; in one tail, this moves a mean by less than the error of 1,000 draws
+MAX_CUT_OFF = 0.005  # of the posterior; in one tail, this moves a mean by less than the error of 1,000 draws
 
-_SEARCH_SHARE = 0.6  # of the budget
+_SEARCH_SHARE = 0.6  # of the budget, so that some is left for the result
 _USUAL_YIELD = 0.3  # effective draws for each likelihood, until it is known
-_FIRST_DRAWS, _LEAST_DRAWS = 500, 100  # in a round; later ones at most double the draws, and each is refitted
-_AHEAD = 1.05  # times the draws that seem to be missing, so that a further round is rare
-_LATEST = 3  # rounds, whose median yield one wild weight cannot spoil
-_MOST_ROUNDS = 100
+_FIRST_DRAWS = 500  # the most in the first round; a later one at most doubles the draws, to refit in between
+_MIN_DRAWS = 100  # in a round, which make a new fit worth its cost
+_OVERSHOOT = 1.05  # times the draws that seem to be missing, so that a further round is rare
+_RECENT_ROUNDS = 3  # rounds, whose median yield one wild weight cannot spoil
+_MAX_ROUNDS = 100  # ends a run that keeps discarding its rounds
 _EXAMPLES = 64  # values, for the estimator to tune on
-_SPOILED = 3.0  # times the draws of a fresh start, that it would take to dilute a wild weight
-_DEVIATIONS = 1.3  # their error, over that of the means; for a normal law it is 0.7
-_MORE_FOR_A_TAIL, _MOST_FOR_A_TAIL = 0.4, 3.0  # of the draws, in each round; times the goal, in all
+_MAX_DILUTION = 3.0  # times the draws of a fresh start, that may be spent on diluting a wild weight
+_MAX_SD_ERROR = 1.3  # a standard deviation's error over that of a mean; for a normal posterior it is 0.7
+_MORE_FOR_A_TAIL = 0.4  # the share of draws that a round adds while a tail makes the result rough
+_MAX_FOR_A_TAIL = 3.0  # times the goal: the effective draws at which that stops
 
 
 class Result(NamedTuple):
+    """The weighted sample, and what the search saw that may call for a warning."""
+
     sample: Sample
-    has_arrived: bool  # the search got from the priors to the posterior
+    found_posterior: bool  # the search got from the priors to the posterior
     modes_may_be_missing: bool
     is_blocked: bool  # away from the sample, the density rises towards values that were given up
 
 
 def sample_posterior(target: Target, goal: float, rng: np.random.Generator) -> Result | None:
-    """With `goal` effective draws of each parameter, if the budget allows. None if nothing fits the data."""
+    """Sample until each parameter has `goal` effective draws, or the target's budget is spent.
+
+    Returns None if no value from the priors explains the data.
+    """
     search = Search(target, goal / _USUAL_YIELD, rng)
     target.allowed = math.inf  # until there is something to end with
-    search.survey()
+    search.sample_priors()
     if not search.pool.points.size:
         return None
     target.allowed = _SEARCH_SHARE
     with suppress(OutOfBudget):
         search.run()
-    drawing = _Drawing(search, goal)
+    final = _FinalRounds(search, goal)
     with suppress(OutOfBudget):
-        drawing.run()
+        final.run()
     # Without fresh points, those of the search make a poor result.
-    has_arrived = search.has_arrived and bool(drawing.rounds)
-    sample = Sample(drawing.rounds or search.pool.rounds)
-    return Result(sample, has_arrived, search.modes_may_be_missing, search.is_blocked)
+    found_posterior = search.found_posterior and bool(final.rounds)
+    sample = Sample(final.rounds or search.pool.rounds)
+    return Result(sample, found_posterior, search.modes_may_be_missing, search.is_blocked)
 
 
-class _Drawing:
+class _FinalRounds:
+    """Draws the `rounds` that make the result, until the `goal` of effective draws is met."""
+
     def __init__(self, search: Search, goal: float) -> None:
-        self.search, self.target, self.goal = search, search.target, goal
+        self.search = search
+        self.target = search.target
+        self.goal = goal
         self.rounds: list[Round] = []
 
     def run(self) -> None:
@@ -64,41 +77,49 @@ class _Drawing:
         target.allowed = 1.0
         target.meter.expect("Tuning", self.goal / _USUAL_YIELD)
         target.estimator.end_search(search.pool.typical(_EXAMPLES, 1.0, search.rng))
-        missing, drawn = self.goal / _USUAL_YIELD, 0
-        for _ in range(_MOST_ROUNDS):
-            count = math.ceil(np.clip(missing, _LEAST_DRAWS, max(drawn, _FIRST_DRAWS)))
+        missing = self.goal / _USUAL_YIELD
+        drawn = 0
+        for _ in range(_MAX_ROUNDS):
+            count = math.ceil(np.clip(missing, _MIN_DRAWS, max(drawn, _FIRST_DRAWS)))
             target.meter.expect("Drawing", max(missing, count))
-            self.rounds.append(target.try_out(search.proposal(), count, search.rng))
+            self.rounds.append(target.draw_round(search.proposal(), count, search.rng))
             search.pool.add(self.rounds[-1])
             drawn += count
-            self.rounds = self.rounds[self._spoiled_rounds() :]
+            self.rounds = self.rounds[self._rounds_to_discard() :]
             missing = self._draws_missing() if self.rounds else self.goal / _USUAL_YIELD
             if not missing:
                 return
 
-    def _spoiled_rounds(self) -> int:
-        """From the first on. Fresh rounds take their place, from a proposal that knows what they missed."""
+    def _rounds_to_discard(self) -> int:
+        """Return how many of the first rounds to discard, for fresh ones from a proposal that knows more.
+
+        All go if too much was cut off and the limit on cost can be raised, or if starting again is far
+        cheaper than diluting a wild weight. Otherwise those go that plainly missed mass.
+        """
         sample = Sample(self.rounds)
-        if sample.share_cut_off > MOST_CUT_OFF and self.target.estimator.raise_cost_limit():
+        if sample.share_cut_off > MAX_CUT_OFF and self.target.estimator.raise_cost_limit():
             return len(self.rounds)
         # The variance of the mean weight falls as the square of the draws, if those to come are tame.
-        diluting = sample.drawn * (math.sqrt(self.goal / max(sample.least_effective, 1)) - 1)
-        if diluting > _SPOILED * self._draws_afresh():
+        diluting = sample.drawn * (math.sqrt(self.goal / max(sample.min_effective, 1)) - 1)
+        if diluting > _MAX_DILUTION * self._draws_afresh():
             return len(self.rounds)
-        return sample.blind_rounds
+        return sample.rounds_that_missed_mass
 
     def _draws_afresh(self) -> float:
-        """That the goal would take, at the yield of a usual one of the latest rounds."""
-        yields = [max(Sample([each]).least_effective, 1) / each.drawn for each in self.rounds[-_LATEST:]]
+        """Return the draws that the goal would take from nothing, at the median yield of recent rounds."""
+        yields = [max(Sample([each]).min_effective, 1) / each.drawn for each in self.rounds[-_RECENT_ROUNDS:]]
         return self.goal / float(np.median(yields))
 
     def _draws_missing(self) -> float:
+        """Return about how many more draws are needed, or 0 if the result is good enough."""
         sample = Sample(self.rounds)
-        if (share := sample.least_effective / self.goal) < 1:
-            # For n more draws: drawn^2 / share + n afresh = (drawn + n)^2
+        share = sample.min_effective / self.goal
+        if share < 1:
+            # The variances of old and new draws add up, so n more meet the goal if drawn^2 / share + n *
+            # afresh = (drawn + n)^2.
             lead = sample.drawn - self._draws_afresh() / 2
-            return _AHEAD * (math.sqrt(lead**2 + sample.drawn**2 * (1 / share - 1)) - lead)
-        is_rough = sample.error_of_deviations > _DEVIATIONS / math.sqrt(self.goal)
-        if (is_rough or sample.has_heavy_tail) and sample.effective < _MOST_FOR_A_TAIL * self.goal:
+            return _OVERSHOOT * (math.sqrt(lead**2 + sample.drawn**2 * (1 / share - 1)) - lead)
+        is_rough = sample.max_relative_error_of_sd > _MAX_SD_ERROR / math.sqrt(self.goal)
+        if (is_rough or sample.has_heavy_tail) and sample.effective < _MAX_FOR_A_TAIL * self.goal:
             return sample.drawn * _MORE_FOR_A_TAIL
         return 0.0

@@ -1,242 +1,284 @@
-"""From the priors to a proposal. The search only says where to look; none of its points enters the result."""
+"""Search for the posterior, to give the sampler a good proposal. None of its points enters the result.
+
+It has four phases:
+
+1. Draw from the priors, until some values explain the data.
+2. With few parameters, temper: raise the power of the likelihood from 0, and let a fitted mixture follow the
+mass. This finds broad modes and odd shapes.
+3. Optimize from many starts (`bfgs.py`), and fit a normal approximation (`quadratic.py`) at each mode that
+the points so far do not cover. This finds narrow modes, and with many parameters it needs far fewer
+likelihoods than tempering. It is repeated for as long as it finds new modes.
+4. Draw from the best fit, until there are enough effective points to judge a proposal by.
+
+The estimator gives up on values whose likelihood is very expensive. If the density rises towards such values,
+the search asks it to spend more. `sampler.py` runs the search, and then asks it for the proposal of each
+round.
+"""
 
 import itertools
 import math
 
 import numpy as np
 
-from . import climbing, proposals, starts
-from .climbing import Scout
-from .fitting import Cloud, Fit, best_fit, toward_the_tails
-from .peaks import refitted, terms_of
+from . import bfgs, proposals, starts
+from .bfgs import Optimizer
+from .mixture_fit import Fit, ThinnedPoints, best_fit, toward_the_tails
 from .pool import Pool
-from .proposals import Normals, Proposal
+from .proposals import NormalMixture, Proposal
+from .quadratic import quadratic_terms, refitted
 from .space import joined, log_prior_of
 from .target import Target
 from .weights import flattened, log_sum
 
 _WIDE_SHARE = 0.4  # of the first draws, that reach into the priors' tails
-_BARREN_ROUNDS = 12  # from the priors, after which data that nothing explains count as impossible
-_CHEAP = 1e-4  # seconds for a likelihood, below which more are spent to make a mode harder to miss,
-_MOST_LAVISH = 3.0  # by up to this factor
-_NOISE = 1.6  # of a tempered log-likelihood, that a search can bear
+_MAX_PRIOR_ROUNDS = 12  # after which data that no value explains count as impossible
+_CHEAP = 1e-4  # seconds for a likelihood, below which more are spent, to make a mode harder to miss
+_MAX_EFFORT = 3.0  # the largest factor by which they are
+_NOISE = 1.6  # the standard deviation of a tempered log-likelihood that the search can bear
 _EXAMPLES = 24  # values, for the estimator to tune on
+_MAX_ROUNDS = 100  # of tempering, and of the last phase; it ends a search that makes no progress
 
-_MOST_TEMPERED = 6  # parameters; the likelihoods that tempering needs grow as their cube
-_DRAWS_PER_POINT = 3  # in a round, for each effective point that is kept
+_MAX_TEMPERED = 6  # parameters; the likelihoods that tempering needs grow as their cube
+_DRAWS_PER_POINT = 3  # in a round, for each effective point that is wanted
 _LAST_POWER = 0.3  # by then the modes stand apart, and fewer points can follow them
-_GAIN = 3  # in the power, that a round of tempering brings, roughly
-_MOST_ROUNDS = 100
+# The rough factor by which a round raises the power; only the estimate of the time left uses it.
+_POWER_GAIN = 3
 
-_SCOUTS, _FEWEST_SCOUTS = 12, 6  # in a wave,
-_MOST_SCOUTED = 240  # within this number of scouts times parameters
-_MOST_WAVES = 4
-_UNCOVERED = 0.05  # of the evidence: the weight of a summit that the draws so far have not covered
-_NEGLIGIBLE = 12.0  # by which the log mass of a hill may fall short; Laplace's approximation is rough
-_OFTEN_GIVEN_UP, _GLIMPSES = 0.02, 6  # of the priors' draws; how many of those are then looked at
-_MOST_UNBLOCKINGS = 4  # each multiplies what a likelihood may cost
-_NEW_MODE = 0.03  # of the posterior, that a wave must add to call for another
+_STARTS = 12  # of one multistart search, at the usual effort
+_MIN_STARTS = 6  # however many parameters there are
+_MAX_STARTS_TIMES_PARAMETERS = 240  # since each start costs more with more parameters
+_MAX_MULTISTARTS = 4  # if the last still finds a new mode, the result gets a warning
+_UNCOVERED = 0.05  # of the evidence: a point at a mode that would weigh more shows that the draws missed it
+# By which a mode's log mass may fall short and still count; Laplace's approximation is rough.
+_NEGLIGIBLE = 12.0
+_OFTEN_GIVEN_UP = 0.02  # of the priors' draws, from which some of those given up get a rough estimate
+_ROUGH_ESTIMATES = 6  # how many do; each is expensive
+_MAX_COST_RAISES = 4  # each multiplies what a likelihood may cost
+_NEW_MODE = 0.03  # of the posterior, that a multistart search must add to call for another
 
-_MOST_PEAKS = 6  # for each wave
-_PEAK_DRAWS, _LEAST_DRAWS = 1.5, 48  # in a round: for each term of the quadratic, and in all
-_PEAK_ROUNDS = 6
-_SETTLED = 1.0  # the divergence between two fits of a peak, below which they count as one
-_SMALL_PEAK = 1e-4  # of the posterior
+_MAX_MODES = 6  # that are fitted after each multistart search
+_DRAWS_PER_TERM = 1.5  # of the quadratic, in a round around a mode
+_MIN_MODE_DRAWS = 48  # in such a round
+_MAX_MODE_ROUNDS = 6  # around one mode
+_CONVERGED = 1.0  # the divergence between two fits of a mode, below which they count as the same
+_MIN_MODE_SHARE = 1e-4  # of the posterior, below which a mode's fit is dropped
 
 
 class Search:
-    """Tempering follows the mass, and so finds broad modes and odd shapes. Scouts find narrow modes, and
-    need far fewer likelihoods with many parameters.
+    """The state of the search: all its points, and the normal approximations at the modes that it has found.
+
+    `final_draws` is a guess at the draws that the result will take, for the estimate of the time left.
     """
 
     def __init__(self, target: Target, final_draws: float, rng: np.random.Generator) -> None:
-        self.target, self.space, self.rng = target, target.space, rng
+        self.target = target
+        self.space = target.space
+        self.rng = rng
         self.pool = Pool(self.space.size)
-        self.has_arrived = False
+        self.found_posterior = False
         self.modes_may_be_missing = False
         self.is_blocked = False  # the density rises towards values that were given up
-        self._final_draws = final_draws  # a guess, for the time that is left
-        self._tempers = self.space.size <= _MOST_TEMPERED
-        self._fewest = 4 * self.space.size + 8  # effective points, to which a normal law can be fitted
-        self._priors = proposals.the_priors(self.space, _WIDE_SHARE)
-        self._lavish = 1.0
-        self._peaks: list[Normals] = []
-        self._glimpsed: list[Scout] = []
-        self._starts: list[np.ndarray] = []
+        self._final_draws = final_draws
+        self._tempers = self.space.size <= _MAX_TEMPERED
+        # Effective ones, to which a normal distribution can be fitted.
+        self._min_points = 4 * self.space.size + 8
+        self._priors = proposals.from_priors(self.space, _WIDE_SHARE)
+        self._effort = 1.0  # a factor on the numbers of points and starts, where likelihoods are cheap
+        self._modes: list[NormalMixture] = []
+        self._rough_starts: list[Optimizer] = []
+        self._used_starts: list[np.ndarray] = []
 
     @property
     def _effective(self) -> float:
-        """Points that tempering keeps: enough for a mode of a few percent, and for its covariance."""
-        size = min(self.space.size, _MOST_TEMPERED)
-        return (60 + 12 * size + 2 * size**2) * self._lavish
+        """The effective points that tempering keeps: enough for a mode of a few percent and its shape."""
+        size = min(self.space.size, _MAX_TEMPERED)
+        return (60 + 12 * size + 2 * size**2) * self._effort
 
-    def survey(self) -> None:
+    def sample_priors(self) -> None:
         """Draw from the priors until enough values explain the data at all."""
-        self._expect("Surveying the priors", self._tempering_ahead(0.0) + self._climbing_ahead())
+        self._expect("Sampling the priors", self._cost_of_tempering(0.0) + self._cost_of_multistart())
         self.target.estimator.start_search(self._examples(self._priors))
-        self._try_out(self._priors, self._effective)
-        self._lavish = float(np.clip(_CHEAP / self.target.seconds_each, 1, _MOST_LAVISH))
-        for _ in range(_BARREN_ROUNDS):
-            if self.pool.points.size < self._fewest:
+        self._draw(self._priors, self._effective)
+        self._effort = float(np.clip(_CHEAP / self.target.seconds_each, 1, _MAX_EFFORT))
+        for _ in range(_MAX_PRIOR_ROUNDS):
+            if self.pool.points.size < self._min_points:
                 self.target.estimator.try_harder(self._examples(self._priors))
-            self._try_out(self._priors, (_DRAWS_PER_POINT - 1) * self._effective)
-            if self.pool.points.size >= self._fewest:
+            self._draw(self._priors, (_DRAWS_PER_POINT - 1) * self._effective)
+            if self.pool.points.size >= self._min_points:
                 return
 
     def run(self) -> None:
-        surveyed = self.pool.points.size
-        self._glimpse()
+        """Go through the phases that follow `sample_priors`."""
+        prior_draws = self.pool.points.size
+        self._estimate_some_given_up()
         if self._tempers:
             self._temper()
-        for _ in range(_MOST_WAVES):
-            self.modes_may_be_missing = self._scouts_find_more(surveyed)
+        for _ in range(_MAX_MULTISTARTS):
+            self.modes_may_be_missing = self._multistart(prior_draws)
             if not self.modes_may_be_missing:
                 break
-        self._settle()
+        self._draw_until_enough()
 
     def proposal(self) -> Proposal:
-        """The best that can be fitted to all that is known."""
-        log_weights = flattened(self.pool.log_weights(), self._fewest)
+        """Return the best proposal for the posterior that can be fitted to all the points so far."""
+        log_weights = flattened(self.pool.log_weights(), self._min_points)
         return self._fitted(toward_the_tails(self.pool.points, log_weights))
 
     def _fitted(self, log_weights: np.ndarray) -> Proposal:
-        if log_weights.size < self._fewest / 2:
+        """Return a proposal for the pool so weighted: the better of a fitted mixture and the modes."""
+        if log_weights.size < self._min_points / 2:
             return self._priors
-        cloud = Cloud(self.pool.points, log_weights, self.rng)
-        fits = [best_fit(cloud, self.rng), *([self._fit_of_peaks(cloud)] if self._peaks else [])]
-        best = max(fits, key=lambda fit: fit.merit)
-        return proposals.around(best.parts, best.chart)
+        thinned = ThinnedPoints(self.pool.points, log_weights, self.rng)
+        fits = [best_fit(thinned, self.rng)]
+        if self._modes:
+            fits.append(self._mixture_of_modes(thinned))
+        best = max(fits, key=lambda fit: fit.quality)
+        return proposals.around(best.mixture, best.uses_log)
 
-    def _fit_of_peaks(self, cloud: Cloud) -> Fit:
-        peaks = [refitted(peak, self.pool)[0] for peak in self._peaks]
-        densities = proposals.together(peaks).log_densities(cloud.points.scores)
-        shares = np.exp(densities - log_sum(densities)) @ cloud.weights
-        kept = np.flatnonzero(shares > _SMALL_PEAK)
-        self._peaks = [peaks[each] for each in kept]
-        parts = proposals.together(self._peaks)._replace(shares=shares[kept] / shares[kept].sum())
-        return Fit(parts, self.space.all_scores, cloud.merit(parts, self.space.all_scores))
+    def _mixture_of_modes(self, thinned: ThinnedPoints) -> Fit:
+        """Refit each mode's approximation, and mix them by the weight of the points that each explains."""
+        modes = [refitted(mode, self.pool)[0] for mode in self._modes]
+        densities = proposals.together(modes).log_densities(thinned.points.z)
+        shares = np.exp(densities - log_sum(densities)) @ thinned.weights
+        kept = np.flatnonzero(shares > _MIN_MODE_SHARE)
+        self._modes = [modes[each] for each in kept]
+        mixture = proposals.together(self._modes)._replace(shares=shares[kept] / shares[kept].sum())
+        return Fit(mixture, self.space.all_z, thinned.mean_log_density(mixture, self.space.all_z))
 
-    def _glimpse(self) -> None:
-        """Look at a few of the priors' draws that were given up. The best becomes a scout."""
-        lost = joined([each.points.take(np.isnan(each.log_likelihood)) for each in self.pool.rounds])
-        if lost.size < _OFTEN_GIVEN_UP * self.pool.points.size:
+    def _estimate_some_given_up(self) -> None:
+        """Roughly estimate a few of the priors' draws that were given up. The best becomes a start."""
+        given_up = joined([each.points.take(np.isnan(each.log_likelihood)) for each in self.pool.rounds])
+        if given_up.size < _OFTEN_GIVEN_UP * self.pool.points.size:
             return
-        lost = lost.take(np.array(starts.spread_out(lost.scores, _GLIMPSES)))
-        logs = self.target.estimator.rough_estimates(lost.values)
-        heights = logs + log_prior_of(lost.scores)
-        if np.isfinite(heights).any():
-            best = np.nanargmax(heights)
-            self._glimpsed.append(Scout(lost.scores[best], heights[best], is_glimpsed=True))
+        chosen = given_up.take(np.array(starts.spread_out(given_up.z, _ROUGH_ESTIMATES)))
+        log_densities = self.target.estimator.rough_estimates(chosen.values) + log_prior_of(chosen.z)
+        if np.isfinite(log_densities).any():
+            best = np.nanargmax(log_densities)
+            self._rough_starts.append(Optimizer(chosen.z[best], log_densities[best], is_rough=True))
 
     def _temper(self) -> None:
         """Raise the power of the likelihood from 0, as fast as the effective points allow."""
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             power = self.pool.highest_power(self._effective)
             if power >= _LAST_POWER:
                 return
-            self._expect("Tempering", self._tempering_ahead(power) + self._climbing_ahead())
+            self._expect("Tempering", self._cost_of_tempering(power) + self._cost_of_multistart())
             if power:
                 self._tune(power)
-            proposal = self._fitted(flattened(self.pool.log_weights(power), self._fewest))
-            self._try_out(proposal, _DRAWS_PER_POINT * self._effective)
+            proposal = self._fitted(flattened(self.pool.log_weights(power), self._min_points))
+            self._draw(proposal, _DRAWS_PER_POINT * self._effective)
 
-    def _scouts_find_more(self, surveyed: int) -> bool:
-        """One wave. True if it found a mode beside those that were known."""
-        scouts = self._new_scouts(surveyed)
-        self._expect("Climbing", self._climbing_ahead())
-        climbing.climb(scouts, self.target.heights)
-        best = max(scouts, key=lambda scout: scout.log_mass)
-        from_bumps = starts.along_lines(best, self.target.heights, round(2 * self._effective), self.rng)
-        climbing.climb(from_bumps, self.target.heights)
-        scouts += from_bumps + self._glimpsed
-        self._glimpsed = []
-        self._unblock(scouts)
-        scouts = [scout for scout in scouts if not scout.is_glimpsed]
-        scouts.sort(key=lambda scout: -scout.log_mass)
-        if not (self._tempers or self._peaks):
-            self._fit_peak(scouts.pop(0))
+    def _multistart(self, prior_draws: int) -> bool:
+        """Optimize from new starts, and fit the modes found. Return whether they add to what was known."""
+        log_posterior = self.target.log_posterior
+        optimizers = self._new_starts(prior_draws)
+        self._expect("Optimizing", self._cost_of_multistart())
+        bfgs.optimize(optimizers, log_posterior)
+        best = max(optimizers, key=lambda each: each.log_mass)
+        from_scans = starts.along_lines(best, log_posterior, round(2 * self._effective), self.rng)
+        bfgs.optimize(from_scans, log_posterior)
+        optimizers += from_scans + self._rough_starts
+        self._rough_starts = []
+        self._unblock(optimizers)
+
+        optimizers = [each for each in optimizers if not each.is_rough]
+        optimizers.sort(key=lambda each: -each.log_mass)
+        if not (self._tempers or self._modes):  # the first mode of all is no further one
+            self._fit_mode(optimizers.pop(0))
         known_rounds = len(self.pool.rounds)
-        for fitted, scout in enumerate(filter(self._is_uncovered, scouts)):
-            if fitted == _MOST_PEAKS:
+        # The filter is lazy, so a mode that has just been fitted covers the other optimizers that reached it.
+        for fitted, optimizer in enumerate(filter(self._is_uncovered, optimizers)):
+            if fitted == _MAX_MODES:
                 break
-            self._fit_peak(scout)
+            self._fit_mode(optimizer)
         return self.pool.share_missed_by(known_rounds) > _NEW_MODE
 
-    def _unblock(self, scouts: list[Scout]) -> None:
+    def _unblock(self, optimizers: list[Optimizer]) -> None:
         """While the density rises steeply towards values that are given up, have more spent on those."""
         for attempt in itertools.count():
-            known = max([self.pool.log_evidence, *(scout.log_mass for scout in scouts)])
-            blocked = [scout for scout in scouts if scout.is_blocked and scout.hope > known - _NEGLIGIBLE]
+            known = max([self.pool.log_evidence, *(each.log_mass for each in optimizers)])
+            blocked = [
+                each
+                for each in optimizers
+                if each.is_blocked and each.optimistic_log_mass > known - _NEGLIGIBLE
+            ]
             if not blocked:
                 return
-            if attempt == _MOST_UNBLOCKINGS or not self.target.estimator.raise_cost_limit():
+            if attempt == _MAX_COST_RAISES or not self.target.estimator.raise_cost_limit():
                 self.is_blocked = True
                 return
-            scout = max(blocked, key=lambda scout: scout.height)
-            for other in blocked:  # they would only follow it, but for one that has not yet had a look
-                other.is_blocked = other.is_glimpsed
-            scout.set_out()
-            climbing.climb([scout], self.target.heights)
+            highest = max(blocked, key=lambda each: each.log_density)
+            # The others would only follow it, unless one has not had a full likelihood yet.
+            for other in blocked:
+                other.is_blocked = other.is_rough
+            highest.restart()
+            bfgs.optimize([highest], self.target.log_posterior)
 
-    def _new_scouts(self, surveyed: int) -> list[Scout]:
-        scores = self.pool.points.scores[:surveyed]
-        heights = self.pool.log_likelihood[:surveyed] + log_prior_of(scores)
-        scouts = starts.far_apart(scores, heights, self._scout_count(), self._starts)
-        self._starts += [scout.scores for scout in scouts]
-        return scouts
+    def _new_starts(self, prior_draws: int) -> list[Optimizer]:
+        """Return optimizers at some of the pool's first `prior_draws` points, far from all earlier starts."""
+        z = self.pool.points.z[:prior_draws]
+        log_densities = self.pool.log_likelihood[:prior_draws] + log_prior_of(z)
+        optimizers = starts.far_apart(z, log_densities, self._start_count(), self._used_starts)
+        self._used_starts += [each.z for each in optimizers]
+        return optimizers
 
-    def _scout_count(self) -> int:
-        if self.space.size == 1:  # the scan along its line leaves nothing for the others
+    def _start_count(self) -> int:
+        if self.space.size == 1:  # the scan along its line leaves nothing for other starts to find
             return 1
-        return max(min(round(_SCOUTS * self._lavish), _MOST_SCOUTED // self.space.size), _FEWEST_SCOUTS)
+        affordable = _MAX_STARTS_TIMES_PARAMETERS // self.space.size
+        return max(min(round(_STARTS * self._effort), affordable), _MIN_STARTS)
 
-    def _is_uncovered(self, scout: Scout) -> bool:
+    def _is_uncovered(self, optimizer: Optimizer) -> bool:
+        """Return whether an optimizer is at a mode that matters, and that the proposals so far neglect."""
         evidence = self.pool.log_evidence
-        summit, _ = self.space.at(scout.scores[None], self.space.all_scores)
-        log_weight = scout.height - log_prior_of(scout.scores) - self.pool.log_drawn(summit)
+        mode, _ = self.space.at(optimizer.z[None], self.space.all_z)
+        log_weight = optimizer.log_density - log_prior_of(optimizer.z) - self.pool.log_drawn(mode)
         stands_out = (log_weight > evidence + math.log(_UNCOVERED)).any()
-        return bool(stands_out and scout.log_mass > evidence - _NEGLIGIBLE)
+        return bool(stands_out and optimizer.log_mass > evidence - _NEGLIGIBLE)
 
-    def _fit_peak(self, scout: Scout) -> None:
-        peak = Normals(np.ones(1), scout.scores[None], scout.root[None])
-        count = max(_PEAK_DRAWS * terms_of(self.space.size), _LEAST_DRAWS)
-        for _ in range(_PEAK_ROUNDS):
-            self._expect("Fitting a peak", 2 * count)
-            proposal = proposals.around(peak, self.space.all_scores)
+    def _fit_mode(self, optimizer: Optimizer) -> None:
+        """Draw around an optimizer's end point and refit the normal approximation, until that converges."""
+        mode = NormalMixture(np.ones(1), optimizer.z[None], optimizer.root[None])
+        count = max(_DRAWS_PER_TERM * quadratic_terms(self.space.size), _MIN_MODE_DRAWS)
+        for _ in range(_MAX_MODE_ROUNDS):
+            self._expect("Fitting a mode", 2 * count)
+            proposal = proposals.around(mode, self.space.all_z)
             self.target.estimator.tune(self._examples(proposal), _NOISE)
-            self._try_out(proposal, count)
-            peak, divergence = refitted(peak, self.pool)
-            if divergence < _SETTLED:
+            self._draw(proposal, count)
+            mode, divergence = refitted(mode, self.pool)
+            if divergence < _CONVERGED:
                 break
-        self._peaks.append(peak)
+        self._modes.append(mode)
 
-    def _settle(self) -> None:
-        """Until there are enough effective points to judge a proposal by."""
-        enough = 2 * self._fewest
-        count = max(_DRAWS_PER_POINT * enough, _PEAK_DRAWS * terms_of(self.space.size))
-        for _ in range(_MOST_ROUNDS):
-            self.has_arrived = self.pool.effective() >= enough
-            if self.has_arrived:
+    def _draw_until_enough(self) -> None:
+        """Draw from the best proposal until there are enough effective points to judge one by."""
+        enough = 2 * self._min_points
+        count = max(_DRAWS_PER_POINT * enough, _DRAWS_PER_TERM * quadratic_terms(self.space.size))
+        for _ in range(_MAX_ROUNDS):
+            self.found_posterior = self.pool.effective() >= enough
+            if self.found_posterior:
                 return
-            self._expect("Settling", count)
+            self._expect("Adapting the proposal", count)
             self._tune(1.0)
-            self._try_out(self.proposal(), count)
+            self._draw(self.proposal(), count)
 
-    def _try_out(self, proposal: Proposal, count: float) -> None:
-        self.pool.add(self.target.try_out(proposal, math.ceil(count), self.rng))
+    def _draw(self, proposal: Proposal, count: float) -> None:
+        self.pool.add(self.target.draw_round(proposal, math.ceil(count), self.rng))
 
     def _examples(self, proposal: Proposal) -> np.ndarray:
         return proposal.draw(self.space, _EXAMPLES, self.rng).values
 
     def _tune(self, power: float) -> None:
+        """Tune the estimator for the tempered posterior. A lower power bears a noisier log-likelihood."""
         self.target.estimator.tune(self.pool.typical(_EXAMPLES, power, self.rng), _NOISE / power)
 
-    def _expect(self, phase: str, more: float) -> None:
-        self.target.meter.expect(phase, more + self._final_draws)
+    def _expect(self, phase: str, likelihoods: float) -> None:
+        """Report the phase, and about how many more `likelihoods` the search will take."""
+        self.target.meter.expect(phase, likelihoods + self._final_draws)
 
-    def _tempering_ahead(self, power: float) -> float:
-        rounds = -math.log(power or 1 / self._effective, _GAIN)
+    def _cost_of_tempering(self, power: float) -> float:
+        rounds = -math.log(power or 1 / self._effective, _POWER_GAIN)
         return rounds * _DRAWS_PER_POINT * self._effective if self._tempers else 0.0
 
-    def _climbing_ahead(self) -> float:
-        return self._scout_count() * climbing.usual_cost(self.space.size)
+    def _cost_of_multistart(self) -> float:
+        return self._start_count() * bfgs.usual_cost(self.space.size)

@@ -1,8 +1,10 @@
-"""The two coordinates in which the sampler can see a parameter.
+"""The two coordinates in which the sampler can see each parameter.
 
-Its *score* makes the prior a standard normal law, however vague or bounded that is. Its *plain* coordinate
-is its logarithm, or its value if that can be negative: there, a ridge on which a product or a ratio of
-rates is constant is straight. A *chart* says for each parameter whether it is plain.
+Its *normal quantile* z has Phi(z) = F(value), for the prior's distribution function F. That makes the prior
+standard normal, however vague or bounded it is. Its *log coordinate* is its logarithm, or its value itself if
+that can be negative. There, a ridge on which a product or a ratio of rates is constant is straight.
+
+An array `uses_log` says for each parameter which of the two a mixture works in. The optimizers always use z.
 """
 
 from collections.abc import Iterable, Sequence
@@ -10,17 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.prior_laws import FARTHEST_SCORE, log_normal_density
-from ...model.priors import LEAST_VALUE, MOST_VALUE, Prior
+from ...base.normal import MAX_Z, standard_normal_log_density
+from ...model.priors import MAX_VALUE, MIN_VALUE, Prior
 
 
 class Points(NamedTuple):
-    """Each part is (point, parameter)."""
+    """Parameter values, with both of their coordinates. Each field is (point, parameter)."""
 
     values: np.ndarray
-    scores: np.ndarray
-    plain: np.ndarray
-    log_plain_prior: np.ndarray  # infinite where the plain coordinate has run out of digits
+    z: np.ndarray
+    logs: np.ndarray
+    log_prior_of_logs: np.ndarray  # infinite where the log coordinate has run out of digits
 
     @property
     def size(self) -> int:
@@ -29,17 +31,18 @@ class Points(NamedTuple):
     def take(self, chosen: np.ndarray) -> "Points":
         return Points(*(part[chosen] for part in self))
 
-    def coordinates(self, chart: np.ndarray) -> np.ndarray:
-        return np.where(chart, self.plain, self.scores)
+    def coordinates(self, uses_log: np.ndarray) -> np.ndarray:
+        return np.where(uses_log, self.logs, self.z)
 
-    def log_priors(self, chart: np.ndarray) -> np.ndarray:
-        """The density of each coordinate. It is infinite where no draw in that chart can land."""
-        of_scores = np.where(np.abs(self.scores) < FARTHEST_SCORE, log_normal_density(self.scores), np.inf)
-        return np.where(chart, self.log_plain_prior, of_scores)
+    def log_priors(self, uses_log: np.ndarray) -> np.ndarray:
+        """Return the prior's log density of each coordinate. It is +inf where no draw in it can land."""
+        of_z = np.where(np.abs(self.z) < MAX_Z, standard_normal_log_density(self.z), np.inf)
+        return np.where(uses_log, self.log_prior_of_logs, of_z)
 
 
-def log_prior_of(scores: np.ndarray) -> np.ndarray:
-    return log_normal_density(scores).sum(axis=-1)
+def log_prior_of(z: np.ndarray) -> np.ndarray:
+    """Return the joint log prior density of normal quantiles, whose last axis runs over the parameters."""
+    return standard_normal_log_density(z).sum(axis=-1)
 
 
 def joined(parts: Sequence[Points]) -> Points:
@@ -47,32 +50,37 @@ def joined(parts: Sequence[Points]) -> Points:
 
 
 class Space:
+    """The unknown parameters, with their independent priors."""
+
     def __init__(self, priors: Iterable[Prior]) -> None:
         self.priors = list(priors)
         self.size = len(self.priors)
-        self.all_scores = np.zeros(self.size, bool)
+        self.all_z = np.zeros(self.size, bool)  # the `uses_log` that selects every normal quantile
 
-    def at(self, coordinates: np.ndarray, chart: np.ndarray) -> tuple[Points, np.ndarray]:
-        """The points that the priors allow, and which of the `coordinates` those are."""
+    def at(self, coordinates: np.ndarray, uses_log: np.ndarray) -> tuple[Points, np.ndarray]:
+        """Return the points at the rows of `coordinates` that the priors allow, and a mask of those rows."""
         columns = [
-            _column(prior, column, is_plain)
-            for prior, column, is_plain in zip(self.priors, coordinates.T, chart, strict=True)
+            _column(prior, column, is_log)
+            for prior, column, is_log in zip(self.priors, coordinates.T, uses_log, strict=True)
         ]
         points = Points(*map(np.column_stack, zip(*columns, strict=True)))
-        allowed = np.isfinite(points.log_priors(chart)).all(axis=1)
+        allowed = np.isfinite(points.log_priors(uses_log)).all(axis=1)
         return points.take(allowed), allowed
 
 
-def _column(prior: Prior, coordinates: np.ndarray, is_plain: bool) -> tuple[np.ndarray, ...]:
-    is_logarithm = prior.lowest >= 0
-    if is_plain:
+def _column(prior: Prior, coordinates: np.ndarray, is_log: bool) -> tuple[np.ndarray, ...]:
+    """Return one parameter's column of each field of `Points`."""
+    is_positive = prior.lowest >= 0
+    if is_log:
         with np.errstate(over="ignore"):
-            values = np.exp(coordinates) if is_logarithm else coordinates
-        values = np.clip(values, LEAST_VALUE if is_logarithm else -MOST_VALUE, MOST_VALUE)
-        scores = np.clip(prior.scores(values), -FARTHEST_SCORE, FARTHEST_SCORE)
+            values = np.exp(coordinates) if is_positive else coordinates
+        values = np.clip(values, MIN_VALUE if is_positive else -MAX_VALUE, MAX_VALUE)
+        z = np.clip(prior.normal_quantiles(values), -MAX_Z, MAX_Z)
     else:
-        values, scores = prior.values(coordinates), coordinates
-    plain = np.log(values) if is_logarithm else values
-    log_prior = prior.log_density(values) + (plain if is_logarithm else 0.0)
-    has_digits = np.isfinite(log_prior) & (values != LEAST_VALUE) & (np.abs(values) < MOST_VALUE)
-    return values, scores, plain, np.where(has_digits, log_prior, np.inf)
+        values = prior.from_normal_quantiles(coordinates)
+        z = coordinates
+    logs = np.log(values) if is_positive else values
+    log_jacobian = logs if is_positive else 0.0
+    log_prior = prior.log_density(values) + log_jacobian
+    has_digits = np.isfinite(log_prior) & (values != MIN_VALUE) & (np.abs(values) < MAX_VALUE)
+    return values, z, logs, np.where(has_digits, log_prior, np.inf)

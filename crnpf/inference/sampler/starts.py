@@ -1,4 +1,8 @@
-"""Where scouts set out."""
+"""Choose where the optimizers of the multistart search begin. `search.py` calls this.
+
+The first starts are draws from the priors that lie far apart, by farthest-point sampling. Further ones come
+from scans through the best mode, along each parameter in turn.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,66 +10,74 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from .climbing import Heights, Scout
+from .bfgs import LogPosterior, Optimizer
 
-_WORST = 0.1  # of the priors' draws are left out: they are dear, and lead nowhere new
-_LEAST_STOPS = 40  # on each line of a scan
-_VALLEY = 4.0  # of log density, that must part a bump from the line's own summit
-_MOST_BUMPS = 4
+_WORST = 0.1  # of the priors' draws are left out: they are expensive, and lead nowhere new
+_MIN_SCAN_POINTS = 40  # on each line
+_SCAN_OFFSETS = 0.25, 0.75  # of a scan's grid, in spacings: random, so that a repeated scan sees other points
+_MIN_VALLEY = 4.0  # in log density, that must part another maximum from the line's own mode
+_MAX_SCAN_STARTS = 4  # from all the scans through one mode
 
 
 def far_apart(
-    scores: np.ndarray, heights: np.ndarray, count: int, taken: Sequence[np.ndarray]
-) -> list[Scout]:
-    """Among draws from the priors: the highest, and then each as far as can be from all before it."""
-    kept = np.argsort(-heights, kind="stable")[: math.ceil((1 - _WORST) * heights.size)]
-    return [Scout(scores[each], heights[each]) for each in kept[spread_out(scores[kept], count, taken)]]
+    z: np.ndarray, log_densities: np.ndarray, count: int, taken: Sequence[np.ndarray]
+) -> list[Optimizer]:
+    """Return optimizers at `count` rows of `z`, far from each other and from the starts already `taken`.
+
+    If none is taken, the first is the row with the highest density.
+    """
+    kept = np.argsort(-log_densities, kind="stable")[: math.ceil((1 - _WORST) * log_densities.size)]
+    return [Optimizer(z[each], log_densities[each]) for each in kept[spread_out(z[kept], count, taken)]]
 
 
-def spread_out(scores: np.ndarray, count: int, taken: Sequence[np.ndarray] = ()) -> list[int]:
-    """Rows of `scores`, each as far from those before it as can be, in quantiles of the priors."""
-    quantiles = scipy.special.ndtr(scores)
-    distances = np.full(len(scores), np.inf)
+def spread_out(z: np.ndarray, count: int, taken: Sequence[np.ndarray] = ()) -> list[int]:
+    """Return `count` rows of `z`, each the farthest from those before it, measured in Phi(z)."""
+    levels = scipy.special.ndtr(z)
+    distances = np.full(len(z), np.inf)
     for each in taken:
-        distances = np.minimum(distances, np.square(quantiles - scipy.special.ndtr(each)).sum(axis=1))
+        distances = np.minimum(distances, np.square(levels - scipy.special.ndtr(each)).sum(axis=1))
     chosen = []
-    for _ in range(min(count, len(scores))):
+    for _ in range(min(count, len(z))):
         chosen.append(int(np.argmax(distances)))
-        distances = np.minimum(distances, np.square(quantiles - quantiles[chosen[-1]]).sum(axis=1))
+        distances = np.minimum(distances, np.square(levels - levels[chosen[-1]]).sum(axis=1))
     return chosen
 
 
-def along_lines(summit: Scout, heights: Heights, count: int, rng: np.random.Generator) -> list[Scout]:
-    """Move one parameter at a time across its prior, and start from the highest bumps on the way.
+def along_lines(
+    mode: Optimizer, log_posterior: LogPosterior, count: int, rng: np.random.Generator
+) -> list[Optimizer]:
+    """Move one parameter at a time across its prior, and return optimizers at the highest other maxima.
 
     Many modes differ in one parameter, and this finds them even where their basins are small. It takes about
     `count` likelihoods.
     """
-    size = summit.scores.size
-    stops = max(count // size, _LEAST_STOPS)
-    steps = scipy.special.ndtri((np.arange(stops) + rng.uniform(0.25, 0.75)) / stops)
-    lines = np.where(np.eye(size, dtype=bool)[:, None, :], steps[None, :, None], summit.scores)
-    found = heights(lines.reshape(-1, size)).reshape(size, stops)
+    size = mode.z.size
+    points = max(count // size, _MIN_SCAN_POINTS)
+    grid = scipy.special.ndtri((np.arange(points) + rng.uniform(*_SCAN_OFFSETS)) / points)
+    lines = np.where(np.eye(size, dtype=bool)[:, None, :], grid[None, :, None], mode.z)  # (line, point, z)
+    found = log_posterior(lines.reshape(-1, size)).reshape(size, points)
     found = np.where(np.isnan(found), -np.inf, found)
-    bumps = []
-    for axis, home in enumerate(np.searchsorted(steps, summit.scores)):
-        for outward in (np.arange(home, stops), np.arange(home)[::-1]):
+    optimizers = []
+    for axis, middle in enumerate(np.searchsorted(grid, mode.z)):
+        for outward in (np.arange(middle, points), np.arange(middle)[::-1]):
             profile = found[axis, outward]
-            bumps += [Scout(lines[axis, outward[at]], profile[at]) for at in _bumps(profile)]
-    return sorted(bumps, key=lambda scout: -scout.height)[:_MOST_BUMPS]
+            optimizers += [Optimizer(lines[axis, outward[at]], profile[at]) for at in _other_maxima(profile)]
+    return sorted(optimizers, key=lambda each: -each.log_density)[:_MAX_SCAN_STARTS]
 
 
-def _bumps(profile: np.ndarray) -> list[int]:
-    """The top of each rise from a valley, on the way out from a summit."""
+def _other_maxima(profile: np.ndarray) -> list[int]:
+    """Return the top of each rise from a valley, in log densities that lead outward from a mode."""
     tops: list[int] = []
-    valley, is_rising = math.inf, False
-    for at, height in enumerate(profile):
-        if is_rising and height > profile[tops[-1]]:
+    valley = math.inf
+    is_rising = False
+    for at, log_density in enumerate(profile):
+        if is_rising and log_density > profile[tops[-1]]:
             tops[-1] = at
-        elif is_rising and height < profile[tops[-1]] - _VALLEY:
-            valley, is_rising = height, False
-        elif not is_rising and height > valley + _VALLEY:
+        elif is_rising and log_density < profile[tops[-1]] - _MIN_VALLEY:
+            valley = log_density
+            is_rising = False
+        elif not is_rising and log_density > valley + _MIN_VALLEY:
             tops.append(at)
             is_rising = True
-        valley = min(valley, height)
+        valley = min(valley, log_density)
     return tops

@@ -1,4 +1,9 @@
-"""The sampler's way to the likelihood, within a budget."""
+"""Evaluate the likelihood for the sampler, within a budget.
+
+Every call of the `Estimator` goes through a `Target`. It cuts a large request into chunks, and raises
+`OutOfBudget` between two of them once the budget is spent. Seconds are computed from the work done, and not
+read from a clock, so a seeded run always stops at the same point.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,55 +16,62 @@ from .pool import Round
 from .proposals import Proposal
 from .space import Space, log_prior_of
 
-_WAVES = 10  # into which the budget is cut, so that it is never passed by much
-_FIRST_WAVE = 64  # values, while their cost is unknown
+_CHUNKS = 10  # into which the budget is cut, so that it is never passed by much
+_FIRST_CHUNK = 64  # values, while their cost is unknown
 
 
 class OutOfBudget(Exception):
-    pass
+    """The present phase has spent its share of the budget. `sampler.py` catches this."""
 
 
 class Budget(NamedTuple):
-    """A fit ends once it has taken these seconds, unless it is set to finish within these likelihoods."""
+    """A fit ends once it has taken these `seconds`, unless it is set to finish within these `likelihoods`."""
 
     seconds: float
     likelihoods: float
 
 
 class Target:
-    def __init__(self, space: Space, estimator: Estimator, meter: Meter, budget: Budget) -> None:
-        self.space, self.estimator, self.meter, self.budget = space, estimator, meter, budget
-        self.allowed = 1.0  # the share of the budget that may be spent by now
-        self.seconds_each = 0.0
+    """The posterior to sample: the priors of a `space`, and the likelihood of an `estimator`."""
 
-    def try_out(self, proposal: Proposal, count: int, rng: np.random.Generator) -> Round:
+    def __init__(self, space: Space, estimator: Estimator, meter: Meter, budget: Budget) -> None:
+        self.space = space
+        self.estimator = estimator
+        self.meter = meter
+        self.budget = budget
+        self.allowed = 1.0  # the share of the budget that may be spent by now
+        self.seconds_each = 0.0  # the mean cost of the latest likelihoods
+
+    def draw_round(self, proposal: Proposal, count: int, rng: np.random.Generator) -> Round:
+        """Draw `count` points from a proposal, and estimate their likelihoods."""
         points = proposal.draw(self.space, count, rng)
         log_proposal = proposal.log_density(points)
         found = self._estimate(points.values, -log_proposal)
         return Round(proposal, count, points, log_proposal, found.log_likelihood, found.cut)
 
-    def heights(self, scores: np.ndarray) -> np.ndarray:
-        """The log density of the scores and the data; NaN where it was given up."""
-        points, allowed = self.space.at(scores, self.space.all_scores)
-        log_priors = log_prior_of(points.scores)
-        heights = np.full(len(scores), -np.inf)
-        heights[allowed] = self._estimate(points.values, log_priors).log_likelihood + log_priors
-        return heights
+    def log_posterior(self, z: np.ndarray) -> np.ndarray:
+        """Return log(prior density * likelihood) at rows of normal quantiles; NaN where it was given up."""
+        points, allowed = self.space.at(z, self.space.all_z)
+        log_priors = log_prior_of(points.z)
+        log_densities = np.full(len(z), -np.inf)
+        log_densities[allowed] = self._estimate(points.values, log_priors).log_likelihood + log_priors
+        return log_densities
 
     def _estimate(self, values: np.ndarray, log_weights: np.ndarray) -> Estimates:
-        waves, first = [Estimates(*np.zeros((3, 0)))], 0
+        chunks = [Estimates(*np.zeros((3, 0)))]
+        first = 0
         while first < len(values):
             self._check_budget()
-            wave = slice(first, first + self._wave_size())
-            waves.append(self.estimator(values[wave], log_weights[wave]))
-            self.seconds_each = max(float(waves[-1].seconds.mean()), np.finfo(float).eps)
-            first = wave.stop
-        return Estimates(*map(np.concatenate, zip(*waves, strict=True)))
+            chunk = slice(first, first + self._chunk_size())
+            chunks.append(self.estimator(values[chunk], log_weights[chunk]))
+            self.seconds_each = max(float(chunks[-1].seconds.mean()), np.finfo(float).eps)
+            first = chunk.stop
+        return Estimates(*map(np.concatenate, zip(*chunks, strict=True)))
 
-    def _wave_size(self) -> int:
+    def _chunk_size(self) -> int:
         if not self.seconds_each:
-            return _FIRST_WAVE
-        return math.ceil(max(self.budget.seconds / self.seconds_each, self.budget.likelihoods) / _WAVES)
+            return _FIRST_CHUNK
+        return math.ceil(max(self.budget.seconds / self.seconds_each, self.budget.likelihoods) / _CHUNKS)
 
     def _check_budget(self) -> None:
         meter, budget = self.meter, self.budget

@@ -2,7 +2,7 @@
 
 `truncation_error.py` asks how far dropped mass can gain on the mass that was kept. Three things about each
 stop decide that, and are worked out here once for a problem: the largest density of an observed jump, how
-much gain chance alone explains, and whether the stop pins the state down, which ends any gain.
+much gain noise alone explains, and whether the stop pins the state down, which ends any gain.
 """
 
 import math
@@ -22,7 +22,7 @@ from crnpf.vector.struct import Struct
 # A normal reading's log density is on average 1/2 below its largest; Poisson readings and waits are much
 # alike.
 _MEAN_LOG_RATIO = 0.5
-_MARGIN = 0.5  # discounted beyond that at each observation, so that chance does not add up over a long series
+_MARGIN = 0.5  # discounted beyond that at each observation, so that noise does not add up over a long series
 
 
 class ObservationFacts(Struct):

@@ -250,8 +250,11 @@ class ErrorControl:
             _give_up(case)
 
     def _plan_after_refusal(self, case: Case, result: SolveResult) -> None:
-        """Try in turn: without the other lanes, with a higher cost limit, and with the loosest threshold that
-        could still confirm the last whole solve."""
+        """Choose the next solve for a value whose last one was refused, or give the value up.
+
+        It tries in turn: without the other lanes, with a higher cost limit, and with the loosest threshold
+        that could still confirm the last whole solve.
+        """
         request, coarser = case.request, case.solved
         if result.lanes > 1:
             case.request = request._replace(alone=True)

@@ -21,7 +21,15 @@ from llvmlite import ir
 from crnpf.kernels import calls
 from crnpf.kernels.emitter import Emitter
 from crnpf.kernels.network import Compiled
-from crnpf.kernels.structure import HALF, LEEWAY, LEG_END, LEG_START, TOLERANCE, Structure, structure_of
+from crnpf.kernels.structure import (
+    HALF,
+    LAST_STOP,
+    NEXT_STOP,
+    RATE_FACTOR,
+    TOLERANCE,
+    Structure,
+    structure_of,
+)
 from crnpf.kernels.terms import Terms
 from crnpf.model import bounds
 from crnpf.model.expression import CLOCK, Expression, Name, names_in
@@ -119,7 +127,7 @@ class _Emitter(Emitter):
         kernel = self.kernel(rates)
         with self.each_vector(kernel) as (place, terms, _):
             for row, reaction in enumerate(self.structure.reactions):
-                timed = CLOCK in names_in(reaction.law)
+                timed = CLOCK in names_in(reaction.rate)
                 kernel.given.out[row][place] = (
                     self.magnus_rate(terms, reaction) if timed else terms.propensity(reaction)
                 )
@@ -157,9 +165,9 @@ class _Emitter(Emitter):
     def judge_window(self) -> None:
         """A window must not hold a step in a rate, nor be so wide that a rate varies too much within it."""
         kernel = self.kernel(calls.judge_window)
-        timed = [each for each in self.structure.reactions if CLOCK in names_in(each.law)]
+        timed = [each for each in self.structure.reactions if CLOCK in names_in(each.rate)]
         crossings = [each for event in self.structure.events for each in event.crossings]
-        steps = bounds.switches([each.law for each in timed], kinks=False) + bounds.switches(crossings)
+        steps = bounds.switches([each.rate for each in timed], kinks=False) + bounds.switches(crossings)
         verdict = Variable(kernel.integer(0))
         with self.each_vector(kernel) as (_, terms, in_use):
             too_wide, switches = kernel.constant(0, BIT), terms.any(steps)
@@ -168,9 +176,13 @@ class _Emitter(Emitter):
                 least, most = terms.propensity_bounds(reaction)
                 # A state whose propensity is invalid anyway is reported by the step, if it is reached.
                 is_valid = terms.propensity(reaction, Name(bounds.FROM)) < math.inf
-                too_wide |= is_valid & ~((misplaced <= tolerance) | (most <= least * terms(Name(LEEWAY))))
+                too_wide |= is_valid & ~(
+                    (misplaced <= tolerance) | (most <= least * terms(Name(RATE_FACTOR)))
+                )
                 # Across a kink the Magnus step loses its order, so the tolerance is squared.
-                switches |= terms.any(bounds.switches([reaction.law])) & ~(misplaced <= tolerance * tolerance)
+                switches |= terms.any(bounds.switches([reaction.rate])) & ~(
+                    misplaced <= tolerance * tolerance
+                )
             verdict.value |= (in_use & too_wide).any().to(INTEGER) * calls.TOO_WIDE
             verdict.value |= (in_use & switches).any().to(INTEGER) * calls.SWITCHES
         kernel.finish(verdict.value)
@@ -182,7 +194,7 @@ class _Emitter(Emitter):
         Data can hang on a rare reaction, so the bound is relative to the probability that it fires at all
         between the two stops.
         """
-        start, end = terms(Name(LEG_START)), terms(Name(LEG_END))
+        start, end = terms(Name(LAST_STOP)), terms(Name(NEXT_STOP))
         between_stops = terms.anew(**{bounds.WINDOW: start, bounds.FROM: start, bounds.UNTIL: end})
         probability = terms.kernel.minimum(between_stops.propensity_bounds(reaction)[1] * (end - start), 1.0)
         least, most = terms.propensity_bounds(reaction)
@@ -218,7 +230,7 @@ class _Emitter(Emitter):
 
 def time_dependent_terms(structure: Structure) -> list[tuple[Expression, Expression]]:
     """Return each term of the rates that could make a pulse in time, with the whole that it is part of."""
-    return bounds.shapes(each.law for each in structure.reactions)
+    return bounds.shapes(each.rate for each in structure.reactions)
 
 
 def _needed(structure: Structure) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 from numba import int64
 
 from crnpf.kernels.stops import join_stops
-from crnpf.model.growth import fences
+from crnpf.model.growth import monotone_sums
 from crnpf.model.model import Model
 from crnpf.problem import groups
 from crnpf.problem.problem import Problem
@@ -56,7 +56,7 @@ class ThreadMemory:
 
 def _constrain_by_readings(projection: Projection, model: Model, readings: np.ndarray) -> None:
     """Keep out the states that are past the next noiseless reading of a sum which no reaction lowers."""
-    on_readings, projection.constraints, constant = fences(model)
+    on_readings, projection.constraints, constant = monotone_sums(model)
     terms = np.where(on_readings != 0, on_readings * readings[:, None, :], 0.0)
     sizes = np.abs(projection.constraints).sum(axis=1) + _CONSTRAINT_SLACK * np.abs(terms).sum(axis=2)
     projection.constraint_limits = np.ascontiguousarray(

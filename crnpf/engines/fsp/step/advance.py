@@ -152,7 +152,7 @@ def too_much_escaped(workspace: Workspace, log_threshold: float) -> bool:
 
 @helper
 def widen(projection: Projection) -> None:
-    """Make the next projection about half as deep again."""
+    """Give the next projection about half as many layers of states again."""
     projection.layers += projection.layers // 2 + _MIN_LAYERS
     projection.soft_limit = max(projection.soft_limit, 2 * projection.size)
 

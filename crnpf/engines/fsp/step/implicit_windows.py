@@ -9,7 +9,7 @@ pulse has nearly all of it in one part.
 import numpy as np
 
 from crnpf.kernels import calls
-from crnpf.kernels.structure import LEEWAY_SLOT
+from crnpf.kernels.structure import RATE_FACTOR_SLOT
 from crnpf.kernels.windows import set_window
 from crnpf.vector.arrays import Table, aligned
 from crnpf.vector.jit import fill, helper
@@ -48,9 +48,9 @@ def implicit_window_end(
 ) -> float:
     """Return the end, at most `latest`, of a window from the filter's time with no step or pulse."""
     now, constants, projection = filtering.position.time, filtering.constants, workspace.projection
-    constants[LEEWAY_SLOT] = _MAX_RATE_CHANGE
+    constants[RATE_FACTOR_SLOT] = _MAX_RATE_CHANGE
     end = window_end(workspace, filtering, filtering.position.stop, latest)
-    constants[LEEWAY_SLOT] = 0.0
+    constants[RATE_FACTOR_SLOT] = 0.0
     while workspace.kernels.variation and end - now > TIME_RESOLUTION * abs(end):
         if _is_smooth(workspace, filtering, variation, end):
             break

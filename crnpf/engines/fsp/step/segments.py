@@ -15,8 +15,8 @@ from crnpf.kernels.stops import set_data
 from crnpf.kernels.structure import (
     FROM_SLOT,
     HALF_SLOT,
-    LEG_END_SLOT,
-    LEG_START_SLOT,
+    LAST_STOP_SLOT,
+    NEXT_STOP_SLOT,
     TOLERANCE_SLOT,
     UNTIL_SLOT,
 )
@@ -96,8 +96,8 @@ def window_end(workspace: Workspace, filtering: FilterState, stop: int, latest: 
     """Set a window from the filter's time that suits the projection, and return its end: at most `latest`."""
     compiled, projection, constants = workspace.kernels, workspace.projection, filtering.constants
     now = filtering.position.time
-    constants[LEG_START_SLOT] = filtering.position.last_stop_time
-    constants[LEG_END_SLOT] = workspace.stops.time[stop]
+    constants[LAST_STOP_SLOT] = filtering.position.last_stop_time
+    constants[NEXT_STOP_SLOT] = workspace.stops.time[stop]
     if compiled.next_event_time:
         set_window(compiled.prepare, constants, now, now)
         kernels.next_event_time(compiled, projection.states, projection.size, constants, workspace.sums)

@@ -8,7 +8,7 @@ the end it can hand over one path, or one last state, chosen by weight. `batch.p
 import numpy as np
 
 from crnpf.kernels.evolve import BAD_STATE, TOO_MANY_EVENTS
-from crnpf.kernels.structure import CROWD_SLOT
+from crnpf.kernels.structure import SUSPECT_COUNT_SLOT
 from crnpf.vector.arrays import Integers, Reals, Table, Tables
 from crnpf.vector.jit import atomic_increment, atomic_read, copy, entry, fill, helper
 from crnpf.vector.struct import Struct
@@ -116,7 +116,7 @@ def _start_series(run: Run, filters: Filters, number: int, series: int) -> None:
     suspect_count = SUSPECT_COUNT
     for row in filters.watched_rows:
         suspect_count += SUSPECT_GROWTH * state[row, 0]
-    run.lockstep.constants[CROWD_SLOT] = suspect_count
+    run.lockstep.constants[SUSPECT_COUNT_SLOT] = suspect_count
     run.stop = run.alive_filter.stop = run.stops.first[series]
     run.time = run.stops.time[run.stop]
     run.recorded = run.stop - 1

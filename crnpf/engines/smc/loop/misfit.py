@@ -2,7 +2,7 @@
 
 The weights can then stay even, so that the effective sample size shows nothing, while a state that no
 particle visited would explain the data far better. Each observation adds the log ratio of the largest density
-that any state could give it to that of the particles, less an allowance for chance:
+that any state could give it to that of the particles, less an allowance for noise:
 
     S = max(0, S + log ratio - allowance)
 
@@ -20,7 +20,7 @@ from crnpf.vector.jit import helper
 
 from .state import Cusum, Run
 
-ALLOWANCE = 2.0  # for each reading or jump: about four times what chance adds on average
+ALLOWANCE = 2.0  # for each reading or jump: about four times what noise adds on average
 THRESHOLD = 14.0  # a likelihood ratio of over a million
 
 

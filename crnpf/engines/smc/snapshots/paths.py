@@ -14,9 +14,9 @@ from crnpf.base.arguments import check_array_size
 from crnpf.base.distinct import distinct_columns
 from crnpf.engines.simulation.paths import Paths
 from crnpf.engines.simulation.start import draw_start
+from crnpf.model.censoring import Range
 from crnpf.model.expression import CLOCK, evaluate, names_in
 from crnpf.model.faults import reading_error
-from crnpf.model.laws import Range
 from crnpf.model.model import Model, by_name
 from crnpf.observations.schedule import READ, Schedule
 
@@ -139,7 +139,7 @@ def simulate_cohort(
     drawn = by_name(model, np.repeat(values, size, axis=0))
     first, _ = draw_start(model, drawn, {}, start, count, rng)
     paths = Paths(model, drawn, first, count, start, rng)
-    states = paths.on_grid(times, example.resets_on(times), patience=max_events, rows=example.cuts)
+    states = paths.on_grid(times, example.resets_on(times), max_events=max_events, rows=example.cuts)
     return [
         CohortPaths(
             by_name(model, value),

@@ -1,0 +1,186 @@
+"""Fit a mixture of normal distributions to weighted points, by expectation-maximization.
+
+First each parameter's coordinate is chosen (see `space.py`), so that a single normal distribution fits best.
+Mixtures of more and more components are then started from k-means++ centres and fitted, and Akaike's
+information criterion picks one. `search.py` turns that fit into the next proposal.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.normal import MAX_Z
+from ...base.weights import effective_sample_size
+from .proposals import NormalMixture
+from .space import Points
+from .weights import log_sum, normalized, resample, standardized
+
+_COMPONENT_COUNTS = (2, 3, 4, 6, 9, 13, 19, 28, 40)  # of the mixtures that are tried in turn
+_MAX_MISSES = 2  # mixtures in a row that are no better, after which no larger one is tried
+_POINTS_PER_COMPONENT = 3  # effective ones that it needs, times the number of parameters plus one
+_MAX_EFFECTIVE = 4000  # points that are used: more would improve a proposal by less than the fit costs
+_KEPT_PER_EFFECTIVE = 3  # light points that thinning keeps, for each effective one
+_MAX_EM_STEPS = 25  # a proposal need not be the best fit
+_EM_TOLERANCE = 0.2  # the gain in the points' log-likelihood below which the steps stop
+# Each component's covariance is shrunk towards the common one, as if by this many points for each parameter.
+_SHRINKAGE_POINTS = 0.25
+_JITTER = 1e-12  # of each variance, which keeps a covariance positive definite
+_TILT = 0.5  # with this, the mean and the variance of a normal distribution matter about equally
+_MAX_TILTED = 10.0  # standard deviations; one stray point must not take over the fit
+_EDGE = 0.9 * MAX_Z  # points beyond this may be pressing against the end of the normal quantiles
+
+
+class Fit(NamedTuple):
+    """A fitted mixture, in the coordinates that `uses_log` selects."""
+
+    mixture: NormalMixture
+    uses_log: np.ndarray
+    quality: float  # the mean log density, relative to the priors', that fresh points would have under it
+
+
+class ThinnedPoints:
+    """Weighted points, thinned so that a fit is cheap.
+
+    Each heavy point keeps its weight. The light ones are resampled to a few that carry their total.
+    """
+
+    def __init__(self, points: Points, log_weights: np.ndarray, rng: np.random.Generator) -> None:
+        weights = normalized(log_weights)
+        self.effective = min(effective_sample_size(weights), _MAX_EFFECTIVE)
+        threshold = 1 / (_KEPT_PER_EFFECTIVE * self.effective)
+        is_light = weights < threshold
+        mass = weights[is_light].sum()
+        if mass > 0:
+            count = math.ceil(mass / threshold)
+            copies = np.bincount(resample(weights[is_light], count, rng), minlength=is_light.sum())
+            weights[is_light] = copies * mass / count
+        self.points = points.take(weights > 0)
+        self.weights = weights[weights > 0]
+
+    def mean_log_density(self, mixture: NormalMixture, uses_log: np.ndarray) -> float:
+        """Return the points' mean log density under a mixture, relative to the priors' density."""
+        densities = log_sum(mixture.log_densities(self.points.coordinates(uses_log)))
+        return float(self.weights @ (densities - self.points.log_priors(uses_log).sum(axis=1)))
+
+
+def toward_the_tails(points: Points, log_weights: np.ndarray) -> np.ndarray:
+    """Return log weights that favour the tails, by the factor sqrt(1 + _TILT * mean((u^2 - 1)^2)).
+
+    u is each standardized parameter. A proposal that is fitted to these weights gives the standard deviations
+    more precisely, at little cost to the means.
+    """
+    squares = standardized(points.values, normalized(log_weights)) ** 2
+    tilt = np.log1p(_TILT * np.square(np.minimum(squares, _MAX_TILTED**2) - 1).mean(axis=1)) / 2
+    return log_weights + tilt
+
+
+def best_fit(thinned: ThinnedPoints, rng: np.random.Generator) -> Fit:
+    """Return the best mixture, of no more components than the effective number of points can support."""
+    uses_log = _best_coordinates(thinned)
+    coordinates = thinned.points.coordinates(uses_log)
+    single = _maximization_step(thinned, coordinates, np.ones((1, thinned.weights.size)))
+    best = _penalized(thinned, single, uses_log)
+    misses = 0
+    for count in _COMPONENT_COUNTS:
+        if misses == _MAX_MISSES or count * _POINTS_PER_COMPONENT * (uses_log.size + 1) > thinned.effective:
+            break
+        members = _first_clusters(coordinates, thinned.weights, single, count, rng)
+        fit = _penalized(thinned, _expectation_maximization(thinned, coordinates, members), uses_log)
+        misses = 0 if fit.quality > best.quality else misses + 1
+        best = max(best, fit, key=lambda each: each.quality)
+    return best
+
+
+def _penalized(thinned: ThinnedPoints, mixture: NormalMixture, uses_log: np.ndarray) -> Fit:
+    """Apply Akaike's penalty: by overfitting, each fitted number adds 1 / points to the mean."""
+    numbers = mixture.shares.size * (uses_log.size + 1) * (uses_log.size + 2) / 2
+    return Fit(mixture, uses_log, thinned.mean_log_density(mixture, uses_log) - numbers / thinned.effective)
+
+
+def _best_coordinates(thinned: ThinnedPoints) -> np.ndarray:
+    """Return for each parameter whether to use its log coordinate, so that one normal distribution fits best.
+
+    A greedy search switches one parameter at a time, once from all normal quantiles and once from all logs.
+    """
+    points, weights = thinned.points, thinned.weights
+    size = points.values.shape[1]
+    both = np.hstack([points.z, points.logs])
+    offsets = both - weights @ both
+    covariance = _regularized(offsets.T @ (offsets * weights[:, None]), thinned.effective, size)
+    prior_of_z = weights @ points.log_priors(np.full(size, False))
+    prior_of_logs = weights @ points.log_priors(np.full(size, True))
+    must_use_log = (np.abs(points.z) > _EDGE).any(axis=0)
+    is_free = np.isfinite(prior_of_logs) & ~must_use_log
+
+    def misfit(uses_log: np.ndarray) -> float:
+        """Return minus the fit's mean log density relative to the priors', up to a constant."""
+        columns = np.arange(size) + size * uses_log
+        log_volume = np.linalg.slogdet(covariance[np.ix_(columns, columns)])[1] / 2
+        return float(log_volume + np.where(uses_log, prior_of_logs, prior_of_z).sum())
+
+    def improved(uses_log: np.ndarray) -> np.ndarray:
+        while True:
+            neighbours = uses_log ^ np.eye(size, dtype=bool)[is_free]
+            best = min([uses_log, *neighbours], key=misfit)
+            if best is uses_log:
+                return uses_log
+            uses_log = best
+
+    return min(improved(must_use_log), improved(must_use_log | is_free), key=misfit)
+
+
+def _regularized(covariance: np.ndarray, effective: float, size: int) -> np.ndarray:
+    """Inflate the diagonal if there are hardly more points than parameters: correlations are then noise."""
+    variances = np.diag(covariance)
+    inflation = min((size / effective) ** 4, 1.0)
+    return covariance + np.diag(variances * (inflation + _JITTER) + _JITTER**2)
+
+
+def _first_clusters(
+    coordinates: np.ndarray, weights: np.ndarray, single: NormalMixture, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw centres far apart (k-means++), and return 1 for each point's nearest, as (component, point)."""
+    whitened = coordinates @ np.linalg.inv(single.roots[0]).T
+    distances = []
+    odds = weights
+    for _ in range(count):
+        centre = whitened[rng.choice(weights.size, p=odds / odds.sum())]
+        distances.append(np.square(whitened - centre).sum(axis=1))
+        odds = weights * (np.min(distances, axis=0) + _JITTER)
+    return (np.argmin(distances, axis=0) == np.arange(count)[:, None]) * 1.0
+
+
+def _expectation_maximization(
+    thinned: ThinnedPoints, coordinates: np.ndarray, members: np.ndarray
+) -> NormalMixture:
+    """Fit a mixture, starting from each point's membership of each component, as (component, point)."""
+    before = -math.inf
+    for _ in range(_MAX_EM_STEPS):
+        mixture = _maximization_step(thinned, coordinates, members)
+        densities = mixture.log_densities(coordinates)
+        total = log_sum(densities)
+        members = np.exp(densities - total)
+        log_likelihood = thinned.effective * (thinned.weights @ total)
+        if log_likelihood - before < _EM_TOLERANCE:
+            break
+        before = log_likelihood
+    return mixture
+
+
+def _maximization_step(thinned: ThinnedPoints, coordinates: np.ndarray, members: np.ndarray) -> NormalMixture:
+    """Return the mixture with the moments that the memberships give. Empty components are dropped."""
+    size = coordinates.shape[1]
+    masses = members * thinned.weights
+    masses = masses[masses.sum(axis=1) > _JITTER]
+    shares = masses.sum(axis=1)
+    centres = masses @ coordinates / shares[:, None]
+    offsets = coordinates - centres[:, None]
+    scatters = offsets.transpose(0, 2, 1) @ (offsets * masses[:, :, None])
+    common = _regularized(scatters.sum(axis=0), thinned.effective, size)
+    points = (shares * thinned.effective)[:, None, None]
+    borrowed = _SHRINKAGE_POINTS * (size + 1)
+    covariances = (scatters * thinned.effective + common * borrowed) / (points + borrowed)
+    # Few points understate the spread of those to come.
+    covariances *= 1 + (size + 1) / (2 * points + size + 1)
+    return NormalMixture(shares / shares.sum(), centres, np.linalg.cholesky(covariances))
