@@ -16,6 +16,7 @@ from hydra.errors import HydraException
 
 from crnpf import InputError
 from crnpf.base.errors import quoted
+from crnpf.model.families import INITIAL_COUNTS, PRIORS, READINGS
 
 from .schema import escaped
 
@@ -24,9 +25,8 @@ MAX_POINTS = 10_000  # each point has a store of its own, so a larger sweep is s
 GROUPS = ("experiment", "model", "filter", "cluster", "scale")
 
 # Values that Hydra's grammar would take for a function call, or refuse, are quoted for the user.
-_DISTRIBUTION = re.compile(
-    r"(\+*model\.\w+\.\w+)=((?:uniform|loguniform|gamma|lognormal|normal|(?:neg)?binomial|poisson)\((?:[^()']|\([^()']*\))*\))"
-)
+_FAMILY = "|".join({**PRIORS, **READINGS, **INITIAL_COUNTS})
+_DISTRIBUTION = re.compile(rf"(\+*model\.\w+\.\w+)=((?:{_FAMILY})\((?:[^()']|\([^()']*\))*\))")
 _PATH = re.compile(
     r"(out)=([^'\"].*)|(model_file|data_file|t_start|experiment\.(?:series|count|sheet|date_format))=([^'\",\[][^,]*)"
 )

@@ -187,6 +187,14 @@ def test_model_parameters_can_be_swept():
     assert jobs[0].trial_seed(3) == jobs[1].trial_seed(3) != jobs[0].trial_seed(4)
 
 
+def test_every_family_can_be_given_in_an_override_without_quotes():
+    for prior in ("beta(2.0, 3.0)", "halfnormal(2.0)", "exponential(2.0)"):
+        (job,) = plan(["model=seir", f"model.priors.kappa={prior}"]).jobs
+        assert str(job.model.priors["kappa"]) == prior
+    (job,) = plan(["model=seir", "model.readings.seen=roundednormal(E, 2)"]).jobs
+    assert job.model.readings["seen"].family == "roundednormal"
+
+
 def test_a_preset_runs_on_another_model_without_the_papers_place():
     (job,) = plan(["experiment=fig04", "model=seir"]).jobs
     assert (job.kind, job.model.observed, job.labels["page"]["section"]) == ("tracking", ("I",), None)
