@@ -64,6 +64,7 @@ _STIRLING_FROM = 100  # the n from which three terms of Stirling's series give t
 
 
 def call(function: str, *arguments: Expression) -> Call:
+    """Return the node that applies an operator or a function to the `arguments`."""
     return Call(function, arguments)
 
 
@@ -165,6 +166,7 @@ def _evaluate(expression: Expression, values: Mapping[str, Any]) -> np.ndarray:
 
 
 def names_in(expression: Expression) -> set[str]:
+    """Return the set of names that an expression uses."""
     if isinstance(expression, Call):
         return set().union(*map(names_in, expression.arguments))
     return {expression.name} if isinstance(expression, Name) else set()

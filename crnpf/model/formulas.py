@@ -42,6 +42,7 @@ def point_in_range(at: str) -> str:
 
 
 def normal_log_density(value: str, mean: str, sd: str) -> str:
+    """Return the normal log density at `value`, for a positive `sd`."""
     return f"-0.5 * (({value} - {mean}) / {sd})^2 - log({sd}) - {LOG_ROOT_TWO_PI!r}"
 
 

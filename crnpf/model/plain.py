@@ -36,6 +36,7 @@ def at(item: object, what: str = "") -> Iterator[None]:
 
 
 def is_list(value: object) -> bool:
+    """Return whether `value` is a sequence other than text."""
     return isinstance(value, Sequence) and not isinstance(value, str)
 
 

@@ -46,6 +46,7 @@ def log_prior_of(z: np.ndarray) -> np.ndarray:
 
 
 def joined(parts: Sequence[Points]) -> Points:
+    """Concatenate several sets of points."""
     return Points(*map(np.concatenate, zip(*parts, strict=True)))
 
 
