@@ -296,6 +296,16 @@ def test_paths_start_from_the_law_of_their_own_parameters(solved, monkeypatch):
     assert stats.kstest(ranks, "uniform").pvalue > FALSE_ALARM
 
 
+@pytest.mark.parametrize("birth", [1.2, 1.5, 2, 3, 7])
+@pytest.mark.parametrize("other", [{}, {"0 -> Y": 1, "Y -> 0": 1}])
+def test_growth_that_may_die_out_is_not_taken_for_certain_extinction(birth, other):
+    """In a reflecting box it always dies out, though only after an astronomical time."""
+    reactions = {"X -> 2 X": birth, "X -> 0": 1} | other
+    model = network({"X": 1, "Y": 0}, reactions, start="stationary", readings={"y": "X"})
+    with pytest.raises(crnpf.RunError, match="does not settle"):
+        exactly(model, table([0], y=[0]))
+
+
 @pytest.mark.parametrize("reactions", [{"0 -> X": 1}, {"X -> 2 X": 2, "X -> 0": 1}])
 def test_a_model_that_does_not_settle_is_refused(reactions):
     model = network({"X": 1}, reactions, start="stationary", readings={"y": "X"})

@@ -24,6 +24,7 @@ from ..step.workspace import Workspace
 LOG_LONG_TIME = 322.0  # 1e140. After three such waits, what a transient state keeps has underflowed.
 _WAITS = 3
 _MAX_GAIN = 1e-7  # of a state's mass from the second wait to the third, if the distribution has settled
+_LOG_FALL_IF_TRANSIENT = -1.0  # over that wait; a recurrent state's mass stays, and a transient one's plunges
 _MIN_ACCURATE_MASS = 1e-290  # a smaller one may have lost digits to underflow
 
 
@@ -121,10 +122,11 @@ def _add_loss(
     """
     lanes = workspace.lanes
     for lane in range(lanes):
-        after_one_wait = band.vectors[0][band.place[state] * lanes + lane]
-        first = after_one_wait if band.in_logs else np.log(after_one_wait)
+        place = band.place[state] * lanes + lane
+        first = band.vectors[0][place] if band.in_logs else np.log(band.vectors[0][place])
+        second = band.vectors[1][place] if band.in_logs else np.log(band.vectors[1][place])
         last = workspace.prediction.log_mass[state * lanes + lane]
         if rates[lane] > 0:
-            is_transient = last < first - log_wait
+            is_transient = last <= second + _LOG_FALL_IF_TRANSIENT
             loss = first + log_wait + np.log(rates[lane]) if is_transient else last + log_width
             losses[lane] = log_add(losses[lane], loss)
