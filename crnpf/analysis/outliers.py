@@ -30,9 +30,8 @@ from ..results.fit import named_states
 _FALSE_ALARM = 1e-5  # roughly, for all the rows of data that the model itself made
 _SUSPECT_SHORTFALL = 8.0  # by how much a row's log density must fall short of its peers', to be looked into
 _PEER_QUANTILE = 0.75  # of the rows with the same columns, that stands for them; slips cannot move it
-_DRAGGED_SHARE = (
-    0.25  # of a slip's shortfall: what the rows before it may get, as it drags the parameters along
-)
+# An outlier drags the parameters along, so the rows before it may fall short by this share of its shortfall.
+_DRAGGED_SHARE = 0.25
 _MIN_PEERS = 3  # rows with the same columns, below which they say nothing of each other
 _MAX_LOOKED_INTO = 3  # each costs a pass of the filter
 _REPLICATES = 200  # enough for the mean and the standard deviation of their log density

@@ -19,11 +19,12 @@ from .tuner import ROUGH_ESTIMATE_SECONDS, EngineTuner
 from .workers import Workers
 
 _TRIAL_VALUES = 16  # to learn the cost or the settings: one vector's worth
-_LONG_TRIAL_SECONDS = 0.005  # for each value. From there on, this many must do:
+# A trial that may take this many seconds for each value gets fewer values, as its time is lost if another
+# engine is then chosen.
+_LONG_TRIAL_SECONDS = 0.005
 _VALUES_OF_A_LONG_TRIAL = 3
 _FIRST_COST_LIMIT = 0.01  # seconds for one value; and the limit never falls below this
 _HEADROOM = 30.0  # the limit is this many times the cost of the best values so far
-_MAX_DRIFT = 1.5  # of the limit in one call; an expensive value can make the others in its vector seem so too
 _COST_LIMIT_GROWTH = 4  # where the limit has proved too low
 # In a search, a value that cannot beat the best so far need not be accurate. An engine neglects a term only
 # if it is a small share of the sum, so the best is passed on as this much larger.
@@ -138,7 +139,7 @@ class ExactTuner(EngineTuner):
         reply = self._run(request, values[order], self.engine.vector_size(self.settings))
         self._learn_from(reply)
         if wanted := _HEADROOM * self._cost_of_the_best(reply, reply.seconds):
-            self._set_cost_limit(min(wanted, _MAX_DRIFT * self._cost_limit))
+            self._set_cost_limit(wanted)
         return reply.take(np.argsort(order))
 
     def _learn_from(self, reply: Likelihoods) -> None:

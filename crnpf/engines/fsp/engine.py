@@ -225,6 +225,9 @@ def _statuses(control: ErrorControl) -> np.ndarray:
         return status
     # An accepted value's last solve can have been refused only past the last stop at which the value matters.
     status[control.having(Outcome.NEGLIGIBLE) | was_refused] = Status.NEGLIGIBLE
+    # The error control checks a value's accuracy only where it matters, so elsewhere it has just the bounds.
+    has_a_gap = control.upper[:, -1] > control.lower[:, -1] + control.accuracy.tolerance
+    status[has_a_gap & ~control.matters()[:, -1]] = Status.NEGLIGIBLE
     status[control.having(Outcome.TOO_LARGE)] = Status.TOO_COSTLY
     status[control.having(Outcome.UNEXPLAINED)] = Status.UNEXPLAINED
     if not control.accuracy.is_final:  # a search makes do with the lower bound of any whole solve

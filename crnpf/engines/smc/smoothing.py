@@ -28,9 +28,8 @@ from .start import DrawParameters
 
 MAX_WORK = 200  # of all the small filters together, in units of the one large filter that the user asked for
 
-_PARTICLES_PER_PATH = (
-    4  # the user's particles buy this few paths, which have about the filter's own precision
-)
+# One path is drawn for this many of the user's particles, which gives about the filter's own precision.
+_PARTICLES_PER_PATH = 4
 _MIN_PATHS = 200  # and as many run between two reports of progress
 _MAX_PATHS = 20_000
 _MAX_NUMBERS = 50_000_000  # in the paths, or in one filter's genealogy

@@ -37,12 +37,11 @@ _MAX_TUNINGS = 4  # at the posterior
 _MIN_FACTOR = 0.6
 _MAX_FACTOR = 6.0
 _MAX_FACTOR_IN_SEARCH = 2.0
-_TRUSTED_FACTOR = (
-    3.0  # up to which the variance is taken to fall as 1 over the particles, without another check
-)
-_MAX_GAP = (
-    30.0  # within a pair, in units of the noise; a larger one comes from a lost particle, which more mend
-)
+# Up to this change in the number of particles, the variance is taken to fall as 1 over it, without a check.
+_TRUSTED_FACTOR = 3.0
+# The most by which a pair of runs counts as differing, in units of the noise. A larger gap comes from a lost
+# particle, which more particles mend.
+_MAX_GAP = 30.0
 _MIN_SHARE_OF_WHOLE_PAIRS = 0.8  # among the pairs in which either run kept any particles
 # If this share of the runs still lose every particle at these seconds each, more particles will hardly do.
 _HOPELESS_SHARE = 0.8

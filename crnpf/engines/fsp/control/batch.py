@@ -116,10 +116,8 @@ class BatchSolver:
             lanes = self._lanes_for(event_rates)
         if lanes == 1:
             alone[:] = True
-        elif together.size > lanes:
-            self._run(round_, lanes, _most_expensive_first(requests, together, event_rates))
-        else:
-            self._run(round_, lanes, together)
+        else:  # sorted by cost, as a vector is as slow as its slowest lane
+            self._run(round_, lanes, together[np.argsort(-event_rates, kind="stable")])
         self._run(round_, 1, np.flatnonzero(alone))
         self.has_few_states = max(round_.projection_sizes) <= _FEW_STATES
         return round_
@@ -252,16 +250,3 @@ class BatchSolver:
         usual = bound(Discounting(seeks_proof=False, discounts_all=False))
         has_gap = usual.upper[:, -1] > usual.lower[:, -1] + _GAP_WORTH_A_WARNING
         return bound(Discounting(seeks_proof, discounts_all=True)), has_gap
-
-
-def _most_expensive_first(
-    requests: Sequence[SolveRequest], positions: np.ndarray, event_rates: np.ndarray
-) -> np.ndarray:
-    """Sort by threshold, to within a factor of 2, and then by rate.
-
-    A vector is as slow as its slowest lane.
-    """
-    thresholds = [requests[position].log_thresholds for position in positions]
-    distinct = {id(each): each for each in thresholds}
-    octaves = {key: np.round(np.log2(-each.mean())) for key, each in distinct.items()}
-    return positions[np.lexsort((-event_rates, [-octaves[id(each)] for each in thresholds]))]

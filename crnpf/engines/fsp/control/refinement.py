@@ -37,11 +37,7 @@ _LOG_THRESHOLD_ALWAYS_SEARCHED = -100.0  # for a state that explains the data, w
 # These end a search that never gets expensive.
 _MIN_LOG_THRESHOLD = -1e7
 _MAX_HALVINGS = 12
-_MAX_STATES_IN_LANES = 2500  # past this, a finer solve in a vector would overflow the processor's cache
 _COST_LIMIT_GROWTH = 8  # for a value that matters, if its limit was too small
-# A search needs a number for a value that may be this far below the negligible, and a refused solve gives
-# none.
-_LOG_MARGIN_FOR_A_SEARCH = 20.0
 _ROUNDING = 1e-13  # as a share of a large logarithm
 
 
@@ -118,7 +114,7 @@ class ErrorControl:
                 self.cases[ours] = earlier.cases[theirs]
                 for name in ("lower", "upper", "running", "by_series"):
                     getattr(self, name)[ours] = getattr(earlier, name)[theirs]
-        for value in np.flatnonzero(self.having(Outcome.NEGLIGIBLE) & self._matters().any(axis=1)):
+        for value in np.flatnonzero(self.having(Outcome.NEGLIGIBLE) & self.matters().any(axis=1)):
             self.cases[value].outcome = Outcome.OPEN
 
     def run(self) -> "ErrorControl":
@@ -174,15 +170,13 @@ class ErrorControl:
         purpose = ", to be sure of data that are this improbable under the model" if case.solved else ""
         return too_large(case.refusal, where + purpose)
 
-    def _matters(self) -> np.ndarray:
+    def matters(self) -> np.ndarray:
         """Return whether each value may add to the weighted sum at each checked stop."""
         if self.request.log_weights is None:
             return np.ones(self.upper.shape, bool)
         log_weights = self.request.log_weights[:, None]
         total = np.logaddexp.reduce(self.lower + log_weights, axis=0, initial=self.request.log_other_terms)
         negligible = total + math.log(self.accuracy.tolerance / len(self.cases))
-        if not self.accuracy.is_final:
-            negligible = negligible - _LOG_MARGIN_FOR_A_SEARCH * self.was_refused()[:, None]
         return (self.upper + log_weights >= negligible) & (log_weights > -np.inf)
 
     def _solve(self, chosen: np.ndarray) -> None:
@@ -199,7 +193,7 @@ class ErrorControl:
             known, new = getattr(self, name), getattr(found, name)
             known[chosen] = np.where(refused, better(known[chosen], new), new) if refused.any() else new
 
-        matters = self._matters()
+        matters = self.matters()
         is_blocked = (refused & matters[chosen] & np.isneginf(found.lower)).any(axis=1)
         is_bounded = _within(found.upper, found.lower, self.accuracy.tolerance, matters[chosen])
         agrees = _within(coarser, found.lower, self._agreement, matters[chosen])
@@ -231,14 +225,12 @@ class ErrorControl:
         tighter = np.minimum(_needed_thresholds(result), log_thresholds - tightening)
         # Halving the time steps doubles the cost, so it waits until the thresholds are about right.
         halves = self.accuracy.is_final and (is_bounded or case.solved is None)
-        is_too_large_for_lanes = (
-            result.states > _MAX_STATES_IN_LANES or tighter.min() < MIN_PLAIN_LOG_THRESHOLD
-        )
+        needs_logarithms = tighter.min() < MIN_PLAIN_LOG_THRESHOLD  # which would slow the whole vector
         case.request = case.request._replace(
             log_thresholds=tighter,
             halvings=halvings + int(halves),
             max_seconds=case.cost_limit * self._relative_cost(tighter),
-            alone=case.request.alone or is_too_large_for_lanes,
+            alone=case.request.alone or needs_logarithms,
         )
         case.solved = result
         has_searched_enough = (

@@ -28,9 +28,8 @@ from crnpf.vector.struct import Struct
 
 from .arithmetic import IN_LOGS, PLAIN, Arithmetic
 
-ROW_VECTOR_WIDTH = (
-    4  # with one lane, a vector holds this many entries of a row, so `upper` is a multiple of it
-)
+# With one lane, a vector holds this many entries of a row, so the upper bandwidth is a multiple of it.
+ROW_VECTOR_WIDTH = 4
 
 
 @declare

@@ -29,9 +29,7 @@ from .prepared import PreparedProblem, ThreadMemory
 _FIRST_CAPACITY = 16  # states of a distribution; it grows as needed
 _WINDOW_TOLERANCE = 0.01  # events that one Magnus window may misplace, before any halving
 _MISPLACED_PER_HALVING = 4  # those fall as the square of a window's width
-_STEP_ERROR_PER_HALVING = (
-    16  # the factor by which a halving cuts the error of implicit steps, as of Magnus steps
-)
+_STEP_ERROR_PER_HALVING = 16  # a halving divides the error of an implicit or Magnus step by this
 _MIN_STEP_ERROR = 1e-12  # near the rounding of an implicit step
 # A shared prior cannot use the constraints of any one series. Below this threshold, which only an outlier
 # calls for, the constraints save more than the sharing does.

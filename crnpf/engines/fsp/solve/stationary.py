@@ -21,7 +21,6 @@ from crnpf.kernels.stops import Stops
 from crnpf.model.drift import distant_rests
 from crnpf.model.expression import CLOCK
 from crnpf.model.faults import state_error
-from crnpf.model.growth import bounded_species
 from crnpf.model.model import Model, by_name
 from crnpf.model.stationary import HELD_CLOCK, held_network, is_linear
 
@@ -36,8 +35,7 @@ from .stationary_box import LOG_LONG_TIME, solve_in_box
 
 # Counts on each side of the initial ones in the first box. With several unbounded species, the cost grows as
 # the cube of this or faster.
-_FIRST_MARGIN = 32.0
-_FIRST_MARGIN_OF_SEVERAL = 11.0
+_FIRST_MARGIN = 11.0
 # The share of the box's width by which one side moves in one round: enough to get on, and no wild
 # extrapolation.
 _MIN_WIDENING = 0.1
@@ -47,9 +45,8 @@ _SPARE_LOG_LOSS = 2.0  # below the threshold, at which a side aims
 _LOG_DEEPEST_VALLEY = -300.0  # a deeper one is not crossed within the long time of a solve
 _MAX_NARROW_BAND = 8  # up to this width, a box is grown through such a valley,
 _OPERATIONS_FOR_A_VALLEY = 1e7  # as long as that costs no more than this
-_LOG_MARGIN_FOR_A_BOUND = (
-    14.0  # with feedback, a loss counts as a bound if it is this far below the threshold
-)
+# With feedback, an estimated loss counts as a bound if it is this far below the threshold.
+_LOG_MARGIN_FOR_A_BOUND = 14.0
 
 
 class _Side(NamedTuple):
@@ -68,8 +65,6 @@ class StationarySolver:
         self.losses_are_bounds = True  # likewise; if not, some are only estimates
         self._is_linear = is_linear(self.model)
         species = len(model.species)
-        unbounded = species - len(bounded_species(self.model))
-        self._first_margin = _FIRST_MARGIN_OF_SEVERAL if unbounded > 1 else _FIRST_MARGIN
         self._compiled = compile_for_fsp(fsp_structure(self.model, lanes), lanes)
         # The sides of the box are the projection's constraints on the way to a single, imaginary row.
         one_stop = Stops(next_read=np.zeros(1, np.int64), reading_row=np.zeros(1, np.int64))
@@ -101,7 +96,7 @@ class StationarySolver:
         known = {**self.model.parameters, **start, HELD_CLOCK: start[CLOCK]}
         filtering = self._new_filter(initial, values, known)
         filtering.truncation.log_threshold = log_threshold
-        self._sides[:] = (self._normals @ initial.states).max(axis=1) + self._first_margin
+        self._sides[:] = (self._normals @ initial.states).max(axis=1) + _FIRST_MARGIN
         found = self._grow_box(filtering, log_threshold, max_operations)
         if not self._is_linear and found.lost.max() > -np.inf:
             found = self._look_for_another_mode(

@@ -30,9 +30,9 @@ from .status import IN_PROGRESS
 from .workspace import Workspace
 
 TIME_RESOLUTION = 1e-15  # as a share of a time: the least that still changes it
-_SLACK = (
-    4.0  # times the tolerance, before a window that is under way is cut again; else windows would flicker
-)
+# A window that is under way is cut again only at this many times the tolerance, or it would be cut at every
+# step.
+_SLACK = 4.0
 _FIRST_SHRINKING = 1e3  # the most by which one narrow window shrinks the next; a step in a rate says little
 
 

@@ -20,9 +20,8 @@ from crnpf.vector.jit import entry
 
 from .paths import NUMBERS_AT_ONCE, CohortPaths, Rows, simulate_cohort
 
-_PATHS_PER_INDIVIDUAL = (
-    2  # from which the paths are used up; with fewer, most runs would run out of fitting ones
-)
+# With fewer paths than this for each individual, most runs would use up the paths that fit the data.
+_PATHS_PER_INDIVIDUAL = 2
 _SORTING_COST = 20  # of one path at one time, in events
 
 
