@@ -478,6 +478,58 @@ class Binomial(_CountsWithTails):
 
 
 @family(Use.READING)
+class BetaBinomial(Distribution):
+    """A binomial count of `n` trials, whose probability of success is itself drawn from beta(a, b).
+
+    An `a` of 0 gives 0, and a `b` of 0 gives n. With both below 1, it has a mode at each end.
+    """
+
+    n: Any
+    a: Any
+    b: Any
+
+    KIND = Kind.COUNTS
+    SUPPORT = "0", "n"
+    VALID = "(n >= 0) * (n < inf) * (floor(n) == n) * (a >= 0) * (b >= 0) * (a + b > 0) * (a + b < inf)"
+    NEEDS = "a count for n, and a finite a and b that are not negative and not both 0"
+    MEAN = "n * (a / (a + b))"
+    # By Bayes' rule, the density is binomial(y | n, p) beta(p | a, b) / beta(p | a + y, b + n - y) at any p.
+    # At p = (a + y) / (a + b + n), each of the three is in its saddle-point form, and the last has no
+    # deviance.
+    _LOG_P = "(log(a + y) - log(a + b + n))"
+    _LOG_Q = "(log(b + (n - y)) - log(a + b + n))"  # of 1 - p
+    _EXCESS = "(y * (b / (a + b + n)) - (n - y) * (a / (a + b + n)))"  # y - n p, and also (a + b) p - a
+    _BINOMIAL = (
+        "factorial_rest(n) - factorial_rest(y) - factorial_rest(n - y)"
+        f" - deviance(y, {_EXCESS}, log(y) - log(n) - {_LOG_P})"
+        f" - deviance(n - y, -{_EXCESS}, log(n - y) - log(n) - {_LOG_Q})"
+    )
+    _BETA_BEFORE = (
+        "log(a) + log(b) - log(a + b) + factorial_rest(a + b) - factorial_rest(a) - factorial_rest(b)"
+        f" - deviance(a, -{_EXCESS}, log(a) - log(a + b) - {_LOG_P})"
+        f" - deviance(b, {_EXCESS}, log(b) - log(a + b) - {_LOG_Q})"
+    )
+    _BETA_AFTER = (
+        f"log(a + y) + {_LOG_Q} + factorial_rest(a + b + n)"
+        " - factorial_rest(a + y) - factorial_rest(b + (n - y))"
+    )
+    LOG_DENSITY = (
+        f"if((n > 0) * (a > 0) * (b > 0), {_BINOMIAL} + ({_BETA_BEFORE}) - ({_BETA_AFTER}),"
+        " if(y == if(a > 0, n, 0), 0, -inf))"
+    )
+    MAXIMIZERS: ClassVar = {
+        "n": "if((y > 0) * (a > 0), max(y, floor(min(y * ((b - 1) / a) + y, 1e300))), y)",
+        "a": "if(y > 0, min((b + 1) * y / max(n - y, 0), 1e300), 0)",  # roughly
+        "b": "if(y > 0, min((a + 1) * max(n - y, 0) / y, 1e300), 1e300)",  # roughly
+    }
+
+    def draw(self, rng: np.random.Generator, dimensions: Dimensions) -> np.ndarray:
+        is_proper = (self.a > 0) & (self.b > 0)
+        drawn = rng.beta(np.where(is_proper, self.a, 1.0), np.where(is_proper, self.b, 1.0), dimensions)
+        return rng.binomial(self.n.astype(np.int64), np.where(is_proper, drawn, self.a > 0))
+
+
+@family(Use.READING)
 class NegBinomial(_CountsWithTails):
     """The negative binomial distribution, with the variance mean + mean^2 / size.
 
