@@ -61,7 +61,7 @@ def particle_filter(
     t_end : float, optional
         The final time. By default it is each series' last row.
     particles : int, default 10000
-        The number of particles. The Monte Carlo error falls as its square root.
+        The number of particles. The Monte Carlo error is proportional to 1 / sqrt(particles).
     seed : int, SeedSequence or Generator, optional
         Makes the result repeatable, for the same `times`.
     proposal : {"optimal", "uniform"}, default "optimal"

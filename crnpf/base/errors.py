@@ -140,7 +140,7 @@ def suggestion(name: str, choices: Iterable[str]) -> str:
 
 @contextmanager
 def within(what: object) -> Iterator[None]:
-    """Prefix any CrnpfError from the block with `what` was being read or run, unless that is empty."""
+    """Prefix the message of any CrnpfError from the block with `what`, such as a file's name, if given."""
     try:
         yield
     except CrnpfError as error:

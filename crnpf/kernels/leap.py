@@ -4,8 +4,12 @@
 gamma noise, finds each reaction's probability or mean, calls a sampler of `vector/samplers.py` for each
 reaction, and applies the firings. `evolve.take_step` calls it.
 
-A particle's clock is the start of its present step, and its counts change when that step ends. So a stop
-within a step changes nothing, and only takes its share of the weight's decay.
+The reactions are drawn in three groups (`model.steps.Draws`). *Sources* lower no count, and are Poisson. The
+*exits* of a species each remove one of its molecules, and are multinomial. The *others* are binomial, out of
+the firings that the remaining molecules allow.
+
+A particle's clock is the start of its present step, and its counts change when that step ends. So a stop (a
+time at which the filter halts) within a step changes no count. The weight just decays up to the stop.
 """
 
 import functools
@@ -30,6 +34,7 @@ from .terms import Terms
 
 _MIN_SHAPE = 1e-300  # of gamma noise, below which the factor is 0 to the last digit
 _MAX_SHAPE = 1e30  # above which it is 1 to the last digit
+_MAX_POISSON_MEAN = 2 * LARGEST_COUNT  # the sampler can take it, and its draw still counts as an explosion
 _ALARM = "@alarm"  # the next time at which an event's condition can flip
 
 
@@ -50,8 +55,8 @@ def _total(values: Sequence[Value]) -> Value:
 def _next_cut_by_events(structure: Structure, terms: Terms) -> Value:
     """Emit the next time at which an event ends a step.
 
-    A strict comparison flips an instant after its root. That instant is a step of its own only if a condition
-    does flip in it, as it moves the next step's start.
+    A condition such as `time > c` becomes true one rounding unit after c. An extra step of that length shifts
+    the start of the next, so it is taken only if some condition does change within it.
     """
     now = terms(Name(CLOCK))
     later = terms.anew(**{_ALARM: now + terms.instant_at(now)})
@@ -66,8 +71,8 @@ def _next_cut_by_events(structure: Structure, terms: Terms) -> Value:
 class _Step:
     """The present step of one vector of particles: its times, and the rates at its start.
 
-    All particles share the step's times, unless an event's time may cut it. `ends` marks the lanes whose step
-    ends within the interval, and `fires` those whose events are then checked.
+    All particles share the step's times, unless an event may end it early. `ends` marks the lanes whose step
+    ends by the next stop, and `checks_events` those whose events are then checked.
     """
 
     def __init__(self, emitter: NetworkEmitter, kernel: Kernel, column: Value) -> None:
@@ -87,9 +92,10 @@ class _Step:
         self.length = self.end - self.start
         # A stop that is meant to be at the end of a step may be written a little before it.
         slack = kernel.where(self.end < terms(cut), self.length * SLACK, 0.0)
-        self.fires = self.ends = self.end - slack <= self.until
+        self.checks_events = self.ends = self.end - slack <= self.until
         if structure.events:
-            # Old inputs end an instant before a change. So does the step, but its events wait for the new.
+            # The stop before a change of the inputs lies one rounding unit early. The step ends there, but
+            # its events are checked only once the new inputs hold.
             self.ends |= self.end.equals(terms(Name(CUT))) & (
                 self.end - terms.instant_at(self.end) <= self.until
             )
@@ -187,15 +193,15 @@ class _Leap:
             for reaction in self.draws.sources:
                 mean = step.propensity(reaction) * self._exposure(step, reaction, i)
                 hazards.append(mean)
-                parameters.append((reaction, kernel.minimum(mean, 2 * LARGEST_COUNT)))
+                parameters.append((reaction, kernel.minimum(mean, _MAX_POISSON_MEAN)))
             for species, exits in self.draws.exits.items():
                 each = [
                     _rate_per_molecule(step, species, one) * self._exposure(step, one, i) for one in exits
                 ]
                 totals = list(itertools.accumulate(each))
                 hazards.append(kernel.where(step.count(species) > 0, totals[-1], 0.0))
-                # The first exit gets the probability of leaving at all. Each other gets its share among those
-                # up to it.
+                # The first exit's parameter is the probability of leaving at all. That of exit k is its
+                # hazard divided by the total of exits 0 to k.
                 shares = [one / total for one, total in zip(each[1:], totals[1:], strict=True)]
                 parameters += zip(exits, [probability_of_any(totals[-1]), *shares], strict=True)
             for reaction in self.draws.others:
@@ -209,14 +215,18 @@ class _Leap:
                 self.parameter(reaction)[i] = kernel.where(moves & (parameter > 0), parameter, 0.0)
 
     def _weigh(self, step: _Step, is_valid: Value) -> Value:
-        """Lower the weights at the observable rates of the step's start. Return the lanes that move."""
+        """Subtract (total observable propensity at the step's start) * (elapsed time) from each log weight.
+
+        Return the lanes that move: those that are alive and valid, and whose step ends.
+        """
         kernel = self.kernel
         weight = step.weight[0]
-        if losses := [step.propensity(each) for each in self.emitter.observable]:
+        observable = [step.propensity(each) for each in self.emitter.observable]
+        if observable:
             since = kernel.maximum(step.start, step.terms(Name(FROM)))
             elapsed = kernel.maximum(kernel.where(step.ends, step.end, step.until) - since, 0.0)
-            weight = weight - _total(losses) * elapsed
-            is_valid = is_valid & (_total(losses) < math.inf)
+            weight = weight - _total(observable) * elapsed
+            is_valid = is_valid & (_total(observable) < math.inf)
         step.weight[0] = kernel.where(step.is_alive, kernel.where(is_valid, weight, math.nan), step.weight[0])
         self.has_trouble.value |= step.is_alive & ~is_valid
         return step.is_alive & is_valid & step.ends
@@ -228,23 +238,26 @@ class _Leap:
         for reaction in self.draws.sources:
             self._draw(samplers.poisson, self.parameter(reaction), out=self.fired(reaction))
         for species, (first, *others) in self.draws.exits.items():
-            # The first gets all that leave. The others take their shares of them, from the last one back.
-            left = self.fired(first)
-            self._draw(samplers.binomial, state[self.emitter.rows[species]], self.parameter(first), out=left)
+            # Draw how many leave at all. The later exits take their shares of those, from the last one back,
+            # and the first exit keeps the rest.
+            leaving = self.fired(first)
+            self._draw(
+                samplers.binomial, state[self.emitter.rows[species]], self.parameter(first), out=leaving
+            )
             for reaction in reversed(others):
-                self._draw(samplers.binomial, left, self.parameter(reaction), out=self.fired(reaction))
+                self._draw(samplers.binomial, leaving, self.parameter(reaction), out=self.fired(reaction))
                 with kernel.loop(0, self.size) as i:
-                    left[i] -= self.fired(reaction)[i]
+                    leaving[i] -= self.fired(reaction)[i]
         done = [each for exits in self.draws.exits.values() for each in exits]
         for reaction in self.draws.others:
             with kernel.loop(0, self.size) as i:
-                left_of = {name: self._left(state, name, done, i) for name in used_up(reaction)}
-                self.trials[i] = _max_firings(reaction, left_of)
+                remaining = {name: self._remaining(state, name, done, i) for name in used_up(reaction)}
+                self.trials[i] = _max_firings(reaction, remaining)
             self._draw(samplers.binomial, self.trials, self.parameter(reaction), out=self.fired(reaction))
             done.append(reaction)
 
-    def _left(self, state: Rows, species: str, done: Sequence[Reaction], i: Value) -> Value:
-        """Emit how many of a species' molecules at the step's start the reactions `done` have left."""
+    def _remaining(self, state: Rows, species: str, done: Sequence[Reaction], i: Value) -> Value:
+        """Emit how many of a species' molecules at the step's start remain after the reactions `done`."""
         taken = [self.fired(each)[i] * each.change(species) for each in done if each.change(species) < 0]
         return _total([state[self.emitter.rows[species]][i], *taken])
 
@@ -261,16 +274,17 @@ class _Leap:
                     step.state[row][0] = count = step.count(species) + _total(changes)
                     largest = kernel.maximum(count, largest)
             moved = step.is_alive & step.ends
-            # A fault keeps the time at which it showed. A shared clock runs on for the dead too.
-            keeps_time = ~step.weight[0].differs(step.weight[0]) if step.is_shared else step.is_alive
-            step.state[emitter.rows[CLOCK]][0] = kernel.where(step.ends & keeps_time, step.end, step.start)
-            is_faulty = emitter.fire_events(step.terms, step.state, moved & step.fires)
+            # An invalid particle, whose weight is NaN, keeps its time for the error message. If the clock is
+            # shared, particles of zero weight must advance with the rest.
+            advances = ~step.weight[0].differs(step.weight[0]) if step.is_shared else step.is_alive
+            step.state[emitter.rows[CLOCK]][0] = kernel.where(step.ends & advances, step.end, step.start)
+            is_faulty = emitter.fire_events(step.terms, step.state, moved & step.checks_events)
             explodes = moved & (largest > LARGEST_COUNT)
             step.weight[0] = kernel.where(
                 is_faulty, math.nan, kernel.where(explodes, math.inf, step.weight[0])
             )
             self.has_trouble.value |= is_faulty | explodes
-            self.has_more.value |= step.ends & keeps_time & (step.end < step.until)
+            self.has_more.value |= step.ends & advances & (step.end < step.until)
             self.has_ended.value |= step.ends
 
 

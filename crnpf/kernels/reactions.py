@@ -1,8 +1,11 @@
-"""The parts that the kernels for particles have in common: which reactions are hidden, and how one fires.
+"""The parts that the kernels for particles have in common: which reactions are observable, and how one fires.
 
 A reaction is *observable* if it changes an observed count. Between stops a particle fires only the
 *unobservable* ones, and at an observed jump it fires one that fits. `network.py` makes a `NetworkEmitter`,
 and hands it to `step.py`, `timed_step.py`, `leap.py` and `updates.py`.
+
+The emitter has three small kernels of its own: `rates` gives the propensities, `derive` gives the derived
+quantities, and `cull` gives zero weight to particles that explode.
 """
 
 import itertools
@@ -29,6 +32,7 @@ class NetworkEmitter(Emitter):
 
     def __init__(self, module: ir.Module, structure: Structure) -> None:
         super().__init__(module, structure)
+        # Species that the simulator keeps out of tau-leaping, to record each jump, count as observed.
         seen = structure.observed + structure.unstepped
         self.observable = [each for each in structure.reactions if any(map(each.change, seen))]
         self.unobservable = [
@@ -61,7 +65,11 @@ class NetworkEmitter(Emitter):
         kernel.finish()
 
     def cull(self) -> None:
-        """Emit `calls.cull`, which tests the self-amplifying counts and each reading's mean."""
+        """Emit `calls.cull`, which gives zero weight to the unfinished particles that seem to explode.
+
+        Those are the ones whose autocatalytic counts add up to more than SUSPECT_COUNT, and in which the mean
+        of some reading is above its ceiling. The kernel returns how many there were.
+        """
         kernel = Kernel(self.module, calls.cull)
         work = kernel.given.work
         culled = Variable(kernel.integer(0))
@@ -83,7 +91,7 @@ class NetworkEmitter(Emitter):
     ) -> None:
         """Emit one firing in the lanes `moves`, of the reaction that `earlier` selects.
 
-        `earlier[k]` marks the lanes whose reaction is number k or one before it, for all but the last k.
+        `earlier[k]` is set in the lanes whose chosen reaction has an index of at most k. The last k has none.
         """
         kernel = terms.kernel
         for row, species in enumerate(self.structure.hidden):

@@ -1,9 +1,12 @@
 """The schedule of a series: the list of its stops, which every engine goes through in order.
 
 A stop is a time at which an engine halts: for a jump of the observed species, a row of readings, a change of
-the inputs (covariates), a reset of accumulators, the end of a tau-leaping step, or because results are wanted
-there. Between two stops nothing is seen and the inputs are constant. `problem.pose_problem` plans one
-schedule for each series, and `kernels.stops` lays the schedules out for compiled code.
+the inputs (covariates), a reset of accumulators (counts, such as incidence, that return to 0 once they are
+read), or because results are wanted there. Between two stops nothing is seen and the inputs are constant. In
+a model that is simulated by tau-leaping, each *cut* is a stop too: a time at which a step is forced to end.
+
+`problem.pose_problem` plans one schedule for each series, and `kernels.stops` lays the schedules out for
+compiled code.
 """
 
 from collections.abc import Sequence
@@ -20,7 +23,7 @@ from ..model.model import Model
 from .ahead import extrapolated_rows
 from .series import Observations, Readings, match_jumps, regular_rows_warning
 
-# The action at a stop. That of a jump is the number of its observed change in `Model.jumps`, from 0 on.
+# The action at a stop is one of these negative codes or, for an observed jump, its index in `Model.jumps`.
 START, CHANGE, RESET, READ, NOTHING = range(-5, 0)
 
 _INSTANT_AT_ZERO = 1e-200  # stands in for the spacing of floating-point numbers around the time 0
@@ -35,7 +38,7 @@ def next_cuts(cuts: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
 def cuts_among(model: Model, start: float, rows: np.ndarray, end: float) -> np.ndarray:
     """Return the times at which a tau-leaping step must end: the start and the times of the `rows`.
 
-    The `end` is one of them only where no row follows it. A model without steps has none.
+    The `end` is included unless a row comes after it. A model without tau-leaping has none.
     """
     if not model.step:
         return np.zeros(0)
@@ -52,8 +55,8 @@ class Schedule:
     """The stops of one series. Here a stop's number counts from that series' start.
 
     Stops at one time come in this order: a change of the inputs, jumps, readings, a reset. The results for a
-    time are taken at its last stop before the reset. A stop's inputs hold on the way to it, so a stop without
-    an action comes before each change.
+    time are taken at its last stop before the reset. `inputs[k]` applies on the interval that ends at stop k,
+    so each change of the inputs is preceded by a NOTHING stop that has the old values.
     """
 
     data: Observations

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.errors import InputError, quoted
+from ..model.censoring import Range
 from ..model.model import Model
 from .series import Inputs, Observations, Readings
 
@@ -45,7 +46,7 @@ class Table(NamedTuple):
 def plain_table(model: Model, times: np.ndarray, counts: np.ndarray, values: np.ndarray, rows: Any) -> Table:
     """Return a `Table` that has no ranges, and the inputs at the values that the model states."""
     inputs = np.tile([model.parameters[name] for name in model.inputs], (times.size, 1))
-    return Table(rows, times, counts, values, np.full((*values.shape, 3), np.nan), inputs)
+    return Table(rows, times, counts, values, np.full((*values.shape, len(Range._fields)), np.nan), inputs)
 
 
 def rows_by_series(labels: Sequence[Any] | None, rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -163,7 +164,7 @@ def snapshots_of(
     informative = (copies > 0) & table.taken.any(axis=1)
     table, copies = table.take(informative), copies[informative]
     starting = table.inputs[:, np.isin(model.inputs, model.starting_inputs)]
-    ranges = table.ranges.reshape(len(copies), 3 * len(model.readings))
+    ranges = table.ranges.reshape(len(copies), len(Range._fields) * len(model.readings))
     keys = np.column_stack([starting, table.times, table.inputs, table.values, ranges])
     # NaN is not equal to itself, so replace it by a number and a flag. Adding 0.0 turns -0.0 into 0.0.
     keys = np.column_stack([np.nan_to_num(keys), np.isnan(keys)]) + 0.0

@@ -143,5 +143,7 @@ def _bin_edges(low: np.ndarray, high: np.ndarray, simulated: np.ndarray, is_whol
     is_wide = high - low > (1 if is_whole else 0)
     low, high = low[is_wide], high[is_wide]
     inner = np.unique(np.concatenate([grid[1:-1], low, high]))
-    cuts = ((inner[:, None] > low) & (inner[:, None] < high)).any(axis=1)
-    return np.concatenate([grid[:1], inner[~cuts & (inner > grid[0]) & (inner < grid[-1])], grid[-1:]])
+    splits_a_range = ((inner[:, None] > low) & (inner[:, None] < high)).any(axis=1)
+    return np.concatenate(
+        [grid[:1], inner[~splits_a_range & (inner > grid[0]) & (inner < grid[-1])], grid[-1:]]
+    )

@@ -1,8 +1,9 @@
 """Report the total variation between the particle filter and the exact filter.
 
-This is the report's view of `kinds.cmtve`, which defines the CMTVE and the MTVE. With one number of
-particles, the figure shows an estimated distribution over the exact one. With several, it shows the error
-against the number of particles N, which should fall as N^(-1/2).
+This is the report's view of `kinds.cmtve`, which defines the mean total variation error (MTVE) and its
+form conditional on one observed path (CMTVE). With one number of particles, the figure shows an estimated
+distribution over the exact one. With several, it shows the error against the number of particles N, which
+should fall as N^(-1/2).
 """
 
 import itertools

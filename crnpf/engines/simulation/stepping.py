@@ -1,8 +1,9 @@
-"""Record one path of a model with steps, by tau-leaping, while its observed species still jump one by one.
+"""Record one path by tau-leaping, while its observed species still jump one by one.
 
 A filter needs every jump of an observed species, so the reactions that change one are left out of the steps.
-Their propensities are held through a step, like all others. If an exponential clock at their total rings
-within it, the step is taken again up to that time, and one of them fires there. `paths.py` calls this.
+Their propensities are held through a step, like all others. An exponential waiting time is drawn at their
+total. If it falls within the step, the step is discarded and the path leaps only up to that time. One of
+those reactions then fires, chosen in proportion to its propensity. `paths.py` calls this.
 """
 
 import numpy as np
@@ -52,9 +53,9 @@ def _copy_state(path: SinglePath, counts: np.ndarray) -> None:
 def _step(path: SinglePath, before: np.ndarray, wait: float) -> None:
     """Take the next step, or a shorter one if a jump comes within it. `before` is space for the state."""
     _copy_state(path, before)
-    hazard = _step_towards(path, path.end)
-    if wait < hazard and path.memory.signals[STATUS] == RUNNING:
-        jump_time = path.time + (path.state[-1, 0] - path.time) * wait / hazard
+    cumulative_hazard = _step_towards(path, path.end)
+    if wait < cumulative_hazard and path.memory.signals[STATUS] == RUNNING:
+        jump_time = path.time + (path.state[-1, 0] - path.time) * wait / cumulative_hazard
         for row in range(before.size):
             path.state[row, 0] = before[row]
         path.state[-1, 0] = path.time  # the clock is the last row
@@ -64,18 +65,18 @@ def _step(path: SinglePath, before: np.ndarray, wait: float) -> None:
 
 
 @helper
-def _step_towards(path: SinglePath, cut: float) -> float:
-    """Take the first of the equal steps up to `cut`, and return the expected number of observed jumps in it.
+def _step_towards(path: SinglePath, boundary: float) -> float:
+    """Take the first of the equal steps up to `boundary`, and return its expected number of observed jumps.
 
     That number is what the kernel takes off a particle's log weight.
     """
     memory = path.memory
-    memory.constants[path.cut_slot] = cut
-    set_window(memory.kernels.prepare, memory.constants, path.time, cut)
+    memory.constants[path.cut_slot] = boundary
+    set_window(memory.kernels.prepare, memory.constants, path.time, boundary)
     take_step(memory, path.state, path.log_weight, path.stream)
-    hazard = -path.log_weight[0]
-    path.log_weight[0] *= 0  # NaN stays
-    return hazard
+    cumulative_hazard = -path.log_weight[0]
+    path.log_weight[0] *= 0  # resets it, but keeps a NaN, which marks an invalid state
+    return cumulative_hazard
 
 
 @helper

@@ -1,7 +1,8 @@
 """The particles with which a filter starts: each gets parameter values and, given those, an initial state.
 
 This is the first step of Algorithm 5 of Rathinam and Yu. Counts that the data show at the start are set and
-not drawn, and their probability goes into the weight. `population.py` and `batch.py` use this.
+not drawn, and their probability goes into the weight. `filter.py` and `engine.py` choose where the parameter
+values come from, and `population.py` and `batch.py` draw the particles.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -17,8 +18,7 @@ from crnpf.observations.series import Observations
 from ..simulation.start import draw_start
 
 # Takes a number of particles, whether to sort them by the first unknown parameter, and a generator. Returns
-# each parameter's values.
-# Resampling keeps that order, so systematic resampling stays even across that parameter.
+# each parameter's values. Resampling keeps that order, so it stays stratified in that parameter.
 DrawParameters = Callable[[int, bool, np.random.Generator], dict[str, np.ndarray]]
 _LOG_WEIGHT = "@log weight"  # among those values, if some are impossible
 
@@ -33,9 +33,9 @@ def from_priors(model: Model) -> DrawParameters:
             next(iter(drawn.values())).sort()
         if (allowed := domain.allows(drawn)).all():
             return drawn
-        # An impossible particle gets no weight, and harmless values.
-        harmless = domain.draw(list(drawn), 1, rng)
-        drawn = {name: np.where(allowed, each, harmless[name]) for name, each in drawn.items()}
+        # An impossible particle gets no weight, and valid placeholder values so that the kernels do not fail.
+        placeholders = domain.draw(list(drawn), 1, rng)
+        drawn = {name: np.where(allowed, each, placeholders[name]) for name, each in drawn.items()}
         return drawn | {_LOG_WEIGHT: np.where(allowed, 0.0, -np.inf)}
 
     return draw

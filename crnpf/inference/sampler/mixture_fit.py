@@ -20,12 +20,15 @@ _COMPONENT_COUNTS = (2, 3, 4, 6, 9, 13, 19, 28, 40)  # of the mixtures that are 
 _MAX_MISSES = 2  # mixtures in a row that are no better, after which no larger one is tried
 _POINTS_PER_COMPONENT = 3  # effective ones that it needs, times the number of parameters plus one
 _MAX_EFFECTIVE = 4000  # points that are used: more would improve a proposal by less than the fit costs
-_KEPT_PER_EFFECTIVE = 3  # light points that thinning keeps, for each effective one
+_KEPT_PER_EFFECTIVE = 3  # light points that resampling keeps, for each effective one
 _MAX_EM_STEPS = 25  # a proposal need not be the best fit
 _EM_TOLERANCE = 0.2  # the gain in the points' log-likelihood below which the steps stop
 # Each component's covariance is shrunk towards the common one, as if by this many points for each parameter.
 _SHRINKAGE_POINTS = 0.25
 _JITTER = 1e-12  # of each variance, which keeps a covariance positive definite
+_INFLATION_POWER = 4  # a heuristic: the inflation is gone once points outnumber parameters a few times
+_MIN_SQUARED_DISTANCE = 1e-12  # so that a centre can be drawn even if all the points coincide
+_MIN_COMPONENT_MASS = 1e-12  # a lighter component counts as empty
 _TILT = 0.5  # with this, the mean and the variance of a normal distribution matter about equally
 _MAX_TILTED = 10.0  # standard deviations; one stray point must not take over the fit
 _EDGE = 0.9 * MAX_Z  # points beyond this may be pressing against the end of the normal quantiles
@@ -40,7 +43,7 @@ class Fit(NamedTuple):
 
 
 class ThinnedPoints:
-    """Weighted points, thinned so that a fit is cheap.
+    """Weighted points, reduced by partial resampling so that a fit is cheap.
 
     Each heavy point keeps its weight. The light ones are resampled to a few that carry their total.
     """
@@ -75,39 +78,41 @@ def toward_the_tails(points: Points, log_weights: np.ndarray) -> np.ndarray:
     return log_weights + tilt
 
 
-def best_fit(thinned: ThinnedPoints, rng: np.random.Generator) -> Fit:
+def best_fit(reduced: ThinnedPoints, rng: np.random.Generator) -> Fit:
     """Return the best mixture, of no more components than the effective number of points can support."""
-    uses_log = _best_coordinates(thinned)
-    coordinates = thinned.points.coordinates(uses_log)
-    single = _maximization_step(thinned, coordinates, np.ones((1, thinned.weights.size)))
-    best = _penalized(thinned, single, uses_log)
+    uses_log = _best_coordinates(reduced)
+    coordinates = reduced.points.coordinates(uses_log)
+    single = _maximization_step(reduced, coordinates, np.ones((1, reduced.weights.size)))
+    best = _penalized(reduced, single, uses_log)
     misses = 0
     for count in _COMPONENT_COUNTS:
-        if misses == _MAX_MISSES or count * _POINTS_PER_COMPONENT * (uses_log.size + 1) > thinned.effective:
+        if misses == _MAX_MISSES or count * _POINTS_PER_COMPONENT * (uses_log.size + 1) > reduced.effective:
             break
-        members = _first_clusters(coordinates, thinned.weights, single, count, rng)
-        fit = _penalized(thinned, _expectation_maximization(thinned, coordinates, members), uses_log)
+        responsibilities = _first_clusters(coordinates, reduced.weights, single, count, rng)
+        fit = _penalized(reduced, _expectation_maximization(reduced, coordinates, responsibilities), uses_log)
         misses = 0 if fit.quality > best.quality else misses + 1
         best = max(best, fit, key=lambda each: each.quality)
     return best
 
 
-def _penalized(thinned: ThinnedPoints, mixture: NormalMixture, uses_log: np.ndarray) -> Fit:
-    """Apply Akaike's penalty: by overfitting, each fitted number adds 1 / points to the mean."""
-    numbers = mixture.shares.size * (uses_log.size + 1) * (uses_log.size + 2) / 2
-    return Fit(mixture, uses_log, thinned.mean_log_density(mixture, uses_log) - numbers / thinned.effective)
+def _penalized(reduced: ThinnedPoints, mixture: NormalMixture, uses_log: np.ndarray) -> Fit:
+    """Apply Akaike's penalty per point: subtract (fitted parameters) / (effective sample size)."""
+    parameter_count = mixture.shares.size * (uses_log.size + 1) * (uses_log.size + 2) / 2
+    return Fit(
+        mixture, uses_log, reduced.mean_log_density(mixture, uses_log) - parameter_count / reduced.effective
+    )
 
 
-def _best_coordinates(thinned: ThinnedPoints) -> np.ndarray:
+def _best_coordinates(reduced: ThinnedPoints) -> np.ndarray:
     """Return for each parameter whether to use its log coordinate, so that one normal distribution fits best.
 
     A greedy search switches one parameter at a time, once from all normal quantiles and once from all logs.
     """
-    points, weights = thinned.points, thinned.weights
+    points, weights = reduced.points, reduced.weights
     size = points.values.shape[1]
     both = np.hstack([points.z, points.logs])
     offsets = both - weights @ both
-    covariance = _regularized(offsets.T @ (offsets * weights[:, None]), thinned.effective, size)
+    covariance = _regularized(offsets.T @ (offsets * weights[:, None]), reduced.effective, size)
     prior_of_z = weights @ points.log_priors(np.full(size, False))
     prior_of_logs = weights @ points.log_priors(np.full(size, True))
     must_use_log = (np.abs(points.z) > _EDGE).any(axis=0)
@@ -133,7 +138,7 @@ def _best_coordinates(thinned: ThinnedPoints) -> np.ndarray:
 def _regularized(covariance: np.ndarray, effective: float, size: int) -> np.ndarray:
     """Inflate the diagonal if there are hardly more points than parameters: correlations are then noise."""
     variances = np.diag(covariance)
-    inflation = min((size / effective) ** 4, 1.0)
+    inflation = min((size / effective) ** _INFLATION_POWER, 1.0)
     return covariance + np.diag(variances * (inflation + _JITTER) + _JITTER**2)
 
 
@@ -147,40 +152,42 @@ def _first_clusters(
     for _ in range(count):
         centre = whitened[rng.choice(weights.size, p=odds / odds.sum())]
         distances.append(np.square(whitened - centre).sum(axis=1))
-        odds = weights * (np.min(distances, axis=0) + _JITTER)
+        odds = weights * (np.min(distances, axis=0) + _MIN_SQUARED_DISTANCE)
     return (np.argmin(distances, axis=0) == np.arange(count)[:, None]) * 1.0
 
 
 def _expectation_maximization(
-    thinned: ThinnedPoints, coordinates: np.ndarray, members: np.ndarray
+    reduced: ThinnedPoints, coordinates: np.ndarray, responsibilities: np.ndarray
 ) -> NormalMixture:
-    """Fit a mixture, starting from each point's membership of each component, as (component, point)."""
+    """Fit a mixture, starting from each component's responsibility for each point, as (component, point)."""
     before = -math.inf
     for _ in range(_MAX_EM_STEPS):
-        mixture = _maximization_step(thinned, coordinates, members)
+        mixture = _maximization_step(reduced, coordinates, responsibilities)
         densities = mixture.log_densities(coordinates)
         total = log_sum(densities)
-        members = np.exp(densities - total)
-        log_likelihood = thinned.effective * (thinned.weights @ total)
+        responsibilities = np.exp(densities - total)
+        log_likelihood = reduced.effective * (reduced.weights @ total)
         if log_likelihood - before < _EM_TOLERANCE:
             break
         before = log_likelihood
     return mixture
 
 
-def _maximization_step(thinned: ThinnedPoints, coordinates: np.ndarray, members: np.ndarray) -> NormalMixture:
-    """Return the mixture with the moments that the memberships give. Empty components are dropped."""
+def _maximization_step(
+    reduced: ThinnedPoints, coordinates: np.ndarray, responsibilities: np.ndarray
+) -> NormalMixture:
+    """Return the mixture with the moments that the responsibilities give. Empty components are dropped."""
     size = coordinates.shape[1]
-    masses = members * thinned.weights
-    masses = masses[masses.sum(axis=1) > _JITTER]
+    masses = responsibilities * reduced.weights
+    masses = masses[masses.sum(axis=1) > _MIN_COMPONENT_MASS]
     shares = masses.sum(axis=1)
     centres = masses @ coordinates / shares[:, None]
     offsets = coordinates - centres[:, None]
     scatters = offsets.transpose(0, 2, 1) @ (offsets * masses[:, :, None])
-    common = _regularized(scatters.sum(axis=0), thinned.effective, size)
-    points = (shares * thinned.effective)[:, None, None]
+    common = _regularized(scatters.sum(axis=0), reduced.effective, size)
+    points = (shares * reduced.effective)[:, None, None]
     borrowed = _SHRINKAGE_POINTS * (size + 1)
-    covariances = (scatters * thinned.effective + common * borrowed) / (points + borrowed)
-    # Few points understate the spread of those to come.
+    covariances = (scatters * reduced.effective + common * borrowed) / (points + borrowed)
+    # A covariance from few points understates the spread of new ones. This factor is a heuristic.
     covariances *= 1 + (size + 1) / (2 * points + size + 1)
     return NormalMixture(shares / shares.sum(), centres, np.linalg.cholesky(covariances))

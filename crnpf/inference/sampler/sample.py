@@ -3,7 +3,11 @@
 A point is weighted only by the proposal that it came from, which was fixed before it was drawn. So each
 round's mean weight is an unbiased estimate of the evidence. Later proposals are better, so a round's points
 count by the square root of the number of draws up to its end (Owen and Zhou, "The square root rule for
-adaptive importance sampling").
+adaptive importance sampling"). With n[k] draws in round k, each of them has the weight
+
+    c[k] * prior * likelihood / proposal[k],   c[k] proportional to sqrt(n[1] + ... + n[k])
+
+and the factors are scaled so that the sum of n[k] c[k] is 1. The total weight then estimates the evidence.
 
 `sampler.py` builds a `Sample` after each round to decide whether to go on, and `infer` reports the last.
 """
@@ -27,7 +31,7 @@ from .weights import (
 )
 
 _MAX_SHORTFALL = 5.0  # standard errors, by which a round's weight may fall short of its share
-_MAX_TAIL_SHAPE = 0.7  # the Pareto shape past which an average of weights cannot be trusted
+_MAX_TAIL_SHAPE = 0.7  # the limit on the Pareto k-hat in Pareto smoothed importance sampling
 _TAIL_SHAPE_MARGIN = 1.5  # standard errors, by which it must be past that
 _HARMLESS = 0.02  # of the sum of the squared weights: while the largest has less, the tail changes nothing
 
@@ -39,7 +43,7 @@ class Sample:
         self._drawn = np.array([each.drawn for each in rounds])
         self._kept = np.array([each.points.size for each in rounds])
         emphases = np.sqrt(np.cumsum(self._drawn))
-        self._shares = emphases / (emphases @ self._drawn)  # of one draw
+        self._shares = emphases / (emphases @ self._drawn)  # c[k], for each round
         self.drawn = int(self._drawn.sum())
         self.points = joined([each.points for each in rounds])
         self.log_likelihood = np.concatenate([each.log_likelihood for each in rounds])
@@ -79,7 +83,10 @@ class Sample:
 
     @property
     def rounds_that_missed_mass(self) -> int:
-        """The number of rounds up to the last whose total weight is plainly short of its share."""
+        """How many leading rounds to discard, because their proposals missed part of the posterior.
+
+        That is all of them up to the last whose total weight is plainly below its expected share.
+        """
         if not self.effective:
             return self._drawn.size
         parts = np.split(self.weights, np.cumsum(self._kept)[:-1])
@@ -106,8 +113,9 @@ class Sample:
 
     @property
     def share_cut_off(self) -> float:
-        """The rough share of the posterior that is lost to particles that were cut off and points given up.
+        """The rough share of the posterior that is missing from the sample.
 
+        It is lost where particles were cut off as exploding, and where a likelihood was given up (NaN).
         A point that was given up has no weight of its own, so it is counted with that of its nearest
         neighbour.
         """

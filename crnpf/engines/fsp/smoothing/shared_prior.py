@@ -1,8 +1,12 @@
 """Let series with one start share the smoother's work, up to their first observations.
 
-Until then their hidden state follows the same prior. One smoother takes that prior through the stops of all
-of them, and each series resumes from its distribution and its steps. For snapshots, that is nearly all the
-work. This is for hidden states what `solve/forward.py` does for likelihoods.
+The *prior* here is not that of the parameters. It is the distribution of the hidden state before any
+observation: the solution of the master equation from the initial distribution. A *run* is a range of
+consecutive series that have the same prior.
+
+One smoother takes the prior through the stops of a whole run. Each series then resumes from the prior's
+distribution at its first observation, and its backward pass reuses the prior's stored steps. For snapshots,
+that is nearly all the work. `solve/forward.py` shares the prior in the same way for likelihoods.
 
 `queries.py` gets every smoother from a `SmootherFactory`.
 """
@@ -34,6 +38,7 @@ class _PriorSmoother(Smoother):
         self._checkpoints: list[Checkpoint] = []
 
     def at(self, time: float) -> Checkpoint:
+        """Return the prior at one of its stops, advancing to it if need be."""
         stop = int(np.searchsorted(self._times, time))
         while len(self._checkpoints) <= stop:
             self.advance(len(self._checkpoints))
@@ -46,7 +51,7 @@ class _PriorSmoother(Smoother):
 
 
 class _ResumingSmoother(Smoother):
-    """The smoother of a series that takes all before its first observation from a shared `prior`."""
+    """The smoother of a series that reuses the `prior`'s forward pass up to its first observation."""
 
     def __init__(
         self,
@@ -58,8 +63,8 @@ class _ResumingSmoother(Smoother):
     ) -> None:
         super().__init__(prepared, values, resolution, series)
         self._prior, self._schedule = prior, prepared.schedules[series]
-        self._in_prior: Checkpoint | None = None  # where it is, until its first observation
-        self._counted_of_prior = 0  # numbers, in `numbers_kept`
+        self._in_prior: Checkpoint | None = None  # the prior at the present stop, until the first observation
+        self._counted_of_prior = 0  # how many of the prior's stored numbers `numbers_kept` already has
 
     @cached_property
     def _solver(self) -> Solver:
@@ -71,7 +76,7 @@ class _ResumingSmoother(Smoother):
         stop = self._first_stop + self._schedule.first_observation
         solver = self._new_solver(resumption=Resumption(stop, distribution))
         solver.forward.pause_at = 0.0
-        solver.run(stop + 1)  # it pauses as soon as it has taken up the distribution, which is no step
+        solver.run(stop + 1)  # which only loads the distribution, as it pauses after 0 operations
         return solver
 
     def advance(self, stop: int) -> None:
@@ -97,19 +102,18 @@ class _ResumingSmoother(Smoother):
 
 
 class SmootherFactory:
-    """Makes the smoothers for the values that a `control` has accepted, series by series in rising order.
+    """Makes a smoother for each parameter value and series. Ask for the series in rising order.
 
-    Each repeats its value's last solve a little more finely. `smoothed_series` are those that will look back.
+    A smoother uses the resolution at which the `control` accepted that value's likelihood, tightened by
+    `for_distributions`. `smoothed_series` are those that will need a backward pass.
     """
 
     def __init__(
         self, control: ErrorControl, log_smallest_probability: float, smoothed_series: set[int]
     ) -> None:
-        self._control, self._prepared, self._smoothed_series = (
-            control,
-            control.batch.prepared,
-            smoothed_series,
-        )
+        self._control = control
+        self._prepared = control.batch.prepared
+        self._smoothed_series = smoothed_series
         self._resolution = cache(
             lambda value: for_distributions(control.resolution(value), log_smallest_probability)
         )
@@ -119,6 +123,7 @@ class SmootherFactory:
         self._priors: dict[int, _PriorSmoother] = {}
 
     def smoother(self, value: int, series: int) -> Smoother:
+        """Return a new smoother for one series, at the control's parameter value number `value`."""
         prepared, resolution = self._prepared, self._resolution(value)
         values = self._control.cases[value].request.values[:, None]
         run = prepared.runs.get(int(prepared.run_of[series]))

@@ -1,8 +1,9 @@
 """The distribution of the hidden state at the start of each series, for one parameter value in each lane.
 
-It is the one that the model's `species` state, or the network's stationary distribution. Either is listed
-down to the truncation threshold, and is joint with the first counts of any observed species. Series with the
-same initial conditions share one list, and a list that no unknown parameter changes is kept for later solves.
+It is either given in the model's `species` section, or is the network's stationary distribution. Its states
+are enumerated, and those below the truncation threshold are dropped. If some species are observed, each mass
+is the joint probability of the hidden state and their first counts. Series with the same initial conditions
+share one list of states, and a list that no unknown parameter changes is kept for later solves.
 
 `solver.py` asks `InitialDistributions` for a table of them all, which the compiled pass reads.
 """
@@ -38,7 +39,7 @@ class InitialTable(Struct):
     first_state: Integers  # of each distribution, and one past the last
     states: Table
     log_mass: Reals  # lanes lie side by side for each state
-    lost: Table  # (distribution, lane)
+    lost: Table  # (distribution, lane): the log of the mass that was dropped
 
 
 class InitialDistributions:
@@ -84,7 +85,7 @@ class InitialDistributions:
             if stationary:
                 data = self._examples[group]
                 settled = stationary.solve(stated, values, data.at_start, log_threshold, max_operations)
-                parts.append(self._given_first_row(settled, data, values))
+                parts.append(self._joint_with_first_row(settled, data, values))
             else:
                 parts.append(_pruned(stated, log_threshold))
         table = _joined(parts, np.searchsorted(groups, self._group_of), lanes)
@@ -118,7 +119,7 @@ class InitialDistributions:
             self._kept_lists[group, log_threshold] = listed
         return listed
 
-    def _given_first_row(
+    def _joint_with_first_row(
         self, settled: ListedDistribution, data: Observations, values: np.ndarray
     ) -> ListedDistribution:
         """Turn a distribution of all species into one of the hidden state, joint with the first counts."""
@@ -142,7 +143,7 @@ def stated_distribution(
     start: Mapping[str, float],
     log_threshold: float,
 ) -> ListedDistribution:
-    """List the distribution that the model's `species` state, joint with the counts that are `seen`.
+    """List the distribution in the model's `species` section, joint with the counts that are `seen`.
 
     `unknown` has each parameter's value in each lane, and `start` the clock and the inputs. Raises Refused if
     the list would be too long.
@@ -168,11 +169,11 @@ def _joined(parts: Sequence[ListedDistribution], distribution_of: np.ndarray, la
     )
 
 
-def _merged(states: np.ndarray, lanes: Any, log_mass: np.ndarray, lost: np.ndarray) -> ListedDistribution:
-    """Add up the masses of equal states. `lanes` has the lane of each state, or is a slice of all lanes."""
+def _merged(states: np.ndarray, lane_of: Any, log_mass: np.ndarray, lost: np.ndarray) -> ListedDistribution:
+    """Add up the masses of equal states. `lane_of` has each state's lane, or is a slice of all lanes."""
     distinct, positions = distinct_columns(states)
     merged = np.full((distinct.shape[1], lost.size), -np.inf)
-    np.logaddexp.at(merged, (positions, lanes), log_mass)
+    np.logaddexp.at(merged, (positions, lane_of), log_mass)
     return ListedDistribution(distinct, merged, lost)
 
 
@@ -189,6 +190,7 @@ def _hidden_states(
 
 
 def _pruned(listed: ListedDistribution, log_threshold: float) -> ListedDistribution:
+    """Drop the states that are below the threshold in every lane, and add a bound on them to the loss."""
     if len(listed.log_mass) <= MAX_UNPRUNED_STATES:
         return listed
     kept = (listed.log_mass > listed.log_mass.max(axis=0) + log_threshold).any(axis=1)

@@ -1,7 +1,8 @@
 """A shortcut for snapshots (cross-sectional data): series of one row, whose likelihood alone is needed.
 
-Such a row needs no update of the distribution: its likelihood is the mean of its density under the prior. All
-the rows at one time use the same marginal distribution of the counts that are read, so that is taken once.
+Such a row needs no update of the distribution. Its likelihood is the sum over x of p(x) * density(row | x),
+where the *prior* p is the master equation's solution before any observation. The density depends only on the
+species that the readings use, so p is marginalized onto those, once for all the rows at one time.
 `forward.py` uses this for series that share a prior.
 """
 
@@ -22,7 +23,7 @@ _DENSITY_COST = 10  # of one state's density, in operations
 
 @helper
 def take_marginal(workspace: Workspace, filtering: FilterState, prior: FilterState) -> None:
-    """Give the filter the `prior`'s marginal distribution of what the readings use. Other counts become 0."""
+    """Marginalize the `prior` onto the species that the readings use, into `filtering`. Others become 0."""
     marginal, joint, lanes = filtering.distribution, prior.distribution, workspace.lanes
     network, states, size = workspace.network, marginal.states, 0
     table = workspace.projection.table[: clear_table(workspace.projection, joint.size)]
@@ -50,9 +51,9 @@ def take_marginal(workspace: Workspace, filtering: FilterState, prior: FilterSta
 
 @helper
 def weigh_snapshot(workspace: Workspace, filtering: FilterState, prior: FilterState, stop: int) -> bool:
-    """Set the filter's likelihood and loss for the row at `stop`, from its marginal distribution.
+    """Set the filter's log-likelihood and truncated mass for the row at `stop`, from `take_marginal`.
 
-    Returns False if a reading is undefined in some state. The ordinary step must then judge that.
+    Returns False if a reading is undefined in some state. The caller then falls back on the ordinary step.
     """
     marginal, lanes, constants = filtering.distribution, workspace.lanes, filtering.constants
     terms, log_mass, time = workspace.update.log_factors[0], marginal.log_mass, workspace.stops.time[stop]

@@ -27,22 +27,25 @@ from .forward import ForwardPass, SharedPrior, run_forward
 from .prepared import PreparedProblem, ThreadMemory
 
 _FIRST_CAPACITY = 16  # states of a distribution; it grows as needed
-_WINDOW_TOLERANCE = 0.01  # events that one Magnus window may misplace, before any halving
-_MISPLACED_PER_HALVING = 4  # those fall as the square of a window's width
+# The limit on (range of a propensity) * (width) in one Magnus window, relative to the probability that the
+# reaction fires at all between the two stops.
+_WINDOW_TOLERANCE = 0.01
+_TOLERANCE_PER_HALVING = 4  # that product is of order width^2, so a quarter of it halves the windows
 _STEP_ERROR_PER_HALVING = 16  # a halving divides the error of an implicit or Magnus step by this
 _MIN_STEP_ERROR = 1e-12  # near the rounding of an implicit step
-# A shared prior cannot use the constraints of any one series. Below this threshold, which only an outlier
-# calls for, the constraints save more than the sharing does.
+# A series can skip the states that cannot reach its next noiseless reading (`Projection.constraints`), but
+# series that share one solve up to their first readings cannot. Below this threshold, which only an outlier
+# calls for, the skipping saves more than the sharing does.
 _MIN_SHARED_LOG_THRESHOLD = -50.0
 
 
 class Resolution(NamedTuple):
     """How closely one solve follows the filtering equations."""
 
-    log_thresholds: np.ndarray  # for each stop: on the way there, a smaller share of the mass may be dropped
+    log_thresholds: np.ndarray  # for each stop, the log of the truncation threshold on the way to it
     halvings: int  # of the Magnus windows, and of implicit steps
-    series_error: float  # of each state's mass in each step, where the set of states is closed
-    step_error: float  # likewise for an implicit step, before any halving
+    series_error: float  # relative, from truncating uniformization's Poisson sum on a closed set of states
+    step_error: float  # the relative error of a state's mass in an implicit step, before any halving
 
 
 class Resumption(NamedTuple):
@@ -87,6 +90,7 @@ class Solver:
 
         self.filtering = self._new_filter(resolution, max_operations)
         self._filters = [self.filtering]
+        # A run is a range of consecutive series that share one solve up to their first observations.
         run_of = np.full(prepared.run_of.size, -1)
         has_constraints = len(memory.workspace.projection.constraints) > 0
         needs_constraints = has_constraints and prior_thresholds.min() < _MIN_SHARED_LOG_THRESHOLD
@@ -115,7 +119,7 @@ class Solver:
     def _new_filter(self, resolution: Resolution, max_operations: float) -> FilterState:
         compiled, halvings = self.memory.compiled, resolution.halvings
         constants = compiled.constants(self.prepared.model.parameters)
-        constants[TOLERANCE_SLOT] = _WINDOW_TOLERANCE / _MISPLACED_PER_HALVING**halvings
+        constants[TOLERANCE_SLOT] = _WINDOW_TOLERANCE / _TOLERANCE_PER_HALVING**halvings
         if self.memory.lanes == 1:
             constants[compiled.structure.first_varied :][: len(self.values)] = self.values[:, 0]
         filtering = new_filter_state(self.memory.workspace, _FIRST_CAPACITY, constants, self.values)

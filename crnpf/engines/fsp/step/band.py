@@ -2,9 +2,10 @@
 
 The states are sorted by their counts, so that a reaction links only states that are near each other. The band
 is then about as wide as the number of states for each count of the most widely spread species.
-`kernels/elimination.py` gives the layout of the matrix, and the method that solves it.
+`fsp/kernels/elimination.py` gives the layout of the matrix, and the method that solves it.
 
-A solve calls `arrange`, `lay_out`, `assemble` and `eliminate`, and then `substitute` for each vector.
+The implicit steps and `solve/stationary_box.py` call `arrange`, `lay_out`, `assemble` and `eliminate`, and
+then `substitute` for each vector.
 """
 
 from collections.abc import Callable
@@ -25,6 +26,8 @@ from .workspace import Projection, Workspace
 VECTORS = 8  # that a solve may keep at once: as many as an implicit step needs
 MAX_MATRIX_SIZE = limits.ARRAY_VALUES // 20  # numbers; each thread has a matrix of its own
 _ROW_OVERHEAD = 10  # operations for each row of the matrix, whatever its width
+_ASSEMBLY_COST = 3  # operations to enter one reaction's rate in one state
+_UPDATE_OVERHEAD = 4  # starting to update a row costs as much as this many of its entries
 
 
 class Band(Struct):
@@ -86,10 +89,10 @@ def arrange(workspace: Workspace, band: Band) -> None:
     size, targets, place = projection.size, projection.targets, band.place
     for state in range(size):
         order[state] = state
-    spread, row = _next_wider_row(projection, 0.0, len(projection.states))
+    spread, row = _next_species_by_spread(projection, 0.0, len(projection.states))
     while row >= 0:
         _counting_sort(projection.states[row][:size], order, spare, histogram[: int(spread) + 2])
-        spread, row = _next_wider_row(projection, spread, row)
+        spread, row = _next_species_by_spread(projection, spread, row)
     for position in range(size):
         place[order[position]] = position
     lower, upper = 0, 0
@@ -104,10 +107,11 @@ def arrange(workspace: Workspace, band: Band) -> None:
 
 
 @helper
-def _next_wider_row(projection: Projection, last_spread: float, last_row: int) -> tuple[float, int]:
-    """Return the spread (greatest minus least count) and the row that come next by spread, or row -1.
+def _next_species_by_spread(projection: Projection, last_spread: float, last_row: int) -> tuple[float, int]:
+    """Find the species with the next larger spread of counts (greatest minus least) after the last one.
 
-    A row whose spread is as large as the number of states is skipped, as a counting sort could not take it.
+    Return that spread, and the species' row in the table of states, or -1 if there is no such species. One
+    whose spread is as large as the number of states is skipped, as a counting sort could not take it.
     """
     found_spread, found = float(projection.size), -1
     for row in range(len(projection.states)):
@@ -243,7 +247,8 @@ def unload(workspace: Workspace, band: Band, vector: np.ndarray, logs: np.ndarra
 @helper
 def elimination_cost(workspace: Workspace, band: Band) -> int:
     """Return the operations for each state: to assemble its rates, and to update the rows below it."""
-    return 3 * len(workspace.network.changes) + band.lower * (band.upper + 4) // 2 + _ROW_OVERHEAD
+    assembly = _ASSEMBLY_COST * len(workspace.network.changes)
+    return assembly + band.lower * (band.upper + _UPDATE_OVERHEAD) // 2 + _ROW_OVERHEAD
 
 
 @helper

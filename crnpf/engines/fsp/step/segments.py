@@ -1,9 +1,10 @@
 """Cut the time up to the next stop into segments, in each of which the rates are taken as constant.
 
 If no rate depends on time and there are no events, the whole interval is one segment. Otherwise it is cut
-into windows. Interval arithmetic, in the kernel `judge_window`, ends a window where a rate has a step or an
-event is due, and keeps it so narrow that no rate varies much. A window in which rates vary smoothly is two
-segments: the halves of a fourth-order commutator-free Magnus step, whose rates `kernels/network.py` gives.
+into windows. Interval arithmetic, in the kernel `judge_window`, ends a window where a rate is discontinuous
+or a triggered event is due, and keeps it so narrow that no rate varies much. If rates vary smoothly in time
+(the network `drifts`), a window is two segments: the halves of a fourth-order commutator-free Magnus step,
+whose rates `fsp/kernels/network.py` gives.
 
 `advance.step` calls this before it propagates.
 """
@@ -30,10 +31,11 @@ from .status import IN_PROGRESS
 from .workspace import Workspace
 
 TIME_RESOLUTION = 1e-15  # as a share of a time: the least that still changes it
-# A window that is under way is cut again only at this many times the tolerance, or it would be cut at every
-# step.
+# Hysteresis: a window that is under way is replaced only if it exceeds the tolerance by this factor.
 _SLACK = 4.0
-_FIRST_SHRINKING = 1e3  # the most by which one narrow window shrinks the next; a step in a rate says little
+# The first narrow window lowers the next trial width by at most this factor, since it may have ended at a
+# discontinuity.
+_FIRST_SHRINKING = 1e3
 
 
 @helper

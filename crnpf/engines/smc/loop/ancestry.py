@@ -2,7 +2,8 @@
 
 At each report time, the particles are copied into a history, and each gets its own column number as its last
 row. Resampling copies that row along with the rest, so at the next report time it names the particle's
-parent. This is for filters that run on one thread; `recording.py` writes the history, and `many.py` reads it.
+parent. This is for filters that run on one thread; `recording.py` writes the history, and `many.py` and
+`alive.py` read it.
 """
 
 import numpy as np

@@ -5,8 +5,9 @@ With w the weights of N particles since they were last resampled,
     effective sample size = (sum of w)^2 / (sum of w^2)
     likelihood            = likelihood at that resampling * (sum of w) / N
 
-Each tile is summed on its own scale, and the tiles are then combined in a fixed order, so no result depends
-on the threads. `advance.step` calls this after each interval.
+The particles come in *tiles* of 2,048. A tile's weights are summed relative to its largest (log-sum-exp), and
+the tiles are then combined in a fixed order, so no result depends on the threads. `propagation.py` and
+`alive.py` weigh each tile that they have moved, and `advance.step` combines the tiles after each interval.
 """
 
 import numpy as np
@@ -18,9 +19,7 @@ from crnpf.vector.team import STATUS
 
 from .state import Run, in_tile, wait_for_threads
 
-_LOG_NEGLIGIBLE_SCALE = (
-    -300.0
-)  # a lighter tile counts as empty, since the square of its scale would underflow
+_LOG_NEGLIGIBLE_SCALE = -300.0  # a lighter tile counts as empty: the square of its scale would underflow
 
 
 @helper
@@ -37,22 +36,26 @@ def normalize(run: Run) -> bool:
     if not wait_for_threads(run):
         return False
     weights, tiles = run.weights, run.particles.tiles
-    peak, trough = -np.inf, np.inf
+    highest, lowest = -np.inf, np.inf
     for tile in range(len(tiles)):
-        trough = min(trough, tiles[tile, TROUGH])
-        if tiles[tile, PEAK] > peak:
-            peak, weights.heaviest = tiles[tile, PEAK], tile
+        lowest = min(lowest, tiles[tile, TROUGH])
+        if tiles[tile, PEAK] > highest:
+            highest, weights.heaviest = tiles[tile, PEAK], tile
     total, squares, alive = 0.0, 0.0, 0.0
     for tile in range(len(tiles)):
-        scale = np.exp(tiles[tile, PEAK] - peak) if tiles[tile, PEAK] - peak > _LOG_NEGLIGIBLE_SCALE else 0.0
+        scale = (
+            np.exp(tiles[tile, PEAK] - highest)
+            if tiles[tile, PEAK] - highest > _LOG_NEGLIGIBLE_SCALE
+            else 0.0
+        )
         weights.scale[tile] = scale
         weights.mass[tile] = scale * tiles[tile, TOTAL]
         total += weights.mass[tile]
         squares += scale * scale * tiles[tile, SQUARES]
         alive += tiles[tile, ALIVE]
     weights.total = total
-    weights.log_range = peak - trough
+    weights.log_range = highest - lowest
     weights.alive = int(alive)
     weights.ess = total * total / squares
-    weights.log_likelihood = weights.log_offset + peak + np.log(total / run.particles.size)
+    weights.log_likelihood = weights.log_offset + highest + np.log(total / run.particles.size)
     return True
