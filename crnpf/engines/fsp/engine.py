@@ -27,7 +27,7 @@ from .smoothing.queries import SeriesDiagnostics, answer_query
 from .smoothing.shared_prior import SmootherFactory
 from .solve.prepared import PreparedProblem
 
-_EXAMPLES = 4  # the values of a batch with the most weight, which say where the next solves should start
+_EXAMPLES = 4  # this many parameter values of a batch, the heaviest, set the thresholds of the next solves
 _LOG_WEIGHT_OF_AN_EXAMPLE = -5.0  # relative to the best: a lighter value is no guide
 _TIGHT_QUANTILE = 0.25  # of the examples' thresholds: starting too tight costs less than solving twice
 
@@ -35,7 +35,9 @@ _TIGHT_QUANTILE = 0.25  # of the examples' thresholds: starting too tight costs 
 class FspSettings(NamedTuple):
     """Where the error control starts. They change the cost, and a result only within its accuracy."""
 
-    log_thresholds: np.ndarray | float = 0.0  # of the first solve, at each stop
+    # Of the first solve: the log share of the mass that may be dropped on the way to each stop (a time at
+    # which the solver halts).
+    log_thresholds: np.ndarray | float = 0.0
     has_few_states: bool = False  # so that wider vectors pay
 
 
@@ -66,9 +68,9 @@ class FspEngine(Engine):
 
     @cached_property
     def _for_stops(self) -> BatchSolver:
-        """For log-likelihoods along the way.
+        """For log-likelihoods after given stops within the series.
 
-        Hidden states follow them, so each value gets its own resolution.
+        Hidden states are asked for next, so each parameter value is solved alone, at its own resolution.
         """
         return BatchSolver(self._for_states.prepared, self.threads, uses_lanes=False)
 
@@ -88,7 +90,11 @@ class FspEngine(Engine):
     def _controlled(
         self, batch: BatchSolver, values: np.ndarray, request: LikelihoodRequest, start: np.ndarray | float
     ) -> ErrorControl:
-        """Run the error control. Values that count equally share the time limit, under a spot check."""
+        """Run the error control, and return it.
+
+        Parameter values that count equally share the time limit. If that cuts some short, up to two of those
+        are solved again with the whole limit, and if they prove to have been too low, so are all.
+        """
         if request.is_trial or request.log_weights is not None or len(values) == 1:
             control = ErrorControl(batch, values, request, start)
             if request.warm_start:
@@ -147,7 +153,10 @@ class FspEngine(Engine):
         start: np.ndarray | float,
         rng: np.random.Generator,
     ) -> Likelihoods:
-        """Draws from a posterior repeat, so each distinct value is solved once."""
+        """Return the log-likelihoods, with a draw of each series' last hidden state for each row of `values`.
+
+        Draws from a posterior repeat, so each distinct parameter value is solved once.
+        """
         distinct, case_of = np.unique(values, axis=0, return_inverse=True)
         control = self._all_accepted(batch, distinct, request, start)
         reply = self._reply(control).take(case_of)
@@ -237,7 +246,11 @@ def _statuses(control: ErrorControl) -> np.ndarray:
 
 
 def _feedback(control: ErrorControl, problem: Problem) -> dict[str, np.ndarray]:
-    """Describe the values with the most weight: their terms, and where a solve like theirs should start."""
+    """Return what `tuned_settings` needs of the parameter values with the most weight.
+
+    That is their log weights plus log-likelihoods, and the log thresholds at which a solve like theirs should
+    start.
+    """
     request = control.request
     log_terms = control.lower[:, -1] + (0.0 if request.log_weights is None else request.log_weights)
     if request.is_trial:

@@ -1,10 +1,12 @@
 """Find the largest density that any state gives a row of readings, by branch and bound.
 
-Interval arithmetic bounds each column's density over a box of counts, and the product of those bounds the
-row's. Where the columns contradict each other, their maxima lie in different states and that bound is far too
-high. The box with the highest bound is then split, until it is a single state or its bound is low enough.
+A row of the data has a reading in each of several columns. Interval arithmetic bounds each column's density
+over a box of hidden counts, and the product of those bounds the row's joint density. Where the columns
+contradict each other, their maxima lie in different states and that bound is far too high. The box with the
+highest bound is then split, until it is a single state or its bound is low enough.
 
-`solve/forward.py` records the result for the truncation error bound.
+`solve/forward.py` records the result for the truncation error bound. There is one result for each lane, that
+is, for each of the parameter values that are solved together.
 """
 
 import numpy as np
@@ -21,7 +23,8 @@ from ..step.filter_state import FilterState
 from ..step.workspace import Workspace
 
 _MAX_BOXES = 128  # some 20 splits find one count, and a row reads only a few
-# A log ratio to the predictive density below this needs no tighter threshold than an ordinary solve has.
+# A box is split only while log(its bound / the row's predictive density) exceeds this. A lower ratio needs no
+# tighter truncation threshold than an ordinary solve has.
 _LOG_RATIO_WORTH_SPLITTING = 30.0
 
 
@@ -43,9 +46,9 @@ def new_boxes(model: Model, lanes: int) -> Boxes:
 def find_max_density(
     workspace: Workspace, filtering: FilterState, boxes: Boxes, before: np.ndarray, result: np.ndarray
 ) -> None:
-    """Write each lane's largest log density for the row that was just applied.
+    """Write into `result` each lane's bound on the log density of the readings that were just applied.
 
-    `before` has the log-likelihoods before that row, and so gives its predictive density.
+    `before` has the log-likelihoods before those readings, and so gives their predictive density.
     """
     bounds = boxes.max_density
     fill(boxes.corners[0], LARGEST_COUNT)
@@ -68,7 +71,10 @@ def find_max_density(
 
 @helper
 def _bound_box(workspace: Workspace, filtering: FilterState, boxes: Boxes, box: int) -> None:
-    """Whatever the box does not cover, such as a standard deviation, is taken in the most probable state."""
+    """Write the bound on the log density in one box into `boxes.max_density`.
+
+    Whatever the box does not cover, such as a standard deviation, is taken in the most probable state.
+    """
     state = filtering.distribution.states[:, filtering.distribution.heaviest :]
     kernels.max_densities(
         workspace.kernels,
@@ -85,7 +91,7 @@ def _bound_box(workspace: Workspace, filtering: FilterState, boxes: Boxes, box: 
 def _bound_half(workspace: Workspace, filtering: FilterState, boxes: Boxes, box: int) -> None:
     """Bound half of a box that was split.
 
-    Where the density is undefined at its best, the whole's bound holds.
+    Where the new bound is NaN, the half keeps the bound of the whole box.
     """
     of_the_whole, bounds = workspace.unused, boxes.max_density[box]
     copy(of_the_whole, bounds[: workspace.lanes])
@@ -109,9 +115,10 @@ def _highest(bounds: np.ndarray, count: int, lane: int) -> int:
 
 @helper
 def _split(workspace: Workspace, boxes: Boxes, box: int, new: int) -> bool:
-    """Split a box along its widest count that is read, at the geometric mean.
+    """Split a box in two at the geometric mean of one count's range; the upper half becomes box `new`.
 
-    Return False if it cannot be.
+    The count is the one with the widest range, among those that the readings depend on. Return False if all
+    of those ranges are single counts.
     """
     corners, species = boxes.corners[box], workspace.network.hidden_species
     widest, width = 0, 0.0

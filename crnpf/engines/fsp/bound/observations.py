@@ -1,8 +1,10 @@
 """What the model and the data contribute to the truncation error bound, whatever the parameter values.
 
 `truncation_error.py` asks how far dropped mass can gain on the mass that was kept. Three things about each
-stop decide that, and are worked out here once for a problem: the largest density of an observed jump, how
-much gain noise alone explains, and whether the stop pins the state down, which ends any gain.
+stop (a time at which the solver halts) decide that, and are worked out here once for a problem: the largest
+density of an observed jump, how much gain noise alone explains, and whether the stop *pins* the state, that
+is, fixes every count that matters later. That ends any gain, since dropped and kept mass then have the same
+future. `solve/prepared.py` calls `describe_observations`.
 """
 
 import math
@@ -22,7 +24,8 @@ from crnpf.vector.struct import Struct
 # A normal reading's log density is on average 1/2 below its largest; Poisson readings and waits are much
 # alike.
 _MEAN_LOG_RATIO = 0.5
-_MARGIN = 0.5  # discounted beyond that at each observation, so that noise does not add up over a long series
+# Added to each observation's `noise_discount`, so that noise does not add up over a long series.
+_MARGIN = 0.5
 
 
 class ObservationFacts(Struct):
@@ -30,9 +33,11 @@ class ObservationFacts(Struct):
 
     stops: Stops
     copies: Reals  # for each series: how many times it counts
-    stop_count: float  # with those copies; the stops share the tolerance
+    stop_count: float  # the number of stops, counting those copies; they share the error tolerance
     max_jump_density: Reals  # a logarithm; 0 at a stop that is no jump
-    noise_discount: Reals  # the log ratio that noise alone explains; 0 where nothing is observed
+    # The part of log(largest density / predictive density) that noise alone explains; 0 where nothing is
+    # observed.
+    noise_discount: Reals
     ends_gain: Integers  # the stop pins the state, or is its series' last
     is_rigorous: bool  # the largest densities are true bounds, and not estimates
     has_classes: bool  # some states can never be reached again from the others, such as a fixed hidden type
@@ -66,9 +71,10 @@ def describe_observations(
 
 
 def _max_jump_densities(stops: Stops) -> np.ndarray:
-    """No constant rate gives a wait t a density above 1 / (e t).
+    """Return, for each stop, the log of the largest density of the wait for its observed jump.
 
-    Other stops have a probability of at most 1.
+    No constant rate gives a wait t a density above 1 / (e t). Other stops get 0, for a probability of at most
+    1.
     """
     log_densities = np.zeros(stops.time.size)
     jumps_and_starts = np.flatnonzero((stops.action >= 0) | (stops.action == START))

@@ -1,23 +1,26 @@
 """Bound the error that truncating the state space makes in the likelihood.
 
 A finite state projection only ever drops probability, so a solve gives a lower bound L (Munsky and Khammash
-2006). The dropped mass is in unknown states, where at best it explains each later observation as well as any
-state can. With m[k] the unnormalized mass dropped on the way to stop k, and g[j] the largest density that any
-state gives the observation at stop j,
+2006). A *stop* is a time at which the solver halts, mostly for an observation. The dropped mass is in unknown
+states, where at best it explains each later observation as well as any state can. With m[k] the unnormalized
+mass dropped on the way to stop k, and g[j] the largest density that any state gives the observation at stop
+j,
 
     likelihood <= L + sum over k of m[k] * product over j >= k of g[j].
 
 Relative to L, dropped mass so gains the *log ratio* r[j] = log(g[j] / predictive density) at each
-observation. It stops gaining at a stop that pins the state down, since all mass has the same future from
-there.
+observation. It stops gaining at a stop that *pins* the state, by fixing every count that matters later, since
+all mass has the same future from there.
 
 Every observation has some log ratio, and dropped mass cannot be in the best state each time. So on a long
 series this bound is far too loose, and the usual part of each log ratio is *discounted*: the entropy that the
-observation removed from the state, and a little for its noise. A lost share never shrinks by that. The result
-is then an estimate and no proof, and `control/refinement.py` asks that a second solve agree.
+observation removed from the state, and a little for its noise. The discount never takes the dropped mass
+below the share of the total that it had when it was dropped. The result is then an estimate and no proof, and
+`control/refinement.py` asks that a second solve agree.
 
-The same sums, run backwards, give the threshold at each stop that would bring the two bounds together.
-`control/batch.py` calls `bound_likelihood` after each solve.
+The same sums, run backwards, give the truncation threshold (the share of the mass that may be dropped) at
+each stop that would bring the two bounds together. All this is done for each *lane*: each of the parameter
+values that were solved together. `control/batch.py` calls `bound_likelihood` after each solve.
 """
 
 import math
@@ -32,10 +35,11 @@ from crnpf.vector.struct import Struct
 
 from .observations import ObservationFacts
 
-# A proof may lower the log threshold by this much at most; a second solve would cost about as much.
+# Discounts are waived, which makes the bound a proof, if that lowers the log threshold by at most this. A
+# second solve would cost about as much.
 _MAX_PRICE_OF_A_PROOF = 60.0
 _SPARE_LOG_THRESHOLD = 2.0  # beyond what the last solve called for, so that one more is mostly enough
-_MAX_LOG_DENSITY = 700.0  # about that of the largest number, where nothing else bounds a density
+_MAX_LOG_DENSITY = 700.0  # about the log of the largest float; used where nothing else bounds a density
 
 
 class LossRecord(Struct):
@@ -62,8 +66,8 @@ class Discounting(NamedTuple):
     """How lenient the bound is. With neither choice, the usual part of each log ratio is discounted."""
 
     seeks_proof: bool  # discount nothing, wherever a proof is affordable
-    # Elsewhere, count each log ratio at its own stop and then discount all of it, so only the worst one
-    # tells.
+    # Where there is no proof, count each log ratio at its own stop but carry none of it forward, so that only
+    # the worst observation sets the bound.
     discounts_all: bool
 
 
@@ -74,8 +78,8 @@ class Bounds(NamedTuple):
     upper: np.ndarray
     is_proof: np.ndarray  # nothing was discounted or estimated in `upper`
     failed_at: np.ndarray  # the first stop at which no state was left, or -1
-    # (lane, stop): those that would bring the bounds within the tolerance. One column of 0 if nothing was
-    # lost.
+    # (lane, stop): the log thresholds that would bring the bounds within the tolerance. One column of 0 if
+    # nothing was lost.
     log_thresholds: np.ndarray
 
 
@@ -84,7 +88,7 @@ class _Task(Struct):
 
     log_thresholds: Reals  # of the solve
     checked_stops: Integers
-    loosest_threshold: float  # that will do for a loss which cannot gain
+    loosest_threshold: float  # the log threshold that suffices for dropped mass that cannot gain
     seeks_proof: bool
     discounts_all: bool
 
@@ -168,7 +172,10 @@ def _bound_lanes(facts: ObservationFacts, record: LossRecord, task: _Task) -> No
 def _add_up_series(
     facts: ObservationFacts, by_stop: np.ndarray, checked: np.ndarray, totals: np.ndarray
 ) -> None:
-    """From each series' own log-likelihood `by_stop`, write that of all data up to each `checked` stop."""
+    """Write into `totals` the log-likelihood of all the data up to each `checked` stop.
+
+    `by_stop` has, for each stop, the log-likelihood of that stop's series alone.
+    """
     first, series, earlier = facts.stops.first, 0, 0.0
     for check in range(checked.size):
         while checked[check] >= first[series + 1]:
@@ -213,7 +220,7 @@ def _find_discounts(facts: ObservationFacts, record: LossRecord, task: _Task, la
     """Fill in the discount at each stop. Return whether anything is discounted."""
     discount = task.discount
     if facts.has_classes and task.seeks_proof and not task.discounts_all:
-        fill(discount, 0.0)  # a class that was dropped can gain a little at every observation
+        fill(discount, 0.0)  # a dropped class of states can gain a little at every observation
         return False
     has_discounts = False
     first, total, largest = 0, 0.0, 0.0  # of the stretch since the state was last pinned
@@ -241,7 +248,7 @@ def _carry_losses_forward(facts: ObservationFacts, record: LossRecord, task: _Ta
     carried = -np.inf  # the most that the dropped mass can have become, in units of likelihood
     lost_share = -np.inf  # the dropped shares, summed: discounts do not take `carried` below this
     before = 0.0  # the log-likelihood at the last stop
-    closed_gap = 0.0  # between the bounds, from the stretches that have ended
+    closed_gap = 0.0  # between the log bounds, from the earlier stretches between stops that pin the state
     open_gap = 0.0  # and from the present one
     for stop in range(task.log_likelihood.size):
         if facts.stops.action[stop] == START:
@@ -268,9 +275,10 @@ def _carry_losses_forward(facts: ObservationFacts, record: LossRecord, task: _Ta
 
 @helper
 def _find_needed_thresholds(facts: ObservationFacts, record: LossRecord, task: _Task, lane: int) -> None:
-    """Find each stop's threshold.
+    """Fill in the log threshold that each stop needs, going backwards through the stops.
 
-    It is lowered by the most that a share lost there can gain, and by any excess of its loss.
+    It is `loosest_threshold`, less the most that mass dropped there can gain, less the amount by which the
+    log of the share dropped there exceeded this solve's log threshold.
     """
     gain_from_here, max_gain = 0.0, -np.inf
     for stop in range(task.log_likelihood.size - 1, -1, -1):

@@ -1,8 +1,11 @@
 """One round of solves: a forward pass at each of many parameter values, with its error bounds.
 
-Values of like cost share a SIMD vector, one in each lane, and threads take the vectors in turn. The lanes of
-a vector share their states, so all of them get the finest resolution that any asks for. Which thread solves a
-vector changes no result. `refinement.py` decides what each round asks for.
+Parameter values of like cost share a SIMD vector, one in each lane, and threads take the vectors in turn. The
+lanes of a vector share their states, so all of them get the finest resolution that any asks for. Which thread
+solves a vector changes no result. `refinement.py` decides what each round asks for.
+
+A *stop* is a time at which the solver halts. The *checked* stops are those after which the log-likelihood is
+wanted.
 """
 
 import functools
@@ -30,7 +33,7 @@ from ..solve.solver import Resolution, Solver
 _FEW_STATES = 8  # up to this, a step is mostly bookkeeping, which more lanes can share
 _LANES_IF_FEW_STATES = 4 * WIDTH
 _MIN_VALUES_FOR_LANES = 6  # a vector costs about as much as this many values solved one by one
-_MOSTLY_IMPLICIT_EVENTS = 1e5  # between two stops, from which steps are implicit
+_MOSTLY_IMPLICIT_EVENTS = 1e5  # expected firings between two stops, from which steps are mostly implicit
 _LANES_IF_STIFF = 4  # so that the banded matrix stays in the cache
 _TYPICAL_COUNT = 10.0  # the least that is assumed of an unbounded species, to compare the values' costs
 _GAP_WORTH_A_WARNING = 0.01  # between the bounds on a log-likelihood: less would change nobody's conclusion
@@ -43,8 +46,8 @@ class SolveRequest(NamedTuple):
     """What is asked for one parameter value."""
 
     values: np.ndarray
-    log_thresholds: np.ndarray
-    halvings: int
+    log_thresholds: np.ndarray  # for each stop: the log of the share of the mass that may be dropped
+    halvings: int  # of the time steps, where those have an error
     max_seconds: float
     alone: bool = False  # it may not share a vector
     is_lenient: bool = False  # bound its error as leniently as the rule allows; only if it is alone
@@ -54,11 +57,12 @@ class Tolerances(NamedTuple):
     """What holds for all the values of a round."""
 
     checked_stops: np.ndarray  # after which the log-likelihood is wanted
-    gap: float  # between the bounds
-    series_error: float
-    step_error: float
-    time_limit: float  # for one solve, past which its upper bound allows only for the worst observation
-    seeks_proof: bool
+    gap: float  # allowed between the bounds on a log-likelihood
+    series_error: float  # the share of a state's mass that uniformization's Poisson sum may leave out
+    step_error: float  # the relative error allowed to one implicit step
+    # Seconds for one solve, past which its upper bound allows only for the worst observation.
+    time_limit: float
+    seeks_proof: bool  # make the upper bound rigorous wherever that is affordable
 
 
 class SolveResult(NamedTuple):
@@ -88,7 +92,7 @@ class Round:
         self.running = np.empty_like(self.lower)
         self.by_series = np.empty((len(requests), series))
         self.projection_sizes: list[int] = []  # the largest in each solve
-        self.share_of_latest: Callable[[], float] = float  # that is done, of the solve that began last
+        self.share_of_latest: Callable[[], float] = float  # returns the progress of the latest solve, 0 to 1
 
 
 def seconds_per_operation(lanes: int) -> float:
@@ -160,7 +164,7 @@ class BatchSolver:
 
     @functools.cached_property
     def _typical_counts(self) -> dict[str, float]:
-        """A species that no conservation law bounds is taken to be as large as the data."""
+        """A count for each species: 1 if a conservation law bounds it, or else as large as the data."""
         model, stops = self.prepared.model, self.prepared.stops
         largest_observed = np.max(stops.observed, initial=_TYPICAL_COUNT)
         largest = np.fmax.reduce(np.abs(stops.readings), axis=None, initial=largest_observed)

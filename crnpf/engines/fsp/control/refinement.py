@@ -3,11 +3,13 @@
 A solve bounds the log-likelihood from below, and `bound/truncation_error.py` bounds it from above. The rule:
 
     1. The two bounds are within the tolerance.
-    2. If the upper bound is no proof, a solve with a million times the losses agrees as well.
+    2. If the upper bound is no proof, a solve that may drop a million times as much mass agrees as well.
     3. If there are Magnus steps or implicit ones, a solve with coarser steps agrees as well.
 
-A value that fails is solved again, at the thresholds that its error bound asks for. Where the values are
-terms of one weighted sum, a value is left alone once even its upper bound is negligible in that sum. Every
+A parameter value that fails is solved again, at the truncation thresholds that its error bound asks for.
+There is one for each *stop* (a time at which the solver halts): the share of the mass that may be dropped on
+the way there. Where the likelihoods are terms of one weighted sum, a parameter value is left alone once even
+its upper bound is negligible in that sum. A solve is *refused* if it passes a limit on states or work. Every
 exact likelihood and hidden state of `FspEngine` goes through this.
 """
 
@@ -28,12 +30,14 @@ from .batch import BatchSolver, SolveRequest, SolveResult, Tolerances
 
 _STATES_DROPPED = 100  # at a stop, roughly, each with about the largest share that may be dropped
 _LOG_GAP_FOR_AGREEMENT = 14.0  # between the thresholds of two solves that must agree: a factor of a million
-_STRICTER_WITH_WINDOWS = 4  # the agreement of two window widths: a halving may gain little on a pulse's flank
-_STEP_ERROR_SHARE = 0.01  # of the agreement: the error that one implicit step may estimate for itself
+# Divides the allowed disagreement where rates change smoothly with time: halving the time steps may gain
+# little on a pulse's flank.
+_STRICTER_WITH_WINDOWS = 4
+_STEP_ERROR_SHARE = 0.01  # the error allowed to one implicit step, as a share of the allowed disagreement
 _MIN_TIGHTENING = 1.0  # of every log threshold from one solve to the next, so that the search moves on
 # A log threshold falls by at most this much, or doubles: a coarse solve overstates what it needs.
 _MAX_TIGHTENING = 60.0
-_LOG_THRESHOLD_ALWAYS_SEARCHED = -100.0  # for a state that explains the data, whatever that costs
+_LOG_THRESHOLD_ALWAYS_SEARCHED = -100.0  # down to this, a state that explains the data is sought at any cost
 # These end a search that never gets expensive.
 _MIN_LOG_THRESHOLD = -1e7
 _MAX_HALVINGS = 12
@@ -60,7 +64,7 @@ class Case:
     request: SolveRequest  # for its next solve
     cost_limit: float  # seconds for a solve at the loosest threshold; a finer one may take more
     solved: SolveResult | None = None  # its latest solve that got as far as it had to
-    refusal: int = 0  # of its very latest solve
+    refusal: int = 0  # the status with which its very latest solve was refused, or 0
     seconds: float = 0.0  # spent on it
     outcome: Outcome = Outcome.OPEN
 
@@ -209,7 +213,7 @@ class ErrorControl:
             self.cases[value].outcome = Outcome.NEGLIGIBLE
 
     def _is_right(self, case: Case, result: SolveResult, is_bounded: bool, agrees: bool) -> bool:
-        """Apply the rule at the top of this module. A value for a search needs only its first part."""
+        """Apply the rule at the top of this module. Unless the accuracy is final, part 1 is enough."""
         if not self.accuracy.is_final:
             return is_bounded
         coarser = case.solved
@@ -262,7 +266,10 @@ class ErrorControl:
         return _LOG_GAP_FOR_AGREEMENT if self.accuracy.is_final and not result.is_proof else 0.0
 
     def _relative_cost(self, log_thresholds: np.ndarray) -> float:
-        """The states and the terms of a series each grow about in proportion to the log threshold."""
+        """Return the cost of a solve at these thresholds, relative to one at the loosest.
+
+        The states and the terms of the Poisson sum each grow about in proportion to the log threshold.
+        """
         tightest = float(log_thresholds.min())
         return (tightest / self._loosest) ** 2 * (LOG_COST if tightest < MIN_PLAIN_LOG_THRESHOLD else 1)
 
@@ -271,6 +278,7 @@ _BETTER_BOUND = {"lower": np.maximum, "upper": np.minimum, "running": np.maximum
 
 
 def _needed_thresholds(result: SolveResult) -> np.ndarray:
+    """Return the log thresholds that the error bound asks for, within the limit on one tightening."""
     log_thresholds = result.resolution.log_thresholds
     return np.maximum(result.needed_thresholds, log_thresholds + np.minimum(log_thresholds, -_MAX_TIGHTENING))
 

@@ -1,7 +1,7 @@
 """The vector code of the finite state projection, built with `crnpf.vector`.
 
 network.py       one model's propensities, observation densities and events
-masses.py        sums of probability masses, and the uniformization series; for any model
+masses.py        sums of probability masses, and uniformization's Poisson sum; for any model
 elimination.py   Gaussian elimination for a banded generator; for any model
 arithmetic.py    lets the last two work on plain numbers or on logarithms
 """

@@ -1,7 +1,8 @@
-"""Vector kernels for probability masses: sums, and the uniformization series. They know no model.
+"""Vector kernels for probability masses: sums, and uniformization's Poisson sum. They know no model.
 
-Masses are kept as logarithms, so no improbable state is lost to underflow. Only the series, which is longest
-of the work, uses plain numbers where their range allows. `step/` calls these kernels through a `MassKernels`.
+Masses are kept as logarithms, so no improbable state is lost to underflow. Only the Poisson sum (`series`),
+which is most of the work, uses plain numbers where their range allows. `step/` calls these kernels through a
+`MassKernels`.
 
 An array holds `lanes` numbers for each state, side by side: one for each parameter value. With one lane, a
 vector holds consecutive states instead.
@@ -42,7 +43,7 @@ def logarithms(source: Reals, target: Reals, length: int) -> None:
 def add_to(source: Reals, target: Reals, length: int) -> None:
     """Add the `source` masses to the `target` ones, all as logarithms.
 
-    `length` counts whole vectors' lanes.
+    `length` counts numbers, and must make up whole vectors.
     """
 
 
@@ -70,10 +71,11 @@ def series(
     share: float,
     of_each_state: int,
 ) -> None:
-    """Sum the uniformization series, result += sum over k > 0 of events^k / k! P^k term. Return the last k.
+    """Add the Poisson sum: result += sum over k > 0 of events^k / k! P^k term. Return the last k.
 
-    The sum ends when the remainder is below a `share` of the total result and, if `of_each_state`, the latest
-    term is below that share of each state's. `term` and `spare` are overwritten.
+    `events` is the uniformization rate times the step's length. The sum ends when the remainder is below a
+    `share` of the total result and, if `of_each_state`, the latest term is below that share of each state's.
+    `term` and `spare` are overwritten.
 
     P is sparse: its `diagonal`, and for each state the `sources` that flow into it, with their
     `probabilities`. The entries for the states of one vector begin at that vector's place in `offsets`.
@@ -152,7 +154,7 @@ class _MassEmitter:
     def sum_and_entropy(
         self, kernel: Kernel, lane: Value, masses: Callable[[Value], tuple[Value, Value]], log_unit: Value
     ) -> None:
-        """Write both results.
+        """Write the log of the total mass, and the entropy.
 
         `masses(index)` gives the masses in units of exp(`log_unit`), and their logs.
         """

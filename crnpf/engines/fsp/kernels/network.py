@@ -48,7 +48,7 @@ _MIN_PROBABILITY = 1e-290  # below this, near underflow, no window would be narr
 
 @declare
 def rates(state: Table, per_lane: Reals, size: int, constants: Reals, out: Table) -> None:
-    """Write each reaction's propensity in each state, for the present half of the window."""
+    """Write each reaction's propensity in each state, for the present half of a Magnus step if any."""
 
 
 @declare
@@ -63,7 +63,10 @@ def max_densities(state: Table, per_lane: Reals, size: int, constants: Reals, bo
 
 @declare
 def variation(state: Table, per_lane: Reals, size: int, constants: Reals, out: Table) -> None:
-    """For each of the `time_dependent_terms`, write its range in the window, and its whole's size."""
+    """For each of the `time_dependent_terms`, write two rows of `out`.
+
+    They are the term's range in the window, and the largest magnitude of the expression that it is part of.
+    """
 
 
 @declare
@@ -163,7 +166,7 @@ class _Emitter(Emitter):
         kernel.finish()
 
     def judge_window(self) -> None:
-        """A window must not hold a step in a rate, nor be so wide that a rate varies too much within it."""
+        """Flag a window that holds a discontinuity of a rate, or in which a rate varies too much."""
         kernel = self.kernel(calls.judge_window)
         timed = [each for each in self.structure.reactions if CLOCK in names_in(each.rate)]
         crossings = [each for event in self.structure.events for each in event.crossings]
@@ -189,10 +192,10 @@ class _Emitter(Emitter):
 
     @staticmethod
     def misplaced(terms: Terms, reaction: Reaction) -> Value:
-        """Bound the expected number of a reaction's events that a constant rate misplaces in the window.
+        """Bound the expected number of a reaction's firings that a constant rate misplaces in the window.
 
         Data can hang on a rare reaction, so the bound is relative to the probability that it fires at all
-        between the two stops.
+        between the two stops (the times at which the solver halts) around the window.
         """
         start, end = terms(Name(LAST_STOP)), terms(Name(NEXT_STOP))
         between_stops = terms.anew(**{bounds.WINDOW: start, bounds.FROM: start, bounds.UNTIL: end})
@@ -229,7 +232,7 @@ class _Emitter(Emitter):
 
 
 def time_dependent_terms(structure: Structure) -> list[tuple[Expression, Expression]]:
-    """Return each term of the rates that could make a pulse in time, with the whole that it is part of."""
+    """Return each term of the rates that could make a pulse in time, with the expression that holds it."""
     return bounds.shapes(each.rate for each in structure.reactions)
 
 

@@ -6,7 +6,8 @@ takes
     beta(x) = the likelihood of all later data, given the state x
 
 from the end of the step to its start. The classes here keep what one step did, and apply that transpose, all
-in logarithms and up to a constant. `smoother.py` multiplies beta into the filtering distribution.
+in logarithms and up to a constant. `smoother.py` keeps each step with `last_step`, and multiplies beta into
+the filtering distribution.
 """
 
 from typing import NamedTuple
@@ -29,8 +30,10 @@ _LOG_NEGLIGIBLE_SHARE = -36.0  # of a smoothed distribution: below the rounding 
 class _Update(NamedTuple):
     """The measurement update and the pruning of one step."""
 
-    targets: np.ndarray  # (outcome, state of the projection): its position in the new distribution, or -1
-    log_factors: np.ndarray  # likewise
+    # (outcome, state of the projection): the position of its target in the new distribution, or -1 if pruned
+    # or without mass.
+    targets: np.ndarray
+    log_factors: np.ndarray  # likewise: the log of the density or propensity that multiplied its mass
 
     @classmethod
     def last_taken(cls, workspace: Workspace) -> "_Update":
@@ -40,12 +43,13 @@ class _Update(NamedTuple):
         return cls(np.where(targets >= 0, update.kept_as[targets], -1), update.log_factors[in_use].copy())
 
     def backward(self, log_beta: np.ndarray) -> np.ndarray:
+        """Return log beta before the update, from that after it, shifted so that its largest is 0."""
         before = np.logaddexp.reduce(np.append(log_beta, -np.inf)[self.targets] + self.log_factors, axis=0)
         return before - before.max()
 
 
 class UniformizationStep:
-    """A step by uniformization. Its transpose is the same series, with the transposed matrix."""
+    """A step by uniformization. Its transpose is the same Poisson sum, with the transposed matrix."""
 
     def __init__(self, workspace: Workspace, initial_states: int) -> None:
         projection, matrix, interior = workspace.projection, workspace.matrix, workspace.projection.interior
@@ -82,9 +86,10 @@ class UniformizationStep:
 
 
 class ImplicitStep:
-    """An implicit step.
+    """An implicit step (extrapolated backward Euler), with what its transpose needs.
 
-    Beta can be far sharper than the distribution was, so it gets step sizes of its own.
+    Beta can vary far more sharply than the distribution did, so the backward solve chooses its own step
+    sizes.
     """
 
     def __init__(self, solver: Solver, initial_log_mass: np.ndarray) -> None:
@@ -135,7 +140,7 @@ Step = UniformizationStep | ImplicitStep
 
 
 def last_step(solver: Solver, initial_log_mass: np.ndarray) -> Step:
-    """Keep the step that a one-lane `solver` has just taken, from a distribution with these masses."""
+    """Keep the step that a one-lane `solver` has just taken, from a distribution with these log masses."""
     if solver.memory.workspace.prediction.is_implicit:
         return ImplicitStep(solver, initial_log_mass)
     return UniformizationStep(solver.memory.workspace, initial_log_mass.size)
@@ -160,7 +165,9 @@ def _transposed_series(
 ) -> None:
     """Add the sum of events^k / k! P^k term, over k from 1 to `terms`, to `result`.
 
-    Beta is 0 on the boundary.
+    This is uniformization's Poisson sum, with P acting on a function of the state. `events` is the
+    uniformization rate times the step's length, and `following` is scratch space. Beta is 0 on the
+    projection's absorbing boundary.
     """
     weight = 0.0 if in_logs else 1.0
     for k in range(1, terms + 1):

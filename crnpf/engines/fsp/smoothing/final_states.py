@@ -1,8 +1,8 @@
 """Draw the last hidden state of each series from its filtering distribution, for many parameter values.
 
-A forecast continues from these. No backward pass is needed, so the values stay in the SIMD vectors in which
-their likelihoods were solved, and equal series are solved once. That is many times as fast as drawing from
-`hidden_states`, which is what an engine does by default.
+A forecast continues from these. No backward pass is needed, so the parameter values stay in the SIMD vectors
+in which their likelihoods were solved, and equal series are solved once. That is many times as fast as
+drawing from `hidden_states`, which is what an engine does by default. `FspEngine` calls `draw_final_states`.
 """
 
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ from .smoother import for_distributions
 def draw_final_states(
     control: ErrorControl, case_of: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
-    """Draw one state for each entry of `case_of`, which names a value that the `control` has accepted.
+    """Draw one state for each entry of `case_of`, the index of a parameter value that `control` has accepted.
 
     Returns the states as (entry, series, hidden species then event variables), and the seconds that this
     took.
@@ -52,7 +52,10 @@ def draw_final_states(
 
 
 def _as_they_were_solved(control: ErrorControl) -> Iterator[list[int]]:
-    """Yield the cases of each vector. They hold the very same `Resolution` object."""
+    """Yield the groups of parameter values that were solved in one SIMD vector, as indices of cases.
+
+    Those of one vector hold the very same `Resolution` object, which is how they are found.
+    """
     vectors: dict[int, list[int]] = {}
     for case in range(len(control.cases)):
         vectors.setdefault(id(control.resolution(case)), []).append(case)

@@ -1,8 +1,9 @@
 """Answer a query for hidden states with forward-backward smoothers: one for each parameter value.
 
-The smoothers go through the series side by side. Each remembers the stops that a later question looks back
-to, and runs its backward pass wherever such a question is due. `FspEngine.hidden_states` calls this for each
-series.
+A query is a list of questions: the distribution at one stop (a time at which the solver halts), given the
+data up to the same or a later stop. The smoothers go through the series side by side. Each remembers the
+stops that a later question looks back to, and runs its backward pass on reaching the last data that such a
+question is given. `FspEngine.hidden_states` calls this for each series.
 """
 
 import itertools
@@ -24,7 +25,7 @@ _MAX_NUMBERS_KEPT = limits.ARRAY_VALUES // 2  # for the backward passes of all t
 
 @dataclass
 class SeriesDiagnostics:
-    """The largest of each, over the smoothers of one series."""
+    """The largest share of mass dropped, and the most states held, by any smoother of one series."""
 
     lost_mass: float = 0.0  # among those that reached the end
     states: int = 0
@@ -33,7 +34,7 @@ class SeriesDiagnostics:
 def answer_query(
     factory: SmootherFactory, query: StateQuery, values: int, diagnostics: SeriesDiagnostics
 ) -> Iterator[HiddenStates]:
-    """Yield the distributions that the `query` asks for, at the first so many `values` of the factory."""
+    """Yield the distributions that the `query` asks for, at the factory's first `values` parameter values."""
     last_wanted = query.last_wanted(values)
     wanted = np.flatnonzero(last_wanted >= 0).tolist()
     # With one backward pass, each value can be finished before the next begins, which takes far less memory.
@@ -48,6 +49,10 @@ def answer_query(
 def _side_by_side(
     smoothers: dict[int, Smoother], query: StateQuery, last_wanted: list[int], diagnostics: SeriesDiagnostics
 ) -> Iterator[HiddenStates]:
+    """Advance all the smoothers together, and yield each distribution once its data have been reached.
+
+    `smoothers` and `last_wanted`, the last stop at which a smoother is needed, go by parameter value.
+    """
     questions = zip(query.given.tolist(), query.stops.tolist(), strict=True)
     due_at = {
         given: [stop for _, stop in group]

@@ -1,8 +1,8 @@
 """The forward-backward smoother of one series at one parameter value, on the finite state projection.
 
-Going forward, it can give the filtering distribution alpha at any stop. From the first stop that it is told
-to remember, it also keeps every step. The backward pass through those gives beta, the likelihood of the later
-data, and so the smoothing distribution
+Going forward, it can give the filtering distribution alpha at any stop (a time at which the solver halts).
+From the first stop that it is told to remember, it also keeps every step. The backward pass through those
+gives beta, the likelihood of the later data, and so the smoothing distribution
 
     p(x at a remembered stop | the data so far)  is proportional to  alpha(x) * beta(x).
 
@@ -23,7 +23,7 @@ _OPERATIONS_BETWEEN_PAUSES = 1e8  # about 0.1 s; compiled code cannot see Ctrl-C
 
 
 class WeightedStates(NamedTuple):
-    states: np.ndarray  # (row of a state, state)
+    states: np.ndarray  # (component, state)
     weights: np.ndarray  # they add up to 1
 
 
@@ -44,15 +44,18 @@ class Checkpoint(NamedTuple):
 def for_distributions(resolution: Resolution, log_smallest_probability: float) -> Resolution:
     """Return the resolution for hidden states, from one at which the likelihood was accepted.
 
-    A distribution shows tails that no likelihood asks for, and can depend on the time steps where that does
-    not.
+    It keeps smaller probabilities and halves the time steps once more. A distribution shows tails that the
+    likelihood does not need, and can be sensitive to the time steps where the likelihood is not.
     """
     log_thresholds = np.minimum(resolution.log_thresholds, log_smallest_probability)
     return resolution._replace(log_thresholds=log_thresholds, halvings=resolution.halvings + 1)
 
 
 class Smoother:
-    """Follows one `series` at `values` of (parameter, one lane). Its stops count from that series' start."""
+    """Follows one `series` at one parameter value; `values` has the shape (parameter, 1).
+
+    Its stops are numbered from the start of that series.
+    """
 
     def __init__(
         self, prepared: PreparedProblem, values: np.ndarray, resolution: Resolution, series: int
@@ -63,7 +66,7 @@ class Smoother:
         )
         self.steps: list[Step] = []
         self.remembered: dict[int, Checkpoint] = {}
-        self.numbers_kept = 0  # in the steps
+        self.numbers_kept = 0  # the array elements held by `steps`, as a measure of memory
 
     @cached_property
     def _solver(self) -> Solver:

@@ -11,7 +11,7 @@ class ListedDistribution(NamedTuple):
     It need not sum to 1.
     """
 
-    states: np.ndarray  # (row of a state, state)
+    states: np.ndarray  # (component, state)
     log_mass: np.ndarray  # (state, lane), or with one column that stands for all lanes
     lost: np.ndarray  # for each such column, the log of a bound on the mass that is not listed
 

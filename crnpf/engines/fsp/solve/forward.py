@@ -1,11 +1,13 @@
 """The forward pass: take a filter through the stops of one or more series, in compiled code.
 
-At each stop it writes the likelihood so far, and the mass that was dropped, into the record from which
-`bound/truncation_error.py` bounds the error. The pass returns whenever it needs something from Python, and
-all its progress is in a `ForwardPass`, so `solver.py` can simply call it again.
+A *stop* is a time at which the solver halts, mostly for an observation. At each, the pass writes the
+log-likelihood so far, and the mass that was dropped, into the record from which `bound/truncation_error.py`
+bounds the error. The pass returns whenever it needs something from Python, and all its progress is in a
+`ForwardPass`, so `solver.py` can simply call it again.
 
-Neighbouring series with one start have the same prior until their first observations. A second filter follows
-that prior through those times, and each series continues from a copy of it.
+The *prior* here is the hidden state's distribution before any data, not the parameters' prior. Consecutive
+series with the same start, a *run*, have the same prior until their first observations. A second filter
+follows that prior through those times, and each series continues from a copy of it.
 """
 
 import numpy as np
@@ -32,14 +34,14 @@ class SharedPrior(Struct):
 
     filtering: FilterState
     run_of: Integers  # for each series: the first series of its run, or -1 if it shares nothing
-    first_observations: Integers  # for each series: the stop at which it takes over
-    run: int  # for which the filter was started, or -1
+    first_observations: Integers  # for each series: the stop from which its own filter continues
+    run: int  # the run for which the filter was started, or -1
     time: float  # that it has reached; -inf until it has passed the start
-    has_marginal: bool  # the series' filter holds this one's marginal distribution, for snapshots
+    has_marginal: bool  # the series' filter holds the prior's marginal distribution, for series of one row
 
 
 class ForwardPass(Struct):
-    """One pass, at one parameter value in each lane."""
+    """The progress of one pass, at one parameter value in each lane (element of a SIMD vector)."""
 
     filtering: FilterState
     prior: SharedPrior
@@ -69,6 +71,7 @@ def run_forward(workspace: Workspace, forward: ForwardPass, end: int) -> int:
 
 @helper
 def _move(workspace: Workspace, forward: ForwardPass) -> int:
+    """Do the next piece of work: move the shared prior, start a series or take a step. Return a status."""
     if not forward.has_begun and forward.prior.run_of[forward.series] >= 0:
         return _move_prior(workspace, forward)
     if not forward.has_begun:

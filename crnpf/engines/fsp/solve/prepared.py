@@ -1,7 +1,8 @@
 """A problem, laid out for the finite state projection: all that does not depend on the parameter values.
 
-That is the stops of all the series end to end, which series share a prior, their initial distributions, the
-facts for the error bound, and each thread's memory. `solver.py` runs a pass on it.
+That is the stops (times at which the solver halts) of all the series end to end, which series share a *prior*
+(the hidden state's distribution before any data), their initial distributions, the facts for the error bound,
+and each thread's memory. `solver.py` runs a pass on it.
 """
 
 from functools import cached_property
@@ -31,7 +32,7 @@ _CONSTRAINT_SLACK = 1e-6  # of a constraint's terms: far above their rounding, a
 
 
 class ThreadMemory:
-    """All that one thread needs for solves with one number of lanes."""
+    """All that one thread needs for solves with one number of lanes (parameter values solved together)."""
 
     def __init__(self, prepared: "PreparedProblem", lanes: int) -> None:
         model, stops = prepared.model, prepared.stops
@@ -55,7 +56,11 @@ class ThreadMemory:
 
 
 def _constrain_by_readings(projection: Projection, model: Model, readings: np.ndarray) -> None:
-    """Keep out the states that are past the next noiseless reading of a sum which no reaction lowers."""
+    """Set the projection's constraints, which keep out states that cannot meet the next readings.
+
+    If no reaction lowers a weighted sum of counts, and the next readings fix that sum without noise, then a
+    state in which it is already larger is impossible.
+    """
     on_readings, projection.constraints, constant = monotone_sums(model)
     terms = np.where(on_readings != 0, on_readings * readings[:, None, :], 0.0)
     sizes = np.abs(projection.constraints).sum(axis=1) + _CONSTRAINT_SLACK * np.abs(terms).sum(axis=2)
@@ -96,7 +101,7 @@ class PreparedProblem:
             model, fsp_structure(model), self.schedules, self.stops, copies_as_solved
         )
 
-        # The runs of series that share a prior, by their first series.
+        # The ranges of consecutive series that share a prior, keyed by their first series.
         self.runs = {run.start: run for run in groups.share_a_prior(model, self.schedules)}
         self.run_of = np.full(len(self.schedules), -1)
         for run in self.runs.values():

@@ -1,11 +1,12 @@
 """The stationary distribution of a network, by direct solves on a box of counts that grows until it holds it.
 
 This is a finite state projection with reflecting sides; `stationary_box.py` solves one box. Each side moves
-out until what it holds back is below the truncation threshold, and that loss goes into the error bound.
+out until its *loss*, the estimated mass that would lie beyond it, is below the truncation threshold. That
+loss goes into the error bound.
 
 A linear network has one mode. With feedback there may be a second, behind a valley that is deeper than the
-threshold. A box with a narrow band is then grown on through any such valley, which is cheap. A wider one is
-grown to wherever the rate equations come to rest from distant starts.
+threshold. A box whose generator is a narrow banded matrix is then grown on through any such valley, which is
+cheap. A wider one is grown to wherever the rate equations come to rest from distant starts.
 
 `initial.py` uses this for a stationary start, and so does `simulation/start.py`.
 """
@@ -41,7 +42,7 @@ _FIRST_MARGIN = 11.0
 _MIN_WIDENING = 0.1
 _MAX_WIDENING = 3.0
 _LOG_PILED_UP = -3.0  # with a larger loss, the mass lies against the side, and the loss's slope says nothing
-_SPARE_LOG_LOSS = 2.0  # below the threshold, at which a side aims
+_SPARE_LOG_LOSS = 2.0  # a side is moved so as to bring its log loss this far below the threshold
 _LOG_DEEPEST_VALLEY = -300.0  # a deeper one is not crossed within the long time of a solve
 _MAX_NARROW_BAND = 8  # up to this width, a box is grown through such a valley,
 _OPERATIONS_FOR_A_VALLEY = 1e7  # as long as that costs no more than this
@@ -57,7 +58,10 @@ class _Side(NamedTuple):
 
 
 class StationarySolver:
-    """One thread's memory, for one model and number of lanes. What it did before changes no result."""
+    """One thread's solver, for one model and number of lanes (parameter values solved together).
+
+    What it did before changes no result.
+    """
 
     def __init__(self, model: Model, lanes: int, signals: np.ndarray) -> None:
         self.model = held_network(model)  # all species are hidden in it, and the clock stands still
@@ -66,7 +70,8 @@ class StationarySolver:
         self._is_linear = is_linear(self.model)
         species = len(model.species)
         self._compiled = compile_for_fsp(fsp_structure(self.model, lanes), lanes)
-        # The sides of the box are the projection's constraints on the way to a single, imaginary row.
+        # The projection's constraints, linear limits on the counts, serve as the sides of the box. They are
+        # looked up by the next row of readings, so there is one dummy row.
         one_stop = Stops(next_read=np.zeros(1, np.int64), reading_row=np.zeros(1, np.int64))
         self._workspace = new_workspace(self.model, self._compiled, one_stop, lanes, signals)
         projection = self._workspace.projection
@@ -142,6 +147,7 @@ class StationarySolver:
     def _look_for_another_mode(
         self, found: ListedDistribution, filtering: FilterState, known: Mapping, max_operations: float
     ) -> ListedDistribution:
+        """Return the distribution on a box grown to take in any second mode; `found` if there is none."""
         log_threshold = filtering.truncation.log_threshold
         if self._band.lower <= _MAX_NARROW_BAND:
             sides_before = self._sides.copy()

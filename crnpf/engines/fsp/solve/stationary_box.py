@@ -73,7 +73,10 @@ def solve_in_box(
 
 @helper
 def _still_moves(band: Band, length: int) -> bool:
-    """A state that still gains, however little it has, is on its way to a share that no wait here shows."""
+    """Return whether any state gained mass from the second wait to the third.
+
+    Such a state, however little it has, is on its way to a share that no wait here shows.
+    """
     moves, second, third = False, band.vectors[1], band.vectors[2]
     if band.in_logs:
         for i in range(length):
@@ -86,7 +89,7 @@ def _still_moves(band: Band, length: int) -> bool:
 
 @helper
 def _find_losses(workspace: Workspace, band: Band, log_wait: float, losses: np.ndarray) -> None:
-    """Add up a loss for each reaction that the box reflects. Its upper sides come first, then its lower."""
+    """Sum each side's log loss over the reactions that it blocks. The upper sides come first in `losses`."""
     projection, network, lanes = workspace.projection, workspace.network, workspace.lanes
     sides, species = projection.constraint_limits[0], len(projection.states)
     for side in range(sides.size):
@@ -115,7 +118,7 @@ def _add_loss(
     log_width: float,
     losses: np.ndarray,
 ) -> None:
-    """Estimate the mass that would have left the box from one state, by a reaction with these `rates`.
+    """Add to `losses` the mass that would have left the box from one state, by a reaction at these `rates`.
 
     From a transient state, that is the rate times the time spent there. Beyond a recurrent state lies a tail
     of the distribution, which is taken to be no heavier than that state and no longer than the box.

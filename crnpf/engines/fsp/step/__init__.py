@@ -8,7 +8,7 @@ implicit.py              or, in a stiff network, take an implicit step (with ext
 update.py             3. apply the observation, if the step ends at one, and prune
 
 segments.py           where rates depend on time: the stretches that are taken at constant rates
-implicit_windows.py   the same for implicit steps
+implicit_windows.py   where rates depend on time: how far an implicit step may go
 filter_state.py       what a filter carries from one step to the next
 workspace.py          the memory that a step works in
 status.py             what a step returns

@@ -1,8 +1,13 @@
 """One step of the unnormalized filtering equations, on a finite state projection that follows the mass.
 
 A step grows the projection, propagates the mass on it by uniformization, applies the observation if it ends
-at a stop, and prunes. If more than the truncation threshold reaches the projection's boundary, the step is
-tried again with a wider projection or, where that has grown large, over a shorter time.
+at a *stop* (a time at which the solver must halt), and prunes. If a larger share of the mass than the
+truncation threshold reaches the projection's boundary, the step is tried again with a wider projection or,
+where that has grown large, over a shorter time.
+
+Where rates depend on time, a step stays within one *segment*, a stretch taken at constant rates. A *window*
+is one segment, or the two halves of a Magnus step; see `segments.py`. In the names here, "events" are the
+expected jumps of the uniformized chain: its rate times a length of time.
 
 The cost is counted in operations, which stand for multiplications. `solve/forward.py` calls `step` until it
 arrives at the stop.
@@ -24,17 +29,21 @@ from .workspace import Projection, Workspace
 # Costs, in operations.
 LOG_COST = 5  # of a multiplication and an addition in logarithms
 STATE_COST = 60  # of the bookkeeping for one state in one step
-WINDOW_COST_IN_EVENTS = 40  # a series for this many events costs as much as the two steps of a Magnus window
+WINDOW_COST_IN_EVENTS = 40  # a Poisson sum with this mean costs as much as the two halves of a Magnus step
 HOPELESS_FACTOR = 4  # a solve is ended early once its predicted cost is this many times its limit
 
 _MAX_OPERATIONS = limits.EXACT_WORK
-_STIFF_EVENTS = 3000  # of the fastest state between two stops, below which uniformization is always cheaper
+# (largest total propensity) x (time between two stops), below which uniformization is always cheaper.
+_STIFF_EVENTS = 3000
 # Past this many times the distribution's states, plus this many, a shorter step is cheaper than a wider set.
 _SOFT_LIMIT_FACTOR = 3
 _SOFT_LIMIT_STATES = 2000
-_SHORTENING = 4  # of such a step. It keeps at least one event, or pruning would undo each step's spread.
+# The divisor of such a step's length. The step keeps at least one expected jump, or pruning would undo each
+# step's spread.
+_SHORTENING = 4
 _MIN_LAYERS = 2  # of a projection: one for the mass to move into, and the boundary
-_SPARE_LOG_MASS = 9.0  # a projection whose boundary gets this much less than it may loses a layer
+# A projection loses a layer if its boundary's log share is this far below the threshold.
+_SPARE_LOG_MASS = 9.0
 # Implicit steps count as stagnant after this many of about one length, once they have used this share of the
 # limit.
 _STAGNANT_STEPS = 30
@@ -137,13 +146,14 @@ def _may_be_stiff(workspace: Workspace, filtering: FilterState, stop: int) -> bo
 
 @helper
 def _series_cost_per_state(workspace: Workspace) -> int:
+    """Return the operations, for each state, of the last Poisson sum."""
     matrix = workspace.matrix
     return matrix.terms * (1 + workspace.network.hidden_reactions.size) * (LOG_COST if matrix.in_logs else 1)
 
 
 @helper
 def too_much_escaped(workspace: Workspace, log_threshold: float) -> bool:
-    """Return whether, in any lane, more than this share of the predicted mass is on the boundary."""
+    """Return whether, at any parameter value, the boundary's share of the mass exceeds the threshold."""
     found, escaped, total = False, workspace.prediction.escaped, workspace.prediction.total
     for lane in range(workspace.lanes):
         found |= escaped[lane] > total[lane] + log_threshold
@@ -222,7 +232,8 @@ def _is_hopeless(workspace: Workspace, filtering: FilterState, stop: int) -> boo
 def _implicit_steps_stagnate(workspace: Workspace, filtering: FilterState) -> bool:
     """Return whether implicit steps have ceased to lengthen.
 
-    They do so as the distribution relaxes, and until then their pace says nothing.
+    Normally they lengthen as the distribution relaxes, and until that ends their pace does not predict the
+    cost.
     """
     stiffness, span = filtering.stiffness, workspace.prediction.span
     stiffness.stagnant_steps += 1

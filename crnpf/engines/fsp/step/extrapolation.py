@@ -51,10 +51,10 @@ _ERROR_WEIGHTS = _WEIGHTS - _extrapolation_weights(2)
 def extrapolate(workspace: Workspace, filtering: FilterState, band: Band, start: float, end: float) -> float:
     """Propagate the vector INITIAL into RESULT, backwards if `end` comes first.
 
-    Return the error over its limit.
+    Return the estimated error divided by its limit, so at most 1 for a step that is accurate enough.
 
-    The loss that all states have in common is left out, and the prediction's `common_loss` gets its mean
-    rate.
+    The rate of loss that all states have in common (the smallest total observable propensity) is left out,
+    and the prediction's `common_loss` gets its mean over the step.
     """
     length, span = workspace.projection.size * workspace.lanes, abs(end - start)
     drifts = workspace.network.drifts
@@ -85,7 +85,7 @@ def extrapolation_cost(workspace: Workspace, band: Band) -> float:
 
 @helper
 def step_size_factor(error: float) -> float:
-    """Return the factor on a step's length for the next try, from its error over the limit."""
+    """Return the factor on a step's length for the next try, from its `error` divided by the limit."""
     return min(max(_SAFETY * error ** (-1 / ORDER), _MIN_FACTOR), _MAX_FACTOR)
 
 
@@ -105,7 +105,7 @@ def _set_propensities(workspace: Workspace, filtering: FilterState, time: float)
 
 @helper
 def _take_out_common_loss(workspace: Workspace, band: Band, weight: float) -> None:
-    """Subtract the smallest rate of loss from every state's, and add it to `common_loss`, by `weight`."""
+    """Subtract the smallest rate of loss from every state's, and add `weight` times it to `common_loss`."""
     lanes, matrix, interior = workspace.lanes, band.matrix, workspace.projection.interior
     for lane in range(lanes if workspace.network.observable_reactions.size else 0):
         smallest = np.inf
@@ -118,10 +118,10 @@ def _take_out_common_loss(workspace: Workspace, band: Band, weight: float) -> No
 
 @helper
 def _combine(band: Band, length: int, step_error: float) -> float:
-    """Extrapolate the six results into RESULT, and return the largest error over its limit.
+    """Extrapolate the six results into RESULT, and return the largest ratio of an error to its limit.
 
-    Each state's sums are in units of its finest result, so tails keep their relative accuracy. Its limit is
-    the share `step_error`, and loosens as its mass nears the level NEGLIGIBLE.
+    Each state's sums are in units of its finest result, so tails keep their relative accuracy. A state's
+    limit on the relative error is `step_error`, and loosens as its mass nears the level NEGLIGIBLE.
     """
     vectors, zero, worst = band.vectors, banded.from_log(band, -np.inf), 0.0
     for i in range(length):

@@ -3,7 +3,7 @@
 A `FilterState` is the filtering distribution, with the bookkeeping that continues it: how much may be
 dropped, how far it has come in time, and whether implicit steps pay. `advance.step` moves it, and
 `solve/forward.py` starts, copies and abandons it. Arrays have one entry for each lane, that is, for each
-parameter value.
+parameter value. A *stop* is a time at which the solver must halt, mostly for an observation.
 """
 
 import numpy as np
@@ -29,24 +29,25 @@ class Distribution(Struct):
 
     size: int
     capacity: int
-    states: Table  # (row, state)
+    states: Table  # (component, state)
     log_mass: Reals  # normalized; lanes lie side by side for each state
     log_likelihood: Reals  # of the series so far: the log of the unnormalized total mass
     heaviest: int  # the most probable state in the first lane
-    largest: int  # size so far
+    largest: int  # the largest `size` so far
     is_abandoned: bool  # it has no states left, and only passes the remaining stops
 
 
 class Truncation(Struct):
     """How much mass may be dropped, and how much was. Losses are logarithms, in units of likelihood."""
 
-    log_thresholds: Reals  # for each stop: on the way there, a smaller share of the mass may be dropped
+    log_thresholds: Reals  # for each stop: the log of the share of the mass that may be dropped on the way
     log_threshold: float  # of the present step
-    series_error: float  # the share of each state's mass that a series may leave out on a closed set
+    # The share of each state's mass that the Poisson sum may omit, if no reaction leaves the set.
+    series_error: float
     lost: Reals  # since the last stop
     pruned: Reals  # by the last step. If that ended at a stop, this counts towards the next one.
     layers: int  # that the last step's projection needed
-    longest_step: float  # that keeps the projection small enough
+    longest_step: float  # the longest time step that keeps the projection small enough
 
 
 class Position(Struct):
@@ -59,8 +60,8 @@ class Position(Struct):
     segment_end: float
     remaining: float
     reaches_stop: bool  # the stop's action follows the segment
-    half: int  # of a Magnus step
-    widest_window: float  # that is tried next
+    half: int  # which half of a Magnus step the segment is, or WHOLE
+    widest_window: float  # the width to try next for a window: one segment, or one Magnus step
     min_windows: int  # between two stops
 
 
@@ -70,10 +71,10 @@ class Stiffness(Struct):
     is_stiff: bool  # the last step was implicit, so the next is tried that way
     has_prediction: bool  # the workspace holds an implicit step that still needs its update
     is_declined: bool  # the next step must use uniformization
-    was_implicit: bool  # any step so far
-    is_too_wide: bool  # the band of the matrix, for any implicit step to pay
+    was_implicit: bool  # some step so far was implicit
+    is_too_wide: bool  # the matrix's band is too wide for any implicit step to pay
     step_size: float  # to try next
-    step_error: float  # that an implicit step may make, as a share of each state's mass
+    step_error: float  # the error that an implicit step may make, as a share of each state's mass
     retry_after: float  # the count of operations before which no implicit step is tried
     back_off: float  # the length of the last such wait, in operations
     stagnant_span: float  # a step length that the latest steps have not doubled
@@ -89,7 +90,9 @@ class FilterState(Struct):
     stiffness: Stiffness
     constants: Reals  # that the kernels read: known parameters, the present data, the window of time
     per_lane: Reals  # the unknown parameters, as (parameter, lane)
-    ignores_data: bool  # it goes to each stop's time, but leaves out the action, and so follows the prior
+    # It goes to each stop's time but applies no observation, so it follows the hidden state's distribution
+    # before any data.
+    ignores_data: bool
     operations: float  # so far, in each lane, counted in multiplications
     max_operations: float
 
@@ -136,7 +139,7 @@ def invalid_state(
 def start(
     workspace: Workspace, filtering: FilterState, states: np.ndarray, log_mass: np.ndarray, time: float
 ) -> None:
-    """Begin a series. `log_mass` is each initial state's joint probability with the first observed counts."""
+    """Begin a series. `log_mass` is log p(initial state, first observed counts), for each of the `states`."""
     distribution, lanes, size = filtering.distribution, workspace.lanes, states.shape[1]
     totals = distribution.log_likelihood
     for row in range(len(states)):

@@ -1,11 +1,15 @@
 """Take an implicit step in place of uniformization, where a stiff network makes that cheaper.
 
-Uniformization costs the fastest rate times the span. An implicit step (`extrapolation.py`) costs a few banded
-solves, and its length follows how fast the distribution changes. This module compares the two costs, and
-controls the step's length. The error of such a step is only estimated, so `control/refinement.py` asks that a
-finer solve agree.
+Uniformization costs the fastest rate times the step's length. An implicit step (`extrapolation.py`) costs a
+few banded solves, and its length follows how fast the distribution changes. This module compares the two
+costs, and controls the step's length. The error of such a step is only estimated, so `control/refinement.py`
+asks that a finer solve agree.
 
-When `advance.step` returns STIFF, the solver calls `take_step` and then `advance.step` again, for the update.
+When `advance.step` returns STIFF, the solver calls `take_step` and then `advance.step` again, for the
+measurement update.
+
+A *stop* is a time at which the solver must halt. Where rates depend on time, a *window* is the stretch that
+one implicit step or one Magnus step covers; the network `drifts` if they change smoothly.
 """
 
 import numpy as np
@@ -27,15 +31,16 @@ from .status import DISTRIBUTION_FULL, IN_PROGRESS, TOO_MUCH_WORK, WORKSPACE_FUL
 from .uniformization import MAX_EVENTS, set_uniformization_rate, sum_boundary, sum_interior
 from .workspace import Workspace
 
-_USUAL_STEPS = 30  # implicit ones between two stops: uniformization that costs more is worth replacing
+_USUAL_STEPS = 30  # implicit steps between two stops; uniformization is replaced if it costs more
 _FIRST_STEP = 4.0  # times the length at which an implicit step and uniformization cost the same
 
 
 @entry
 def take_step(workspace: Workspace, filtering: FilterState, band: Band, variation: Variation) -> int:
-    """Fill the prediction for one whole segment, or decline and leave it to uniformization.
+    """Fill the workspace's prediction by one implicit step, or decline and leave it to uniformization.
 
-    Return a status.
+    Return a status. The step is tried again until both its error and the mass that reaches the projection's
+    boundary are small enough.
     """
     projection, position, stiffness = workspace.projection, filtering.position, filtering.stiffness
     if position.in_segment:
@@ -108,7 +113,7 @@ def _find_projection(
 
 @helper
 def _uniformization_cost(workspace: Workspace, filtering: FilterState, end: float) -> float:
-    """Return its operations for each state in a unit of time, counting any Magnus windows up to `end`."""
+    """Return uniformization's operations per state and unit of time, with any Magnus steps up to `end`."""
     set_uniformization_rate(workspace)
     now, cost_of_a_term = filtering.position.time, 1 + workspace.network.hidden_reactions.size
     cost = workspace.matrix.max_rate * cost_of_a_term
@@ -134,7 +139,10 @@ def _is_worthwhile(
 
 @helper
 def _reserve_space(workspace: Workspace, filtering: FilterState, band: Band) -> int:
-    """An accepted step cannot be taken back, so its update must be sure of space. Return a status."""
+    """Check that the step and its measurement update have enough space, and return a status.
+
+    This comes first because an accepted step cannot be taken back.
+    """
     workspace.capacity_needed = workspace.projection.interior * len(workspace.update.log_factors)
     if band.size_needed > band.matrix.size or workspace.capacity_needed + 1 >= workspace.projection.capacity:
         return WORKSPACE_FULL
@@ -143,7 +151,7 @@ def _reserve_space(workspace: Workspace, filtering: FilterState, band: Band) -> 
 
 @helper
 def _back_off(workspace: Workspace, filtering: FilterState, wasted: float) -> int:
-    """Decline, and wait twice as long each time, so that failed tries never cost more than the series do."""
+    """Decline, and double the wait before the next try, so failed tries cost no more than uniformization."""
     stiffness = filtering.stiffness
     filtering.operations += wasted
     stiffness.back_off = max(2 * stiffness.back_off, wasted, filtering.distribution.size * STATE_COST)
@@ -155,7 +163,7 @@ def _back_off(workspace: Workspace, filtering: FilterState, wasted: float) -> in
 def _decline(workspace: Workspace, filtering: FilterState) -> int:
     filtering.stiffness.is_stiff = False
     filtering.stiffness.is_declined = True
-    if workspace.network.drifts:  # a Magnus window cannot be left half way, so it is kept to two series
+    if workspace.network.drifts:  # a Magnus step cannot be left half way, so keep it to two Poisson sums
         position = filtering.position
         position.widest_window = min(position.widest_window, 2 * MAX_EVENTS / workspace.matrix.max_rate)
     return IN_PROGRESS
@@ -163,7 +171,7 @@ def _decline(workspace: Workspace, filtering: FilterState) -> int:
 
 @helper
 def _try_step(workspace: Workspace, filtering: FilterState, band: Band, end: float) -> float:
-    """Fill the prediction's masses for the time `end`, and return the error over its limit."""
+    """Fill the prediction's masses for the time `end`, and return the error divided by its limit."""
     distribution, prediction, lanes = filtering.distribution, workspace.prediction, workspace.lanes
     length = workspace.projection.size * lanes
     banded.lay_out(workspace, band, False)

@@ -2,8 +2,8 @@
 
 An implicit step looks at the rates at about a dozen times, so they may change a good deal within it, but only
 in a way that those times show. A short pulse between them would escape this solve and every finer one.
-Interval arithmetic finds it: a smooth function spreads its variation over the parts of a window, while a
-pulse has nearly all of it in one part.
+Interval arithmetic finds it: a smooth function spreads its variation over the parts of a *window* (the
+stretch of time that the step would cover), while a pulse has nearly all of it in one part.
 """
 
 import numpy as np
@@ -31,9 +31,9 @@ _MAX_SHARE_OF_SUM = 0.6
 
 
 class Variation(Struct):
-    """Two rows for each time-dependent term of the rates, with an entry for each lane."""
+    """Two rows for each time-dependent term of the rates, with an entry for each lane (parameter value)."""
 
-    in_window: Table  # as the kernel `variation` fills it: the term's range, and the size of its whole
+    in_window: Table  # the term's range, and the largest magnitude of the expression that it is part of
     in_parts: Table  # the largest of its ranges in the parts of a window, and their sum
 
 
@@ -46,7 +46,7 @@ def new_variation(compiled: CompiledNetwork, lanes: int) -> Variation:
 def implicit_window_end(
     workspace: Workspace, filtering: FilterState, variation: Variation, latest: float
 ) -> float:
-    """Return the end, at most `latest`, of a window from the filter's time with no step or pulse."""
+    """Return the end, at most `latest`, of a window from the filter's time with no discontinuity or pulse."""
     now, constants, projection = filtering.position.time, filtering.constants, workspace.projection
     constants[RATE_FACTOR_SLOT] = _MAX_RATE_CHANGE
     end = window_end(workspace, filtering, filtering.position.stop, latest)

@@ -5,7 +5,8 @@ layer, by breadth-first search. The last layer is the boundary, which absorbs. O
 visited, so conservation laws cost nothing. States are the columns of a table, and a hash table finds their
 positions.
 
-Both propagators and the stationary solver call `grow`.
+`advance.py`, `implicit.py`, `segments.py` and the stationary solver call `grow`. A *stop* is a time at which
+the solver halts, and a *lane* is one of the parameter values that are solved together.
 """
 
 import numpy as np
@@ -78,7 +79,11 @@ def grow(workspace: Workspace, filtering: FilterState, layers: int, stop: int) -
 
 @helper
 def _breaks_a_constraint(workspace: Workspace, state: int, stop: int) -> bool:
-    """Return whether a state can never meet the next readings, so that it need not be followed."""
+    """Return whether a state can never meet the next readings, so that it need not be followed.
+
+    A constraint is an upper limit on a weighted sum of counts. No reaction lowers the sum, and the next
+    readings fix it without noise. The stationary solver uses constraints as the sides of its box instead.
+    """
     projection = workspace.projection
     constraints, states = projection.constraints, projection.states
     limits = projection.constraint_limits[workspace.stops.reading_row[stop]]

@@ -6,7 +6,7 @@
 from crnpf.base import limits
 from crnpf.base.errors import TooLarge
 
-ARRIVED = 0  # at the stop
+ARRIVED = 0  # at the stop: the next time at which the solver must halt
 IN_PROGRESS = 1  # nothing is wrong
 WORKSPACE_FULL = 2  # repeat the step with a larger workspace
 DISTRIBUTION_FULL = 3  # repeat it with capacity for `Workspace.capacity_needed` states in the distribution
@@ -19,7 +19,10 @@ NOT_STATIONARY = 9  # no stationary distribution was found
 
 
 def too_large(refusal: int, where: str = "") -> TooLarge:
-    """Return the error for a solve that passed a limit. `where` goes into its message, after the cause."""
+    """Return the error for a solve that passed a limit, whose status code is `refusal`.
+
+    `where` goes into the message, after the cause.
+    """
     if refusal == NOT_STATIONARY:
         return TooLarge.because(
             f"finds that the model does not settle{where}, so it has no stationary start: its counts keep "

@@ -5,8 +5,13 @@ With a rate L that is at least every state's total propensity, and P = I + Q / L
     exp(t Q) = exp(-L t) * sum over k of (L t)^k / k! * P^k
 
 (see Sherlock 2021, Comput. Stat. 36, 2863). No term is negative, so even tiny probabilities keep their
-relative accuracy. A loss that all states have in common is a plain factor. It is taken out first, which
-lowers L and so shortens the series. The factors that all states share are left to `update.py`.
+relative accuracy. The sum over k is called the Poisson sum here (`series` in names), and L t is called
+`events`.
+
+Each state loses mass at its total observable propensity. The smallest of these rates, the *common loss*, only
+multiplies all masses by one factor. It is taken out first, which lowers L and so shortens the sum.
+`update.py` applies that factor and exp(-L t). Each *lane*, one of the parameter values that are solved
+together, has its own L.
 """
 
 import numpy as np
@@ -18,10 +23,11 @@ from ..kernels import masses
 from .filter_state import FilterState, Truncation
 from .workspace import MAX_UNPRUNED_STATES, Workspace
 
-MAX_EVENTS = 400.0  # L t of one step in plain numbers: the exponential of this is far from overflow
-LOG_UNDERFLOW = -690.0  # the share that plain numbers can lose, in all states together
-# Down to this truncation threshold, that loss is far below what may be dropped anyway. Past it, logarithms
-# serve.
+# The largest L t of one step in plain numbers: the exponential of this is far from overflow.
+MAX_EVENTS = 400.0
+LOG_UNDERFLOW = -690.0  # the log of the share of the mass that plain numbers can lose to underflow, in all
+# Down to this truncation threshold, that loss is far below what may be dropped anyway. Below it, the sum is
+# taken in logarithms.
 MIN_PLAIN_LOG_THRESHOLD = -640.0
 _MIN_RATE = 1e-300  # stands for L where nothing can happen, so that P is defined
 
@@ -115,7 +121,7 @@ def propagate(workspace: Workspace, filtering: FilterState) -> bool:
 
 @helper
 def sum_interior(workspace: Workspace) -> None:
-    """Set the prediction's total mass and entropy."""
+    """Set the prediction's log total mass and its entropy, over the states that are not on the boundary."""
     prediction, interior = workspace.prediction, workspace.projection.interior
     masses.add_up(workspace.masses, prediction.log_mass, interior, prediction.total, prediction.entropy)
 
@@ -178,7 +184,7 @@ def _sum_series(workspace: Workspace, kernel: int, result: np.ndarray, share: fl
 
 @helper
 def _bound_losses(workspace: Workspace, truncation: Truncation) -> None:
-    """Add up what reached the boundary, what the series left out, and what may have underflowed."""
+    """Add up what reached the boundary, what the Poisson sum left out, and what may have underflowed."""
     prediction, lanes, in_logs = workspace.prediction, workspace.lanes, workspace.matrix.in_logs
     lost, log_mass, events = prediction.lost, prediction.log_mass, prediction.events
     if prediction.is_complete and not in_logs:

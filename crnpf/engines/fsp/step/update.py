@@ -1,12 +1,14 @@
-"""The measurement update: apply a stop's observation to the predicted mass, then normalize and prune.
+"""The measurement update: apply an observation to the predicted mass, then normalize and prune.
 
     readings y        p(x) is multiplied by the density of y in the state x
     an observed jump  p(x) a_j(x) moves to x + v_j, for each reaction j that makes that jump
     a reset           the accumulators go back to 0, and states that become equal are merged
 
-Events that are due then fire. A step that ends between two stops has no observation, and is only pruned. The
-total mass before normalizing is the step's factor in the likelihood. `advance.step` calls `apply_observation`
-and then `prune`, which writes the new filtering distribution.
+Which of these applies is the *action* of a *stop*, a time at which the solver halts. Events (triggered
+assignments) that are due then fire. A step that ends between two stops has no observation, and is only
+pruned. The total mass before normalizing is the step's factor in the likelihood. `advance.step` calls
+`apply_observation` and then `prune`, which writes the new filtering distribution. Each state has a mass in
+each *lane*, that is, at each of the parameter values that are solved together.
 """
 
 import numpy as np
@@ -54,6 +56,7 @@ def apply_observation(workspace: Workspace, filtering: FilterState, stop: int) -
 
 @helper
 def _check_propensities(workspace: Workspace) -> int:
+    """Return INVALID_STATE if a state with an invalid propensity holds enough mass, or else IN_PROGRESS."""
     projection, prediction, lanes = workspace.projection, workspace.prediction, workspace.lanes
     invalid = projection.invalid[: projection.interior * lanes]
     for i in range(invalid.size if any_positive(invalid) else 0):
@@ -67,7 +70,8 @@ def _truncate_prediction(workspace: Workspace, log_threshold: float) -> None:
     """Drop the states below the threshold before the data weigh them.
 
     The projection grows by whole layers, so two thresholds may give the same one. The error control compares
-    two solves, which would then agree whether or not their states suffice. This gives each its own states.
+    two solves, which would then agree whether or not their states suffice. Dropping by the threshold gives
+    each solve its own set of states.
     """
     prediction, lanes, interior = workspace.prediction, workspace.lanes, workspace.projection.interior
     total = prediction.total
@@ -90,7 +94,11 @@ def _reactions_of(network: Network, jump: int, outcome: int) -> np.ndarray:
 
 @helper
 def _set_factors(workspace: Workspace, filtering: FilterState, action: int) -> int:
-    """Set the log of the factor by which the action multiplies each state's mass, for each outcome."""
+    """Set the log of the factor by which the action multiplies each state's mass, for each outcome.
+
+    An `action` of 0 or more is the number of an observed jump. Its outcomes are the different changes of the
+    hidden state that can go with it.
+    """
     projection, update, network = workspace.projection, workspace.update, workspace.network
     length = projection.interior * workspace.lanes
     update.outcomes = network.first_outcome[action + 1] - network.first_outcome[action] if action >= 0 else 1
@@ -210,7 +218,11 @@ def prune(workspace: Workspace, filtering: FilterState, stop: int) -> int:
 
 @helper
 def _threshold_ahead(workspace: Workspace, filtering: FilterState, stop: int) -> float:
-    """What is pruned after a stop's action is missed on the way to the next stop, so that one's rules."""
+    """Return the log threshold to prune at.
+
+    Mass that is pruned after a stop's action is missing on the way to the next stop, so the next stop's
+    threshold applies there.
+    """
     actions, position, truncation = workspace.stops.action, filtering.position, filtering.truncation
     is_at_stop = workspace.prediction.span == position.remaining and position.reaches_stop
     series_goes_on = stop + 1 < actions.size and actions[stop + 1] != START

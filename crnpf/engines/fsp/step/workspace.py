@@ -3,8 +3,9 @@
 Nothing here outlives a step; what does is in `filter_state.py`. Compiled code cannot allocate, so a step that
 runs out of space returns WORKSPACE_FULL, and the solver calls `double_capacity` and repeats it.
 
-States are columns, with a row for each hidden species and then for each variable that events set. An array of
-masses or rates has `lanes` entries for each state, side by side: one for each parameter value.
+States are columns, with a row for each hidden species and then for each variable that events (triggered
+assignments) set. An array of masses or rates has `lanes` entries for each state, side by side: one for each
+parameter value.
 """
 
 import numpy as np
@@ -20,7 +21,7 @@ from crnpf.vector.struct import Struct
 from ..kernels.masses import MassKernels, mass_kernels
 from ..kernels.network import CompiledNetwork, NetworkKernels
 
-MAX_UNPRUNED_STATES = 256  # a closed set up to this size is kept whole, since pruning it would save little
+MAX_UNPRUNED_STATES = 256  # a set that no reaction leaves is kept whole up to this size: pruning saves little
 
 _FIRST_CAPACITY = 256  # states, for one lane
 _FIRST_CAPACITY_WITH_LANES = 32  # each state then takes many times the memory
@@ -54,8 +55,8 @@ class Projection(Struct):
     size: int
     interior: int  # the first states, whose reactions have been followed. The rest, the boundary, absorb.
     layers: int  # of hidden reactions by which the set grows from the distribution's states
-    soft_limit: int  # states, past which it grows only if it must
-    largest: int  # size since the caller last cleared this
+    soft_limit: int  # the number of states past which it grows only if it must
+    largest: int  # the largest `size` since the caller last cleared this
     states: Table
     table: Indices  # a hash table of the states' positions
     rates: Table  # (reaction, state): the propensities
@@ -77,7 +78,7 @@ class Uniformized(Struct):
     probabilities: Reals
     filled: Indices  # for each state, where its next inflow goes while the matrix is built
     term_buffers: Table  # two rows, used in turn
-    terms: int  # of the series that was last summed
+    terms: int  # the number of terms in the last Poisson sum
     in_logs: bool  # whether that was summed in logarithms
 
 
@@ -95,7 +96,8 @@ class Prediction(Struct):
     escaped: Reals  # to the boundary
     lost: Reals  # a bound on all the mass that this step failed to account for
     entropy: Reals
-    is_complete: bool  # the set is closed, and each of its states has its mass to a relative precision
+    # No reaction leaves the set, and each of its states has its mass to a relative precision.
+    is_complete: bool
     was_shortened: bool  # because the set grew too large
     is_implicit: bool
     implicit_cost: float  # of one implicit step, in operations for each state
@@ -104,15 +106,15 @@ class Prediction(Struct):
 class Update(Struct):
     """The mass after the observation, before it is pruned. `update.py` fills it."""
 
-    outcomes: int  # of the stop's action: more than one only for a jump
-    log_factors: Table  # (outcome, state of the projection): its propensity or density
+    outcomes: int  # how many the observation has: more than one only for an observed jump
+    log_factors: Table  # (outcome, state of the projection): the log of its propensity or density
     targets: IndexTable  # (outcome, state of the projection): its position in `states`, or -1
     size: int
     states: Table
     log_mass: Reals
     kept_as: Indices  # each state's position in the new distribution, or -1 if it was pruned
-    total: Reals  # for each lane
-    entropy: Reals  # likewise
+    total: Reals  # the log of the total mass, for each lane
+    entropy: Reals  # of the normalized distribution, for each lane
 
 
 class Workspace(Struct):
@@ -132,7 +134,7 @@ class Workspace(Struct):
     scratch: Reals  # for each state and lane
     sums: Reals  # scratch, for each lane
     unused: Reals  # takes the output of a kernel that nothing reads
-    operations_before: float  # the filter's count, when the step could last be taken back
+    operations_before: float  # the filter's count of operations, when the step could last be taken back
     capacity_needed: int  # goes with the status DISTRIBUTION_FULL
     culprit: Reals  # goes with INVALID_STATE: the state, and then its lane
 
