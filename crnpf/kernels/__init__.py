@@ -11,7 +11,7 @@ What both engines use:
     structure    all that decides a network's code, and the layout of its states and constants
     calls        the arguments of each kernel
     terms        expression trees to vector code
-    emitter      the base of each engine's set of kernels; fires events
+    emitter      the base of each engine's set of kernels; applies events (triggered assignments)
     densities    the log density of a row of readings, and an upper bound on it
     ranges       the probability of a censored reading
     stops        the schedule of the data, in the form that compiled code reads
@@ -21,8 +21,8 @@ What particles and simulated paths use:
 
     network      compiles and loads the kernels below
     reactions    their common parts
-    step         one event of Gillespie's direct method
-    timed_step   one event by thinning, where rates depend on time or there are events
+    step         one firing by Gillespie's direct method
+    timed_step   one firing by thinning, where rates depend on time or there are events
     leap         one step of tau-leaping
     packing      keeps the unfinished particles side by side
     evolve       the loop that takes particles through an interval with those kernels

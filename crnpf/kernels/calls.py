@@ -2,7 +2,8 @@
 
 A `state` has one row for each of `Structure.rows`, and one column for each of the `size` particles.
 `constants` holds what all particles share: `Structure.inputs`, and then the terms that `prepare` computes
-from those. `stream` and `generators` are the states of a `Stream` and a `FastStream` of random numbers.
+from those. A *stop* is a time at which the engine halts, and an *interval* is the time up to the next.
+`stream` and `generators` are the states of a `Stream` and a `FastStream` of random numbers.
 
 A log weight of -inf marks a dead particle, which no kernel moves or checks. A particle that reaches an
 invalid state, such as one with a negative propensity, stays in it with a log weight of NaN.
@@ -17,8 +18,8 @@ TOO_WIDE, SWITCHES = 1, 2
 # Bits of what `leap` returns.
 MORE, TROUBLE = 1, 2
 
-# The rows of a `work` table, which holds packed particles. ORIGIN is a particle's column before packing, and
-# the state takes the rows from STATE on.
+# The rows of a `work` table, which holds packed particles: the unfinished ones, gathered side by side. ORIGIN
+# is a particle's column before packing, and the state takes the rows from STATE on.
 LOG_WEIGHT, TIME_LEFT, ORIGIN, STATE = range(4)
 
 
@@ -81,10 +82,11 @@ def derive(state: Table, size: int, constants: Reals, out: Table) -> None:
 
 @declare
 def judge_window(state: Table, per_lane: Reals, size: int, constants: Reals) -> None:
-    """Return the bit TOO_WIDE if a window's bounds on the rates are loose, and SWITCHES for a jump.
+    """Test a window of time, and return the bits TOO_WIDE and SWITCHES.
 
-    The window runs from FROM to UNTIL in `constants`. `per_lane` has the particles' log weights or, in the
-    exact solver, the values of the parameters.
+    TOO_WIDE means that the bounds on the rates are loose, and SWITCHES that a rate or an event's condition
+    may be discontinuous in the window. The window runs from FROM to UNTIL in `constants`. `per_lane` has the
+    particles' log weights or, in the exact solver, the values of the parameters.
     """
 
 

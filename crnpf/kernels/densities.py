@@ -1,9 +1,9 @@
 """Emit the log density of a row of readings in a given state, and its largest value over many states.
 
-The columns are independent given the state, so their log densities add up. Both filters weight states by
-`row_density`. `best_row_density` gives the exact solver the largest density in its truncation error bound,
-and lets the particle filter notice that no particle came near a row. All that is known of a family comes from
-its `Distribution`.
+A row of the data has one reading in each column. They are independent given the state, so their log densities
+add up. Both filters weight states by `row_density`. `best_row_density` gives the exact solver the largest
+density in its truncation error bound, and lets the particle filter notice that no particle came near a row.
+All that is known of a family comes from its `Distribution`.
 """
 
 import functools
@@ -25,7 +25,10 @@ Box = Mapping[str, tuple[Value, Value]]  # the lower and the upper end of each h
 
 
 def at_stop(expression: Expression) -> Expression:
-    """Return an expression as it is at a stop, where every particle's clock is the end of the interval."""
+    """Return an expression with the clock replaced by the end of the interval.
+
+    That is every particle's time at a stop, where the engine halts for the readings.
+    """
     return substitute(expression, {CLOCK: Name(bounds.UNTIL)})
 
 
@@ -37,8 +40,8 @@ def row_density(terms: Terms, readings: Sequence[Reading]) -> Value:
 
 def _density(terms: Terms, reading: Reading, column: int) -> Value:
     """Emit one column's log density, or the log probability of its range. An empty cell gives 0."""
-    # A family's formula repeats its arguments many times, so those that vary between lanes are computed
-    # first, and enter it as mere names.
+    # A family's formula repeats its arguments many times, so those that vary between lanes (states in a SIMD
+    # vector) are computed first, and enter it as mere names.
     parts = {name: at_stop(part) for name, part in reading.parts.items()}
     computed = {}
     for name, part in parts.items():

@@ -1,6 +1,8 @@
 """The base of every set of a network's kernels: shared terms, the densities of readings, and events.
 
-`reactions.NetworkEmitter` extends it for particles, and the exact solver extends it for its states.
+`reactions.NetworkEmitter` extends it for particles, and the exact solver extends it for its states. An
+*event* is a triggered assignment, as in SBML. To *emit* is to build a kernel's code, which works on a SIMD
+vector with one particle or state in each *lane*.
 """
 
 import functools
@@ -103,7 +105,11 @@ class Emitter:
     def _assign(
         self, terms: Terms, state: Rows, assignments: Mapping[str, Expression], lanes: Value
     ) -> Value:
-        """Emit all the assignments at once. Return the lanes left unchanged, as one was invalid."""
+        """Emit simultaneous assignments in the masked `lanes`.
+
+        Return the mask of the lanes that were left unchanged because a result was not finite, or not a valid
+        count.
+        """
         kernel = terms.kernel
         values = {}
         is_valid = lanes

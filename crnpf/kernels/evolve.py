@@ -1,13 +1,14 @@
-"""Take one tile of particles through the interval between two stops, in lockstep.
+"""Simulate one tile of particles, in lockstep, up to the next time at which the engine halts.
 
-This is the paper's Algorithm 2: each particle fires hidden reactions, while its weight decays at the total
-propensity of the observable ones. A *tile* is up to TILE particles that one thread moves together. In each
-*round*, the kernel `step` gives every unfinished particle one event. As particles reach the end of the
+This is Algorithm 2 of Rathinam and Yu: each particle fires hidden reactions, while its weight decays at the
+total propensity of the observable ones. A *tile* is up to 2,048 particles that one thread moves together. In
+each *round*, the kernel `step` gives every unfinished particle one firing. As particles reach the end of the
 interval, the rest are packed together, so that the vectors stay full. With tau-leaping, the kernel `leap`
 takes the place of `step`.
 
-The loop also guards against explosions, with caps on the number of events and a probe that runs ahead. The
-particle filter and the simulator of many paths call `evolve` from compiled code.
+The loop also guards against explosions, with caps on the number of firings ("events" in the names here) and a
+*probe*: a copy of a few particles that is simulated ahead of the rest. The particle filter and the simulator
+of many paths call `evolve` from compiled code.
 """
 
 import numpy as np
@@ -27,12 +28,14 @@ from .windows import open_window
 
 TILE = 2048  # large enough that the last few slow particles cost little, and small enough for the cache
 PACK_BELOW = 0.85  # the share of unfinished particles below which packing them saves more than it costs
-CULL_EVERY = 256  # rounds between two looks for particles that are past their cap on events
-CHECK_EVERY = 64  # rounds between two looks at the total cap on events, and for Ctrl-C
-PACE_WINDOW = 2**16  # events between two checks for an explosion
-MAX_EVENTS = limits.EVENTS  # of one path in one interval
-MAX_WINDOWS = MAX_EVENTS // 10  # in one interval; a window costs several events
-RUNAWAY_EVENTS = 1e6 * MAX_EVENTS  # still to come at the present pace, from which a path is given up early
+CULL_EVERY = 256  # rounds between two looks for particles that are past their cap on firings
+CHECK_EVERY = 64  # rounds between two looks at the total cap on firings, and for Ctrl-C
+PACE_WINDOW = 2**16  # firings between two checks for an explosion
+MAX_EVENTS = limits.EVENTS  # firings of one path in one interval
+# In one interval; a window of time (see `windows.py`) costs as much as several firings.
+MAX_WINDOWS = MAX_EVENTS // 10
+# A path is given up early if this many firings are to come at its present pace.
+RUNAWAY_EVENTS = 1e6 * MAX_EVENTS
 MAX_PACE_GAIN = 1.02  # a path whose time advances faster than before by more than this may yet calm down
 FIRST_WINDOW_CAP = 1e3  # the cap on the second window is at least the interval divided by this
 
@@ -54,9 +57,9 @@ class Lockstep(Struct):
     probe: Table  # a copy of one vector of `work`, to be sent ahead
     probe_stream: Integers  # the probe's own generators; the first entry also serves as its stream
     probed: bool  # the probe has been sent, which is done once
-    events: float  # the events or steps of all particles so far
+    events: float  # the firings or tau-leaping steps of all particles so far
     max_total_events: float  # the cap on `events`, past which the run stops with TOO_MANY_EVENTS
-    max_events: float  # the cap on one particle's events in one interval, past which it is killed
+    max_events: float  # the cap on one particle's firings in one interval, past which it is killed
     max_events_if_suspect: float  # a lower cap, for the particles that `cull` finds far above the readings
     culled: int  # the particles that were killed for exploding
 
@@ -64,7 +67,7 @@ class Lockstep(Struct):
 def new_lockstep(
     kernels: NetworkKernels, constants: np.ndarray, rows: int, size: int, signals: np.ndarray
 ) -> Lockstep:
-    """Return the memory for `size` particles whose states have that many `rows`, with no caps on events."""
+    """Return the memory for `size` particles whose states have that many `rows`, with no caps on firings."""
     width = min(padded(size), TILE)
     return Lockstep(
         kernels=kernels,
@@ -166,7 +169,7 @@ def _take_steps(memory: Lockstep, state: np.ndarray, log_weight: np.ndarray, str
 
 @helper
 def _end_explosions(memory: Lockstep, log_weight: np.ndarray) -> bool:
-    """Kill the particles that `leap` marked as exploded, and stop the run unless it has a cap on events.
+    """Kill the particles that `leap` marked as exploded, and stop the run unless it caps the firings.
 
     Returns False if some particle is in an invalid state.
     """
@@ -190,7 +193,7 @@ def _run_rounds(
     beyond: float,
     stream: np.ndarray,
 ) -> None:
-    """Fire events until every particle has gone through `span`. After the first round they are packed."""
+    """Fire reactions until every particle has gone through `span`. After the first round they are packed."""
     kernels, constants, generators = memory.kernels, memory.constants, memory.generators
     work = memory.work
     size = log_weight.size
@@ -217,7 +220,7 @@ def _run_rounds(
 
 @helper
 def _cull(memory: Lockstep, size: int, rounds: int) -> int:
-    """Kill the unfinished particles that are past their cap on events. Return how many."""
+    """Kill the unfinished particles that are past their cap on firings. Return how many."""
     culled = 0
     work = memory.work
     if rounds > memory.max_events:
@@ -234,8 +237,8 @@ def _cull(memory: Lockstep, size: int, rounds: int) -> int:
 
 @helper
 def _may_go_on(memory: Lockstep, rounds: int, beyond: float) -> bool:
-    """Stop the run if it has too many events or explodes. Return whether it is still running."""
-    # Under a cap on events, an explosion ends by itself and needs no probe.
+    """Stop the run if it has too many firings or explodes. Return whether it is still running."""
+    # Under a cap on firings, an explosion ends by itself and needs no probe.
     probes = (
         rounds == PACE_WINDOW
         and not memory.probed
@@ -252,10 +255,11 @@ def _may_go_on(memory: Lockstep, rounds: int, beyond: float) -> bool:
 
 @helper
 def is_runaway(events: int, advance: float, advance_before: float, time_left: float) -> bool:
-    """Return whether a path explodes, from how far its last two sets of PACE_WINDOW events advanced the time.
+    """Return whether a path explodes, from how far its last two sets of PACE_WINDOW firings took the time.
 
-    An epidemic starts like an explosion. So a path is given up before the limit on `events` only if it would
-    need vastly more for its `time_left`, and its events are not slowing down.
+    `advance` is the time that the last set took, and `advance_before` that of the set before. An epidemic
+    starts like an explosion. So a path is given up before the limit on its firings (`events`) only if it
+    would need vastly more for its `time_left`, and its firings are not slowing down.
     """
     needs_too_many = PACE_WINDOW * time_left > RUNAWAY_EVENTS * advance
     is_not_slowing = advance <= MAX_PACE_GAIN * advance_before
@@ -264,7 +268,10 @@ def is_runaway(events: int, advance: float, advance_before: float, time_left: fl
 
 @helper
 def _probe_runs_away(memory: Lockstep, beyond: float) -> bool:
-    """Run copies of one vector ahead, which meet an explosion far sooner than a tile. Return if they do."""
+    """Simulate copies of one vector of particles ahead, and return whether they explode.
+
+    So few particles reach an explosion in far less computing time than the whole tile would.
+    """
     memory.probed = True
     probe = memory.probe
     left = probe[TIME_LEFT]

@@ -74,7 +74,7 @@ def emit_network(structure: Structure, module: ir.Module) -> None:
 
 
 def _emit_exact_simulation(emitter: NetworkEmitter) -> None:
-    """Emit the kernels that move particles event by event."""
+    """Emit the kernels that move particles one firing at a time."""
     structure = emitter.structure
     if structure.timed:
         emit_timed_step(emitter)

@@ -1,7 +1,7 @@
-"""Emit the kernels that keep a tile's unfinished particles side by side (stream compaction).
+"""Emit the kernels that keep the unfinished particles side by side (stream compaction).
 
-Particles need different numbers of events to get through an interval. Without packing, a vector would be
-stepped until its slowest lane had finished. `evolve.py` decides when to pack.
+Particles need different numbers of firings to get through an interval. Without packing, a SIMD vector of
+particles would be stepped until its slowest had finished. `evolve.py` decides when to pack.
 """
 
 from collections.abc import Iterable

@@ -19,12 +19,12 @@ from .terms import Terms
 
 Parts = Mapping[str, Expression]  # what stands for each name in a family's formulas
 
-_MIN_COMPLEMENT = 1e-4  # from which 1 minus the probability of the other counts has enough digits
+_MIN_COMPLEMENT = 1e-4  # 1 - P(counts below the range) has enough digits if it is at least this
 _MAX_TAIL_TERMS = 1e5  # of a falling tail that are summed; the rest is extrapolated
 
 
 def _ends(column: int) -> dict[str, Expression]:
-    """Return the names under which the constants hold a column's range. They are NaN if the cell is none."""
+    """Return the names under which the constants hold a column's range. They hold NaN if it has none."""
     return {part: Name(name) for part, name in range_of(column)._asdict().items()}
 
 
@@ -51,7 +51,7 @@ def max_log_range_probability(terms: Terms, family: type[Distribution], parts: P
 
 
 class _CountSums:
-    """Emits sums of a count family's densities, as logarithms. The arguments may differ between lanes."""
+    """Emits sums of a count family's densities, as logarithms, for a SIMD vector of states (lanes)."""
 
     def __init__(self, terms: Terms, family: type[Distribution], parts: Parts) -> None:
         self.terms = terms

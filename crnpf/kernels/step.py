@@ -1,4 +1,4 @@
-"""Emit the kernel that gives each particle its next hidden event, by Gillespie's direct method.
+"""Emit the kernel that gives each particle its next hidden firing, by Gillespie's direct method.
 
 With the hidden propensities a[j] and their total A, a particle waits E / A for a standard exponential E, and
 then fires reaction j with the probability a[j] / A. Meanwhile the data show that no observable reaction
@@ -6,7 +6,8 @@ fired, so its weight falls by the probability of that:
 
     log w -= time elapsed * total propensity of the observable reactions
 
-This is one round of the paper's Algorithm 2, for a network without a clock. `evolve.py` repeats it.
+This is one round of Algorithm 2 of Rathinam and Yu, for a network in which nothing depends on time.
+`evolve.py` repeats it.
 """
 
 import functools
@@ -24,8 +25,9 @@ from .terms import Terms
 def emit_step(emitter: NetworkEmitter) -> None:
     """Emit `calls.step`.
 
-    A block's random numbers, their logarithms and its reactions each get a loop. In one long loop the
-    processor would wait on each result, with nothing else in sight to work on.
+    For each block of 256 particles, the random numbers, their logarithms and the firings each get a loop of
+    their own. In one long loop the processor would wait on each result, with nothing else in sight to work
+    on.
     """
     kernel = Kernel(emitter.module, calls.step, width=register_width())
     given = kernel.given
@@ -67,9 +69,10 @@ def _rate_constants(emitter: NetworkEmitter, terms: Terms) -> list[Expression]:
 
 
 def _next_event(emitter: NetworkEmitter, kernel: Kernel, i: Value, wait: Value, choice: Value) -> Value:
-    """Emit the next event of the vector at column `i`. Return the lanes that fired, and so have time left.
+    """Emit the next firing of the particles from column `i` on, one in each lane of a SIMD vector.
 
-    `wait` is a standard exponential number, and `choice` a uniform one.
+    Return the mask of those that fired, and so have time left. `wait` is a standard exponential number, and
+    `choice` a uniform one.
     """
     time_left = kernel.given.time_left
     log_weight = kernel.given.log_weight

@@ -3,6 +3,9 @@
 No parameter value, count or datum is part of a `Structure`, so it serves as the key of the compile cache.
 Those numbers reach a kernel in two arrays. The *state* has a row for each quantity that differs between
 particles (`Structure.rows`). The *constants* hold what all particles share (`Structure.inputs`).
+
+A *stop* is a time at which an engine halts, and an *event* is a triggered assignment, as in SBML. Each engine
+calls `structure_of` before it compiles its kernels.
 """
 
 import itertools
@@ -20,7 +23,8 @@ from ..model.readings import Reading
 
 # Constants that the engines set. FROM and UNTIL are the ends of the present window of time.
 # For the exact solver, where rates depend on time:
-TOLERANCE = "@tolerance"  # how many events the change of a rate within a window may misplace
+# The expected firings that may be misplaced by taking a rate as constant in a window.
+TOLERANCE = "@tolerance"
 RATE_FACTOR = "@rate factor"  # the factor by which a rate may change within a window, whatever that misplaces
 HALF = "@half"  # which half of a Magnus step is being taken: -1, 1, or 0 for the whole window
 LAST_STOP = "@last stop"  # the time of the stop before the window
@@ -30,7 +34,8 @@ SUSPECT_COUNT = (
     "@suspect count"  # the total of the self-amplifying counts from which an explosion is suspected
 )
 STEP_START = "@step start"  # the start of the present step of tau-leaping
-CUT = "@cut"  # the next time at which a step must end; it comes with the data, in `Structure.given`
+# The next time at which a tau-leaping step must end; it comes with the data, in `Structure.given`.
+CUT = "@cut"
 _ENGINE_INPUTS = (FROM, UNTIL, TOLERANCE, RATE_FACTOR, HALF, LAST_STOP, NEXT_STOP, SUSPECT_COUNT, STEP_START)
 
 # Their positions in the constants.
@@ -38,16 +43,16 @@ FROM_SLOT, UNTIL_SLOT, TOLERANCE_SLOT, RATE_FACTOR_SLOT, HALF_SLOT = range(5)
 LAST_STOP_SLOT, NEXT_STOP_SLOT, SUSPECT_COUNT_SLOT, STEP_START_SLOT = range(5, 9)
 FIRST_OBSERVED = len(_ENGINE_INPUTS)
 
-FIRED = "@fired"  # a row for the index of the last reaction
+FIRED = "@fired"  # a row of the state for the index of the reaction that fired last
 
 
 def value_of(column: int) -> str:
-    """Return the name of the constant that holds a column's reading in the present row."""
+    """Return the name of the constant that holds a column's reading in the present row of data."""
     return f"@reading {column}"
 
 
 def range_of(column: int) -> Range:
-    """Return the names of the constants that hold a column's range in the present row."""
+    """Return the names of the constants that hold the range of a column's censored reading."""
     return Range(*(f"@{part} {column}" for part in Range._fields))
 
 
@@ -82,7 +87,7 @@ class Structure:
     timed: bool  # each particle has a clock
     runaway: tuple[str, ...]  # the self-amplifying species, whose growth `cull` watches
     step: float | None  # the longest step of tau-leaping
-    # Species whose reactions a step leaves to its caller, as it does observed ones.
+    # Species whose reactions a tau-leaping step leaves to its caller, as it does observed ones.
     unstepped: tuple[str, ...]
 
     @cached_property

@@ -3,7 +3,7 @@
 Each distinct subtree is emitted once. One that is the same for all particles, such as a product of
 parameters, is not computed in the loop at all: it is read from the array of constants, which the kernel
 `prepare` fills once for each interval. Every kernel of a model gets its propensities and densities from a
-`Terms`.
+`Terms`. The code works on a SIMD vector, with one particle or state in each *lane*.
 """
 
 import functools
@@ -72,7 +72,8 @@ class Terms:
     def anew(self, **values: Value) -> "Terms":
         """Return a `Terms` that has emitted nothing yet, with `values` in place of what memory holds.
 
-        It is needed after the state has changed, and in a branch, whose values other code cannot use.
+        It is needed after the state has changed. It is also needed inside a conditional branch, since code
+        outside the branch cannot use what was computed there.
         """
         given = {name: functools.partial(lambda value: value, value) for name, value in values.items()}
         return Terms(
@@ -242,7 +243,7 @@ class Terms:
         return self.kernel.maximum(self.kernel.intrinsic("fabs", time) * 2.0**-52, _MIN_INSTANT)
 
     def next_alarm(self, now: Value, is_strict: Value | None = None) -> Value:
-        """Emit the next time at which a comparison that is linear in time can flip an event's condition.
+        """Emit the next time at which a comparison that is linear in time can flip an event's trigger.
 
         That is its root or, if the clock is at the root already, an instant later, when a strict comparison
         flips. `is_strict` limits the second case to some lanes.

@@ -1,8 +1,9 @@
-"""Emit the kernels that move particles event by event where rates depend on time, or the model has events.
+"""Emit the kernels that simulate particles exactly where rates depend on time, or the model has events.
 
-The method is thinning (Lewis and Shedler 1979, doi:10.1002/nav.3800260304). Within a window of time, interval
-arithmetic bounds each propensity. Candidate events come at the constant rate of the upper bound, and each is
-accepted with the ratio of the true propensity to that bound. So there is no step size and no error.
+An *event* is a triggered assignment, as in SBML. The method is thinning (Lewis and Shedler 1979,
+doi:10.1002/nav.3800260304). Within a window of time, interval arithmetic bounds each propensity. Candidate
+firings come at the constant rate of the upper bound, and each is accepted with the ratio of the true
+propensity to that bound. So there is no step size and no error.
 
 A particle's weight must also fall by exp(-integral of b(t)), where b is the total propensity of the
 observable reactions. With b between L and U, the weight decays at the rate L, and *checks* at the times of a

@@ -1,9 +1,10 @@
-"""Emit the kernels that update the particles at a stop: an observed jump, a row of readings, or a reset.
+"""Emit the kernels that update the particles at an observed jump, a row of readings, or a reset.
 
-At a jump (the paper's Algorithm 3), a particle fires one of the reactions j that make the observed change,
-chosen with some probability q[j], and its weight is multiplied by a[j] / q[j] for the propensity a[j]. The
-*optimal* proposal has q in proportion to a, which makes that factor the total propensity. The *uniform* one
-is the paper's. At a row of readings the weight is multiplied by their density, as in a bootstrap filter.
+At a jump (Algorithm 3 of Rathinam and Yu), a particle fires one of the reactions j that make the observed
+change, chosen with some probability q[j], and its weight is multiplied by a[j] / q[j] for the propensity
+a[j]. The *optimal* proposal has q in proportion to a, which makes that factor the total propensity. The
+*uniform* one is theirs. At a row of readings the weight is multiplied by their density, as in a bootstrap
+filter.
 
 All these kernels have the arguments of `calls.update`. The particle filter's loop calls them.
 """
@@ -59,7 +60,7 @@ def _jump_factor(
     optimal: bool,
     choice: Value,
 ) -> Value:
-    """Fire one of `reactions` in one vector, and return what its weights are multiplied by."""
+    """Fire one of `reactions` in one SIMD vector of particles, and return their weights' factors."""
     state = kernel.given.state.from_column(i)
     terms = emitter.terms(kernel, state)
     totals = terms.running_totals(reactions)
@@ -96,9 +97,10 @@ def emit_read(emitter: NetworkEmitter) -> None:
 
 
 def emit_zero(emitter: NetworkEmitter, name: str, species: Sequence[str]) -> None:
-    """Emit a kernel that resets those of the `species` that are due, and then fires the model's events.
+    """Emit a kernel that resets those of the `species` that are due, and then applies any events.
 
-    With no species, it is the kernel for the start of a series.
+    Events are triggered assignments, as in SBML. With no species, this is the kernel for the start of a
+    series.
     """
     kernel = Kernel(emitter.module, calls.update, name)
     with emitter.each_vector(kernel) as (i, state, terms):

@@ -2,11 +2,11 @@
 
 Both resampling schemes give particle i the floor or the ceiling of its expected number of offspring, N w[i] /
 sum(w), by rounding the running sum of those numbers. Systematic resampling rounds every sum with one shared
-uniform offset. The paper's Algorithm 4 rounds each up or down at random, given how the one before was
-rounded. The sums are fixed-point integers, so the result does not depend on how the tiles are shared among
-threads.
+uniform offset. Algorithm 4 of Rathinam and Yu ("the paper") rounds each up or down at random, given how the
+one before was rounded. The sums are fixed-point integers, so the result does not depend on how the particles
+are shared among threads.
 
-The particle filter's loop calls these kernels for one tile of particles at a time.
+The particle filter's loop calls these kernels for one *tile*, of up to 2,048 particles, at a time.
 """
 
 import functools
@@ -32,7 +32,8 @@ TOTAL = 2  # the sum of the weights, relative to the largest
 SQUARES = 3  # the sum of their squares
 ALIVE = 4  # how many log weights are not -inf
 
-# Each lane adds to its own copy of a histogram, so that no two lanes write to one place.
+# Each lane (element of a SIMD vector) adds to its own copy of a histogram, so that no two lanes write to one
+# place.
 HISTOGRAM_COPIES = WIDTH
 
 # A relative log weight below this counts for nothing in a sum, and the weight's square would be a slow
@@ -247,6 +248,7 @@ _ROUNDING = {"systematic": round_systematic, "offspring": round_offspring}
 
 
 def _inherit(module: ir.Module) -> None:
+    """Emit `inherit`: mark where each parent's offspring begin, and fill in by a running maximum."""
     kernel = Kernel(module, inherit)
     given, ancestors = kernel.given, kernel.given.ancestors
     with kernel.loop(0, given.size) as i:

@@ -1,8 +1,8 @@
-"""Cut time into windows in which the bounds on the propensities are tight, and no rate or condition jumps.
+"""Cut time into windows in which the bounds on the propensities are tight, with no discontinuity inside.
 
-Both engines do so where the model depends on time. Each has its own kernel `judge_window`, which tests a
-window by interval arithmetic. A window that is too wide is halved, and a jump within one is found by
-bisection.
+Both engines call `open_window` where the model depends on time. Each has its own kernel `judge_window`, which
+tests a window by interval arithmetic. A window that is too wide is halved. A discontinuity in a rate or in an
+event's condition (a "jump" in the names here) is located by bisection.
 """
 
 import numpy as np
@@ -36,7 +36,7 @@ def open_window(
 ) -> float:
     """Set a window from `start` that the kernel `judge` accepts. Return its end, at most `latest`.
 
-    The window ends just before any jump. The next one then holds the jump, and is only an instant wide.
+    The window ends just before any discontinuity. The next one then holds that, and is only an instant wide.
     """
     instant = max(_RELATIVE_INSTANT * max(abs(start), abs(latest)), _MIN_INSTANT)
     before_jump = start  # the latest end that is known to leave every jump out
