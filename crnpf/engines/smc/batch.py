@@ -1,7 +1,7 @@
 """Many small particle filters at once: the Python side of `loop/many.py`.
 
 A `Batch` holds one filter's memory for each thread, draws the first particles and the random streams, and
-runs the filters in chunks. `engine.py` runs one for each parameter value to get likelihoods, and
+runs the filters in chunks. `engine.py` runs one filter for each parameter value to get likelihoods, and
 `smoothing.py` runs many to get paths. The results do not depend on the number of threads.
 """
 
@@ -32,20 +32,20 @@ from .start import DrawParameters, counts_at_start, draw_particles, is_random
 
 _NUMBERS_IN_A_CHUNK = 2**21  # of first particles that are drawn ahead: 16 MB
 _MIN_FILTERS_IN_A_CHUNK = 4  # so that large filters still keep a few threads busy
-_SIGNAL_SLOTS = 16  # for each thread: enough to keep its signals on cache lines of their own
+_SIGNAL_SLOTS = 16  # integers for each thread: enough to keep its signals on cache lines of their own
 
 
 class Outputs(NamedTuple):
     """What is wanted of each filter, apart from its likelihood."""
 
-    running: bool = False
-    final_states: bool = False
+    running: bool = False  # the log-likelihood after each stop (a time at which the filter halts)
+    final_states: bool = False  # one last hidden state of each series, chosen by weight
 
 
 class Batch:
     """The memory for independent filters of one size.
 
-    If it `keeps_paths`, each gives one at the report times.
+    If it `keeps_paths`, each filter also gives one hidden path, at the report times.
     """
 
     def __init__(
@@ -109,6 +109,7 @@ class Batch:
         run_filters(self._runs[thread], filters)
 
     def _check_states(self) -> None:
+        """Raise a RunError if a particle of any filter reached a state in which the model is undefined."""
         problem = self.problem
         for run in self._runs:
             if run.signals[team.STATUS] == BAD_STATE:

@@ -3,6 +3,7 @@
 Two particles that have made the same observed jumps differ by a combination of reactions, and of the
 differences that they started with. Gauss-Jordan elimination in exact fractions gives a basis of those
 directions. Its pivots are the axes of the histogram by which `loop/binning.py` merges equal particles.
+`population.py` and `batch.py` call `free_axes`.
 """
 
 import functools
@@ -21,7 +22,10 @@ Directions = tuple[tuple[int, ...], ...]
 
 
 class Axes(NamedTuple):
-    """Two particles differ by `lift` @ (their difference in `rows`)."""
+    """The hidden species, `rows`, that fix the others.
+
+    Two particles differ by `lift` @ (their difference in `rows`).
+    """
 
     rows: np.ndarray
     lift: np.ndarray
@@ -48,9 +52,10 @@ def free_axes(model: Model, initial: np.ndarray) -> Axes | None:
 
 @functools.lru_cache(maxsize=256)
 def _reduce(directions: Directions, observed: int) -> Axes | None:
-    """Row-reduce the `directions`.
+    """Return the axes that span the `directions`, by row reduction, or None if there are too many.
 
-    The rows whose pivots lie among the hidden columns move no observed count.
+    The first `observed` entries of a direction are observed counts. The reduced directions whose pivots lie
+    among the hidden counts move no observed count, and give the axes.
     """
     if np.linalg.matrix_rank(np.array(directions, dtype=float)) - observed > MAX_AXES:
         return None

@@ -1,11 +1,15 @@
 """The particle filter behind the `Engine` interface.
 
 A log-likelihood is the estimate of one filter at that parameter value, and is unbiased as long as no particle
-is cut off. Series that were followed in time run in a `Batch`, and snapshots on the shared paths of their
-cohort.
+is *cut off*, that is, dropped because its counts explode (`explosions.py`). Series that were followed in time
+run in a `Batch`. *Snapshots*, individuals that were seen once, use paths that are shared by their *cohort*:
+all those with the same start.
 
 Hidden states come from one large filter where they are filtering distributions, and from many small filters
-where they look back (`smoothing.py`) or are averaged over many values (`posterior_paths.py`).
+where they look back (`smoothing.py`) or are averaged over many parameter values (`posterior_paths.py`).
+
+A *stop* is a time at which a filter halts, mostly for an observation. "Events" in the names here are firings
+of reactions.
 """
 
 import itertools
@@ -41,10 +45,11 @@ from .snapshots.paths import running_log_likelihood
 from .start import at_value
 
 _DEFAULT_PARTICLES = 2000  # for a caller that gives no settings, and so needs only a rough answer
-_PILOT_PARTICLES = 32  # enough to count the events of a usual run
-_MAX_CUT_OFF = 0.5  # of the particles; what is left then gives no estimate
-# A filter has collapsed if its effective sample size falls below this share of its particles, kept within the
-# next two. One particle alone always counts as a collapse, and five are enough to go on from.
+_PILOT_PARTICLES = 32  # enough to count the firings of a usual run
+_MAX_CUT_OFF = 0.5  # the share of the particles that may be cut off; past it, the rest give no estimate
+# A filter has collapsed if its effective sample size falls below this share of its particles, clipped to the
+# range that the next two constants give. One particle alone always counts as a collapse, and five are enough
+# to go on from.
 _COLLAPSED_SHARE = 0.005
 _MIN_COLLAPSED_SIZE = 1.01
 _MAX_COLLAPSED_SIZE = 5.0
@@ -70,10 +75,11 @@ class SmcEngine(Engine):
     def __init__(self, problem: Problem, threads: int = 1) -> None:
         super().__init__(problem, threads)
         self._followed = [series for series, data in enumerate(problem.series) if not data.is_snapshot]
-        self._batch: Batch | None = None  # for those, at the latest settings
+        self._batch: Batch | None = None  # for the series that were followed in time, at the latest settings
         self._batch_is_for: tuple[int, tuple[str, ...]] | None = None
         self._averaging_samplers: dict[int, PosteriorPaths] = {}  # by series
-        self._questions: dict[int, tuple[int, bytes]] = {}  # that each of those answers
+        # By series: the stops and report times that its sampler is for.
+        self._questions: dict[int, tuple[int, bytes]] = {}
 
     @cached_property
     def _cohorts(self) -> list[Cohort]:
@@ -82,7 +88,7 @@ class SmcEngine(Engine):
 
     @property
     def min_unbiased_particles(self) -> int:
-        """With fewer, the likelihood of the snapshots is biased."""
+        """The fewest particles with which the likelihood of the snapshots is unbiased."""
         return max((cohort.min_unbiased_particles for cohort in self._cohorts), default=0)
 
     def _network(self, watched: tuple[str, ...] = ()) -> Network:
@@ -162,11 +168,15 @@ class SmcEngine(Engine):
         return running
 
     def events_per_particle(self, reply: Likelihoods, settings: SmcSettings) -> np.ndarray:
-        """Return roughly how many events one particle had, at each value of a `reply`."""
+        """Return roughly how many firings one particle had, at each parameter value of a `reply`."""
         return reply.seconds / seconds_per_event(self.problem.model) / settings.particles
 
     def fixed_settings(self, particles: int, cut_explosions: bool) -> SmcSettings:
-        """Return the settings for likelihoods at any values, with a cap that suits the stated ones."""
+        """Return the settings for likelihoods at any parameter values.
+
+        With `cut_explosions`, the cap on firings is set by a pilot filter at the values that the model
+        states.
+        """
 
         def usual_events(cap: EventCap) -> float | None:
             pilot = SmcSettings(min(particles, _PILOT_PARTICLES), cap)
@@ -236,7 +246,7 @@ class SmcEngine(Engine):
     ) -> PosteriorPaths:
         """Return the series' sampler.
 
-        It is kept from call to call, with its size, while the question is the same.
+        It is kept from call to call, with its size, while the stops and the report times are the same.
         """
         question = schedule.time.size, schedule.report_times.tobytes()
         if self._questions.get(series) != question:
@@ -254,7 +264,8 @@ class SmcEngine(Engine):
         model = self.problem.model
         value = by_name(model, values[row])
         if schedule.stops_at(schedule.report_times).tolist() == [schedule.last_stop]:  # nothing looks back
-            # A `Population` keeps parameters among its rows, so that it can share the kernels of `filter.py`.
+            # A `Population` keeps parameters in its particles, so that it can share the kernels of
+            # `filter.py`.
             network = compile_network(structure_of(model, model.observed, unknown=model.priors))
             population = Population(model, network, schedule, options, at_value(value), rng)
             population.advance(schedule.last_stop, None)

@@ -1,17 +1,18 @@
-"""When to cut off particles whose counts explode. Every cap on the events of a particle filter is set here.
+"""When to cut off particles whose counts explode. Every cap on the firings of a particle filter is set here.
 
 In a network whose species speed up their own making, some parameter values give paths with astronomically
-many events, and wide priors hold such values. Two caps keep them from taking hours:
+many firings ("events" in the names here), and wide priors hold such values. Two caps keep them from taking
+hours:
 
-    a whole filter is given up once its particles have had `events` events each, on average;
-    a single particle is dropped once it is *suspect*, and has had half of that since the last stop.
+    a whole filter is given up once its particles have had `events` firings each, on average;
+    a single particle is dropped once it is *suspect*, and has had half of that since the filter last halted.
 
 A particle is suspect if its self-amplifying species are abundant and its readings would be far above the
 data. It may still come back, so dropping it can make the likelihood too low; the share that was cut off is
 reported.
 
-The cap is a multiple of the events of a usual run. `crnpf.likelihood` sets it once, at the stated values,
-while a fit moves it with the sampler (`AdaptiveCap`).
+The cap is a multiple of the firings in a usual run of the filter. `crnpf.likelihood` sets it once, at the
+parameter values that the model states, while a fit moves it with the sampler (`AdaptiveCap`).
 """
 
 import math
@@ -27,25 +28,25 @@ from crnpf.problem.problem import Problem
 # Self-amplifying species are abundant from this count on, plus this many times their initial count.
 SUSPECT_COUNT = 1000.0
 SUSPECT_GROWTH = 3
-_FAR_ABOVE_THE_DATA = 4  # times the largest value in a reading's column
+_FAR_ABOVE_THE_DATA = 4  # times the largest reading in a column
 
 # A fixed cap cannot be raised afterwards, so it is generous.
-_FIXED_HEADROOM = 40  # times the events at the stated values
+_FIXED_HEADROOM = 40  # times the firings at the stated parameter values
 _MIN_FIXED_CAP = 2e5
-_MIN_FIXED_CAP_WITH_CLOCK = 2e6  # an event or the clock may end the growth
-_PILOT_CAP = 1e7  # of the run that counts those events, and the cap itself if that run is given up
+_MIN_FIXED_CAP_WITH_CLOCK = 2e6  # a triggered event or a time-dependent rate may end the growth
+_PILOT_CAP = 1e7  # of the run that counts those firings, and the cap itself if that run is given up
 
-_HEADROOM = 8  # of an adaptive cap: times the events of a busy run where the sampler is
+_HEADROOM = 8  # of an adaptive cap: times the firings of a busy run at the sampler's present parameter values
 _FIRST_CAP = 3e5  # before any run has been counted,
 _FIRST_CAP_PER_STOP = 100  # and this much more for each stop of the data
-_MIN_CAP = 2e4  # this many events cost less than the sampler's own work for one value
+_MIN_CAP = 2e4  # this many firings cost less than the sampler's own work for one parameter value
 _CAP_GROWTH = 4  # where the cap has proved too low
 
 
 class EventCap(NamedTuple):
     """The caps for one run of a filter. By default there are none."""
 
-    events: float = math.inf  # of one particle on average, over all the data
+    events: float = math.inf  # firings of one particle on average, over all the data
     watched: tuple[str, ...] = ()  # the self-amplifying species; without any, no particle is suspect
     cuts_at_once: bool = False  # drop a suspect particle at once, which only a search can afford
 
@@ -62,9 +63,9 @@ def reading_ceilings(problem: Problem, readings: np.ndarray) -> list[float]:
 
 
 def fixed_cap(model: Model, usual_events: Callable[[EventCap], float | None]) -> EventCap:
-    """Return the cap for likelihoods at any values.
+    """Return the cap for likelihoods at any parameter values.
 
-    `usual_events` runs a pilot filter under a cap, and returns one particle's events, or None if it gave up.
+    `usual_events` runs a pilot filter under a cap, and returns one particle's firings, or None if it gave up.
     """
     watched = tuple(self_amplifying(model))
     if not watched:
@@ -85,7 +86,8 @@ class AdaptiveCap:
         self._max_events = max_events
         self._min_events = _MIN_CAP if cut else max_events
         watched = tuple(self_amplifying(model)) if cut else ()
-        # The search drops suspect particles at once, unless an event or the clock may end the growth.
+        # The search drops suspect particles at once, unless a triggered event or the clock may end the
+        # growth.
         self.cap = EventCap(watched=watched, cuts_at_once=bool(watched) and not model.timed)
         self._set(_FIRST_CAP + _FIRST_CAP_PER_STOP * problem.stop_count)
 

@@ -1,8 +1,9 @@
 """The particle filter as Rathinam and Yu give it: one large filter for each series.
 
-Unknown parameters travel with the particles (their Algorithm 5), so this averages over the priors in a single
-pass. The series share those parameters, so each starts from the posterior that the ones before it left. At
-known parameters, snapshots share their particles instead; see `snapshots/filter.py`.
+Unknown parameters travel with the particles (their Algorithm 5), so this averages over their priors in a
+single pass. The series share those parameters, so each starts from the posterior that the ones before it
+left. At known parameters, snapshots (individuals that were seen once) share their particles instead; see
+`snapshots/filter.py`.
 
 `crnpf.particle_filter` calls `filter_all_series`, unless it is given a posterior.
 """
@@ -35,14 +36,15 @@ from .start import from_priors, from_sample
 
 class FilterResult(NamedTuple):
     fits: list[SeriesFit]
-    running: np.ndarray  # after each stop of the problem, the log-likelihood of that stop's series
+    # After each stop (a time at which the filter halts), the log-likelihood of that stop's series.
+    running: np.ndarray
     warnings: list[str]  # that concern no one series
 
 
 def filter_all_series(
     problem: Problem, options: Options, smooth: bool, rng: np.random.Generator, progress: Progress | None
 ) -> FilterResult:
-    """Filter each series in turn. With `smooth`, the statistics are given all of a series' data."""
+    """Filter each series in turn. With `smooth`, the statistics are conditional on all of a series' data."""
     require("parameters in particles", problem)
     model, fits, running = problem.model, [], []
     snapshots = SnapshotFilter(problem, options.particles, rng)
@@ -73,8 +75,8 @@ class _SeriesFilter:
     def fit(self, schedule: Schedule, progress: Progress | None) -> tuple[SeriesFit, np.ndarray]:
         """Return the series' results, and its log-likelihood after each stop.
 
-        A row may stand for several individuals. With unknown parameters each of them needs a pass, since it
-        moves the posterior. Otherwise one pass counts for all.
+        A series may stand for several individuals with the same data. With unknown parameters each of them
+        needs a pass, since it moves the posterior. Otherwise one pass counts for all.
         """
         copies, of_other_copies = schedule.data.copies, 0.0
         earlier_warnings: list[str] = []
@@ -106,9 +108,9 @@ class _SeriesFilter:
         return fit, population.reports.running
 
     def _replace_by_smoothed(self, fit: SeriesFit, progress: Progress | None) -> None:
-        """Replace the statistics before the final time.
+        """Replace the filtering statistics by smoothed ones, at every report time but the last.
 
-        There the filter's own are already given all the data.
+        At the last, the filter's own are already conditional on all the data.
         """
         model, schedule = self._model, fit.schedule
         sampler = PathSampler(Problem(model, [schedule]), self._network, self._options, self._rng)

@@ -50,7 +50,11 @@ class Options:
         return (self.resample, self.proposal, self.resampler) == ("ess", "optimal", "systematic")
 
     def threshold(self, states_only: bool) -> float:
-        """Return the threshold of the ESS rule, for particles that carry only their states, or more."""
+        """Return the threshold of the ESS rule, as a share of the particles.
+
+        `states_only` says that they carry no parameters, past states or other components besides their
+        counts.
+        """
         if self.ess_threshold is not None:
             return float(self.ess_threshold)
         return _THRESHOLD_FOR_STATES if states_only else _THRESHOLD_WITH_CONSTANTS

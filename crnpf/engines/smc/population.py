@@ -77,11 +77,11 @@ class Population:
 
     @property
     def state(self) -> np.ndarray:
-        """The particles, as (row, particle). `loop.state.Settings` gives the rows."""
+        """The particles, as (component, particle). `loop.state.Settings` lists the components."""
         return self.run.particles.states[self.run.buffer, :, : self.size]
 
     def advance(self, stop: int, progress: Progress | None) -> None:
-        """Go on up to and including `stop`. Raise a RunError if the filter cannot."""
+        """Go on up to and including the schedule's time number `stop`. Raise a RunError if that fails."""
         run, (start, end) = self.run, self.schedule.time[[0, -1]]
 
         def tick() -> None:

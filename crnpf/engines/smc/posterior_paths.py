@@ -6,7 +6,7 @@ Normalizing so few weights leaves a bias. It is small while the likelihoods are 
 each is divided by the mean of the other seven and not of all eight (Skare, Bolviken and Holden 2003, Scand.
 J. Stat. 30, 719).
 
-`SmcEngine.hidden_states` uses this when its caller averages over many values.
+`SmcEngine.hidden_states` uses this when its caller averages over many parameter values.
 """
 
 from collections.abc import Iterator
@@ -28,9 +28,10 @@ from .options import Options
 from .smoothing import MAX_WORK, PathSampler
 
 _FILTERS = 8  # for each draw
-_LOG_LIKELIHOOD_VARIANCE = 0.3  # of those; a mean's bias is then about a hundredth of its standard deviation
+# The aim for those filters; a mean's bias is then about a hundredth of its standard deviation.
+_LOG_LIKELIHOOD_VARIANCE = 0.3
 _PILOT_DRAWS = 6
-_CHEAP_WORK = 4e9  # events in all, or some 20 s: this much may be spent even if the user gave few particles
+_CHEAP_WORK = 4e9  # firings in all, or some 20 s: this much may be spent even if the user gave few particles
 # At that variance, a filter's likelihood over the mean of the others' averages 1.05. It is far more if now
 # and then one meets a state that the others miss, and its draw's fixed weight cannot do justice to that.
 _UNEVEN = 1.2  # from this average on, the filters grow
@@ -44,9 +45,9 @@ _RARE = 0.01  # this share of the draws or the filters may be lost without a war
 class SampledPaths(NamedTuple):
     """Paths at several parameter values."""
 
-    states: np.ndarray  # (report time, row of a particle, path)
-    weights: np.ndarray  # those of one value add up to 1
-    value: np.ndarray  # of each path, as its position among the values
+    states: np.ndarray  # (report time, component of a particle, path)
+    weights: np.ndarray  # those of one parameter value add up to 1
+    value: np.ndarray  # the index of each path's parameter value
 
 
 @dataclass
@@ -54,7 +55,7 @@ class _Tally:
     """What the filters of the present size have done."""
 
     draws: int = 0
-    work: float = 0.0  # events and stops, of all particles
+    work: float = 0.0  # the firings and the halts of all particles
     dead_draws: int = 0  # at which every filter lost all its particles
     ratios: float = 0.0  # of each filter's likelihood to the mean of the others', summed
     missed: int = 0  # filters that came nowhere near some of the data
@@ -101,7 +102,7 @@ class PosteriorPaths:
     def _restart_if_uneven(self) -> None:
         """Go on with larger filters if the likelihoods so far were too uneven.
 
-        Their paths are then to be dropped.
+        The caller must then drop the paths so far; `diagnostics` counts the restarts for that purpose.
         """
         is_uneven = self._tally.draws >= _MIN_DRAWS_TO_JUDGE and self._tally.unevenness > _UNEVEN
         if is_uneven and self._sampler.particles < self._sampler.max_particles:
@@ -125,6 +126,7 @@ class PosteriorPaths:
         return self._sampler.run(len(repeated), by_name(self._model, repeated))
 
     def _variance_at(self, values: np.ndarray) -> float:
+        """Return the variance of a filter's log-likelihood, averaged over `values`; infinite if one died."""
         logs = gathered(self._run(values), "log_likelihood").reshape(-1, _FILTERS)
         return float(logs.var(axis=1, ddof=1).mean()) if np.isfinite(logs).all() else np.inf
 

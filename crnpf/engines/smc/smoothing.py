@@ -30,7 +30,7 @@ MAX_WORK = 200  # of all the small filters together, in units of the one large f
 
 # One path is drawn for this many of the user's particles, which gives about the filter's own precision.
 _PARTICLES_PER_PATH = 4
-_MIN_PATHS = 200  # and as many run between two reports of progress
+_MIN_PATHS = 200  # also the number of filters that run between two reports of progress
 _MAX_PATHS = 20_000
 _MAX_NUMBERS = 50_000_000  # in the paths, or in one filter's genealogy
 _LOG_LIKELIHOOD_VARIANCE = 0.6  # of a small filter; about half of the paths are then effective
@@ -43,7 +43,7 @@ _GROWTH_IF_SOME_DIE = 2.0
 
 
 class WeightedPaths(NamedTuple):
-    states: np.ndarray  # (report time, row of a particle, path)
+    states: np.ndarray  # (report time, component of a particle, path)
     weights: np.ndarray  # relative to the largest
 
     @property

@@ -1,11 +1,13 @@
-"""Choose the number of particles during a fit, and the cap on their events.
+"""Choose the number of particles during a fit, and the cap on their firings.
 
 Importance sampling with an estimated likelihood (the pseudo-marginal approach) is exact for any number of
 particles, but yields the most effective draws for its cost when the log-likelihood has a variance of about 1
 (see Tran, Scharth, Pitt and Kohn, arXiv:1309.3339). The variance falls as 1 over the particles. It is
-measured from pairs of runs at the same values, which enter no weight.
+measured from pairs of runs of the filter at the same parameter values, which enter no weight.
 
-`choose.py` gives a `ParticleTuner` to the sampler, alone or in competition with exact engines.
+`choose.py` gives a `ParticleTuner` to the sampler, alone or in competition with exact engines. The *search*
+is the sampler's first phase, which looks for the posterior's modes. A run is *cut off* if it passes the cap
+on firings ("events" in the names here); see `explosions.py`.
 """
 
 from collections.abc import Iterator
@@ -26,7 +28,7 @@ from . import warnings
 from .engine import SmcEngine, SmcSettings
 from .explosions import AdaptiveCap, EventCap
 
-_MIN_PARTICLES = 32  # two vectors; fewer would cost hardly less
+_MIN_PARTICLES = 32  # two SIMD vectors; fewer would cost hardly less
 _MAX_PARTICLES = 1_000_000
 # The standard deviation of the log-likelihood: the one that is aimed at, and the one that gets a warning.
 _BEST_NOISE = 0.95
@@ -46,12 +48,12 @@ _MIN_SHARE_OF_WHOLE_PAIRS = 0.8  # among the pairs in which either run kept any 
 # If this share of the runs still lose every particle at these seconds each, more particles will hardly do.
 _HOPELESS_SHARE = 0.8
 _HOPELESS_SECONDS = 0.1
-_HIGH_QUANTILE = 0.9  # that stands for a busy run, or for a good likelihood
+_HIGH_QUANTILE = 0.9  # the quantile that stands for a run with many firings, or for a good likelihood
 _FOLLOWED_FURTHER = 8  # values that were cut off at the start of the search, to see whether they come back
 
 
 class ParticleTuner(EngineTuner):
-    """Estimates likelihoods by particles, of which no one should take more than `max_seconds`."""
+    """Estimates likelihoods by particles, none of which should take more than `max_seconds`."""
 
     engine: SmcEngine
 
@@ -66,8 +68,8 @@ class ParticleTuner(EngineTuner):
         max_events = max_seconds / self._min_particles / seconds_per_event(self.problem.model)
         self._caps = AdaptiveCap(self.problem, max_events, cut_explosions)
         self._variance = 0.0  # of the log-likelihood, as last measured
-        self._busy_events = 0.0  # of a particle, likewise
-        self.collapses = False  # at most of the values that it last tuned on
+        self._busy_events = 0.0  # the firings of a particle in a busy run, likewise
+        self.collapses = False  # the filter collapsed at most of the parameter values that it last tuned on
         self._keeps_final_states = False
         self._final_states: dict[bytes, np.ndarray] = {}  # by the parameter values and their log-likelihood
 
@@ -92,7 +94,10 @@ class ParticleTuner(EngineTuner):
             self._caps.cap = self._caps.raised
 
     def _cuts_off_good_values(self, values: np.ndarray) -> bool:
-        """Follow a few of the values that are cut off further, and return whether any does well."""
+        """Return whether the cap loses parameter values with a high likelihood.
+
+        A few of those that are cut off are run again under the next higher cap.
+        """
         logs = self._run(self._request(), values).total
         cut_off, finite = values[np.isnan(logs)], logs[np.isfinite(logs)]
         if not cut_off.size:
@@ -140,7 +145,7 @@ class ParticleTuner(EngineTuner):
         return self.seconds_each * max(self._variance / _BEST_NOISE**2, 1.0)
 
     def _factor_for(self, values: np.ndarray, noise: float) -> float:
-        """Return the factor on the particles that would give this `noise`.
+        """Return the factor on the particles that would give this `noise` (sd of the log-likelihood).
 
         It comes from two runs at each of the `values`.
         """
@@ -180,7 +185,7 @@ class ParticleTuner(EngineTuner):
         self._keeps_final_states = True
 
     def final_states(self, values: np.ndarray, log_likelihoods: np.ndarray) -> np.ndarray:
-        """Return the states that were kept.
+        """Return the last hidden states that were kept for these draws, to forecast from.
 
         Each comes from the very run that gave its draw its weight, and so is exact with any number of
         particles.

@@ -1,11 +1,12 @@
 """The main loop of the particle filter: Algorithm 1 of Rathinam and Yu (arXiv:2010.04346).
 
-Each turn resamples if that is due, propagates the particles to the next stop, weights them by what was
-observed there, and records the results. On readings alone, this is a bootstrap filter. Unknown parameters
-(the paper's Algorithm 5) and past states (Algorithm 6) are just more rows of the particles, so one loop
-serves all three.
+Each turn resamples if that is due, propagates the particles to the next *stop* (a time at which the filter
+halts), weights them by what was observed there, and records the results. On readings alone, this is a
+bootstrap filter. Unknown parameters (the paper's Algorithm 5) and past states (Algorithm 6) are just more
+components of a particle, so one loop serves all three.
 
 `population.py` calls `advance` for one large filter, and `many.py` calls `steps` for each of many small ones.
+A `Run` is one thread's view of a filter.
 """
 
 from crnpf.vector.jit import entry, helper

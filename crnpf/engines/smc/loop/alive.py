@@ -4,10 +4,12 @@ This is the alive particle filter (Jasra, Lee, Yau and Zhang, arXiv:1304.0151), 
 place of single particles. It matters for readings that can give a state no probability at all, such as exact
 counts.
 
-The attempts are independent, and each is unbiased. They stop when the particles that fit add up to `wanted`.
-Given that, all attempts but the last are exchangeable, so their mean is still unbiased. The last is left out,
-unless it is the first, or the cap on attempts is what ended them. `advance.step` calls this before it
-records.
+An *attempt* simulates all the particles from one row of readings to the next, and a particle *fits* if it
+arrives with a positive weight. The attempts are independent, and each is unbiased. They end when the
+particles that fit add up to `wanted`. Given that, all attempts but the last are exchangeable, so their mean
+is still unbiased. The last is left out, unless it is the first, or the cap on attempts is what ended them.
+
+`advance.step` calls `repeat_if_too_few_fit` before it records. A *stop* is a time at which the filter halts.
 """
 
 import numpy as np
@@ -81,6 +83,7 @@ def _copy_rows(target: np.ndarray, source: np.ndarray, size: int) -> None:
 
 @helper
 def _keep_survivors(run: Run) -> None:
+    """Add this attempt's particles of positive weight, with their ancestors, to those that are kept."""
     saved, state, log_weight, column = (
         run.alive_filter,
         current(run),
@@ -101,6 +104,7 @@ def _keep_survivors(run: Run) -> None:
 
 @helper
 def _go_back(run: Run) -> None:
+    """Restore the filter as `save_for_attempts` left it."""
     saved = run.alive_filter
     run.stop = saved.stop + 1
     run.time = run.stops.time[saved.stop]
@@ -115,7 +119,10 @@ def _go_back(run: Run) -> None:
 
 @helper
 def _adopt_survivors(run: Run, goal: int) -> None:
-    """Put the particles that were kept at the stop `goal`, with their weights averaged over the attempts."""
+    """Make the kept particles the filter's own, at the stop `goal`.
+
+    Their weights are divided by the number of attempts.
+    """
     saved, memory = run.alive_filter, run.lockstep
     run.stop = goal
     run.interval_end = run.stops.time[goal]

@@ -4,6 +4,9 @@ Where the states are few, one histogram gives every species' summary. It also le
 the particles in order of their state at no further cost, which lowers its noise. The histogram has an axis
 only for those species that conservation laws leave free (`conservation.py`). `recording.py` fills it when it
 is needed.
+
+The particles come in *tiles* of 2,048. A *shard* is a group of tiles that one thread adds up into a histogram
+of its own.
 """
 
 import numpy as np
@@ -14,7 +17,8 @@ from crnpf.vector.jit import helper
 
 from .state import Run, current, in_tile, owns, wait_for_threads
 
-# The rows of `Bins.box`: for each axis the least count, the distance between bins, and the number of counts.
+# The rows of `Bins.box`: for each axis the least count, the stride in the histogram, and the number of
+# counts.
 CORNER, PITCH, WIDTH = range(3)
 
 
@@ -84,7 +88,7 @@ def _tally_shard(run: Run, shard: int, volume: int) -> None:
 
 @helper
 def _list_occupied(run: Run, volume: int) -> None:
-    """List the state and the mass of each bin that has any. One particle gives the conserved totals."""
+    """List the state and the mass of each bin that has any. Conserved totals are read off one particle."""
     bins, box, state = run.bins, run.bins.box, current(run)
     axes, lift, histograms = run.particles.axes, run.particles.lift, run.particles.histograms
     reference = run.weights.heaviest * TILE

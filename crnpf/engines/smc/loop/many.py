@@ -3,6 +3,9 @@
 Each thread takes the next filter that is waiting, and runs it through all the series on its own. A filter has
 its own parameter values, first particles and random streams, so which thread runs it changes no result. At
 the end it can hand over one path, or one last state, chosen by weight. `batch.py` sets up the `Filters`.
+
+A `Run` is one thread's memory, which it uses for one filter after another. A *stop* is a time at which a
+filter halts.
 """
 
 import numpy as np
@@ -27,9 +30,11 @@ class Filters(Struct):
     next_filter: Integers  # the counter from which the threads take them
     first_value_slot: int  # among the kernels' constants
     values: Table  # (filter, parameter that its particles share)
-    starts: Table  # (dynamic rows then the log weight; filter, series and particle)
-    starts_per_series: int  # all the particles, or one that stands for all
-    watched_rows: Integers  # of the species that may explode
+    # The first particles: a row for each component and one for the log weight; a column for each filter,
+    # series and particle.
+    starts: Table
+    starts_per_series: int  # the number of particles, or 1 if they all start alike
+    watched_rows: Integers  # the components that hold species which may explode
     streams: Integers
     path_picks: Reals  # a uniform number for each filter, to choose its path
     final_picks: Table  # (filter, series): likewise, to choose a last state
@@ -37,11 +42,11 @@ class Filters(Struct):
     log_likelihood: Reals
     by_series: Table  # (filter, series); left as it is for the series after one that lost all particles
     running: Table  # (filter, stop): the log-likelihood of the stop's series so far
-    events: Reals  # of all its particles
-    cut_off: Reals  # the share of the particles that were cut off, summed over the stops; 1 if it gave up
+    events: Reals  # the firings of all its particles
+    cut_off: Reals  # the share of the particles dropped as explosive, summed over the stops; 1 if it gave up
     lowest_ess: Reals
-    missed_data: Integers  # whether its CUSUM statistic raised the alarm
-    paths: Tables  # (report time, row, filter)
+    missed_data: Integers  # whether no particle came near some of the data; see `misfit.py`
+    paths: Tables  # (report time, component, filter)
     final_states: Tables  # (filter, series, hidden species then event variables)
 
 
@@ -130,7 +135,7 @@ def _start_series(run: Run, filters: Filters, number: int, series: int) -> None:
 
 @helper
 def _pick(run: Run, uniform: float) -> int:
-    """Choose one particle with probability in proportion to its weight, by inversion."""
+    """Return one particle's index, drawn with probability in proportion to its weight, by inversion."""
     log_weight, weights = run.particles.log_weight, run.weights
     chosen, reached = 0, 0.0
     for i in range(run.particles.size):

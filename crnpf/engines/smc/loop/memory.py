@@ -1,6 +1,7 @@
 """Allocate the memory of a particle filter, whose parts `state.py` describes.
 
-`population.py` and `batch.py` call `new_runs` once, since compiled code cannot allocate.
+`population.py` and `batch.py` call `new_runs` once, since compiled code cannot allocate. The particles come
+in *tiles* of 2,048, and a *shard* is a group of tiles that one thread works on.
 """
 
 import math
@@ -27,8 +28,8 @@ from .state import MAX_AXES, MAX_BINS, AliveFilter, Ancestry, Bins, Particles, R
 _MIN_SHARD_TILES = 8  # fewer would not repay a thread's waiting, or a histogram of their own
 _MAX_SHARDS = 256  # each has a histogram, and they are all added up
 _MIN_BINS = 64  # a histogram may have as many bins as there are particles, and these in any case
-# The alive filter wants this many fitting particles for each root of the particles. Each row of readings adds
-# about 1 over that number to the variance of the log-likelihood.
+# The alive filter (`alive.py`) wants this times sqrt(particles) particles that fit the readings. Each row of
+# readings adds about 1 over that number to the variance of the log-likelihood.
 _FITTING_PER_ROOT = 2.5
 # It tries about this many particles in all for one row, but within these numbers of attempts.
 _PARTICLES_TRIED = 500_000

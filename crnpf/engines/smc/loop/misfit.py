@@ -6,8 +6,8 @@ that any state could give it to that of the particles, less an allowance for noi
 
     S = max(0, S + log ratio - allowance)
 
-If S passes a threshold, the result gets a warning. `recording.py` updates S at each stop, and the snapshots'
-own code applies the same test to each row.
+If S passes a threshold, the result gets a warning. `recording.py` updates S at each stop (a time at which the
+filter halts), and `snapshots/paths.py` applies the same test to each row of data.
 """
 
 import math
@@ -55,7 +55,7 @@ def update_cusum(run: Run) -> None:
 
 @helper
 def _misfit(run: Run) -> int:
-    """Return the nearest particle's log ratio at the last readings.
+    """Return log(largest possible density / the best particle's density) at the last readings, rounded.
 
     If the alive filter has repeated the stretch, the particles that fit come from earlier attempts, and it is
     0.

@@ -3,10 +3,11 @@
 Between observations, each particle fires only the reactions that change no observed count, and its weight
 decays at the total propensity of the others (Algorithm 2 of Rathinam and Yu). At an observed jump it fires a
 reaction that fits (Algorithm 3), and at a row of readings its weight is multiplied by their density. The
-kernels of `crnpf.kernels` do this for a tile of particles at a time.
+kernels of `crnpf.kernels` do this for one *tile*, of up to 2,048 particles, at a time.
 
-An interval ends at the next stop. But weights can degenerate during a long silence, so under the ESS rule it
-ends earlier, for a check of the weights. `advance.step` calls the three stages in turn.
+An interval ends at the next *stop*, a time at which the filter must halt. But weights can degenerate during a
+long silence (a time without observed jumps), so if resampling goes by the effective sample size (ESS) it ends
+earlier, for a check of the weights. `advance.step` calls the three stages in turn.
 """
 
 import numpy as np
@@ -25,13 +26,14 @@ from .resampling import copy_offspring
 from .state import ESS, Run, current, in_tile, owns
 from .weights import weigh_tile
 
-# The interval between two checks of the weights, in events of one particle.
+# The interval between two checks of the weights, in expected firings of one particle.
 CHECK_INTERVAL_AFTER_DATA = 4.0
 FIRST_CHECK_INTERVAL = 0.25  # at the start, where the particles may differ widely; it is also the shortest
 _MAX_CHECK_INTERVAL = 1e30  # only keeps it finite
 _MIN_SHARE_OF_REMAINING = 1e-4  # bounds the number of checks, however improbable the silence
 _WORTH_A_CHECK = 1.5  # a check is skipped if the stop is less than this many intervals away
-# For the share of the effective sample size that the last interval kept: the factor on the next interval.
+# Pairs (share, factor): if the last interval kept more than that share of the ESS, the next is longer by that
+# factor.
 _GROWTH_BY_ESS_KEPT = ((0.95, 4.0), (0.8, 2.0), (0.5, 1.0))
 _SHRINKING = 0.25  # if it kept less than any of those
 
@@ -85,7 +87,8 @@ def next_check_interval(interval: float, ess_kept: float) -> float:
 def evolve(run: Run) -> None:
     """Simulate each tile over the interval.
 
-    Its offspring are copied only now, so that it is still in the cache.
+    After a resampling, each tile is filled with offspring just before it is simulated, so that it is still in
+    the cache.
     """
     particles, beyond = run.particles, run.stops.time[run.stop] - run.interval_end
     for tile in range(len(particles.tiles)):

@@ -1,7 +1,8 @@
 """The end of an interval: decide on resampling, and record what is wanted of the particles.
 
-That is the running log-likelihood at every stop, summaries at the report times, copies of the state at past
-times (Algorithm 6 of Rathinam and Yu), and the genealogy for smoothing. `advance.step` calls `record` last.
+That is the running log-likelihood at every stop (a time at which the filter halts), summaries at the report
+times, copies of the state at past times (Algorithm 6 of Rathinam and Yu), and the genealogy for smoothing.
+`advance.step` calls `record` last.
 """
 
 from crnpf.kernels import calls
@@ -58,7 +59,7 @@ def record(run: Run) -> None:
 
 @helper
 def remember(run: Run, past: int) -> None:
-    """Copy the hidden counts into the rows for a past time, followed by each particle's own number."""
+    """Copy each particle's hidden counts, and its own index, into its components for past time `past`."""
     state, hidden, size = current(run), run.settings.hidden, run.particles.size
     first = run.settings.dynamic + past * (hidden + 1)
     for row in range(hidden):
@@ -92,9 +93,9 @@ def _summarize(run: Run, report: int) -> None:
 
 @helper
 def _prepare_particles(run: Run) -> bool:
-    """Put every weight on the common scale, and compute the derived quantities.
+    """Put the weights on one scale, and compute the derived quantities. Return False if the run is to stop.
 
-    Return False if the run is to stop.
+    Until now, each weight is relative to the largest in its tile of 2,048 particles.
     """
     particles = run.particles
     for tile in range(len(particles.tiles)):

@@ -2,10 +2,13 @@
 
 Both resamplers round a running sum of the expected numbers of offspring: systematic resampling with one
 random offset, and the `offspring` algorithm (Algorithm 4 of Rathinam and Yu) with a carry from particle to
-particle. The result is where each particle's family ends in the next generation. The sums are in fixed point,
-so they do not depend on how the particles are shared among threads.
+particle. The result is, for each particle, the index in the next generation at which its offspring (its
+*family*) end. The sums are in fixed point, so they do not depend on how the particles are shared among
+threads.
 
-`recording.py` decides whether resampling is due, and the next turn of `advance.step` carries it out.
+`recording.py` decides whether resampling is due, and the next turn of `advance.step` carries it out. The
+particles come in *tiles* of 2,048. Where `binning.py` has merged them into *bins* of equal states, the bins
+can be resampled instead.
 """
 
 import numpy as np
@@ -16,7 +19,8 @@ from crnpf.vector.jit import fill, helper
 
 from .state import ADAPTIVE, ALWAYS, ESS, Run, current, in_tile, owns, wait_for_threads
 
-# The paper's adaptive rule resamples if more weights than this are zero, or the others span more than this.
+# The paper's adaptive rule resamples if more than MAX_ZERO_WEIGHTS weights are zero, or if the largest of the
+# others is more than MAX_WEIGHT_RATIO times the smallest.
 MAX_ZERO_WEIGHTS = 10
 MAX_WEIGHT_RATIO = 1000.0
 
@@ -26,7 +30,7 @@ _MARGIN = 1 + 2.0**-44  # outweighs the rounding in a tile's total
 
 @helper
 def should_resample(run: Run, after_data: bool) -> bool:
-    """Apply the resampling rule.
+    """Return whether the resampling rule calls for resampling now.
 
     `after_data` says whether the particles were just weighted by an observation.
     """

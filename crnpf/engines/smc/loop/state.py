@@ -2,8 +2,11 @@
 
 Particles are the columns of a table. They are cut into *tiles* of 2,048, which stay in the processor's cache
 through an interval and have a random stream each. Tiles are grouped into *shards*, which the threads take in
-turn. Neither cut depends on the number of threads, and every sum runs in the same order, so the results do
-not depend on it either.
+turn. Neither division depends on the number of threads, and every sum runs in the same order, so the results
+do not depend on it either.
+
+A *row* of that table is one component of a particle. A *stop* is a time at which the filter halts, mostly for
+an observation.
 """
 
 import numpy as np
@@ -37,7 +40,7 @@ class Settings(Struct):
     threshold: float  # of the ESS rule, as a share of the particles
     weights_decay: bool  # between stops, as they do if any species is observed
     step: float  # of tau-leaping, or 0
-    has_carry: bool  # the resampler passes one from tile to tile
+    has_carry: bool  # the resampler passes its rounding state from tile to tile
     by_state: bool  # particles in one state are interchangeable, so they can be resampled in bins
     binnable: bool  # the histogram of states has few enough axes
     shard_tiles: int
@@ -54,7 +57,7 @@ class Particles(Struct):
     derived: Table  # (derived quantity, particle)
     family_ends: Indices  # for each particle, the place in the next generation at which its offspring end
     streams: Integers  # of random numbers, one for each tile
-    tiles: Table  # (tile, sum of its weights), as `kernels.weights` lists those
+    tiles: Table  # (tile, statistic of its weights), as `kernels.weights` lists those
     misfits: Integers  # for each tile, the nearest particle's log ratio at the last readings; see misfit.py
     extents: Tables  # (tile, axis, least and greatest count)
     histograms: Table  # (shard, bin)
@@ -69,7 +72,7 @@ class Weights(Struct):
     mass: Reals  # for each tile, the sum of its weights on that scale
     total: float
     heaviest: int  # the tile with the largest weight
-    log_range: float  # of the largest weight over the smallest that is not zero
+    log_range: float  # log(largest weight / smallest that is not zero)
     alive: int  # particles with any weight
     ess: float
     log_offset: float  # the log-likelihood at the last resampling
@@ -106,13 +109,13 @@ class Ancestry(Struct):
 
     history: Tables  # (report time, dynamic rows then the parent's column, particle)
     kept: Tables  # the same, for the particles that the alive filter keeps
-    latest: int  # report time
+    latest: int  # the index of the latest report time, or -1
 
 
 class AliveFilter(Struct):
     """The filter as it left the last readings, and the particles of each attempt that fitted the next."""
 
-    wanted: int  # such particles; 0 if stretches are never repeated
+    wanted: int  # the number of fitting particles to collect; 0 if stretches are never repeated
     max_attempts: int
     attempts: int  # so far
 
@@ -174,7 +177,7 @@ class Run(Struct):
     interval_end: float
     arrives: bool  # at the stop
     ess_before: float
-    check_interval: float  # events of one particle between two checks
+    check_interval: float  # expected firings of one particle between two checks
 
     lowest_ess: float
     resamplings: int
@@ -195,6 +198,7 @@ def owns(run: Run, tile: int) -> bool:
 
 @view
 def in_tile(values: np.ndarray, tile: int) -> np.ndarray:
+    """Return the part of an array with one entry for each particle that belongs to a tile."""
     return values[tile * TILE : (tile + 1) * TILE]
 
 

@@ -1,9 +1,10 @@
 """The hidden states of snapshots at known parameters, by importance sampling from their cohort's paths.
 
-Each row weights all the shared paths by its density. That gives its individual's distribution at every time,
-before and after the row, with no resampling. Its likelihood is the mean weight. The rows' estimates are not
-independent, so the standard error of their sum is found by the delta method, from each path's influence on
-all of them.
+A *snapshot* is an individual that was seen once, in one *row* of the data. Its *cohort* is all those with the
+same start, and they share one set of simulated paths. Each row weights all of those paths by its density.
+That gives its individual's distribution at every time, before and after the row, with no resampling. Its
+likelihood is the mean weight. The rows' estimates are not independent, so the standard error of their sum is
+found by the delta method, from each path's influence on all of them.
 
 `smc/filter.py` offers each series to a `SnapshotFilter` first.
 """
@@ -41,7 +42,7 @@ class SnapshotFilter:
     def fit(
         self, series: int, smooth: bool, progress: Progress | None
     ) -> tuple[SeriesFit, np.ndarray] | None:
-        """Return the series' results, and its log-likelihood after each stop.
+        """Return the series' results, and its log-likelihood after each time in its schedule.
 
         Returns None if the series needs particles of its own: it is no snapshot, or no shared path fits its
         row.
@@ -66,7 +67,7 @@ class SnapshotFilter:
         return fit, running_log_likelihood(schedule, log_likelihood)
 
     def warnings(self, other_variance: float) -> list[str]:
-        """Warn of a noisy log-likelihood.
+        """Return a warning if the log-likelihood's standard error is large, and otherwise none.
 
         `other_variance` is from the series that had particles of their own.
         """

@@ -1,9 +1,11 @@
 """An unbiased estimate of the likelihood of a cohort of snapshots, from paths that they all share.
 
-One individual's likelihood is the mean density of its row over the paths. A product of such means over the
-same paths would be biased. So the paths are sampled without replacement: each individual in turn takes the
-mean density of the paths that are left, and then uses one of them up, chosen by that density. The product is
-unbiased, since it estimates the mean over all the ways of giving each individual a path of its own.
+A *snapshot* is an individual that was seen once, in one *row* of the data, and a *cohort* is all those with
+the same start. One individual's likelihood is the mean density of its row over the paths. A product of such
+means over the same paths would be biased. So the paths are sampled without replacement: each individual in
+turn takes the mean density of the paths that are left, and then uses one of them up, chosen by that density.
+The product is unbiased, since it estimates the mean over all the ways of giving each individual a path of its
+own.
 
 That needs more paths than individuals. With too few, the biased product is used, and the caller warns.
 `SmcEngine` adds these terms to those of the series that were followed in time.
@@ -22,16 +24,16 @@ from .paths import NUMBERS_AT_ONCE, CohortPaths, Rows, simulate_cohort
 
 # With fewer paths than this for each individual, most runs would use up the paths that fit the data.
 _PATHS_PER_INDIVIDUAL = 2
-_SORTING_COST = 20  # of one path at one time, in events
+_SORTING_COST = 20  # of one path at one time, in firings
 
 
 class Estimates(NamedTuple):
     """What particles found for some of the series. The first axis of each array goes by parameter value."""
 
-    total: np.ndarray
-    by_series: np.ndarray
-    events: np.ndarray  # of all the particles
-    cut_off: np.ndarray  # the share of them
+    total: np.ndarray  # the log-likelihood of all those series
+    by_series: np.ndarray  # that of each
+    events: np.ndarray  # the firings of all the particles
+    cut_off: np.ndarray  # the share of the particles that were dropped as explosive
     lowest_ess: np.ndarray
     missed_data: np.ndarray  # no particle came near some observation
 

@@ -1,8 +1,9 @@
 """Simulate the paths that a cohort of snapshots shares, and give the density of each row on each path.
 
-Many paths are in states that the readings cannot tell apart, so the densities are computed once for each
-distinct state. The likelihood (`likelihood.py`) and the filter (`filter.py`) differ only in what they do with
-them.
+A *snapshot* is an individual that was seen once, in one *row* of the data, and a *cohort* is all those with
+the same start. Many paths are in states that the readings cannot tell apart, so the densities are computed
+once for each distinct state. The likelihood (`likelihood.py`) and the filter (`filter.py`) differ only in
+what they do with them.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -49,7 +50,10 @@ class Rows:
         self.names_read = [name for name in (*model.hidden, *model.variables) if name in used]
 
     def densities(self, known: Mapping[str, np.ndarray], states: int) -> Iterator[Densities]:
-        """Yield them for a few rows at a time. `known` has the unknown parameters, and this many `states`."""
+        """Yield the rows' log densities in each state, for a few rows at a time.
+
+        `known` has the unknown parameters' values, and the components of this many `states`.
+        """
         shared: dict[str, Any] = {**self._model.parameters, **known, CLOCK: self.time}
         step = max(NUMBERS_AT_ONCE // states, 1)
         for first in range(0, len(self.copies), step):
@@ -103,7 +107,7 @@ class CohortPaths(NamedTuple):
     value: Mapping[str, np.ndarray]  # of each unknown parameter
     times: np.ndarray
     states: Mapping[str, np.ndarray]  # each species and event variable, as (path, time); NaN once cut off
-    events: float  # that they took
+    events: float  # the firings in all the paths
 
     def at(self, time: float) -> dict[str, np.ndarray]:
         return {name: states[:, np.searchsorted(self.times, time)] for name, states in self.states.items()}
@@ -132,7 +136,7 @@ def simulate_cohort(
 ) -> list[CohortPaths]:
     """Simulate `size` paths at each row of `values`, from the start of the cohort's `example`.
 
-    A path is cut off if it takes `max_events` between two of the `times`.
+    A path is cut off as explosive if it takes `max_events` firings between two of the `times`.
     """
     count, start = len(values) * size, example.data.at_start
     check_array_size("the particles at all times", count * times.size * len(model.species))
@@ -152,5 +156,5 @@ def simulate_cohort(
 
 
 def running_log_likelihood(schedule: Schedule, log_likelihood: np.ndarray | float) -> np.ndarray:
-    """Return a snapshot's log-likelihood after each of its stops: 0 before its row, and then all of it."""
+    """Return a snapshot's log-likelihood after each time in its schedule: 0 until its row is reached."""
     return np.where(np.cumsum(schedule.action == READ), log_likelihood, 0.0)
