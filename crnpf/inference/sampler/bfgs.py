@@ -1,15 +1,19 @@
 """Find local modes of the posterior with a BFGS quasi-Newton method that tolerates a noisy density.
 
-An optimizer works in the priors' normal quantiles z (see `space.py`). It keeps a square root R of the inverse
-of the negative Hessian, so R R' is the covariance of the normal distribution that fits the density where it
-stands. One iteration has two calls of the likelihood:
+An optimizer works in the normal quantiles z = Phi^-1(F(parameter)), for each prior's distribution function F,
+so the prior of z is standard normal. It keeps a square root R of the inverse of the negative Hessian, so R R'
+is the covariance of the normal distribution that fits the density where it stands. One iteration has two
+calls of the likelihood:
 
 1. Central differences along the columns of R give the gradient g, and the curvature along each column. R is
 rescaled by those curvatures, and then gets the BFGS update for the last move.
 2. A few multiples of Newton's step R R' g are tried, and the best is taken if it is a gain.
 
-The differences span a whole standard deviation, or more under noise, so noise and small jumps in the
-likelihood do little harm. `search.py` runs many optimizers side by side, from the starts of `starts.py`.
+The differences span a whole standard deviation, or more under noise, so noise and small discontinuities in
+the likelihood do little harm. `search.py` runs many optimizers side by side, from the starts of `starts.py`.
+
+A likelihood that would cost too much is *given up*, and is NaN. An optimizer is *blocked* if its way uphill
+leads to such points.
 """
 
 import math
@@ -27,14 +31,17 @@ _FIRST_SD = 0.1  # in z, which sets the first differences: narrow enough to stay
 _FIRST_STEP = 0.3
 _STEP_MULTIPLES = np.array([2.0, 1.0, 0.4, 0.1, 0.02])  # of Newton's step, that are tried
 _MAX_WIDENING = 3.0  # of a standard deviation in one iteration, where the density is flat or convex
-_MAX_SD = 1.0  # which is the prior's
+_MAX_SD = 1.0  # the largest standard deviation in z: that of the prior
 _IMPOSSIBLE_DROP = 2.0  # an impossible point counts as this many standard deviations further down
-_OPTIMISM = 3.0  # times what Newton's step would gain: a slope that flattens out has more to give
-_OPTIMISM_IF_ROUGH = 20.0  # in log density, as a random draw lies well below the mode of its basin
+# A blocked optimizer is credited with this many times the gain that Newton's step predicts, since a slope
+# that flattens out has more to give.
+_OPTIMISM = 3.0
+# The credit in log density for a rough start, as a random draw lies well below the mode of its basin.
+_OPTIMISM_IF_ROUGH = 20.0
 _ABOVE_NOISE = 4.0  # the factor by which a difference should exceed the noise
 _SMALL_GAIN = 0.5  # in log density in one iteration, times the square root of the number of parameters
 _MAX_IDLE = 2  # iterations in a row with a small gain, after which an optimizer has converged
-_BASE_ITERATIONS = 12  # that are allowed, with one more for each parameter
+_BASE_ITERATIONS = 12  # the limit on iterations is this plus the number of parameters
 _ITERATIONS_PER_USED = 3  # an optimizer mostly converges within a third of those
 
 
@@ -54,7 +61,7 @@ class Optimizer:
 
     def restart(self) -> None:
         """Allow a full number of iterations from where it stands."""
-        self.idle = 0
+        self.idle = 0  # iterations in a row with a small gain
         self.is_blocked = self.is_rough  # the way up leads to values whose likelihood is given up
         self._iterations_left = _BASE_ITERATIONS + self.z.size
 
@@ -75,6 +82,7 @@ class Optimizer:
 
     @property
     def _gain_ahead(self) -> float:
+        """The rise in log density that a full Newton step predicts: g' R R' g / 2."""
         return float(np.square(self.root.T @ self._gradient).sum() / 2)
 
     @property
@@ -90,7 +98,7 @@ class Optimizer:
     def update_derivatives(self, log_densities: np.ndarray) -> None:
         """Update the gradient and R, from the log densities at the `difference_points`."""
         spacing = self._spacing
-        if np.isfinite(log_densities[0]):  # the old value was chosen for being high, so it is biased
+        if np.isfinite(log_densities[0]):  # the old log density was chosen for being high, so it is biased
             self.noise = (self.noise + abs(log_densities[0] - self.log_density)) / 2
             self.log_density = log_densities[0]
             self.is_rough = False

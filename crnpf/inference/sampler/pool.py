@@ -4,7 +4,7 @@ With n[r] points drawn from the proposal q[r] in round r, a point x has the weig
 
     w(x) = prior(x) L(x)^power / sum over r of n[r] q[r](x),
 
-as if it came from the mixture of all the proposals. That keeps any one weight from being wild, as in adaptive
+as if it came from the mixture of all the proposals. That keeps any one weight from being huge, as in adaptive
 multiple importance sampling (Cornuet, Marin, Mira and Robert 2012). But later proposals were fitted to
 earlier points, which biases these weights. So `search.py` uses them only to decide where to look, and
 `sample.py` weights the result in another way.
@@ -20,7 +20,7 @@ from .space import Points, joined
 from .weights import effective_size, flattened, log_sum, normalized, resample
 
 _MIN_POWER = 1e-15  # of the likelihood; a smaller one counts as 0
-_BISECTIONS = 4  # of a factor of 2 in the power: finer would save no round
+_BISECTIONS = 4  # of the bracket on the power, which spans a factor of 2; more would save no round
 
 
 class Round(NamedTuple):
@@ -30,11 +30,12 @@ class Round(NamedTuple):
     drawn: int
     points: Points
     log_proposal: np.ndarray  # the proposal's log density, relative to the priors'
-    log_likelihood: np.ndarray  # NaN where it was given up
-    cut: np.ndarray  # the share by which a likelihood may be too low, because particles were cut off
+    log_likelihood: np.ndarray  # NaN where it was given up, as too costly or undefined
+    # The share by which a likelihood may be too low, because explosive particles were dropped.
+    cut: np.ndarray
 
     def log_weights(self, power: float = 1.0) -> np.ndarray:
-        """Return the plain importance weights, as logarithms. A point that was given up has none."""
+        """Return the plain importance weights, as logarithms. A point that was given up gets -inf."""
         return np.where(
             np.isnan(self.log_likelihood), -np.inf, power * self.log_likelihood - self.log_proposal
         )
@@ -47,7 +48,7 @@ class Pool:
         self.rounds: list[Round] = []
         self.points = Points(*np.zeros((4, 0, size)))
         self.log_likelihood = np.zeros(0)
-        self._log_drawn = np.zeros(0)
+        self._log_drawn = np.zeros(0)  # `log_drawn` at each of the points
 
     def add(self, round_: Round) -> None:
         """Add a round, and update the earlier points' weights for its proposal."""
@@ -67,7 +68,8 @@ class Pool:
     def share_missed_by(self, rounds: int) -> float:
         """Return the share of the posterior that the first `rounds` did not cover.
 
-        That is where a single point of theirs would have outweighed all that has been found.
+        A point counts as not covered if its weight, from those rounds' proposals alone, would exceed the
+        present estimate of the evidence.
         """
         missed = self.log_likelihood - self.log_drawn(self.points, rounds) > self.log_evidence
         return float(normalized(self.log_weights())[missed].sum())
@@ -85,7 +87,10 @@ class Pool:
         return effective_size(self.log_weights(power))
 
     def typical(self, count: int, power: float, rng: np.random.Generator) -> np.ndarray:
-        """Draw `count` parameter values from the tempered posterior, flattened so that most are distinct."""
+        """Draw `count` parameter values from the posterior with the likelihood to that `power`.
+
+        The weights are first raised to a power of at most 1, so that most of the draws are distinct.
+        """
         weights = normalized(flattened(self.log_weights(power), count))
         return self.points.values[rng.permutation(resample(weights, count, rng))]
 

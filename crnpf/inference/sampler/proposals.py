@@ -18,14 +18,15 @@ from .space import Points, Space
 from .weights import log_sum
 
 _NORMAL_FREEDOM = 1e6  # degrees of freedom, at which a t distribution is as good as normal
-_BASE_FREEDOM = 4.0  # the degrees of freedom of a proposal, before the next are added
+_BASE_FREEDOM = 4.0  # a proposal's degrees of freedom are this plus _FREEDOM_PER_PARAMETER for each parameter
 # Each axis loses a few draws to its tails. So with more axes the tails are lighter, and about a quarter is
 # lost.
 _FREEDOM_PER_PARAMETER = 0.25
 _BLOCK = 4096  # points at once, which bounds the memory
 _WIDE_SHARE = 0.08  # of the draws: they guard against what the other components have missed
-_WIDE_REACH = 2.0  # the standard deviations that the wide draws add, shared among the parameters
-_EVEN_SHARE = 0.2  # is spread evenly over the components, in case a small one's mass was underestimated
+_WIDE_REACH = 2.0  # the wide component's scale is multiplied by 1 + this / sqrt(parameters)
+# This share is spread evenly over the components, in case a small one's mass was underestimated.
+_EVEN_SHARE = 0.2
 
 
 class NormalMixture(NamedTuple):
@@ -56,7 +57,11 @@ def together(mixtures: Sequence[NormalMixture]) -> NormalMixture:
 
 
 class Proposal(NamedTuple):
-    """A `mixture` in the coordinates that `uses_log` selects, with t tails of those degrees of `freedom`."""
+    """A `mixture` with Student's t tails, of those degrees of `freedom`.
+
+    `uses_log` says for each parameter whether the mixture is over its logarithm or its normal quantile under
+    the prior; see `space.py`.
+    """
 
     uses_log: np.ndarray
     mixture: NormalMixture
@@ -73,7 +78,7 @@ class Proposal(NamedTuple):
         return space.at(coordinates, self.uses_log)[0]
 
     def log_density(self, points: Points) -> np.ndarray:
-        """Return the log density relative to the priors', which does not depend on the coordinates."""
+        """Return log(proposal density / prior density), a ratio that does not depend on the coordinates."""
         constant = -math.log(self.freedom) / 2 - scipy.special.betaln(0.5, self.freedom / 2)
         coordinates = points.coordinates(self.uses_log)
         blocks = np.array_split(coordinates, points.size // _BLOCK + 1)

@@ -1,9 +1,10 @@
 """Approximate the posterior around a mode by a normal distribution, from a quadratic fit to the log density.
 
-The quadratic is fitted by weighted least squares, in the priors' normal quantiles. Its maximum gives the
-mean, and its Hessian the covariance, as in Laplace's approximation. Weighted moments would need many
-effective points for each of their numbers. A regression needs little more than one point for each, however
-far off the first guess is, and it averages out noise.
+The quadratic is fitted by weighted least squares, in the coordinates z in which the priors are standard
+normal (`space.py`). Its maximum gives the mean, and its Hessian the covariance, as in Laplace's
+approximation. Estimating those as weighted moments would need many effective points for each entry. A
+regression needs little more than one point for each coefficient, however far off the first guess is, and it
+averages out noise.
 
 `search.py` alternates between drawing points around a mode and fitting again here.
 """
@@ -16,8 +17,8 @@ from .proposals import NormalMixture
 from .space import log_prior_of
 from .weights import flattened, normalized
 
-_NEAR = 1e-6  # a point so far out that this is the probability of a farther one belongs to something else
-_MIN_POINTS_PER_TERM = 1.25  # that a fit needs
+_NEAR = 1e-6  # points beyond the ellipsoid that leaves out this much of the normal's mass are not fitted
+_MIN_POINTS_PER_TERM = 1.25  # a fit needs this many points for each coefficient of the quadratic
 _MAX_POINTS_PER_TERM = 10  # the latest ones are used: more would add only cost
 _CHEAP_POINTS = 500  # so many are always used, as they cost next to nothing
 _MAX_WIDENING = 3.0  # of a standard deviation in one fit, which also covers a flat or convex direction

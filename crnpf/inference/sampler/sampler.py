@@ -16,18 +16,22 @@ from .sample import Sample
 from .search import Search
 from .target import OutOfBudget, Target
 
-MAX_CUT_OFF = 0.005  # of the posterior; in one tail, this moves a mean by less than the error of 1,000 draws
+# The share of the posterior that may be lost to limits on a likelihood's cost; in one tail, this moves a mean
+# by less than the error of 1,000 draws.
+MAX_CUT_OFF = 0.005
 
 _SEARCH_SHARE = 0.6  # of the budget, so that some is left for the result
 _USUAL_YIELD = 0.3  # effective draws for each likelihood, until it is known
 _FIRST_DRAWS = 500  # the most in the first round; a later one at most doubles the draws, to refit in between
 _MIN_DRAWS = 100  # in a round, which make a new fit worth its cost
 _OVERSHOOT = 1.05  # times the draws that seem to be missing, so that a further round is rare
-_RECENT_ROUNDS = 3  # rounds, whose median yield one wild weight cannot spoil
+_RECENT_ROUNDS = 3  # the yield is the median over this many rounds, so that one huge weight cannot spoil it
 _MAX_ROUNDS = 100  # ends a run that keeps discarding its rounds
-_EXAMPLES = 64  # values, for the estimator to tune on
-_MAX_DILUTION = 3.0  # times the draws of a fresh start, that may be spent on diluting a wild weight
-_MAX_SD_ERROR = 1.3  # a standard deviation's error over that of a mean; for a normal posterior it is 0.7
+_EXAMPLES = 64  # parameter values, for the estimator to tune on
+_MAX_DILUTION = 3.0  # outweighing one huge weight may take this many times the draws of a fresh start
+# The limit on a standard deviation's relative error, times sqrt(goal); for a normal posterior that product is
+# 0.7.
+_MAX_SD_ERROR = 1.3
 _MORE_FOR_A_TAIL = 0.4  # the share of draws that a round adds while a tail makes the result rough
 _MAX_FOR_A_TAIL = 3.0  # times the goal: the effective draws at which that stops
 
@@ -38,7 +42,7 @@ class Result(NamedTuple):
     sample: Sample
     found_posterior: bool  # the search got from the priors to the posterior
     modes_may_be_missing: bool
-    is_blocked: bool  # away from the sample, the density rises towards values that were given up
+    is_blocked: bool  # away from the sample, the density rises towards points whose likelihood was given up
 
 
 def sample_posterior(target: Target, goal: float, rng: np.random.Generator) -> Result | None:
@@ -93,13 +97,14 @@ class _FinalRounds:
     def _rounds_to_discard(self) -> int:
         """Return how many of the first rounds to discard, for fresh ones from a proposal that knows more.
 
-        All go if too much was cut off and the limit on cost can be raised, or if starting again is far
-        cheaper than diluting a wild weight. Otherwise those go that plainly missed mass.
+        All go if too much of the posterior was lost to the limit on a likelihood's cost and that limit can be
+        raised, or if starting again is far cheaper than drawing until one huge weight no longer dominates.
+        Otherwise only those go that plainly missed part of the posterior.
         """
         sample = Sample(self.rounds)
         if sample.share_cut_off > MAX_CUT_OFF and self.target.estimator.raise_cost_limit():
             return len(self.rounds)
-        # The variance of the mean weight falls as the square of the draws, if those to come are tame.
+        # The variance of the mean weight falls as the square of the draws, if no further weight is huge.
         diluting = sample.drawn * (math.sqrt(self.goal / max(sample.min_effective, 1)) - 1)
         if diluting > _MAX_DILUTION * self._draws_afresh():
             return len(self.rounds)
@@ -115,8 +120,8 @@ class _FinalRounds:
         sample = Sample(self.rounds)
         share = sample.min_effective / self.goal
         if share < 1:
-            # The variances of old and new draws add up, so n more meet the goal if drawn^2 / share + n *
-            # afresh = (drawn + n)^2.
+            # The variances of old and new draws add up. So solve for the n more that meet the goal:
+            # drawn^2 / share + n * (the draws of a fresh start) = (drawn + n)^2.
             lead = sample.drawn - self._draws_afresh() / 2
             return _OVERSHOOT * (math.sqrt(lead**2 + sample.drawn**2 * (1 / share - 1)) - lead)
         is_rough = sample.max_relative_error_of_sd > _MAX_SD_ERROR / math.sqrt(self.goal)

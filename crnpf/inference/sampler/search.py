@@ -2,7 +2,7 @@
 
 It has four phases:
 
-1. Draw from the priors, until some values explain the data.
+1. Draw from the priors, until some parameter values have a positive likelihood.
 2. With few parameters, temper: raise the power of the likelihood from 0, and let a fitted mixture follow the
 mass. This finds broad modes and odd shapes.
 3. Optimize from many starts (`bfgs.py`), and fit a normal approximation (`quadratic.py`) at each mode that
@@ -10,9 +10,9 @@ the points so far do not cover. This finds narrow modes, and with many parameter
 likelihoods than tempering. It is repeated for as long as it finds new modes.
 4. Draw from the best fit, until there are enough effective points to judge a proposal by.
 
-The estimator gives up on values whose likelihood is very expensive. If the density rises towards such values,
-the search asks it to spend more. `sampler.py` runs the search, and then asks it for the proposal of each
-round.
+All the points go into one *pool* (`pool.py`). The estimator *gives up* on parameter values whose likelihood
+is very expensive, and returns NaN. If the density rises towards such values, the search asks it to spend
+more. `sampler.py` runs the search, and then asks it for the proposal of each round.
 """
 
 import itertools
@@ -33,14 +33,15 @@ from .weights import flattened, log_sum
 _WIDE_SHARE = 0.4  # of the first draws, that reach into the priors' tails
 _MAX_PRIOR_ROUNDS = 12  # after which data that no value explains count as impossible
 _CHEAP = 1e-4  # seconds for a likelihood, below which more are spent, to make a mode harder to miss
-_MAX_EFFORT = 3.0  # the largest factor by which they are
+_MAX_EFFORT = 3.0  # the largest factor on the numbers of points and starts in that case
 _NOISE = 1.6  # the standard deviation of a tempered log-likelihood that the search can bear
-_EXAMPLES = 24  # values, for the estimator to tune on
+_EXAMPLES = 24  # parameter values, for the estimator to tune on
 _MAX_ROUNDS = 100  # of tempering, and of the last phase; it ends a search that makes no progress
 
 _MAX_TEMPERED = 6  # parameters; the likelihoods that tempering needs grow as their cube
 _DRAWS_PER_POINT = 3  # in a round, for each effective point that is wanted
-_LAST_POWER = 0.3  # by then the modes stand apart, and fewer points can follow them
+# Tempering ends at this power: by then the modes stand apart, and fewer points can follow them.
+_LAST_POWER = 0.3
 # The rough factor by which a round raises the power; only the estimate of the time left uses it.
 _POWER_GAIN = 3
 
@@ -49,12 +50,12 @@ _MIN_STARTS = 6  # however many parameters there are
 _MAX_STARTS_TIMES_PARAMETERS = 240  # since each start costs more with more parameters
 _MAX_MULTISTARTS = 4  # if the last still finds a new mode, the result gets a warning
 _UNCOVERED = 0.05  # of the evidence: a point at a mode that would weigh more shows that the draws missed it
-# By which a mode's log mass may fall short and still count; Laplace's approximation is rough.
+# A mode counts unless its log mass is this far below the log evidence; Laplace's approximation is rough.
 _NEGLIGIBLE = 12.0
-_OFTEN_GIVEN_UP = 0.02  # of the priors' draws, from which some of those given up get a rough estimate
+_OFTEN_GIVEN_UP = 0.02  # if this share of the priors' draws is given up, some of those get a rough estimate
 _ROUGH_ESTIMATES = 6  # how many do; each is expensive
 _MAX_COST_RAISES = 4  # each multiplies what a likelihood may cost
-_NEW_MODE = 0.03  # of the posterior, that a multistart search must add to call for another
+_NEW_MODE = 0.03  # a multistart search that adds this share of the posterior is followed by another
 
 _MAX_MODES = 6  # that are fitted after each multistart search
 _DRAWS_PER_TERM = 1.5  # of the quadratic, in a round around a mode
@@ -80,7 +81,7 @@ class Search:
         self.is_blocked = False  # the density rises towards values that were given up
         self._final_draws = final_draws
         self._tempers = self.space.size <= _MAX_TEMPERED
-        # Effective ones, to which a normal distribution can be fitted.
+        # The fewest effective points to which a normal distribution can be fitted.
         self._min_points = 4 * self.space.size + 8
         self._priors = proposals.from_priors(self.space, _WIDE_SHARE)
         self._effort = 1.0  # a factor on the numbers of points and starts, where likelihoods are cheap
@@ -125,7 +126,10 @@ class Search:
         return self._fitted(toward_the_tails(self.pool.points, log_weights))
 
     def _fitted(self, log_weights: np.ndarray) -> Proposal:
-        """Return a proposal for the pool so weighted: the better of a fitted mixture and the modes."""
+        """Return a proposal for the pool's points with these weights.
+
+        It is built on the better of two fits: a normal mixture, and the mixture of the modes' approximations.
+        """
         if log_weights.size < self._min_points / 2:
             return self._priors
         thinned = ThinnedPoints(self.pool.points, log_weights, self.rng)
@@ -183,7 +187,7 @@ class Search:
 
         optimizers = [each for each in optimizers if not each.is_rough]
         optimizers.sort(key=lambda each: -each.log_mass)
-        if not (self._tempers or self._modes):  # the first mode of all is no further one
+        if not (self._tempers or self._modes):  # the very first mode does not count as a new one
             self._fit_mode(optimizers.pop(0))
         known_rounds = len(self.pool.rounds)
         # The filter is lazy, so a mode that has just been fitted covers the other optimizers that reached it.
@@ -194,7 +198,11 @@ class Search:
         return self.pool.share_missed_by(known_rounds) > _NEW_MODE
 
     def _unblock(self, optimizers: list[Optimizer]) -> None:
-        """While the density rises steeply towards values that are given up, have more spent on those."""
+        """Raise the limit on a likelihood's cost while it blocks a promising optimizer.
+
+        An optimizer is blocked if the density rises towards points that are given up. The highest such
+        optimizer then runs again. If the limit can rise no further, set `is_blocked`.
+        """
         for attempt in itertools.count():
             known = max([self.pool.log_evidence, *(each.log_mass for each in optimizers)])
             blocked = [

@@ -5,6 +5,7 @@ standard normal, however vague or bounded it is. Its *log coordinate* is its log
 that can be negative. There, a ridge on which a product or a ratio of rates is constant is straight.
 
 An array `uses_log` says for each parameter which of the two a mixture works in. The optimizers always use z.
+`target.py` and `proposals.py` call `Space.at` to turn coordinates into parameter values.
 """
 
 from collections.abc import Iterable, Sequence
@@ -22,7 +23,8 @@ class Points(NamedTuple):
     values: np.ndarray
     z: np.ndarray
     logs: np.ndarray
-    log_prior_of_logs: np.ndarray  # infinite where the log coordinate has run out of digits
+    # The log prior density of `logs`; +inf where floats cannot represent the point.
+    log_prior_of_logs: np.ndarray
 
     @property
     def size(self) -> int:
@@ -35,7 +37,10 @@ class Points(NamedTuple):
         return np.where(uses_log, self.logs, self.z)
 
     def log_priors(self, uses_log: np.ndarray) -> np.ndarray:
-        """Return the prior's log density of each coordinate. It is +inf where no draw in it can land."""
+        """Return the prior's log density of each coordinate.
+
+        It is +inf outside the range that the coordinate can represent, where no draw in it can land.
+        """
         of_z = np.where(np.abs(self.z) < MAX_Z, standard_normal_log_density(self.z), np.inf)
         return np.where(uses_log, self.log_prior_of_logs, of_z)
 

@@ -1,7 +1,8 @@
 """Choose where the optimizers of the multistart search begin. `search.py` calls this.
 
 The first starts are draws from the priors that lie far apart, by farthest-point sampling. Further ones come
-from scans through the best mode, along each parameter in turn.
+from scans through the best mode, along each parameter in turn. Points are given as z, the coordinates in
+which the priors are standard normal, so Phi(z) is a prior's quantile level.
 """
 
 import math
@@ -12,7 +13,9 @@ import scipy
 
 from .bfgs import LogPosterior, Optimizer
 
-_WORST = 0.1  # of the priors' draws are left out: they are expensive, and lead nowhere new
+# This share of the priors' draws, the lowest in density, is left out: they are expensive, and lead nowhere
+# new.
+_WORST = 0.1
 _MIN_SCAN_POINTS = 40  # on each line
 _SCAN_OFFSETS = 0.25, 0.75  # of a scan's grid, in spacings: random, so that a repeated scan sees other points
 _MIN_VALLEY = 4.0  # in log density, that must part another maximum from the line's own mode
@@ -31,7 +34,7 @@ def far_apart(
 
 
 def spread_out(z: np.ndarray, count: int, taken: Sequence[np.ndarray] = ()) -> list[int]:
-    """Return `count` rows of `z`, each the farthest from those before it, measured in Phi(z)."""
+    """Return the indices of `count` rows of `z`, each the farthest in Phi(z) from those before it."""
     levels = scipy.special.ndtr(z)
     distances = np.full(len(z), np.inf)
     for each in taken:
@@ -66,7 +69,7 @@ def along_lines(
 
 
 def _other_maxima(profile: np.ndarray) -> list[int]:
-    """Return the top of each rise from a valley, in log densities that lead outward from a mode."""
+    """Return the index of each maximum that follows a valley, in log densities that lead out from a mode."""
     tops: list[int] = []
     valley = math.inf
     is_rising = False

@@ -17,7 +17,7 @@ from .proposals import Proposal
 from .space import Space, log_prior_of
 
 _CHUNKS = 10  # into which the budget is cut, so that it is never passed by much
-_FIRST_CHUNK = 64  # values, while their cost is unknown
+_FIRST_CHUNK = 64  # parameter values, while their cost is unknown
 
 
 class OutOfBudget(Exception):
@@ -25,7 +25,10 @@ class OutOfBudget(Exception):
 
 
 class Budget(NamedTuple):
-    """A fit ends once it has taken these `seconds`, unless it is set to finish within these `likelihoods`."""
+    """The limits on a fit's work, which ends only once both are passed.
+
+    It goes on past these `seconds` if it is expected to finish within this many `likelihoods`.
+    """
 
     seconds: float
     likelihoods: float
@@ -50,7 +53,10 @@ class Target:
         return Round(proposal, count, points, log_proposal, found.log_likelihood, found.cut)
 
     def log_posterior(self, z: np.ndarray) -> np.ndarray:
-        """Return log(prior density * likelihood) at rows of normal quantiles; NaN where it was given up."""
+        """Return log(prior density * likelihood) at each row of `z`; NaN where the likelihood was given up.
+
+        In the coordinates z, the priors are standard normal; see `space.py`.
+        """
         points, allowed = self.space.at(z, self.space.all_z)
         log_priors = log_prior_of(points.z)
         log_densities = np.full(len(z), -np.inf)

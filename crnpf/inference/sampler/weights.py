@@ -13,7 +13,7 @@ from ...base.weights import effective_sample_size
 
 _FLATTENING = 0.8  # the factor by which each step of `flattened` lowers the power
 _MAX_DISTANCE = 1e6  # in standard deviations: whatever lies further has no weight to speak of
-_MAX_GAIN = 2.0  # of a mean's effective draws over the weights'; a claim of more is not believed
+_MAX_GAIN = 2.0  # the cap on a parameter's effective draws, as a multiple of the weights' ESS
 _MIN_TAIL = 20  # weights, below which their shape is a guess
 _GRID = 40  # of the shapes over which the fit of a tail averages
 
@@ -39,7 +39,10 @@ def effective_size(log_weights: np.ndarray) -> float:
 
 
 def flattened(log_weights: np.ndarray, effective: float) -> np.ndarray:
-    """Raise weights to about the highest power that leaves this many effective points, or half of all."""
+    """Return the log weights times about the largest factor, up to 1, that leaves `effective` points.
+
+    That is an effective sample size. No more is asked for than half of the points that have weight.
+    """
     wanted = min(effective, np.isfinite(log_weights).sum() / 2)
     while effective_size(log_weights) < wanted:
         log_weights = log_weights * _FLATTENING
