@@ -8,29 +8,32 @@ A particle filter has no use for these: its error is set by the number of partic
 import math
 from typing import NamedTuple
 
-_MAX_SHARING = 10  # values among which one time limit is divided; with more, each would get too little
+# Parameter values among which one time limit is divided; with more, each would get too little.
+_MAX_SHARING = 10
 
 
 class Accuracy(NamedTuple):
     """The errors that an exact engine may make."""
 
     tolerance: float  # between the lower and the upper bound on the log-likelihood
-    series_error: float  # from cutting off all the power series in a solve on a closed set of states
-    agreement: float  # with a coarser solve, where the bounds are no proof; the finer one errs far less
+    # From truncating all of uniformization's Poisson sums in a solve on a closed set of states.
+    series_error: float
+    # The difference allowed from a coarser solve, where the bounds are no proof; the finer one errs far less.
+    agreement: float
     # Seconds for one solve. Past these, the upper bound allows only for the worst-fitting observation, and
-    # the value is marked as possibly too low.
+    # the log-likelihood is marked as possibly too low.
     time_limit: float
     # Seconds for one solve, past which the engine stops looking for a state that explains the data at all.
     search_limit: float
-    is_final: bool = True  # if not, the value only guides a search: one rough solve will do
+    is_final: bool = True  # if not, the log-likelihood only guides a search: one rough solve will do
     log_smallest_probability: float = -34.0  # that a distribution of hidden states shows: about 1e-15
 
     def shared_by(self, values: int) -> "Accuracy":
-        """Return the accuracy for each of many values that are solved at once: each gets less time."""
+        """Return the accuracy for each of many parameter values solved at once: each gets less time."""
         return self._replace(time_limit=self.time_limit / min(values, _MAX_SHARING))
 
 
-# docs/methods.md promises the tolerances of the first, second and fourth to users.
+# docs/methods.md promises users the tolerances of FOR_A_FILTER, FOR_A_LIKELIHOOD and FOR_A_SAMPLER.
 FOR_A_FILTER = Accuracy(1e-8, series_error=1e-12, agreement=1e-4, time_limit=10.0, search_limit=3.0)
 FOR_A_LIKELIHOOD = Accuracy(1e-7, series_error=1e-8, agreement=1e-4, time_limit=2.0, search_limit=1.0)
 # Hidden states at a posterior's draws are averaged with a Monte Carlo error of about 0.03 standard

@@ -44,8 +44,9 @@ class Engine(ABC):
     ) -> Likelihoods:
         """Compute the log-likelihood of each series at each of the `values`, which the model must allow.
 
-        A value that cannot be computed gets NaN and a status that says why. If the model is undefined in a
-        state that some value reaches, a RunError is raised; `isolating_undefined` finds that value.
+        A parameter value whose likelihood cannot be computed gets NaN and a status that says why. If the
+        model is undefined in a state that some value reaches, a RunError is raised; `isolating_undefined`
+        finds that value.
         """
         if values.ndim == 3:
             return self._log_likelihoods_by_series(values, request, rng)
@@ -59,8 +60,9 @@ class Engine(ABC):
     ) -> Iterator[HiddenStates]:
         """Yield the distributions that the request's queries ask for, at each of the `values`.
 
-        They come in rising order of their series, and then of `given`. The values may be spread over several
-        replies to one question. A RunError is raised if the data cannot be explained.
+        They come in rising order of their series, and then of `given`, the end of the data that they are
+        conditional on. The parameter values may be spread over several replies to one question. A RunError is
+        raised if the data cannot be explained.
         """
         if values.ndim == 2:
             yield from self._hidden_states(values, request, rng)
@@ -120,6 +122,7 @@ class Engine(ABC):
         return settings
 
     def _draw_final_states(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw each series' last state from `_hidden_states`, as (parameter value, series, component)."""
         model, schedules = self.problem.model, self.problem.schedules
         queries = [
             StateQuery.smoothed(series, np.array([schedule.last_stop]))

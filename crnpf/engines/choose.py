@@ -4,7 +4,7 @@ The rule is the same everywhere: among the exact engines that support the proble
 trial, if it is cheap enough; otherwise take particles. What is cheap enough depends on the caller:
 
     `exact_filter`   any cost
-    `likelihood`     a fraction of a second, at the stated parameter values
+    `likelihood`     a fraction of a second, at the parameter values that the model states
     `infer`          a few times what particles cost. It is decided again as the sampler moves.
 """
 
@@ -32,7 +32,7 @@ from .workers import Workers
 EXACT_ENGINES: list[type[Engine]] = [FspEngine]  # the most general first
 METHODS = ("auto", "exact", "particle")
 
-# Seconds for one value, up to which an exact engine is taken without a look at particles.
+# Seconds for one likelihood, up to which an exact engine is taken without a look at particles.
 _CHEAP_FOR_A_LIKELIHOOD = 0.3
 _CHEAP_FOR_A_FIT = 2e-3
 _SECONDS_PER_INDIVIDUAL = 1e-4  # particles cost at least this for snapshots: some fifty paths for each
@@ -41,7 +41,7 @@ _SECONDS_PER_INDIVIDUAL = 1e-4  # particles cost at least this for snapshots: so
 _WORTH = 4.0
 _WORTH_IF_PARTICLES_FAIL = 120.0
 _RECONSIDER_AFTER_GROWTH = 2.0  # in the particles' cost, since the exact engines were last too expensive
-# The share of a fit's budget that one value may take at most.
+# The share of a fit's budget that one likelihood may take at most.
 _EXACT_SHARE_OF_BUDGET = 1 / 200
 _PARTICLE_SHARE_OF_BUDGET = 1 / 2000
 
@@ -51,7 +51,7 @@ _Candidate = TypeVar("_Candidate")
 def exact_engines(problem: Problem, are_required: bool) -> list[type[Engine]]:
     """Return the exact engines that support the problem.
 
-    If there is none and they `are_required`, say why.
+    If there is none and they `are_required`, raise an error that says why.
     """
     supported = [kind for kind in EXACT_ENGINES if not refusal(kind.name, problem)]
     if are_required and not supported:
@@ -146,7 +146,7 @@ class _Automatic(Tuner):
     def __init__(self, exact: list[ExactTuner], particles: ParticleTuner) -> None:
         self._exact, self._particles = exact, particles
         self._current: EngineTuner = particles
-        self._too_little = 0.0  # seconds, within which no exact engine could do when they were last tried
+        self._too_little = 0.0  # the limit in seconds of the exact engines' last trial
 
     @property
     def current(self) -> EngineTuner:
@@ -203,7 +203,7 @@ class _Automatic(Tuner):
         return self._is_exact
 
     def rough_estimates(self, values: np.ndarray) -> np.ndarray:
-        """These are left to particles, whose cost grows far less with the counts."""
+        """Return rough log-likelihoods from particles, whose cost grows far less with the counts."""
         return self._particles.rough_estimates(values)
 
     def raise_cost_limit(self) -> bool:

@@ -14,9 +14,10 @@ import numpy as np
 class Estimates(NamedTuple):
     """One entry for each parameter value."""
 
-    log_likelihood: np.ndarray  # NaN where it was given up
+    log_likelihood: np.ndarray  # NaN where it was given up, as too costly or undefined
     seconds: np.ndarray  # computed from the work done, not read from a clock
-    cut: np.ndarray  # the share by which the likelihood may be too low, because particles were cut off
+    # The share by which the likelihood may be too low, because explosive particles were dropped.
+    cut: np.ndarray
 
 
 class Estimator(ABC):
@@ -24,9 +25,10 @@ class Estimator(ABC):
 
     @abstractmethod
     def __call__(self, values: np.ndarray, log_weights: np.ndarray) -> Estimates:
-        """Estimate the terms of a sum with these weights.
+        """Estimate the log-likelihood at each row of `values`.
 
-        One that is surely negligible may come out too low.
+        The caller will add up the likelihoods times exp(`log_weights`). One whose term is surely negligible
+        in that sum may come out too low.
         """
 
     def start_search(self, values: np.ndarray) -> None:  # noqa: B027 (optional, like the next three)
@@ -44,12 +46,12 @@ class Estimator(ABC):
     def rough_estimates(self, values: np.ndarray) -> np.ndarray:
         """Return rough log-likelihoods for a few values that were given up, at far more cost.
 
-        They are NaN if it cannot.
+        They are NaN where that fails too.
         """
         return np.full(len(values), np.nan)
 
     def raise_cost_limit(self) -> bool:
-        """Give up on values later from now on, since too many were given up.
+        """Allow each likelihood to cost more from now on, since too many were given up.
 
         Return False if that cannot help.
         """

@@ -1,8 +1,9 @@
 """The tuner for any exact engine: how accurate its likelihoods must be, and what each may cost.
 
-A search gets rough values, and the draws that make the result accurate ones. Wide priors hold values of any
-cost, and most of the expensive ones are absurd, so a value is given up once it costs many times what the best
-ones do. The engine's own settings follow its feedback. `choose.py` makes one of these for each exact engine.
+The sampler's search for the posterior gets rough log-likelihoods, and the draws that make the result get
+accurate ones. Wide priors hold parameter values of any cost, and most of the expensive ones are absurd, so a
+value is given up once it costs many times what the best ones do. The engine's own settings follow its
+feedback. `choose.py` makes one of these for each exact engine.
 """
 
 from collections.abc import Iterator
@@ -18,7 +19,7 @@ from .spot_check import spot_check
 from .tuner import ROUGH_ESTIMATE_SECONDS, EngineTuner
 from .workers import Workers
 
-_TRIAL_VALUES = 16  # to learn the cost or the settings: one vector's worth
+_TRIAL_VALUES = 16  # to learn the cost or the settings: one SIMD vector's worth
 # A trial that may take this many seconds for each value gets fewer values, as its time is lost if another
 # engine is then chosen.
 _LONG_TRIAL_SECONDS = 0.005
@@ -29,8 +30,10 @@ _COST_LIMIT_GROWTH = 4  # where the limit has proved too low
 # In a search, a value that cannot beat the best so far need not be accurate. An engine neglects a term only
 # if it is a small share of the sum, so the best is passed on as this much larger.
 _LOG_BOOST_OF_THE_BEST = 4.0
-_USUAL_TERM_QUANTILE = 0.75  # stands for the rest of the sum in the next batch; a wild term cannot move it
-_VECTORS_OF_DRAWS = 4  # in a batch of final states: most draws are copies, and only distinct ones take a lane
+# This quantile of a batch's weighted likelihoods stands for the rest of the sum in the next batch; one huge
+# term cannot move it.
+_USUAL_TERM_QUANTILE = 0.75
+_VECTORS_OF_DRAWS = 4  # in a batch of final states: most draws are copies, and only distinct ones are solved
 
 
 class ExactTuner(EngineTuner):
@@ -82,10 +85,10 @@ class ExactTuner(EngineTuner):
         return before < self.max_seconds
 
     def try_harder(self, values: np.ndarray) -> None:
-        """Allow each value more.
+        """Allow each likelihood to cost more.
 
-        Data that no state explains may be impossible, so at first only one value searches on for such a
-        state.
+        Data that no state explains may be impossible, so at first the longer search for such a state is made
+        at only one parameter value.
         """
         self._raise_cost_limit()
         if self._has_searched_on or np.isfinite(self._best):
@@ -146,9 +149,10 @@ class ExactTuner(EngineTuner):
         self._request = self._request._replace(settings=self.engine.tuned_settings(reply, self.settings))
 
     def _fails_spot_check(self, values: np.ndarray, log_weights: np.ndarray, reply: Likelihoods) -> bool:
-        """Once in a fit, check the value with the most weight if it may be low.
+        """Return whether the time limit made the log-likelihood with the most weight too low.
 
-        If it was, lengthen the time limit.
+        If that one is marked as possibly low, it is computed again with a long limit, at most once in a fit.
+        If it then rises, the long limit is kept.
         """
         heaviest = int(np.argmax(np.nan_to_num(reply.total + log_weights, nan=-np.inf)))
         if self._has_spot_checked or not reply.may_be_low[heaviest]:

@@ -1,4 +1,8 @@
-"""The request and the reply for an engine's first question: log-likelihoods at a batch of values."""
+"""The request and the reply for an engine's first question: log-likelihoods at a batch of values.
+
+A *value* is one vector of the unknown parameters. A *stop* is a time at which an engine halts, mostly for an
+observation; stops are numbered through all the series. `base.py` has the method that takes the request.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -37,7 +41,7 @@ class Status(IntEnum):
     NEGLIGIBLE = 1  # in the weighted sum; its number is only a lower bound
     TOO_COSTLY = 2  # it would pass the request's cost limit, or one of the package's limits
     UNEXPLAINED = 3  # no state within reach explains the data, but that does not prove them impossible
-    EXPLODED = 4  # most particles were cut off
+    EXPLODED = 4  # most particles were dropped as explosive
     UNDEFINED = 5  # a propensity or a reading is undefined in some state that the model reaches
 
 
@@ -46,8 +50,9 @@ class Likelihoods:
     """The reply of `Engine.log_likelihoods`. The first axis of each array goes by parameter value."""
 
     total: np.ndarray  # the log-likelihood of all the data
-    # (value, series): its terms. A snapshot's term counts all the individuals that the row stands for. It is
-    # NaN for a series that was not run, because an earlier one had lost all its particles.
+    # (value, series): the log-likelihood of each series. A snapshot's term counts all the individuals that
+    # the row stands for. It is NaN for a series that was not run, because an earlier one had lost all its
+    # particles.
     by_series: np.ndarray
     running: np.ndarray  # (value, requested stop): the log-likelihood of that stop's series so far
     status: np.ndarray

@@ -59,9 +59,9 @@ class Meter:
         self.seconds += seconds + _OVERHEAD * likelihoods
 
     def affordable(self, pilot: Callable[[], object]) -> float:
-        """Run a `pilot` that adds its work here.
+        """Run a `pilot` that adds its work to this meter, and return how many such runs can be afforded.
 
-        Return how many times that work can be afforded after the fit.
+        The allowance is that for work after the fit, such as its check or its forecast.
         """
         before = self.seconds
         pilot()

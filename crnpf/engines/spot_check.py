@@ -1,9 +1,9 @@
 """Check whether an exact engine's time limit has made its log-likelihoods too low.
 
 Where a model misfits a long stretch of the data, a rigorous error bound would take very long. Past its time
-limit an engine settles for a weaker one, and marks the value `may_be_low`. Many values at once get a short
-limit each. So a few of the marked ones are computed again with a long limit, and if that raises one, all must
-be.
+limit an engine settles for a weaker one, and marks the log-likelihood `may_be_low`. In a batch of many
+parameter values, each gets only a short limit. So a few of the marked ones are computed again with a long
+limit, and if that raises one, all must be computed again.
 
 The finite state projection does this for a batch of plain likelihoods, and `ExactTuner` once in a fit.
 """
@@ -17,7 +17,7 @@ from .likelihoods import Likelihoods
 
 class SpotCheck(NamedTuple):
     reply: Likelihoods  # for the last value that was checked, with the long time limit
-    was_too_low: bool  # that value's log-likelihood, with the short one
+    was_too_low: bool  # its log-likelihood was too low with the short limit
 
 
 def spot_check(

@@ -6,7 +6,8 @@ Every kind of estimate is the distribution of the state at one stop, given the d
     smoothing    the second is the last of the series
     a past state any second stop that is later than the first
 
-In this module, a stop's number counts from the start of its series.
+A *stop* is a time at which an engine halts, and a *value* is one vector of the unknown parameters. In this
+module, a stop's number counts from the start of its series.
 """
 
 import math

@@ -1,8 +1,9 @@
 """A tuner serves a sampler thousands of likelihoods from one engine, and adapts its settings meanwhile.
 
 `Tuner` is what `crnpf.infer` needs of it. `EngineTuner` is what all engines' tuners share: it cuts each call
-into batches for the workers, leaves out the values that the model cannot take, and notes why any value was
-given up. `exact_tuner.py` completes it for any exact engine, and `smc/tuner.py` for particles.
+into batches for the workers, leaves out the parameter values that the model cannot take, and notes why any
+was *given up*, that is, got NaN for its likelihood. `exact_tuner.py` completes it for any exact engine, and
+`smc/tuner.py` for particles.
 """
 
 import math
@@ -53,9 +54,9 @@ class EngineTuner(Tuner):
     ) -> None:
         self.problem, self.engine, self.max_seconds = workers.problem, workers.engine(kind), max_seconds
         self.seconds_each = 0.0  # the mean cost of a value in the last run; 0 if it is unknown
-        self.gave_up_for_cost = False  # and not because the model is undefined, when it last gave up at all
+        self.gave_up_for_cost = False  # the last values that it gave up were too costly, and not undefined
         self._workers, self._rng = workers, rng
-        self._best = -np.inf  # log-likelihood so far
+        self._best = -np.inf  # the highest log-likelihood so far
         self._latest = Likelihoods.given_up(0, Status.UNDEFINED)  # the reply to the sampler's last call
         self._undefined = ""  # the latest error of a model that was undefined
         self._undefined_in_priors: str | None = None  # likewise, if many of the first values had one
@@ -75,7 +76,7 @@ class EngineTuner(Tuner):
 
     @abstractmethod
     def _raise_cost_limit(self) -> bool:
-        """Allow each value more. Return False if the limit was at its highest."""
+        """Allow each likelihood to cost more. Return False if the limit was at its highest."""
 
     @abstractmethod
     def _why_too_costly(self) -> tuple[str, str]:
@@ -111,7 +112,7 @@ class EngineTuner(Tuner):
             )
 
     def why_given_up(self) -> tuple[str, str]:
-        """Return what became of the values that were given up, to follow "they were", and the remedy."""
+        """Return why values were given up, as a phrase to follow "they were", and the remedy."""
         if self._undefined and not self.gave_up_for_cost:
             return f"left out, as the model is undefined there ({self._undefined})", "mend the model"
         return self._why_too_costly()

@@ -156,7 +156,11 @@ class Workers:
         return [replies[position] for position in range(len(tasks))]
 
     def _check_retry(self, error: Exception, failures: int) -> None:
-        """Each executor has its own error for a worker that died, so any error but ours is taken for that."""
+        """Raise an error unless the failed task should be sent again.
+
+        Each executor has its own error for a worker that died, so any error but a CrnpfError is taken for
+        that.
+        """
         if isinstance(error, CrnpfError) or not self._pickled_problem:
             raise error
         if failures >= _MAX_TRIES:

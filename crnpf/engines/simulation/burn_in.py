@@ -1,9 +1,9 @@
 """Draw from the stationary distribution by simulating for long enough, where it cannot be solved for.
 
 Pilot paths choose the length of this burn-in, so that the choice does not bias the paths that are returned.
-They double their time until no species' mean moves, and until it is many times the slowest relaxation time of
-the linearized rate equations. That is reliable if all propensities are linear, but it can miss a second mode
-that is rarely reached. `start.py` is the caller, and warns of that.
+Their simulated time is doubled until no species' mean moves, and until that time is many times the slowest
+relaxation time of the linearized rate equations. That is reliable if all propensities are linear, but it can
+miss a second mode that is rarely reached. `start.py` is the caller, and warns of that.
 """
 
 from collections.abc import Collection, Mapping
@@ -23,9 +23,9 @@ from .paths import Paths
 
 _PILOTS = 256  # paths, which give a mean to a sixteenth of a standard deviation
 _RELAXATIONS = 20.0  # times the slowest relaxation time of the means: what is left of the start is then 2e-9
-_MAX_DRIFT = 3.5  # standard errors, within which no mean of a logarithm may have moved since half the time
-_MAX_EVENTS = 2e6  # of a pilot in one doubling of the time
-_MAX_DOUBLINGS = 200  # of the time; it ends a run whose events stay below their cap
+_MAX_DRIFT = 3.5  # standard errors by which a species' mean log(1 + count) may move in the last doubling
+_MAX_EVENTS = 2e6  # firings of a pilot in one doubling of the time
+_MAX_DOUBLINGS = 200  # of the time; it ends a run whose firings stay below their cap
 _MIN_RATE = 1e-300  # stands for the rate of something that does not decay
 _CONSERVED = 1e-10  # of the largest eigenvalue: a smaller one belongs to a conservation law
 
@@ -53,7 +53,10 @@ def burn_in(
 
 
 class _Ensemble:
-    """Paths of the held network that can be advanced in stages. `values` has an array for each name."""
+    """Paths that can be advanced in stages. `values` has an array for each name.
+
+    The `network` is the model with its clock and inputs held at their starting values.
+    """
 
     def __init__(
         self, network: Model, drawn: Collection[str], values: dict[str, np.ndarray], rng: np.random.Generator
@@ -69,7 +72,7 @@ class _Ensemble:
         return np.array([np.broadcast_to(self.values[name], self.size) for name in self.network.species])
 
     def advance(self, span: float, max_events: float) -> None:
-        """Simulate for a further `span`. A path that needs more than `max_events` becomes NaN."""
+        """Simulate for a further `span`. A path that needs more than `max_events` firings becomes NaN."""
         paths = Paths(self.network, self.drawn, self.values, self.size, {CLOCK: 0.0}, self.rng)
         states = paths.on_grid(np.array([span]), max_events=max_events)
         self.values |= {name: each[:, 0] for name, each in states.items()}
@@ -99,7 +102,7 @@ class _Ensemble:
         """Return the shortest burn-in that suits every path's parameters.
 
         It follows from the eigenvalues of the rate equations' Jacobian at the mean counts, and from the time
-        that the slowest path waits for an event.
+        that the slowest path waits for a firing.
         """
         rates, jacobians = rates_and_slopes(
             self.network, self.values, np.tile(self.counts.mean(axis=1), (self.size, 1))
@@ -109,7 +112,7 @@ class _Ensemble:
             np.abs(eigenvalues) > _CONSERVED * np.abs(eigenvalues).max(axis=1, keepdims=True)
         ]
         slowest = np.abs(eigenvalues).min(initial=np.inf)
-        if step := self.network.step:  # long steps overshoot, and the means then swing to and fro
+        if step := self.network.step:  # long tau-leaping steps overshoot, and the means then swing to and fro
             with np.errstate(divide="ignore"):
                 slowest = np.min(np.abs(np.log(np.abs(1 + step * eigenvalues))) / step, initial=slowest)
         total_rates = rates.sum(axis=1)

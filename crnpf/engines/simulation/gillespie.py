@@ -1,9 +1,12 @@
 """The compiled loops that simulate paths, for `paths.py`.
 
-One path is recorded event by event, by Gillespie's direct method: it waits an exponential time at the total
+One path is recorded firing by firing, by Gillespie's direct method: it waits an exponential time at the total
 propensity, and then fires a reaction in proportion to its propensity. If the model depends on time, the
 particle filter's kernel for thinning moves it instead. Many paths at given times are simulated as the
-particles of a filter that observes nothing.
+particles of a filter that observes nothing, in *tiles* of 2,048.
+
+An *event* in the comments here is a triggered assignment, as in SBML. The kernels work on SIMD vectors, and a
+single path takes only their first element, or *lane*.
 """
 
 import numpy as np
@@ -35,8 +38,8 @@ class SinglePath(Struct):
     end: float  # the time at which to stop
     # If the model depends on time:
     max_window: float  # the cap on the next window's width
-    in_window: bool  # the present window is not finished
-    # In a model with steps:
+    in_window: bool  # the present window of time, in which thinning's bounds hold, is not finished
+    # With tau-leaping:
     cut_slot: int  # the position in the constants of the time at which a step must end
     jump_is_due: bool  # the last step ended at an observed jump, which is still to fire
     observable: Integers  # the reactions that the steps leave out
@@ -48,7 +51,7 @@ class SinglePath(Struct):
 
 @entry
 def record_reactions(path: SinglePath, waits: np.ndarray, choices: np.ndarray) -> int:
-    """Record events by the direct method, until the random numbers or the time run out. Return how many.
+    """Record firings by the direct method, until the random numbers or the time run out. Return how many.
 
     `waits` are standard exponential numbers, and `choices` are uniform ones.
     """
@@ -82,7 +85,7 @@ def record_reactions(path: SinglePath, waits: np.ndarray, choices: np.ndarray) -
 def record_timed(path: SinglePath) -> int:
     """Record the changes of a path that depends on time, until the record is full or the time runs out.
 
-    Returns how many. The state's last two rows are FIRED and the clock.
+    Returns how many. The state's last two rows are the index of the last reaction to fire, and the clock.
     """
     memory, state, log_weight = path.memory, path.state, path.log_weight
     kernels, constants = memory.kernels, memory.constants
@@ -140,7 +143,7 @@ class Grid(Struct):
     first_given: int  # where a row of `given` goes in the constants
     given: Table  # the inputs and the resets that are due: at the start, and then from each time on
     resets: Reals  # for each time: nonzero if any species is reset after it
-    rows: Tables  # the result, as (row of the state, time, path); NaN once a path is past its cap on events
+    rows: Tables  # the result, as (row of the state, time, path); NaN once a path is past its cap on firings
 
 
 @helper

@@ -1,8 +1,8 @@
 """Simulate paths from given initial states, and return them as plain arrays.
 
 `Paths.on_grid` gives many paths at given times, and `Paths.every_step` gives every change of one path. The
-paths are exact, unless the model has a step. This module sets up the memory and turns failures into errors,
-and the loops are in `gillespie.py` and `stepping.py`.
+paths are exact, unless the model uses tau-leaping. This module sets up the memory and turns failures into
+errors, and the loops are in `gillespie.py` and `stepping.py`. The package's `__init__.py` lists the callers.
 """
 
 from collections.abc import Mapping
@@ -76,7 +76,7 @@ class Paths:
         self.rng = rng
         self.start = start[CLOCK]
         self.known = {**model.parameters, **start}
-        self.events = 0.0  # of all paths, in the last call of `on_grid`
+        self.events = 0.0  # the firings of all paths, in the last call of `on_grid`
 
     def _set_up(self, logs_reactions: bool = False, unstepped: tuple[str, ...] = ()) -> Lockstep:
         """Compile the kernels and fill the initial state. The arguments are those of `structure_of`."""
@@ -123,9 +123,9 @@ class Paths:
         inputs
             The covariates from each time on, as (time, input). By default they keep their first values.
         max_events
-            A path that needs more events than this in one interval is NaN from then on.
+            A path that needs more firings than this in one interval is NaN from then on.
         rows
-            The times of the data's rows, at which steps of tau-leaping are cut. Those up to the last time
+            The times of the data's rows, at which a step of tau-leaping must end. Those up to the last time
             must be among the `times`, which are the default.
         """
         model = self.model
@@ -133,7 +133,8 @@ class Paths:
         cuts = cuts_among(model, self.start, times if rows is None else rows, times.max(initial=self.start))
         memory.max_events = max_events
         kept = len(model.species) + (len(self.drawn) + len(model.variables) if model.variables else 0)
-        # `given` has the columns of `Structure.given`: the inputs, the resets and, with steps, the next cut.
+        # `given` has the columns of `Structure.given`: the inputs, the resets and, with tau-leaping, the next
+        # time at which a step must end.
         given = np.zeros((1 + times.size, len(model.inputs) + len(model.resets)))
         given[:, : len(model.inputs)] = [self.known[name] for name in model.inputs]
         given[1:, len(model.inputs) :] = resets
@@ -166,13 +167,13 @@ class Paths:
 
         The result is the times, what fired (see `Changes.fired`), and each species and variable by name.
 
-        The times of the data's `rows` reset accumulators and cut steps. At each of them before the end there
-        is a row of NO_CHANGE, and then one for any reset. With tau-leaping, the observed species still jump
-        one by one.
+        `rows` are the times of the data's rows, at which accumulators are reset and tau-leaping steps end. At
+        each of them before the end there is a row of NO_CHANGE, and then one for any reset. With tau-leaping,
+        the observed species still jump one by one.
         """
         model = self.model
         memory = self._set_up(unstepped=model.observed) if model.step else self._set_up(model.timed)
-        cuts_among(model, self.start, rows, end)  # for its check
+        cuts_among(model, self.start, rows, end)  # called only for the error that it may raise
         kept = len(model.species) + (len(self.drawn) + len(model.variables) if self.structure.timed else 0)
         path = SinglePath(
             memory=memory,

@@ -2,7 +2,11 @@
 
 An ordinary start comes from the model's initial counts. A stationary start is drawn from the stationary
 distribution that the exact solver finds, for each distinct value of the parameters and the inputs. Only if
-that is too large to solve, or if the model has steps, is it simulated by `burn_in.py`.
+that is too large to solve, or if the model uses tau-leaping, is it simulated by `burn_in.py`.
+
+The simulators and the particle filter call `draw_start`. The counts `seen` are those of the observed species
+in the data's first row. The solver takes several parameter values at once, one in each *lane* of a SIMD
+vector.
 """
 
 from collections.abc import Iterator, Mapping
@@ -26,7 +30,7 @@ from ..fsp.solve.stationary import StationarySolver
 from ..fsp.step.status import NOT_STATIONARY
 from .burn_in import burn_in
 
-_FIRST_LOG_THRESHOLD = -24.0  # of the truncation: no sample shows so small a share
+_FIRST_LOG_THRESHOLD = -24.0  # the log share of the mass that may be truncated: no sample shows so little
 _MIN_LOG_THRESHOLD = -600.0  # down to which it is lowered if the data's first row is improbable
 _LOG_MARGIN = 14.0  # by which the truncated mass must lie below the most probable state that fits that row
 _MAX_WORK = 2e10  # operations, of all the solves of one call
