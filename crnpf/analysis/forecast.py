@@ -37,7 +37,7 @@ from .predictive import simulate_rows
 _PILOT_DRAWS = 4  # of each chain, to learn the cost
 _MIN_DRAWS = 100  # of each chain: ten paths then lie beyond each end of a 95% interval
 _MAX_NUMBERS = 40_000_000  # in the result: 320 MB
-_MAX_EVENTS = 1e7  # between two rows, after which a self-amplifying path is left as NaN
+_MAX_EVENTS = 1e7  # firings between two rows, after which a self-amplifying path is left as NaN
 
 
 class Future(NamedTuple):
@@ -76,7 +76,8 @@ def _plan_future(model: Model, schedule: Schedule, every: float | None) -> Futur
     ahead = replace(
         data, times=np.array([now]), readings=rows, inputs=inputs, end=rows.times.max(initial=now)
     )
-    if every and not model.resets:  # such rows only report, so the steps stay those of the data's spacing
+    # Such rows only report, so tau-leaping keeps the steps of the data's spacing.
+    if every and not model.resets:
         cuts = schedule.cuts[schedule.cuts >= now]
         future = replace(plan_series(model, ahead, OutputTimes(times=cuts)), cuts=cuts)
     else:

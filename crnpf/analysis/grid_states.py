@@ -25,9 +25,9 @@ from ..results.summary import STATISTICS, Distributions, Marginal, marginal
 
 
 def fit_on_grid(grid: QuadratureGrid, smooth: bool, progress: Progress | None) -> list[SeriesFit]:
-    """Return each series' results, given it and the series before.
+    """Return each series' results, conditional on its data so far and on all the series before it.
 
-    With `smooth`, all of its own data count.
+    With `smooth`, they are conditional on all of its own data.
     """
     count = len(grid.problem.schedules)
     mixtures = [_SeriesMixture(grid, series, smooth) for series in range(count)]
@@ -42,7 +42,7 @@ def fit_on_grid(grid: QuadratureGrid, smooth: bool, progress: Progress | None) -
 class _SeriesMixture:
     """Asks for one series' hidden states, and turns the replies into its results.
 
-    Stops count from its start.
+    A *stop* is a time at which the engine halts. Stops are numbered from the start of the series.
     """
 
     def __init__(self, grid: QuadratureGrid, series: int, smooth: bool) -> None:
@@ -53,7 +53,7 @@ class _SeriesMixture:
         self._report_stops = schedule.stops_at(schedule.report_times)
         self._distribution_stops = schedule.stops_at(schedule.law_times).tolist()
         self._past_stops = schedule.stops_at(schedule.past_times).tolist()
-        # The question, a stop and the stop up to which the data are given, that answers each report time.
+        # Each report time is answered by one question: (its stop, the stop up to which the data are given).
         given = np.full_like(self._report_stops, schedule.last_stop) if smooth else self._report_stops
         questions = zip(self._report_stops.tolist(), given.tolist(), strict=True)
         self._report_of = {question: report for report, question in enumerate(questions)}
@@ -114,7 +114,7 @@ class _SeriesMixture:
 
 
 def _joined_by_stop(replies: Iterable[HiddenStates]) -> Iterator[HiddenStates]:
-    """An engine may spread the nodes over several replies to one question."""
+    """Yield one joined reply for each stop, since an engine may spread the nodes over several."""
     parts = defaultdict(list)
     for reply in replies:
         parts[reply.stop].append(reply)

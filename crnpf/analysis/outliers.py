@@ -1,11 +1,12 @@
-"""Name the rows that are wildly improbable under the model. Such outliers are usually slips in a spreadsheet.
+"""Name the rows of data that are wildly improbable under the model. Most are slips in a spreadsheet.
 
 The running log-likelihood gives each row's predictive density, and a row whose density is far below that of
-rows like it is a suspect. A density alone proves little, since it depends on the units and on how diffuse the
-prediction was. So each suspect gets a predictive check: it is set against replicates that are simulated from
-the hidden state just before it. Any engine can give that state.
+its *peers*, the rows with readings in the same columns, is a suspect. A density alone proves little, since it
+depends on the units and on how diffuse the prediction was. So each suspect gets a predictive check: it is set
+against replicates that are simulated from the hidden state just before it. Any engine can give that state.
 
-Both filters and `crnpf.infer` call `find_outliers`, at one central value of the unknown parameters.
+Both filters and `crnpf.infer` call `find_outliers`, at one central value of the unknown parameters. A *stop*
+is a time at which an engine halts; each row has one.
 """
 
 import math
@@ -27,9 +28,9 @@ from ..observations.schedule import READ, Schedule
 from ..problem.problem import Problem
 from ..results.fit import named_states
 
-_FALSE_ALARM = 1e-5  # roughly, for all the rows of data that the model itself made
+_FALSE_ALARM = 1e-5  # roughly the probability of any warning, for data that the model itself made
 _SUSPECT_SHORTFALL = 8.0  # by how much a row's log density must fall short of its peers', to be looked into
-_PEER_QUANTILE = 0.75  # of the rows with the same columns, that stands for them; slips cannot move it
+_PEER_QUANTILE = 0.75  # this quantile of the peers' log densities stands for them; slips cannot move it
 # An outlier drags the parameters along, so the rows before it may fall short by this share of its shortfall.
 _DRAGGED_SHARE = 0.25
 _MIN_PEERS = 3  # rows with the same columns, below which they say nothing of each other
@@ -37,7 +38,7 @@ _MAX_LOOKED_INTO = 3  # each costs a pass of the filter
 _REPLICATES = 200  # enough for the mean and the standard deviation of their log density
 _MAX_STATES = 2000  # over which a replicate's density is averaged
 _MIN_RESOLVING = 20  # particles that share a row's weight, from which their density for it can be trusted
-_SDS_BEYOND = 2.0  # or else, standard deviations by which a value must lie beyond them all
+_SDS_BEYOND = 2.0  # or else, standard deviations by which a reading must lie beyond them all
 _SHOWN = (0.025, 0.975)  # the quantiles of the replicates that a warning gives
 
 
@@ -50,7 +51,7 @@ class _Prediction(NamedTuple):
 
 
 class _Suspect(NamedTuple):
-    """A run of rows that are improbable."""
+    """One or more consecutive rows that are improbable."""
 
     shortfall: float  # of the worst one's log density, from that of its peers
     series: int
@@ -95,7 +96,7 @@ def find_outliers(
 
 
 def _predict(like: Engine, value: np.ndarray, schedule: Schedule) -> _Prediction | None:
-    """Return the hidden state at the end of a `schedule`, by an engine `like` this.
+    """Return the state's distribution at the end of a `schedule`, by an engine of `like`'s type.
 
     It is None if that fails.
     """
@@ -123,9 +124,10 @@ def _warning(problem: Problem, series: int, stop: int, values: str) -> str:
 def _suspects(
     model: Model, schedules: Sequence[Schedule], running: Sequence[np.ndarray]
 ) -> Iterator[_Suspect]:
-    """Yield the suspects.
+    """Yield the stretches of rows whose log predictive density falls far short of their peers'.
 
-    A slip misleads the filter, and the next rows look like outliers too. So a run of them is one suspect.
+    A slip misleads the filter, and the next rows look like outliers too. So consecutive ones make one
+    suspect.
     """
     stops = [np.flatnonzero(each.action == READ) for each in schedules]
     with np.errstate(invalid="ignore"):
@@ -133,7 +135,7 @@ def _suspects(
             [logs[at] - logs[at - 1] for logs, at in zip(running, stops, strict=True)]
         )
     log_densities /= np.repeat([each.data.copies for each in schedules], [at.size for at in stops])
-    # A range has a probability, which does not compare with a density.
+    # A censored reading has a probability, which does not compare with a density.
     taken = np.concatenate([np.hstack([~np.isnan(each.readings), each.taken]) for each in schedules])
     shortfalls = np.split(_shortfalls(model, log_densities, taken), np.cumsum([at.size for at in stops])[:-1])
     for series, (shortfall, at) in enumerate(zip(shortfalls, stops, strict=True)):
@@ -147,8 +149,8 @@ def _suspects(
 def _shortfalls(model: Model, log_densities: np.ndarray, taken: np.ndarray) -> np.ndarray:
     """Return by how much each row's log density falls short of the better rows with the same columns.
 
-    With too few such rows, a probability is set against 1. A density has units, so its row is a suspect
-    anyway.
+    With too few such rows, a row of counts is compared with probability 1. A density has units and no such
+    reference, so a row with a continuous reading is then always a suspect.
     """
     has_units = np.array([each.is_continuous for each in model.readings.values()])
     patterns, kinds = np.unique(taken, axis=0, return_inverse=True)
@@ -189,9 +191,10 @@ class _Row:
         self.weights = np.bincount(which.ravel(), weights[valid]) / weights[valid].sum()
 
     def _of_its_kind(self, column: str, states: np.ndarray, valid: np.ndarray) -> np.ndarray:
-        """Return the states that give the reading a density, or else those where its spread is 0.
+        """Return a mask of the states to keep: those where the reading's spread is 0, or else all the others.
 
-        The latter give a probability, which does not compare with a density, so one kind is kept.
+        The first kind give a probability, which does not compare with a density, so only one kind is kept. It
+        is the first if one of those matches the reading exactly, or if there is no other.
         """
         reading, values = self.readings[column], self.values(states)
         is_sharp = np.broadcast_to(evaluate(reading.is_point_mass, values) != 0, valid.shape)
@@ -212,7 +215,7 @@ class _Row:
 
 
 def _outlying_values(row: _Row, rows: int) -> str:
-    """Describe the values that make the row an outlier among this many `rows`; nothing, if it is none."""
+    """Describe the readings that make the row an outlier among this many `rows`; "" if it is none."""
     if not row.weights.size:  # the reading is undefined in every state
         return ""
     rng = np.random.default_rng(0)
@@ -238,7 +241,7 @@ def _outlying_values(row: _Row, rows: int) -> str:
 
 
 def _most_usual(cell: Range, replicates: np.ndarray) -> float:
-    """Return the most usual value in a range, which is an outlier only if all of the range is."""
+    """Return the most typical reading in a censored range: if that is an outlier, all of the range is."""
     is_whole = not (replicates % 1).any()
     low, high = counts_in(cell) if is_whole else cell[:2]
     inside = replicates[(replicates >= low) & (replicates <= high)]

@@ -81,12 +81,16 @@ class _SeriesAverage:
 
     @property
     def missing(self) -> int:
-        """An exact engine gains nothing from a draw that it has had already, but particles do."""
+        """The number of further draws that this series needs, as far as it can have them.
+
+        An exact engine gains nothing from a draw that it has had already, but particles do.
+        """
         affordable = max(self._engine.state_diagnostics(self._series).affordable_values, _ROUND)
         limit = self._available if self._engine.is_exact else affordable
         return max(int(min(self._wanted, limit)) - self.mixture.draws, 0)
 
     def end_round(self) -> None:
+        """Update the number of draws wanted, and start the mixture again if the engine has restarted."""
         self.mixture.compress()
         self._wanted = int(max(self._paths * self.mixture.share_between_draws, _MIN_DRAWS))
         restarts = self._engine.state_diagnostics(self._series).restarts
@@ -121,7 +125,7 @@ class _SeriesAverage:
 
 
 def _stratified_order(draws: np.ndarray) -> np.ndarray:
-    """Return an order of the draws of which every beginning covers the posterior evenly.
+    """Return an order of the draws in which the first n, for any n, cover the posterior evenly.
 
     The draws are halved at the median of one parameter after another, as in a k-d tree, and the two halves
     take turns. Which goes first is random, but the same on every run, so that no side is favoured.

@@ -1,8 +1,8 @@
 """The posterior predictive check: simulate the data's own rows from the start, at draws from the posterior.
 
-Each draw gives one replicate of every series, given only the first counts of any observed species. A snapshot
-gets one individual for each row. `crnpf.infer` stores the replicates as the group `posterior_predictive`, and
-`forecast.py` shares the simulation along a schedule.
+Each draw gives one replicate of every series, given only the first counts of any observed species. Snapshots
+(cross-sectional data) get one simulated individual for each row. `crnpf.infer` stores the replicates as the
+group `posterior_predictive`, and `forecast.py` shares the simulation along a schedule.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -30,7 +30,7 @@ _DRAWS_PER_CHAIN = 50  # enough for smooth 95% bands
 _MIN_DRAWS_PER_CHAIN = 10  # one replicate then lies beyond each end of such a band; fewer get a warning
 _SIMULATED_INDIVIDUALS = 60_000  # for a histogram, so that the fitted one has far less noise than the data
 _MAX_NUMBERS = 4_000_000  # in the result: 32 MB
-_MAX_EVENTS = 100_000  # between two rows, after which a self-amplifying path is left as NaN
+_MAX_EVENTS = 100_000  # firings between two rows, after which a self-amplifying path is left as NaN
 
 
 def posterior_predictive(
@@ -69,7 +69,7 @@ def _draws_that_fit(rows: xr.Dataset) -> int:
 def _simulate_all_series(
     problem: Problem, draws: Mapping[str, np.ndarray], meter: Meter, rng: np.random.Generator
 ) -> np.ndarray:
-    """Return (draw, row of all the series, column)."""
+    """Return the simulated observations, as (draw, row of all the series, column)."""
     simulated: dict[int, np.ndarray] = {}
     for group in with_same_design(problem.model, problem.schedules):
         schedules = [problem.schedules[series] for series in group]
@@ -85,7 +85,7 @@ def _simulate_group(
     meter: Meter,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Return (series and draw, row, column), for series of one design."""
+    """Simulate series with the same start and times of observation, as (series and draw, row, column)."""
     data = schedules[0].data
     repeated = {name: np.tile(values, len(schedules)) for name, values in draws.items()}
     size = len(next(iter(repeated.values())))
@@ -104,7 +104,8 @@ def simulate_rows(
     """Take the `paths` along a `schedule`, and return their observations as (path, row, column).
 
     Each of the `rows`, which differ at most in their inputs, has an equal share of the paths. A path is NaN
-    from where it takes `max_events` between two stops. The work is added to the `meter`.
+    from where it takes `max_events` firings between two of the schedule's times. The work is added to the
+    `meter`.
     """
     model, times = paths.model, rows[0].times
     grid = np.union1d(times, schedule.time[schedule.action < 0])

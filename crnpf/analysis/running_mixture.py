@@ -30,7 +30,8 @@ class RunningMixture:
         }
         self.draws = 0
         shape = (times.size, len(model.hidden) + len(model.derived))
-        # For each time and quantity: pieces of its distribution, each with values over their weights.
+        # For each time and quantity: pieces of its distribution, each an array of two rows: values and
+        # weights.
         self._pieces = [[[np.zeros((2, 0))] for _ in range(shape[1])] for _ in range(shape[0])]
         # The sums are of offsets from a first mean, which keeps the digits of a large count.
         self._origin = np.zeros(shape)
@@ -40,7 +41,10 @@ class RunningMixture:
         self.extremes = np.array([np.full(shape, np.inf), np.full(shape, -np.inf)])
 
     def _quantities(self, reply: HiddenStates, values: np.ndarray) -> tuple[int, np.ndarray, HiddenStates]:
-        """Return the position of the reply's time, its (quantity, state), and its states with weight."""
+        """Return the index of the reply's time, the quantities as (quantity, state), and the reply.
+
+        States without weight are left out of the last two.
+        """
         has_weight = reply.weights > 0
         reply = reply._replace(
             states=reply.states[:, has_weight],
@@ -85,6 +89,7 @@ class RunningMixture:
                 pieces[:] = [self._compressed(np.hstack(pieces), row)]
 
     def _compressed(self, piece: np.ndarray, row: int) -> np.ndarray:
+        """Merge equal values in a piece, and reduce a derived quantity's to at most _QUANTILES quantiles."""
         values, weights = piece
         if row < len(self._model.hidden):
             counts, probabilities = marginal(values, weights)
@@ -105,8 +110,8 @@ class RunningMixture:
     def share_between_draws(self) -> float:
         """The largest share of any quantity's variance that lies between the draws' means.
 
-        The draws so far may have missed a part of the posterior as large as one of them stands for. That part
-        is taken to lie at the farther of the `extremes`.
+        After n draws, a share 1 / n of the posterior may still be unseen. That share is taken to lie at the
+        farther of the `extremes`.
         """
         with np.errstate(all="ignore"):
             unseen = (
@@ -135,7 +140,7 @@ class RunningMixture:
 
 
 def _means_by_draw(quantities: np.ndarray, reply: HiddenStates) -> np.ndarray:
-    """Return (quantity, draw), from the (quantity, state) of a reply."""
+    """Return each draw's weighted means as (quantity, draw), from a reply's (quantity, state)."""
     first_of_each_draw = np.flatnonzero(np.diff(reply.value, prepend=-1))
     with np.errstate(all="ignore"):
         return np.add.reduceat(quantities * reply.weights, first_of_each_draw, axis=1)

@@ -82,9 +82,9 @@ def _tail_of_each(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _resampled(
     sample: Sample, share: np.ndarray, tails: np.ndarray, length: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Return one chain's points, in their own order.
+    """Return the indices of one chain's points, resampled from its `share` and then sorted.
 
-    Copies so stay together, as in a chain that stood still.
+    Copies thus stay together, as in a Markov chain that stood still.
     """
     ordered = share[np.argsort(tails[share])]
     return np.sort(ordered[resample(normalized(sample.log_weights[ordered]), length, rng)])

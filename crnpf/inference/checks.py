@@ -1,7 +1,8 @@
 """The reasons not to trust a posterior, each as a warning with its remedy.
 
 They concern the sampler (too few draws, heavy-tailed weights, missing modes), the parameter values that were
-given up, and priors that hold the posterior back. `crnpf.infer` adds the engine's own warnings to these.
+*given up* (their likelihood was too costly, or undefined), and priors that hold the posterior back.
+`crnpf.infer` adds the engine's own warnings to these.
 """
 
 import math
@@ -30,7 +31,7 @@ _IN_THE_TAIL = 0.25  # with this much of the posterior there, the prior holds it
 # one 12%.
 _NEAR_THE_END = 0.25
 _AT_THE_END = 0.05
-_JUST_BEYOND = 1e-6  # as a share of an end, to see whether the model allows a wider prior
+_JUST_BEYOND = 1e-6  # the relative step past a prior's end, to see whether the model allows a wider prior
 
 
 def of_the_sampler(
@@ -107,7 +108,10 @@ def _is_at_the_end(prior: Prior, values: np.ndarray, end: float) -> bool:
 
 
 def _is_in_the_tail(prior: Prior, values: np.ndarray, outward: int) -> bool:
-    """A side on which the density does not fall, as a half-normal's at 0, holds nothing back."""
+    """Return whether much of the posterior lies in the prior's lower (`outward` -1) or upper (1) tail.
+
+    A side on which the density does not fall, as a half-normal's at 0, holds nothing back.
+    """
     ends = np.array([prior.span(tail)[outward > 0] for tail in (_TAIL, _TAIL / 10)])
     near, far = prior.density(ends)
     return bool(far < near / 2 and np.mean(outward * (values - ends[0]) > 0) > _IN_THE_TAIL)

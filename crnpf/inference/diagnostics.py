@@ -18,7 +18,7 @@ SUMMARY = {
     "ess": "effective number of draws: the mean's error is sd over its root",
     "r_hat": "rank-normalized split R-hat of the chains",
 }
-WORST_R_HAT = 1.05  # that passes without a warning
+WORST_R_HAT = 1.05  # the largest R-hat that passes without a warning
 _STANDING_STILL = 1e-12  # stands for the variance of chains that never move
 _BLOM_OFFSET = 3 / 8  # from ranks to normal quantiles
 

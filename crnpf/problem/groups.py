@@ -47,7 +47,10 @@ def with_same_values(values: np.ndarray) -> list[list[int]]:
 
 
 def with_same_initial_distribution(model: Model, schedules: Sequence[Schedule]) -> list[list[int]]:
-    """Group the series whose initial states have one distribution. The time counts only with a clock."""
+    """Group the series whose initial states have one distribution.
+
+    The start time matters only if the model depends on time.
+    """
     key = _start if model.timed else _initial_conditions
     return _grouped(key(model, schedule.data) for schedule in schedules)
 
@@ -66,10 +69,11 @@ def with_same_likelihood(model: Model, schedules: Sequence[Schedule]) -> list[li
 
 
 def share_a_prior(model: Model, schedules: Sequence[Schedule]) -> list[range]:
-    """Find the runs of two or more neighbouring series that one solve of the master equation can start.
+    """Return the ranges of two or more consecutive series that one solve of the master equation can start.
 
     Such series have one start, and their first observations come in order of time. Until then, their states
-    have the same prior distribution. An observed species is informative from the start, so it rules this out.
+    have the same *prior*: the distribution before any data, not the parameters' prior. An observed species is
+    informative from the start, so it rules this out.
     """
     if model.observed:
         return []
@@ -84,7 +88,10 @@ def share_a_prior(model: Model, schedules: Sequence[Schedule]) -> list[range]:
 
 
 def snapshot_cohorts(model: Model, schedules: Sequence[Schedule]) -> list[list[int]]:
-    """Group the snapshots that can share simulated paths: those with the same start, resets and steps."""
+    """Group the snapshots (individuals that were seen once) that can share simulated paths.
+
+    They have the same start, the same resets, and the same times at which tau-leaping steps must end.
+    """
 
     def key(schedule: Schedule) -> Hashable:
         is_reset = schedule.action == RESET
@@ -99,7 +106,8 @@ def snapshot_cohorts(model: Model, schedules: Sequence[Schedule]) -> list[list[i
 def with_same_design(model: Model, schedules: Sequence[Schedule]) -> list[list[int]]:
     """Group the series whose data can be simulated in one batch.
 
-    They have the same start, rows, resets and steps, and differ at most in inputs that only readings use.
+    They have the same start, times of observation, resets and tau-leaping steps, and differ at most in inputs
+    that only readings use.
     """
     drives_the_path = np.isin(model.inputs, model.driving_inputs)
 

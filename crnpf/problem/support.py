@@ -26,6 +26,7 @@ class Unsupported(NamedTuple):
 
 
 def _steps(problem: Problem) -> CrnpfError | None:
+    """Return the error for a model that uses tau-leaping."""
     if not problem.model.step:
         return None
     return InputError(
@@ -35,7 +36,11 @@ def _steps(problem: Problem) -> CrnpfError | None:
 
 
 def _event_times_from_the_hidden_path(problem: Problem) -> CrnpfError | None:
-    """A state that held the time of a hidden reaction would make the state space continuous."""
+    """Return the error for an event (a triggered assignment) whose time depends on the hidden path.
+
+    That is one that falls due at a random time, or that stores one. A state that held the time of a hidden
+    reaction would make the state space continuous.
+    """
     events = problem.model.events
     random = set(problem.model.hidden)
     # Randomness spreads from a condition to what the event sets, by at most one event in each sweep.

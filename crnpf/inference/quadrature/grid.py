@@ -5,6 +5,9 @@
 The posterior narrows as the data come in, so the grid must resolve it at many times. The engine gives the
 running likelihoods at the nodes, `panels.py` refines the axes where some posterior is rough, and that is
 repeated until nothing changes. `analysis/grid_states.py` then mixes the hidden states by these weights.
+
+A *stop* is a time at which the engine halts, and a *report stop* is one at which results are wanted. A "step"
+in the names here is a discontinuity of the likelihood as a function of a parameter.
 """
 
 import itertools
@@ -25,12 +28,14 @@ from crnpf.results.variables import INTERVAL
 
 from .panels import ROUGHNESS, ROUGHNESS_ACROSS_A_STEP, Axis, stepped_parameters
 
-_TIMES_RESOLVED = 24  # at which the quadrature must resolve the posterior, spread over all the series
+_TIMES_RESOLVED = 24  # times at which the quadrature must resolve the posterior, spread over all the series
 _SHARE_WORTH_A_WARNING = 1e-3  # of the posterior, at nodes whose likelihood may be too low
-_MAX_NODES_FOR_SUPPORT = 150  # past which it stops looking between the nodes for values that explain the data
+_MAX_NODES_FOR_SUPPORT = 150  # past this many nodes, the search between them for a positive likelihood ends
 # A node far from the posterior can be expensive, and a short try mostly shows that it does not matter.
 _COST_LIMIT_FOR_A_NODE = CostLimit(seconds=0.25, max_seconds=100.0)
-_SEARCH_LIMIT_FOR_A_NODE = 0.3  # seconds: impossible data are so at every node, and each would search in vain
+# Seconds to look for a state that explains the data; short, since impossible data would have every node
+# search in vain.
+_SEARCH_LIMIT_FOR_A_NODE = 0.3
 
 
 class QuadratureGrid:
@@ -55,7 +60,7 @@ class QuadratureGrid:
         self._progress = over_rounds(progress)
         with_steps = stepped_parameters(problem.model)
         self._may_have_steps = with_steps or problem.domain.entangled
-        # Two parameters could not afford the nodes that a step calls for.
+        # Two parameters could not afford the nodes that a discontinuity calls for.
         is_strict = self._may_have_steps and len(problem.model.priors) == 1
         self._axes = [
             Axis(
@@ -167,7 +172,11 @@ class QuadratureGrid:
         return self.engine.log_likelihoods(self.nodes, request, np.random.default_rng(0))
 
     def _find_support(self) -> Likelihoods:
-        """Where the likelihood has steps, all the values that can make the data may lie between two nodes."""
+        """Halve the panels until some node has a positive likelihood, or nodes run out. Return the reply.
+
+        Where the likelihood is discontinuous, all the parameter values that can make the data may lie between
+        two nodes.
+        """
         while True:
             reply = self._ask(None, is_trial=True)
             if np.isfinite(reply.total).any() or len(self.nodes) > _MAX_NODES_FOR_SUPPORT:
@@ -189,7 +198,10 @@ class QuadratureGrid:
         return reply
 
     def _longer_search_helps(self, reply: Likelihoods) -> bool:
-        """Try the filter's whole search limit at the node that got furthest without explaining the data."""
+        """Return whether a longer search for a state that explains the data succeeds.
+
+        It is tried at one node: the unexplained one that got furthest through the data.
+        """
         if self._search_limit == FOR_A_FILTER.search_limit or not reply.having(Status.UNEXPLAINED).any():
             return False
         request = LikelihoodRequest(FOR_A_FILTER, stops=self._stops)

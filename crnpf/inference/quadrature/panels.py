@@ -31,12 +31,12 @@ _TO_CUMULATIVE = legendre.legval(_FINE, legendre.legint(_TO_SERIES.T, lbnd=-1))
 # The last two terms of a panel's series, as a share of the whole mass. The rule is exact for twice
 # as many terms, so its own error is about the square of this.
 ROUGHNESS = 3e-3
-ROUGHNESS_ACROSS_A_STEP = 2e-5  # across a step, the error is as large as the roughness itself
+ROUGHNESS_ACROSS_A_STEP = 2e-5  # across a discontinuity, the error is as large as the roughness itself
 _TAIL = 1e-8  # the prior mass beyond each end of the first panels
 _MIN_PANELS = 3  # for a prior that is not flat: one for its bulk, and one for each tail
 _MEETS = 1e-8  # a border within this share of a panel from an edge is taken to lie on it
 _MAX_WIDTH_RATIO = 4.5  # of a panel to its neighbour: two halvings apart, with a margin for rounding
-_PRESSING = 1e-6  # of the posterior at an outer node, from which a panel is added beyond it
+_PRESSING = 1e-6  # if an outermost node has this share of the posterior, a panel is added beyond it
 
 
 class _Scale(NamedTuple):
@@ -44,7 +44,7 @@ class _Scale(NamedTuple):
 
     position: Callable[[np.ndarray], np.ndarray]
     value: Callable[[np.ndarray], np.ndarray]
-    stretch: Callable[[np.ndarray], np.ndarray]  # of a value, for each unit of position
+    stretch: Callable[[np.ndarray], np.ndarray]  # d value / d position, as a function of the value
     ends: tuple[float, float]  # past these, numbers no longer tell values apart
 
 
@@ -62,8 +62,8 @@ _SCALES = {Scale.LINEAR: _LINEAR, Scale.LOG: _LOGARITHMIC, Scale.LOGIT: _LOGISTI
 class Axis:
     """The panels for one parameter, with at least this many `nodes`.
 
-    A panel is split if it passes the `roughness`. The likelihood has a step at each of the `borders`, so a
-    panel ends there.
+    A panel is split if the last two terms of its Legendre series exceed `roughness`. The likelihood has a
+    discontinuity at each of the `borders`, so a panel ends there.
     """
 
     def __init__(
@@ -158,7 +158,7 @@ class Axis:
 
 
 def stepped_parameters(model: Model) -> list[str]:
-    """Return the unknown parameters along which the likelihood may jump."""
+    """Return the unknown parameters along which the likelihood may be discontinuous."""
     expressions = [
         *(part for count in model.initial.values() for part in parts_of(count)),
         *(reaction.rate for reaction in model.reactions),
