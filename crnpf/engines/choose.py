@@ -35,7 +35,8 @@ METHODS = ("auto", "exact", "particle")
 # Seconds for one likelihood, up to which an exact engine is taken without a look at particles.
 _CHEAP_FOR_A_LIKELIHOOD = 0.3
 _CHEAP_FOR_A_FIT = 2e-3
-_SECONDS_PER_INDIVIDUAL = 1e-4  # particles cost at least this for snapshots: some fifty paths for each
+# Particles cost at least this for snapshots (individuals seen once): some fifty paths for each.
+_SECONDS_PER_INDIVIDUAL = 1e-4
 # How many likelihoods by particles one exact likelihood is worth. Noisy ones yield a third of the effective
 # draws, and need tuning. Where the particles miss the data, more of them would hardly help.
 _WORTH = 4.0
@@ -146,7 +147,8 @@ class _Automatic(Tuner):
     def __init__(self, exact: list[ExactTuner], particles: ParticleTuner) -> None:
         self._exact, self._particles = exact, particles
         self._current: EngineTuner = particles
-        self._too_little = 0.0  # the limit in seconds of the exact engines' last trial
+        # The seconds allowed in the exact engines' last trial; too few, if none was chosen.
+        self._too_little = 0.0
 
     @property
     def current(self) -> EngineTuner:

@@ -50,9 +50,9 @@ class Likelihoods:
     """The reply of `Engine.log_likelihoods`. The first axis of each array goes by parameter value."""
 
     total: np.ndarray  # the log-likelihood of all the data
-    # (value, series): the log-likelihood of each series. A snapshot's term counts all the individuals that
-    # the row stands for. It is NaN for a series that was not run, because an earlier one had lost all its
-    # particles.
+    # (value, series): the log-likelihood of each series. That of a snapshot (an individual seen once) counts
+    # all the individuals that its row of data stands for. It is NaN for a series that was not run, because an
+    # earlier one had lost all its particles.
     by_series: np.ndarray
     running: np.ndarray  # (value, requested stop): the log-likelihood of that stop's series so far
     status: np.ndarray

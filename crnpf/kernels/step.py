@@ -6,8 +6,8 @@ fired, so its weight falls by the probability of that:
 
     log w -= time elapsed * total propensity of the observable reactions
 
-This is one round of Algorithm 2 of Rathinam and Yu, for a network in which nothing depends on time.
-`evolve.py` repeats it.
+This is one round of Algorithm 2 of Rathinam and Yu, for a network with no time-dependent rates and no
+triggered events. `evolve.py` repeats it.
 """
 
 import functools

@@ -2,6 +2,7 @@
 
 A *stop* is a time at which an engine halts: the start of a series, an observed jump, a row of readings, a
 change of covariates, a reset or an output time. `observations/schedule.py` works them out for each series.
+Each engine calls `join_stops` when it is set up, and `set_data` on its way to each stop.
 """
 
 from collections.abc import Sequence

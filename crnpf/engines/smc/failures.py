@@ -25,7 +25,10 @@ from .loop.state import Run
 def failure(
     model: Model, structure: Structure, schedule: Schedule, run: Run, first_stop: int = 0
 ) -> RunError:
-    """Return the error for a `run` that stopped in this `schedule`, which begins at the stop `first_stop`."""
+    """Return the error for a `run` that failed in the series with this `schedule`.
+
+    `first_stop` is the number of that series' start, among all the times at which the filter halts.
+    """
     status, stop = run.signals[STATUS], run.stop - first_stop
     when = f"between times {run.time:g} and {schedule.time[stop]:g}"
     if status == TOO_MANY_EVENTS:

@@ -1,7 +1,7 @@
 """The particle filter as Rathinam and Yu give it: one large filter for each series.
 
-Unknown parameters travel with the particles (their Algorithm 5), so this averages over their priors in a
-single pass. The series share those parameters, so each starts from the posterior that the ones before it
+Unknown parameters travel with the particles (their Algorithm 5), so this averages over the parameters' priors
+in a single pass. The series share those parameters, so each starts from the posterior that the ones before it
 left. At known parameters, snapshots (individuals that were seen once) share their particles instead; see
 `snapshots/filter.py`.
 

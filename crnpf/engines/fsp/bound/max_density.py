@@ -1,6 +1,6 @@
 """Find the largest density that any state gives a row of readings, by branch and bound.
 
-A row of the data has a reading in each of several columns. Interval arithmetic bounds each column's density
+A row of the data can have readings in several columns. Interval arithmetic bounds each column's density
 over a box of hidden counts, and the product of those bounds the row's joint density. Where the columns
 contradict each other, their maxima lie in different states and that bound is far too high. The box with the
 highest bound is then split, until it is a single state or its bound is low enough.

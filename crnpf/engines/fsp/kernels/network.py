@@ -166,7 +166,7 @@ class _Emitter(Emitter):
         kernel.finish()
 
     def judge_window(self) -> None:
-        """Flag a window that holds a discontinuity of a rate, or in which a rate varies too much."""
+        """Flag a window in which a rate varies too much, or a rate or an event's trigger is discontinuous."""
         kernel = self.kernel(calls.judge_window)
         timed = [each for each in self.structure.reactions if CLOCK in names_in(each.rate)]
         crossings = [each for event in self.structure.events for each in event.crossings]

@@ -140,7 +140,10 @@ Step = UniformizationStep | ImplicitStep
 
 
 def last_step(solver: Solver, initial_log_mass: np.ndarray) -> Step:
-    """Keep the step that a one-lane `solver` has just taken, from a distribution with these log masses."""
+    """Return a record of the step that `solver` has just taken, starting from these log masses.
+
+    The solver must be for a single parameter value.
+    """
     if solver.memory.workspace.prediction.is_implicit:
         return ImplicitStep(solver, initial_log_mass)
     return UniformizationStep(solver.memory.workspace, initial_log_mass.size)

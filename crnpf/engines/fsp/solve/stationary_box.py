@@ -35,7 +35,8 @@ def solve_in_box(
     """Settle the filter's distribution within the projection's constraints, which are the sides of the box.
 
     The log masses go into the prediction, and the log of what each side holds back into `losses`, as (side,
-    lane). The filter's `operations` become those of this solve. Returns a status.
+    lane); each lane is one parameter value. The filter's `operations` become those of this solve. Returns a
+    status.
     """
     projection, distribution, lanes = workspace.projection, filtering.distribution, workspace.lanes
     calls.prepare(workspace.kernels, filtering.constants, 1)

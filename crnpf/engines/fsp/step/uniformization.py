@@ -25,7 +25,8 @@ from .workspace import MAX_UNPRUNED_STATES, Workspace
 
 # The largest L t of one step in plain numbers: the exponential of this is far from overflow.
 MAX_EVENTS = 400.0
-LOG_UNDERFLOW = -690.0  # the log of the share of the mass that plain numbers can lose to underflow, in all
+# The log of the share of the mass that plain numbers can lose to underflow, in all states together.
+LOG_UNDERFLOW = -690.0
 # Down to this truncation threshold, that loss is far below what may be dropped anyway. Below it, the sum is
 # taken in logarithms.
 MIN_PLAIN_LOG_THRESHOLD = -640.0

@@ -198,7 +198,7 @@ def owns(run: Run, tile: int) -> bool:
 
 @view
 def in_tile(values: np.ndarray, tile: int) -> np.ndarray:
-    """Return the part of an array with one entry for each particle that belongs to a tile."""
+    """Return one tile's part of `values`, which has an entry for each particle."""
     return values[tile * TILE : (tile + 1) * TILE]
 
 
