@@ -22,6 +22,7 @@ from crnpf.kernels.stops import Stops
 from crnpf.model.drift import distant_rests
 from crnpf.model.expression import CLOCK
 from crnpf.model.faults import state_error
+from crnpf.model.growth import bounded_species
 from crnpf.model.model import Model, by_name
 from crnpf.model.stationary import HELD_CLOCK, held_network, is_linear
 
@@ -34,9 +35,10 @@ from ..step.workspace import double_capacity, new_workspace
 from .distribution import ListedDistribution, Refused
 from .stationary_box import LOG_LONG_TIME, solve_in_box
 
-# Counts on each side of the initial ones in the first box. With several unbounded species, the cost grows as
-# the cube of this or faster.
-_FIRST_MARGIN = 11.0
+# Counts on each side of the initial ones in the first box. A wide one saves rounds of growth; but with several
+# unbounded species, the cost rises as the cube of the margin or faster.
+_FIRST_MARGIN = 32.0
+_FIRST_MARGIN_OF_SEVERAL = 11.0
 # The share of the box's width by which one side moves in one round: enough to get on, and no wild
 # extrapolation.
 _MIN_WIDENING = 0.1
@@ -69,6 +71,8 @@ class StationarySolver:
         self.losses_are_bounds = True  # likewise; if not, some are only estimates
         self._is_linear = is_linear(self.model)
         species = len(model.species)
+        unbounded = species - len(bounded_species(self.model))
+        self._first_margin = _FIRST_MARGIN_OF_SEVERAL if unbounded > 1 else _FIRST_MARGIN
         self._compiled = compile_for_fsp(fsp_structure(self.model, lanes), lanes)
         # The projection's constraints, linear limits on the counts, serve as the sides of the box. They are
         # looked up by the next row of readings, so there is one dummy row.
@@ -101,7 +105,7 @@ class StationarySolver:
         known = {**self.model.parameters, **start, HELD_CLOCK: start[CLOCK]}
         filtering = self._new_filter(initial, values, known)
         filtering.truncation.log_threshold = log_threshold
-        self._sides[:] = (self._normals @ initial.states).max(axis=1) + _FIRST_MARGIN
+        self._sides[:] = (self._normals @ initial.states).max(axis=1) + self._first_margin
         found = self._grow_box(filtering, log_threshold, max_operations)
         if not self._is_linear and found.lost.max() > -np.inf:
             found = self._look_for_another_mode(
