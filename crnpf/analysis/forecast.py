@@ -37,7 +37,7 @@ from .predictive import simulate_rows
 _PILOT_DRAWS = 4  # of each chain, to learn the cost
 _MIN_DRAWS = 100  # of each chain: ten paths then lie beyond each end of a 95% interval
 _MAX_NUMBERS = 40_000_000  # in the result: 320 MB
-_MAX_EVENTS = 1e7  # firings between two rows, after which a self-amplifying path is left as NaN
+_MAX_FIRINGS = 1e7  # firings between two rows, after which a self-amplifying path is left as NaN
 
 
 class Future(NamedTuple):
@@ -122,7 +122,7 @@ class Forecaster:
         rng: np.random.Generator,
     ) -> None:
         self._model, self._futures, self._tuner, self._meter, self._rng = model, futures, tuner, meter, rng
-        self._max_events = _MAX_EVENTS if cut_explosions and self_amplifying(model) else np.inf
+        self._max_firings = _MAX_FIRINGS if cut_explosions and self_amplifying(model) else np.inf
         self._rows = observed_data(Problem(model, [future.schedule for future in futures]))
         self._share_cut_off = 0.0  # of the paths
 
@@ -153,7 +153,9 @@ class Forecaster:
                 if is_due
             }
             paths = Paths(model, drawn, first | drawn, len(values), schedule.data.at_start, self._rng)
-            parts.append(simulate_rows(paths, schedule, [data_rows(schedule)], self._max_events, self._meter))
+            parts.append(
+                simulate_rows(paths, schedule, [data_rows(schedule)], self._max_firings, self._meter)
+            )
         return np.concatenate(parts, axis=1)
 
     def warnings(self) -> Iterator[str]:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from ..engines.meter import Meter
-from ..engines.simulation.costs import seconds_per_event
+from ..engines.simulation.costs import seconds_per_firing
 from ..engines.simulation.paths import Paths
 from ..engines.simulation.start import draw_start
 from ..inference.chains import Chains
@@ -30,7 +30,7 @@ _DRAWS_PER_CHAIN = 50  # enough for smooth 95% bands
 _MIN_DRAWS_PER_CHAIN = 10  # one replicate then lies beyond each end of such a band; fewer get a warning
 _SIMULATED_INDIVIDUALS = 60_000  # for a histogram, so that the fitted one has far less noise than the data
 _MAX_NUMBERS = 4_000_000  # in the result: 32 MB
-_MAX_EVENTS = 100_000  # firings between two rows, after which a self-amplifying path is left as NaN
+_MAX_FIRINGS = 100_000  # firings between two rows, after which a self-amplifying path is left as NaN
 
 
 def posterior_predictive(
@@ -56,8 +56,8 @@ def predictive_warnings(simulated: xr.Dataset) -> Iterator[str]:
     draws = simulated.sizes["draw"]
     if draws < min(_MIN_DRAWS_PER_CHAIN, _draws_that_fit(simulated)):
         yield (
-            f"the model has so many events that only {CHAINS * draws} data sets were simulated from the "
-            "posterior, and the bands of the check are rough; the posterior is not affected"
+            f"the model has so many reaction events that only {CHAINS * draws} data sets were simulated "
+            "from the posterior, and the bands of the check are rough; the posterior is not affected"
         )
 
 
@@ -94,25 +94,25 @@ def _simulate_group(
         known_counts = {**known_counts, **draw_given(model, repeated, known_counts, data.at_start, rng)}
     first, _ = draw_start(model, repeated, known_counts, data.at_start, size, rng)
     paths = Paths(model, repeated, first, size, data.at_start, rng)
-    max_events = _MAX_EVENTS if self_amplifying(model) else np.inf
-    return simulate_rows(paths, schedules[0], [data_rows(each) for each in schedules], max_events, meter)
+    max_firings = _MAX_FIRINGS if self_amplifying(model) else np.inf
+    return simulate_rows(paths, schedules[0], [data_rows(each) for each in schedules], max_firings, meter)
 
 
 def simulate_rows(
-    paths: Paths, schedule: Schedule, rows: Sequence[DataRows], max_events: float, meter: Meter
+    paths: Paths, schedule: Schedule, rows: Sequence[DataRows], max_firings: float, meter: Meter
 ) -> np.ndarray:
     """Take the `paths` along a `schedule`, and return their observations as (path, row, column).
 
     Each of the `rows`, which differ at most in their inputs, has an equal share of the paths. A path is NaN
-    from where it takes `max_events` firings between two of the schedule's times. The work is added to the
+    from where it takes `max_firings` firings between two of the schedule's times. The work is added to the
     `meter`.
     """
     model, times = paths.model, rows[0].times
     grid = np.union1d(times, schedule.time[schedule.action < 0])
     inputs = np.vstack([schedule.inputs, schedule.data.inputs.at(schedule.time[-1])])
     inputs_from_each_time = inputs[np.searchsorted(schedule.time, grid, "right")]
-    on_grid = paths.on_grid(grid, schedule.resets_on(grid), inputs_from_each_time, max_events, schedule.cuts)
-    meter.add(0, (paths.events + paths.size * schedule.time.size) * seconds_per_event(model))
+    on_grid = paths.on_grid(grid, schedule.resets_on(grid), inputs_from_each_time, max_firings, schedule.cuts)
+    meter.add(0, (paths.firings + paths.size * schedule.time.size) * seconds_per_firing(model))
     meter.report()
     states = {name: each[:, np.searchsorted(grid, times)] for name, each in on_grid.items()}
     for column, name in enumerate(model.inputs):

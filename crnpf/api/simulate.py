@@ -152,7 +152,7 @@ def _every_event(paths: Paths, end: float, grid: np.ndarray | None) -> tuple[dic
     """Return the variables of one path at its events and at the rows of any `grid`, and those times."""
     model, variables = paths.model, {}
     rows_change_the_path = grid is not None and (model.resets or (model.step and _has_rows(model)))
-    times, fired, states = paths.every_step(
+    times, fired, states = paths.whole_path(
         end, grid if grid is not None and rows_change_the_path else np.zeros(0)
     )
     if grid is not None:

@@ -17,7 +17,7 @@ class Accuracy(NamedTuple):
 
     tolerance: float  # between the lower and the upper bound on the log-likelihood
     # From truncating all of uniformization's Poisson sums in a solve on a closed set of states.
-    series_error: float
+    poisson_sum_error: float
     # The difference allowed from a coarser solve, where the bounds are no proof; the finer one errs far less.
     agreement: float
     # Seconds for one solve. Past these, the upper bound allows only for the worst-fitting observation, and
@@ -34,16 +34,16 @@ class Accuracy(NamedTuple):
 
 
 # docs/methods.md promises users the tolerances of FOR_A_FILTER, FOR_A_LIKELIHOOD and FOR_A_SAMPLER.
-FOR_A_FILTER = Accuracy(1e-8, series_error=1e-12, agreement=1e-4, time_limit=10.0, search_limit=3.0)
-FOR_A_LIKELIHOOD = Accuracy(1e-7, series_error=1e-8, agreement=1e-4, time_limit=2.0, search_limit=1.0)
+FOR_A_FILTER = Accuracy(1e-8, poisson_sum_error=1e-12, agreement=1e-4, time_limit=10.0, search_limit=3.0)
+FOR_A_LIKELIHOOD = Accuracy(1e-7, poisson_sum_error=1e-8, agreement=1e-4, time_limit=2.0, search_limit=1.0)
 # Hidden states at a posterior's draws are averaged with a Monte Carlo error of about 0.03 standard
 # deviations.
-FOR_A_DRAW = Accuracy(1e-4, series_error=1e-6, agreement=1e-3, time_limit=1.0, search_limit=1.0)
+FOR_A_DRAW = Accuracy(1e-4, poisson_sum_error=1e-6, agreement=1e-3, time_limit=1.0, search_limit=1.0)
 # An error of 1% in a weight is far below the Monte Carlo error of importance sampling.
-FOR_A_SAMPLER = Accuracy(1e-2, series_error=1e-4, agreement=1e-2, time_limit=0.01, search_limit=0.1)
+FOR_A_SAMPLER = Accuracy(1e-2, poisson_sum_error=1e-4, agreement=1e-2, time_limit=0.01, search_limit=0.1)
 FOR_A_SPOT_CHECK = FOR_A_SAMPLER._replace(time_limit=3.0)
 FOR_A_SEARCH = Accuracy(
-    0.5, series_error=1e-2, agreement=0.5, time_limit=0.01, search_limit=0.01, is_final=False
+    0.5, poisson_sum_error=1e-2, agreement=0.5, time_limit=0.01, search_limit=0.01, is_final=False
 )
 # The predictive distribution must reach well past the probability at which a row counts as an outlier.
 FOR_AN_OUTLIER = FOR_A_SAMPLER._replace(log_smallest_probability=-40.0)

@@ -17,7 +17,7 @@ class Estimates(NamedTuple):
     log_likelihood: np.ndarray  # NaN where it was given up, as too costly or undefined
     seconds: np.ndarray  # computed from the work done, not read from a clock
     # The share by which the likelihood may be too low, because explosive particles were dropped.
-    cut: np.ndarray
+    share_cut_off: np.ndarray
 
 
 class Estimator(ABC):

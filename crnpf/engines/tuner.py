@@ -98,7 +98,7 @@ class EngineTuner(Tuner):
             self._note_failures(reply)
             found.log_likelihood[allowed] = reply.total
             found.seconds[allowed] = reply.seconds
-            found.cut[allowed] = reply.cut_off
+            found.share_cut_off[allowed] = reply.cut_off
         return found
 
     def raise_cost_limit(self) -> bool:

@@ -6,9 +6,9 @@ each *round*, the kernel `step` gives every unfinished particle one firing. As p
 interval, the rest are packed together, so that the vectors stay full. With tau-leaping, the kernel `leap`
 takes the place of `step`.
 
-The loop also guards against explosions, with caps on the number of firings ("events" in the names here) and a
-*probe*: a copy of a few particles that is simulated ahead of the rest. The particle filter and the simulator
-of many paths call `evolve` from compiled code.
+The loop also guards against explosions, with caps on the number of firings and a *probe*: a copy of a few
+particles that is simulated ahead of the rest. The particle filter and the simulator of many paths call
+`evolve` from compiled code.
 """
 
 import numpy as np
@@ -31,16 +31,16 @@ PACK_BELOW = 0.85  # the share of unfinished particles below which packing them 
 CULL_EVERY = 256  # rounds between two looks for particles that are past their cap on firings
 CHECK_EVERY = 64  # rounds between two looks at the total cap on firings, and for Ctrl-C
 PACE_WINDOW = 2**16  # firings between two checks for an explosion
-MAX_EVENTS = limits.EVENTS  # firings of one path in one interval
+MAX_FIRINGS = limits.EVENTS  # firings of one path in one interval
 # In one interval; a window of time (see `windows.py`) costs as much as several firings.
-MAX_WINDOWS = MAX_EVENTS // 10
+MAX_WINDOWS = MAX_FIRINGS // 10
 # A path is given up early if this many firings are to come at its present pace.
-RUNAWAY_EVENTS = 1e6 * MAX_EVENTS
+RUNAWAY_FIRINGS = 1e6 * MAX_FIRINGS
 MAX_PACE_GAIN = 1.02  # a path whose time advances faster than before by more than this may yet calm down
 FIRST_WINDOW_CAP = 1e3  # the cap on the second window is at least the interval divided by this
 
 # Values of a team's STATUS, beyond those in `vector.team`.
-BAD_STATE, TOO_MANY_EVENTS, COLLAPSED = range(CANCELLED + 1, CANCELLED + 4)
+BAD_STATE, TOO_MANY_FIRINGS, COLLAPSED = range(CANCELLED + 1, CANCELLED + 4)
 
 
 class Lockstep(Struct):
@@ -57,10 +57,10 @@ class Lockstep(Struct):
     probe: Table  # a copy of one vector of `work`, to be sent ahead
     probe_stream: Integers  # the probe's own generators; the first entry also serves as its stream
     probed: bool  # the probe has been sent, which is done once
-    events: float  # the firings or tau-leaping steps of all particles so far
-    max_total_events: float  # the cap on `events`, past which the run stops with TOO_MANY_EVENTS
-    max_events: float  # the cap on one particle's firings in one interval, past which it is killed
-    max_events_if_suspect: float  # a lower cap, for the particles that `cull` finds far above the readings
+    firings: float  # the firings or tau-leaping steps of all particles so far
+    max_total_firings: float  # the cap on `firings`, past which the run stops with TOO_MANY_FIRINGS
+    max_firings: float  # the cap on one particle's firings in one interval, past which it is killed
+    max_firings_if_suspect: float  # a lower cap, for the particles that `cull` finds far above the readings
     culled: int  # the particles that were killed for exploding
 
 
@@ -80,9 +80,9 @@ def new_lockstep(
         probe=np.empty((STATE + rows, WIDTH)),
         probe_stream=np.zeros(FastStream.WORDS, np.int64),
         generators=aligned((FastStream.WORDS,), np.int64),
-        max_total_events=np.inf,
-        max_events=np.inf,
-        max_events_if_suspect=np.inf,
+        max_total_firings=np.inf,
+        max_firings=np.inf,
+        max_firings_if_suspect=np.inf,
     )
 
 
@@ -128,7 +128,7 @@ def evolve(
             at_least = longest / 2 if longest < np.inf else (end - start) / FIRST_WINDOW_CAP
             longest = max(2 * span, at_least)
             if windows > MAX_WINDOWS:
-                memory.signals[STATUS] = TOO_MANY_EVENTS
+                memory.signals[STATUS] = TOO_MANY_FIRINGS
         _run_rounds(memory, state, log_weight, span, beyond, stream)
         now = until
     constants[FROM_SLOT] = start
@@ -140,7 +140,7 @@ def take_step(memory: Lockstep, state: np.ndarray, log_weight: np.ndarray, strea
     kernels, constants = memory.kernels, memory.constants
     constants[STEP_START_SLOT] = state[memory.rows - 1, 0]
     calls.prepare(kernels, constants, 1)
-    memory.events += log_weight.size
+    memory.firings += log_weight.size
     found = calls.leap(
         kernels,
         state,
@@ -163,8 +163,8 @@ def _take_steps(memory: Lockstep, state: np.ndarray, log_weight: np.ndarray, str
     while is_busy and atomic_read(memory.signals, STATUS) == RUNNING:
         is_busy = take_step(memory, state, log_weight, stream)
         steps += 1
-        if steps > MAX_EVENTS or memory.events > memory.max_total_events:
-            memory.signals[STATUS] = TOO_MANY_EVENTS
+        if steps > MAX_FIRINGS or memory.firings > memory.max_total_firings:
+            memory.signals[STATUS] = TOO_MANY_FIRINGS
 
 
 @helper
@@ -179,8 +179,8 @@ def _end_explosions(memory: Lockstep, log_weight: np.ndarray) -> bool:
         if log_weight[lane] == np.inf:
             log_weight[lane] = -np.inf
             memory.culled += 1
-            if min(memory.max_total_events, memory.max_events) == np.inf:
-                memory.signals[STATUS] = TOO_MANY_EVENTS
+            if min(memory.max_total_firings, memory.max_firings) == np.inf:
+                memory.signals[STATUS] = TOO_MANY_FIRINGS
     return is_valid
 
 
@@ -197,7 +197,7 @@ def _run_rounds(
     kernels, constants, generators = memory.kernels, memory.constants, memory.generators
     work = memory.work
     size = log_weight.size
-    memory.events += size
+    memory.firings += size
     busy = calls.step(kernels, state, log_weight, memory.time_left, size, span, constants, stream, generators)
     if busy == 0:
         return
@@ -207,7 +207,7 @@ def _run_rounds(
     while size:
         busy = calls.step(kernels, packed, weights, left, size, 0.0, constants, stream, generators)
         rounds += 1
-        memory.events += max(size, WIDTH)
+        memory.firings += max(size, WIDTH)
         if rounds % CULL_EVERY == 0:
             busy -= _cull(memory, size, rounds)
         pack_at = PACK_BELOW * size if size > WIDTH else 0
@@ -223,13 +223,13 @@ def _cull(memory: Lockstep, size: int, rounds: int) -> int:
     """Kill the unfinished particles that are past their cap on firings. Return how many."""
     culled = 0
     work = memory.work
-    if rounds > memory.max_events:
+    if rounds > memory.max_firings:
         for lane in range(size):
             if work[TIME_LEFT, lane] > 0:
                 work[LOG_WEIGHT, lane] = -np.inf
                 work[TIME_LEFT, lane] = 0.0
                 culled += 1
-    elif memory.kernels.cull and rounds > memory.max_events_if_suspect:
+    elif memory.kernels.cull and rounds > memory.max_firings_if_suspect:
         culled = calls.cull(memory.kernels, work, size, memory.constants)
     memory.culled += culled
     return culled
@@ -242,28 +242,28 @@ def _may_go_on(memory: Lockstep, rounds: int, beyond: float) -> bool:
     probes = (
         rounds == PACE_WINDOW
         and not memory.probed
-        and min(memory.max_total_events, memory.max_events) == np.inf
+        and min(memory.max_total_firings, memory.max_firings) == np.inf
     )
     if (
-        rounds >= MAX_EVENTS
-        or memory.events > memory.max_total_events
+        rounds >= MAX_FIRINGS
+        or memory.firings > memory.max_total_firings
         or (probes and _probe_runs_away(memory, beyond))
     ):
-        memory.signals[STATUS] = TOO_MANY_EVENTS
+        memory.signals[STATUS] = TOO_MANY_FIRINGS
     return atomic_read(memory.signals, STATUS) == RUNNING
 
 
 @helper
-def is_runaway(events: int, advance: float, advance_before: float, time_left: float) -> bool:
+def is_runaway(firings: int, advance: float, advance_before: float, time_left: float) -> bool:
     """Return whether a path explodes, from how far its last two sets of PACE_WINDOW firings took the time.
 
     `advance` is the time that the last set took, and `advance_before` that of the set before. An epidemic
-    starts like an explosion. So a path is given up before the limit on its firings (`events`) only if it
+    starts like an explosion. So a path is given up before the limit on its firings (`firings`) only if it
     would need vastly more for its `time_left`, and its firings are not slowing down.
     """
-    needs_too_many = PACE_WINDOW * time_left > RUNAWAY_EVENTS * advance
+    needs_too_many = PACE_WINDOW * time_left > RUNAWAY_FIRINGS * advance
     is_not_slowing = advance <= MAX_PACE_GAIN * advance_before
-    return events >= MAX_EVENTS or (needs_too_many and is_not_slowing)
+    return firings >= MAX_FIRINGS or (needs_too_many and is_not_slowing)
 
 
 @helper
@@ -279,7 +279,7 @@ def _probe_runs_away(memory: Lockstep, beyond: float) -> bool:
         copy(probe[row], memory.work[row][:WIDTH])
     for lane in range(WIDTH):
         left[lane] += beyond if left[lane] > 0 else 0.0
-    events = 0
+    firings = 0
     left_before = np.inf  # the slowest particle's time left, at the last check
     advance = -1.0
     stream = memory.probe_stream
@@ -295,14 +295,14 @@ def _probe_runs_away(memory: Lockstep, beyond: float) -> bool:
         stream,
         stream,
     ):
-        events += 1
-        if events % PACE_WINDOW == 0:
+        firings += 1
+        if firings % PACE_WINDOW == 0:
             slowest = 0.0
             for lane in range(WIDTH):
                 slowest = max(slowest, left[lane])
             if atomic_read(memory.signals, STATUS) != RUNNING:
                 break
-            if is_runaway(events, left_before - slowest, advance, slowest):
+            if is_runaway(firings, left_before - slowest, advance, slowest):
                 return True
             advance = left_before - slowest
             left_before = slowest

@@ -55,7 +55,7 @@ def join_stops(schedules: Sequence[Schedule]) -> Stops:
         first=np.array(first),
         observed=np.ascontiguousarray(np.concatenate([each.data.counts for each in schedules]), float),
         readings=np.ascontiguousarray(np.concatenate([each.readings for each in schedules])),
-        given=np.concatenate([each.given for each in schedules]),
+        given=np.concatenate([each.kernel_inputs for each in schedules]),
         **{name: np.concatenate(parts) for name, parts in columns.items()},
     )
 

@@ -30,9 +30,7 @@ HALF = "@half"  # which half of a Magnus step is being taken: -1, 1, or 0 for th
 LAST_STOP = "@last stop"  # the time of the stop before the window
 NEXT_STOP = "@next stop"  # the time of the stop after it
 # For particles:
-SUSPECT_COUNT = (
-    "@suspect count"  # the total of the self-amplifying counts from which an explosion is suspected
-)
+SUSPECT_COUNT = "@suspect count"  # the total of self-amplifying counts from which an explosion is suspected
 STEP_START = "@step start"  # the start of the present step of tau-leaping
 # The next time at which a tau-leaping step must end; it comes with the data, in `Structure.given`.
 CUT = "@cut"

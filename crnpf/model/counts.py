@@ -1,8 +1,8 @@
 """The distribution of one species' initial count, given the parameters and the species listed above it.
 
-A model file gives it as an expression (`Formula`), as a probability for each count (`Table`), or as a family
-such as `poisson(20)` (`Random`). Each of the three can `draw` counts and give their `log_probability`, and
-`initial.py` combines them into whole states.
+A model file gives it as an expression (`Formula`), as a probability for each count (`Categorical`), or as a
+family such as `poisson(20)` (`FromFamily`). Each of the three can `draw` counts and give their
+`log_probability`, and `initial.py` combines them into whole states.
 """
 
 from collections.abc import Mapping
@@ -63,7 +63,7 @@ class Formula:
 
 
 @dataclass(frozen=True)
-class Table:
+class Categorical:
     """An initial count that takes each of a few values with a given probability."""
 
     counts: tuple[float, ...]
@@ -78,7 +78,7 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Random:
+class FromFamily:
     """An initial count from a family in `families.INITIAL_COUNTS`, with an expression for each argument."""
 
     family: str
@@ -112,20 +112,20 @@ class Random:
         return self.given(values).log_density(count)
 
 
-InitialCount = Formula | Table | Random
+InitialCount = Formula | Categorical | FromFamily
 
 
 def parts_of(initial: InitialCount) -> tuple[Expression, ...]:
     """Return the expressions on which an initial count depends."""
     if isinstance(initial, Formula):
         return (initial.expression,)
-    return initial.arguments if isinstance(initial, Random) else ()
+    return initial.arguments if isinstance(initial, FromFamily) else ()
 
 
 def upper_end(initial: InitialCount) -> Expression:
     """Return an expression for the largest value that an initial count can take. It may be infinite."""
     if isinstance(initial, Formula):
         return initial.expression
-    if isinstance(initial, Table):
+    if isinstance(initial, Categorical):
         return Number(max(initial.counts))
     return initial.distribution.tree(initial.distribution.SUPPORT[1], initial.arguments)

@@ -142,7 +142,7 @@ class _Builder:
         fixed = names_in(tree) <= self.values.keys()
         self.plain["species"][name] = text_of(value)
         if isinstance(tree, Call) and tree.function in INITIAL_COUNTS:
-            initial = counts.Random(tree.function, tree.arguments)
+            initial = counts.FromFamily(tree.function, tree.arguments)
             if len(tree.arguments) != len(initial.distribution.argument_names()):
                 raise InputError(f"write {initial.distribution.signature()}")
             if fixed:
@@ -156,7 +156,7 @@ class _Builder:
                 self.plain["species"][name] = int(count)
         return counts.Formula(tree)
 
-    def table(self, name: str, table: Mapping[Any, Any]) -> counts.Table:
+    def table(self, name: str, table: Mapping[Any, Any]) -> counts.Categorical:
         """Read an initial count that is given as {count: probability}, and rescale it to a total of 1."""
         entries: dict[int, float] = {}
         for key, value in table.items():
@@ -171,7 +171,9 @@ class _Builder:
         if abs(total - 1) > _TABLE_TOLERANCE:
             raise InputError(f"the probabilities add up to {total:g}, not 1")
         self.plain["species"][name] = {str(count): share for count, share in entries.items()}
-        return counts.Table(tuple(map(float, entries)), tuple(share / total for share in entries.values()))
+        return counts.Categorical(
+            tuple(map(float, entries)), tuple(share / total for share in entries.values())
+        )
 
     def reactions(self) -> tuple[Reaction, ...]:
         """Read the reactions, from a list or from a mapping by name."""

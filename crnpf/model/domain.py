@@ -18,7 +18,7 @@ import numpy as np
 
 from ..base.errors import InputError
 from ..base.normal import MAX_Z
-from .counts import Random, upper_end
+from .counts import FromFamily, upper_end
 from .expression import (
     CLOCK,
     ROUNDING,
@@ -200,11 +200,13 @@ class Domain:
         The other arguments are taken as 1, which every family accepts.
         """
         model = self.model
-        uses: list[tuple[str, Reading | Random]] = [
+        uses: list[tuple[str, Reading | FromFamily]] = [
             (f"the reading {name}", each) for name, each in model.readings.items() if not each.is_noiseless
         ]
         uses += [
-            (f"the start of {name}", each) for name, each in model.initial.items() if isinstance(each, Random)
+            (f"the start of {name}", each)
+            for name, each in model.initial.items()
+            if isinstance(each, FromFamily)
         ]
         for what, use in uses:
             definition = use.distribution

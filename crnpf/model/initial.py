@@ -12,7 +12,7 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import RunError, within
-from .counts import Formula, InitialCount, Random, Table, Values, parts_of
+from .counts import Categorical, Formula, FromFamily, InitialCount, Values, parts_of
 from .expression import evaluate, names_in
 from .model import Model
 
@@ -111,7 +111,7 @@ def list_initial(
             # Each state so far is repeated for each of its candidate counts.
             parent = np.repeat(np.arange(owners.size), widths)
             counts = low[parent] + np.arange(parent.size) - (np.cumsum(widths) - widths)[parent]
-            if isinstance(initial, Table) and name not in seen:
+            if isinstance(initial, Categorical) and name not in seen:
                 counts = np.array(initial.counts)[counts.astype(int)]
             columns = {key: column[parent] for key, column in columns.items()}
             log_mass = log_mass[parent] + initial.log_probability(counts, {**parameters, **columns})
@@ -126,7 +126,7 @@ def _candidates(
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """Return the range of counts to try for each state so far, and the number of truncated tails.
 
-    The range is its first count and its length. For a `Table`, it runs over the positions in the table.
+    The range is its first count and its length. For a `Categorical`, it runs over the positions in the table.
     """
     low: np.ndarray | float
     high: np.ndarray | float
@@ -134,9 +134,9 @@ def _candidates(
     match initial:
         case Formula():
             low = high = initial.count(values)
-        case Table(counts):
+        case Categorical(counts):
             low, high = 0.0, len(counts) - 1.0
-        case Random():
+        case FromFamily():
             distribution = initial.given(values)
             mean = distribution.evaluate(distribution.MEAN)
             highest = np.where(mean > 0, distribution.evaluate(distribution.SUPPORT[1]), 0)

@@ -24,7 +24,7 @@ from .numerals import decimal_mark, is_missing, read_numbers, read_optional_numb
 from .ranges import read_readings, with_ends_apart
 from .series import Observations, check_readings
 from .sources import Columns
-from .table import Table, is_summary, label_of, plain_table, rows_by_series, series_of, snapshots_of
+from .table import ParsedRows, is_summary, label_of, plain_table, rows_by_series, series_of, snapshots_of
 from .times import FormatOptions, Times, are_dated, read_times
 
 
@@ -72,7 +72,7 @@ def _decimal_mark(columns: Columns, options: FormatOptions) -> str:
     return decimal_mark((with_ends_apart(cells, columns.rows) for cells in numeric), columns.delimiter)
 
 
-def _read_table(columns: Columns, model: Model, times: np.ndarray, mark: str) -> Table:
+def _read_table(columns: Columns, model: Model, times: np.ndarray, mark: str) -> ParsedRows:
     """Parse the columns of the model's observed species, readings and inputs."""
     cells, rows = columns.cells, columns.rows
     counts = np.empty((rows.size, len(model.observed)), np.int64)
@@ -87,7 +87,7 @@ def _read_table(columns: Columns, model: Model, times: np.ndarray, mark: str) ->
     inputs = np.empty((rows.size, len(model.inputs)))
     for column, name in enumerate(model.inputs):
         inputs[:, column] = read_optional_numbers(cells[name], rows, mark, f"the input {name}")
-    return Table(rows, times, counts, values, ranges, inputs)
+    return ParsedRows(rows, times, counts, values, ranges, inputs)
 
 
 def _read_counts(cells: Sequence[Any], rows: np.ndarray, mark: str, what: str) -> np.ndarray:
@@ -114,7 +114,7 @@ def _check_thousands(cells: Sequence[Any], rows: np.ndarray, mark: str) -> None:
 
 
 def _read_snapshots(
-    columns: Columns, model: Model, table: Table, groups: dict[str, np.ndarray], mark: str
+    columns: Columns, model: Model, table: ParsedRows, groups: dict[str, np.ndarray], mark: str
 ) -> list[Observations]:
     """Return a series for each distinct row of snapshots, with its number of individuals."""
     for cells in columns.ignored.values():

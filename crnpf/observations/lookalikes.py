@@ -19,7 +19,7 @@ from ..model.model import Model
 from .header import SERIES, normalized
 from .numerals import is_missing
 from .sources import Columns
-from .table import Table, label_of, rows_by_series
+from .table import ParsedRows, label_of, rows_by_series
 
 Ignored = Mapping[str, Sequence[Any]]  # the cells of the columns that are not read
 
@@ -47,7 +47,7 @@ def ignored_parameter_warnings(model: Model, ignored: Ignored) -> Iterator[str]:
 
 
 def series_warnings(
-    model: Model, table: Table, ignored: Ignored, groups: Sequence[np.ndarray]
+    model: Model, table: ParsedRows, ignored: Ignored, groups: Sequence[np.ndarray]
 ) -> Iterator[str]:
     """Warn of times that repeat or go backwards, and of totals that are reset more often than they are read.
 
@@ -65,7 +65,7 @@ def series_warnings(
     yield from _reset_warnings(model, table, groups)
 
 
-def snapshot_warnings(table: Table, ignored: Ignored) -> Iterator[str]:
+def snapshot_warnings(table: ParsedRows, ignored: Ignored) -> Iterator[str]:
     """Warn if snapshots are read without --count, but an ignored column looks like counts of individuals."""
     column = _likely_count_column(table, ignored)
     if column:
@@ -75,7 +75,7 @@ def snapshot_warnings(table: Table, ignored: Ignored) -> Iterator[str]:
         )
 
 
-def overlapping_bin_warnings(model: Model, table: Table) -> Iterator[str]:
+def overlapping_bin_warnings(model: Model, table: ParsedRows) -> Iterator[str]:
     """Warn if two bins of a discrete reading share an end, as 0..5 and 5..10 do.
 
     A range includes both ends.
@@ -93,7 +93,7 @@ def overlapping_bin_warnings(model: Model, table: Table) -> Iterator[str]:
             )
 
 
-def first_date_warnings(model: Model, table: Table, groups: Sequence[np.ndarray]) -> Iterator[str]:
+def first_date_warnings(model: Model, table: ParsedRows, groups: Sequence[np.ndarray]) -> Iterator[str]:
     """Warn of a reading of an accumulator on the date at which the model starts.
 
     Without --t-start, a series starts at its first date, so the accumulator has had no time to count
@@ -130,7 +130,7 @@ def series_hint(columns: Columns) -> str:
     )
 
 
-def _count_repeats(table: Table, groups: Sequence[np.ndarray]) -> int:
+def _count_repeats(table: ParsedRows, groups: Sequence[np.ndarray]) -> int:
     """Count the readings that have the time of an earlier one in their series, in the column with most."""
     owner = np.empty(table.times.size)
     for number, at in enumerate(groups):
@@ -145,7 +145,7 @@ def _count_repeats(table: Table, groups: Sequence[np.ndarray]) -> int:
 
 
 def _unsorted_warnings(
-    table: Table, ignored: Ignored, groups: Sequence[np.ndarray], repeats: int
+    table: ParsedRows, ignored: Ignored, groups: Sequence[np.ndarray], repeats: int
 ) -> Iterator[str]:
     """Warn, or raise an InputError, if times that go backwards look like the starts of further series."""
     back = np.concatenate([at[1:][np.diff(table.times[at]) < 0] for at in groups])
@@ -164,7 +164,7 @@ def _unsorted_warnings(
         )
 
 
-def _remedies(table: Table, ignored: Ignored, groups: Sequence[np.ndarray]) -> str:
+def _remedies(table: ParsedRows, ignored: Ignored, groups: Sequence[np.ndarray]) -> str:
     """List the options that could explain repeated times, naming the columns that seem to fit them."""
     counts = _likely_count_column(table, ignored)
     others = {name: cells for name, cells in ignored.items() if name != counts}
@@ -179,7 +179,9 @@ def _remedies(table: Table, ignored: Ignored, groups: Sequence[np.ndarray]) -> s
     return "; ".join(remedies)
 
 
-def _likely_label_column(table: Table, ignored: Ignored, groups: Sequence[np.ndarray], in_order: bool) -> str:
+def _likely_label_column(
+    table: ParsedRows, ignored: Ignored, groups: Sequence[np.ndarray], in_order: bool
+) -> str:
     """Return the ignored column with the fewest labels that leaves no series with a time twice, or "".
 
     With `in_order`, each of those series must also be sorted by time, and they must average two rows or more.
@@ -199,7 +201,7 @@ def _likely_label_column(table: Table, ignored: Ignored, groups: Sequence[np.nda
     return min(found, key=found.__getitem__, default="")
 
 
-def _likely_count_column(table: Table, ignored: Ignored) -> str:
+def _likely_count_column(table: ParsedRows, ignored: Ignored) -> str:
     """Return an ignored column that probably counts individuals, or "".
 
     It must hold whole numbers, and either have a name such as `count` or stand beside readings that look like
@@ -223,7 +225,7 @@ def _is_a_numbering(cells: Sequence[Any]) -> bool:
     return len(set(numbers)) == 1 or numbers == sorted(numbers) or len(set(np.diff(numbers))) <= 2
 
 
-def _look_like_bins(table: Table) -> bool:
+def _look_like_bins(table: ParsedRows) -> bool:
     """Return whether the readings are whole numbers or ranges, with many at each time and no row repeated."""
     ends = np.nan_to_num(np.column_stack([table.values, table.ranges[..., 0]]), neginf=-1)
     rows = np.column_stack([table.times, np.nan_to_num(table.inputs), ends])
@@ -238,7 +240,7 @@ def _accumulator_columns(model: Model) -> Iterator[tuple[str, int]]:
         yield from ((species, column) for species in model.resets if species in names)
 
 
-def _reset_warnings(model: Model, table: Table, groups: Sequence[np.ndarray]) -> Iterator[str]:
+def _reset_warnings(model: Model, table: ParsedRows, groups: Sequence[np.ndarray]) -> Iterator[str]:
     """Warn if an accumulator is reset at every row but read at few, as weekly totals in a daily table are."""
     has_data = table.taken.any(axis=1) | ~np.isnan(table.inputs).all(axis=1)
     has_data[[at[0] for at in groups]] = False

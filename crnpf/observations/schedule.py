@@ -84,7 +84,7 @@ class Schedule:
         return self.time.size - 1
 
     @property
-    def given(self) -> np.ndarray:
+    def kernel_inputs(self) -> np.ndarray:
         """What kernels are given at each stop: the inputs, the resets, the next cut, and any ranges."""
         ranges = np.full((self.time.size, self.ranged.size * len(Range._fields)), np.nan)
         if self.ranged.size and self.read.size:
@@ -176,7 +176,7 @@ class Schedule:
             first_observation=min(self.first_observation, count - 1),
         )
 
-    def collapse(self, stop: int, cause: str, advice: str) -> FilterCollapse:
+    def collapse_error(self, stop: int, cause: str, advice: str) -> FilterCollapse:
         """Return the error for data that nothing explains at a stop: the `cause`, the place, the `advice`."""
         if self.action[stop] >= 0:
             place = f"at {self.data.describe_jump(self.row[stop] + 1)}"

@@ -23,7 +23,7 @@ _MIN_REGULAR_GAPS = 4  # fewer gaps between rows could be equal by coincidence
 _REGULAR_TOLERANCE = 0.04  # the relative spread of gaps that still count as equal, since times are rounded
 
 
-class Table(NamedTuple):
+class ParsedRows(NamedTuple):
     """Parsed rows of data. Each field has the rows along its first axis, and an empty cell is NaN."""
 
     rows: np.ndarray  # their numbers in the user's file
@@ -33,9 +33,9 @@ class Table(NamedTuple):
     ranges: np.ndarray  # (row, reading, field of a Range)
     inputs: np.ndarray  # (row, input)
 
-    def take(self, chosen: np.ndarray | slice) -> "Table":
+    def take(self, chosen: np.ndarray | slice) -> "ParsedRows":
         """Return a table of the chosen rows."""
-        return Table(*(part[chosen] for part in self))
+        return ParsedRows(*(part[chosen] for part in self))
 
     @property
     def taken(self) -> np.ndarray:
@@ -43,10 +43,14 @@ class Table(NamedTuple):
         return ~(np.isnan(self.values) & np.isnan(self.ranges[..., 0]))
 
 
-def plain_table(model: Model, times: np.ndarray, counts: np.ndarray, values: np.ndarray, rows: Any) -> Table:
-    """Return a `Table` that has no ranges, and the inputs at the values that the model states."""
+def plain_table(
+    model: Model, times: np.ndarray, counts: np.ndarray, values: np.ndarray, rows: Any
+) -> ParsedRows:
+    """Return a `ParsedRows` that has no ranges, and the inputs at the values that the model states."""
     inputs = np.tile([model.parameters[name] for name in model.inputs], (times.size, 1))
-    return Table(rows, times, counts, values, np.full((*values.shape, len(Range._fields)), np.nan), inputs)
+    return ParsedRows(
+        rows, times, counts, values, np.full((*values.shape, len(Range._fields)), np.nan), inputs
+    )
 
 
 def rows_by_series(labels: Sequence[Any] | None, rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -81,7 +85,7 @@ def is_summary(label: str) -> bool:
     return bool(_SUMMARY.fullmatch(label))
 
 
-def series_of(model: Model, table: Table, label: str = "") -> Observations:
+def series_of(model: Model, table: ParsedRows, label: str = "") -> Observations:
     """Return the series of one individual that was followed through time.
 
     The rows must be in order of time if the model has observed species, and are otherwise sorted here. A row
@@ -124,7 +128,7 @@ def series_of(model: Model, table: Table, label: str = "") -> Observations:
     )
 
 
-def _readings(model: Model, table: Table, resets: np.ndarray) -> Readings:
+def _readings(model: Model, table: ParsedRows, resets: np.ndarray) -> Readings:
     names = tuple(model.readings)
     return Readings(names, table.times, table.values, table.rows, resets, table.ranges, table.inputs)
 
@@ -139,7 +143,7 @@ def _default_start(model: Model, first: float, series_first: float) -> float:
     return 0.0 if first == 0 else np.nan
 
 
-def _forward_filled_inputs(model: Model, table: Table) -> np.ndarray:
+def _forward_filled_inputs(model: Model, table: ParsedRows) -> np.ndarray:
     """Fill each empty input with the last value above it, or with the first value if there is none above."""
     given = ~np.isnan(table.inputs)
     if given.all():
@@ -153,7 +157,7 @@ def _forward_filled_inputs(model: Model, table: Table) -> np.ndarray:
 
 
 def snapshots_of(
-    model: Model, table: Table, copies: np.ndarray, first: float, group: str
+    model: Model, table: ParsedRows, copies: np.ndarray, first: float, group: str
 ) -> list[Observations]:
     """Return a series for each distinct row of snapshots, with the `copies` of equal rows added up.
 
@@ -176,7 +180,7 @@ def snapshots_of(
     ]
 
 
-def _snapshot(model: Model, row: Table, copies: int, first: float, group: str) -> Observations:
+def _snapshot(model: Model, row: ParsedRows, copies: int, first: float, group: str) -> Observations:
     time = float(row.times[0])
     name = f"row {row.rows[0]}"
     # A model with a stationary start and time-dependent dynamics starts at 0, or earlier if the data do.

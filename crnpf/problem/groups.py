@@ -58,7 +58,8 @@ def with_same_initial_distribution(model: Model, schedules: Sequence[Schedule]) 
 def with_same_likelihood(model: Model, schedules: Sequence[Schedule]) -> list[list[int]]:
     """Group the series whose data are equal, in the order that lets the most groups `share_a_prior`."""
     groups = _grouped(
-        _as_key(each.time, each.action, each.data.counts, each.readings, each.given) for each in schedules
+        _as_key(each.time, each.action, each.data.counts, each.readings, each.kernel_inputs)
+        for each in schedules
     )
 
     def start_and_first_observation(group: list[int]) -> tuple[tuple[float, ...], float]:

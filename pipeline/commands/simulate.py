@@ -72,9 +72,8 @@ def _summary(result: xr.Dataset, model: crnpf.Model, paths: int | None, seed: in
 
 
 def _print_summary(summary: dict[str, Any], model: crnpf.Model, arguments: Namespace) -> None:
-    console = (
-        terminal.out if arguments.out else terminal.err
-    )  # without --out, the table takes standard output
+    # Without --out, the table takes standard output.
+    console = terminal.out if arguments.out else terminal.err
     state = ", ".join(
         f"{name}={value:.15g}" for name, value in (summary["species"] | summary["parameters"]).items()
     )

@@ -39,7 +39,7 @@ table1:
 causes:
   fig01/cmtve: >-
     The CMTVE belongs to one path. All weights are equal here, so it is that of independent draws from the
-    exact distribution, which for our path is {independent_draws:.4f}. The paper's value needs a Poisson mean near 55,
+    exact distribution, which for our path is {error_of_independent_draws:.4f}. The paper's value needs a Poisson mean near 55,
     where paths give 100 plus or minus 14.
   table1/circuit/never/*: >-
     Each uniform choice among the reactions that fit a jump gives some particles weight zero, and without

@@ -88,7 +88,9 @@ def scorecard(stores: Sequence[Store]) -> dict[str, Entry]:
         details = {}  # values that the text of a cause may quote
         if measure == "cmtve":
             ours = cmtve.headline(store)[measure]
-            details["independent_draws"] = cmtve.independent_draws(data, store.config["particles"])
+            details["error_of_independent_draws"] = cmtve.error_of_independent_draws(
+                data, store.config["particles"]
+            )
         elif measure == "resampled":
             ours = share_resampled(data)
             own_shares = 100 * data["jumps_resampled"] / data["jumps"]

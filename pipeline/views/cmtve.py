@@ -43,7 +43,7 @@ def headline(store: Store) -> dict[str, Estimate]:
     return {_measure(store).lower(): _errors(store.data.isel(target=0))[-1]}
 
 
-def independent_draws(data: xr.Dataset, size: int) -> float:
+def error_of_independent_draws(data: xr.Dataset, size: int) -> float:
     """Return the expected total variation of `size` independent draws from the exact distribution.
 
     This is the error of a filter whose particles are independent and equally weighted. The number K of draws
@@ -97,7 +97,7 @@ def tables(stores: Sequence[Store]) -> list[Table]:
         for size, error, collapsed in zip(
             data["particles"].values, _errors(data), data["collapsed"].sum("trial").values, strict=True
         ):
-            reference = independent_draws(data, size) if _measure(store) == "CMTVE" else None
+            reference = error_of_independent_draws(data, size) if _measure(store) == "CMTVE" else None
             rows.append([*problem, int(size), error, reference, data.sizes["trial"], int(collapsed)])
         if data.sizes["particles"] > 1:
             slopes.append([*problem, slope(data)])

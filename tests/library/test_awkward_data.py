@@ -382,7 +382,7 @@ def test_an_event_whose_time_must_lie_between_two_nodes():
         priors={"tau": "uniform(0, 100)"},
     )
     data = table([40, 41], flag=[0, 1])
-    with pytest.warns(crnpf.CrnpfWarning, match="may have steps in tau"):
+    with pytest.warns(crnpf.CrnpfWarning, match="may be discontinuous in tau"):
         fit = crnpf.exact_filter(model, data, t_start=0)
     assert float(fit["log_likelihood"]) == pytest.approx(np.log(0.01), abs=1e-3)
     with no_warning():

@@ -336,7 +336,7 @@ def test_a_stiff_fit_simulates_only_the_data_that_it_can_afford(monkeypatch):
     monkeypatch.setattr(meter, "_SPARE_SHARE", 0.0)
     fast = {"OFF -> ON": 2e5, "ON -> OFF": 2e5, "0 -> M": "k * ON"}
     model = network({"OFF": 1, "ON": 0, "M": 0}, fast, readings={"y": "M"}, priors={"k": "gamma(4, 1)"})
-    with pytest.warns(crnpf.CrnpfWarning, match="so many events that only"):
+    with pytest.warns(crnpf.CrnpfWarning, match="so many reaction events that only"):
         posterior = crnpf.infer(model, table([4], y=[7]), t_start=0, method="exact", ess=100, seed=1)
     assert posterior["posterior_predictive"].sizes["draw"] < 10
 

@@ -15,7 +15,7 @@ from crnpf.engines.base import Engine
 from crnpf.engines.fsp.engine import FspEngine
 from crnpf.engines.likelihoods import LikelihoodRequest, Likelihoods, Status, isolating_undefined
 from crnpf.engines.smc.engine import SmcEngine, SmcSettings
-from crnpf.engines.smc.explosions import EventCap
+from crnpf.engines.smc.explosions import FiringCap
 from crnpf.engines.states import HiddenStates, StateQuery, StateRequest
 from crnpf.problem import support
 from crnpf.problem.problem import pose_problem
@@ -228,7 +228,7 @@ def test_a_value_is_computed_or_impossible_or_given_up():
     assert np.isnan(reply.total[1]) and np.isnan(reply.by_series[1]).all()
     assert " at k=1e5" in str(reply.too_large(1, " at k=1e5"))
 
-    reply = ask(SmcEngine(problem_of("followed")), [3.0, 1e5], settings=SmcSettings(32, EventCap(1e3)))
+    reply = ask(SmcEngine(problem_of("followed")), [3.0, 1e5], settings=SmcSettings(32, FiringCap(1e3)))
     assert reply.status.tolist() == [Status.COMPUTED, Status.EXPLODED]
     assert np.isnan(reply.total[1])
 

@@ -32,7 +32,7 @@ def bound(prepared, record, log_thresholds, discounting=PROOF):
 def solve(prepared, log_thresholds, discounting=PROOF):
     """One pass at these thresholds, with no error control."""
     memory, thresholds = prepared.memory(0, 1), np.broadcast_to(log_thresholds, prepared.stop_count).copy()
-    resolution = Resolution(thresholds, halvings=0, series_error=1e-15, step_error=1e-9)
+    resolution = Resolution(thresholds, halvings=0, poisson_sum_error=1e-15, step_error=1e-9)
     Solver(prepared, memory, np.zeros((0, 1)), resolution, range(len(prepared.schedules))).run(
         prepared.stop_count
     )

@@ -233,5 +233,5 @@ def test_a_heavy_tail_and_a_round_that_missed_mass_are_noticed():
     tame, wild = rng.standard_normal(4000), 1.3 * rng.exponential(size=4000)
     assert sample_of(wild).has_heavy_tail
     assert not sample_of(tame).has_heavy_tail
-    assert sample_of(tame, tame - 3, tame).rounds_that_missed_mass == 2
-    assert sample_of(tame, tame[::-1]).rounds_that_missed_mass == 0
+    assert sample_of(tame, tame - 3, tame).rounds_to_discard == 2
+    assert sample_of(tame, tame[::-1]).rounds_to_discard == 0

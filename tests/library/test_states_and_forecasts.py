@@ -347,7 +347,7 @@ def test_a_forecast_changes_no_draw_and_has_the_same_bits_on_any_workers(method)
 
 
 def test_paths_that_explode_are_counted_and_do_not_spoil_the_posterior(monkeypatch):
-    monkeypatch.setattr("crnpf.analysis.forecast._MAX_EVENTS", 2000)
+    monkeypatch.setattr("crnpf.analysis.forecast._MAX_FIRINGS", 2000)
     model = network({"X": 1}, {"X -> 2 X": "k * X"}, readings={"y": "X"}, priors={"k": "gamma(6, 0.1)"})
     with pytest.warns(crnpf.CrnpfWarning, match="forecast's paths were cut off"):
         posterior = crnpf.infer(model, table([0, 1, 2], y=[1, 2, 3]), t_end=14, ess=100, seed=1)

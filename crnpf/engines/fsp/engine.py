@@ -196,9 +196,8 @@ class FspEngine(Engine):
 
     def _state_diagnostics(self, series: int) -> StateDiagnostics:
         found = self._diagnostics[series]
-        is_last = series + 1 == len(
-            self.problem.schedules
-        )  # the warning is about all of them, so it comes once
+        # The warning is about all the series, so it comes once.
+        is_last = series + 1 == len(self.problem.schedules)
         warnings = [f"{self.why_too_low}; check the model"] if self._was_time_limited and is_last else []
         return StateDiagnostics({"lost_mass": found.lost_mass, "states": found.states}, warnings)
 
@@ -211,7 +210,7 @@ class FspEngine(Engine):
                 batch.prepared.signals[team.STATUS] = team.CANCELLED
 
     def relative_costs(self, values: np.ndarray) -> np.ndarray:
-        return self._for_totals.event_rates(values)
+        return self._for_totals.total_rates(values)
 
     def vector_size(self, settings: FspSettings | None) -> int:
         return self._for_totals.vector_size(bool(settings and settings.has_few_states))

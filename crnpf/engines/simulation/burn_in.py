@@ -24,7 +24,7 @@ from .paths import Paths
 _PILOTS = 256  # paths, which give a mean to a sixteenth of a standard deviation
 _RELAXATIONS = 20.0  # times the slowest relaxation time of the means: what is left of the start is then 2e-9
 _MAX_DRIFT = 3.5  # standard errors by which a species' mean log(1 + count) may move in the last doubling
-_MAX_EVENTS = 2e6  # firings of a pilot in one doubling of the time
+_MAX_FIRINGS = 2e6  # firings of a pilot in one doubling of the time
 _MAX_DOUBLINGS = 200  # of the time; it ends a run whose firings stay below their cap
 _MIN_RATE = 1e-300  # stands for the rate of something that does not decay
 _CONSERVED = 1e-10  # of the largest eigenvalue: a smaller one belongs to a conservation law
@@ -71,31 +71,31 @@ class _Ensemble:
     def counts(self) -> np.ndarray:
         return np.array([np.broadcast_to(self.values[name], self.size) for name in self.network.species])
 
-    def advance(self, span: float, max_events: float) -> None:
-        """Simulate for a further `span`. A path that needs more than `max_events` firings becomes NaN."""
+    def advance(self, span: float, max_firings: float) -> None:
+        """Simulate for a further `span`. A path that needs more than `max_firings` firings becomes NaN."""
         paths = Paths(self.network, self.drawn, self.values, self.size, {CLOCK: 0.0}, self.rng)
-        states = paths.on_grid(np.array([span]), max_events=max_events)
+        states = paths.on_grid(np.array([span]), max_firings=max_firings)
         self.values |= {name: each[:, 0] for name, each in states.items()}
 
     def burn_in_time(self) -> float:
         """Advance until the paths look stationary, and return the time. Raise a RunError if they never do."""
         rates, _ = rates_and_slopes(self.network, self.values, self.counts.T)
         time = self.network.step or 1 / (rates.sum(axis=1).max() or 1.0)
-        self.advance(time, _MAX_EVENTS)
+        self.advance(time, _MAX_FIRINGS)
         for _ in range(_MAX_DOUBLINGS):
             before = self.counts
-            self.advance(time, _MAX_EVENTS)
+            self.advance(time, _MAX_FIRINGS)
             time *= 2
             moved = np.log1p(self.counts) - np.log1p(before)
-            if np.isnan(moved).any() or time > 2 * _MAX_EVENTS * (self.network.step or np.inf):
+            if np.isnan(moved).any() or time > 2 * _MAX_FIRINGS * (self.network.step or np.inf):
                 break
             is_still = np.abs(moved.mean(axis=1)) <= _MAX_DRIFT * moved.std(axis=1) / np.sqrt(self.size)
             if is_still.all() and time >= self._min_time():
                 return time
         raise RunError(
             f"the model does not settle, so it has no stationary start: by time {time:.3g}, its counts are "
-            f"still growing or moving, and twice that would take a path over {_MAX_EVENTS:.0e} "
-            f"{'steps' if self.network.step else 'events'}"
+            f"still growing or moving, and twice that would take a path over {_MAX_FIRINGS:.0e} "
+            f"{'steps' if self.network.step else 'reaction events'}"
         )
 
     def _min_time(self) -> float:

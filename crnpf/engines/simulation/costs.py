@@ -5,13 +5,13 @@ Budgets use these figures, so that no decision reads a clock.
 
 from crnpf.model.model import Model
 
-_SECONDS_PER_EVENT = 2e-9
+_SECONDS_PER_FIRING = 2e-9
 _SECONDS_PER_PROPENSITY = 3e-10  # every firing computes them all
 _SECONDS_PER_DRAW = 5e-9  # of one reaction's firings in a tau-leaping step, or of its noise
 
 
-def seconds_per_event(model: Model) -> float:
+def seconds_per_firing(model: Model) -> float:
     """Return the seconds for one firing in one path or, with tau-leaping, for one step."""
     if model.step:
         return _SECONDS_PER_DRAW * sum(1 + bool(reaction.noise) for reaction in model.reactions)
-    return _SECONDS_PER_EVENT + _SECONDS_PER_PROPENSITY * len(model.reactions)
+    return _SECONDS_PER_FIRING + _SECONDS_PER_PROPENSITY * len(model.reactions)

@@ -58,17 +58,17 @@ def record_reactions(path: SinglePath, waits: np.ndarray, choices: np.ndarray) -
     kernels, constants = path.memory.kernels, path.memory.constants
     state, rates, changes = path.state, path.rates, path.changes
     calls.prepare(kernels, constants, 1)
-    for event in range(waits.size):
+    for firing in range(waits.size):
         calls.rates(kernels, state, 1, constants, rates)
         total = 0.0
         for reaction in range(rates.shape[0]):
             total += rates[reaction, 0]
         if not total < np.inf:
             path.log_weight[0] = np.nan
-        if not (total < np.inf and waits[event] < total * (path.end - path.time)):
-            return event
-        path.time = min(path.time + waits[event] / total, path.end)
-        target = choices[event] * total
+        if not (total < np.inf and waits[firing] < total * (path.end - path.time)):
+            return firing
+        path.time = min(path.time + waits[firing] / total, path.end)
+        target = choices[firing] * total
         chosen = 0
         reached = 0.0
         for reaction in range(rates.shape[0] - 1):
@@ -76,8 +76,8 @@ def record_reactions(path: SinglePath, waits: np.ndarray, choices: np.ndarray) -
             chosen += reached <= target
         for species in range(changes.shape[1]):
             state[species, 0] += changes[chosen, species]
-        path.times[event] = path.time
-        path.fired[event] = chosen
+        path.times[firing] = path.time
+        path.fired[firing] = chosen
     return waits.size
 
 
@@ -126,9 +126,9 @@ def update_path(path: SinglePath, kernel: int) -> None:
 
 
 @entry
-def runs_away(events: int, advance: float, advance_before: float, time_left: float) -> bool:
+def runs_away(firings: int, advance: float, advance_before: float, time_left: float) -> bool:
     """Return `kernels.evolve.is_runaway`, which Python cannot call directly."""
-    return is_runaway(events, advance, advance_before, time_left)
+    return is_runaway(firings, advance, advance_before, time_left)
 
 
 class Grid(Struct):

@@ -1,6 +1,6 @@
 """Simulate paths from given initial states, and return them as plain arrays.
 
-`Paths.on_grid` gives many paths at given times, and `Paths.every_step` gives every change of one path. The
+`Paths.on_grid` gives many paths at given times, and `Paths.whole_path` gives every change of one path. The
 paths are exact, unless the model uses tau-leaping. This module sets up the memory and turns failures into
 errors, and the loops are in `gillespie.py` and `stepping.py`. The package's `__init__.py` lists the callers.
 """
@@ -12,7 +12,7 @@ import numpy as np
 
 from crnpf.base import limits
 from crnpf.base.errors import RunError
-from crnpf.kernels.evolve import PACE_WINDOW, TILE, TOO_MANY_EVENTS, Lockstep, new_lockstep
+from crnpf.kernels.evolve import PACE_WINDOW, TILE, TOO_MANY_FIRINGS, Lockstep, new_lockstep
 from crnpf.kernels.network import compile_network
 from crnpf.kernels.structure import CUT, FIRED, is_reset, structure_of
 from crnpf.model.counts import Values
@@ -76,7 +76,7 @@ class Paths:
         self.rng = rng
         self.start = start[CLOCK]
         self.known = {**model.parameters, **start}
-        self.events = 0.0  # the firings of all paths, in the last call of `on_grid`
+        self.firings = 0.0  # the firings of all paths, in the last call of `on_grid`
 
     def _set_up(self, logs_reactions: bool = False, unstepped: tuple[str, ...] = ()) -> Lockstep:
         """Compile the kernels and fill the initial state. The arguments are those of `structure_of`."""
@@ -101,7 +101,7 @@ class Paths:
 
     def _stopped(self, memory: Lockstep, when: str) -> RunError:
         """Return the error for a loop that stopped early: an explosion, or an invalid state."""
-        explodes = memory.signals[team.STATUS] == TOO_MANY_EVENTS
+        explodes = memory.signals[team.STATUS] == TOO_MANY_FIRINGS
         return explosion_error(self.model, when) if explodes else self._fault(when)
 
     def on_grid(
@@ -109,7 +109,7 @@ class Paths:
         times: np.ndarray,
         resets: np.ndarray | bool = True,
         inputs: np.ndarray | None = None,
-        max_events: float = np.inf,
+        max_firings: float = np.inf,
         rows: np.ndarray | None = None,
     ) -> dict[str, np.ndarray]:
         """Simulate all the paths, and return each species and variable as (path, time).
@@ -122,7 +122,7 @@ class Paths:
             Whether each accumulator is reset after each time, as (time, species in `model.resets`).
         inputs
             The covariates from each time on, as (time, input). By default they keep their first values.
-        max_events
+        max_firings
             A path that needs more firings than this in one interval is NaN from then on.
         rows
             The times of the data's rows, at which a step of tau-leaping must end. Those up to the last time
@@ -131,7 +131,7 @@ class Paths:
         model = self.model
         memory = self._set_up()
         cuts = cuts_among(model, self.start, times if rows is None else rows, times.max(initial=self.start))
-        memory.max_events = max_events
+        memory.max_firings = max_firings
         kept = len(model.species) + (len(self.drawn) + len(model.variables) if model.variables else 0)
         # `given` has the columns of `Structure.given`: the inputs, the resets and, with tau-leaping, the next
         # time at which a step must end.
@@ -157,10 +157,10 @@ class Paths:
         team.run_team(lambda rank: gillespie.sample_paths(grid), 1, memory.signals)
         if memory.signals[team.STATUS] != team.RUNNING:
             raise self._stopped(memory, f"before time {times[memory.signals[team.PROGRESS]]:g}")
-        self.events = memory.events
+        self.firings = memory.firings
         return {name: rows.T for name, rows in zip(self.names, grid.rows, strict=False)}
 
-    def every_step(
+    def whole_path(
         self, end: float, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
         """Simulate the first path up to `end`, and return a row for its start and for every change.
@@ -232,9 +232,9 @@ class Paths:
                 advance = path.time - began
             if self._recorded > limits.RECORDED_EVENTS or self._recorded * kept > limits.ARRAY_VALUES:
                 raise RunError(
-                    f"the path has {self._recorded:,} events by time {path.time:g}, past the limit on "
-                    "what is recorded; unless the network explodes, use a shorter time, ask for counts at "
-                    f"given times or, {STEP_HINT}"
+                    f"the path has {self._recorded:,} reaction events by time {path.time:g}, past the "
+                    "limit on what is recorded; unless the network explodes, use a shorter time, ask for "
+                    f"counts at given times or, {STEP_HINT}"
                 )
 
     def _record(self, path: SinglePath, size: int, kept: int) -> tuple[int, np.ndarray]:

@@ -22,7 +22,7 @@ from crnpf.vector import team
 from crnpf.vector.elementary import new_streams
 
 from .conservation import free_axes
-from .explosions import EventCap, reading_ceilings
+from .explosions import FiringCap, reading_ceilings
 from .failures import failure
 from .loop.many import Filters, run_filters
 from .loop.memory import new_runs, tiles_of
@@ -69,9 +69,8 @@ class Batch:
             for column, ceiling in enumerate(ceilings):
                 run.lockstep.constants[self._structure.inputs.index(ceiling_of(column))] = ceiling
             self._runs.append(run)
-        run_filters(
-            self._runs[0], Filters(next_filter=np.zeros(1, np.int64))
-        )  # compiles, where Ctrl-C reaches
+        # An empty batch compiles the loop on this thread, where Ctrl-C can interrupt it.
+        run_filters(self._runs[0], Filters(next_filter=np.zeros(1, np.int64)))
 
     def run(
         self,
@@ -79,7 +78,7 @@ class Batch:
         values: Mapping[str, np.ndarray],
         rng: np.random.Generator,
         draw: DrawParameters | None = None,
-        cap: EventCap = EventCap(),  # noqa: B008 (immutable)
+        cap: FiringCap = FiringCap(),  # noqa: B008 (immutable)
         outputs: Outputs = Outputs(),  # noqa: B008
     ) -> Iterator[Filters]:
         """Run `count` filters, and yield their results in chunks.
@@ -95,8 +94,8 @@ class Batch:
             filters = self._set_up(size, own_values, rng, draw, outputs)
             self._signals[:] = 0
             for run in self._runs:
-                run.lockstep.max_total_events = cap.events * self.size
-                run.lockstep.max_events_if_suspect = cap.events_if_suspect
+                run.lockstep.max_total_firings = cap.firings * self.size
+                run.lockstep.max_firings_if_suspect = cap.firings_if_suspect
             team.run_team(partial(self._work, filters), min(len(self._runs), size), self._signals)
             self._check_states()
             yield filters
@@ -138,7 +137,7 @@ class Batch:
             path_picks=rng.random(count),
             log_likelihood=np.empty(count),
             by_series=np.full((count, series), math.nan),
-            events=np.empty(count),
+            firings=np.empty(count),
             cut_off=np.empty(count),
             lowest_ess=np.empty(count),
             missed_data=np.empty(count, np.int64),

@@ -8,8 +8,7 @@ all those with the same start.
 Hidden states come from one large filter where they are filtering distributions, and from many small filters
 where they look back (`smoothing.py`) or are averaged over many parameter values (`posterior_paths.py`).
 
-A *stop* is a time at which a filter halts, mostly for an observation. "Events" in the names here are firings
-of reactions.
+A *stop* is a time at which a filter halts, mostly for an observation.
 """
 
 import itertools
@@ -30,11 +29,11 @@ from crnpf.problem.problem import Problem
 
 from ..base import Engine
 from ..likelihoods import LikelihoodRequest, Likelihoods, Status
-from ..simulation.costs import seconds_per_event
+from ..simulation.costs import seconds_per_firing
 from ..states import HiddenStates, StateDiagnostics, StateRequest
 from . import warnings
 from .batch import Batch, Outputs, gathered
-from .explosions import EventCap, fixed_cap
+from .explosions import FiringCap, fixed_cap
 from .loop.many import Filters
 from .options import Options
 from .population import Population
@@ -62,7 +61,7 @@ class SmcSettings(NamedTuple):
     """The settings for likelihoods. Those for hidden states are an `Options`."""
 
     particles: int = _DEFAULT_PARTICLES
-    cap: EventCap = EventCap()
+    cap: FiringCap = FiringCap()
 
 
 class SmcEngine(Engine):
@@ -121,7 +120,7 @@ class SmcEngine(Engine):
             )
             by_series[:, self._followed] = parts[-1].by_series
         for cohort in self._cohorts:
-            parts.append(cohort.estimate(values, settings.particles, settings.cap.events, rng))
+            parts.append(cohort.estimate(values, settings.particles, settings.cap.firings, rng))
             by_series[:, cohort.series] = parts[-1].by_series
 
         reply = self._reply(parts, by_series, settings.particles)
@@ -149,7 +148,7 @@ class SmcEngine(Engine):
             status=np.where(has_exploded, Status.EXPLODED, Status.COMPUTED),
             may_be_low=has_collapsed | (summed("missed_data") > 0),
             cut_off=cut_off,
-            seconds=summed("events") * seconds_per_event(self.problem.model) + at_stops,
+            seconds=summed("firings") * seconds_per_firing(self.problem.model) + at_stops,
         )
 
     def _running(self, by_series: np.ndarray, chunks: list[Filters]) -> np.ndarray:
@@ -167,9 +166,9 @@ class SmcEngine(Engine):
                 )
         return running
 
-    def events_per_particle(self, reply: Likelihoods, settings: SmcSettings) -> np.ndarray:
+    def firings_per_particle(self, reply: Likelihoods, settings: SmcSettings) -> np.ndarray:
         """Return roughly how many firings one particle had, at each parameter value of a `reply`."""
-        return reply.seconds / seconds_per_event(self.problem.model) / settings.particles
+        return reply.seconds / seconds_per_firing(self.problem.model) / settings.particles
 
     def fixed_settings(self, particles: int, cut_explosions: bool) -> SmcSettings:
         """Return the settings for likelihoods at any parameter values.
@@ -178,16 +177,16 @@ class SmcEngine(Engine):
         states.
         """
 
-        def usual_events(cap: EventCap) -> float | None:
+        def usual_firings(cap: FiringCap) -> float | None:
             pilot = SmcSettings(min(particles, _PILOT_PARTICLES), cap)
             request, rng = LikelihoodRequest(settings=pilot), np.random.default_rng(0)
             reply = self.log_likelihoods(self.problem.stated_values, request, rng)
             if reply.status[0] == Status.EXPLODED:
                 return None
-            return 0.0 if reply.cut_off[0] else float(self.events_per_particle(reply, pilot)[0])
+            return 0.0 if reply.cut_off[0] else float(self.firings_per_particle(reply, pilot)[0])
 
         return SmcSettings(
-            particles, fixed_cap(self.problem.model, usual_events) if cut_explosions else EventCap()
+            particles, fixed_cap(self.problem.model, usual_firings) if cut_explosions else FiringCap()
         )
 
     def likelihood_warnings(self, reply: Likelihoods, settings: SmcSettings) -> Iterator[str]:

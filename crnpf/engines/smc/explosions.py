@@ -1,10 +1,9 @@
 """When to cut off particles whose counts explode. Every cap on the firings of a particle filter is set here.
 
 In a network whose species speed up their own making, some parameter values give paths with astronomically
-many firings ("events" in the names here), and wide priors hold such values. Two caps keep them from taking
-hours:
+many firings, and wide priors hold such values. Two caps keep them from taking hours:
 
-    a whole filter is given up once its particles have had `events` firings each, on average;
+    a whole filter is given up once its particles have had `firings` firings each, on average;
     a single particle is dropped once it is *suspect*, and has had half of that since the filter last halted.
 
 A particle is suspect if its self-amplifying species are abundant and its readings would be far above the
@@ -43,16 +42,16 @@ _MIN_CAP = 2e4  # this many firings cost less than the sampler's own work for on
 _CAP_GROWTH = 4  # where the cap has proved too low
 
 
-class EventCap(NamedTuple):
+class FiringCap(NamedTuple):
     """The caps for one run of a filter. By default there are none."""
 
-    events: float = math.inf  # firings of one particle on average, over all the data
+    firings: float = math.inf  # firings of one particle on average, over all the data
     watched: tuple[str, ...] = ()  # the self-amplifying species; without any, no particle is suspect
     cuts_at_once: bool = False  # drop a suspect particle at once, which only a search can afford
 
     @property
-    def events_if_suspect(self) -> float:
-        return 0.0 if self.cuts_at_once else self.events / 2
+    def firings_if_suspect(self) -> float:
+        return 0.0 if self.cuts_at_once else self.firings / 2
 
 
 def reading_ceilings(problem: Problem, readings: np.ndarray) -> list[float]:
@@ -62,59 +61,60 @@ def reading_ceilings(problem: Problem, readings: np.ndarray) -> list[float]:
     return [_FAR_ABOVE_THE_DATA * value or math.inf for value in largest]
 
 
-def fixed_cap(model: Model, usual_events: Callable[[EventCap], float | None]) -> EventCap:
+def fixed_cap(model: Model, usual_firings: Callable[[FiringCap], float | None]) -> FiringCap:
     """Return the cap for likelihoods at any parameter values.
 
-    `usual_events` runs a pilot filter under a cap, and returns one particle's firings, or None if it gave up.
+    `usual_firings` runs a pilot filter under a cap, and returns one particle's firings, or None if it gave
+    up.
     """
     watched = tuple(self_amplifying(model))
     if not watched:
-        return EventCap()
-    pilot_cap = EventCap(_PILOT_CAP, watched)
-    usual = usual_events(pilot_cap)
+        return FiringCap()
+    pilot_cap = FiringCap(_PILOT_CAP, watched)
+    usual = usual_firings(pilot_cap)
     if usual is None:
         return pilot_cap
     floor = _MIN_FIXED_CAP_WITH_CLOCK if model.timed else _MIN_FIXED_CAP
-    return EventCap(max(floor, _FIXED_HEADROOM * usual), watched)
+    return FiringCap(max(floor, _FIXED_HEADROOM * usual), watched)
 
 
 class AdaptiveCap:
-    """The cap during a fit. It never passes `max_events`, and stays there unless the user lets it `cut`."""
+    """The cap during a fit. It never passes `max_firings`, and stays there unless the user lets it `cut`."""
 
-    def __init__(self, problem: Problem, max_events: float, cut: bool) -> None:
+    def __init__(self, problem: Problem, max_firings: float, cut: bool) -> None:
         model = problem.model
-        self._max_events = max_events
-        self._min_events = _MIN_CAP if cut else max_events
+        self._max_firings = max_firings
+        self._min_firings = _MIN_CAP if cut else max_firings
         watched = tuple(self_amplifying(model)) if cut else ()
         # The search drops suspect particles at once, unless a triggered event or the clock may end the
         # growth.
-        self.cap = EventCap(watched=watched, cuts_at_once=bool(watched) and not model.timed)
+        self.cap = FiringCap(watched=watched, cuts_at_once=bool(watched) and not model.timed)
         self._set(_FIRST_CAP + _FIRST_CAP_PER_STOP * problem.stop_count)
 
-    def _set(self, events: float) -> None:
-        self.cap = self.cap._replace(events=min(max(events, self._min_events), self._max_events))
+    def _set(self, firings: float) -> None:
+        self.cap = self.cap._replace(firings=min(max(firings, self._min_firings), self._max_firings))
 
-    def raise_for(self, events: float) -> None:
-        """Raise the cap, if need be, to suit runs with this many `events`."""
-        self._set(max(self.cap.events, _HEADROOM * events))
+    def raise_for(self, firings: float) -> None:
+        """Raise the cap, if need be, to suit runs with this many `firings`."""
+        self._set(max(self.cap.firings, _HEADROOM * firings))
 
-    def fit_to(self, events: float) -> None:
-        """Set the cap to suit runs with this many `events`, even if that lowers it."""
-        self._set(_HEADROOM * events)
+    def fit_to(self, firings: float) -> None:
+        """Set the cap to suit runs with this many `firings`, even if that lowers it."""
+        self._set(_HEADROOM * firings)
 
     def stop_cutting_at_once(self) -> None:
         self.cap = self.cap._replace(cuts_at_once=False)
 
     @property
-    def raised(self) -> EventCap:
+    def raised(self) -> FiringCap:
         """The next higher cap. It equals the present one if that is the highest."""
         return self.cap._replace(
-            events=min(_CAP_GROWTH * self.cap.events, self._max_events), cuts_at_once=False
+            firings=min(_CAP_GROWTH * self.cap.firings, self._max_firings), cuts_at_once=False
         )
 
     def raise_for_good(self) -> bool:
         """Raise the cap, and never let it fall again. Return False if it was at its highest."""
-        before = self.cap.events
-        self._min_events = _CAP_GROWTH * before
+        before = self.cap.firings
+        self._min_firings = _CAP_GROWTH * before
         self.cap = self.raised
-        return before < self._max_events
+        return before < self._max_firings

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from crnpf.base.errors import RunError, quoted
-from crnpf.kernels.evolve import BAD_STATE, TOO_MANY_EVENTS
+from crnpf.kernels.evolve import BAD_STATE, TOO_MANY_FIRINGS
 from crnpf.kernels.structure import Structure
 from crnpf.model.censoring import Range
 from crnpf.model.expression import CLOCK, evaluate
@@ -31,7 +31,7 @@ def failure(
     """
     status, stop = run.signals[STATUS], run.stop - first_stop
     when = f"between times {run.time:g} and {schedule.time[stop]:g}"
-    if status == TOO_MANY_EVENTS:
+    if status == TOO_MANY_FIRINGS:
         return explosion_error(model, when)
     size = run.particles.size
     shared = dict(zip(structure.inputs, run.lockstep.constants, strict=False)) | {CLOCK: run.interval_end}
@@ -45,7 +45,7 @@ def failure(
     if taken := schedule.readings_at(stop):
         miss = _nearest_miss(model, taken, shared | own, size)
         advice = f"{miss}; check the rates, or {more_particles(model, ', a reading with noise')}"
-    return schedule.collapse(stop, "every particle died", advice)
+    return schedule.collapse_error(stop, "every particle died", advice)
 
 
 def _nearest_miss(model: Model, taken: dict[str, float | Range], values: dict[str, Any], size: int) -> str:

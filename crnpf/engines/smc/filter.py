@@ -138,7 +138,7 @@ def _filter_series(population: Population, options: Options, progress: Progress 
         "lowest_ess": run.lowest_ess,
         "resamplings": run.resamplings,
         "jumps_resampled": run.jumps_resampled,
-        "moves": sum(each.lockstep.events for each in population.runs) / options.particles,
+        "moves": sum(each.lockstep.firings for each in population.runs) / options.particles,
     }
     found = list(_warnings(population, distributions[-1], options))
     return SeriesFit(schedule, reports.statistics, distributions, variables, found)

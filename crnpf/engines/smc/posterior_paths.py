@@ -141,7 +141,7 @@ class PosteriorPaths:
 
         tally, particle_stops = self._tally, self._sampler.particles * self._sampler.schedule.time.size
         tally.draws += len(logs)
-        tally.work += gathered(chunks, "events").sum() + logs.size * particle_stops
+        tally.work += gathered(chunks, "firings").sum() + logs.size * particle_stops
         tally.dead_draws += int((~lives).sum())
         tally.ratios += float(ratios.sum())
         tally.missed += int(gathered(chunks, "missed_data").sum())

@@ -129,5 +129,5 @@ class PathSampler:
         log_weights = np.concatenate(logs)
         if log_weights.max() == -np.inf:
             cause = "every one of the smoother's filters died"
-            raise self.schedule.collapse(self.schedule.last_stop, cause, "use more particles")
+            raise self.schedule.collapse_error(self.schedule.last_stop, cause, "use more particles")
         return WeightedPaths(states, np.exp(log_weights - log_weights.max()))

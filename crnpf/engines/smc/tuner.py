@@ -7,7 +7,7 @@ measured from pairs of runs of the filter at the same parameter values, which en
 
 `choose.py` gives a `ParticleTuner` to the sampler, alone or in competition with exact engines. The *search*
 is the sampler's first phase, which looks for the posterior's modes. A run is *cut off* if it passes the cap
-on firings ("events" in the names here); see `explosions.py`.
+on firings; see `explosions.py`.
 """
 
 from collections.abc import Iterator
@@ -20,13 +20,13 @@ from crnpf.model.faults import STEP_HINT
 from crnpf.vector.lanes import WIDTH, padded
 
 from ..likelihoods import LikelihoodRequest, Likelihoods
-from ..simulation.costs import seconds_per_event
+from ..simulation.costs import seconds_per_firing
 from ..simulation.start import stationary_start_warnings
 from ..tuner import ROUGH_ESTIMATE_SECONDS, EngineTuner
 from ..workers import Workers
 from . import warnings
 from .engine import SmcEngine, SmcSettings
-from .explosions import AdaptiveCap, EventCap
+from .explosions import AdaptiveCap, FiringCap
 
 _MIN_PARTICLES = 32  # two SIMD vectors; fewer would cost hardly less
 _MAX_PARTICLES = 1_000_000
@@ -65,10 +65,10 @@ class ParticleTuner(EngineTuner):
             min(max(_MIN_PARTICLES, self.engine.min_unbiased_particles), _MAX_PARTICLES)
         )
         self._particles = self._min_particles
-        max_events = max_seconds / self._min_particles / seconds_per_event(self.problem.model)
-        self._caps = AdaptiveCap(self.problem, max_events, cut_explosions)
+        max_firings = max_seconds / self._min_particles / seconds_per_firing(self.problem.model)
+        self._caps = AdaptiveCap(self.problem, max_firings, cut_explosions)
         self._variance = 0.0  # of the log-likelihood, as last measured
-        self._busy_events = 0.0  # the firings of a particle in a busy run, likewise
+        self._busy_firings = 0.0  # the firings of a particle in a busy run, likewise
         self.collapses = False  # the filter collapsed at most of the parameter values that it last tuned on
         self._keeps_final_states = False
         self._final_states: dict[bytes, np.ndarray] = {}  # by the parameter values and their log-likelihood
@@ -77,15 +77,15 @@ class ParticleTuner(EngineTuner):
     def settings(self) -> SmcSettings:
         return SmcSettings(self._particles, self._caps.cap)
 
-    def _request(self, cap: EventCap | None = None) -> LikelihoodRequest:
+    def _request(self, cap: FiringCap | None = None) -> LikelihoodRequest:
         return LikelihoodRequest(settings=SmcSettings(self._particles, cap or self._caps.cap))
 
     def _estimate(self, values: np.ndarray, log_weights: np.ndarray) -> Likelihoods:
         reply = self._run(self._request()._replace(final_states=self._keeps_final_states), values)
         if reply.final_states.size:
             self._final_states |= zip(_keys(values, reply.total), reply.final_states, strict=True)
-        events = self.engine.events_per_particle(reply, self.settings)
-        self._caps.raise_for(self._cost_of_the_best(reply, events))
+        firings = self.engine.firings_per_particle(reply, self.settings)
+        self._caps.raise_for(self._cost_of_the_best(reply, firings))
         return reply
 
     def start_search(self, values: np.ndarray) -> None:
@@ -108,8 +108,10 @@ class ParticleTuner(EngineTuner):
         return bool((further > np.quantile(finite, _HIGH_QUANTILE)).any())
 
     def rough_estimates(self, values: np.ndarray) -> np.ndarray:
-        events = min(ROUGH_ESTIMATE_SECONDS, self.max_seconds) / WIDTH / seconds_per_event(self.problem.model)
-        one_vector = SmcSettings(WIDTH, EventCap(events, self._caps.cap.watched))
+        firings = (
+            min(ROUGH_ESTIMATE_SECONDS, self.max_seconds) / WIDTH / seconds_per_firing(self.problem.model)
+        )
+        one_vector = SmcSettings(WIDTH, FiringCap(firings, self._caps.cap.watched))
         return self._run_singly(LikelihoodRequest(settings=one_vector), values).total
 
     def tune(self, values: np.ndarray, noise: float) -> None:
@@ -129,7 +131,7 @@ class ParticleTuner(EngineTuner):
             has_changed = self._resize(min(factor, _MAX_FACTOR))
             if is_outdone or not has_changed or _MIN_FACTOR < factor < _TRUSTED_FACTOR:
                 break
-        self._caps.fit_to(self._busy_events)  # the search needed more, to look around
+        self._caps.fit_to(self._busy_firings)  # the search needed more, to look around
 
     @property
     def is_hopeless(self) -> bool:
@@ -153,10 +155,10 @@ class ParticleTuner(EngineTuner):
         if not twice.total.size:
             return 1.0
         self.collapses = _for_most(twice.may_be_low)
-        self._busy_events = float(
-            np.quantile(self.engine.events_per_particle(twice, self.settings), _HIGH_QUANTILE)
+        self._busy_firings = float(
+            np.quantile(self.engine.firings_per_particle(twice, self.settings), _HIGH_QUANTILE)
         )
-        self._caps.raise_for(self._busy_events)
+        self._caps.raise_for(self._busy_firings)
         pairs = twice.total.reshape(2, -1)
         both, either = np.isfinite(pairs).all(axis=0), np.isfinite(pairs).any(axis=0)
         gaps = np.minimum(np.abs(pairs[0, both] - pairs[1, both]), _MAX_GAP * noise)

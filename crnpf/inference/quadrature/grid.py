@@ -6,8 +6,7 @@ The posterior narrows as the data come in, so the grid must resolve it at many t
 running likelihoods at the nodes, `panels.py` refines the axes where some posterior is rough, and that is
 repeated until nothing changes. `analysis/grid_states.py` then mixes the hidden states by these weights.
 
-A *stop* is a time at which the engine halts, and a *report stop* is one at which results are wanted. A "step"
-in the names here is a discontinuity of the likelihood as a function of a parameter.
+A *stop* is a time at which the engine halts, and a *report stop* is one at which results are wanted.
 """
 
 import itertools
@@ -26,7 +25,7 @@ from crnpf.engines.likelihoods import LikelihoodRequest, Likelihoods, Status
 from crnpf.observations.ranges import format_cell
 from crnpf.results.variables import INTERVAL
 
-from .panels import ROUGHNESS, ROUGHNESS_ACROSS_A_STEP, Axis, stepped_parameters
+from .panels import ROUGHNESS, ROUGHNESS_IF_DISCONTINUOUS, Axis, discontinuous_parameters
 
 _TIMES_RESOLVED = 24  # times at which the quadrature must resolve the posterior, spread over all the series
 _SHARE_WORTH_A_WARNING = 1e-3  # of the posterior, at nodes whose likelihood may be too low
@@ -58,15 +57,15 @@ class QuadratureGrid:
         self.engine = engine
         self.problem = problem = engine.problem
         self._progress = over_rounds(progress)
-        with_steps = stepped_parameters(problem.model)
-        self._may_have_steps = with_steps or problem.domain.entangled
+        discontinuous = discontinuous_parameters(problem.model)
+        self._may_be_discontinuous = discontinuous or problem.domain.entangled
         # Two parameters could not afford the nodes that a discontinuity calls for.
-        is_strict = self._may_have_steps and len(problem.model.priors) == 1
+        is_strict = self._may_be_discontinuous and len(problem.model.priors) == 1
         self._axes = [
             Axis(
                 prior,
                 whole_number("nodes", min_nodes, limits.EXACT_NODES),
-                ROUGHNESS_ACROSS_A_STEP if is_strict else ROUGHNESS,
+                ROUGHNESS_IF_DISCONTINUOUS if is_strict else ROUGHNESS,
                 problem.domain.borders(name),
             )
             for name, prior in problem.model.priors.items()
@@ -75,7 +74,7 @@ class QuadratureGrid:
         # A single node can afford every stop, and the search for outliers then has what it needs.
         self._stops = self._report_stops() if self._axes else np.arange(problem.stop_count)
 
-        self.likelihoods = self._compute(self._find_support() if with_steps else None)
+        self.likelihoods = self._compute(self._find_support() if discontinuous else None)
         resolved = self.columns(self._stops_to_resolve())
         while self._refine_axes(resolved):
             self.likelihoods = self._compute(self.likelihoods)
@@ -116,10 +115,10 @@ class QuadratureGrid:
         return np.column_stack([density.ravel() for density in np.meshgrid(*along_axes, indexing="ij")])
 
     def warnings(self) -> Iterator[str]:
-        if self._may_have_steps:
+        if self._may_be_discontinuous:
             yield (
-                f"the likelihood may have steps in {' and '.join(self._may_have_steps)}, across which the "
-                "quadrature need not settle; check the result with `crnpf infer`"
+                f"the likelihood may be discontinuous in {' and '.join(self._may_be_discontinuous)}, so "
+                "the quadrature need not settle; check the result with `crnpf infer`"
             )
         if self.weights(self._stops[-1])[self.likelihoods.may_be_low].sum() > _SHARE_WORTH_A_WARNING:
             yield f"{self.engine.why_too_low}; check the rates and the model"
@@ -237,8 +236,8 @@ class QuadratureGrid:
         what = ", ".join(cells) or "it"
         if reply.status[node] == Status.UNEXPLAINED:
             cause = f"{which} has probability zero, or too little for the exact filter to find,"
-            return schedule.collapse(stop, cause, f"no state within its reach can make {what}")
-        return schedule.collapse(stop, f"{which} has probability zero", f"the model cannot make {what}")
+            return schedule.collapse_error(stop, cause, f"no state within its reach can make {what}")
+        return schedule.collapse_error(stop, f"{which} has probability zero", f"the model cannot make {what}")
 
 
 def _furthest(reply: Likelihoods) -> int:

@@ -31,7 +31,7 @@ _TO_CUMULATIVE = legendre.legval(_FINE, legendre.legint(_TO_SERIES.T, lbnd=-1))
 # The last two terms of a panel's series, as a share of the whole mass. The rule is exact for twice
 # as many terms, so its own error is about the square of this.
 ROUGHNESS = 3e-3
-ROUGHNESS_ACROSS_A_STEP = 2e-5  # across a discontinuity, the error is as large as the roughness itself
+ROUGHNESS_IF_DISCONTINUOUS = 2e-5  # across a discontinuity, the error is as large as the roughness itself
 _TAIL = 1e-8  # the prior mass beyond each end of the first panels
 _MIN_PANELS = 3  # for a prior that is not flat: one for its bulk, and one for each tail
 _MEETS = 1e-8  # a border within this share of a panel from an edge is taken to lie on it
@@ -157,7 +157,7 @@ class Axis:
         return np.interp(levels, cumulative, self._across_panels(_FINE))
 
 
-def stepped_parameters(model: Model) -> list[str]:
+def discontinuous_parameters(model: Model) -> list[str]:
     """Return the unknown parameters along which the likelihood may be discontinuous."""
     expressions = [
         *(part for count in model.initial.values() for part in parts_of(count)),

@@ -42,7 +42,7 @@ class Fit(NamedTuple):
     quality: float  # the mean log density, relative to the priors', that fresh points would have under it
 
 
-class ThinnedPoints:
+class ReducedPoints:
     """Weighted points, reduced by partial resampling so that a fit is cheap.
 
     Each heavy point keeps its weight. The light ones are resampled to a few that carry their total.
@@ -78,7 +78,7 @@ def toward_the_tails(points: Points, log_weights: np.ndarray) -> np.ndarray:
     return log_weights + tilt
 
 
-def best_fit(reduced: ThinnedPoints, rng: np.random.Generator) -> Fit:
+def best_fit(reduced: ReducedPoints, rng: np.random.Generator) -> Fit:
     """Return the best mixture, of no more components than the effective number of points can support."""
     uses_log = _best_coordinates(reduced)
     coordinates = reduced.points.coordinates(uses_log)
@@ -95,7 +95,7 @@ def best_fit(reduced: ThinnedPoints, rng: np.random.Generator) -> Fit:
     return best
 
 
-def _penalized(reduced: ThinnedPoints, mixture: NormalMixture, uses_log: np.ndarray) -> Fit:
+def _penalized(reduced: ReducedPoints, mixture: NormalMixture, uses_log: np.ndarray) -> Fit:
     """Apply Akaike's penalty per point: subtract (fitted parameters) / (effective sample size)."""
     parameter_count = mixture.shares.size * (uses_log.size + 1) * (uses_log.size + 2) / 2
     return Fit(
@@ -103,7 +103,7 @@ def _penalized(reduced: ThinnedPoints, mixture: NormalMixture, uses_log: np.ndar
     )
 
 
-def _best_coordinates(reduced: ThinnedPoints) -> np.ndarray:
+def _best_coordinates(reduced: ReducedPoints) -> np.ndarray:
     """Return for each parameter whether to use its log coordinate, so that one normal distribution fits best.
 
     A greedy search switches one parameter at a time, once from all normal quantiles and once from all logs.
@@ -157,7 +157,7 @@ def _first_clusters(
 
 
 def _expectation_maximization(
-    reduced: ThinnedPoints, coordinates: np.ndarray, responsibilities: np.ndarray
+    reduced: ReducedPoints, coordinates: np.ndarray, responsibilities: np.ndarray
 ) -> NormalMixture:
     """Fit a mixture, starting from each component's responsibility for each point, as (component, point)."""
     before = -math.inf
@@ -174,7 +174,7 @@ def _expectation_maximization(
 
 
 def _maximization_step(
-    reduced: ThinnedPoints, coordinates: np.ndarray, responsibilities: np.ndarray
+    reduced: ReducedPoints, coordinates: np.ndarray, responsibilities: np.ndarray
 ) -> NormalMixture:
     """Return the mixture with the moments that the responsibilities give. Empty components are dropped."""
     size = coordinates.shape[1]

@@ -32,7 +32,7 @@ class Round(NamedTuple):
     log_proposal: np.ndarray  # the proposal's log density, relative to the priors'
     log_likelihood: np.ndarray  # NaN where it was given up, as too costly or undefined
     # The share by which a likelihood may be too low, because explosive particles were dropped.
-    cut: np.ndarray
+    share_cut_off: np.ndarray
 
     def log_weights(self, power: float = 1.0) -> np.ndarray:
         """Return the plain importance weights, as logarithms. A point that was given up gets -inf."""

@@ -47,7 +47,7 @@ class Sample:
         self.drawn = int(self._drawn.sum())
         self.points = joined([each.points for each in rounds])
         self.log_likelihood = np.concatenate([each.log_likelihood for each in rounds])
-        self.cut = np.concatenate([each.cut for each in rounds])
+        self._shares_cut_off = np.concatenate([each.share_cut_off for each in rounds])
         self._log_ratios = np.concatenate([each.log_weights() for each in rounds])
         self.log_weights = self._log_ratios + np.repeat(np.log(self._shares), self._kept)
         self.effective = effective_size(self.log_weights)
@@ -82,7 +82,7 @@ class Sample:
         return float(relative_errors_of_sds(self.points.values, self.weights).max())
 
     @property
-    def rounds_that_missed_mass(self) -> int:
+    def rounds_to_discard(self) -> int:
         """How many leading rounds to discard, because their proposals missed part of the posterior.
 
         That is all of them up to the last whose total weight is plainly below its expected share.
@@ -122,7 +122,7 @@ class Sample:
         given_up = np.isnan(self.log_likelihood)
         if not self.effective:
             return float(given_up.any())
-        share = float(self.weights @ self.cut)
+        share = float(self.weights @ self._shares_cut_off)
         if given_up.any():
             offsets = self.points.z - self.weights @ self.points.z
             scaled = offsets / np.maximum(np.sqrt(self.weights @ offsets**2), np.finfo(float).eps)

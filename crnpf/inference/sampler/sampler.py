@@ -108,7 +108,7 @@ class _FinalRounds:
         diluting = sample.drawn * (math.sqrt(self.goal / max(sample.min_effective, 1)) - 1)
         if diluting > _MAX_DILUTION * self._draws_afresh():
             return len(self.rounds)
-        return sample.rounds_that_missed_mass
+        return sample.rounds_to_discard
 
     def _draws_afresh(self) -> float:
         """Return the draws that the goal would take from nothing, at the median yield of recent rounds."""

@@ -22,7 +22,7 @@ import numpy as np
 
 from . import bfgs, proposals, starts
 from .bfgs import Optimizer
-from .mixture_fit import Fit, ThinnedPoints, best_fit, toward_the_tails
+from .mixture_fit import Fit, ReducedPoints, best_fit, toward_the_tails
 from .pool import Pool
 from .proposals import NormalMixture, Proposal
 from .quadratic import quadratic_terms, refitted
@@ -132,14 +132,14 @@ class Search:
         """
         if log_weights.size < self._min_points / 2:
             return self._priors
-        thinned = ThinnedPoints(self.pool.points, log_weights, self.rng)
+        thinned = ReducedPoints(self.pool.points, log_weights, self.rng)
         fits = [best_fit(thinned, self.rng)]
         if self._modes:
             fits.append(self._mixture_of_modes(thinned))
         best = max(fits, key=lambda fit: fit.quality)
         return proposals.around(best.mixture, best.uses_log)
 
-    def _mixture_of_modes(self, thinned: ThinnedPoints) -> Fit:
+    def _mixture_of_modes(self, thinned: ReducedPoints) -> Fit:
         """Refit each mode's approximation, and mix them by the weight of the points that each explains."""
         modes = [refitted(mode, self.pool)[0] for mode in self._modes]
         densities = proposals.together(modes).log_densities(thinned.points.z)

@@ -50,7 +50,7 @@ class Target:
         points = proposal.draw(self.space, count, rng)
         log_proposal = proposal.log_density(points)
         found = self._estimate(points.values, -log_proposal)
-        return Round(proposal, count, points, log_proposal, found.log_likelihood, found.cut)
+        return Round(proposal, count, points, log_proposal, found.log_likelihood, found.share_cut_off)
 
     def log_posterior(self, z: np.ndarray) -> np.ndarray:
         """Return log(prior density * likelihood) at each row of `z`; NaN where the likelihood was given up.

@@ -33,7 +33,7 @@ from ..solve.solver import Resolution, Solver
 _FEW_STATES = 8  # up to this, a step is mostly bookkeeping, which more lanes can share
 _LANES_IF_FEW_STATES = 4 * WIDTH
 _MIN_VALUES_FOR_LANES = 6  # a vector costs about as much as this many values solved one by one
-_MOSTLY_IMPLICIT_EVENTS = 1e5  # expected firings between two stops, from which steps are mostly implicit
+_MOSTLY_IMPLICIT_FIRINGS = 1e5  # expected firings between two stops, from which steps are mostly implicit
 _LANES_IF_STIFF = 4  # so that the banded matrix stays in the cache
 _TYPICAL_COUNT = 10.0  # the least that is assumed of an unbounded species, to compare the values' costs
 _GAP_WORTH_A_WARNING = 0.01  # between the bounds on a log-likelihood: less would change nobody's conclusion
@@ -58,7 +58,7 @@ class Tolerances(NamedTuple):
 
     checked_stops: np.ndarray  # after which the log-likelihood is wanted
     gap: float  # allowed between the bounds on a log-likelihood
-    series_error: float  # the share of a state's mass that uniformization's Poisson sum may leave out
+    poisson_sum_error: float  # the share of a state's mass that uniformization's Poisson sum may leave out
     step_error: float  # the relative error allowed to one implicit step
     # Seconds for one solve, past which its upper bound allows only for the worst observation.
     time_limit: float
@@ -116,12 +116,12 @@ class BatchSolver:
         together = np.flatnonzero(~alone)
         lanes = 1
         if self.uses_lanes and together.size > 1:
-            event_rates = self.event_rates(np.array([requests[each].values for each in together.tolist()]))
-            lanes = self._lanes_for(event_rates)
+            total_rates = self.total_rates(np.array([requests[each].values for each in together.tolist()]))
+            lanes = self._lanes_for(total_rates)
         if lanes == 1:
             alone[:] = True
         else:  # sorted by cost, as a vector is as slow as its slowest lane
-            self._run(round_, lanes, together[np.argsort(-event_rates, kind="stable")])
+            self._run(round_, lanes, together[np.argsort(-total_rates, kind="stable")])
         self._run(round_, 1, np.flatnonzero(alone))
         self.has_few_states = max(round_.projection_sizes) <= _FEW_STATES
         return round_
@@ -132,24 +132,24 @@ class BatchSolver:
             return 1
         return _LANES_IF_FEW_STATES if has_few_states else WIDTH
 
-    def _lanes_for(self, event_rates: np.ndarray) -> int:
+    def _lanes_for(self, total_rates: np.ndarray) -> int:
         longest_interval = np.diff(self.prepared.stops.time).max(initial=0.0)
-        if not self.has_few_states and np.median(event_rates) * longest_interval > _MOSTLY_IMPLICIT_EVENTS:
+        if not self.has_few_states and np.median(total_rates) * longest_interval > _MOSTLY_IMPLICIT_FIRINGS:
             return _LANES_IF_STIFF
-        if event_rates.size < _MIN_VALUES_FOR_LANES:
+        if total_rates.size < _MIN_VALUES_FOR_LANES:
             return 1
-        return self.vector_size(self.has_few_states and event_rates.size > _LANES_IF_FEW_STATES // 2)
+        return self.vector_size(self.has_few_states and total_rates.size > _LANES_IF_FEW_STATES // 2)
 
     def compile_for(self, values: np.ndarray) -> None:
         """Compile now what banded solves will need for a vector of values like these."""
         self.prepared.memory(0, 1)
         if self.uses_lanes and values.size:
-            lanes = self._lanes_for(np.repeat(self.event_rates(values), WIDTH))
+            lanes = self._lanes_for(np.repeat(self.total_rates(values), WIDTH))
             if lanes == _LANES_IF_STIFF or self.prepared.model.stationary:
                 self.prepared.memory(0, lanes)
                 elimination_kernels(lanes, False)
 
-    def event_rates(self, values: np.ndarray) -> np.ndarray:
+    def total_rates(self, values: np.ndarray) -> np.ndarray:
         """Return the total propensity in a typical state, for each row of `values`: a guess at its cost."""
         model = self.prepared.model
         state: dict[str, Any] = {
@@ -201,7 +201,7 @@ class BatchSolver:
         resolution = Resolution(
             log_thresholds=functools.reduce(np.minimum, distinct_thresholds.values()),
             halvings=max(request.halvings for request in requests),
-            series_error=tolerances.series_error,
+            poisson_sum_error=tolerances.poisson_sum_error,
             step_error=tolerances.step_error,
         )
         affordable = max(request.max_seconds for request in requests) / seconds_per_operation(lanes)

@@ -91,7 +91,7 @@ class ErrorControl:
         self._tolerances = Tolerances(
             checked_stops=checked_stops,
             gap=accuracy.tolerance,
-            series_error=max(accuracy.series_error / stop_count, np.finfo(float).eps),
+            poisson_sum_error=max(accuracy.poisson_sum_error / stop_count, np.finfo(float).eps),
             step_error=_STEP_ERROR_SHARE * self._agreement,
             time_limit=accuracy.time_limit,
             seeks_proof=accuracy.is_final,

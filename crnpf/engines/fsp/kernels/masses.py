@@ -1,7 +1,7 @@
 """Vector kernels for probability masses: sums, and uniformization's Poisson sum. They know no model.
 
-Masses are kept as logarithms, so no improbable state is lost to underflow. Only the Poisson sum (`series`),
-which is most of the work, uses plain numbers where their range allows. `step/` calls these kernels through a
+Masses are kept as logarithms, so no improbable state is lost to underflow. Only the Poisson sum, which is
+most of the work, uses plain numbers where their range allows. `step/` calls these kernels through a
 `MassKernels`.
 
 An array holds `lanes` numbers for each state, side by side: one for each parameter value. With one lane, a
@@ -58,7 +58,7 @@ def add_up_plain(plain: Reals, logs: Reals, size: int, sums: Reals, entropies: R
 
 
 @declare
-def series(
+def poisson_sum(
     offsets: Indices,
     sources: Indices,
     probabilities: Reals,
@@ -67,15 +67,15 @@ def series(
     spare: Reals,
     result: Reals,
     size: int,
-    events: Reals,
+    poisson_mean: Reals,
     share: float,
     of_each_state: int,
 ) -> None:
-    """Add the Poisson sum: result += sum over k > 0 of events^k / k! P^k term. Return the last k.
+    """Add the Poisson sum: result += sum over k > 0 of poisson_mean^k / k! P^k term. Return the last k.
 
-    `events` is the uniformization rate times the step's length. The sum ends when the remainder is below a
-    `share` of the total result and, if `of_each_state`, the latest term is below that share of each state's.
-    `term` and `spare` are overwritten.
+    `poisson_mean` is the uniformization rate times the step's length. The sum ends when the remainder is
+    below a `share` of the total result and, if `of_each_state`, the latest term is below that share of each
+    state's. `term` and `spare` are overwritten.
 
     P is sparse: its `diagonal`, and for each state the `sources` that flow into it, with their
     `probabilities`. The entries for the states of one vector begin at that vector's place in `offsets`.
@@ -90,8 +90,8 @@ class MassKernels(Struct):
     add_to: int
     add_up: int
     add_up_plain: int
-    series: int
-    series_in_logs: int  # all its numbers are logarithms, but for `events`
+    poisson_sum: int
+    poisson_sum_in_logs: int  # all its numbers are logarithms, but for `poisson_mean`
 
 
 class _MassEmitter:
@@ -101,7 +101,7 @@ class _MassEmitter:
         self.module, self.lanes = module, lanes
         self.single = lanes == 1
         self.widest = WIDTH if self.single else min(lanes, WIDTH)
-        self.width = _SUM_WIDTH if self.single else self.widest  # of all kernels but the series
+        self.width = _SUM_WIDTH if self.single else self.widest  # of all kernels but the Poisson sum
 
     @contextmanager
     def each_block(self, kernel: Kernel, lane: Value) -> Iterator[tuple[Value, Value]]:
@@ -176,26 +176,28 @@ class _MassEmitter:
             return values
         return kernel.where(kernel.lane_numbers() + state < kernel.given.size, values, otherwise)
 
-    def series(self, name: str, numbers: Arithmetic) -> None:
-        kernel = Kernel(self.module, series, name, self.widest)
+    def poisson_sum(self, name: str, numbers: Arithmetic) -> None:
+        kernel = Kernel(self.module, poisson_sum, name, self.widest)
         given, longest = kernel.given, Variable(kernel.integer(0))
         with kernel.loop(0, kernel.integer(self.lanes)) as lane:
-            events = kernel.splat(given.events.item(0)) if self.single else given.events[lane]
+            poisson_mean = (
+                kernel.splat(given.poisson_mean.item(0)) if self.single else given.poisson_mean[lane]
+            )
             weight, k = Variable(kernel.constant(numbers.one)), Variable(kernel.integer(0))
             swap = Variable(kernel.integer(0))  # the distance from `term` to `spare`, on every other round
             distance = given.spare.distance_from(given.term)
             with kernel.repeat() as again:
                 k.value += 1
-                order = k.value.to(events.element)
-                weight.value = numbers.times(weight.value, numbers.of(events * (1.0 / order)))
+                order = k.value.to(poisson_mean.element)
+                weight.value = numbers.times(weight.value, numbers.of(poisson_mean * (1.0 / order)))
                 source, target = swap.value, distance - swap.value
                 latest, total = self.next_term(kernel, numbers, lane, source, target, weight.value)
                 swap.value = target
                 # Past the largest Poisson weight, a geometric series bounds the remainder.
-                remainder = numbers.times(numbers.times(weight.value, numbers.of(events)), latest)
+                remainder = numbers.times(numbers.times(weight.value, numbers.of(poisson_mean)), latest)
                 allowed = numbers.times(total, kernel.splat(given.share))
-                large = remainder > numbers.times(allowed, numbers.of(order + 1.0 - events))
-                again.value = ((events >= order) | large).any()
+                large = remainder > numbers.times(allowed, numbers.of(order + 1.0 - poisson_mean))
+                again.value = ((poisson_mean >= order) | large).any()
                 with kernel.when(~again.value & (given.of_each_state > 0)):
                     again.value = self.any_still_grows(kernel, numbers, lane, target, weight.value)
             longest.value = kernel.maximum(k.value, longest.value)
@@ -245,8 +247,8 @@ def _emit(lanes: int, module: ir.Module) -> None:
     emitter.add_to()
     emitter.add_up()
     emitter.add_up_plain()
-    emitter.series("series", PLAIN)
-    emitter.series("series_in_logs", IN_LOGS)
+    emitter.poisson_sum("poisson_sum", PLAIN)
+    emitter.poisson_sum("poisson_sum_in_logs", IN_LOGS)
 
 
 @functools.cache

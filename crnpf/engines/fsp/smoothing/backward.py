@@ -63,7 +63,7 @@ class UniformizationStep:
         self._targets = projection.targets[:, :interior].copy()
         self._diagonal = matrix.diagonal[:interior].copy()
         self._in_logs = matrix.in_logs
-        self._events = float(workspace.prediction.events[0])
+        self._poisson_mean = float(workspace.prediction.poisson_mean[0])
         self._terms = matrix.terms
         self._update = _Update.last_taken(workspace)
 
@@ -78,7 +78,7 @@ class UniformizationStep:
             result = log_beta if self._in_logs else np.exp(log_beta)
             matrix = self._targets, self._probabilities, self._diagonal, self._in_logs
             _transposed_series(
-                *matrix, self._events, self._terms, result, result.copy(), np.empty_like(result)
+                *matrix, self._poisson_mean, self._terms, result, result.copy(), np.empty_like(result)
             )
             with np.errstate(divide="ignore"):
                 log_beta = result if self._in_logs else np.log(result)
@@ -160,21 +160,21 @@ def _transposed_series(
     probabilities: np.ndarray,
     diagonal: np.ndarray,
     in_logs: bool,
-    events: float,
+    poisson_mean: float,
     terms: int,
     result: np.ndarray,
     term: np.ndarray,
     following: np.ndarray,
 ) -> None:
-    """Add the sum of events^k / k! P^k term, over k from 1 to `terms`, to `result`.
+    """Add the sum of poisson_mean^k / k! P^k term, over k from 1 to `terms`, to `result`.
 
-    This is uniformization's Poisson sum, with P acting on a function of the state. `events` is the
+    This is uniformization's Poisson sum, with P acting on a function of the state. `poisson_mean` is the
     uniformization rate times the step's length, and `following` is scratch space. Beta is 0 on the
     projection's absorbing boundary.
     """
     weight = 0.0 if in_logs else 1.0
     for k in range(1, terms + 1):
-        weight = weight + np.log(events / k) if in_logs else weight * events / k
+        weight = weight + np.log(poisson_mean / k) if in_logs else weight * poisson_mean / k
         for state in range(diagonal.size):
             value = diagonal[state] + term[state] if in_logs else diagonal[state] * term[state]
             for link in range(len(targets)):

@@ -1,10 +1,10 @@
 """Let series with one start share the smoother's work, up to their first observations.
 
 The *prior* here is not that of the parameters. It is the distribution of the hidden state before any
-observation: the solution of the master equation from the initial distribution. A *run* is a range of
+observation: the solution of the master equation from the initial distribution. A *group* is a range of
 consecutive series that have the same prior.
 
-One smoother takes the prior through the stops of a whole run. Each series then resumes from the prior's
+One smoother takes the prior through the stops of a whole group. Each series then resumes from the prior's
 distribution at its first observation, and its backward pass reuses the prior's stored steps. For snapshots,
 that is nearly all the work. `solve/forward.py` shares the prior in the same way for likelihoods.
 
@@ -75,7 +75,7 @@ class _ResumingSmoother(Smoother):
         )
         stop = self._first_stop + self._schedule.first_observation
         solver = self._new_solver(resumption=Resumption(stop, distribution))
-        solver.forward.pause_at = 0.0
+        solver.forward.pause_after_operations = 0.0
         solver.run(stop + 1)  # which only loads the distribution, as it pauses after 0 operations
         return solver
 
@@ -117,8 +117,9 @@ class SmootherFactory:
         self._resolution = cache(
             lambda value: for_distributions(control.resolution(value), log_smallest_probability)
         )
-        # The prior that is in use: its run of series, its stops as a problem, and its smoother at each value.
-        self._run = range(0)
+        # The prior that is in use: its group of series, its stops as a problem, and its smoother at each
+        # value.
+        self._group = range(0)
         self._prior_problem = self._prepared
         self._priors: dict[int, _PriorSmoother] = {}
 
@@ -126,19 +127,19 @@ class SmootherFactory:
         """Return a new smoother for one series, at the control's parameter value number `value`."""
         prepared, resolution = self._prepared, self._resolution(value)
         values = self._control.cases[value].request.values[:, None]
-        run = prepared.runs.get(int(prepared.run_of[series]))
-        if run is None:
+        group = prepared.prior_groups.get(int(prepared.group_of[series]))
+        if group is None:
             return Smoother(prepared, values, resolution, series)
-        if run != self._run:
-            prior = Problem(prepared.model, [_prior_schedule([prepared.schedules[each] for each in run])])
-            self._run, self._priors = run, {}
+        if group != self._group:
+            prior = Problem(prepared.model, [_prior_schedule([prepared.schedules[each] for each in group])])
+            self._group, self._priors = group, {}
             self._prior_problem = PreparedProblem(prior, is_for_likelihood_only=False)
         if value not in self._priors:
-            tightest = prepared.prior_thresholds(resolution.log_thresholds, run)[0]
+            tightest = prepared.prior_thresholds(resolution.log_thresholds, group)[0]
             for_the_prior = resolution._replace(
                 log_thresholds=np.full(self._prior_problem.stop_count, tightest)
             )
-            keeps_steps = not self._smoothed_series.isdisjoint(run)
+            keeps_steps = not self._smoothed_series.isdisjoint(group)
             self._priors[value] = _PriorSmoother(self._prior_problem, values, for_the_prior, keeps_steps)
         return _ResumingSmoother(self._priors[value], prepared, values, resolution, series)
 

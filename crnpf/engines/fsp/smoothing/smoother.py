@@ -79,9 +79,9 @@ class Smoother:
         while forward.stop < end:
             if self.remembered:
                 initial_log_mass = filtering.distribution.log_mass[: filtering.distribution.size].copy()
-                forward.pause_at = 0.0  # after every step
+                forward.pause_after_operations = 0.0  # after every step
             else:
-                forward.pause_at = filtering.operations + _OPERATIONS_BETWEEN_PAUSES
+                forward.pause_after_operations = filtering.operations + _OPERATIONS_BETWEEN_PAUSES
             solver.run(end)
             if solver.refusal:
                 raise too_large(solver.refusal)

@@ -6,7 +6,7 @@ bounds the error. The pass returns whenever it needs something from Python, and 
 `ForwardPass`, so `solver.py` can simply call it again.
 
 The *prior* here is the hidden state's distribution before any data, not the parameters' prior. Consecutive
-series with the same start, a *run*, have the same prior until their first observations. A second filter
+series with the same start, a *group*, have the same prior until their first observations. A second filter
 follows that prior through those times, and each series continues from a copy of it.
 """
 
@@ -30,12 +30,12 @@ from .snapshots import take_marginal, weigh_snapshot
 
 
 class SharedPrior(Struct):
-    """The filter that follows the prior for a run of series."""
+    """The filter that follows the prior for a group of series."""
 
     filtering: FilterState
-    run_of: Integers  # for each series: the first series of its run, or -1 if it shares nothing
+    group_of: Integers  # for each series: the first series of its group, or -1 if it shares nothing
     first_observations: Integers  # for each series: the stop from which its own filter continues
-    run: int  # the run for which the filter was started, or -1
+    group: int  # the group for which the filter was started, or -1
     time: float  # that it has reached; -inf until it has passed the start
     has_marginal: bool  # the series' filter holds the prior's marginal distribution, for series of one row
 
@@ -51,7 +51,9 @@ class ForwardPass(Struct):
     series: int
     has_begun: bool  # the series has its distribution
     stop: int  # the next
-    pause_at: float  # it returns after a start or a step, once the filter has done this many operations
+    pause_after_operations: (
+        float  # it returns after a start or a step, once the filter has done this many operations
+    )
     refusal: int  # 0, or the status of the limit that was passed. From there on, all mass counts as lost.
     lost_share: float  # of the first lane's mass, summed over the stops
     last_log_likelihood: float  # of the first lane, at the last stop
@@ -64,7 +66,9 @@ def run_forward(workspace: Workspace, forward: ForwardPass, end: int) -> int:
         status = _move(workspace, forward)
         if status in (TOO_MANY_STATES, TOO_MUCH_WORK):
             forward.refusal = status
-        elif status > IN_PROGRESS or (forward.has_begun and forward.filtering.operations >= forward.pause_at):
+        elif status > IN_PROGRESS or (
+            forward.has_begun and forward.filtering.operations >= forward.pause_after_operations
+        ):
             return status
     return ARRIVED
 
@@ -72,7 +76,7 @@ def run_forward(workspace: Workspace, forward: ForwardPass, end: int) -> int:
 @helper
 def _move(workspace: Workspace, forward: ForwardPass) -> int:
     """Do the next piece of work: move the shared prior, start a series or take a step. Return a status."""
-    if not forward.has_begun and forward.prior.run_of[forward.series] >= 0:
+    if not forward.has_begun and forward.prior.group_of[forward.series] >= 0:
         return _move_prior(workspace, forward)
     if not forward.has_begun:
         status = _start_series(workspace, forward, forward.filtering)
@@ -118,11 +122,11 @@ def _move_prior(workspace: Workspace, forward: ForwardPass) -> int:
     prior, times = forward.prior, workspace.stops.time
     first_stop = workspace.stops.first[forward.series]
     first_observation = prior.first_observations[forward.series]
-    if prior.run != prior.run_of[forward.series]:
+    if prior.group != prior.group_of[forward.series]:
         status = _start_series(workspace, forward, prior.filtering)
         if status != ARRIVED:
             return status
-        prior.run = prior.run_of[forward.series]
+        prior.group = prior.group_of[forward.series]
         prior.time = -np.inf
     if prior.time < times[first_observation]:
         prior.has_marginal = False

@@ -89,9 +89,7 @@ class PreparedProblem:
         self.solved_as = np.empty(len(problem.schedules), np.int64)
         for position, group in enumerate(equal_series):
             self.solved_as[group] = position
-        self.copies = np.array(
-            [data.copies for data in problem.series], float
-        )  # of each of the problem's series
+        self.copies = np.array([data.copies for data in problem.series], float)  # in the problem's order
 
         self.stops = join_stops(self.schedules)
         self.signals = team.new_signals()
@@ -102,10 +100,10 @@ class PreparedProblem:
         )
 
         # The ranges of consecutive series that share a prior, keyed by their first series.
-        self.runs = {run.start: run for run in groups.share_a_prior(model, self.schedules)}
-        self.run_of = np.full(len(self.schedules), -1)
-        for run in self.runs.values():
-            self.run_of[run.start : run.stop] = run.start
+        self.prior_groups = {group.start: group for group in groups.share_a_prior(model, self.schedules)}
+        self.group_of = np.full(len(self.schedules), -1)
+        for first, members in self.prior_groups.items():
+            self.group_of[first : members.stop] = first
         self.first_observations = self.stops.first[:-1] + [each.first_observation for each in self.schedules]
         self._memories: dict[tuple[int, int], ThreadMemory] = {}
 
@@ -127,10 +125,10 @@ class PreparedProblem:
         A shared prior must also be accurate enough for the first observations of the series that follow.
         """
         chosen = slice(series.start, series.stop)
-        run_of = self.run_of[chosen]
-        at_first_observation = log_thresholds[self.first_observations[chosen]] * (run_of >= 0)
+        group_of = self.group_of[chosen]
+        at_first_observation = log_thresholds[self.first_observations[chosen]] * (group_of >= 0)
         found = np.minimum(log_thresholds[self.stops.first[chosen]], at_first_observation)
-        for first in self.runs.keys() & run_of.tolist():
-            members = found[max(first - series.start, 0) : self.runs[first].stop - series.start]
+        for first in self.prior_groups.keys() & group_of.tolist():
+            members = found[max(first - series.start, 0) : self.prior_groups[first].stop - series.start]
             members[:] = np.minimum.accumulate(members[::-1])[::-1]
         return found

@@ -44,7 +44,9 @@ class Resolution(NamedTuple):
 
     log_thresholds: np.ndarray  # for each stop, the log of the truncation threshold on the way to it
     halvings: int  # of the Magnus windows, and of implicit steps
-    series_error: float  # relative, from truncating uniformization's Poisson sum on a closed set of states
+    poisson_sum_error: (
+        float  # relative, from truncating uniformization's Poisson sum on a closed set of states
+    )
     step_error: float  # the relative error of a state's mass in an implicit step, before any halving
 
 
@@ -90,19 +92,22 @@ class Solver:
 
         self.filtering = self._new_filter(resolution, max_operations)
         self._filters = [self.filtering]
-        # A run is a range of consecutive series that share one solve up to their first observations.
-        run_of = np.full(prepared.run_of.size, -1)
+        # A group is a range of consecutive series that share one solve up to their first observations.
+        group_of = np.full(prepared.group_of.size, -1)
         has_constraints = len(memory.workspace.projection.constraints) > 0
         needs_constraints = has_constraints and prior_thresholds.min() < _MIN_SHARED_LOG_THRESHOLD
-        if prepared.runs and len(series) > 1 and not needs_constraints:
-            run_of = prepared.run_of
+        if prepared.prior_groups and len(series) > 1 and not needs_constraints:
+            group_of = prepared.group_of
             log_thresholds = np.repeat(prior_thresholds, np.diff(prepared.stops.first))
             self._filters.append(
                 self._new_filter(resolution._replace(log_thresholds=log_thresholds), max_operations)
             )
             self._filters[-1].ignores_data = True
         prior = SharedPrior(
-            filtering=self._filters[-1], run_of=run_of, first_observations=prepared.first_observations, run=-1
+            filtering=self._filters[-1],
+            group_of=group_of,
+            first_observations=prepared.first_observations,
+            group=-1,
         )
         self.forward = ForwardPass(
             filtering=self.filtering,
@@ -112,7 +117,7 @@ class Solver:
             boxes=memory.boxes,
             series=series.start,
             stop=resumption.stop if resumption else prepared.stops.first[series.start],
-            pause_at=math.inf,
+            pause_after_operations=math.inf,
             refusal=refusal,
         )
 
@@ -124,7 +129,7 @@ class Solver:
             constants[compiled.structure.first_varied :][: len(self.values)] = self.values[:, 0]
         filtering = new_filter_state(self.memory.workspace, _FIRST_CAPACITY, constants, self.values)
         filtering.truncation.log_thresholds = np.ascontiguousarray(resolution.log_thresholds, float)
-        filtering.truncation.series_error = resolution.series_error
+        filtering.truncation.poisson_sum_error = resolution.poisson_sum_error
         filtering.position.min_windows = 2**halvings
         step_error = resolution.step_error / _STEP_ERROR_PER_HALVING**halvings
         filtering.stiffness.step_error = max(step_error, _MIN_STEP_ERROR)
@@ -147,7 +152,7 @@ class Solver:
         return self.prepared.model.drifts or any(each.stiffness.was_implicit for each in self._filters)
 
     def run(self, end: int) -> None:
-        """Go on up to the stop before `end`, or until the pass's `pause_at`."""
+        """Go on up to the stop before `end`, or until the pass's `pause_after_operations`."""
         workspace = self.memory.workspace
         while True:
             status = run_forward(workspace, self.forward, end)

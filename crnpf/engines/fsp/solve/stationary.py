@@ -35,8 +35,8 @@ from ..step.workspace import double_capacity, new_workspace
 from .distribution import ListedDistribution, Refused
 from .stationary_box import LOG_LONG_TIME, solve_in_box
 
-# Counts on each side of the initial ones in the first box. A wide one saves rounds of growth; but with several
-# unbounded species, the cost rises as the cube of the margin or faster.
+# Counts on each side of the initial ones in the first box. A wide one saves rounds of growth; but with
+# several unbounded species, the cost rises as the cube of the margin or faster.
 _FIRST_MARGIN = 32.0
 _FIRST_MARGIN_OF_SEVERAL = 11.0
 # The share of the box's width by which one side moves in one round: enough to get on, and no wild

@@ -6,8 +6,7 @@ truncation threshold reaches the projection's boundary, the step is tried again 
 where that has grown large, over a shorter time.
 
 Where rates depend on time, a step stays within one *segment*, a stretch taken at constant rates. A *window*
-is one segment, or the two halves of a Magnus step; see `segments.py`. In the names here, "events" are the
-expected jumps of the uniformized chain: its rate times a length of time.
+is one segment, or the two halves of a Magnus step; see `segments.py`.
 
 The cost is counted in operations, which stand for multiplications. `solve/forward.py` calls `step` until it
 arrives at the stop.
@@ -29,12 +28,12 @@ from .workspace import Projection, Workspace
 # Costs, in operations.
 LOG_COST = 5  # of a multiplication and an addition in logarithms
 STATE_COST = 60  # of the bookkeeping for one state in one step
-WINDOW_COST_IN_EVENTS = 40  # a Poisson sum with this mean costs as much as the two halves of a Magnus step
+WINDOW_COST_IN_TERMS = 40  # a Poisson sum with this mean costs as much as the two halves of a Magnus step
 HOPELESS_FACTOR = 4  # a solve is ended early once its predicted cost is this many times its limit
 
 _MAX_OPERATIONS = limits.EXACT_WORK
 # (largest total propensity) x (time between two stops), below which uniformization is always cheaper.
-_STIFF_EVENTS = 3000
+_STIFF_POISSON_MEAN = 3000
 # Past this many times the distribution's states, plus this many, a shorter step is cheaper than a wider set.
 _SOFT_LIMIT_FACTOR = 3
 _SOFT_LIMIT_STATES = 2000
@@ -137,11 +136,11 @@ def _may_be_stiff(workspace: Workspace, filtering: FilterState, stop: int) -> bo
         position.half == FIRST_HALF and position.remaining == position.segment_end - position.time
     )
     can_switch = position.remaining > 0 and (position.half == WHOLE or is_at_window_start)
-    event_rate = workspace.matrix.max_rate
+    terms_per_time = workspace.matrix.max_rate
     if stiffness.was_implicit and is_at_window_start:
-        event_rate += WINDOW_COST_IN_EVENTS / (2 * position.remaining)
-    events = event_rate * (workspace.stops.time[stop] - position.last_stop_time)
-    return can_switch and not stiffness.is_declined and events > _STIFF_EVENTS
+        terms_per_time += WINDOW_COST_IN_TERMS / (2 * position.remaining)
+    poisson_mean = terms_per_time * (workspace.stops.time[stop] - position.last_stop_time)
+    return can_switch and not stiffness.is_declined and poisson_mean > _STIFF_POISSON_MEAN
 
 
 @helper
@@ -210,8 +209,8 @@ def _is_hopeless(workspace: Workspace, filtering: FilterState, stop: int) -> boo
     """Return whether, at the present pace, the stops ahead would take far more than the limit on work."""
     prediction, position, truncation = workspace.prediction, filtering.position, filtering.truncation
     times, remaining = workspace.stops.time, position.remaining - prediction.span
-    has_many_events = workspace.matrix.max_rate * (times[stop] - position.last_stop_time) > _STIFF_EVENTS
-    if prediction.is_implicit or (has_many_events and not filtering.stiffness.is_too_wide):
+    is_stiff = workspace.matrix.max_rate * (times[stop] - position.last_stop_time) > _STIFF_POISSON_MEAN
+    if prediction.is_implicit or (is_stiff and not filtering.stiffness.is_too_wide):
         if not _implicit_steps_stagnate(workspace, filtering):
             return False
     elif remaining == 0:

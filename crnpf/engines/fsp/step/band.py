@@ -5,7 +5,8 @@ is then about as wide as the number of states for each count of the most widely 
 `fsp/kernels/elimination.py` gives the layout of the matrix, and the method that solves it.
 
 The implicit steps and `solve/stationary_box.py` call `arrange`, `lay_out`, `assemble` and `eliminate`, and
-then `substitute` for each vector.
+then `substitute` for each vector. Arrays hold one number for each *lane*, a parameter value that is solved
+alongside the others.
 """
 
 from collections.abc import Callable

@@ -43,7 +43,7 @@ class Truncation(Struct):
     log_thresholds: Reals  # for each stop: the log of the share of the mass that may be dropped on the way
     log_threshold: float  # of the present step
     # The share of each state's mass that the Poisson sum may omit, if no reaction leaves the set.
-    series_error: float
+    poisson_sum_error: float
     lost: Reals  # since the last stop
     pruned: Reals  # by the last step. If that ended at a stop, this counts towards the next one.
     layers: int  # that the last step's projection needed

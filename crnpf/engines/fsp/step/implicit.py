@@ -20,7 +20,7 @@ from crnpf.vector.jit import entry, fill, helper
 from crnpf.vector.lanes import WIDTH
 
 from . import band as banded
-from .advance import HOPELESS_FACTOR, STATE_COST, WINDOW_COST_IN_EVENTS, soft_limit, too_much_escaped, widen
+from .advance import HOPELESS_FACTOR, STATE_COST, WINDOW_COST_IN_TERMS, soft_limit, too_much_escaped, widen
 from .band import Band
 from .extrapolation import INITIAL, NEGLIGIBLE, RESULT, extrapolate, extrapolation_cost, step_size_factor
 from .filter_state import WHOLE, FilterState
@@ -28,7 +28,7 @@ from .implicit_windows import Variation, implicit_window_end
 from .projection import grow
 from .segments import catch_up_time, set_segment, window_end
 from .status import DISTRIBUTION_FULL, IN_PROGRESS, TOO_MUCH_WORK, WORKSPACE_FULL
-from .uniformization import MAX_EVENTS, set_uniformization_rate, sum_boundary, sum_interior
+from .uniformization import MAX_POISSON_MEAN, set_uniformization_rate, sum_boundary, sum_interior
 from .workspace import Workspace
 
 _USUAL_STEPS = 30  # implicit steps between two stops; uniformization is replaced if it costs more
@@ -119,7 +119,7 @@ def _uniformization_cost(workspace: Workspace, filtering: FilterState, end: floa
     cost = workspace.matrix.max_rate * cost_of_a_term
     if workspace.network.drifts:
         width = window_end(workspace, filtering, filtering.position.stop, end) - now
-        cost += WINDOW_COST_IN_EVENTS * cost_of_a_term / width * (width < end - now)
+        cost += WINDOW_COST_IN_TERMS * cost_of_a_term / width * (width < end - now)
     return cost
 
 
@@ -165,7 +165,7 @@ def _decline(workspace: Workspace, filtering: FilterState) -> int:
     filtering.stiffness.is_declined = True
     if workspace.network.drifts:  # a Magnus step cannot be left half way, so keep it to two Poisson sums
         position = filtering.position
-        position.widest_window = min(position.widest_window, 2 * MAX_EVENTS / workspace.matrix.max_rate)
+        position.widest_window = min(position.widest_window, 2 * MAX_POISSON_MEAN / workspace.matrix.max_rate)
     return IN_PROGRESS
 
 
@@ -199,7 +199,7 @@ def _accept(workspace: Workspace, filtering: FilterState, end: float, next_size:
     prediction.is_complete = prediction.was_shortened = False
     prediction.is_implicit = True
     for lane in range(workspace.lanes):
-        prediction.events[lane] = 0.0
+        prediction.poisson_mean[lane] = 0.0
         escaped = prediction.escaped[lane] + prediction.common_loss[lane] * prediction.span
         # Twice the larger of the two losses bounds their sum.
         prediction.lost[lane] = max(filtering.truncation.log_threshold, escaped) + np.log(2.0)

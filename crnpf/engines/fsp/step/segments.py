@@ -1,5 +1,7 @@
 """Cut the time up to the next stop into segments, in each of which the rates are taken as constant.
 
+A *stop* is a time at which the solver must halt, such as that of an observation.
+
 If no rate depends on time and there are no events, the whole interval is one segment. Otherwise it is cut
 into windows. Interval arithmetic, in the kernel `judge_window`, ends a window where a rate is discontinuous
 or a triggered event is due, and keeps it so narrow that no rate varies much. If rates vary smoothly in time

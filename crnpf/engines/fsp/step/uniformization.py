@@ -5,8 +5,7 @@ With a rate L that is at least every state's total propensity, and P = I + Q / L
     exp(t Q) = exp(-L t) * sum over k of (L t)^k / k! * P^k
 
 (see Sherlock 2021, Comput. Stat. 36, 2863). No term is negative, so even tiny probabilities keep their
-relative accuracy. The sum over k is called the Poisson sum here (`series` in names), and L t is called
-`events`.
+relative accuracy. The sum over k is called the Poisson sum here, and L t is called `poisson_mean`.
 
 Each state loses mass at its total observable propensity. The smallest of these rates, the *common loss*, only
 multiplies all masses by one factor. It is taken out first, which lowers L and so shortens the sum.
@@ -24,7 +23,7 @@ from .filter_state import FilterState, Truncation
 from .workspace import MAX_UNPRUNED_STATES, Workspace
 
 # The largest L t of one step in plain numbers: the exponential of this is far from overflow.
-MAX_EVENTS = 400.0
+MAX_POISSON_MEAN = 400.0
 # The log of the share of the mass that plain numbers can lose to underflow, in all states together.
 LOG_UNDERFLOW = -690.0
 # Down to this truncation threshold, that loss is far below what may be dropped anyway. Below it, the sum is
@@ -95,11 +94,11 @@ def propagate(workspace: Workspace, filtering: FilterState) -> bool:
     is_closed = projection.interior == projection.size
     prediction.is_complete = is_closed and (projection.size <= MAX_UNPRUNED_STATES or matrix.in_logs)
     prediction.is_implicit = False
-    max_events = -truncation.log_threshold if matrix.in_logs else MAX_EVENTS
-    prediction.span = span = min(prediction.span, max_events / matrix.max_rate)
-    events, rate = prediction.events, matrix.rate
+    max_mean = -truncation.log_threshold if matrix.in_logs else MAX_POISSON_MEAN
+    prediction.span = span = min(prediction.span, max_mean / matrix.max_rate)
+    poisson_mean, rate = prediction.poisson_mean, matrix.rate
     for lane in range(lanes):
-        events[lane] = span * rate[lane]
+        poisson_mean[lane] = span * rate[lane]
     copy(prediction.log_mass, distribution.log_mass[: distribution.size * lanes])
     fill(prediction.log_mass[distribution.size * lanes : projection.size * lanes + WIDTH], -np.inf)
     fill(prediction.lost, -np.inf)
@@ -144,8 +143,8 @@ def _sum_in_plain_numbers(workspace: Workspace, truncation: Truncation) -> None:
     length, interior = workspace.projection.size * workspace.lanes, workspace.projection.interior
     masses.exponentials(kernels, prediction.log_mass, plain, length)
     fill(plain[length : length + WIDTH], 0.0)
-    share = truncation.series_error if prediction.is_complete else np.exp(truncation.log_threshold)
-    _sum_series(workspace, kernels.series, plain, share)
+    share = truncation.poisson_sum_error if prediction.is_complete else np.exp(truncation.log_threshold)
+    _add_poisson_sum(workspace, kernels.poisson_sum, plain, share)
     masses.logarithms(kernels, plain, prediction.log_mass, length)
     masses.add_up_plain(kernels, plain, prediction.log_mass, interior, prediction.total, prediction.entropy)
 
@@ -157,17 +156,17 @@ def _sum_in_logs(workspace: Workspace, truncation: Truncation) -> None:
     vectors = (size + WIDTH - 1) // WIDTH if lanes == 1 else size
     masses.logarithms(kernels, matrix.probabilities, matrix.probabilities, matrix.offsets[vectors] * lanes)
     masses.logarithms(kernels, matrix.diagonal, matrix.diagonal, size * lanes + WIDTH)
-    log_share = np.log(truncation.series_error) if prediction.is_complete else truncation.log_threshold
+    log_share = np.log(truncation.poisson_sum_error) if prediction.is_complete else truncation.log_threshold
     # This kernel judges the remainder by its largest entry, which may be `size` times too small.
-    _sum_series(workspace, kernels.series_in_logs, prediction.log_mass, log_share - np.log(size))
+    _add_poisson_sum(workspace, kernels.poisson_sum_in_logs, prediction.log_mass, log_share - np.log(size))
     sum_interior(workspace)
 
 
 @helper
-def _sum_series(workspace: Workspace, kernel: int, result: np.ndarray, share: float) -> None:
+def _add_poisson_sum(workspace: Workspace, kernel: int, result: np.ndarray, share: float) -> None:
     matrix, size = workspace.matrix, workspace.projection.size
     copy(matrix.term_buffers[0], result[: size * workspace.lanes + WIDTH])
-    matrix.terms = masses.series(
+    matrix.terms = masses.poisson_sum(
         kernel,
         offsets=matrix.offsets,
         sources=matrix.sources,
@@ -177,7 +176,7 @@ def _sum_series(workspace: Workspace, kernel: int, result: np.ndarray, share: fl
         spare=matrix.term_buffers[1],
         result=result,
         size=size,
-        events=workspace.prediction.events,
+        poisson_mean=workspace.prediction.poisson_mean,
         share=share,
         of_each_state=workspace.prediction.is_complete,
     )
@@ -187,19 +186,19 @@ def _sum_series(workspace: Workspace, kernel: int, result: np.ndarray, share: fl
 def _bound_losses(workspace: Workspace, truncation: Truncation) -> None:
     """Add up what reached the boundary, what the Poisson sum left out, and what may have underflowed."""
     prediction, lanes, in_logs = workspace.prediction, workspace.lanes, workspace.matrix.in_logs
-    lost, log_mass, events = prediction.lost, prediction.log_mass, prediction.events
+    lost, log_mass, poisson_mean = prediction.lost, prediction.log_mass, prediction.poisson_mean
     if prediction.is_complete and not in_logs:
         # The first loop is a cheap test that almost always spares the second.
         length, any_small = workspace.projection.size * lanes, False
         for i in range(length):
-            any_small |= log_mass[i] < MAX_EVENTS + MIN_PLAIN_LOG_THRESHOLD
+            any_small |= log_mass[i] < MAX_POISSON_MEAN + MIN_PLAIN_LOG_THRESHOLD
         for i in range(length if any_small else 0):
-            if log_mass[i] < events[i % lanes] + MIN_PLAIN_LOG_THRESHOLD:
-                lost[i % lanes] = events[i % lanes] + LOG_UNDERFLOW
+            if log_mass[i] < poisson_mean[i % lanes] + MIN_PLAIN_LOG_THRESHOLD:
+                lost[i % lanes] = poisson_mean[i % lanes] + LOG_UNDERFLOW
     for lane in range(0 if prediction.is_complete else lanes):
         left_out = prediction.total[lane] + truncation.log_threshold
         if not in_logs:
-            left_out = max(left_out, events[lane] + LOG_UNDERFLOW)
+            left_out = max(left_out, poisson_mean[lane] + LOG_UNDERFLOW)
         # States beyond the boundary may not have the loss that those within have in common.
         escaped = prediction.escaped[lane] + prediction.common_loss[lane] * prediction.span
         lost[lane] = log_add(left_out, escaped)

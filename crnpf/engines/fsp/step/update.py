@@ -238,14 +238,14 @@ def _add_to_likelihood(workspace: Workspace, filtering: FilterState, dropped: in
     prediction, lanes = workspace.prediction, workspace.lanes
     log_likelihood = filtering.distribution.log_likelihood
     lost, pruned = filtering.truncation.lost, filtering.truncation.pruned
-    events, common_loss, span = prediction.events, prediction.common_loss, prediction.span
+    poisson_mean, common_loss, span = prediction.poisson_mean, prediction.common_loss, prediction.span
     lost_now, pruned_now, total = prediction.lost, workspace.sums, workspace.update.total
     fill(pruned_now, -np.inf)
     if dropped:
         masses.add_up(workspace.masses, workspace.scratch, dropped, pruned_now, workspace.unused)
     has_losses = False
     for lane in range(lanes):
-        log_likelihood[lane] -= events[lane] + common_loss[lane] * span
+        log_likelihood[lane] -= poisson_mean[lane] + common_loss[lane] * span
         has_losses |= (pruned[lane] > -np.inf) | (lost_now[lane] > -np.inf)
     for lane in range(lanes if has_losses else 0):
         lost[lane] = log_add(lost[lane], log_add(pruned[lane], log_likelihood[lane] + lost_now[lane]))

@@ -85,12 +85,12 @@ class Uniformized(Struct):
 class Prediction(Struct):
     """The mass at the end of the step, before any observation. Either propagator fills it.
 
-    Masses are logarithms, and lack a factor exp(-events - common_loss * span) that all states share.
+    Masses are logarithms, and lack a factor exp(-poisson_mean - common_loss * span) that all states share.
     """
 
     span: float  # the length of the step
     log_mass: Reals
-    events: Reals  # for each lane, like the next five: the uniformization rate times the span
+    poisson_mean: Reals  # for each lane, like the next five: the uniformization rate times the span
     common_loss: Reals  # the rate at which even the slowest state loses mass
     total: Reals  # in the interior
     escaped: Reals  # to the boundary
@@ -157,7 +157,9 @@ def new_workspace(
         network=network,
         projection=Projection(),
         matrix=Uniformized(**by_lane("rate")),
-        prediction=Prediction(**by_lane("events", "common_loss", "total", "escaped", "lost", "entropy")),
+        prediction=Prediction(
+            **by_lane("poisson_mean", "common_loss", "total", "escaped", "lost", "entropy")
+        ),
         update=Update(**by_lane("total", "entropy")),
         culprit=np.zeros(network.changes.shape[1] + 1),
         **by_lane("sums", "unused"),

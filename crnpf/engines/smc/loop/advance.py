@@ -17,7 +17,7 @@ from .propagation import evolve, plan_interval, update_at_stop
 from .recording import record
 from .resampling import resample_if_due
 from .state import Run
-from .weights import normalize
+from .weights import combine_tiles
 
 
 @helper
@@ -27,7 +27,7 @@ def step(run: Run) -> None:
     resample_if_due(run)
     evolve(run)
     update_at_stop(run)
-    if normalize(run) and not repeat_if_too_few_fit(run):
+    if combine_tiles(run) and not repeat_if_too_few_fit(run):
         record(run)
 
 

@@ -21,7 +21,7 @@ from crnpf.vector.jit import copy, fill, helper
 from .ancestry import trace_back
 from .binning import bin_if_useful
 from .state import Run, current, owns, wait_for_threads
-from .weights import normalize, weigh_tile
+from .weights import combine_tiles, weigh_tile
 
 
 @helper
@@ -70,7 +70,7 @@ def repeat_if_too_few_fit(run: Run) -> bool:
     for tile in range(len(run.particles.tiles)):
         if owns(run, tile):
             weigh_tile(run, tile)
-    if normalize(run) and again:
+    if combine_tiles(run) and again:
         bin_if_useful(run, False)
     return again
 

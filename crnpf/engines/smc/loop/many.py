@@ -10,7 +10,7 @@ filter halts.
 
 import numpy as np
 
-from crnpf.kernels.evolve import BAD_STATE, TOO_MANY_EVENTS
+from crnpf.kernels.evolve import BAD_STATE, TOO_MANY_FIRINGS
 from crnpf.kernels.structure import SUSPECT_COUNT_SLOT
 from crnpf.vector.arrays import Integers, Reals, Table, Tables
 from crnpf.vector.jit import atomic_increment, atomic_read, copy, entry, fill, helper
@@ -42,7 +42,7 @@ class Filters(Struct):
     log_likelihood: Reals
     by_series: Table  # (filter, series); left as it is for the series after one that lost all particles
     running: Table  # (filter, stop): the log-likelihood of the stop's series so far
-    events: Reals  # the firings of all its particles
+    firings: Reals  # the firings of all its particles
     cut_off: Reals  # the share of the particles dropped as explosive, summed over the stops; 1 if it gave up
     lowest_ess: Reals
     missed_data: Integers  # whether no particle came near some of the data; see `misfit.py`
@@ -61,8 +61,8 @@ def run_filters(run: Run, filters: Filters) -> None:
         _reset(run, filters, number)
         filters.log_likelihood[number] = _through_all_series(run, filters, number)
         status = run.signals[STATUS]
-        filters.events[number] = memory.events
-        filters.cut_off[number] = 1.0 if status == TOO_MANY_EVENTS else memory.culled / size
+        filters.firings[number] = memory.firings
+        filters.cut_off[number] = 1.0 if status == TOO_MANY_FIRINGS else memory.culled / size
         filters.lowest_ess[number] = run.lowest_ess if status == RUNNING else 0.0
         filters.missed_data[number] = run.cusum.alarm > 0
         if len(filters.running):
@@ -83,7 +83,7 @@ def _reset(run: Run, filters: Filters, number: int) -> None:
     copy(run.lockstep.constants[filters.first_value_slot :], filters.values[number])
     run.lowest_ess = run.particles.size
     run.cusum.alarm = 0
-    run.lockstep.events = 0.0
+    run.lockstep.firings = 0.0
     run.lockstep.culled = 0
     if len(filters.running):
         fill(run.reports.running, -np.inf)

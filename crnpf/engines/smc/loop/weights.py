@@ -31,7 +31,7 @@ def weigh_tile(run: Run, tile: int) -> None:
 
 
 @helper
-def normalize(run: Run) -> bool:
+def combine_tiles(run: Run) -> bool:
     """Combine the sums of all the tiles into `run.weights`. Return False if the run is to stop."""
     if not wait_for_threads(run):
         return False

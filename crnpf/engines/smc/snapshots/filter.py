@@ -122,7 +122,7 @@ class SnapshotFilter:
             "lowest_ess": effective,
             "resamplings": 0,
             "jumps_resampled": 0,
-            "moves": paths.events / self._size,
+            "moves": paths.firings / self._size,
         }
         if smooth:
             variables["smoothing_ess"] = effective

@@ -32,7 +32,7 @@ class Estimates(NamedTuple):
 
     total: np.ndarray  # the log-likelihood of all those series
     by_series: np.ndarray  # that of each
-    events: np.ndarray  # the firings of all the particles
+    firings: np.ndarray  # the firings of all the particles
     cut_off: np.ndarray  # the share of the particles that were dropped as explosive
     lowest_ess: np.ndarray
     missed_data: np.ndarray  # no particle came near some observation
@@ -54,10 +54,10 @@ class Cohort:
         )
 
     def estimate(
-        self, values: np.ndarray, particles: int, max_events: float, rng: np.random.Generator
+        self, values: np.ndarray, particles: int, max_firings: float, rng: np.random.Generator
     ) -> Estimates:
         """Estimate the log-likelihood at each row of `values`, from this many paths for each."""
-        total, events, cut_off, missed = np.zeros((4, len(values)))
+        total, firings, cut_off, missed = np.zeros((4, len(values)))
         by_series, lowest_ess = (
             np.zeros((len(values), len(self.series))),
             np.full(len(values), float(particles)),
@@ -66,15 +66,15 @@ class Cohort:
         for first in range(0, len(values) if self._rows else 0, step):
             chosen = values[first : first + step]
             simulated = simulate_cohort(
-                self._model, self._example, chosen, particles, self._times, max_events, rng
+                self._model, self._example, chosen, particles, self._times, max_firings, rng
             )
             for value, paths in enumerate(simulated, first):
                 by_time, lowest_ess[value], missed[value] = self._weigh(paths, particles, rng)
                 by_series[value, np.concatenate(self._members)] = np.concatenate(by_time)
                 total[value] = sum(logs.sum() for logs in by_time)
-                events[value] = paths.events + particles * self._times.size * _SORTING_COST
+                firings[value] = paths.firings + particles * self._times.size * _SORTING_COST
                 cut_off[value] = (~paths.is_followed(self._times[-1])).mean()
-        return Estimates(total, by_series, events, cut_off, lowest_ess, missed)
+        return Estimates(total, by_series, firings, cut_off, lowest_ess, missed)
 
     def _weigh(
         self, paths: CohortPaths, size: int, rng: np.random.Generator

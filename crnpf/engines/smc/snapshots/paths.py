@@ -107,7 +107,7 @@ class CohortPaths(NamedTuple):
     value: Mapping[str, np.ndarray]  # of each unknown parameter
     times: np.ndarray
     states: Mapping[str, np.ndarray]  # each species and event variable, as (path, time); NaN once cut off
-    events: float  # the firings in all the paths
+    firings: float  # the firings in all the paths
 
     def at(self, time: float) -> dict[str, np.ndarray]:
         return {name: states[:, np.searchsorted(self.times, time)] for name, states in self.states.items()}
@@ -131,25 +131,25 @@ def simulate_cohort(
     values: np.ndarray,
     size: int,
     times: np.ndarray,
-    max_events: float,
+    max_firings: float,
     rng: np.random.Generator,
 ) -> list[CohortPaths]:
     """Simulate `size` paths at each row of `values`, from the start of the cohort's `example`.
 
-    A path is cut off as explosive if it takes `max_events` firings between two of the `times`.
+    A path is cut off as explosive if it takes `max_firings` firings between two of the `times`.
     """
     count, start = len(values) * size, example.data.at_start
     check_array_size("the particles at all times", count * times.size * len(model.species))
     drawn = by_name(model, np.repeat(values, size, axis=0))
     first, _ = draw_start(model, drawn, {}, start, count, rng)
     paths = Paths(model, drawn, first, count, start, rng)
-    states = paths.on_grid(times, example.resets_on(times), max_events=max_events, rows=example.cuts)
+    states = paths.on_grid(times, example.resets_on(times), max_firings=max_firings, rows=example.cuts)
     return [
         CohortPaths(
             by_name(model, value),
             times,
             {name: each[position * size : (position + 1) * size] for name, each in states.items()},
-            paths.events / len(values),
+            paths.firings / len(values),
         )
         for position, value in enumerate(values)
     ]
