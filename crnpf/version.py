@@ -9,7 +9,7 @@ import ast
 import hashlib
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -42,7 +42,7 @@ def source_digest(folders: Iterable[Path]) -> str:
     with suppress(OSError, UnicodeError):
         if _IS_DIGEST.fullmatch(known := memo.read_text("ascii")):
             return known
-    code = [(name, " ".join(_tokens(ast.parse(text)))) for name, text in sources]
+    code = [(name, _spell_out(ast.parse(text))) for name, text in sources]
     digest = hashlib.sha256(ascii(code).encode()).hexdigest()[:_DIGEST_LENGTH]
     with suppress(OSError):
         memo.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
@@ -50,24 +50,21 @@ def source_digest(folders: Iterable[Path]) -> str:
     return digest
 
 
-def _tokens(node: object) -> Iterator[str]:
-    """Spell out a syntax tree. Unlike `ast.dump`, skip empty fields, which differ between Python versions."""
+def _spell_out(node: object) -> str:
+    """Write a syntax tree as text. Unlike `ast.dump`, skip empty fields, which differ between Pythons."""
+    if not isinstance(node, ast.AST):
+        return ascii(node)
     if isinstance(node, ast.Constant):
-        yield ascii(node.value)
-    elif isinstance(node, ast.AST):
-        yield f"{type(node).__name__}("
-        for field, value in ast.iter_fields(node):
-            if isinstance(value, list):
-                value = [item for item in value if not _has_no_effect(item, node)]
-            if value is not None and value != []:
-                yield f"{field}="
-                yield from _tokens(value)
-        yield ")"
-    elif isinstance(node, list):
-        for item in node:
-            yield from _tokens(item)
-    else:
-        yield ascii(node)
+        return ascii(node.value)
+    fields = []
+    for field, value in ast.iter_fields(node):
+        if isinstance(value, list):
+            items = [_spell_out(item) for item in value if not _has_no_effect(item, node)]
+            if items:
+                fields.append(f"{field}=[{','.join(items)}]")
+        elif value is not None and field != "ctx":  # whether a name is read or written follows from its place
+            fields.append(f"{field}={_spell_out(value)}")
+    return f"{type(node).__name__}({','.join(fields)})"
 
 
 def _has_no_effect(node: object, parent: ast.AST) -> bool:
