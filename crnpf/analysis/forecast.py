@@ -21,7 +21,7 @@ from ..engines.meter import Meter
 from ..engines.simulation.paths import Paths
 from ..engines.tuner import Tuner
 from ..inference.chains import Chains
-from ..model.growth import self_amplifying
+from ..model.growth import autocatalytic_species
 from ..model.model import Model, by_name
 from ..model.steps import SLACK
 from ..observations.ahead import extrapolated_rows
@@ -37,7 +37,7 @@ from .predictive import simulate_rows
 _PILOT_DRAWS = 4  # of each chain, to learn the cost
 _MIN_DRAWS = 100  # of each chain: ten paths then lie beyond each end of a 95% interval
 _MAX_NUMBERS = 40_000_000  # in the result: 320 MB
-_MAX_FIRINGS = 1e7  # firings between two rows, after which a self-amplifying path is left as NaN
+_MAX_FIRINGS = 1e7  # firings between two rows, after which an autocatalytic path is left as NaN
 
 
 class Future(NamedTuple):
@@ -122,7 +122,7 @@ class Forecaster:
         rng: np.random.Generator,
     ) -> None:
         self._model, self._futures, self._tuner, self._meter, self._rng = model, futures, tuner, meter, rng
-        self._max_firings = _MAX_FIRINGS if cut_explosions and self_amplifying(model) else np.inf
+        self._max_firings = _MAX_FIRINGS if cut_explosions and autocatalytic_species(model) else np.inf
         self._rows = observed_data(Problem(model, [future.schedule for future in futures]))
         self._share_cut_off = 0.0  # of the paths
 

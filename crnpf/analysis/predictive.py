@@ -16,7 +16,7 @@ from ..engines.simulation.costs import seconds_per_firing
 from ..engines.simulation.paths import Paths
 from ..engines.simulation.start import draw_start
 from ..inference.chains import Chains
-from ..model.growth import self_amplifying
+from ..model.growth import autocatalytic_species
 from ..model.initial import draw_given
 from ..model.model import Model, by_name
 from ..observations.rows import DataRows, data_rows
@@ -30,7 +30,7 @@ _DRAWS_PER_CHAIN = 50  # enough for smooth 95% bands
 _MIN_DRAWS_PER_CHAIN = 10  # one replicate then lies beyond each end of such a band; fewer get a warning
 _SIMULATED_INDIVIDUALS = 60_000  # for a histogram, so that the fitted one has far less noise than the data
 _MAX_NUMBERS = 4_000_000  # in the result: 32 MB
-_MAX_FIRINGS = 100_000  # firings between two rows, after which a self-amplifying path is left as NaN
+_MAX_FIRINGS = 100_000  # firings between two rows, after which an autocatalytic path is left as NaN
 
 
 def posterior_predictive(
@@ -94,7 +94,7 @@ def _simulate_group(
         known_counts = {**known_counts, **draw_given(model, repeated, known_counts, data.at_start, rng)}
     first, _ = draw_start(model, repeated, known_counts, data.at_start, size, rng)
     paths = Paths(model, repeated, first, size, data.at_start, rng)
-    max_firings = _MAX_FIRINGS if self_amplifying(model) else np.inf
+    max_firings = _MAX_FIRINGS if autocatalytic_species(model) else np.inf
     return simulate_rows(paths, schedules[0], [data_rows(each) for each in schedules], max_firings, meter)
 
 

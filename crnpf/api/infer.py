@@ -98,7 +98,7 @@ def infer(
     budget : float, default 1.0
         Scales the work after which it gives up with a warning: about 25 minutes of one core for 1,000 draws.
     cut_explosions : bool, default True
-        Give up on particles and forecast paths of a self-amplifying network that are far busier than usual.
+        Give up on particles and forecast paths of an autocatalytic network that are far busier than usual.
     progress : callable, optional
         Called now and then with the share that is done. As text, that number gives the phase, the likelihoods
         so far and the time left.

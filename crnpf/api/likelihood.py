@@ -61,7 +61,7 @@ def likelihood(
     threads : int, default 1
         The threads that share the values of one call. The result does not depend on them.
     cut_explosions : bool, default True
-        Give up on the particles of a self-amplifying network once they are far busier than at the stated
+        Give up on the particles of an autocatalytic network once they are far busier than at the stated
         values.
 
     Returns

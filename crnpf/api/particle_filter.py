@@ -1,7 +1,7 @@
 """The public function `particle_filter`: hidden states, and unknown parameters, by sequential Monte Carlo.
 
-Unknown parameters travel with the particles, as in the paper (`engines/smc/filter.py`). If the user gives a
-posterior, the hidden states are averaged over its draws instead.
+Unknown parameters are appended to each particle's state, as by Rathinam and Yu (`engines/smc/filter.py`). If
+the user gives a posterior, the hidden states are averaged over its draws instead.
 """
 
 import numpy as np
@@ -78,9 +78,11 @@ def particle_filter(
         When to give means, standard deviations and 68% intervals. By default, at the start and at every row.
         The final time is always included, and ``()`` is fastest.
     laws_at : float or sequence of float, optional
-        When to give whole distributions and samples of the parameters, apart from the final time.
+        Further times at which to return whole distributions of the hidden species, and samples of the
+        parameters. The final time always has them.
     past : float or sequence of float, optional
-        Earlier times whose states to estimate at each of those.
+        Earlier times whose states are estimated given the data up to each of `laws_at` and the final time
+        (fixed-point smoothing).
     smooth : bool, default False
         Give the statistics at `times` given all of a series' data, and not only the data so far.
     posterior : DataTree or path, optional

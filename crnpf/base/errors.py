@@ -75,8 +75,8 @@ class FilterCollapse(RunError):
     """No particle, or no hidden state, can explain the data.
 
     It is a `RunError`, and its message names the jump or the row at fault. From the exact filter it means
-    that the data are impossible under the model. From the particle filter it may only mean that there were
-    too few particles.
+    that the data are impossible under the model, or too improbable for any state within its reach to explain;
+    the message says which. From the particle filter it may only mean that there were too few particles.
 
     Examples
     --------
@@ -98,9 +98,9 @@ class TooLarge(RunError):
     """The exact method cannot solve the problem within its limits, though particles may."""
 
     @classmethod
-    def because(cls, cause: str, joint: str = ";") -> "TooLarge":
-        """Return the error whose message is "the exact filter", the `cause`, the `joint` and the remedy."""
-        return cls(f"the exact filter {cause}{joint} use the particle filter (--method particle)")
+    def because(cls, cause: str, separator: str = ";") -> "TooLarge":
+        """Return the error that says "the exact filter", the `cause`, the `separator` and the remedy."""
+        return cls(f"the exact filter {cause}{separator} use the particle filter (--method particle)")
 
 
 class CrnpfWarning(UserWarning):

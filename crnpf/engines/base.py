@@ -1,4 +1,6 @@
-"""The interface of an engine. Everything above the engines goes through it.
+"""The interface by which inference and analysis get likelihoods and hidden states from an engine.
+
+Only simulation, and the filter whose particles carry the parameters (`smc/filter.py`), are called directly.
 
 An engine is made for one `Problem`, and answers two questions about a batch of parameter values:
 

@@ -20,7 +20,8 @@ Parts = tuple[Expression | None, Expression | None]
 # The counts at which signs are tested. Most are small, since that is where terms such as X - 1 change sign.
 _TEST_COUNTS = np.array([0, 0, 0, 1, 1, 2, 3, 4, 5, 7, 10, 30, 100, 1e3, 1e4, 1e6, 1e9, 1e12])
 _TEST_STATES = 1000  # random combinations of those counts
-_STAND_IN_FOR_ZERO = 1e-3  # a rate of zero may be set to something else later, and must not hide its term
+# Used for a parameter whose value is 0. The user may change it later, so its term must still show its sign.
+_STAND_IN_FOR_ZERO = 1e-3
 
 
 def split_net_rate(

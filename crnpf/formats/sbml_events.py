@@ -2,9 +2,10 @@
 
 crnpf applies simultaneous events one after another, and each sees what the earlier ones have set. SBML orders
 them only if they have priorities, and by default evaluates their assignments before any of them is applied.
-Events that SBML does not put in an order that crnpf can follow are *tied*: they get the same `tie` key, and
-must not conflict if they fire together. A conflict that is certain is refused here, and any other stops the
-run when it happens. `sbml.Translator` calls `read_events`.
+If every event has a constant priority, and none reads at its trigger time a value that another sets, they are
+applied in order of priority, and only equal priorities are *tied*. Otherwise all are tied. Tied events get
+the same `tie` key, and must not conflict if they fire together. A conflict that is certain is refused here,
+and any other stops the run when it happens. `sbml.Translator` calls `read_events`.
 """
 
 import itertools
@@ -113,7 +114,7 @@ def _read_event(translator: Any, event: Any, name: str) -> _Event | None:
 
 
 def _conflict(first: _Event, second: _Event) -> bool:
-    """Return whether the order of two events matters: one sets what the other reads or sets otherwise."""
+    """Return whether one event sets a name that the other reads, or sets to a different value."""
     return any(
         ours.assignments.get(name, value) != value
         or name in ours.read_at_trigger.union(*map(names_in, ours.assignments.values()))

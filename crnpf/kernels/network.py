@@ -89,7 +89,7 @@ def _optional_kernels(structure: Structure) -> list[str]:
     needed = {
         "derive": structure.derived,
         "judge_window": structure.timed and not structure.step,
-        "cull": structure.runaway and structure.readings and not structure.step,
+        "cull": structure.autocatalytic and structure.readings and not structure.step,
         "start": structure.events,
         "read": structure.readings,
         "reset": structure.resets,

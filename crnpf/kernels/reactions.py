@@ -73,7 +73,7 @@ class NetworkEmitter(Emitter):
         kernel = Kernel(self.module, calls.cull)
         work = kernel.given.work
         culled = Variable(kernel.integer(0))
-        is_large = call(">", call("+", *map(Name, self.structure.runaway)), Name(SUSPECT_COUNT))
+        is_large = call(">", call("+", *map(Name, self.structure.autocatalytic)), Name(SUSPECT_COUNT))
         beyond = [
             call(">", at_stop(each.mean), Name(ceiling_of(k)))
             for k, each in enumerate(self.structure.readings)

@@ -30,7 +30,7 @@ HALF = "@half"  # which half of a Magnus step is being taken: -1, 1, or 0 for th
 LAST_STOP = "@last stop"  # the time of the stop before the window
 NEXT_STOP = "@next stop"  # the time of the stop after it
 # For particles:
-SUSPECT_COUNT = "@suspect count"  # the total of self-amplifying counts from which an explosion is suspected
+SUSPECT_COUNT = "@suspect count"  # the total of autocatalytic counts from which an explosion is suspected
 STEP_START = "@step start"  # the start of the present step of tau-leaping
 # The next time at which a tau-leaping step must end; it comes with the data, in `Structure.given`.
 CUT = "@cut"
@@ -83,7 +83,7 @@ class Structure:
     fixed: tuple[str, ...]  # parameters that keep the model's own values
     signed: tuple[str, ...]  # all the names whose value can be negative
     timed: bool  # each particle has a clock
-    runaway: tuple[str, ...]  # the self-amplifying species, whose growth `cull` watches
+    autocatalytic: tuple[str, ...]  # the autocatalytic species, whose growth `cull` watches
     step: float | None  # the longest step of tau-leaping
     # Species whose reactions a tau-leaping step leaves to its caller, as it does observed ones.
     unstepped: tuple[str, ...]
@@ -142,7 +142,7 @@ def structure_of(
     observed: Iterable[str],
     unknown: Iterable[str] = (),
     varied: Iterable[str] = (),
-    runaway: Iterable[str] = (),
+    autocatalytic: Iterable[str] = (),
     logs_reactions: bool = False,
     unstepped: Iterable[str] = (),
 ) -> Structure:
@@ -169,7 +169,7 @@ def structure_of(
         fixed=tuple(name for name in model.parameters if name not in unknown + varied + model.inputs),
         signed=(*negative, *model.negative_inputs, *model.variables, CLOCK),
         timed=model.timed or bool(model.step),
-        runaway=tuple(runaway),
+        autocatalytic=tuple(autocatalytic),
         step=model.step,
         unstepped=tuple(unstepped),
     )

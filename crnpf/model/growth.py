@@ -42,7 +42,7 @@ def _bounded(stoichiometry: tuple[tuple[int, ...], ...]) -> np.ndarray:
     return weights > 0.5
 
 
-def self_amplifying(model: Model) -> tuple[str, ...]:
+def autocatalytic_species(model: Model) -> tuple[str, ...]:
     """Return the hidden species that have no bound and that speed up their own production.
 
     They lie on a cycle of the graph in which a species points to those whose production depends on it.

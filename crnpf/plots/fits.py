@@ -30,7 +30,7 @@ _MAX_SERIES = 8
 _MAX_COLUMNS = 6
 _MAX_PARAMETER_ROWS = 2
 
-_MIN_VISIBLE_PROBABILITY = 1e-4  # relative to the largest; a smaller bar could not be observed
+_MIN_VISIBLE_PROBABILITY = 1e-4  # relative to the largest; a smaller bar would be invisible
 _POSTERIOR_TAIL = 1e-4  # probability left off each side of a parameter's axis
 _PRIOR_POINTS = 200  # enough for a smooth curve
 _BAND = ("mean", "lower", "upper")

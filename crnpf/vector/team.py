@@ -1,8 +1,8 @@
 """Run compiled code on a team of threads that wait for each other, report progress and stop on Ctrl-C.
 
 The threads share a small array of *signals*. Compiled code never sees Ctrl-C, so the main thread stays in
-Python. It sets the STATUS signal, which the compiled loops poll. The engines and the simulator start all
-their threads here.
+Python. It sets the STATUS signal, which the compiled loops poll. The threads within one engine or simulation
+start here. `engines/workers.py` has a pool of its own, which runs several engines side by side.
 """
 
 import os

@@ -59,7 +59,8 @@ def main(arguments: Namespace) -> int:
             and arguments.t_end > max(each.end for each in data)
         ):
             terminal.out.print(
-                f"No forecast: {', '.join(model.observed)} is taken as seen, unchanged, up to --t-end."
+                f"No forecast: {', '.join(model.observed)} is observed continuously, so it is taken to have "
+                "no jump between the last row and --t-end."
             )
         print_written_files(arguments, terminal.out)
     return 0
@@ -135,7 +136,7 @@ def _print_summary(result: dict[str, Any]) -> None:
 
 
 def _save(posterior: xr.DataTree, path: Path) -> None:
-    """Write the whole result as Zarr or, for any other suffix, the posterior draws as CSV."""
+    """Write the whole result to a .zarr path, or the posterior draws to a .csv path."""
     if path.suffix.lower() == ".zarr":
         from ..store.create import write_dataset
 

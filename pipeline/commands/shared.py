@@ -47,7 +47,7 @@ def model_from_arguments(arguments: Namespace) -> crnpf.Model:
     step = {None: ..., "none": None}.get(arguments.step, arguments.step)
     with within(arguments.model):
         model = build_model(edited(content, values, inputs=inputs, step=step))
-    # A reading that is named after an observed species takes over its column.
+    # A species with the name of a --reading is no longer observed continuously: its column is that reading.
     observed = observed or [name for name in model.observed if name not in readings]
     return model.replace(priors=priors, observed=observed, readings=readings)
 

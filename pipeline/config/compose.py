@@ -1,8 +1,8 @@
 """Compose one config with Hydra, and turn Hydra's errors into short messages.
 
 Only Hydra's composition API is used, without its command line, its logging or its change of working folder.
-Hydra chooses among the model files, but `models` reads them, so the section `model` is returned only as a
-list of edits. `jobs.plan` calls `compose` for each point of a sweep.
+Hydra chooses among the model files, but `models.py` reads the chosen one itself. So only the keys that differ
+from that file are returned, as `Composed.model_edits`. `jobs.plan` calls `compose` for each point of a sweep.
 """
 
 import re

@@ -27,7 +27,7 @@ def headline(store: Store) -> dict[str, Estimate]:
 
 
 def _times_shown(store: Store, past: float) -> list[float]:
-    """Return the times T to show for one past time: itself, and later ones that are not just other pasts."""
+    """Return the times T to show for a past time: itself, and later ones that are not only past times."""
     asked = store.config["experiment"]["times"]
     pasts = store.data["past"].values
     later = (time for time in store.data["time"].values if time > past)

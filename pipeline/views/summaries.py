@@ -24,8 +24,8 @@ def by_target(stores: Sequence[Store]) -> list[tuple[Store, str, xr.Dataset]]:
 def without_nan(values: xr.DataArray) -> np.ndarray:
     """Return the values that are not NaN, as a flat array.
 
-    This drops padding, and also the trials in which the filter collapsed, which every table counts
-    separately.
+    This drops padding, and also the trials in which the filter collapsed. The kinds that allow a collapse
+    mark it in their variable `collapsed`, which their tables count.
     """
     return values.values[~np.isnan(values.values)]
 

@@ -242,7 +242,9 @@ def test_priors_that_are_vague_beyond_the_range_of_numbers():
         assert_posterior(awkward("vague", "vague"), 0.1245, 0.41, -21.222)
         few = awkward("incidence", "few", priors={"lam": "loguniform(1e-10, 1e10)"})
         assert_posterior(few, 3, 6**0.5 / 2, np.log(special.gamma(6) / 4**6 / 12 / np.log(1e20)))
-    with pytest.warns(crnpf.CrnpfWarning, match="the deviation of lam rests on a few draws") as caught:
+    with pytest.warns(
+        crnpf.CrnpfWarning, match="the standard deviation of lam rests on a few draws"
+    ) as caught:
         zeros = awkward("incidence", "zeros", priors={"lam": "gamma(0.001, 1000)"})
     assert len(caught) == 1
     assert_posterior(zeros, 0.001 / 2.001, 0.001**0.5 / 2.001, -0.001 * np.log(2001))

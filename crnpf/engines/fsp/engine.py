@@ -27,9 +27,12 @@ from .smoothing.queries import SeriesDiagnostics, answer_query
 from .smoothing.shared_prior import SmootherFactory
 from .solve.prepared import PreparedProblem
 
-_EXAMPLES = 4  # this many parameter values of a batch, the heaviest, set the thresholds of the next solves
-_LOG_WEIGHT_OF_AN_EXAMPLE = -5.0  # relative to the best: a lighter value is no guide
-_TIGHT_QUANTILE = 0.25  # of the examples' thresholds: starting too tight costs less than solving twice
+# A batch starts from the truncation thresholds that the best parameter values of the last batch needed. Those
+# *examples* are the top few by log weight + log-likelihood, unless that is too far below the best. The lower
+# quartile of their thresholds is taken, since starting too tight costs less than solving twice.
+_EXAMPLES = 4
+_LOG_WEIGHT_OF_AN_EXAMPLE = -5.0
+_TIGHT_QUANTILE = 0.25
 
 
 class FspSettings(NamedTuple):
@@ -38,7 +41,7 @@ class FspSettings(NamedTuple):
     # Of the first solve: the log share of the mass that may be dropped on the way to each stop (a time at
     # which the solver halts).
     log_thresholds: np.ndarray | float = 0.0
-    has_few_states: bool = False  # so that wider vectors pay
+    has_few_states: bool = False  # if so, more parameter values are solved at once
 
 
 class FspEngine(Engine):
@@ -59,7 +62,7 @@ class FspEngine(Engine):
 
     @cached_property
     def _for_totals(self) -> BatchSolver:
-        """For the log-likelihoods of whole series, with every shortcut."""
+        """For the log-likelihoods of whole series. It solves equal series once, in an order of its own."""
         return BatchSolver(PreparedProblem(self.problem, is_for_likelihood_only=True), self.threads)
 
     @cached_property
@@ -79,7 +82,7 @@ class FspEngine(Engine):
     ) -> Likelihoods:
         if request.stops is None:
             batch, settings = self._for_totals, request.settings or FspSettings()
-        else:  # the settings were learnt for the series as the shortcuts arrange them
+        else:  # `request.settings` has thresholds for the stops of `_for_totals`, which differ
             batch, settings = self._for_stops, FspSettings()
         batch.progress = request.progress
         batch.has_few_states = settings.has_few_states
@@ -92,8 +95,9 @@ class FspEngine(Engine):
     ) -> ErrorControl:
         """Run the error control, and return it.
 
-        Parameter values that count equally share the time limit. If that cuts some short, up to two of those
-        are solved again with the whole limit, and if they prove to have been too low, so are all.
+        In a batch without `log_weights`, the values divide the time limit among them. Up to two values that
+        hit it are solved again with the full limit. If that raises a log-likelihood, the whole batch is
+        solved again with the full limit.
         """
         if request.is_trial or request.log_weights is not None or len(values) == 1:
             control = ErrorControl(batch, values, request, start)
@@ -231,14 +235,14 @@ def _statuses(control: ErrorControl) -> np.ndarray:
     if control.request.is_trial:
         status[was_refused] = Status.TOO_COSTLY
         return status
-    # An accepted value's last solve can have been refused only past the last stop at which the value matters.
+    # If an accepted value's last solve hit a limit, that was after its term in the sum had become negligible.
     status[control.having(Outcome.NEGLIGIBLE) | was_refused] = Status.NEGLIGIBLE
     # The error control checks a value's accuracy only where it matters, so elsewhere it has just the bounds.
     has_a_gap = control.upper[:, -1] > control.lower[:, -1] + control.accuracy.tolerance
     status[has_a_gap & ~control.matters()[:, -1]] = Status.NEGLIGIBLE
     status[control.having(Outcome.TOO_LARGE)] = Status.TOO_COSTLY
     status[control.having(Outcome.UNEXPLAINED)] = Status.UNEXPLAINED
-    if not control.accuracy.is_final:  # a search makes do with the lower bound of any whole solve
+    if not control.accuracy.is_final:  # a search for modes accepts the lower bound of any completed solve
         has_a_solve = np.array([case.solved is not None for case in control.cases])
         status[has_a_solve & (status >= Status.TOO_COSTLY)] = Status.COMPUTED
     return status

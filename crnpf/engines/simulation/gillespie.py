@@ -42,11 +42,13 @@ class SinglePath(Struct):
     # With tau-leaping:
     cut_slot: int  # the position in the constants of the time at which a step must end
     jump_is_due: bool  # the last step ended at an observed jump, which is still to fire
-    observable: Integers  # the reactions that the steps leave out
+    observable: Integers  # the reactions that change an observed species; they fire singly, outside the leaps
     # The record, with an entry for each change:
     times: Reals
     fired: Indices
-    rows: Table  # (change, row of the state); only with a clock, where events can set anything
+    # The state after each change, as (change, row). It is kept only for time-dependent models and
+    # tau-leaping, where it cannot be rebuilt from `fired`.
+    rows: Table
 
 
 @entry
@@ -99,6 +101,7 @@ def record_timed(path: SinglePath) -> int:
                 kernels.prepare, kernels.judge_window, constants, state, log_weight, 1, path.time, latest
             )
             span = until - path.time
+            # The next window may be twice as wide as this one, and the cap falls by at most a half.
             path.max_window = max(2 * span, path.max_window / 2)
         for row in range(kept):
             path.rows[done, row] = state[row, 0]
@@ -140,7 +143,7 @@ class Grid(Struct):
     streams: Integers  # one for each tile of paths
     start: float
     times: Reals
-    first_given: int  # where a row of `given` goes in the constants
+    first_given: int  # the index in the kernels' constants to which a row of `given` is copied
     given: Table  # the inputs and the resets that are due: at the start, and then from each time on
     resets: Reals  # for each time: nonzero if any species is reset after it
     rows: Tables  # the result, as (row of the state, time, path); NaN once a path is past its cap on firings

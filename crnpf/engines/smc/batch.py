@@ -132,7 +132,9 @@ class Batch:
             values=shared_values.T.copy(),
             starts=self._first_particles(count, values, rng, draw),
             starts_per_series=self._starts_per_series,
-            watched_rows=np.array([structure.rows.index(name) for name in structure.runaway], np.int64),
+            autocatalytic_rows=np.array(
+                [structure.rows.index(name) for name in structure.autocatalytic], np.int64
+            ),
             streams=new_streams(count * (tiles_of(self.size) + 1), rng),
             path_picks=rng.random(count),
             log_likelihood=np.empty(count),

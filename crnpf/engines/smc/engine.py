@@ -90,17 +90,19 @@ class SmcEngine(Engine):
         """The fewest particles with which the likelihood of the snapshots is unbiased."""
         return max((cohort.min_unbiased_particles for cohort in self._cohorts), default=0)
 
-    def _network(self, watched: tuple[str, ...] = ()) -> Network:
+    def _network(self, autocatalytic: tuple[str, ...] = ()) -> Network:
         model = self.problem.model
-        return compile_network(structure_of(model, model.observed, varied=model.priors, runaway=watched))
+        return compile_network(
+            structure_of(model, model.observed, varied=model.priors, autocatalytic=autocatalytic)
+        )
 
     def _batch_for(self, settings: SmcSettings) -> Batch:
-        if not (self._batch and self._batch_is_for == (settings.particles, settings.cap.watched)):
+        if not (self._batch and self._batch_is_for == (settings.particles, settings.cap.autocatalytic)):
             options = Options(settings.particles, threads=self.threads)
             self._batch = Batch(
-                self.problem.subset(self._followed), self._network(settings.cap.watched), options
+                self.problem.subset(self._followed), self._network(settings.cap.autocatalytic), options
             )
-            self._batch_is_for = settings.particles, settings.cap.watched
+            self._batch_is_for = settings.particles, settings.cap.autocatalytic
         return self._batch
 
     def _log_likelihoods(

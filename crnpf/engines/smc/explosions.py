@@ -1,17 +1,18 @@
-"""When to cut off particles whose counts explode. Every cap on the firings of a particle filter is set here.
+"""When to cut off particles whose counts explode.
 
-In a network whose species speed up their own making, some parameter values give paths with astronomically
-many firings, and wide priors hold such values. Two caps keep them from taking hours:
+In an autocatalytic network, some parameter values give paths with astronomically many firings, and wide
+priors hold such values. Two caps keep them from taking hours:
 
-    a whole filter is given up once its particles have had `firings` firings each, on average;
-    a single particle is dropped once it is *suspect*, and has had half of that since the filter last halted.
+    a whole filter is given up once its mean number of firings per particle passes `FiringCap.firings`;
+    a *suspect* particle is dropped once it has had half that many since the filter last halted.
 
-A particle is suspect if its self-amplifying species are abundant and its readings would be far above the
+A particle is suspect if its autocatalytic species are abundant and its readings would be far above the
 data. It may still come back, so dropping it can make the likelihood too low; the share that was cut off is
 reported.
 
 The cap is a multiple of the firings in a usual run of the filter. `crnpf.likelihood` sets it once, at the
-parameter values that the model states, while a fit moves it with the sampler (`AdaptiveCap`).
+parameter values that the model states, while a fit moves it with the sampler (`AdaptiveCap`), up to
+the ceiling that `tuner.py` sets. `kernels/evolve.py` has a hard limit besides.
 """
 
 import math
@@ -20,11 +21,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crnpf.model.growth import self_amplifying
+from crnpf.model.growth import autocatalytic_species
 from crnpf.model.model import Model
 from crnpf.problem.problem import Problem
 
-# Self-amplifying species are abundant from this count on, plus this many times their initial count.
+# The autocatalytic species are abundant if their total is above SUSPECT_COUNT + SUSPECT_GROWTH * its start.
 SUSPECT_COUNT = 1000.0
 SUSPECT_GROWTH = 3
 _FAR_ABOVE_THE_DATA = 4  # times the largest reading in a column
@@ -35,7 +36,9 @@ _MIN_FIXED_CAP = 2e5
 _MIN_FIXED_CAP_WITH_CLOCK = 2e6  # a triggered event or a time-dependent rate may end the growth
 _PILOT_CAP = 1e7  # of the run that counts those firings, and the cap itself if that run is given up
 
-_HEADROOM = 8  # of an adaptive cap: times the firings of a busy run at the sampler's present parameter values
+# An adaptive cap is this many times the firings per particle, at their 90th percentile over the sampler's
+# present parameter values.
+_HEADROOM = 8
 _FIRST_CAP = 3e5  # before any run has been counted,
 _FIRST_CAP_PER_STOP = 100  # and this much more for each stop of the data
 _MIN_CAP = 2e4  # this many firings cost less than the sampler's own work for one parameter value
@@ -46,8 +49,8 @@ class FiringCap(NamedTuple):
     """The caps for one run of a filter. By default there are none."""
 
     firings: float = math.inf  # firings of one particle on average, over all the data
-    watched: tuple[str, ...] = ()  # the self-amplifying species; without any, no particle is suspect
-    cuts_at_once: bool = False  # drop a suspect particle at once, which only a search can afford
+    autocatalytic: tuple[str, ...] = ()  # the autocatalytic species; without any, no particle is suspect
+    cuts_at_once: bool = False  # drop a suspect particle at once: biased, so only in a search for modes
 
     @property
     def firings_if_suspect(self) -> float:
@@ -67,15 +70,15 @@ def fixed_cap(model: Model, usual_firings: Callable[[FiringCap], float | None]) 
     `usual_firings` runs a pilot filter under a cap, and returns one particle's firings, or None if it gave
     up.
     """
-    watched = tuple(self_amplifying(model))
-    if not watched:
+    autocatalytic = tuple(autocatalytic_species(model))
+    if not autocatalytic:
         return FiringCap()
-    pilot_cap = FiringCap(_PILOT_CAP, watched)
+    pilot_cap = FiringCap(_PILOT_CAP, autocatalytic)
     usual = usual_firings(pilot_cap)
     if usual is None:
         return pilot_cap
     floor = _MIN_FIXED_CAP_WITH_CLOCK if model.timed else _MIN_FIXED_CAP
-    return FiringCap(max(floor, _FIXED_HEADROOM * usual), watched)
+    return FiringCap(max(floor, _FIXED_HEADROOM * usual), autocatalytic)
 
 
 class AdaptiveCap:
@@ -85,10 +88,12 @@ class AdaptiveCap:
         model = problem.model
         self._max_firings = max_firings
         self._min_firings = _MIN_CAP if cut else max_firings
-        watched = tuple(self_amplifying(model)) if cut else ()
+        autocatalytic = tuple(autocatalytic_species(model)) if cut else ()
         # The search drops suspect particles at once, unless a triggered event or the clock may end the
         # growth.
-        self.cap = FiringCap(watched=watched, cuts_at_once=bool(watched) and not model.timed)
+        self.cap = FiringCap(
+            autocatalytic=autocatalytic, cuts_at_once=bool(autocatalytic) and not model.timed
+        )
         self._set(_FIRST_CAP + _FIRST_CAP_PER_STOP * problem.stop_count)
 
     def _set(self, firings: float) -> None:

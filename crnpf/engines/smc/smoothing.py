@@ -6,8 +6,8 @@ weight. The path is then weighted by that filter's estimate of the likelihood. T
 with an unbiased weight, so it is consistent however small the filters are, and every path has an ancestor of
 its own.
 
-Pilot runs size the filters so that their weights are even. All smoothing by particles goes through
-`PathSampler`: that of `filter.py`, of `posterior_paths.py` and of the engine.
+Pilot runs size the filters so that their weights are even. `filter.py`, `posterior_paths.py` and `engine.py`
+smooth with `PathSampler`. Snapshots only reweight their shared paths (`snapshots/filter.py`).
 """
 
 from collections.abc import Callable, Mapping
@@ -33,7 +33,7 @@ _PARTICLES_PER_PATH = 4
 _MIN_PATHS = 200  # also the number of filters that run between two reports of progress
 _MAX_PATHS = 20_000
 _MAX_NUMBERS = 50_000_000  # in the paths, or in one filter's genealogy
-_LOG_LIKELIHOOD_VARIANCE = 0.6  # of a small filter; about half of the paths are then effective
+_LOG_LIKELIHOOD_VARIANCE = 0.6  # of a small filter; ESS / paths is then exp(-0.6), or about a half
 _PILOT_FILTERS = 32
 _FIRST_SIZE = 128  # particles of a small filter
 # The factor on the particles from one set of pilots to the next. A variance from so few runs is rough.
@@ -67,6 +67,7 @@ class PathSampler:
     ) -> None:
         self._problem, self._network, self._options, self._rng = problem, network, options, rng
         (self.schedule,) = problem.schedules
+        # A path has the rows of a state, and one more for the index of its ancestor.
         self._paths_in_memory = _MAX_NUMBERS // (
             self.schedule.report_times.size * (len(network.structure.rows) + 1)
         )

@@ -111,7 +111,7 @@ class ParticleTuner(EngineTuner):
         firings = (
             min(ROUGH_ESTIMATE_SECONDS, self.max_seconds) / WIDTH / seconds_per_firing(self.problem.model)
         )
-        one_vector = SmcSettings(WIDTH, FiringCap(firings, self._caps.cap.watched))
+        one_vector = SmcSettings(WIDTH, FiringCap(firings, self._caps.cap.autocatalytic))
         return self._run_singly(LikelihoodRequest(settings=one_vector), values).total
 
     def tune(self, values: np.ndarray, noise: float) -> None:

@@ -20,7 +20,7 @@ from .weights import flattened, normalized
 _NEAR = 1e-6  # points beyond the ellipsoid that leaves out this much of the normal's mass are not fitted
 _MIN_POINTS_PER_TERM = 1.25  # a fit needs this many points for each coefficient of the quadratic
 _MAX_POINTS_PER_TERM = 10  # the latest ones are used: more would add only cost
-_CHEAP_POINTS = 500  # so many are always used, as they cost next to nothing
+_CHEAP_POINTS = 500  # the cap on points is never below this, as so few cost next to nothing
 _MAX_WIDENING = 3.0  # of a standard deviation in one fit, which also covers a flat or convex direction
 _MAX_NARROWING = 10.0  # likewise, so that one wild point cannot collapse it
 _MAX_SD = 1.2  # a little more than the prior's 1
@@ -48,8 +48,8 @@ def refitted(normal: NormalMixture, pool: Pool) -> tuple[NormalMixture, float]:
     if near.size < _MIN_POINTS_PER_TERM * quadratic_terms(size):
         return normal._replace(roots=normal.roots / 2), np.inf
     log_densities = pool.log_likelihood[near] + log_prior_of(pool.points.z[near])
-    # The fit should follow the posterior's mass, and not the steep slopes around it, as far as the points
-    # allow.
+    # The square roots of the importance weights, tempered until the effective sample size is half the points,
+    # make the fit follow the posterior's bulk without resting on a few points.
     weights = normalized(flattened(pool.log_weights()[near] / 2, near.size))
     gradient, curvature = _fit_quadratic(whitened[near], log_densities - log_densities.max(), weights)
 

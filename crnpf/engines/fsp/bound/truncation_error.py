@@ -8,15 +8,15 @@ j,
 
     likelihood <= L + sum over k of m[k] * product over j >= k of g[j].
 
-Relative to L, dropped mass so gains the *log ratio* r[j] = log(g[j] / predictive density) at each
-observation. It stops gaining at a stop that *pins* the state, by fixing every count that matters later, since
-all mass has the same future from there.
+At observation j, the logarithm of the ratio of dropped to kept mass can grow by at most r[j] = log(g[j] /
+predictive density), the *log ratio*. It stops growing once an observation *pins* the state, by fixing every
+count that matters later.
 
-Every observation has some log ratio, and dropped mass cannot be in the best state each time. So on a long
-series this bound is far too loose, and the usual part of each log ratio is *discounted*: the entropy that the
-observation removed from the state, and a little for its noise. The discount never takes the dropped mass
-below the share of the total that it had when it was dropped. The result is then an estimate and no proof, and
-`control/refinement.py` asks that a second solve agree.
+Summed over a long series the log ratios give far too loose a bound, since dropped mass cannot be in the best
+state each time. So a typical value, the *discount*, is subtracted from each: the fall in the entropy of the
+state at that observation, plus about 1 for its noise. The dropped mass is never discounted below the share
+that it had when it was dropped. The upper bound is then heuristic, and `control/refinement.py` requires a
+second solve to agree.
 
 The same sums, run backwards, give the truncation threshold (the share of the mass that may be dropped) at
 each stop that would bring the two bounds together. All this is done for each *lane*: each of the parameter
@@ -35,8 +35,8 @@ from crnpf.vector.struct import Struct
 
 from .observations import ObservationFacts
 
-# Discounts are waived, which makes the bound a proof, if that lowers the log threshold by at most this. A
-# second solve would cost about as much.
+# The rigorous bound, without discounts, is used if it lowers the log threshold by at most this. A confirming
+# solve would cost about as much.
 _MAX_PRICE_OF_A_PROOF = 60.0
 _SPARE_LOG_THRESHOLD = 2.0  # beyond what the last solve called for, so that one more is mostly enough
 _MAX_LOG_DENSITY = 700.0  # about the log of the largest float; used where nothing else bounds a density
@@ -52,7 +52,7 @@ class LossRecord(Struct):
     lost: Table  # m: the mass dropped on the way to the stop, in units of likelihood
     max_density: Table  # g, at a row of readings
     entropy_drop: Table  # by how much the stop's observation lowered the entropy of the state
-    is_estimate: bool  # some loss may be larger than it says
+    is_estimate: bool  # some loss is only an estimate, as from a stationary start
 
 
 def new_loss_record(stops: int, lanes: int) -> LossRecord:
@@ -220,7 +220,7 @@ def _find_discounts(facts: ObservationFacts, record: LossRecord, task: _Task, la
     """Fill in the discount at each stop. Return whether anything is discounted."""
     discount = task.discount
     if facts.has_classes and task.seeks_proof and not task.discounts_all:
-        fill(discount, 0.0)  # a dropped class of states can gain a little at every observation
+        fill(discount, 0.0)  # in a reducible chain, a dropped class can gain at every observation
         return False
     has_discounts = False
     first, total, largest = 0, 0.0, 0.0  # of the stretch since the state was last pinned
@@ -233,7 +233,7 @@ def _find_discounts(facts: ObservationFacts, record: LossRecord, task: _Task, la
         total += discount[stop]
         largest = max(largest, discount[stop])
         if facts.ends_gain[stop]:
-            # The largest log ratio counts either way, so it adds nothing to the price of a proof.
+            # One log ratio enters the bound whole anyway, so the largest discount is waived for free.
             if facts.is_rigorous and task.seeks_proof and total - largest <= _MAX_PRICE_OF_A_PROOF:
                 fill(discount[first : stop + 1], 0.0)
             else:

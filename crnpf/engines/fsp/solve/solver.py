@@ -2,7 +2,11 @@
 
 The pass is compiled code, which can neither allocate nor raise an error. It returns a status instead, and the
 `Solver` acts on that: it enlarges the memory, takes an implicit step, or reports an undefined model.
-`control/batch.py` makes a solver for each vector of likelihoods, and `smoothing/` one for each series.
+`control/batch.py` makes a solver for each group of parameter values that are solved together by SIMD (its
+*lanes*), and `smoothing/` one for each series.
+
+A *stop* is a time at which the solver halts. A *window* is one step of the Magnus integrator, which is used
+where rates vary in time. The *prior* is the distribution of the state before the first observation.
 """
 
 import math
@@ -31,11 +35,11 @@ _FIRST_CAPACITY = 16  # states of a distribution; it grows as needed
 # reaction fires at all between the two stops.
 _WINDOW_TOLERANCE = 0.01
 _TOLERANCE_PER_HALVING = 4  # that product is of order width^2, so a quarter of it halves the windows
-_STEP_ERROR_PER_HALVING = 16  # a halving divides the error of an implicit or Magnus step by this
+_STEP_ERROR_PER_HALVING = 16  # 2^4, as Magnus steps are of fourth order; implicit steps are made to match
 _MIN_STEP_ERROR = 1e-12  # near the rounding of an implicit step
-# A series can skip the states that cannot reach its next noiseless reading (`Projection.constraints`), but
-# series that share one solve up to their first readings cannot. Below this threshold, which only an outlier
-# calls for, the skipping saves more than the sharing does.
+# Two savings exclude each other. Series with the same start can share one solve up to their first readings. A
+# series that is solved alone can drop the states that cannot reach its next noiseless reading. Below this log
+# threshold, which only an outlier needs, the second saves more.
 _MIN_SHARED_LOG_THRESHOLD = -50.0
 
 

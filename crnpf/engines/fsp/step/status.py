@@ -27,7 +27,7 @@ def too_large(refusal: int, where: str = "") -> TooLarge:
         return TooLarge.because(
             f"finds that the model does not settle{where}, so it has no stationary start: its counts keep "
             f"growing or moving within {limits.EXACT_STATES:,} states, and if they do settle beyond those",
-            joint=",",
+            separator=",",
         )
     if refusal == TOO_MANY_STATES:
         return TooLarge.because(

@@ -1,9 +1,9 @@
-"""Merge the particles that are in the same state, by a histogram over a box of counts.
+"""Add up the weights of the particles in each state, in a histogram over a box of counts.
 
 Where the states are few, one histogram gives every species' summary. It also lets systematic resampling take
 the particles in order of their state at no further cost, which lowers its noise. The histogram has an axis
-only for those species that conservation laws leave free (`conservation.py`). `recording.py` fills it when it
-is needed.
+only for those species that conservation laws leave free (`conservation.py`). `recording.py` and `alive.py`
+call `bin_if_useful`.
 
 The particles come in *tiles* of 2,048. A *shard* is a group of tiles that one thread adds up into a histogram
 of its own.
@@ -78,6 +78,7 @@ def _tally_shard(run: Run, shard: int, volume: int) -> None:
             slots=run.indices,
             histogram=histogram,
         )
+    # The SIMD lanes have filled separate copies of the histogram.
     for index in range(volume):
         total = 0.0
         for copy in range(index * HISTOGRAM_COPIES, (index + 1) * HISTOGRAM_COPIES):
@@ -88,7 +89,11 @@ def _tally_shard(run: Run, shard: int, volume: int) -> None:
 
 @helper
 def _list_occupied(run: Run, volume: int) -> None:
-    """List the state and the mass of each bin that has any. Conserved totals are read off one particle."""
+    """List the state and the mass of each bin that has any.
+
+    Species without an axis follow from the conservation laws: they are the counts of one reference particle,
+    plus `lift` times the bin's offset from that particle.
+    """
     bins, box, state = run.bins, run.bins.box, current(run)
     axes, lift, histograms = run.particles.axes, run.particles.lift, run.particles.histograms
     reference = run.weights.heaviest * TILE

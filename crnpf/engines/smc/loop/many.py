@@ -34,7 +34,7 @@ class Filters(Struct):
     # series and particle.
     starts: Table
     starts_per_series: int  # the number of particles, or 1 if they all start alike
-    watched_rows: Integers  # the components that hold species which may explode
+    autocatalytic_rows: Integers  # the components that hold species which may explode
     streams: Integers
     path_picks: Reals  # a uniform number for each filter, to choose its path
     final_picks: Table  # (filter, series): likewise, to choose a last state
@@ -119,7 +119,7 @@ def _start_series(run: Run, filters: Filters, number: int, series: int) -> None:
         else:
             copy(target, filters.starts[row][first : first + size])
     suspect_count = SUSPECT_COUNT
-    for row in filters.watched_rows:
+    for row in filters.autocatalytic_rows:
         suspect_count += SUSPECT_GROWTH * state[row, 0]
     run.lockstep.constants[SUSPECT_COUNT_SLOT] = suspect_count
     run.stop = run.alive_filter.stop = run.stops.first[series]
