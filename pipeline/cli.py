@@ -133,7 +133,7 @@ def _add_data_arguments(command: argparse.ArgumentParser) -> None:
         "--threads", type=int, metavar="N", help="default: every core; the result does not depend on it"
     )
     add = command.add_argument_group("the data").add_argument
-    add("--t-start", metavar="T", help="the time, or date, at which the model's initial state holds")
+    add("--t-start", metavar="T", help="the time, date or week at which the model's initial state holds")
     add("--series", metavar="COLUMN", help="the column that tells series apart; default: series")
     add("--line-list", action="store_true", help="each row is one case, in any order")
     add("--snapshots", action="store_true", help="cross-sectional data: each row is an individual, seen once")
@@ -142,8 +142,9 @@ def _add_data_arguments(command: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="implies --snapshots; this column is the number of individuals in a row",
     )
+    add("--time", metavar="COLUMN", help="the column of times; default: found by its name")
     add("--time-unit", metavar="UNIT", help="the model's unit, if the times are dates: day, hour, ...")
-    add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+    add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y; for weeks, isoweek or mmwrweek")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="such as cp1251")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")

@@ -14,6 +14,7 @@ experiment:
   line_list: false
   snapshots: false
   count: null
+  time: null
   time_unit: null
   date_format: null
   decimal: null

@@ -10,13 +10,13 @@ Reading goes from a source, to raw columns, to a table of numbers, to series:
 read         `crnpf.read_observations`, and the conversion of any `data` argument to series.
 sources      Splits a CSV or xlsx file, a DataFrame or a Dataset into columns of raw cells.
 header       Decides which column of a header is which.
-columns      Converts the raw columns to series, with the help of the next six modules.
+columns      Converts the raw columns to series, with the help of the modules that follow.
 numerals     Parses numbers, with a decimal point or a decimal comma.
 ranges       Parses censored observations, such as 5..9 or <2.
-times        Reads the column of times.
-dates        Parses dates and durations.
+times/       Finds the time of each row.
 table        Builds series from a table of numbers.
 lookalikes   Warns of a file that is probably being misread.
+totals       Warns of counts that are set against the wrong interval.
 series       `Observations`, which holds one series, and its checks against a model.
 
 The engines then work from a schedule:

@@ -2,7 +2,7 @@
 
 `interpret` finds the decimal mark, parses the times and the numbers, and splits the rows by series. It
 handles three layouts: time series, snapshots (cross-sectional data), and a line list with one row for each
-case. It also gives the warnings of `lookalikes`. `read_observations` calls it for each source.
+case. It also gives the warnings of `lookalikes` and `totals`. `read_observations` calls it for each source.
 """
 
 import warnings
@@ -18,14 +18,16 @@ from ..base.errors import CrnpfWarning, InputError, quoted
 from ..model.counts import Formula
 from ..model.expression import evaluate, names_in
 from ..model.model import Model
-from . import lookalikes
-from .header import COUNT, DATE, SERIES, Wanted
-from .numerals import decimal_mark, is_missing, read_numbers, read_optional_numbers
+from . import lookalikes, totals
+from .header import COUNT, SERIES, Wanted
+from .numerals import decimal_mark, is_missing, is_numeral, read_numbers, read_optional_numbers
 from .ranges import read_readings, with_ends_apart
 from .series import Observations, check_readings
 from .sources import Columns
 from .table import ParsedRows, is_summary, label_of, plain_table, rows_by_series, series_of, snapshots_of
-from .times import FormatOptions, Times, are_dated, read_times
+from .times.dates import is_date
+from .times.read import Times, read_times
+from .times.source import FormatOptions, Layout, TimeSource
 
 
 def interpret(columns: Columns, model: Model, wanted: Wanted, options: FormatOptions) -> list[Observations]:
@@ -36,25 +38,31 @@ def interpret(columns: Columns, model: Model, wanted: Wanted, options: FormatOpt
     mark = _decimal_mark(columns, options)
     # The dates of each series count from its own first date, but all snapshots share one origin.
     timed_together = [np.arange(columns.rows.size)] if wanted.snapshots else list(groups.values())
+    layout = Layout.LINE_LIST if wanted.line_list else Layout.SNAPSHOTS if wanted.snapshots else Layout.SERIES
+    source = TimeSource(columns, timed_together, options, mark, layout)
     try:
-        times = read_times(columns, timed_together, options, mark, wanted.line_list)
+        times = read_times(source)
     except InputError as error:
         raise InputError(f"{error}{'' if wanted.snapshots else lookalikes.series_hint(columns)}") from None
+    ignored = columns.ignored(source.used)
+    _warn(source.notes)
+    _warn(lookalikes.similar_label_warnings(groups, columns.rows))
     if wanted.line_list:
         found = [_read_line_list(model, times, columns.rows, at, label) for label, at in groups.items()]
     else:
         table = _read_table(columns, model, times.values, mark)
         if wanted.snapshots:
-            found = _read_snapshots(columns, model, table, groups, mark)
+            found = _read_snapshots(columns, ignored, model, table, groups, mark)
         else:
             found = [series_of(model, table.take(at), label) for label, at in groups.items()]
-            _warn(lookalikes.series_warnings(model, table, columns.ignored, timed_together))
-        if times.from_first_date and times.start is None:
-            _warn(lookalikes.first_date_warnings(model, table, timed_together))
-    _warn(lookalikes.ignored_parameter_warnings(model, columns.ignored))
-    ignored = tuple(name for name in columns.ignored if not (times.joined and name == columns.date_label))
-    if ignored:
-        found = [replace(each, ignored=ignored) for each in found]
+            _warn(lookalikes.series_warnings(model, table, ignored, timed_together))
+            _warn(lookalikes.late_input_warnings(model, table, timed_together))
+            _warn(totals.reset_warnings(model, table, timed_together, times.start))
+            _warn(totals.running_total_warnings(model, table, timed_together))
+        _warn(totals.interval_warnings(model, table, timed_together, times))
+    _warn(lookalikes.ignored_parameter_warnings(model, ignored))
+    time_columns = tuple(label for label in columns.others if label in source.used)
+    found = [replace(each, ignored=tuple(ignored), time_columns=time_columns) for each in found]
     return found if times.start is None else [each.starting_at(times.start) for each in found]
 
 
@@ -67,8 +75,11 @@ def _decimal_mark(columns: Columns, options: FormatOptions) -> str:
     """Return the decimal mark that the user gave, or else the one that the numeric columns show."""
     if options.decimal:
         return one_of("decimal mark", options.decimal, (".", ","))
-    textual = (SERIES, DATE, "time") if are_dated(columns, options) else (SERIES, DATE)
-    numeric = [cells for name, cells in columns.cells.items() if name not in textual]
+    numeric = [cells for name, cells in columns.cells.items() if name != SERIES]
+    for label in () if options.date_format else columns.time_candidates:
+        cells = columns.others[label]
+        if is_numeral(cells[0]) and not is_date(cells[0], label):
+            numeric.insert(0, cells)
     return decimal_mark((with_ends_apart(cells, columns.rows) for cells in numeric), columns.delimiter)
 
 
@@ -114,10 +125,15 @@ def _check_thousands(cells: Sequence[Any], rows: np.ndarray, mark: str) -> None:
 
 
 def _read_snapshots(
-    columns: Columns, model: Model, table: ParsedRows, groups: dict[str, np.ndarray], mark: str
+    columns: Columns,
+    ignored: lookalikes.Ignored,
+    model: Model,
+    table: ParsedRows,
+    groups: dict[str, np.ndarray],
+    mark: str,
 ) -> list[Observations]:
     """Return a series for each distinct row of snapshots, with its number of individuals."""
-    for cells in columns.ignored.values():
+    for cells in ignored.values():
         label = "" if is_missing(cells[-1]) else label_of(cells[-1])
         if is_summary(label):
             raise InputError(
@@ -132,7 +148,7 @@ def _read_snapshots(
             _warn([f"row {table.rows[np.argmax(unread)]} has a count but no reading, so it says nothing"])
     else:
         copies = np.ones(table.rows.size)
-        _warn(lookalikes.snapshot_warnings(table, columns.ignored))
+        _warn(lookalikes.snapshot_warnings(table, ignored))
     counted = table.take(copies > 0)
     check_readings(model, counted.rows, counted.values, counted.ranges)
     found = [

@@ -1,8 +1,9 @@
 """Match the names in a table's header to the columns that a model needs.
 
 An exact name is preferred. Otherwise a name may differ in case and spacing, and carry a unit in brackets. The
-time column may have any of several usual names, such as `t`, `date` or `week`. A column that is missing or
-ambiguous is an error. `sources` uses this module both to find the header row and to pick its columns.
+time column may have any of several usual names, such as `t`, `date` or `week` (`times/names.py`). A column
+that is missing or ambiguous is an error, except that `times` chooses among the candidates for the time.
+`sources` uses this module both to find the header row and to pick its columns.
 """
 
 import re
@@ -11,25 +12,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ..base.errors import InputError, quoted
+from .numerals import is_numeral
+from .times import names as time_names
+from .times.dates import is_date
 
-_UNIT = r"(s|ms|sec|secs|seconds?|min|mins|minutes?|h|hrs?|hours?|d|days?|weeks?|years?)"
-# Patterns for the name of the time column, in order of preference.
-_TIME_NAMES = (
-    rf"times?([ _/](in )?{_UNIT})?",
-    rf"t([ _/]{_UNIT})?",
-    r"dates?|date[ _]?time|time[ _]?stamp|days?|hours?|minutes?|seconds?",
-    r"(epi[ _]?)?weeks?",
-    r"months?",
-    r"years?",
-)
-
-
-# The keys of three special columns. No name of a species, a reading or an input can be equal to one.
+# The keys of two special columns. No name of a species, a reading or an input can be equal to one.
 SERIES = ""  # the labels that tell series apart
 COUNT = "\ncount"  # the number of individuals that a row of snapshots stands for
-DATE = "\ndate"  # dates beside a column of times of day
 
 _MAX_LABEL_LENGTH = 300  # characters that are compared, which bounds the time spent on a huge cell
+_MIN_TIMES_ACROSS = 2  # dates or numbers in a header, from which it seems to hold the times
 _MAX_COLUMNS_SHOWN = 12  # in an error message
 # Headers that suggest a table in long format, with one row for each measurement.
 _LONG_FORMAT = re.compile(r"observable(_?id)?|variable|measurement|value")
@@ -40,6 +32,7 @@ class Wanted(NamedTuple):
 
     names: tuple[str, ...]  # the observed species, the readings and the inputs
     species: tuple[str, ...]  # all the model's species, whose columns are never taken for anything else
+    time: str | None = None  # the column of times; by default, it is found by its name
     series: str | None = None  # the column of labels; by default, one called series, if there is one
     line_list: bool = False
     optional: bool = False  # a missing column is no error
@@ -51,7 +44,8 @@ class Wanted(NamedTuple):
     @property
     def required(self) -> tuple[str, ...]:
         """The keys of the columns that must be present."""
-        keys = {"time": self.needs_time, SERIES: self.series is not None, COUNT: self.counts is not None}
+        needs_time = self.needs_time or self.time is not None
+        keys = {"time": needs_time, SERIES: self.series is not None, COUNT: self.counts is not None}
         return (*(key for key, is_needed in keys.items() if is_needed), *self.names)
 
 
@@ -66,12 +60,8 @@ def normalized(label: str) -> str:
     return "_".join(re.sub(r"\s*/\s*", "/", plain).casefold().split())
 
 
-def is_time_unit(cell: Any) -> bool:
-    return bool(re.fullmatch(rf"[(\[]?{_UNIT}[)\]]?", bare(cell).casefold()))
-
-
 def find_columns(header: Sequence[Any], wanted: Wanted) -> dict[str, list[int]]:
-    """Return the candidate positions of each column, by its name or its key ("time", SERIES, COUNT, DATE).
+    """Return the candidate positions of each column, by its name or its key ("time", SERIES, COUNT).
 
     An exact name wins over one that matches only when normalized. A required column that is missing has an
     empty list, and an ambiguous one has several positions.
@@ -86,16 +76,7 @@ def find_columns(header: Sequence[Any], wanted: Wanted) -> dict[str, list[int]]:
             exact = [i for i, label in enumerate(labels) if label == name and key in wanted.required]
             found[key] = exact or [i for i, label in free.items() if label == normalized(name)]
             free = {i: label for i, label in free.items() if i not in found[key]}
-    for pattern in _TIME_NAMES:
-        found["time"] = found["time"] or [
-            i for i, label in free.items() if re.fullmatch(pattern, label.replace("_", " "))
-        ]
-    if wanted.line_list and not found["time"]:
-        named = [i for i, label in free.items() if label]
-        found["time"] = (
-            named if len(named) == 1 else [i for i in named if re.search("date|time|onset", free[i])]
-        )
-    found[DATE] = [i for i, label in free.items() if label == "date" and i not in found["time"]][:1]
+    found["time"] = _time_candidates(labels, free, wanted)
     for name in wanted.names:
         # An inexact match counts only if it could not be another of the model's names, as with s and S.
         rivals = (
@@ -111,37 +92,50 @@ def find_columns(header: Sequence[Any], wanted: Wanted) -> dict[str, list[int]]:
     return {name: positions for name, positions in found.items() if positions or name in needed}
 
 
-def ignored_columns(header: Sequence[Any], positions: Mapping[str, int]) -> dict[str, int]:
-    """Return the positions of the columns that are not in `positions`, under distinct names.
+def _time_candidates(labels: Sequence[str], free: Mapping[int, str], wanted: Wanted) -> list[int]:
+    """Return the positions of the columns that could be the time, among the `free` ones."""
+    if wanted.time is not None:
+        exact = [i for i, label in enumerate(labels) if label == bare(wanted.time)]
+        return exact or [i for i, label in free.items() if label == normalized(wanted.time)]
+    found = time_names.with_usual_name(free)
+    if wanted.line_list and not found:
+        named = [i for i, label in free.items() if label]
+        found = named if len(named) == 1 else [i for i in named if re.search("date|time|onset", free[i])]
+    return found or (time_names.with_other_name(free) if wanted.needs_time else [])
 
-    The column of dates is included, since it is used only if the time column turns out to hold times of day.
-    """
-    used = {position for key, position in positions.items() if key != DATE}
-    found: dict[str, int] = {}
+
+def distinct_labels(header: Sequence[Any]) -> list[str]:
+    """Return a label for each column. One that is empty or repeats another gets its number."""
+    found: dict[str, None] = {}
     for position, label in enumerate(map(bare, header)):
-        if position not in used:
-            name = label if label and label not in found else f"{label} (column {position + 1})".strip()
-            found[name] = position
-    return found
+        found[label if label and label not in found else f"{label} (column {position + 1})".strip()] = None
+    return list(found)
 
 
-def require_columns(header: Sequence[Any], wanted: Wanted) -> dict[str, int]:
-    """Return the position of each column. Raise an InputError if one is missing or ambiguous."""
+def require_columns(header: Sequence[Any], wanted: Wanted) -> dict[str, list[int]]:
+    """Return what `find_columns` does. Raise an InputError if a column is missing or ambiguous.
+
+    Only the time may have several candidates.
+    """
     found = find_columns(header, wanted)
     for key, positions in found.items():
-        name = {SERIES: wanted.series or "series", COUNT: wanted.counts}.get(key) or key
+        name = {"time": wanted.time, SERIES: wanted.series or "series", COUNT: wanted.counts}.get(key) or key
         if not positions:
             columns = ", ".join(quoted(bare(cell), 30) for cell in header[:_MAX_COLUMNS_SHOWN]) or "none"
-            hint = _why_missing(name, header, wanted)
+            hint = _why_no_time(header, wanted) if key == "time" else _why_missing(name, header, wanted)
             raise InputError(
                 f"there is no column named {name} in the header; its columns are {columns}{hint}"
             )
-        if len(positions) > 1:
+        if len(positions) > 1 and (key != "time" or wanted.time is not None):
             both = " and ".join(f"{i + 1} ({quoted(header[i])})" for i in positions[:2])
             raise InputError(f"columns {both} could both be {name}; rename or remove one")
     if COUNT in found and any(found.get(name) == found[COUNT] for name in wanted.names):
         raise InputError(f"the column {quoted(wanted.counts)} cannot both count the rows and be read")
-    return {name: positions[0] for name, positions in found.items()}
+    if "time" in found and any(found.get(key) == found["time"] for key in (*wanted.names, SERIES, COUNT)):
+        raise InputError(
+            f"the column {quoted(wanted.time)} cannot be the time, as it is read for something else"
+        )
+    return found
 
 
 def _why_missing(name: str, header: Sequence[Any], wanted: Wanted) -> str:
@@ -152,6 +146,19 @@ def _why_missing(name: str, header: Sequence[Any], wanted: Wanted) -> str:
         return "; it is an input of the model"
     if name in wanted.names and any(_LONG_FORMAT.fullmatch(normalized(bare(cell))) for cell in header):
         return "; this looks like a long table, but there must be one column for each reading, under its name"
-    if name == "time" and not wanted.line_list:
-        return "; only snapshots (--snapshots or --count) of a model with `start: stationary` need none"
     return ""
+
+
+def _why_no_time(header: Sequence[Any], wanted: Wanted) -> str:
+    """Return a hint to append to the message about a missing column of times."""
+    labels = [bare(cell) for cell in header]
+    if sum(is_date(cell) or is_numeral(cell) for cell in header) >= _MIN_TIMES_ACROSS:
+        return (
+            "; the dates or times seem to run across the header, but they must run down one column, with a "
+            "row for each; transpose the table"
+        )
+    likely = [label for label in labels if time_names.suggests_time(normalized(label))]
+    hint = f"; name the column of times with --time {likely[0] if likely else 'COLUMN'}"
+    if wanted.snapshots and wanted.time is None:
+        hint += ". Snapshots need none only if the model has `start: stationary`"
+    return hint

@@ -6,15 +6,15 @@ heuristic here yields messages that name the option that would correct it, and a
 raise an InputError. `columns` calls them and issues the warnings.
 """
 
+import itertools
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..base.errors import InputError, quoted
-from ..model.counts import Formula
-from ..model.expression import Number, names_in
 from ..model.model import Model
 from .header import SERIES, normalized
 from .numerals import is_missing
@@ -28,8 +28,8 @@ _COUNT_NAMES = re.compile(
     r"|(n_?)?(cells|households|individuals|animals|people|patients|samples)"
 )
 _MIN_RUN_LENGTH = 3  # the mean length of runs of increasing times that suggests series; shuffled rows have 2
+_MIN_WRAPPED_ROWS = 5  # fewer shuffled rows are often a sorted list that was cut in two
 _MIN_BINS = 8  # this many whole numbers with no repeat are more likely bins than individuals
-_MIN_GAPS = 2  # empty rows for each value, from which a column seems to be recorded less often than the rest
 
 
 def ignored_parameter_warnings(model: Model, ignored: Ignored) -> Iterator[str]:
@@ -49,7 +49,7 @@ def ignored_parameter_warnings(model: Model, ignored: Ignored) -> Iterator[str]:
 def series_warnings(
     model: Model, table: ParsedRows, ignored: Ignored, groups: Sequence[np.ndarray]
 ) -> Iterator[str]:
-    """Warn of times that repeat or go backwards, and of totals that are reset more often than they are read.
+    """Warn of times that repeat or go backwards.
 
     `groups` holds the positions of each series' rows. Rows that are clearly several series taken as one raise
     an InputError.
@@ -62,7 +62,6 @@ def series_warnings(
             f"{repeats:,} row(s) have the time of another, and are taken as further readings of the same "
             f"individual; {_remedies(table, ignored, groups)}"
         )
-    yield from _reset_warnings(model, table, groups)
 
 
 def snapshot_warnings(table: ParsedRows, ignored: Ignored) -> Iterator[str]:
@@ -93,33 +92,45 @@ def overlapping_bin_warnings(model: Model, table: ParsedRows) -> Iterator[str]:
             )
 
 
-def first_date_warnings(model: Model, table: ParsedRows, groups: Sequence[np.ndarray]) -> Iterator[str]:
-    """Warn of a reading of an accumulator on the date at which the model starts.
-
-    Without --t-start, a series starts at its first date, so the accumulator has had no time to count
-    anything. A positive reading there raises an InputError.
-    """
-    firsts = table.take(np.array([at[np.argmin(table.times[at])] for at in groups]))
-    for species, column in _accumulator_columns(model):
-        if model.initial[species] == Formula(Number(0.0)) and firsts.taken[:, column].any():
-            note = (
-                f"row {firsts.rows[np.argmax(firsts.taken[:, column])]}: the model starts at this first "
-                f"date, so {quoted(list(model.readings)[column])} is set against an interval of length 0; "
-                "give the date on which its counting began with --t-start"
+def similar_label_warnings(groups: Mapping[str, np.ndarray], rows: np.ndarray) -> Iterator[str]:
+    """Warn of two series whose labels differ only in case, accents, spacing or invisible characters."""
+    seen: dict[str, str] = {}
+    for label, at in groups.items():
+        letters = unicodedata.normalize("NFKD", label.casefold())
+        key = "".join(each for each in letters if unicodedata.category(each) not in ("Mn", "Cf", "Zs"))
+        if seen.setdefault(key, label) != label:
+            yield (
+                f"row {rows[at[0]]}: the labels {quoted(seen[key])} and {quoted(label)} are taken for two "
+                "series; if they are one, spell them alike"
             )
-            if (firsts.values[:, column] > 0).any():
-                raise InputError(note)
-            yield note
+            return
+
+
+def late_input_warnings(model: Model, table: ParsedRows, groups: Sequence[np.ndarray]) -> Iterator[str]:
+    """Warn of an input whose first value comes after a reading, as when only a planned change is given."""
+    is_read = np.asarray(table.taken.any(axis=1))
+    for name, values in zip(model.inputs, table.inputs.T, strict=True):
+        for at in groups:
+            given = at[~np.isnan(values[at])]
+            first = given[np.argmin(table.times[given])]
+            if (table.times[at[is_read[at]]] < table.times[first]).any():
+                yield (
+                    f"row {table.rows[first]}: the input {name} has its first value here, so that value, "
+                    f"{values[first]:.10g}, also holds for the readings before it; if another one held then, "
+                    "write it into the first row"
+                )
+                break
 
 
 def series_hint(columns: Columns) -> str:
     """Suggest a column for --series if the times repeat, to add to a message about unreadable times."""
-    times = list(map(str, columns.cells["time"])) if "time" in columns.cells else []
+    parts = [columns.others[label] for label in {*columns.time_candidates, *columns.time_parts}]
+    times = [str(row) for row in zip(*parts, strict=True)]
     if SERIES in columns.cells or len(set(times)) == len(times):
         return ""
     sizes = {
         column: len(set(map(str, cells)))
-        for column, cells in columns.ignored.items()
+        for column, cells in columns.ignored(columns.time_candidates).items()
         if len(set(zip(times, map(str, cells), strict=True))) == len(times)
     }
     column = min(sizes, key=sizes.__getitem__, default="")
@@ -162,6 +173,36 @@ def _unsorted_warnings(
             f"{place}, so the rows were sorted into one series; if the column {quoted(column)} tells several "
             f"apart, give --series {column}"
         )
+    elif (restart := _restart(table, groups)) is not None:
+        yield (
+            f"row {table.rows[restart]}: the time starts again, and the rows were sorted into one series; if "
+            "another series begins there, give each a label and name their column with --series; if a "
+            "clock or a calendar has wrapped round, give the whole time, in a column that --time names"
+        )
+
+
+def _restart(table: ParsedRows, groups: Sequence[np.ndarray]) -> int | None:
+    """Return the position of a row where readings that were in order start again, or None.
+
+    Rows may come in any order, so a fall counts only if the runs between falls are long, or an empty row
+    precedes it, or the rows would be in order if the two runs were swapped. The newest row may come first.
+    """
+    for at, taken in itertools.product(groups, table.taken.T):
+        read = at[taken[at]]
+        steps = np.sign(np.diff(table.times[read]))
+        direction = 1 if steps.sum() >= 0 else -1
+        against = np.flatnonzero(steps == -direction)
+        if not against.size:
+            continue
+        are_runs = read.size >= _MIN_RUN_LENGTH * (against.size + 1)
+        is_single = against.size == 1
+        before = read[against[0]]
+        follows_an_empty_row = is_single and table.rows[before + 1] > table.rows[before] + 1
+        ends_before_its_start = direction * (table.times[read[-1]] - table.times[read[0]]) < 0
+        is_wrapped = is_single and ends_before_its_start and read.size >= _MIN_WRAPPED_ROWS
+        if are_runs or follows_an_empty_row or is_wrapped:
+            return int(read[against[0] + 1])
+    return None
 
 
 def _remedies(table: ParsedRows, ignored: Ignored, groups: Sequence[np.ndarray]) -> str:
@@ -231,26 +272,3 @@ def _look_like_bins(table: ParsedRows) -> bool:
     rows = np.column_stack([table.times, np.nan_to_num(table.inputs), ends])
     are_distinct = len(np.unique(rows, axis=0)) == len(rows) >= _MIN_BINS * np.unique(table.times).size
     return are_distinct and not (table.values % 1 > 0).any()
-
-
-def _accumulator_columns(model: Model) -> Iterator[tuple[str, int]]:
-    """Yield each species that is reset, with the index of each column of readings that depends on it."""
-    for column, reading in enumerate(model.readings.values()):
-        names = set().union(*map(names_in, reading.arguments))
-        yield from ((species, column) for species in model.resets if species in names)
-
-
-def _reset_warnings(model: Model, table: ParsedRows, groups: Sequence[np.ndarray]) -> Iterator[str]:
-    """Warn if an accumulator is reset at every row but read at few, as weekly totals in a daily table are."""
-    has_data = table.taken.any(axis=1) | ~np.isnan(table.inputs).all(axis=1)
-    has_data[[at[0] for at in groups]] = False
-    for species, column in _accumulator_columns(model):
-        taken = table.taken[:, column]
-        name = list(model.readings)[column]
-        gaps = np.count_nonzero(~np.isin(table.times[has_data], table.times[taken]))
-        if species not in model.reset_columns and gaps >= _MIN_GAPS * np.count_nonzero(taken) > 0:
-            yield (
-                f"most rows have no value of {quoted(name)}, but {species} is reset after every row, so each "
-                "value is set against the time since the row before it; for totals since its last value, "
-                f"write `resets: {{{species}: {name}}}`"
-            )

@@ -33,7 +33,7 @@ from .series import (
     regular_rows_warning,
 )
 from .table import with_source_label
-from .times import FormatOptions
+from .times.source import FormatOptions
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | xr.DataArray
 Data: TypeAlias = Observations | Source | Sequence[Observations | Source]
@@ -43,6 +43,7 @@ def read_observations(
     source: Source | Sequence[Source],
     model: Model,
     *,
+    time: str | None = None,
     time_unit: str | None = None,
     date_format: str | None = None,
     decimal: str | None = None,
@@ -68,10 +69,15 @@ def read_observations(
         gives independent series that share the model's parameters.
     model : Model
         The model, which says which columns to read.
-    time_unit : {"second", "minute", "hour", "day", "week", "year"}, optional
-        The model's unit of time. It is needed if the times are dates, durations or clock times.
+    time : str, optional
+        The column of times. By default it is found by its name, such as `time`, `date` or `week`. Columns
+        such as the year are joined to it where it needs them.
+    time_unit : {"second", "minute", "hour", "day", "week", "month", "year"}, optional
+        The model's unit of time. It is needed if the times are dates, weeks, months, durations or clock
+        times.
     date_format : str, optional
         A `strptime` format such as "%d/%m/%Y". It is needed if the day and the month could be swapped.
+        For calendar weeks, "isoweek" or "mmwrweek" says which years have a week 53.
     decimal : {".", ","}, optional
         The decimal mark. By default it is inferred from the numbers.
     encoding : str, optional
@@ -79,10 +85,10 @@ def read_observations(
     sheet : str, optional
         The sheet of a workbook. It is needed if several sheets have the columns.
     t_start : float, str or datetime.date, optional
-        The time at which the model's initial state holds. A date becomes time 0; without one, each series'
-        dates count from its first. With observed species the start is the first row. With readings alone it
-        is by default the first row if that is at time 0, and otherwise it must be given, either here or to
-        the function that takes the data.
+        The time at which the model's initial state holds. A date, or a week such as "2022-W48", becomes time
+        0; without one, each series' dates count from its first. With observed species the start is the first
+        row. With readings alone it is by default the first row if that is at time 0, and otherwise it must be
+        given, either here or to the function that takes the data.
     series : str, optional
         The column whose labels tell series apart. By default it is the column `series`, if there is one.
     line_list : bool, default False
@@ -131,7 +137,7 @@ def read_observations(
     ['a', 'b']
     """
     check_events(model)
-    wanted = _wanted(model, series, line_list, snapshots or count is not None, count)
+    wanted = _wanted(model, series, line_list, snapshots or count is not None, count)._replace(time=time)
     options = FormatOptions(time_unit, date_format, decimal, t_start)
     listed = list(source) if isinstance(source, list | tuple) else [source]
     found: list[Observations] = []
@@ -241,7 +247,8 @@ def as_series(data: Data, model: Model, t_start: float | None) -> list[Observati
         if len({each.label for each in listed}) < len(listed):
             listed = [replace(each, label=str(number)) for number, each in enumerate(listed, 1)]
     else:
-        found = read_observations(listed, model)
+        found = read_observations(listed, model, t_start=t_start)
+        t_start = None  # the reader has applied it, on the scale of its times
         listed = found if isinstance(found, list) else [found]
     if t_start is None and not any(np.isnan(each.start) for each in listed):
         return listed

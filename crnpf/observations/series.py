@@ -164,6 +164,7 @@ class Observations:
     copies: int = 1
     group: str = ""  # the label that a snapshot has in the file
     ignored: tuple[str, ...] = ()
+    time_columns: tuple[str, ...] = ()  # the columns of the source that gave the times
 
     @property
     def start(self) -> float:

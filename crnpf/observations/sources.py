@@ -2,8 +2,9 @@
 
 Files are read as people save them. The header need not be the first row: among the first few hundred, it is
 the one that names most of the columns that the model needs. The delimiter of a text file, and the sheet of a
-workbook, are chosen in the same way. Comments, empty rows and a row of units are skipped. No cell is parsed
-as a number here. `read_observations` calls the three `from_` functions, and passes the result to `columns`.
+workbook, are chosen in the same way. Comments, empty rows, further rows of names or units, and a footer are
+skipped. No cell is parsed as a number here. `read_observations` calls the three `from_` functions, and passes
+the result to `columns`.
 """
 
 import csv
@@ -12,7 +13,7 @@ import itertools
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,9 +25,12 @@ import xarray as xr
 from ..base import limits
 from ..base.errors import CrnpfWarning, InputError, quoted, suggestion
 from ..base.text import decode, read_bytes
-from .header import DATE, SERIES, Wanted, bare, find_columns, ignored_columns, is_time_unit, require_columns
-from .numerals import is_missing
+from .header import SERIES, Wanted, bare, distinct_labels, find_columns, normalized, require_columns
+from .numerals import is_missing, is_numeral
 from .ranges import ends_of
+from .times.dates import is_date
+from .times.names import is_unit_of_time, part_named, with_usual_name
+from .times.periods import number_in, parse_period
 
 Row = tuple[int, Sequence[Any]]  # a row's number in the file, from 1, and its cells
 
@@ -42,29 +46,39 @@ _CELL_ERROR = re.compile(r"#(N/?[A-Z]|\S+[!?]|#{3,})")
 class Columns:
     """The raw cells of one source, by column. A cell is text, or a typed value from a workbook or a table."""
 
-    cells: dict[str, Any]  # of the wanted columns, by name or by the keys "time", SERIES, COUNT and DATE
+    cells: dict[
+        str, Any
+    ]  # of the wanted columns other than the time, by name or by the keys SERIES and COUNT
     rows: np.ndarray  # the number of each row in the source, for messages
-    time_label: str  # the header of the time column
-    date_label: str  # the header of a column of dates beside it, if there is one
-    ignored: dict[str, Any]  # the cells of the other columns that are not empty, by their headers
+    others: dict[str, Any]  # the cells of the other columns, by their headers
+    time_candidates: list[str]  # those of them with the best names for a time; `times` chooses
+    time_parts: list[str]  # those whose names suggest a date or a part of one, such as the year
+    is_time_named: bool  # by the user
     delimiter: str = ""  # empty unless the source is a text file
+
+    def ignored(self, used: Collection[str]) -> dict[str, Any]:
+        """Return the other columns that were not `used` for the time, and are not empty."""
+        unused = {label: cells for label, cells in self.others.items() if label not in used}
+        return {label: cells for label, cells in unused.items() if not all(map(is_missing, cells))}
 
 
 def _make_columns(
-    header: Sequence[Any], positions: dict[str, int], cells: Sequence[Any], rows: np.ndarray, delimiter: str
+    header: Sequence[Any], wanted: Wanted, cells: Sequence[Any], rows: np.ndarray, delimiter: str
 ) -> Columns:
-    """Sort the columns in `cells`, one for each entry of `header`, into the wanted and the ignored ones."""
-    others = ignored_columns(header, positions)
-    time_label, date_label = (
-        bare(header[positions[key]]) if key in positions else "" for key in ("time", DATE)
-    )
+    """Sort the columns in `cells`, one for each entry of `header`, into the wanted ones and the others."""
+    positions = require_columns(header, wanted)
+    candidates = positions.pop("time", [])
+    labels = distinct_labels(header)
+    others = [at for at in range(len(header)) if [at] not in positions.values()]
+    parts = [at for at in others if labels[at] not in wanted.species and part_named(normalized(labels[at]))]
     return Columns(
-        {name: cells[position] for name, position in positions.items()},
-        rows,
-        time_label,
-        date_label,
-        {name: cells[at] for name, at in others.items() if not all(map(is_missing, cells[at]))},
-        delimiter,
+        cells={name: cells[at] for name, (at,) in positions.items()},
+        rows=rows,
+        others={labels[at]: cells[at] for at in others},
+        time_candidates=[labels[at] for at in candidates],
+        time_parts=[labels[at] for at in parts],
+        is_time_named=wanted.time is not None,
+        delimiter=delimiter,
     )
 
 
@@ -118,16 +132,17 @@ def from_frame(frame: pd.DataFrame, wanted: Wanted) -> Columns:
 
     A named index counts as a column. An index of dates or durations is the time, if no column is.
     """
-    has_time = bool(find_columns(list(frame.columns), wanted).get("time"))
-    if not has_time and isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex):
+    free = [label for label in map(bare, frame.columns) if label not in (*wanted.species, *wanted.names)]
+    has_time = bool(with_usual_name(dict(enumerate(map(normalized, free)))))
+    has_times_as_index = isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex)
+    if has_times_as_index and not has_time and wanted.time is None:
         frame = frame.rename_axis("time").reset_index(allow_duplicates=True)
     elif any(frame.index.names):
         repeats_a_column = any(name in frame.columns for name in frame.index.names)
         frame = frame.reset_index(drop=repeats_a_column, allow_duplicates=True)
-    positions = require_columns(list(frame.columns), wanted)
     filled = frame.notna().any(axis=1).to_numpy()
     cells = [column.to_numpy()[filled] for _, column in frame.items()]
-    return _make_columns(list(frame.columns), positions, cells, np.flatnonzero(filled) + 1, "")
+    return _make_columns(list(frame.columns), wanted, cells, np.flatnonzero(filled) + 1, "")
 
 
 def from_file(path: Path, wanted: Wanted, encoding: str | None, sheet: str | None) -> Columns:
@@ -190,7 +205,7 @@ def _without_comments(
     rows = {index for index, row in cells.items() if len(row) == len(header) and marked[index][1:2].strip()}
     kept = {index for index in rows if _CELL_ERROR.fullmatch(cells[index][0].strip())}
     labelled = {index for index in rows - kept if any(map(_looks_numeric, cells[index][1:]))}
-    if labelled and [0] not in (at for name, at in positions.items() if name not in (SERIES, DATE)):
+    if labelled and [0] not in (at for name, at in positions.items() if name != SERIES):
         if len(marked) == sum(bool(line.strip()) for line in lines):
             kept |= labelled
         elif positions.get(SERIES) == [0]:
@@ -244,39 +259,77 @@ def _best_header(rows: Sequence[Row], wanted: Wanted) -> tuple[tuple[int, bool],
     return best
 
 
-def _holds_units(row: Sequence[Any], time_column: int) -> bool:
-    """Return whether a row below the header gives units: no numbers, and a unit or nothing under the time."""
-    under_time = row[time_column] if time_column < len(row) else None
-    blank = is_missing(under_time) and not _CELL_ERROR.fullmatch(str(under_time).strip())
-    return (blank or is_time_unit(under_time)) and not any(map(_looks_numeric, row))
+def _could_be_a_time(cell: Any) -> bool:
+    if _looks_numeric(cell) or is_date(cell) or _CELL_ERROR.fullmatch(str(cell).strip()):
+        return True
+    return bool(parse_period(cell) or number_in(cell, "month") or number_in(cell, "week"))
 
 
 def _collect(header: Sequence[Any], body: Iterable[Row], wanted: Wanted, delimiter: str) -> Columns:
-    """Gather the rows of `body` into columns, skipping empty rows and padding short ones."""
+    """Gather the table in `body` into columns, skipping empty rows and padding short ones."""
     if not header:
         raise InputError("the file is empty")
     positions = require_columns(header, wanted)
-    if wanted.line_list and _looks_numeric(header[positions["time"]]):
+    if wanted.line_list and _looks_numeric(header[positions["time"][0]]):
         raise InputError("a line list needs a header above its first case, such as time or date")
     width = max(i for i, cell in enumerate(header) if not _is_blank(cell)) + 1
-    kept: list[Sequence[Any]] = []
-    rows: list[int] = []
-    for number, row in body:
-        if (not row or _is_blank(row[0])) and all(map(_is_blank, row)):
-            continue
-        if not rows and _holds_units(row, positions.get("time", 0)):
-            continue
-        if delimiter and len(row) > width and any(map(_looks_numeric, row[width:])):
+    filled = [(number, row) for number, row in body if row and not all(map(_is_blank, row))]
+    time_at = positions.get("time", [])
+    values_at = [positions[name][0] for name in wanted.names if name in positions]
+    table = list(
+        itertools.dropwhile(lambda row: _is_part_of_header(row[1], header, [*time_at, 0][0]), filled)
+    )
+    if time_at and values_at:
+        table = _above_footer(table, time_at, values_at)
+    for number, row in table if delimiter else ():
+        if len(row) > width and any(map(_looks_numeric, row[width:])):
             raise InputError(
                 f"row {number} has more numbers than the header has names; "
                 "with decimal commas, separate the columns with semicolons"
             )
         if delimiter == " " and len(row) < width:
             raise InputError(f"row {number} has fewer values than the header has names")
-        rows.append(number)
-        kept.append(row if len(row) >= width else [*row, *[None] * (width - len(row))])
-    cells = [[row[position] for row in kept] for position in range(width)]
-    return _make_columns(header[:width], positions, cells, np.array(rows, dtype=np.int64), delimiter)
+    cells = [[row[at] if at < len(row) else None for _, row in table] for at in range(width)]
+    rows = np.array([number for number, _ in table], dtype=np.int64)
+    return _make_columns(header[:width], wanted, cells, rows, delimiter)
+
+
+def _is_part_of_header(row: Sequence[Any], header: Sequence[Any], time_at: int) -> bool:
+    """Return whether a row below the header gives units, or the names again in other words."""
+    if any(normalized(bare(a)) == normalized(bare(b)) != "" for a, b in zip(row, header, strict=False)):
+        return not any(map(is_numeral, row)) and not _has(_could_be_a_time, row, [time_at])
+    under_time = row[time_at] if time_at < len(row) else None
+    is_blank = is_missing(under_time) and not _CELL_ERROR.fullmatch(str(under_time).strip())
+    return (is_blank or is_unit_of_time(bare(under_time))) and not any(map(_looks_numeric, row))
+
+
+def _above_footer(table: list[Row], time_at: Sequence[int], values_at: Sequence[int]) -> list[Row]:
+    """Return the rows above any block that follows the table, such as an instrument's results.
+
+    Such a block begins after an empty row, with neither a time nor a value in their columns. It is dropped
+    with a warning, unless it goes on to a row with a time.
+    """
+    for at, ((before, _), (number, row)) in enumerate(itertools.pairwise(table), 1):
+        if (
+            number == before + 1
+            or _has(_could_be_a_time, row, time_at)
+            or _has(_looks_numeric, row, values_at)
+        ):
+            continue
+        first_text = next(cell for cell in row if not _is_blank(cell))
+        block = f"row {number}: the block that begins with {quoted(first_text)}"
+        if any(_has(_could_be_a_time, later, time_at) for _, later in table[at:]):
+            raise InputError(
+                f"{block} interrupts the table; delete it or, if another series follows, join the tables "
+                "with a column of labels for --series"
+            )
+        warnings.warn(f"{block} lies below the table, and was not read", CrnpfWarning, stacklevel=6)
+        return table[:at]
+    return table
+
+
+def _has(test: Callable[[Any], bool], row: Sequence[Any], positions: Sequence[int]) -> bool:
+    return any(at < len(row) and test(row[at]) for at in positions)
 
 
 def _from_workbook(content: bytes, wanted: Wanted, sheet: str | None) -> Columns:

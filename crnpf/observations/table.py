@@ -6,6 +6,7 @@ simulation studies of the command line call `series_of` for simulated paths.
 """
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -61,10 +62,12 @@ def rows_by_series(labels: Sequence[Any] | None, rows: np.ndarray) -> dict[str, 
     if labels is None:
         return {"": np.arange(rows.size)}
     found: dict[str, list[int]] = {}
+    spellings: dict[str, str] = {}  # an accented letter may be stored as one character or as two
     for position, cell in enumerate(labels):
         label = label_of(cell)
         if not label:
             raise InputError(f"row {rows[position]}: the label of its series is missing")
+        label = spellings.setdefault(unicodedata.normalize("NFC", label), label)
         found.setdefault(label, []).append(position)
     if len(found) > 1 and len(found[label]) == 1 and is_summary(label):
         raise InputError(

@@ -22,7 +22,7 @@ from crnpf.observations.read import as_series
 
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 _DATA_OPTIONS = (
-    *("time_unit", "date_format", "decimal", "encoding", "sheet"),
+    *("time", "time_unit", "date_format", "decimal", "encoding", "sheet"),
     *("t_start", "series", "line_list", "snapshots", "count"),
 )
 _MAX_IGNORED_SHOWN = 20  # ignored columns that are named; any more are only counted
@@ -72,6 +72,8 @@ def describe_data(series: Sequence[crnpf.Observations]) -> str:
     parts.append(f"{readings:,} reading(s)" + (f", {ranges:,} of them ranges" if ranges else ""))
     if series[0].inputs.names:
         parts.append(f"the input(s) {', '.join(series[0].inputs.names)}")
+    if time_columns := list(dict.fromkeys(name for each in series for name in each.time_columns)):
+        parts.append(f"the times from {', '.join(map(quoted, time_columns))}")
     ignored = list(dict.fromkeys(name for each in series for name in each.ignored))
     shown = ", ".join(map(quoted, ignored[:_MAX_IGNORED_SHOWN])) or "none"
     more = f" and {len(ignored) - _MAX_IGNORED_SHOWN:,} more" if len(ignored) > _MAX_IGNORED_SHOWN else ""

@@ -50,6 +50,7 @@ _READER_OPTIONS = (
     "line_list",
     "snapshots",
     "count",
+    "time",
     "time_unit",
     "date_format",
     "decimal",
@@ -75,6 +76,7 @@ class Options:
     line_list: bool = False
     snapshots: bool = False
     count: str | None = None
+    time: str | None = None
     time_unit: str | None = None
     date_format: str | None = None
     decimal: str | None = None
