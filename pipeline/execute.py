@@ -5,6 +5,7 @@ cluster if any trial is missing, and hands the missing trials to `cluster.dispat
 reproduce` call `execute`.
 """
 
+from collections import Counter
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -74,12 +75,18 @@ def _run_missing_trials(connection: Any, plan: Plan, writers: list[StoreWriter])
     missing = {writer: writer.missing.size for writer in writers if writer.missing.size}
     try:
         with terminal.progress_bar() as bar, terminal.status_lines(bar) as show:
-            task = bar.add_task(f"{sum(missing.values()):,} trial(s)", total=len(missing))
+            total, finished = sum(missing.values()), Counter[StoreWriter]()
+            task = bar.add_task(f"{total:,} trial(s)", total=len(missing))
 
             def advance(writer: StoreWriter, trials_done: int) -> None:
+                finished[writer] += trials_done
                 bar.advance(task, trials_done / missing[writer])
 
-            Dispatcher(connection, plan.cluster, writers, advance, show).run()
+            def show_status(lines: list[str]) -> None:
+                in_place_of_the_bar = [f"{finished.total():,} of {total:,} trial(s) done"]
+                show(lines if terminal.err.is_terminal else in_place_of_the_bar + lines)
+
+            Dispatcher(connection, plan.cluster, writers, advance, show_status).run()
             bar.update(task, completed=len(missing))
     finally:
         with suppress(OSError):  # if the disk is full, the caller gets that error from its own next write

@@ -88,18 +88,21 @@ def status_lines(bar: _BarWithStatus | None = None) -> Iterator[Callable[[Sequen
 
 
 @contextmanager
-def progress(description: str = "") -> Iterator[Callable[[float], None]]:
+def progress(
+    description: str = "", at_first: str = "Preparing (the first run compiles)"
+) -> Iterator[Callable[[float], None]]:
     """Yield a `progress` callback for a function of the library, which takes the fraction of work done.
 
     Without a `description`, the text shown is `str(fraction)`: `crnpf.infer` passes a float whose text
-    describes what the sampler is doing.
+    describes what the sampler is doing. `at_first` is shown until the first call.
     """
     if err.is_terminal:
         with progress_bar(transient=True, time_left=bool(description)) as bar:
-            task = bar.add_task("Preparing (the first run compiles)", total=1)
+            task = bar.add_task(at_first, total=1)
             yield lambda done: bar.update(task, completed=float(done), description=description or str(done))
     else:
         with status_lines() as show:
+            show([at_first])
             yield lambda done: show([f"{description}: {done:.0%}" if description else str(done)])
 
 

@@ -24,10 +24,10 @@ from ..inference.chains import Chains
 from ..model.growth import autocatalytic_species
 from ..model.model import Model, by_name
 from ..model.steps import SLACK
-from ..observations.ahead import extrapolated_rows
+from ..observations.ahead import pattern_of, rows_ahead
 from ..observations.rows import data_rows
 from ..observations.schedule import OutputTimes, Schedule, plan_series
-from ..observations.series import Inputs
+from ..observations.series import Inputs, Observations
 from ..problem.problem import Problem
 from ..problem.support import refusal, require
 from ..results.fit import named_states
@@ -47,42 +47,54 @@ class Future(NamedTuple):
     resets: np.ndarray  # whether each accumulator goes back to 0 just after that reading
 
 
-def plan_futures(problem: Problem, t_end: float | None, every: float | None) -> list[Future]:
-    """Return each series' future up to `t_end`, with rows `every` so often; none, if there is no forecast."""
+def check_forecast(
+    model: Model, series: Sequence[Observations], t_end: float | None, every: float | None
+) -> None:
+    """Refuse a forecast that is ill-defined or too large, before any memory is spent on planning it."""
     if every is not None:
         if not finite_number("every", every) > 0:
             raise InputError(f"every must be positive, not {every:g}")
         if t_end is None:
             raise InputError("--every spaces the rows of a forecast, which needs a --t-end past the data")
+    if t_end is None or model.observed or series[0].is_snapshot:
+        return
+    spans = finite_number("t_end", t_end) - np.array([data.last_reading for data in series])
+    spacings = np.array([every or pattern_of(model, data).spacing or np.inf for data in series])
+    _check_size(model, int(np.floor(np.maximum(spans, 0) / spacings).sum()))
+
+
+def _check_size(model: Model, rows: int) -> None:
+    if CHAINS * _MIN_DRAWS * rows * len(model.readings) > _MAX_NUMBERS:
+        raise InputError(
+            f"a forecast of {rows:,} rows is too large; give a longer --every or an earlier --t-end"
+        )
+
+
+def plan_futures(problem: Problem, t_end: float | None, every: float | None) -> list[Future]:
+    """Return each series' future up to `t_end`, with rows `every` so often; none, if there is no forecast."""
+    if every is not None:
         require("forecast", problem)
     if t_end is None or refusal("forecast", problem):
         return []
     futures = [_plan_future(problem.model, schedule, every) for schedule in problem.schedules]
     rows = sum(future.schedule.read.size for future in futures)
-    if CHAINS * _MIN_DRAWS * rows * len(problem.model.readings) > _MAX_NUMBERS:
-        raise InputError(
-            f"a forecast of {rows:,} rows is too large; give a longer --every or an earlier --t-end"
-        )
+    _check_size(problem.model, rows)
     return futures if rows else []
 
 
 def _plan_future(model: Model, schedule: Schedule, every: float | None) -> Future:
     data, now = schedule.data, float(schedule.without_forecast().time[-1])
     has_a_future = not data.is_snapshot and schedule.time[-1] > data.last_reading
-    end = schedule.time[-1] if has_a_future else now
-    rows = extrapolated_rows(model, data, now, np.array([end]), every)
+    rows = rows_ahead(model, data, np.array([schedule.time[-1] if has_a_future else now]), every).rows
     changes = np.append(now, data.inputs.times[data.inputs.times > now])
     inputs = Inputs(data.inputs.names, changes, data.inputs.at(changes))
-    ahead = replace(
-        data, times=np.array([now]), readings=rows, inputs=inputs, end=rows.times.max(initial=now)
-    )
-    # Such rows only report, so tau-leaping keeps the steps of the data's spacing.
-    if every and not model.resets:
-        cuts = schedule.cuts[schedule.cuts >= now]
-        future = replace(plan_series(model, ahead, OutputTimes(times=cuts)), cuts=cuts)
-    else:
-        future = plan_series(model, ahead, OutputTimes(times=np.zeros(0)))
-    return Future(future, schedule.resets_on(np.array([now]))[0])
+    ahead = replace(data, times=np.array([now]), readings=rows, inputs=inputs)
+    # Steps stay as long as in the fit, however the rows are spaced. Only a reset must end one.
+    cuts = schedule.cuts[schedule.cuts >= now]
+    if model.step and model.resets:
+        cuts = np.union1d(cuts, rows.times)
+    future = plan_series(model, ahead, OutputTimes(end=ahead.last_reading, times=cuts))
+    return Future(replace(future, cuts=cuts), schedule.resets_on(np.array([now]))[0])
 
 
 def planning_warnings(
@@ -91,7 +103,7 @@ def planning_warnings(
     """Warn if the forecast's rows change the model, or if there is none for a user who seems to want one."""
     model = problem.model
     if futures:
-        if every and model.resets and model.step and every < (1 - SLACK) * model.step:
+        if every and model.resets and model.step and every < (1 - SLACK) * _last_step(problem):
             yield (
                 f"the forecast's rows reset species, and so cut its steps down to {every:g}, though the "
                 "model was fitted with longer ones; fit it with that --step, or give a longer --every"
@@ -107,6 +119,13 @@ def planning_warnings(
         yield "there is no forecast for snapshots; `crnpf filter --posterior --t-end` follows each further"
     else:
         yield f"there is no forecast, as at the data's spacing no row falls before {t_end:g}; give --every"
+
+
+def _last_step(problem: Problem) -> float:
+    """Return the longest tau-leaping step with which a series ends. Its rows may have shortened it."""
+    step = problem.model.step
+    spacings = np.array([pattern_of(problem.model, data).row_spacing or step for data in problem.series])
+    return float(np.max(spacings / np.ceil(spacings / step - SLACK).clip(1)))
 
 
 class Forecaster:

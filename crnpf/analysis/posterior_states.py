@@ -57,7 +57,7 @@ def fit_over_posterior(
         count = min(_ROUND, max(each.missing for each in unfinished))
         values = draws[order.take(done + np.arange(count), mode="wrap")]
         for reply in ask(unfinished, values):
-            all_series[reply.series].mixture.add(reply, values)
+            all_series[reply.series].add(reply, values)
         for each in unfinished:
             each.end_round()
         done += count
@@ -89,15 +89,19 @@ class _SeriesAverage:
         limit = self._available if self._engine.is_exact else affordable
         return max(int(min(self._wanted, limit)) - self.mixture.draws, 0)
 
-    def end_round(self) -> None:
-        """Update the number of draws wanted, and start the mixture again if the engine has restarted."""
-        self.mixture.compress()
-        self._wanted = int(max(self._paths * self.mixture.share_between_draws, _MIN_DRAWS))
+    def add(self, reply: HiddenStates, values: np.ndarray) -> None:
+        """Add a reply to the mixture, which first starts again if the engine has done so."""
         restarts = self._engine.state_diagnostics(self._series).restarts
         if restarts > self._restarts:
             self._restarts, extremes = restarts, self.mixture.extremes
             self.mixture = RunningMixture(self._model, self._schedule, self._times)
             self.mixture.extremes = extremes
+        self.mixture.add(reply, values)
+
+    def end_round(self) -> None:
+        """Update the number of draws wanted."""
+        self.mixture.compress()
+        self._wanted = int(max(self._paths * self.mixture.share_between_draws, _MIN_DRAWS))
 
     def fit(self, draws: np.ndarray) -> SeriesFit:
         schedule, mixture, hidden = self._schedule, self.mixture, len(self._model.hidden)

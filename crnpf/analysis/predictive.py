@@ -18,19 +18,23 @@ from ..engines.simulation.start import draw_start
 from ..inference.chains import Chains
 from ..model.growth import autocatalytic_species
 from ..model.initial import draw_given
-from ..model.model import Model, by_name
+from ..model.model import by_name
 from ..observations.rows import DataRows, data_rows
 from ..observations.schedule import Schedule
 from ..problem.groups import with_same_design
 from ..problem.problem import Problem
 from ..results.posterior import CHAINS, simulated_data
 from ..results.variables import INDIVIDUALS
+from ..vector.lanes import WIDTH
 
 _DRAWS_PER_CHAIN = 50  # enough for smooth 95% bands
 _MIN_DRAWS_PER_CHAIN = 10  # one replicate then lies beyond each end of such a band; fewer get a warning
 _SIMULATED_INDIVIDUALS = 60_000  # for a histogram, so that the fitted one has far less noise than the data
 _MAX_NUMBERS = 4_000_000  # in the result: 32 MB
-_MAX_FIRINGS = 100_000  # firings between two rows, after which an autocatalytic path is left as NaN
+# A path of an autocatalytic network is left as NaN after this many times the firings of a usual one, between
+# two rows. That cap is kept within these limits.
+_HEADROOM = 10
+_MIN_CAP, _MAX_CAP = 1e5, 1e7
 
 
 def posterior_predictive(
@@ -38,27 +42,46 @@ def posterior_predictive(
 ) -> xr.Dataset:
     """Simulate the `observed` rows for as many draws as the `meter` can afford; for a stiff network, few."""
 
+    replicator = _Replicator(problem, meter, rng)
+
     @cache  # where no more than the pilot is affordable, that is the result
     def simulate(draws_per_chain: int) -> xr.Dataset:
         positions = chains.spaced(draws_per_chain)
         draws = by_name(problem.model, chains.values(positions))
-        return simulated_data(observed, _simulate_all_series(problem, draws, meter, rng), positions)
+        return simulated_data(observed, replicator.simulate(draws), positions)
 
     wanted = _DRAWS_PER_CHAIN
     if INDIVIDUALS in observed.coords:
         wanted = max(wanted, _SIMULATED_INDIVIDUALS // (CHAINS * max(observed.sizes["row"], 1)))
-    count = min(wanted, _draws_that_fit(observed), meter.affordable(lambda: simulate(1)))
-    return simulate(max(int(count), 1))
+    affordable = meter.affordable(lambda: simulate(1))
+    while _share_cut_off(simulate(1)) >= 1 / 2 and replicator.cap < _MAX_CAP:  # then those are usual paths
+        replicator.cap *= _HEADROOM
+        simulate.cache_clear()
+        affordable = meter.affordable(lambda: simulate(1))
+    replicator.cap = max(replicator.cap, min(_HEADROOM * replicator.usual_firings, _MAX_CAP))
+    return simulate(max(int(min(wanted, _draws_that_fit(observed), affordable)), 1))
 
 
 def predictive_warnings(simulated: xr.Dataset) -> Iterator[str]:
-    """Warn if too few replicates could be afforded."""
+    """Warn if too few replicates could be afforded, or if some were cut off."""
     draws = simulated.sizes["draw"]
     if draws < min(_MIN_DRAWS_PER_CHAIN, _draws_that_fit(simulated)):
         yield (
             f"the model has so many reaction events that only {CHAINS * draws} data sets were simulated "
             "from the posterior, and the bands of the check are rough; the posterior is not affected"
         )
+    if share := _share_cut_off(simulated):
+        yield (
+            f"{share:.1%} of the data sets that were simulated from the posterior were cut off as "
+            "explosive, and are NaN from there on, so the bands of the check leave out the highest; the "
+            "posterior is not affected"
+        )
+
+
+def _share_cut_off(simulated: xr.Dataset) -> float:
+    """Return the share of the replicates in which a path was cut off, which leaves a whole row NaN."""
+    is_missing = np.isnan(simulated.to_dataarray().values).all(axis=0)
+    return float(is_missing.any(axis=-1).mean())
 
 
 def _draws_that_fit(rows: xr.Dataset) -> int:
@@ -66,36 +89,38 @@ def _draws_that_fit(rows: xr.Dataset) -> int:
     return _MAX_NUMBERS // (CHAINS * max(rows.sizes["row"] * len(rows.data_vars), 1))
 
 
-def _simulate_all_series(
-    problem: Problem, draws: Mapping[str, np.ndarray], meter: Meter, rng: np.random.Generator
-) -> np.ndarray:
-    """Return the simulated observations, as (draw, row of all the series, column)."""
-    simulated: dict[int, np.ndarray] = {}
-    for group in with_same_design(problem.model, problem.schedules):
-        schedules = [problem.schedules[series] for series in group]
-        found = _simulate_group(problem.model, schedules, draws, meter, rng)
-        simulated |= zip(group, np.split(found, len(group)), strict=True)
-    return np.concatenate([simulated[series] for series in sorted(simulated)], axis=1)
+class _Replicator:
+    """Simulates all the series of a problem, under a `cap` on the firings of a path between two rows."""
 
+    def __init__(self, problem: Problem, meter: Meter, rng: np.random.Generator) -> None:
+        self._problem, self._meter, self._rng = problem, meter, rng
+        self.cap = _MIN_CAP if autocatalytic_species(problem.model) else np.inf
+        self.usual_firings = 0.0  # of a whole path on average, in the busiest series so far
 
-def _simulate_group(
-    model: Model,
-    schedules: Sequence[Schedule],
-    draws: Mapping[str, np.ndarray],
-    meter: Meter,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Simulate series with the same start and times of observation, as (series and draw, row, column)."""
-    data = schedules[0].data
-    repeated = {name: np.tile(values, len(schedules)) for name, values in draws.items()}
-    size = len(next(iter(repeated.values())))
-    known_counts: Mapping = data.first_counts
-    if not model.stationary:
-        known_counts = {**known_counts, **draw_given(model, repeated, known_counts, data.at_start, rng)}
-    first, _ = draw_start(model, repeated, known_counts, data.at_start, size, rng)
-    paths = Paths(model, repeated, first, size, data.at_start, rng)
-    max_firings = _MAX_FIRINGS if autocatalytic_species(model) else np.inf
-    return simulate_rows(paths, schedules[0], [data_rows(each) for each in schedules], max_firings, meter)
+    def simulate(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return the simulated observations, as (draw, row of all the series, column)."""
+        problem = self._problem
+        simulated: dict[int, np.ndarray] = {}
+        for group in with_same_design(problem.model, problem.schedules):
+            found = self._simulate_group([problem.schedules[series] for series in group], draws)
+            simulated |= zip(group, np.split(found, len(group)), strict=True)
+        return np.concatenate([simulated[series] for series in sorted(simulated)], axis=1)
+
+    def _simulate_group(self, schedules: Sequence[Schedule], draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Simulate series with the same start and times of observation, as (series and draw, row, column)."""
+        model, data, rng = self._problem.model, schedules[0].data, self._rng
+        repeated = {name: np.tile(values, len(schedules)) for name, values in draws.items()}
+        size = len(next(iter(repeated.values())))
+        known_counts: Mapping = data.first_counts
+        if not model.stationary:
+            known_counts = {**known_counts, **draw_given(model, repeated, known_counts, data.at_start, rng)}
+        first, _ = draw_start(model, repeated, known_counts, data.at_start, size, rng)
+        paths = Paths(model, repeated, first, size, data.at_start, rng)
+        found = simulate_rows(
+            paths, schedules[0], [data_rows(each) for each in schedules], self.cap, self._meter
+        )
+        self.usual_firings = max(self.usual_firings, paths.firings / max(size, WIDTH))
+        return found
 
 
 def simulate_rows(

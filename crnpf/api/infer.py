@@ -4,38 +4,29 @@
 `analysis/`: outliers, the posterior predictive check and the forecast.
 """
 
-import json
 import warnings
-from collections.abc import Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager
 
 import xarray as xr
 
-from ..analysis.forecast import Forecaster, plan_futures, planning_warnings
-from ..analysis.outliers import find_outliers
-from ..analysis.predictive import posterior_predictive, predictive_warnings
+from ..analysis.finished_fit import INTERRUPTED, FinishedFit
+from ..analysis.forecast import Forecaster, check_forecast, plan_futures, planning_warnings
 from ..base.arguments import MAX_THREADS, Seed, finite_number, generator, one_of, whole_number
 from ..base.blas import one_blas_thread
-from ..base.errors import CrnpfWarning, FilterCollapse, InputError, RunError
+from ..base.errors import CrnpfWarning, FilterCollapse, InputError
 from ..base.progress import Progress
+from ..engines.advice import PATHS_OF_A_FIT, speed_advice
 from ..engines.choose import METHODS, tuner_for_fit
 from ..engines.meter import Meter
 from ..engines.tuner import EngineTuner
 from ..engines.workers import Workers
-from ..inference import checks
-from ..inference.chains import Chains
 from ..inference.sampler.sampler import sample_posterior
 from ..inference.sampler.space import Space
 from ..inference.sampler.target import Budget, Target
 from ..model.model import Model
-from ..observations.read import Data
-from ..observations.rows import data_digest
+from ..observations.read import Data, as_series
 from ..problem.problem import pose_problem
-from ..results.posterior import observed_data
-from ..results.summary import central_value
 from ..vector.team import usable_cores
-from ..version import __version__
 
 MAX_ESS = 1_000_000  # the sampler keeps every point in memory
 
@@ -84,7 +75,7 @@ def infer(
     t_end : float, optional
         The final time. If it is past the last reading, the readings up to it are forecast.
     every : float, optional
-        The spacing of the forecast's rows. By default it is the last spacing of the data's.
+        The spacing of the forecast's rows. By default it is the last spacing of the readings.
     ess : int, default 1000
         The effective number of draws of each parameter. A mean's error is its `sd` over the root of this.
     method : {"auto", "exact", "particle"}, default "auto"
@@ -119,6 +110,11 @@ def infer(
     RunError
         If ``method="exact"`` would be too large, or the model is undefined throughout the priors.
 
+    Notes
+    -----
+    Once the sampling is done, Ctrl-C only ends the checks and the forecast. The posterior is then returned
+    without them, and with a warning.
+
     Examples
     --------
     With 30 arrivals in 10 units of time, a gamma(2, 1) prior on their rate has the posterior mean 32 / 11.
@@ -139,10 +135,14 @@ def infer(
     _check_arguments(model, executor, budget)
     ess, rng = whole_number("ess", ess, MAX_ESS), generator(seed)
     threads = usable_cores() if threads is None else whole_number("threads", threads, MAX_THREADS)
-    with_future = pose_problem(model, data, t_start, t_end)
+    series = as_series(data, model, t_start)
+    check_forecast(model, series, t_end, every)
+    with_future = pose_problem(model, series, None, t_end)
     futures = plan_futures(with_future, t_end, every)
     problem, model = with_future.without_forecast(), with_future.model
     known_beforehand = [*problem.check_priors(), *planning_warnings(with_future, futures, t_end, every)]
+    for note in speed_advice(problem, PATHS_OF_A_FIT, method != "particle") if method != "exact" else ():
+        warnings.warn(note, CrnpfWarning, stacklevel=2)
     allowed, meter = _budget(model, ess, budget), Meter(progress)
 
     with one_blas_thread(), Workers(problem, meter, threads, executor) as workers:
@@ -156,63 +156,28 @@ def infer(
         if result is None:
             raise FilterCollapse(_why_nothing_fits(tuner.current, meter.likelihoods))
 
-        meter.expect("Checking the fit", 0)
-        sample, used = result.sample, tuner.current
-        chains = Chains(model, sample, max(_DRAWS_PER_EFFECTIVE * ess, _MIN_CHAIN_LENGTH), rng)
-        centre = central_value(sample.points.values, sample.weights)
-        found = [
-            *find_outliers(used.engine, centre, rng, settings=used.settings),
-            *checks.of_the_sampler(model, result, chains, ess, meter.likelihoods),
-            *tuner.warnings(),
-            *checks.of_values_given_up(result, *used.why_given_up()),
-            *checks.of_the_priors(problem.domain, chains.draws),
-            *known_beforehand,
-        ]
-        attrs = {
-            "log_evidence": sample.log_evidence,
-            "log_evidence_error": sample.log_evidence_error,
-            "warnings": found,
-            **used.describe(),
-            "likelihoods": meter.likelihoods,
-            "model": json.dumps(model.to_dict()),
-            "data_digest": data_digest(model, problem.schedules),
-            "crnpf_version": __version__,
-        }
-        observed = observed_data(problem)
-        groups = chains.groups() | {"observed_data": observed}
-        with _warning_instead(
-            "no data could be simulated from the posterior, so check the fit another way", found
-        ):
-            groups["posterior_predictive"] = posterior_predictive(problem, chains, observed, meter, rng)
-            found += predictive_warnings(groups["posterior_predictive"])
-        if futures:
-            meter.expect("Forecasting", 0)
-            forecaster = Forecaster(model, futures, tuner, meter, cut_explosions, rng)
-            with _warning_instead("no forecast could be made", found):
-                groups["predictions"] = forecaster.predictions(chains)
-            found += forecaster.warnings()
+        chain_length = max(_DRAWS_PER_EFFECTIVE * ess, _MIN_CHAIN_LENGTH)
+        fit = FinishedFit(problem, result, tuner, meter, chain_length, rng)
+        try:
+            meter.expect("Checking the fit", 0)
+            fit.check()
+            if futures:
+                meter.expect("Forecasting", 0)
+                fit.forecast(Forecaster(model, futures, tuner, meter, cut_explosions, rng))
+            posterior = fit.as_tree(ess, known_beforehand)
+        except KeyboardInterrupt:
+            fit.warnings.append(INTERRUPTED)
+            posterior = fit.as_tree(ess, known_beforehand)
 
-    for note in found:
+    for note in posterior.attrs["warnings"]:
         warnings.warn(note, CrnpfWarning, stacklevel=2)
-    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+    return posterior
 
 
 def _budget(model: Model, ess: int, factor: float) -> Budget:
     scale = factor * max(ess / _BUDGETED_ESS, 1)
     likelihoods = _BUDGET_LIKELIHOODS + _BUDGET_LIKELIHOODS_PER_PARAMETER * len(model.priors)
     return Budget(scale * _BUDGET_SECONDS, scale * likelihoods)
-
-
-@contextmanager
-def _warning_instead(failure: str, found: list[str]) -> Iterator[None]:
-    """Turn a RunError into one more of the warnings `found`.
-
-    The posterior is worth having without this part.
-    """
-    try:
-        yield
-    except RunError as error:
-        found.append(f"{failure}: {error}")
 
 
 def _why_nothing_fits(tuner: EngineTuner, likelihoods: int) -> str:

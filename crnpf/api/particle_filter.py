@@ -4,18 +4,22 @@ Unknown parameters are appended to each particle's state, as by Rathinam and Yu 
 the user gives a posterior, the hidden states are averaged over its draws instead.
 """
 
+import warnings
+
 import numpy as np
 import xarray as xr
 
 from ..analysis.outliers import find_outliers
 from ..analysis.posterior_states import fit_over_posterior
 from ..base.arguments import Seed, Times, generator
+from ..base.errors import CrnpfWarning
 from ..base.progress import Progress
+from ..engines.advice import speed_advice, step_warnings
 from ..engines.smc.engine import SmcEngine
 from ..engines.smc.filter import filter_all_series
 from ..engines.smc.options import Options
 from ..engines.smc.smoothing import paths_wanted
-from ..model.model import Model
+from ..model.model import Model, by_name
 from ..observations.read import Data
 from ..problem.problem import pose_problem
 from ..results.fit import fit_dataset
@@ -139,6 +143,8 @@ def particle_filter(
         "resample": resample,
         "resampler": resampler,
     }
+    for note in speed_advice(problem, options.particles, may_be_exact=False):
+        warnings.warn(note, CrnpfWarning, stacklevel=2)
     if posterior is not None:
         draws = draws_of(posterior, problem)
         fits = fit_over_posterior(engine, draws.values, paths_wanted(options), options, rng, progress)
@@ -149,4 +155,6 @@ def particle_filter(
     last = result.fits[-1].distributions[-1]
     value = central_value(last.samples, last.weights) if model.priors and model.readings else np.zeros(0)
     outliers = find_outliers(engine, value, rng, running=result.running)
-    return fit_dataset(model, result.fits, attrs, bool(smooth), outliers + of_the_priors + result.warnings)
+    of_the_step = step_warnings(problem, by_name(model, value[None] if value.size else problem.stated_values))
+    found = outliers + of_the_priors + of_the_step + result.warnings
+    return fit_dataset(model, result.fits, attrs, bool(smooth), found)

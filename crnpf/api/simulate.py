@@ -29,6 +29,7 @@ from ..model.domain import Domain
 from ..model.expression import CLOCK
 from ..model.model import Model
 from ..model.steps import SLACK
+from ..model.time_scales import lifetime_warnings
 from ..results.variables import VARIABLES, dataset
 
 
@@ -109,6 +110,11 @@ def simulate(
     first, _ = draw_start(model, drawn, {}, {CLOCK: 0.0}, size, rng)
     for note in stationary_start_warnings(model, {CLOCK: 0.0}):
         warnings.warn(note, CrnpfWarning, stacklevel=2)
+    if model.step:
+        rows = grid if grid is not None and _has_rows(model) else np.zeros(0)
+        step = min(model.step, every or np.inf, np.diff(rows, prepend=0).max(initial=0) or np.inf)
+        for note in lifetime_warnings(model, {**model.parameters, CLOCK: 0.0, **first}, step):
+            warnings.warn(note, CrnpfWarning, stacklevel=2)
     simulated = Paths(model, drawn, first, size, {CLOCK: 0.0}, rng)
     if grid is None:
         variables, grid = _every_event(

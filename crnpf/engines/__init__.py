@@ -20,5 +20,6 @@ Which engine, and thousands of likelihoods for a sampler:
     tuner.py         adapts an engine's settings during a fit; exact_tuner.py does so for any exact engine
     spot_check.py    whether a time limit has made exact log-likelihoods too low
     workers.py       runs batches of likelihoods on threads or on an executor
+    advice.py        names tau-leaping, or a better step, before a long run
     meter.py         counts the work, and reports progress
 """

@@ -9,10 +9,13 @@ import functools
 import pickle
 import queue
 import threading
+import time
+import uuid
 import warnings
+import weakref
 from collections import Counter
 from collections.abc import Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,6 +29,7 @@ from .meter import Meter
 
 _SECONDS_BETWEEN_REPORTS = 0.1
 _SECONDS_BETWEEN_CANCELS = 0.01
+_SECONDS_BETWEEN_PROBES = 5.0  # of silence, after which an executor is tested with an empty task
 _MAX_TRIES = 4  # of a task whose worker dies
 _PROBLEMS_KEPT = 4  # for which a worker's thread keeps its engines; a cluster may serve several fits at once
 
@@ -75,8 +79,11 @@ class Task(NamedTuple):
 _of_this_thread = threading.local()
 
 
-def run_task(pickled_problem: bytes, task: Task) -> Likelihoods:
-    """Run a task on an executor's worker. The model and its schedules are pickled once for the whole fit."""
+def run_task(_submission: str, pickled_problem: bytes, task: Task) -> Likelihoods:
+    """Run a task on an executor's worker. The model and its schedules are pickled once for the whole fit.
+
+    `_submission` is unique, since Dask would answer a call that it has seen with the stored result or error.
+    """
     if not hasattr(_of_this_thread, "engines_for"):
         keeping_a_few = functools.lru_cache(_PROBLEMS_KEPT)
         _of_this_thread.engines_for = keeping_a_few(lambda pickled: _Engines(Problem(*pickle.loads(pickled))))
@@ -91,6 +98,7 @@ class Workers:
         self._executor = executor
         self._pickled_problem = pickle.dumps((problem.model, problem.schedules)) if executor else b""
         self._threads = ThreadPoolExecutor(threads, "crnpf")
+        self._own: weakref.WeakSet[Future[Likelihoods]] = weakref.WeakSet()  # the futures of those threads
         self._engines = [_Engines(problem) for _ in range(threads)]
         self._idle: queue.SimpleQueue[_Engines] = queue.SimpleQueue()
         for engines in self._engines:
@@ -123,12 +131,26 @@ class Workers:
     def _submit(self, task: Task) -> Future[Likelihoods]:
         if self._executor:
             try:
-                return self._executor.submit(run_task, self._pickled_problem, task)
-            except BrokenExecutor as error:
-                self._executor = None
-                note = f"the executor broke down ({error}), so the fit goes on here, to the same result"
-                warnings.warn(note, CrnpfWarning, stacklevel=2)
-        return self._threads.submit(self._run_here, task)
+                return self._executor.submit(run_task, uuid.uuid4().hex, self._pickled_problem, task)
+            except Exception as error:  # each executor has its own error for being shut down or broken
+                self._give_up_executor(error)
+        future = self._threads.submit(self._run_here, task)
+        self._own.add(future)
+        return future
+
+    def _probe(self) -> None:
+        """Give up an executor that no longer takes tasks. Dask leaves the earlier ones pending for good."""
+        try:
+            if self._executor:
+                self._executor.submit(int)
+        except Exception as error:
+            self._give_up_executor(error)
+
+    def _give_up_executor(self, error: Exception) -> None:
+        if self._executor:
+            self._executor = None
+            note = f"the executor broke down ({error!r:.200}), so the fit goes on here, to the same result"
+            warnings.warn(note, CrnpfWarning, stacklevel=2)
 
     def _run_here(self, task: Task) -> Likelihoods:
         engines = self._idle.get()
@@ -141,27 +163,40 @@ class Workers:
         """Wait for the `running` tasks, and send those that fail again. Report progress meanwhile."""
         replies: dict[int, Likelihoods] = {}
         failures: Counter[int] = Counter()
-        arrived = 0
+        arrived, last_heard = 0, time.monotonic()
         while running:
-            for future in wait(running, _SECONDS_BETWEEN_REPORTS, FIRST_COMPLETED).done:
-                position = running.pop(future)
+            # `wait` overlooks a future that was cancelled but not notified, so each is asked as well.
+            wait(running, _SECONDS_BETWEEN_REPORTS, FIRST_COMPLETED)
+            for future in [each for each in running if each.done() or self._is_abandoned(each)]:
+                position, last_heard = running.pop(future), time.monotonic()
                 try:
-                    replies[position] = future.result()
-                    arrived += len(tasks[position].values)
+                    if not self._is_abandoned(future):
+                        replies[position] = future.result()
+                        arrived += len(tasks[position].values)
+                        continue
+                except CancelledError as error:  # an executor cancels its tasks when it closes
+                    self._give_up_executor(error)
                 except Exception as error:
                     failures[position] += 1
-                    self._check_retry(error, failures[position])
-                    running[self._submit(tasks[position])] = position
+                    self._check_retry(error, future, failures[position])
+                running[self._submit(tasks[position])] = position
+            if time.monotonic() - last_heard > _SECONDS_BETWEEN_PROBES:
+                self._probe()
+                last_heard = time.monotonic()
             self.meter.report(arrived)
         return [replies[position] for position in range(len(tasks))]
 
-    def _check_retry(self, error: Exception, failures: int) -> None:
+    def _is_abandoned(self, future: Future[Likelihoods]) -> bool:
+        """Return whether a future belongs to an executor that has been given up."""
+        return not self._executor and future not in self._own
+
+    def _check_retry(self, error: Exception, future: Future[Likelihoods], failures: int) -> None:
         """Raise an error unless the failed task should be sent again.
 
         Each executor has its own error for a worker that died, so any error but a CrnpfError is taken for
         that.
         """
-        if isinstance(error, CrnpfError) or not self._pickled_problem:
+        if isinstance(error, CrnpfError) or future in self._own:
             raise error
         if failures >= _MAX_TRIES:
             raise RunError(
@@ -170,7 +205,7 @@ class Workers:
 
     def _cancel(self, running: dict[Future[Likelihoods], int]) -> None:
         """End what is left after an error or Ctrl-C. An executor still finishes the tasks that it began."""
-        begun = [future for future in running if not future.cancel()]
+        begun = [future for future in running if not (self._is_abandoned(future) or future.cancel())]
         while not self._executor and wait(begun, _SECONDS_BETWEEN_CANCELS).not_done:
             for engines in self._engines:
                 engines.cancel()

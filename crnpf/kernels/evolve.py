@@ -29,6 +29,7 @@ from .windows import open_window
 TILE = 2048  # large enough that the last few slow particles cost little, and small enough for the cache
 PACK_BELOW = 0.85  # the share of unfinished particles below which packing them saves more than it costs
 CULL_EVERY = 256  # rounds between two looks for particles that are past their cap on firings
+JUDGE_EVERY = 256  # rounds between two looks at whether a window of time still suits the particles
 CHECK_EVERY = 64  # rounds between two looks at the total cap on firings, and for Ctrl-C
 PACE_WINDOW = 2**16  # firings between two checks for an explosion
 MAX_FIRINGS = limits.EVENTS  # firings of one path in one interval
@@ -109,10 +110,12 @@ def evolve(
     now = start
     longest = np.inf  # a cap on the next window, which spares `open_window` most of its search
     windows = 0
+    # If a window is cut short, its particles are left at different times, up to this one.
+    uneven_until = start
     while now < end and memory.signals[STATUS] == RUNNING:
         until = end
         if kernels.judge_window:
-            latest = min(now + longest, end)
+            latest = min(now + longest, uneven_until if now < uneven_until else end)
             until = open_window(
                 kernels.prepare,
                 kernels.judge_window,
@@ -129,9 +132,26 @@ def evolve(
             longest = max(2 * span, at_least)
             if windows > MAX_WINDOWS:
                 memory.signals[STATUS] = TOO_MANY_FIRINGS
-        _run_rounds(memory, state, log_weight, span, beyond, stream)
-        now = until
+        if now < uneven_until:
+            _set_time_left(memory, state, log_weight, until)
+            span = 0.0  # each particle then goes on from its own clock
+        if _run_rounds(memory, state, log_weight, span, beyond, stream):
+            now = until
+        else:
+            uneven_until = max(uneven_until, until)
+            now = _set_time_left(memory, state, log_weight, until)
     constants[FROM_SLOT] = start
+
+
+@helper
+def _set_time_left(memory: Lockstep, state: np.ndarray, log_weight: np.ndarray, until: float) -> float:
+    """Set each living particle's time left from its own clock, and return the earliest of those clocks."""
+    clocks, earliest = state[memory.rows - 1], until
+    for lane in range(log_weight.size):
+        clock = clocks[lane] if log_weight[lane] > -np.inf else until
+        memory.time_left[lane] = max(until - clock, 0.0)
+        earliest = min(earliest, clock)
+    return earliest
 
 
 @helper
@@ -192,15 +212,20 @@ def _run_rounds(
     span: float,
     beyond: float,
     stream: np.ndarray,
-) -> None:
-    """Fire reactions until every particle has gone through `span`. After the first round they are packed."""
+) -> bool:
+    """Fire reactions until every particle has gone through `span`. After the first round they are packed.
+
+    Returns False if it stopped early because the window has become too wide. The particles' states may have
+    changed so that its bounds are loose, and then nearly every candidate is rejected. Thinning has no memory,
+    so stopping at any round is exact.
+    """
     kernels, constants, generators = memory.kernels, memory.constants, memory.generators
     work = memory.work
     size = log_weight.size
     memory.firings += size
     busy = calls.step(kernels, state, log_weight, memory.time_left, size, span, constants, stream, generators)
     if busy == 0:
-        return
+        return True
     size = calls.pack(kernels, state, log_weight, memory.time_left, memory.origins, size, work)
     packed, weights, left = work[STATE:], work[LOG_WEIGHT], work[TIME_LEFT]
     rounds = 1
@@ -215,7 +240,13 @@ def _run_rounds(
             calls.unpack(kernels, state, log_weight, size, work)
             size = calls.pack(kernels, packed, weights, left, work[ORIGIN], size, work)
         if rounds % CHECK_EVERY == 0 and not _may_go_on(memory, rounds, beyond):
-            return
+            return True
+        if kernels.judge_window and size and rounds % JUDGE_EVERY == 0:
+            calls.unpack(kernels, state, log_weight, size, work)
+            verdict = calls.judge_window(kernels.judge_window, state, log_weight, log_weight.size, constants)
+            if verdict & calls.TOO_WIDE:
+                return False
+    return True
 
 
 @helper

@@ -26,7 +26,7 @@ from ..model.reaction import Reaction
 from ..model.steps import LARGEST_COUNT, SLACK, Draws, end_of_step, per_molecule, used_up
 from ..vector import samplers
 from ..vector.elementary import FastStream, Stream, probability_of_any
-from ..vector.lanes import BIT, INTEGER, Array, Kernel, Rows, Value, Variable, register_width
+from ..vector.lanes import BIT, INTEGER, Array, Kernel, Value, Variable, register_width
 from . import calls
 from .reactions import NetworkEmitter, whole_vectors
 from .structure import CUT, STEP_START, Structure
@@ -45,7 +45,12 @@ def emit_leap(emitter: NetworkEmitter) -> None:
 
 def work_rows(structure: Structure) -> int:
     """Return how many rows the kernel's `work` table needs."""
-    return 1 + 2 * len(structure.reactions)
+    return 1 + 2 * len(structure.reactions) + len(_shared_species(Draws.of(structure.reactions)))
+
+
+def _shared_species(draws: Draws) -> list[str]:
+    """Return the species that the reactions of the last group use up, one after another."""
+    return list(dict.fromkeys(name for reaction in draws.others for name in used_up(reaction)))
 
 
 def _total(values: Sequence[Value]) -> Value:
@@ -116,7 +121,7 @@ class _Leap:
     """Builds the kernel.
 
     Each reaction has two rows of the work table: the `parameter` of its draw, which is a binomial probability
-    or a Poisson mean, and how often it `fired`.
+    or a Poisson mean, and how often it `fired`. The last rows count the molecules that are still `remaining`.
     """
 
     def __init__(self, emitter: NetworkEmitter) -> None:
@@ -127,6 +132,8 @@ class _Leap:
         self.work = self.kernel.given.work
         self._rows = {id(each): 1 + 2 * index for index, each in enumerate(self.reactions)}
         self.trials = self.work[0]
+        shared = enumerate(_shared_species(self.draws), 1 + 2 * len(self.reactions))
+        self.remaining = {name: self.work[row] for row, name in shared}
         self.has_more, self.has_trouble, self.has_ended = (
             Variable(self.kernel.constant(0, BIT)) for _ in range(3)
         )
@@ -248,18 +255,19 @@ class _Leap:
                 self._draw(samplers.binomial, leaving, self.parameter(reaction), out=self.fired(reaction))
                 with kernel.loop(0, self.size) as i:
                     leaving[i] -= self.fired(reaction)[i]
-        done = [each for exits in self.draws.exits.values() for each in exits]
+        for name, remaining in self.remaining.items():
+            with kernel.loop(0, self.size) as i:
+                gone = [self.fired(each)[i] * -1 for each in self.draws.exits.get(name, ())]
+                remaining[i] = _total([state[self.emitter.rows[name]][i], *gone])
         for reaction in self.draws.others:
             with kernel.loop(0, self.size) as i:
-                remaining = {name: self._remaining(state, name, done, i) for name in used_up(reaction)}
-                self.trials[i] = _max_firings(reaction, remaining)
+                self.trials[i] = _max_firings(
+                    reaction, {name: self.remaining[name][i] for name in used_up(reaction)}
+                )
             self._draw(samplers.binomial, self.trials, self.parameter(reaction), out=self.fired(reaction))
-            done.append(reaction)
-
-    def _remaining(self, state: Rows, species: str, done: Sequence[Reaction], i: Value) -> Value:
-        """Emit how many of a species' molecules at the step's start remain after the reactions `done`."""
-        taken = [self.fired(each)[i] * each.change(species) for each in done if each.change(species) < 0]
-        return _total([state[self.emitter.rows[species]][i], *taken])
+            with kernel.loop(0, self.size) as i:
+                for name, amount in used_up(reaction).items():
+                    self.remaining[name][i] -= self.fired(reaction)[i] * amount
 
     def _apply_firings(self) -> None:
         """Change the counts, advance the clock, fire events, and mark invalid and exploded particles."""

@@ -36,6 +36,7 @@ What the engines need to know about a model:
     steps          the rules of tau-leaping
     stationary     the network whose stationary distribution a stationary start is
     drift          the rate equations, and their fixed points
+    time_scales    how many firings a path has, and how long a step may be
     growth         conservation laws and other structural properties
     domain         the parameter values that the model can take
     faults         explains an invalid state in an error message

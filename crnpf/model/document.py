@@ -254,6 +254,18 @@ class _Builder:
                 raise InputError(f"it must be positive, not {length:g}")
         return length
 
+    def _check_known(self, name: str, argument: Expression) -> None:
+        """Refuse an argument of the prior of `name` that uses another parameter, and say what to write."""
+        for other in sorted(names_in(argument) & {*self.scope.parameter_names}):
+            how = (
+                f"make {name} a formula of {other} and of a new parameter with a fixed prior: for "
+                f"lognormal({other}, 0.3), put `{name}: exp({other} + 0.3 * z)` under `parameters`, and "
+                "`z: normal(0, 1)` under `priors`"
+            )
+            if other in self.scope.unknown:
+                raise InputError(f"its arguments must be numbers, but {other} has a prior too; {how}")
+            raise InputError(f"its arguments must be numbers, so write the value of {other} instead")
+
     def prior(self, name: str, value: Any) -> priors.Prior:
         """Read the prior of a parameter that the model declares or uses."""
         declared = self.scope.declared
@@ -268,6 +280,8 @@ class _Builder:
         if not found:
             raise InputError(f"it must be one of {', '.join(each.signature() for each in PRIORS.values())}")
         family, arguments = found
+        for _, tree in arguments:
+            self._check_known(name, tree)
         trees = [(key, self.scope.written_out(tree, (), running=False)) for key, tree in arguments]
         prior = priors.make_prior(family, [(key, self.scope.fixed_number(tree)) for key, tree in trees])
         self.plain["priors"][name] = str(prior)

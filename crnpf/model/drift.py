@@ -2,7 +2,8 @@
 
 With the propensities a(x) and the stoichiometry S, the mean drift of the counts is dx/dt = a(x) S. Its
 Jacobian gives the burn-in of a stationary start the slowest time scale. Its stable fixed points show the
-stationary solver where a distant second mode may lie.
+stationary solver where a distant second mode may lie, and whether a model that is too large to solve would
+settle.
 
 The fixed points are found by pseudo-transient continuation: linearly implicit Euler steps, (I - h J) dx = h
 a(x) S, whose length h grows as the counts come to rest.
@@ -25,6 +26,7 @@ _MAX_GROWTH = 3.0  # of the step length, from one step to the next
 # The longest step, in units of the fastest time scale. A longer one would lose the conservation laws to
 # rounding.
 _MAX_STEP = 1e12
+_AT_REST = 1e-4  # the net drift of a count, as a share of all the flow through it
 
 
 def rates_and_slopes(
@@ -85,6 +87,22 @@ def distant_rests(model: Model, values: Mapping[str, Any], centres: np.ndarray, 
             [centres + directions * np.minimum(until_zero, far * reach) for far in _START_DISTANCES]
         )
         return _follow_drift(model, values, counts)
+
+
+def relaxation_rates(model: Model, values: Mapping[str, Any], counts: np.ndarray) -> np.ndarray:
+    """Return how fast the rate equations near the fixed point that they reach from `counts`, or 0 if none.
+
+    `counts` is (start, species). The rate is that of the slowest direction in which reactions can move them.
+    """
+    with np.errstate(all="ignore"):
+        rest = _follow_drift(model, values, counts)
+        rates, slopes = rates_and_slopes(model, values, rest)
+    changes = model.stoichiometry()
+    is_at_rest = (np.abs(rates @ changes) <= _AT_REST * (1 + rates @ np.abs(changes))).all(axis=-1)
+    # Each conservation law adds an eigenvalue of 0, which is left out.
+    decays = np.sort(-np.linalg.eigvals(np.nan_to_num(slopes)).real, axis=-1)[..., ::-1]
+    slowest = decays[..., max(np.linalg.matrix_rank(changes), 1) - 1]
+    return np.where(is_at_rest & (slowest > _AT_REST**2 * decays[..., 0]), slowest, 0.0)
 
 
 def _follow_drift(model: Model, values: Mapping[str, Any], counts: np.ndarray) -> np.ndarray:

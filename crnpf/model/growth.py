@@ -8,6 +8,7 @@ bound.
 import functools
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from .expression import evaluate, names_in
 from .model import Model
 
 _MAX_COMBINED = 6  # readings in one monotone sum; the number of their combinations is 3 to this power
+_TEST_STATES = 500  # enough to meet any range of counts, a factor of 2 wide, in which a propensity rises
 _MAX_SWITCH_COPIES = 4  # of a one-way switch, such as a gene that is silenced for good
 
 
@@ -45,14 +47,14 @@ def _bounded(stoichiometry: tuple[tuple[int, ...], ...]) -> np.ndarray:
 def autocatalytic_species(model: Model) -> tuple[str, ...]:
     """Return the hidden species that have no bound and that speed up their own production.
 
-    They lie on a cycle of the graph in which a species points to those whose production depends on it.
+    They lie on a cycle of the graph in which a species points to those whose production rises with it.
+    Negative feedback makes no such cycle.
     """
     from scipy.sparse.csgraph import connected_components
 
     changes = model.stoichiometry()
     is_unbounded = ~np.isin(model.species, bounded_species(model))
-    involved = [names_in(reaction.propensity) for reaction in model.reactions]
-    uses = np.array([[name in names for name in model.species] for names in involved])  # (reaction, species)
+    uses = _rises_with(model)
     feeds = (uses & is_unbounded).T @ ((changes > 0) & is_unbounded)
     _, components = connected_components(feeds, connection="strong")
     found = []
@@ -64,6 +66,31 @@ def autocatalytic_species(model: Model) -> tuple[str, ...]:
         if gains.any() and name in model.hidden:
             found.append(name)
     return tuple(found)
+
+
+def _rises_with(model: Model) -> np.ndarray:
+    """Return, as (reaction, species), whether the propensity rises with the count in some test state."""
+    rng = np.random.default_rng(0)
+    involved = [names_in(reaction.propensity) for reaction in model.reactions]
+    # Counts, and whatever else may change, get whole values over six orders of magnitude.
+    values: dict[str, Any] = {
+        name: np.floor(10 ** rng.uniform(-0.5, 6, _TEST_STATES)) for name in sorted(set().union(*involved))
+    }
+    values |= {
+        name: value
+        for name, value in model.parameters.items()
+        if name not in (*model.inputs, *model.variables)
+    }
+    values |= {name: prior.draw(_TEST_STATES, rng) for name, prior in model.priors.items()}
+    rises = np.zeros((len(model.reactions), len(model.species)), bool)
+    for row, (reaction, names) in enumerate(zip(model.reactions, involved, strict=True)):
+        before = evaluate(reaction.propensity, values)
+        for column, name in enumerate(model.species):
+            if name in names:
+                after = evaluate(reaction.propensity, values | {name: 2 * values[name] + 1})
+                # One that is never seen to change may do so elsewhere.
+                rises[row, column] = np.any(after > before) or not np.any(after < before)
+    return rises
 
 
 def monotone_sums(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,17 +1,19 @@
-"""Extract the data that a schedule uses, as one table and as a digest.
+"""Extract the data that a schedule uses, as one table and as digests.
 
 `crnpf.infer` builds the group `observed_data` of its result from the table, and simulates its posterior
 predictive checks at the same rows. It stores the digest too, so that a filter that is given the posterior can
-tell whether that came from the same data.
+tell whether that came from the same data. A sweep ranks those of its fits that have one `readings_digest`.
 """
 
 import hashlib
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..model.model import Model
+from .header import normalized
 from .schedule import NOTHING, READ, Schedule
 
 
@@ -53,6 +55,28 @@ def data_digest(model: Model, schedules: Sequence[Schedule]) -> str:
     """Return a SHA-256 of all that the likelihood takes from the data, ignoring series' labels and order."""
     each_series = sorted(_as_text(model, each.without_forecast()) for each in schedules)
     return hashlib.sha256("\n".join(each_series).encode()).hexdigest()
+
+
+def readings_digest(model: Model, schedules: Sequence[Schedule]) -> str:
+    """Return a SHA-256 of the observations whose probability the likelihood is, and of nothing else.
+
+    Two fits can be compared by their evidence if this is equal. Inputs, empty rows, the start and the
+    division into series belong to the model, so they are left out. Times count from the first observation, as
+    dates have no zero of their own. An observed path includes its end, since no jump up to then is an
+    observation too.
+    """
+    tables = [data_rows(each) for each in schedules]
+    first = min(rows.times.min(initial=np.inf) for rows in tables)
+    names = [f"path of {normalized(name)}" for name in model.observed] + list(map(normalized, model.readings))
+    counted: Counter[str] = Counter()
+    for schedule, rows in zip(schedules, tables, strict=True):
+        cells = np.concatenate([rows.values[..., None], rows.ranges], axis=-1)
+        for row, column in np.argwhere(~np.isnan(cells).all(axis=-1)).tolist():
+            cell = f"{names[column]} at {rows.times[row] - first:.9g}: {canonical_text(cells[row, column])}"
+            counted[cell] += schedule.data.copies
+        if model.observed:
+            counted[f"end at {schedule.time[-1] - first:.9g}"] += 1
+    return hashlib.sha256(repr(sorted(counted.items())).encode()).hexdigest()
 
 
 def _as_text(model: Model, schedule: Schedule) -> str:

@@ -20,7 +20,7 @@ from ..base.errors import FilterCollapse, InputError
 from ..model.censoring import Range
 from ..model.expression import CLOCK
 from ..model.model import Model
-from .ahead import extrapolated_rows
+from .ahead import end_of_data, rows_ahead
 from .series import Observations, Readings, match_jumps, regular_rows_warning
 
 # The action at a stop is one of these negative codes or, for an observed jump, its index in `Model.jumps`.
@@ -225,15 +225,14 @@ def plan_series(model: Model, data: Observations, output: OutputTimes) -> Schedu
     later_changes = changes[changes > start]
     old_inputs_end = _just_before(later_changes, start) if model.events else later_changes
 
-    # Past the data, resets and steps go on as if the rows did.
-    all_rows = [rows]
-    if end > data.end and (model.resets or model.step) and not data.is_snapshot:
-        all_rows.append(
-            extrapolated_rows(model, data, data.end if data.species else data.last_reading, output_times)
-        )
+    # Past the data, resets and steps go on as if the observations did.
+    all_rows, row_times = [rows], [data.times, rows.times, data.inputs.times[1:], np.array([data.end])]
+    if end > end_of_data(data) and (model.resets or model.step) and not data.is_snapshot:
+        ahead = rows_ahead(model, data, output_times)
+        all_rows = [replace(rows, resets=rows.resets & (rows.times <= end_of_data(data))), ahead.rows]
+        row_times += [ahead.rows.times, ahead.cuts]
     reset_times, zeroed = _resets(model, all_rows, end)
-    row_times = np.concatenate([data.times, *(each.times for each in all_rows), data.inputs.times[1:]])
-    cuts = cuts_among(model, start, np.append(row_times, data.end), end)
+    cuts = cuts_among(model, start, np.concatenate(row_times), end)
 
     has_a_stop = np.concatenate([np.setdiff1d([start], data.inputs.times[1:]), jump_times, rows.times[read]])
     needs_a_stop = np.concatenate(

@@ -37,11 +37,29 @@ class Draws(NamedTuple):
 
 def draws_of(posterior: Posterior, problem: Problem) -> Draws:
     """Return the draws of a posterior or of its file. Raise an InputError unless it is of this `problem`."""
-    model = problem.model
     tree = _opened(Path(posterior)) if isinstance(posterior, str | os.PathLike) else posterior
     if not _is_posterior(tree):
         raise InputError(f"the posterior must be {_WHAT_IT_TAKES}")
-    _check_model(build_model(model.to_dict()), build_model(json.loads(tree.attrs["model"])))
+    try:
+        return _checked_draws(tree, problem)
+    except InputError:
+        raise
+    except (
+        KeyError,
+        TypeError,
+        ValueError,
+        AttributeError,
+    ) as error:  # a part is missing, or of another form
+        raise InputError(f"the posterior is damaged ({error!r:.100}); it must be {_WHAT_IT_TAKES}") from None
+
+
+def _checked_draws(tree: xr.DataTree, problem: Problem) -> Draws:
+    model = problem.model
+    try:
+        theirs = build_model(json.loads(tree.attrs["model"]))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the posterior is damaged: its attribute `model` is no model ({error})") from None
+    _check_model(build_model(model.to_dict()), theirs)
     _check_data(tree, problem)
     group = tree["posterior"].to_dataset()
     if not (model.priors.keys() <= group.data_vars.keys() and all(group.sizes.values())):
@@ -95,10 +113,15 @@ def _check_model(ours: Model, theirs: Model) -> None:
 def _check_data(tree: xr.DataTree, problem: Problem) -> None:
     """Compare the digests. The rows say what differs, and are all that version 1.1.0 saved."""
     model, schedules = problem.model, problem.schedules
+    seen = tree["observed_data"].to_dataset()
     if tree.attrs.get("data_digest") == data_digest(model, schedules):
         return
-    seen, rows = tree["observed_data"].to_dataset(), [data_rows(each) for each in schedules]
+    rows = [data_rows(each) for each in schedules]
     names = ["time", *map(column_variable, (*model.observed, *model.readings))]
+    if missing := [name for name in names if name not in seen.variables]:
+        raise InputError(
+            f"the posterior is of other data, or is damaged: its `observed_data` have no `{missing[0]}`"
+        )
     theirs = np.column_stack([seen[name].values for name in names])
     ours = np.concatenate([np.column_stack([each.times, each.values]) for each in rows])
     if len(ours) != len(theirs):

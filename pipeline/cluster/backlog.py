@@ -7,6 +7,7 @@ trial has its own seed.
 """
 
 import pickle
+from functools import cached_property
 
 from ..kinds import find_kind
 from ..store.writer import StoreWriter
@@ -46,11 +47,19 @@ class Backlog:
     def __init__(self, writer: StoreWriter) -> None:
         self.writer = writer
         self.trials = writer.missing
-        self.pickled_job = pickle.dumps(writer.job)
         self.cost = _estimated_cost(writer.job)
         self.can_distribute = getattr(find_kind(writer.job.kind), "ACCEPTS_EXECUTOR", False)
         self.seconds_per_trial: float | None = None
         self.last_batch_size = 1
+
+    @cached_property
+    def _whole_job(self) -> bytes:
+        return pickle.dumps(self.writer.job)
+
+    def pickled_job(self, trials: list[int]) -> bytes:
+        """Return what a worker needs of the job to run these trials."""
+        part = self.writer.job.for_trials(trials)
+        return self._whole_job if part is self.writer.job else pickle.dumps(part)
 
     def take(self, fixed_size: int | None, threads: int, is_last: bool) -> list[int]:
         """Remove the next batch from the backlog, and return the indices of its trials.

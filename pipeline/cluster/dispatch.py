@@ -215,7 +215,7 @@ class Dispatcher:
         future = self.client.submit(
             run_batch,
             code_version(),
-            backlog.pickled_job,
+            backlog.pickled_job(trials),
             tuple(trials),
             pure=False,
             priority=-self.batches_submitted,  # first in, first out

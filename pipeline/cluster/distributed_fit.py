@@ -38,9 +38,11 @@ class _JournalingExecutor(Executor):
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **_: Any) -> Future[Any]:
         """Return the future reply to one batch of likelihoods.
 
-        The last argument is the batch. The others are the same throughout a fit, so the hash of the batch
-        alone is its key in the journal.
+        The last argument is the batch, and its hash is its key in the journal. A call without arguments only
+        tests that the cluster is there, which the dispatcher sees to.
         """
+        if not arguments:
+            return Future()
         key = hashlib.sha256(pickle.dumps(arguments[-1])).digest()
         arrays = self._journal.find(key)
         if arrays is not None:
@@ -80,9 +82,8 @@ class DistributedFit(threading.Thread):
 
     def run(self) -> None:
         try:
-            self.outcome = run_trial(
-                self.writer.job, self.trial, executor=self.executor, progress=self._on_progress
-            )
+            job = self.writer.job.for_trials([self.trial])
+            self.outcome = run_trial(job, self.trial, executor=self.executor, progress=self._on_progress)
         except _Stopped:
             return
         self._on_finished(self)

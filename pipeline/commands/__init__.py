@@ -6,7 +6,8 @@ simulate        `crnpf simulate` writes simulated paths as a table.
 filter          `crnpf filter` estimates the hidden species.
 infer           `crnpf infer` samples the posterior of the parameters.
 filter_output   Formats the result of `crnpf filter`.
-shared          Reads the model and the data, and checks the output paths, for those three.
+shared          Reads the model and the data for those three.
+outputs         Checks and writes their --out and --plot.
 
 Three work with experiments and their stores:
 

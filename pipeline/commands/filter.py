@@ -4,6 +4,7 @@ It calls `crnpf.particle_filter` or, with `--method exact`, `crnpf.exact_filter`
 result.
 """
 
+import functools
 import json
 from argparse import Namespace
 from collections.abc import Callable, Sequence
@@ -19,13 +20,11 @@ from crnpf.vector.team import usable_cores
 
 from .. import terminal
 from .filter_output import as_json, print_summary, save
+from .outputs import prepare_outputs, saving_afterwards
 from .shared import (
     data_from_arguments,
     describe_data,
     model_from_arguments,
-    prepare_outputs,
-    print_written_files,
-    save_plot,
     seed_from_arguments,
 )
 
@@ -37,15 +36,13 @@ def main(arguments: Namespace) -> int:
     prepare_outputs(arguments)
     with terminal.progress("Filtering") as progress:
         filtered = _run_filter(model, data, arguments, progress)
-    if arguments.out:
-        save(filtered, arguments.out)
-    save_plot(filtered, arguments.plot)
-    if arguments.json:
-        print(json.dumps(as_json(filtered) | {"read": describe_data(data)}, allow_nan=False))
-    else:
-        terminal.out.print(describe_data(data))
-        print_summary(filtered)
-        print_written_files(arguments, terminal.out)
+    console = None if arguments.json else terminal.out
+    with saving_afterwards(arguments, functools.partial(save, filtered), filtered, console):
+        if arguments.json:
+            print(json.dumps(as_json(filtered) | {"read": describe_data(data)}, allow_nan=False), flush=True)
+        else:
+            terminal.out.print(describe_data(data))
+            print_summary(filtered)
     return 0
 
 

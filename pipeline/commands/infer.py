@@ -4,25 +4,26 @@ It calls `crnpf.infer` in this process, and prints the posterior's summary, the 
 as tables or as JSON. To spread a fit over a cluster, use `crnpf run experiment=fit` instead.
 """
 
+import functools
 import json
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 import crnpf
+from crnpf.analysis.finished_fit import INTERRUPTED
 from crnpf.results.forecast import FORECAST_STATISTICS, describe_forecast
 
 from .. import terminal
+from .outputs import prepare_outputs, saving_afterwards
 from .shared import (
     data_from_arguments,
     describe_data,
     for_json,
     model_from_arguments,
-    prepare_outputs,
-    print_written_files,
-    save_plot,
     seed_from_arguments,
 )
 
@@ -42,28 +43,30 @@ def main(arguments: Namespace) -> int:
     with terminal.progress() as progress:
         posterior = crnpf.infer(model, data, seed=seed, progress=progress, **options)
     posterior.attrs["seed"] = seed
-    if arguments.out:
-        _save(posterior, arguments.out)
-    save_plot(posterior, arguments.plot)
+    console = None if arguments.json else terminal.out
+    with saving_afterwards(arguments, functools.partial(_save, posterior), posterior, console):
+        _print_result(posterior, model, data, arguments)
+    if INTERRUPTED in posterior.attrs["warnings"]:
+        raise KeyboardInterrupt  # so that the exit status tells of it
+    return 0
+
+
+def _print_result(
+    posterior: xr.DataTree, model: crnpf.Model, data: Sequence[crnpf.Observations], arguments: Namespace
+) -> None:
     result = _as_json(posterior)
     if arguments.json:
-        print(json.dumps(result | {"read": describe_data(data)}, allow_nan=False))
-    else:
-        terminal.out.print(describe_data(data))
-        _print_summary(result)
-        if "forecast" in result:
-            _print_forecast(result["forecast"])
-        elif (
-            model.observed
-            and arguments.t_end is not None
-            and arguments.t_end > max(each.end for each in data)
-        ):
-            terminal.out.print(
-                f"No forecast: {', '.join(model.observed)} is observed continuously, so it is taken to have "
-                "no jump between the last row and --t-end."
-            )
-        print_written_files(arguments, terminal.out)
-    return 0
+        print(json.dumps(result | {"read": describe_data(data)}, allow_nan=False), flush=True)
+        return
+    terminal.out.print(describe_data(data))
+    _print_summary(result)
+    if "forecast" in result:
+        _print_forecast(result["forecast"])
+    elif model.observed and arguments.t_end is not None and arguments.t_end > max(each.end for each in data):
+        terminal.out.print(
+            f"No forecast: {', '.join(model.observed)} is observed continuously, so it is taken to have no "
+            "jump between the last row and --t-end."
+        )
 
 
 def _as_json(posterior: xr.DataTree) -> dict[str, Any]:

@@ -15,6 +15,8 @@ from .. import terminal
 from ..report.build import build_report
 from ..store.lock import locked
 
+_MAX_ROWS = 50  # that are printed of a table, or of the warnings
+
 
 def main(arguments: Namespace) -> int:
     """Lock the folder and build its report."""
@@ -37,17 +39,24 @@ def report_and_print(out: Path, names: Collection[str] | None) -> int:
     if report.reduced:
         terminal.out.print("This is a reduced run, not the full-size result.")
     if len(items) == 1:
+        if any(store.pending for store in items[0].stores):
+            terminal.out.print(terminal.printable(items[0].title))
         for table in items[0].tables:
-            terminal.print_table(table.header, table.text_rows())
+            head, note = table.head(_MAX_ROWS)
+            terminal.print_table(head.header, head.text_rows())
+            if note:
+                terminal.out.print(note)
     elif report.scorecard:
         verdicts = Counter(entry["verdict"] for entry in report.scorecard.values())
         terminal.out.print(
             f"Scorecard: {', '.join(f'{count} {verdict}' for verdict, count in sorted(verdicts.items()))}"
         )
     terminal.out.print(f"Report: {out / 'README.md'}, beside figures/, tables/ and stores/")
-    for name, warning in report.warnings:
-        if names is None or name in names:
-            terminal.print_message("warning", f"{name}: {warning}")
+    warnings = [f"{name}: {text}" for name, text in report.warnings if names is None or name in names]
+    for warning in warnings[:_MAX_ROWS]:
+        terminal.print_message("warning", warning)
+    if len(warnings) > _MAX_ROWS:
+        terminal.print_message("warning", f"the report has {len(warnings) - _MAX_ROWS:,} more")
     errors = [problem for name, problem in report.problems if names is None or name in names]
     for name, problem in report.problems:
         terminal.err.print(f"crnpf: {'error' if problem in errors else 'warning'}: {name}: {problem}")

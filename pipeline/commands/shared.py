@@ -1,18 +1,15 @@
 """Handle the arguments that `crnpf simulate`, `crnpf filter` and `crnpf infer` have in common.
 
-These functions build the model, the data and the seed from the parsed command line, check the output paths
-before any work is done, and describe what was read and written.
+These functions build the model, the data and the seed from the parsed command line, and describe what was
+read. `outputs` handles --out and --plot.
 """
 
 import secrets
 from argparse import Namespace
-from collections.abc import Collection, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
-from rich.console import Console
 
 import crnpf
 from crnpf.base.errors import quoted, within
@@ -20,7 +17,6 @@ from crnpf.formats.load import read_content
 from crnpf.model.model import build_model, edited
 from crnpf.observations.read import as_series
 
-_PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 _DATA_OPTIONS = (
     *("time", "time_unit", "date_format", "decimal", "encoding", "sheet"),
     *("t_start", "series", "line_list", "snapshots", "count"),
@@ -72,26 +68,13 @@ def describe_data(series: Sequence[crnpf.Observations]) -> str:
     parts.append(f"{readings:,} reading(s)" + (f", {ranges:,} of them ranges" if ranges else ""))
     if series[0].inputs.names:
         parts.append(f"the input(s) {', '.join(series[0].inputs.names)}")
-    if time_columns := list(dict.fromkeys(name for each in series for name in each.time_columns)):
+    time_columns = list(dict.fromkeys(name for each in series for name in each.time_columns))
+    if time_columns not in ([], ["time"]):
         parts.append(f"the times from {', '.join(map(quoted, time_columns))}")
     ignored = list(dict.fromkeys(name for each in series for name in each.ignored))
     shown = ", ".join(map(quoted, ignored[:_MAX_IGNORED_SHOWN])) or "none"
     more = f" and {len(ignored) - _MAX_IGNORED_SHOWN:,} more" if len(ignored) > _MAX_IGNORED_SHOWN else ""
     return f"Read {'; '.join(parts)}. Ignored columns: {shown}{more}."
-
-
-def save_plot(result: xr.Dataset | xr.DataTree, path: Path | None) -> None:
-    """Draw `result` with `crnpf.plot` and save the figure, if a path was given."""
-    if path:
-        from crnpf.plots import style
-
-        with style.styled():
-            style.save(crnpf.plot(result), path)
-
-
-def print_written_files(arguments: Namespace, console: Console) -> None:
-    for file in filter(None, [arguments.out, arguments.plot]):
-        console.print(f"Wrote {file}")
 
 
 def for_json(values: np.ndarray) -> Any:
@@ -116,36 +99,3 @@ def _parse_assignments(flag: str, texts: Sequence[str]) -> dict[str, str]:
             raise crnpf.InputError(f"{flag} names {quoted(name)} twice")
         pairs[name] = value
     return pairs
-
-
-def prepare_outputs(arguments: Namespace, suffixes: Collection[str] = (".zarr", ".csv")) -> None:
-    """Check the paths of --out and --plot and create their folders, so that a bad path fails before the work.
-
-    `suffixes` are those that --out may have.
-    """
-    _prepare_output("--out", arguments.out, suffixes, arguments)
-    _prepare_output("--plot", arguments.plot, _PLOT_SUFFIXES, arguments)
-
-
-def _prepare_output(flag: str, path: Path | None, suffixes: Collection[str], arguments: Namespace) -> None:
-    if path is None:
-        return
-    if path.suffix.lower() not in suffixes:
-        raise crnpf.InputError(f"{flag} must end in {' or '.join(suffixes)}, not {quoted(path.name)}")
-    inputs = [Path(arguments.model), *getattr(arguments, "data", []), getattr(arguments, "posterior", None)]
-    if path.exists() and any(each and each.exists() and path.samefile(each) for each in inputs):
-        raise crnpf.InputError(f"{flag} would overwrite the input file {path}")
-    if path.is_dir() and not (path.suffix.lower() == ".zarr" and _is_replaceable(path)):
-        raise crnpf.InputError(
-            f"{flag} would replace the folder {path}, which is not a result of this command"
-        )
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise crnpf.InputError(f"cannot write {path}: {error.strerror}") from None
-
-
-def _is_replaceable(folder: Path) -> bool:
-    """Return whether a folder is empty or is a Zarr result that crnpf wrote."""
-    attributes = folder / ".zattrs"
-    return not any(folder.iterdir()) or (attributes.is_file() and b"crnpf_version" in attributes.read_bytes())

@@ -7,11 +7,13 @@ grid. `crnpf filter` and `crnpf infer` can read it as data.
 import json
 import sys
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from rich.console import Console
 
 import crnpf
 from crnpf.base.arguments import finite_number, generator, regular_times, whole_number
@@ -19,7 +21,8 @@ from crnpf.engines.simulation.gillespie import STEP
 
 from .. import terminal
 from ..views.table import spreadsheet_text
-from .shared import model_from_arguments, prepare_outputs, print_written_files, save_plot, seed_from_arguments
+from .outputs import prepare_outputs, saving_afterwards
+from .shared import model_from_arguments, seed_from_arguments
 
 _MAX_PATHS = 1_000_000  # when each path is a separate call of `crnpf.simulate`, and all are kept in memory
 
@@ -33,19 +36,24 @@ def main(arguments: Namespace) -> int:
             "--only-observed needs observed species, or readings and --every; name species with --observed"
         )
     prepare_outputs(arguments, (".csv", ".tsv", ".txt"))
-    results = _simulate(model, arguments, seed)
-    if arguments.out or not arguments.json:
-        frames = [_table(each, model, arguments) for each in results]
-        tabs = arguments.out and arguments.out.suffix.lower() == ".tsv"
-        _concatenate_paths(frames, results, arguments).to_csv(
-            arguments.out or sys.stdout, sep="\t" if tabs else ",", lineterminator="\n", index=False
-        )
-    save_plot(results[0], arguments.plot)
+    with terminal.progress(at_first="Simulating (the first run compiles)"):
+        results = _simulate(model, arguments, seed)
+
+    def write_table(path: Path | None) -> None:
+        table = _concatenate_paths([_table(each, model, arguments) for each in results], results, arguments)
+        separator = "\t" if path and path.suffix.lower() == ".tsv" else ","
+        table.to_csv(path or sys.stdout, sep=separator, lineterminator="\n", index=False)
+
     summary = _summary(results[0], model, arguments.paths, seed)
-    if arguments.json:
-        print(json.dumps(summary))
-    else:
-        _print_summary(summary, model, arguments)
+    # Without --out, the table takes standard output.
+    console = terminal.out if arguments.out else terminal.err
+    with saving_afterwards(arguments, write_table, results[0], None if arguments.json else console):
+        if arguments.json:
+            print(json.dumps(summary))
+        else:
+            if not arguments.out:
+                write_table(None)
+            _print_summary(summary, model, arguments, console)
     return 0
 
 
@@ -71,9 +79,9 @@ def _summary(result: xr.Dataset, model: crnpf.Model, paths: int | None, seed: in
     return summary
 
 
-def _print_summary(summary: dict[str, Any], model: crnpf.Model, arguments: Namespace) -> None:
-    # Without --out, the table takes standard output.
-    console = terminal.out if arguments.out else terminal.err
+def _print_summary(
+    summary: dict[str, Any], model: crnpf.Model, arguments: Namespace, console: Console
+) -> None:
     state = ", ".join(
         f"{name}={value:.15g}" for name, value in (summary["species"] | summary["parameters"]).items()
     )
@@ -83,7 +91,6 @@ def _print_summary(summary: dict[str, Any], model: crnpf.Model, arguments: Names
     console.print(f"{what} up to time {summary['time']:g} (seed {summary['seed']}), {ending} at {state}")
     if model.readings and arguments.every is None:
         console.print("No readings were drawn; --every DT draws them.")
-    print_written_files(arguments, console)
 
 
 def _simulate(model: crnpf.Model, arguments: Namespace, seed: int) -> list[xr.Dataset]:

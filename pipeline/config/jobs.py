@@ -130,6 +130,7 @@ class _Planner:
                 "swept": point.swept,
                 "sweep": sweep_digest(point, contents),
                 "page": asdict(page_for(page, point, other_model)),
+                **({"readings_digest": job.data.readings_digest} if job.data else {}),
             }
             yield replace(job, labels=labels)
 
@@ -176,22 +177,22 @@ class _Planner:
         model = self.models.load(
             source, settings.system_size, settings.one_way, precedence.model_edits(sources)
         )
-        if fits_data:
-            _refuse_unused({"interval": sizes["interval"]}, f"{kind_name}, which fits your data")
-        else:
+        if not fits_data:
             unused = {"data_file": settings.data_file, "t_start": settings.t_start}
             _refuse_unused(unused, f"{kind_name}, which simulates its data; see experiment=fit")
         if filter_options.method == "infer" and not getattr(kind, "SUPPORTS_INFER", False):
             raise InputError(
                 f"filter=infer gives no hidden states, which {kind_name} needs; see experiment=calibration"
             )
+        if sizes["interval"] and not (fits_data or model.readings):
+            model = with_discrete_observations(model)
         swept = ",".join(f"{key}={value}" for key, value in point.swept.items())
         stream = config.values["experiment"]["stream"] or experiment
         job = Job(
             name=file_name(_joined("__", _joined("_", experiment, name), swept)),
             kind=kind_name,
             options=typed(kind.Options, precedence.kind_options(sources), "experiment"),
-            model=with_discrete_observations(model) if sizes["interval"] and not model.readings else model,
+            model=model,
             filter=filter_options,
             seed=whole_number("seed", config.values["seed"], 2**63, minimum=0),
             stream=_joined("_", stream, part.get("path", name)),

@@ -10,6 +10,7 @@ reverses this.
 """
 
 import os
+import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -19,14 +20,16 @@ import numpy as np
 import xarray as xr
 
 import crnpf
-from crnpf.analysis.forecast import plan_futures
+from crnpf.analysis.forecast import check_forecast, plan_futures
 from crnpf.api.infer import MAX_ESS
 from crnpf.base.arguments import finite_number, one_of, whole_number
 from crnpf.base.progress import Progress
+from crnpf.engines.advice import PATHS_OF_A_FIT, speed_advice
 from crnpf.engines.choose import METHODS
 from crnpf.inference.diagnostics import SUMMARY
 from crnpf.observations.read import as_series
-from crnpf.problem.problem import pose_problem
+from crnpf.observations.rows import readings_digest
+from crnpf.problem.problem import Problem, pose_problem
 from crnpf.results.posterior import observed_data
 from crnpf.results.variables import GROUP
 
@@ -98,7 +101,21 @@ def with_data(job: Job, files: Any, t_start: Any, trials_given: bool) -> Job:
     paths = [os.path.expanduser(str(file)) for file in files]  # noqa: PTH111
     reader_options = {name: getattr(job.options, name) for name in _READER_OPTIONS}
     found = crnpf.read_observations(paths, job.model, t_start=t_start, **reader_options)
-    data = Data(tuple(as_series(found, job.model, None)), job.options.per_series)
+    series = as_series(found, job.model, None)
+    if job.interval and job.t_end is None:
+        raise crnpf.InputError("interval spaces the rows of a forecast, which needs a t_end past the data")
+    for fitted in [[each] for each in series] if job.options.per_series else [series]:
+        check_forecast(job.model, fitted, job.t_end, job.interval)
+    problem = pose_problem(job.model, series, None, job.t_end)
+    if job.options.method != "exact":  # a trial's own warnings would come too late
+        one_fit = problem.subset([0]) if job.options.per_series else problem
+        for note in speed_advice(
+            one_fit.without_forecast(), PATHS_OF_A_FIT, job.options.method != "particle"
+        ):
+            warnings.warn(note, crnpf.CrnpfWarning, stacklevel=2)
+    forecast_rows = _forecast_row_count(job, problem)
+    digest = readings_digest(problem.model, problem.schedules)
+    data = Data(tuple(series), job.options.per_series, digest, forecast_rows)
     count = len(data.by_label)
     if job.options.per_series and trials_given and job.trials != count:
         raise crnpf.InputError(
@@ -191,7 +208,8 @@ def _with_data_variables(layout: Layout, job: Job) -> Layout:
 
 def _with_forecast_variables(layout: Layout, job: Job) -> Layout:
     """Add the variables of the forecast, if t_end lies beyond the data."""
-    rows = _forecast_row_count(job)
+    assert job.data
+    rows = job.data.forecast_rows
     if not rows:
         return layout
     variables = {
@@ -212,38 +230,32 @@ def _with_forecast_variables(layout: Layout, job: Job) -> Layout:
     return Layout(variables, coords)
 
 
-def _may_forecast(job: Job) -> bool:
-    """Return whether a forecast is possible: it needs a t_end, and no continuously observed species."""
-    return job.t_end is not None and not job.model.observed
-
-
 def _series_labels(job: Job) -> list[str]:
     assert job.data
     return [each.label for each in job.data.series]
 
 
-def _forecast_row_count(job: Job) -> int:
+def _forecast_row_count(job: Job, problem: Problem) -> int:
     """Return the largest number of rows in the forecast of any one trial, or 0 if there is no forecast."""
-    assert job.data
-    if not _may_forecast(job):
-        return 0
-    futures = plan_futures(pose_problem(job.model, job.data.series, None, job.t_end), job.t_end, job.interval)
-    rows = [each.schedule.read.size for each in futures]
-    return max(rows, default=0) if job.options.per_series else sum(rows)
+    series = range(len(problem.series))
+    fits = [problem.subset([each]) for each in series] if job.options.per_series else [problem]
+    plans = (plan_futures(each, job.t_end, job.interval) for each in fits)
+    return max(sum(future.schedule.read.size for future in futures) for futures in plans)
 
 
 def _forecast_path_count(rows: int) -> int:
     return int(np.clip(_FORECAST_VALUES // rows, _MIN_FORECAST_PATHS, _MAX_FORECAST_PATHS))
 
 
-def _series_indices(job: Job, rows: xr.Dataset, default_label: str) -> list[int]:
+def _series_indices(job: Job, rows: xr.Dataset, default: int) -> list[int]:
     """Return the index of each row's series among the job's series.
 
-    The result of fitting a single series has no `series` coordinate, so its rows get `default_label`.
+    The result of fitting a single series has no `series` coordinate, so its rows get the `default`.
     """
+    if "series" not in rows.coords:
+        return [default] * rows.sizes["row"]
     index_of = {label: index for index, label in enumerate(_series_labels(job))}
-    labels = rows["series"].values if "series" in rows.coords else [default_label] * rows.sizes["row"]
-    return [index_of[label] for label in labels]
+    return [index_of[label] for label in rows["series"].values]
 
 
 def _evenly_chosen(paths: np.ndarray, count: int) -> np.ndarray:
@@ -251,14 +263,14 @@ def _evenly_chosen(paths: np.ndarray, count: int) -> np.ndarray:
     return paths[:, np.linspace(0, paths.shape[1] - 1, count).astype(int)]
 
 
-def _stored_forecast(job: Job, predictions: xr.Dataset, rows: int, default_label: str) -> dict[str, Any]:
+def _stored_forecast(job: Job, predictions: xr.Dataset, rows: int, series: int) -> dict[str, Any]:
     """Return the store's variables for the group `predictions`, padded with NaN to `rows` rows."""
     paths = predictions.to_dataarray().values
     paths = paths.reshape(len(paths), -1, predictions.sizes["row"])
     found = {
         "forecast": _evenly_chosen(paths, _forecast_path_count(rows)),
         "forecast_time": predictions["time"].values,
-        "forecast_series": np.array(_series_indices(job, predictions, default_label), float),
+        "forecast_series": np.array(_series_indices(job, predictions, series), float),
     }
     padding = (0, rows - predictions.sizes["row"])
     return {
@@ -267,7 +279,7 @@ def _stored_forecast(job: Job, predictions: xr.Dataset, rows: int, default_label
     }
 
 
-def _stored_data(job: Job, posterior: xr.DataTree, has_forecast: bool, default_label: str) -> dict[str, Any]:
+def _stored_data(job: Job, posterior: xr.DataTree, has_forecast: bool) -> dict[str, Any]:
     """Return the store's variables for the data, and for their posterior predictive simulations."""
     observed = _stored_rows(job)
     if not observed.sizes["row"]:
@@ -277,7 +289,7 @@ def _stored_data(job: Job, posterior: xr.DataTree, has_forecast: bool, default_l
         "seen": [each.values for each in observed.data_vars.values()],
     }
     if has_forecast:
-        found["row_series"] = _series_indices(job, observed, default_label)
+        found["row_series"] = _series_indices(job, observed, 0)
     row_coordinates = _row_coordinates(observed)
     if row_coordinates:
         found["row_facts"] = list(row_coordinates.values())
@@ -297,13 +309,14 @@ def trial(job: Job, seed: int, executor: Executor | None = None, progress: Progr
     assert job.data
     options = job.options
     series: Sequence[crnpf.Observations] = job.data.series
+    index = 0
     if options.per_series:
-        series = list(job.data.by_label.values())[job.trial_index(seed)]
+        index, series = next(each for each in job.data.by_trial.items() if job.trial_seed(each[0]) == seed)
     posterior = crnpf.infer(
         job.model,
         series,
         t_end=job.t_end,
-        every=job.interval if _may_forecast(job) else None,
+        every=job.interval,
         ess=options.ess,
         method=options.method,
         budget=options.budget,
@@ -318,9 +331,9 @@ def trial(job: Job, seed: int, executor: Executor | None = None, progress: Progr
     result["draws"] = [draws_of(posterior, name) for name in job.model.priors]
     result["warnings"] = text_as_numbers("\n".join(posterior.attrs["warnings"]))
     result["data_digest"] = text_as_numbers(posterior.attrs["data_digest"])
-    forecast_rows = _forecast_row_count(job)
+    forecast_rows = job.data.forecast_rows
     if "predictions" in posterior.children:
-        result |= _stored_forecast(job, posterior["predictions"].to_dataset(), forecast_rows, series[0].label)
+        result |= _stored_forecast(job, posterior["predictions"].to_dataset(), forecast_rows, index)
     if not options.per_series:
-        result |= _stored_data(job, posterior, forecast_rows > 0, series[0].label)
+        result |= _stored_data(job, posterior, forecast_rows > 0)
     return result

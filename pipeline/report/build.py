@@ -40,9 +40,12 @@ def build_report(out: Path) -> Report:
     stores, problems = _open_stores(out)
     reduced = any(store.labels["reduced"] for store in stores)
     check_report_folder(out, reduced)
-    # An experiment with an unfinished store is left out whole.
-    unfinished = {_group(store) for store in stores if store.pending}
+    # An experiment with an unfinished store is left out whole, unless each of its trials stands alone.
+    notes = {store.name: _partial_note(store) for store in stores}
+    partial = {_group(store) for store in stores if notes[store.name]}
+    unfinished = {_group(store) for store in stores if store.pending} - partial
     usable = [store for store in stores if _group(store) not in unfinished and store.data.sizes["trial"]]
+    usable = [store for store in usable if notes[store.name] or not store.pending]
     groups = defaultdict(list)
     for store in sorted(
         usable, key=lambda store: (store.labels["page"]["file"] or "", store.labels["position"])
@@ -56,6 +59,8 @@ def build_report(out: Path) -> Report:
             items.append(Sweep(members, stem).item(out))
         else:
             items.append(experiment_item(members, usable))
+        if group in partial:
+            items[-1].title += f" ({notes[members[0].name] if len(members) == 1 else 'partial'})"
     write_items(items, out)
     card = scorecard(usable)
     if card or (out / "scorecard.json").exists():
@@ -77,6 +82,11 @@ class _Group(NamedTuple):
 
 def _group(store: Store) -> _Group:
     return _Group(store.labels["experiment"], store.labels["sweep"], store.labels["page"]["section"])
+
+
+def _partial_note(store: Store) -> str:
+    view = find_view(store.kind)
+    return view.partial_note(store) if hasattr(view, "partial_note") else ""
 
 
 def _warnings_of(store: Store) -> Sequence[str]:

@@ -17,6 +17,7 @@ from .folder import first_line
 from .items import Item
 from .scorecard import Entry, paper
 
+_MAX_ROWS = 200  # of a table on the page
 _SECTIONS = {"paper": "The paper's figures and table", "beyond": "Beyond the paper", "": "Experiments"}
 
 
@@ -95,9 +96,10 @@ def _item_section(item: Item) -> list[str]:
         settings.append(f"filter {filters}")
         if filters not in ("exact", "infer"):
             settings.append(f"particles {listed('particles')}")
+    heads = [table.head(_MAX_ROWS) for table in item.tables]
     return [
         f"### {markdown(item.title)}",
         f"![{item.stem}](figures/{quote(item.stem)}.png)" if item.draw else "",
         markdown(f"{item.caption} ({'; '.join(settings)})"),
-        *(table.to_markdown() for table in item.tables),
+        *(part for head, note in heads for part in (head.to_markdown(), note)),
     ]

@@ -22,6 +22,7 @@ from ..store.create import write_dataset
 from ..store.format import FORMAT_VERSION
 from ..store.reader import Store
 from ..views import find_view
+from ..views.fit import partial_note
 from ..views.table import Cell, Table
 from .items import Item, rounded
 
@@ -35,6 +36,11 @@ _Curve = list[tuple[Any, Estimate]]
 
 def _axis_value(value: Any) -> str | int | float:
     return value if isinstance(value, int | float) and not isinstance(value, bool) else str(value)
+
+
+def _data_of(store: Store) -> object:
+    """Return what is equal for fits of the same readings. Stores up to 1.2.0 tell only their whole input."""
+    return store.labels.get("readings_digest") or (store.config["data"]["digest"], store.config["t_end"])
 
 
 class Sweep:
@@ -107,22 +113,26 @@ class Sweep:
         return xr.Dataset({name: (list(self.axes), array) for name, array in arrays.items()}, coords, attrs)
 
     def ranking(self) -> Table:
-        """Rank the fits by their log evidence. Only fits of the same data are compared with each other."""
-        entries = [
-            (store.config["data"]["digest"], found["log_evidence"], point)
-            for store, point, found in zip(self.stores, self.points, self.headlines, strict=True)
-        ]
+        """Rank the fits by their log evidence. Only fits of the same readings are compared."""
+        by_data: dict[object, list[tuple[Store, dict[str, Any], Estimate]]] = {}
+        for store, point, found in zip(self.stores, self.points, self.headlines, strict=True):
+            by_data.setdefault(_data_of(store), []).append((store, point, found["log_evidence"]))
         rows: list[list[Cell]] = []
-        for digest in dict.fromkeys(entry[0] for entry in entries):
-            rivals = sorted(
-                (entry for entry in entries if entry[0] == digest), key=lambda entry: -entry[1].value
-            )
-            best = rivals[0][1].value
+        for number, fits in enumerate(by_data.values(), 1):
+            which_data = [number] if len(by_data) > 1 else []
+            rivals = [(point, evidence) for store, point, evidence in fits if not partial_note(store)]
+            rivals.sort(key=lambda rival: -rival[1].value)
             rows += [
-                [rank, *point.values(), evidence, evidence.value - best]
-                for rank, (_, evidence, point) in enumerate(rivals, 1)
+                [rank, *point.values(), evidence, evidence.value - rivals[0][1].value, *which_data]
+                for rank, (point, evidence) in enumerate(rivals, 1)
             ]
-        return Table(["rank", *self.axes, "log evidence", "log Bayes factor over the best"], rows, digits=6)
+            rows += [
+                [f"unranked ({partial_note(store)})", *point.values(), None, None, *which_data]
+                for store, point, _ in fits
+                if partial_note(store)
+            ]
+        header = ["rank", *self.axes, "log evidence", "log Bayes factor over the best"]
+        return Table([*header, *(["data set"] if len(by_data) > 1 else [])], rows, digits=6)
 
     def tables(self) -> list[Table]:
         """Return the table of measures or, for fits, their ranking and a table of their parameters."""

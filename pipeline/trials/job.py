@@ -6,9 +6,8 @@ on the cluster, the batches or the order in which trials run.
 """
 
 import hashlib
-import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -40,6 +39,9 @@ class Data:
 
     series: tuple[Observations, ...]
     labelled: bool  # each series is fitted on its own, so the store must record their labels
+    readings_digest: str  # of the observations up to the job's t_end; fits that share it are rivals
+    forecast_rows: int  # the most that any one trial has
+    trials: Sequence[int] | None = None  # of its labels, if it holds only some; see `Job.for_trials`
 
     @cached_property
     def by_label(self) -> dict[str, list[Observations]]:
@@ -48,6 +50,12 @@ class Data:
         for each in self.series:
             found.setdefault(each.group if each.is_snapshot else each.label, []).append(each)
         return found
+
+    @cached_property
+    def by_trial(self) -> dict[int, list[Observations]]:
+        """The series of each trial, where each label is fitted on its own."""
+        trials = range(len(self.by_label)) if self.trials is None else self.trials
+        return dict(zip(trials, self.by_label.values(), strict=True))
 
     @cached_property
     def digest(self) -> str:
@@ -117,9 +125,12 @@ class Job:
         digest = hashlib.sha256(f"{self.seed} {self.stream} {index}".encode()).digest()
         return int.from_bytes(digest[:8], "big") >> 1
 
-    def trial_index(self, seed: int) -> int:
-        """Return the index of the trial that has this seed, by searching. The seed must be a trial's."""
-        return next(index for index in itertools.count() if self.trial_seed(index) == seed)
+    def for_trials(self, trials: Sequence[int]) -> "Job":
+        """Return the job without the series that these trials do not fit, so that it is small to send."""
+        if not (self.data and self.data.labelled):
+            return self
+        series = tuple(each for trial in trials for each in self.data.by_trial[trial])
+        return replace(self, data=replace(self.data, series=series, trials=tuple(trials)))
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ The package `report` calls these functions of a view, where `stores` are the par
 - `headline(store)` returns the main measures as `Estimate`s by name, for metrics.json and for sweeps.
 - `figure(stores)`, if the view has it, returns a Matplotlib figure.
 - `warnings(store)`, if the view has it, returns reasons not to trust the result.
+- `partial_note(store)`, if the view has it, says what is missing from a store that is shown all the same.
 
 The config key `page.view` picks a view other than the kind's own. If `page.beside` names other experiments,
 `tables` and `figure` get their stores as a second argument.

@@ -36,13 +36,27 @@ def _series_labels(store: Store) -> list[str]:
     return [store.config["data"]["labels"][trial] for trial in store.data["trial"].values]
 
 
+def missing_series(store: Store) -> int:
+    """Return how many series lack a fit of their own, as it failed or is still to come; 0 for a joint fit."""
+    return store.config["trials"] - store.data.sizes["trial"] if _per_series(store) else 0
+
+
+def partial_note(store: Store) -> str:
+    """Say how many series have been fitted, if each is worth showing though others are missing; else ""."""
+    done = store.data.sizes["trial"]
+    return f"partial: {done:,} of {store.config['trials']:,} series" if done and missing_series(store) else ""
+
+
 def evidence(store: Store) -> Estimate:
     """Return the log evidence (log marginal likelihood) of all the data, within two standard errors.
 
     Fits of separate series multiply, so their logarithms are summed. Runs on the same data each estimate the
     same evidence, so the estimates are averaged before the logarithm is taken. The standard error is then the
-    larger of the one that the runs state and the one that their spread shows.
+    larger of the one that the runs state and the one that their spread shows. If a series is
+    missing, the evidence of all the data is unknown, and NaN.
     """
+    if missing_series(store):
+        return Estimate(math.nan, math.nan, math.nan)
     logs = store.data["log_evidence"].values
     error_of_sum = math.hypot(*store.data["log_evidence_error"].values)
     if _per_series(store):
@@ -162,19 +176,11 @@ def _forecast_rows(store: Store) -> Iterator[list[Cell]]:
     fits = [data.isel(trial=[each]) for each in range(data.sizes["trial"])] if _per_series(store) else [data]
     for runs in fits:
         for name, column in describe_forecast(_predictions(runs)).items():
-            for row in column.dropna("row").T:
-                mean, sd, low, high = row.sel(
-                    statistic=["mean", "sd", "lower_95", "upper_95"]
-                ).values.tolist()
-                label = row["series"].item() if "series" in row.coords else "all"
-                yield [
-                    store.title,
-                    label,
-                    str(name),
-                    f"{float(row['time']):.8g}",
-                    Estimate(mean, low, high),
-                    sd,
-                ]
+            due = column.dropna("row")
+            labels = due["series"].values.tolist() if "series" in due.coords else ["all"] * due.sizes["row"]
+            figures = due.sel(statistic=["mean", "lower_95", "upper_95", "sd"]).values.T.tolist()
+            for label, time, (*estimate, sd) in zip(labels, due["time"].values, figures, strict=True):
+                yield [store.title, label, str(name), f"{time:.8g}", Estimate(*estimate), sd]
 
 
 def figure(stores: Sequence[Store]) -> Figure:
@@ -251,4 +257,6 @@ def _across_series(store: Store) -> Figure:
         ax.set(xlabel="mean and 95% interval", ylabel="series", ylim=(len(labels) - 0.5, -0.5))
         if len(labels) <= _MAX_LABELS:
             ax.set_yticks(np.arange(len(labels)), [style.short(label, 14) for label in labels])
+    if note := partial_note(store):
+        fig.suptitle(note.capitalize(), color=style.VERMILION, fontsize=9)
     return fig

@@ -9,7 +9,7 @@ import io
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from crnpf.measures import Estimate
 
@@ -76,6 +76,11 @@ class Table:
     rows: Sequence[Sequence[Cell]]
     suffix: str = ""  # added to the file's name, to tell an experiment's further tables from its first
     digits: int = 4  # significant digits, in every format but CSV
+
+    def head(self, count: int) -> tuple["Table", str]:
+        """Return the first `count` rows, and a note that says so if any are left out."""
+        note = f"The first {count:,} of {len(self.rows):,} rows; tables/ has them all."
+        return replace(self, rows=self.rows[:count]), note if len(self.rows) > count else ""
 
     def text_rows(self) -> list[list[str]]:
         """Return the rows with every cell formatted as text."""

@@ -4,6 +4,8 @@ Pilot paths choose the length of this burn-in, so that the choice does not bias 
 Their simulated time is doubled until no species' mean moves, and until that time is many times the slowest
 relaxation time of the linearized rate equations. That is reliable if all propensities are linear, but it can
 miss a second mode that is rarely reached. `start.py` is the caller, and warns of that.
+
+Parameter values that relax at very different rates get burn-ins of their own.
 """
 
 from collections.abc import Collection, Mapping
@@ -11,9 +13,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from crnpf.base.distinct import distinct_columns, positions_of_each
 from crnpf.base.errors import RunError
 from crnpf.model.counts import Values
-from crnpf.model.drift import rates_and_slopes
+from crnpf.model.drift import rates_and_slopes, relaxation_rates
 from crnpf.model.expression import CLOCK, Name
 from crnpf.model.initial import draw_initial
 from crnpf.model.model import Model
@@ -21,7 +24,10 @@ from crnpf.model.stationary import HELD_CLOCK, held_network
 
 from .paths import Paths
 
-_PILOTS = 256  # paths, which give a mean to a sixteenth of a standard deviation
+# There is one pilot for so many paths, within these limits. 256 give a mean to a sixteenth of a standard
+# deviation.
+_PATHS_PER_PILOT = 2
+_MIN_PILOTS, _MAX_PILOTS = 64, 256
 _RELAXATIONS = 20.0  # times the slowest relaxation time of the means: what is left of the start is then 2e-9
 _MAX_DRIFT = 3.5  # standard errors by which a species' mean log(1 + count) may move in the last doubling
 _MAX_FIRINGS = 2e6  # firings of a pilot in one doubling of the time
@@ -44,12 +50,32 @@ def burn_in(
     network = replace(held, inputs=(), variables=variables, parameters=parameters)
     given = {**model.parameters, **start, HELD_CLOCK: start[CLOCK]}
     own = {name: np.broadcast_to(each, size) for name, each in {**given, **drawn}.items()}
-    pilots = rng.integers(size, size=_PILOTS)
-    run = _Ensemble(network, drawn.keys(), {name: each[pilots] for name, each in own.items()}, rng)
-    time = run.burn_in_time()
-    run = _Ensemble(network, drawn.keys(), own, rng)
-    run.advance(time, np.inf)
-    return run.counts
+    counts = np.empty((len(model.species), size))
+    for members in _by_time_scale(_Ensemble(network, drawn.keys(), own, rng), own):
+        pilots = rng.choice(members, int(np.clip(members.size // _PATHS_PER_PILOT, _MIN_PILOTS, _MAX_PILOTS)))
+        time = _Ensemble(network, drawn.keys(), _taken(own, pilots), rng).burn_in_time()
+        run = _Ensemble(network, drawn.keys(), _taken(own, members), rng)
+        run.advance(time, np.inf)
+        counts[:, members] = run.counts
+    return counts
+
+
+def _taken(values: Mapping[str, np.ndarray], paths: np.ndarray) -> dict[str, np.ndarray]:
+    return {name: each[paths] for name, each in values.items()}
+
+
+def _by_time_scale(ensemble: "_Ensemble", given: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+    """Group the paths whose `given` values relax at rates within a factor of 2."""
+    _, which = distinct_columns(np.array(list(given.values())))
+    if not which.any():
+        return [np.arange(ensemble.size)]
+    _, examples = np.unique(which, return_index=True)
+    values = _taken(
+        {name: np.broadcast_to(each, ensemble.size) for name, each in ensemble.values.items()}, examples
+    )
+    rates = relaxation_rates(ensemble.network, values, ensemble.counts.T[examples])
+    _, octave = np.unique(np.floor(np.log2(np.maximum(rates, _MIN_RATE))), return_inverse=True)
+    return positions_of_each(octave[which])
 
 
 class _Ensemble:

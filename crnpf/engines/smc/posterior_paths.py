@@ -28,16 +28,14 @@ from .options import Options
 from .smoothing import MAX_WORK, PathSampler
 
 _FILTERS = 8  # for each draw
-# The aim for those filters; a mean's bias is then about a hundredth of its standard deviation.
-_LOG_LIKELIHOOD_VARIANCE = 0.3
-_PILOT_DRAWS = 6
+# The bias is in proportion to the variance of a filter's likelihood over the mean of the other seven's. That
+# of its logarithm would overlook the rare filter that meets a state which the others miss.
+_MAX_VARIANCE = 0.4  # up to this, a mean's bias is some hundredths of its standard deviation at most
+_VARIANCE_AIMED_AT = 0.2  # when the filters grow
+_VARIANCE_TO_WARN_OF = 1.5  # if they cannot
+_MAX_GROWTH = 8  # at once, as such a variance is rough
 _CHEAP_WORK = 4e9  # firings in all, or some 20 s: this much may be spent even if the user gave few particles
-# At that variance, a filter's likelihood over the mean of the others' averages 1.05. It is far more if now
-# and then one meets a state that the others miss, and its draw's fixed weight cannot do justice to that.
-_UNEVEN = 1.2  # from this average on, the filters grow
-_TOO_UNEVEN = 1.5  # and from this one on, if they cannot, a warning is given
-_MIN_DRAWS_TO_JUDGE = 32  # the average of fewer is too noisy to act on
-_GROWTH = 4
+
 _MAX_RATIO = 1e6  # for a filter whose seven others have all died
 _RARE = 0.01  # this share of the draws or the filters may be lost without a warning
 
@@ -57,13 +55,13 @@ class _Tally:
     draws: int = 0
     work: float = 0.0  # the firings and the halts of all particles
     dead_draws: int = 0  # at which every filter lost all its particles
-    ratios: float = 0.0  # of each filter's likelihood to the mean of the others', summed
+    squares: float = 0.0  # the sum of (a filter's likelihood / the mean of the others' - 1)^2
     missed: int = 0  # filters that came nowhere near some of the data
     exploded: int = 0  # filters that were given up
 
     @property
-    def unevenness(self) -> float:
-        return self.ratios / (_FILTERS * self.draws)
+    def variance(self) -> float:
+        return self.squares / (_FILTERS * self.draws)
 
 
 class PosteriorPaths:
@@ -79,36 +77,30 @@ class PosteriorPaths:
     ) -> None:
         self._model, self._options, self._series_count = problem.model, options, series_count
         self._sampler = PathSampler(problem, network, options, rng)
-        self._is_sized = False
         self._tally = _Tally()
         self._restarts = 0
 
     def sample(self, values: np.ndarray) -> SampledPaths:
-        """Sample up to eight paths at each row of `values`."""
+        """Sample up to eight paths at each row of `values`.
+
+        If the likelihoods so far are too uneven, it starts again with larger filters. The caller must then
+        drop the earlier paths; `diagnostics` counts the restarts for that purpose.
+        """
         sampler = self._sampler
-        if not self._is_sized:
-            sampler.choose_size(lambda: self._variance_at(values[:_PILOT_DRAWS]), _LOG_LIKELIHOOD_VARIANCE)
-            self._is_sized = True
-        chunks = self._run(values)
-        weights = self._weigh(chunks)
+        while True:
+            chunks = self._run(values)
+            weights = self._weigh(chunks)
+            if self._tally.variance <= _MAX_VARIANCE or sampler.particles == sampler.max_particles:
+                break
+            sampler.grow(min(self._tally.variance / _VARIANCE_AIMED_AT, _MAX_GROWTH))
+            self._tally = _Tally()
+            self._restarts += 1
         if not weights.any():
             remedy = warnings.remedy(self._model, self._options)
             raise FilterCollapse(f"every particle died at many draws from the posterior; {remedy}")
         alive = np.flatnonzero(weights)
         paths = np.concatenate([chunk.paths for chunk in chunks], axis=-1)
-        self._restart_if_uneven()
         return SampledPaths(paths[..., alive], weights[alive], alive // _FILTERS)
-
-    def _restart_if_uneven(self) -> None:
-        """Go on with larger filters if the likelihoods so far were too uneven.
-
-        The caller must then drop the paths so far; `diagnostics` counts the restarts for that purpose.
-        """
-        is_uneven = self._tally.draws >= _MIN_DRAWS_TO_JUDGE and self._tally.unevenness > _UNEVEN
-        if is_uneven and self._sampler.particles < self._sampler.max_particles:
-            self._sampler.grow(_GROWTH)
-            self._tally = _Tally()
-            self._restarts += 1
 
     def diagnostics(self) -> StateDiagnostics:
         tally = self._tally
@@ -125,11 +117,6 @@ class PosteriorPaths:
         repeated = np.repeat(values, _FILTERS, axis=0)
         return self._sampler.run(len(repeated), by_name(self._model, repeated))
 
-    def _variance_at(self, values: np.ndarray) -> float:
-        """Return the variance of a filter's log-likelihood, averaged over `values`; infinite if one died."""
-        logs = gathered(self._run(values), "log_likelihood").reshape(-1, _FILTERS)
-        return float(logs.var(axis=1, ddof=1).mean()) if np.isfinite(logs).all() else np.inf
-
     def _weigh(self, chunks: list[Filters]) -> np.ndarray:
         """Return the weight of each filter's path, and add what went wrong to the tally."""
         logs = gathered(chunks, "log_likelihood").reshape(-1, _FILTERS)
@@ -143,7 +130,9 @@ class PosteriorPaths:
         tally.draws += len(logs)
         tally.work += gathered(chunks, "firings").sum() + logs.size * particle_stops
         tally.dead_draws += int((~lives).sum())
-        tally.ratios += float(ratios.sum())
+        tally.squares += float(
+            np.square(ratios - 1).sum() + _FILTERS**2 * (~lives).sum()
+        )  # as if one survived
         tally.missed += int(gathered(chunks, "missed_data").sum())
         tally.exploded += int((gathered(chunks, "cut_off") > 0).sum())
         return weights.ravel()
@@ -159,6 +148,6 @@ class PosteriorPaths:
             yield f"every particle died at {share:.0%} of the draws, which were left out; {remedy}"
         elif tally.missed > filters / 2:
             yield warnings.missed_data("some of the data", remedy)
-        elif tally.unevenness > _TOO_UNEVEN:
+        elif tally.variance > _VARIANCE_TO_WARN_OF:
             cause = "few filters met the states that explain the data best"
             yield f"{cause}, so those may have too little weight; {remedy}"

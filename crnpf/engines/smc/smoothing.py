@@ -85,7 +85,7 @@ class PathSampler:
         """Run `count` small filters. `values` and `draw` give their parameters, as for `Batch.run`."""
         return list(self._new_batch().run(count, values, self._rng, draw))
 
-    def choose_size(self, run_pilots: Callable[[], float], goal: float) -> None:
+    def _choose_size(self, run_pilots: Callable[[], float], goal: float) -> None:
         """Grow the filters until the variance of their log-likelihood, from `run_pilots`, meets the `goal`.
 
         The pilots enter no result, so this choice adds no bias.
@@ -113,7 +113,7 @@ class PathSampler:
             logs = gathered(self.run(_PILOT_FILTERS, repeated(_PILOT_FILTERS), draw), "log_likelihood")
             return float(logs.var()) if np.isfinite(logs).all() else np.inf
 
-        self.choose_size(run_pilots, _LOG_LIKELIHOOD_VARIANCE)
+        self._choose_size(run_pilots, _LOG_LIKELIHOOD_VARIANCE)
         affordable = MAX_WORK * self._options.particles // self.particles
         count = max(min(paths_wanted(self._options), affordable, self._paths_in_memory), _MIN_PATHS)
         batch, logs = self._new_batch(), []

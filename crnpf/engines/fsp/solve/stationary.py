@@ -14,12 +14,12 @@ cheap. A wider one is grown to wherever the rate equations come to rest from dis
 import functools
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from crnpf.kernels.stops import Stops
-from crnpf.model.drift import distant_rests
+from crnpf.model.drift import distant_rests, relaxation_rates
 from crnpf.model.expression import CLOCK
 from crnpf.model.faults import state_error
 from crnpf.model.growth import bounded_species
@@ -50,6 +50,10 @@ _MAX_NARROW_BAND = 8  # up to this width, a box is grown through such a valley,
 _OPERATIONS_FOR_A_VALLEY = 1e7  # as long as that costs no more than this
 # With feedback, an estimated loss counts as a bound if it is this far below the threshold.
 _LOG_MARGIN_FOR_A_BOUND = 14.0
+
+
+class _Outgrown(Refused):
+    """The mass still lay against a side of the box when that became too large."""
 
 
 class _Side(NamedTuple):
@@ -102,15 +106,19 @@ class StationarySolver:
         `values` are (parameter, lane), and `start` has the clock and the inputs. Raises Refused if there is
         no such distribution, or if it would take more than `max_operations` since the last `reset`.
         """
-        known = {**self.model.parameters, **start, HELD_CLOCK: start[CLOCK]}
+        known: dict[str, Any] = {**self.model.parameters, **start, HELD_CLOCK: start[CLOCK]}
         filtering = self._new_filter(initial, values, known)
         filtering.truncation.log_threshold = log_threshold
         self._sides[:] = (self._normals @ initial.states).max(axis=1) + self._first_margin
-        found = self._grow_box(filtering, log_threshold, max_operations)
+        known |= by_name(self.model, values.T)
+        try:
+            found = self._grow_box(filtering, log_threshold, max_operations)
+        except _Outgrown:
+            likeliest = initial.states[:, np.argmax(initial.log_mass, axis=0)].T
+            settles = (relaxation_rates(self.model, known, likeliest) > 0).all()
+            raise Refused(TOO_MANY_STATES if settles else NOT_STATIONARY) from None
         if not self._is_linear and found.lost.max() > -np.inf:
-            found = self._look_for_another_mode(
-                found, filtering, known | by_name(self.model, values.T), max_operations
-            )
+            found = self._look_for_another_mode(found, filtering, known, max_operations)
         is_far_below = bool(found.lost.max() < log_threshold - _LOG_MARGIN_FOR_A_BOUND)
         self.losses_are_bounds &= self._is_linear or is_far_below
         return found._replace(lost=np.logaddexp(found.lost, initial.lost))
@@ -136,7 +144,7 @@ class StationarySolver:
             except Refused as refusal:
                 was_piled_up = _LOG_PILED_UP < max(side.log_loss for side in before) < math.inf
                 if refusal.status == TOO_MANY_STATES and was_piled_up:
-                    raise Refused(NOT_STATIONARY) from None
+                    raise _Outgrown(NOT_STATIONARY) from None
                 raise
             losses = self._losses.max(axis=1)
             if losses.max() <= log_aim:
