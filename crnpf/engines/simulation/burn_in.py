@@ -8,6 +8,7 @@ miss a second mode that is rarely reached. `start.py` is the caller, and warns o
 Parameter values that relax at very different rates get burn-ins of their own.
 """
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
@@ -20,7 +21,7 @@ from crnpf.model.drift import rates_and_slopes, relaxation_rates
 from crnpf.model.expression import CLOCK, Name
 from crnpf.model.initial import draw_initial
 from crnpf.model.model import Model
-from crnpf.model.stationary import HELD_CLOCK, held_network
+from crnpf.model.stationary import HELD_CLOCK, held_network, is_linear
 
 from .paths import Paths
 
@@ -28,7 +29,12 @@ from .paths import Paths
 # deviation.
 _PATHS_PER_PILOT = 2
 _MIN_PILOTS, _MAX_PILOTS = 64, 256
-_RELAXATIONS = 20.0  # times the slowest relaxation time of the means: what is left of the start is then 2e-9
+# Times, in units of the slowest relaxation time of the means. The pilots of a nonlinear network run for at
+# least the first, as its relaxation is known only where they are. Those of a linear one need only show that
+# it settles, and its paths then run on for the last, which leaves 5e-5 of what the pilots could not see.
+_NONLINEAR_PILOT_TIME = 20.0
+_LINEAR_PILOT_TIME = 4.0
+_TIME_AFTER_SETTLING = 10.0
 _MAX_DRIFT = 3.5  # standard errors by which a species' mean log(1 + count) may move in the last doubling
 _MAX_FIRINGS = 2e6  # firings of a pilot in one doubling of the time
 _MAX_DOUBLINGS = 200  # of the time; it ends a run whose firings stay below their cap
@@ -106,26 +112,29 @@ class _Ensemble:
     def burn_in_time(self) -> float:
         """Advance until the paths look stationary, and return the time. Raise a RunError if they never do."""
         rates, _ = rates_and_slopes(self.network, self.values, self.counts.T)
-        time = self.network.step or 1 / (rates.sum(axis=1).max() or 1.0)
+        step = self.network.step
+        pilot_time = _LINEAR_PILOT_TIME if is_linear(self.network) else _NONLINEAR_PILOT_TIME
+        time = step or 1 / (rates.sum(axis=1).max() or 1.0)
         self.advance(time, _MAX_FIRINGS)
         for _ in range(_MAX_DOUBLINGS):
             before = self.counts
             self.advance(time, _MAX_FIRINGS)
             time *= 2
             moved = np.log1p(self.counts) - np.log1p(before)
-            if np.isnan(moved).any() or time > 2 * _MAX_FIRINGS * (self.network.step or np.inf):
+            if np.isnan(moved).any() or time > 2 * _MAX_FIRINGS * (step or np.inf):
                 break
             is_still = np.abs(moved.mean(axis=1)) <= _MAX_DRIFT * moved.std(axis=1) / np.sqrt(self.size)
-            if is_still.all() and time >= self._min_time():
-                return time
+            if is_still.all() and time >= pilot_time * (relaxation := self._relaxation_time()):
+                needed = max(time, time / 2 + _TIME_AFTER_SETTLING * relaxation)
+                return step * math.ceil(needed / step) if step else needed
         raise RunError(
             f"the model does not settle, so it has no stationary start: by time {time:.3g}, its counts are "
             f"still growing or moving, and twice that would take a path over {_MAX_FIRINGS:.0e} "
-            f"{'steps' if self.network.step else 'reaction events'}"
+            f"{'steps' if step else 'reaction events'}"
         )
 
-    def _min_time(self) -> float:
-        """Return the shortest burn-in that suits every path's parameters.
+    def _relaxation_time(self) -> float:
+        """Return the longest relaxation time at any path's parameters.
 
         It follows from the eigenvalues of the rate equations' Jacobian at the mean counts, and from the time
         that the slowest path waits for a firing.
@@ -142,4 +151,4 @@ class _Ensemble:
             with np.errstate(divide="ignore"):
                 slowest = np.min(np.abs(np.log(np.abs(1 + step * eigenvalues))) / step, initial=slowest)
         total_rates = rates.sum(axis=1)
-        return _RELAXATIONS / max(min(slowest, total_rates[total_rates > 0].min(initial=np.inf)), _MIN_RATE)
+        return 1 / max(min(slowest, total_rates[total_rates > 0].min(initial=np.inf)), _MIN_RATE)
