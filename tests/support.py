@@ -15,6 +15,7 @@ import crnpf
 from crnpf.model.expression import evaluate
 
 ROOT = Path(__file__).parents[1]
+EDGES = ROOT / "tests" / "library" / "edges"  # small files that once gave a wrong result
 SHARED = ROOT.parent / "shared"
 CASES = sorted(path.name for path in (SHARED / "cases").glob("*"))
 needs_shared = pytest.mark.skipif(not CASES, reason="the reference cases in ../shared are not here")

@@ -61,7 +61,8 @@ def _speed_advice(problem: Problem, paths: float, may_be_exact: bool) -> Iterato
     if paths * most_work * seconds_per_firing(model) < _LONG_RUN:
         return
     ahead = outlook(model, state, span)
-    is_plausible = is_stated | (ahead.peaks.max(axis=1) <= _MAX_GROWTH * scale)
+    is_certain = is_stated and not (model.events or model.inputs)  # the rate equations leave those out
+    is_plausible = is_certain | (ahead.peaks.max(axis=1) <= _MAX_GROWTH * scale)
     if not is_plausible.any():
         return
     firings, fastest = np.median(ahead.firings[is_plausible]), np.median(ahead.fastest[is_plausible])

@@ -98,6 +98,7 @@ class _Builder:
         parts["resets"], parts["reset_columns"] = self.resets(readings)
         parts["events"], variables, events = read_events(self.sections.get("events"), scope)
         parts["variables"] = scope.first_inputs | variables
+        self.each(scope.unknown, "the prior of", self.check_not_hierarchical)
         parts["priors"] = self.each(scope.unknown, "the prior of", self.prior)
         self.plain["observed"] = list(parts["observed"])
         resets = {name: parts["reset_columns"].get(name) for name in parts["resets"]}
@@ -254,9 +255,11 @@ class _Builder:
                 raise InputError(f"it must be positive, not {length:g}")
         return length
 
-    def _check_known(self, name: str, argument: Expression) -> None:
-        """Refuse an argument of the prior of `name` that uses another parameter, and say what to write."""
-        for other in sorted(names_in(argument) & {*self.scope.parameter_names}):
+    def check_not_hierarchical(self, name: str, prior: Any) -> None:
+        """Refuse a prior whose arguments use another parameter, and say what to write instead."""
+        _, arguments = parse_named(text_of(prior), PRIORS) or ("", [])
+        used = set().union(*(names_in(tree) for _, tree in arguments))
+        for other in sorted(used & {*self.scope.parameter_names, *self.scope.unknown}):
             how = (
                 f"make {name} a formula of {other} and of a new parameter with a fixed prior: for "
                 f"lognormal({other}, 0.3), put `{name}: exp({other} + 0.3 * z)` under `parameters`, and "
@@ -280,8 +283,6 @@ class _Builder:
         if not found:
             raise InputError(f"it must be one of {', '.join(each.signature() for each in PRIORS.values())}")
         family, arguments = found
-        for _, tree in arguments:
-            self._check_known(name, tree)
         trees = [(key, self.scope.written_out(tree, (), running=False)) for key, tree in arguments]
         prior = priors.make_prior(family, [(key, self.scope.fixed_number(tree)) for key, tree in trees])
         self.plain["priors"][name] = str(prior)

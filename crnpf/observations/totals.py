@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base.errors import InputError, quoted
 from ..model.counts import Formula
-from ..model.expression import Number, names_in
+from ..model.expression import CLOCK, Number, names_in
 from ..model.model import Model
 from .table import ParsedRows
 from .times.read import Times
@@ -106,12 +106,29 @@ def _row_between_readings(
 
 
 def running_total_warnings(model: Model, table: ParsedRows, groups: Sequence[np.ndarray]) -> Iterator[str]:
-    """Warn of a column that never falls, though its accumulator is reset: it may hold cumulative counts."""
+    """Warn of a column that never falls, though its accumulator is reset: it may hold cumulative counts.
+
+    The new cases of a young outbreak never fall either. So there is no warning if the column rises ever
+    faster, and the model allows for that.
+    """
     for species, name, column in _accumulator_columns(model):
         in_order = [table.values[at[np.argsort(table.times[at], kind="stable")], column] for at in groups]
-        steps = np.concatenate([np.diff(values[~np.isnan(values)]) for values in in_order])
-        if (steps >= 0).all() and np.count_nonzero(steps) >= _MIN_RISES:
+        rises = [np.diff(values[~np.isnan(values)]) for values in in_order]
+        steps = np.concatenate(rises)
+        never_falls = (steps >= 0).all() and np.count_nonzero(steps) >= _MIN_RISES
+        if never_falls and not (_rate_may_grow(model, species) and _speeds_up(rises)):
             yield (
                 f"the column {quoted(name)} never falls, though {species} is reset; unless the counts "
                 "really do grow throughout, they are running totals, so give their differences instead"
             )
+
+
+def _rate_may_grow(model: Model, species: str) -> bool:
+    changing = {CLOCK, *model.species, *model.inputs, *model.variables}
+    return any(names_in(each.propensity) & changing for each in model.reactions if each.change(species) > 0)
+
+
+def _speeds_up(rises: Sequence[np.ndarray]) -> bool:
+    """Return whether the mean rise from row to row grows from each third of a series to the next."""
+    means = [[third.mean() for third in np.array_split(each, 3)] for each in rises if each.size >= 3]
+    return not means or bool((np.diff(np.sum(means, axis=0)) > 0).all())

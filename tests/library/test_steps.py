@@ -425,7 +425,8 @@ def test_the_published_studies(name):
     )
     stated = model.replace(values={name: model.parameters[name] for name in model.priors})
     options = {"t_start": float(expected["options"][1]), "particles": expected["particles"], "threads": 2}
-    with no_warning():
+    # Halesworth's published infectious period is less than two steps.
+    with pytest.warns(crnpf.CrnpfWarning, match="lifetime of I") if name == "halesworth" else no_warning():
         fit = crnpf.particle_filter(stated, folder / "data.csv", seed=1, times=(), **options)
     assert float(fit["log_likelihood"]) == pytest.approx(
         expected["log_likelihood"], abs=expected["tolerance"]

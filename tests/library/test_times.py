@@ -2,7 +2,6 @@
 
 import datetime
 import io
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,20 +9,19 @@ import pytest
 from scipy import stats
 
 import crnpf
-from support import no_warning
+from support import EDGES, no_warning
 
-FILES = Path(__file__).parent / "edges"
 CASES = [10, 7, 13, 10, 8, 11, 9, 12]
 # Each week's reports are Poisson, with mean 20 * 0.5.
 EIGHT_WEEKS = stats.poisson.logpmf(CASES, 10).sum()
 NEW_YEAR = [(2022, 49), (2022, 50), (2022, 51), (2022, 52), (2023, 1), (2023, 2), (2023, 3), (2023, 4)]
 GLOW, INCIDENCE, CONTACT, WEEKLY = (
-    crnpf.load_model(FILES / f"{name}.yaml") for name in ("glow", "incidence", "contact", "weekly")
+    crnpf.load_model(EDGES / f"{name}.yaml") for name in ("glow", "incidence", "contact", "weekly")
 )
 
 
 def log_likelihood(model, source, **options):
-    data = crnpf.read_observations(FILES / source if isinstance(source, str) else source, model, **options)
+    data = crnpf.read_observations(EDGES / source if isinstance(source, str) else source, model, **options)
     return float(crnpf.exact_filter(model, data)["log_likelihood"].sum())
 
 
@@ -66,7 +64,7 @@ def test_surveillance_files(file, options):
 
 
 def test_a_start_that_is_given_to_the_filter_is_read_like_the_rows():
-    fit = crnpf.exact_filter(INCIDENCE, FILES / "epiweek.csv", t_start=202248)
+    fit = crnpf.exact_filter(INCIDENCE, EDGES / "epiweek.csv", t_start=202248)
     assert float(fit["log_likelihood"]) == pytest.approx(EIGHT_WEEKS, abs=1e-6)
 
 
@@ -146,7 +144,7 @@ def test_weeks_without_a_year_count_on():
 def test_each_numbering_of_weeks_over_every_new_year(year):
     """An MMWR week, from Sunday to Saturday, belongs to the year of its Wednesday."""
     wednesdays = pd.date_range(f"{year}-12-01", periods=9, freq="W-WED")
-    mmwr = [(day.year, (day.dayofyear - 1) // 7 + 1) for day in wednesdays]
+    mmwr = [(day.year, (day.day_of_year - 1) // 7 + 1) for day in wednesdays]
     iso = [tuple(day.isocalendar())[:2] for day in wednesdays]
     for weeks, name in ((mmwr, "mmwrweek"), (iso, "isoweek")):
         start, *packed = (100 * each + week for each, week in weeks)
@@ -209,7 +207,7 @@ DAYS = pd.date_range("2020-02-27", periods=5)
         {"year": DAYS.year, "month": DAYS.month, "day": DAYS.day},
         {"Year": DAYS.year, "Month": DAYS.month_name(), "Day": DAYS.day},
         {"month": DAYS.month, "day": DAYS.day},
-        {"year": DAYS.year, "day": DAYS.dayofyear},
+        {"year": DAYS.year, "day": DAYS.day_of_year},
         {"day": DAYS.strftime("%Y%m%d")},
         {"day": DAYS.day, "Date_reported": DAYS.strftime("%d.%m.%Y")},
         {"day": DAYS.day_name(), "date": DAYS},
@@ -356,7 +354,7 @@ def test_refusals_name_the_cause(columns, options, message):
 )
 def test_files_that_need_an_option(model, file, options, message):
     with pytest.raises(crnpf.InputError, match=message):
-        crnpf.read_observations(FILES / file, model, **options)
+        crnpf.read_observations(EDGES / file, model, **options)
 
 
 @pytest.mark.parametrize(
@@ -371,8 +369,17 @@ def test_files_that_need_an_option(model, file, options, message):
 )
 def test_files_that_get_a_warning(model, file, options, message):
     with pytest.warns(crnpf.CrnpfWarning, match=message) as caught:
-        crnpf.read_observations(FILES / file, model, **options)
+        crnpf.read_observations(EDGES / file, model, **options)
     assert len(caught) == 1
+
+
+def test_a_young_outbreak_is_told_from_the_running_total_of_a_whole_one():
+    model = crnpf.load_model(EDGES / "long_step.yaml")
+    with no_warning():
+        crnpf.read_observations(EDGES / "long_step.csv", model, t_start=0)
+    totals = pd.DataFrame({"time": range(1, 10), "cases": np.cumsum([1, 3, 8, 20, 45, 60, 41, 18, 5])})
+    with pytest.warns(crnpf.CrnpfWarning, match="running totals"):
+        crnpf.read_observations(totals, model, t_start=0)
 
 
 def test_a_missing_reading_and_a_planned_change_are_ordinary():

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import signal
 import socket
 import time
@@ -48,7 +49,7 @@ def test_every_way_of_running_gives_the_same_arrays(start, tmp_path):
     def finish(process):
         out, err = process.communicate(timeout=300)
         assert process.returncode == 0, err
-        assert all("100%" in line or "waiting" in line for line in err.splitlines()), err
+        assert all(re.search("100%|waiting|done$", line) for line in err.splitlines()), err
         return out
 
     def disturb(process, name):
