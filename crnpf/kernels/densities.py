@@ -97,6 +97,7 @@ def _range_over(box: Box, terms: Terms, structure: Structure, term: Expression) 
     kernel = terms.kernel
     if names_in(term) & {*structure.random_variables}:
         return kernel.constant(-math.inf), kernel.constant(math.inf)
+    box = {name: box[name] for name in sorted(names_in(term)) if name in box}
     ranges: dict[str, Value] = {}
     for name, (low, high) in box.items():
         ranges |= zip(bounds.ranged(name), (low, low, high), strict=True)

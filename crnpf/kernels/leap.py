@@ -20,11 +20,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from llvmlite import ir
+
 from ..model.bounds import FROM, UNTIL
 from ..model.expression import CLOCK, Expression, Name, call, substitute
 from ..model.reaction import Reaction
 from ..model.steps import LARGEST_COUNT, SLACK, Draws, end_of_step, per_molecule, used_up
 from ..vector import samplers
+from ..vector.arrays import Reals
+from ..vector.declaration import declare
 from ..vector.elementary import FastStream, Stream, probability_of_any
 from ..vector.lanes import BIT, INTEGER, Array, Kernel, Value, Variable, register_width
 from . import calls
@@ -40,7 +44,35 @@ _ALARM = "@alarm"  # the next time at which an event's condition can flip
 
 def emit_leap(emitter: NetworkEmitter) -> None:
     """Emit `calls.leap`."""
+    _emit_row_operations(emitter.module)
     _Leap(emitter).emit()
+
+
+@declare
+def _take_away(counts: Reals, fired: Reals, amount: float, size: int) -> None:
+    """Subtract `amount` for each firing."""
+
+
+@declare
+def _limit_trials(trials: Reals, most: Reals, counts: Reals, amount: float, size: int) -> None:
+    """Set the trials to how often `amount` can be taken from the counts, or to `most` if that is less."""
+
+
+def _emit_row_operations(module: ir.Module) -> None:
+    """Emit those two. A loop of its own for each reaction would take LLVM quadratic time."""
+    kernel = Kernel(module, _take_away, width=register_width())
+    given = kernel.given
+    with kernel.loop(0, given.size) as i:
+        given.counts[i] -= given.fired[i] * given.amount
+    kernel.finish()
+
+    kernel = Kernel(module, _limit_trials, width=register_width())
+    given = kernel.given
+    with kernel.loop(0, given.size) as i:
+        given.trials[i] = kernel.minimum(
+            given.most[i], kernel.intrinsic("floor", given.counts[i] / given.amount)
+        )
+    kernel.finish()
 
 
 def work_rows(structure: Structure) -> int:
@@ -151,9 +183,7 @@ class _Leap:
         FastStream(kernel, given.generators).seed(stream)
         with kernel.loop(0, size, samplers.BLOCK) as self.first:
             self.size = kernel.minimum(size - self.first, samplers.BLOCK)
-            for reaction in self.reactions:
-                if reaction.noise:
-                    self._draw_noise(reaction)
+            self._draw_noise([each for each in self.reactions if each.noise])
             self._find_parameters()
             self._draw_firings()
             self._apply_firings()
@@ -173,13 +203,22 @@ class _Leap:
         address = given.samplers.item(samplers.SAMPLERS.index(sampler))
         self.kernel.call_at(address, *arguments, self.size, given.generators, out)
 
-    def _draw_noise(self, reaction: Reaction) -> None:
-        """Draw a gamma number of shape dt / sigma^2. The reaction's rows hold the shape and the number."""
+    def _take_away(self, counts: Array, reaction: Reaction, amount: int) -> None:
+        self.kernel.call_kernel(
+            _take_away, counts, self.fired(reaction), self.kernel.scalar(amount), self.size
+        )
+
+    def _draw_noise(self, reactions: Sequence[Reaction]) -> None:
+        """Draw gamma numbers of shape dt / sigma^2. Each reaction's rows hold the shape and the number."""
+        if not reactions:
+            return
         kernel = self.kernel
         with self._each_vector() as (i, step):
-            shape = step.length / (step.sigma(reaction) * step.sigma(reaction))
-            self.parameter(reaction)[i] = kernel.minimum(kernel.maximum(shape, _MIN_SHAPE), _MAX_SHAPE)
-        self._draw(samplers.gamma, self.parameter(reaction), out=self.fired(reaction))
+            for reaction in reactions:
+                shape = step.length / (step.sigma(reaction) * step.sigma(reaction))
+                self.parameter(reaction)[i] = kernel.minimum(kernel.maximum(shape, _MIN_SHAPE), _MAX_SHAPE)
+        for reaction in reactions:
+            self._draw(samplers.gamma, self.parameter(reaction), out=self.fired(reaction))
 
     def _exposure(self, step: _Step, reaction: Reaction, i: Value) -> Value:
         """Emit the step's length times any noise factor of mean 1. It is NaN for an invalid sigma."""
@@ -253,21 +292,20 @@ class _Leap:
             )
             for reaction in reversed(others):
                 self._draw(samplers.binomial, leaving, self.parameter(reaction), out=self.fired(reaction))
-                with kernel.loop(0, self.size) as i:
-                    leaving[i] -= self.fired(reaction)[i]
-        for name, remaining in self.remaining.items():
-            with kernel.loop(0, self.size) as i:
+                self._take_away(leaving, reaction, 1)
+        with kernel.loop(0, self.size) as i:
+            for name, remaining in self.remaining.items():
                 gone = [self.fired(each)[i] * -1 for each in self.draws.exits.get(name, ())]
                 remaining[i] = _total([state[self.emitter.rows[name]][i], *gone])
         for reaction in self.draws.others:
-            with kernel.loop(0, self.size) as i:
-                self.trials[i] = _max_firings(
-                    reaction, {name: self.remaining[name][i] for name in used_up(reaction)}
-                )
+            needs = [(self.remaining[name], amount) for name, amount in used_up(reaction).items()]
+            most = needs[0][0]
+            for counts, amount in needs:
+                kernel.call_kernel(_limit_trials, self.trials, most, counts, kernel.scalar(amount), self.size)
+                most = self.trials
             self._draw(samplers.binomial, self.trials, self.parameter(reaction), out=self.fired(reaction))
-            with kernel.loop(0, self.size) as i:
-                for name, amount in used_up(reaction).items():
-                    self.remaining[name][i] -= self.fired(reaction)[i] * amount
+            for counts, amount in needs:
+                self._take_away(counts, reaction, amount)
 
     def _apply_firings(self) -> None:
         """Change the counts, advance the clock, fire events, and mark invalid and exploded particles."""

@@ -9,6 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from ..base import limits
 from ..base.errors import InputError, quoted
@@ -33,9 +34,14 @@ class Reaction:
     name: str = field(default="", compare=False)
     noise: Expression | None = None  # the sigma of a gamma factor on the propensity, in a model with steps
 
+    @cached_property
+    def _changes(self) -> dict[str, int]:
+        changes = dict(self.products)
+        return changes | {name: changes.get(name, 0) - amount for name, amount in self.reactants}
+
     def change(self, species: str) -> int:
         """Return the net change that one firing makes to a species' count."""
-        return dict(self.products).get(species, 0) - dict(self.reactants).get(species, 0)
+        return self._changes.get(species, 0)
 
     @property
     def propensity(self) -> Expression:

@@ -13,6 +13,7 @@ Building a kernel:
     elementary    random numbers, log, exp and the parts of densities
     worklist      packs the elements that still need work into full vectors
     samplers      kernels that draw binomial, Poisson and gamma numbers
+    outline       cuts long kernels into pieces, which compile in linear time
     machine       compiles kernels for this processor, and loads them
 
 The Numba side:

@@ -291,6 +291,8 @@ class Kernel:
                 passed.append(elements[kind])
         function = ir.Function(module, ir.FunctionType(INTEGER, passed), name or declared.kernel_name)
         function.attributes.add("nounwind")
+        for each in function.args:
+            each.name = "given"  # `outline` reuses these names, and a new function has taken the default ones
         self.builder = ir.IRBuilder(function.append_basic_block())
 
         self.given = SimpleNamespace()
@@ -393,6 +395,11 @@ class Kernel:
         raw = [each.pointer if isinstance(each, Array) else each.raw for each in arguments]
         kind = ir.FunctionType(INTEGER, [each.type for each in raw])
         self.builder.call(self.builder.inttoptr(address.raw, kind.as_pointer()), raw)
+
+    def call_kernel(self, declared: Any, *arguments: "Array | Value") -> None:
+        """Call a kernel that this module already has, and ignore its result. It is never inlined."""
+        raw = [each.pointer if isinstance(each, Array) else each.raw for each in arguments]
+        self.builder.call(self.module.globals[declared.kernel_name], raw, attrs=["noinline"])
 
     def intrinsic(self, name: str, *operands: Any) -> Value:
         """Apply the LLVM intrinsic of that name, such as "sqrt", "fabs" or "floor"."""

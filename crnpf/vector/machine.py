@@ -15,6 +15,7 @@ from numba.core import codegen, config
 from numba.core.compiler_lock import global_compiler_lock
 
 from .cache import cached
+from .outline import outline_long_blocks
 
 Emit = Callable[[ir.Module], None]
 
@@ -47,6 +48,7 @@ def _optimized(emit: Emit, target: Any) -> Any:
     source.triple = target.triple
     source.data_layout = str(target.target_data)
     emit(source)
+    outline_long_blocks(source)
     module = llvm.parse_assembly(str(source))
     module.verify()
     options = llvm.create_pipeline_tuning_options(speed_level=1)

@@ -114,10 +114,7 @@ class _Planner:
             source = self._model_file(sources, settings)
             filter_name, filter_options = self._filter(sources)
             job = self._job(name, sources, settings, source, filter_options)
-            contents = {
-                "model_file": self.models.content(source, settings.system_size, tuple(settings.one_way)),
-                "data_file": job.data and job.data.digest,
-            }
+            model_content = self.models.content(source, settings.system_size, tuple(settings.one_way))
             labels = {
                 "experiment": experiment,
                 "part": name,
@@ -128,7 +125,7 @@ class _Planner:
                 "scale": config.choices["scale"],
                 "reduced": precedence.is_reduced(sources, vars(job)),
                 "swept": point.swept,
-                "sweep": sweep_digest(point, contents),
+                "sweep": sweep_digest(point, model_content, job.data.files if job.data else ()),
                 "page": asdict(page_for(page, point, other_model)),
                 **({"readings_digest": job.data.readings_digest} if job.data else {}),
             }

@@ -5,7 +5,8 @@ Labels are saved in the store, so that `crnpf report` needs no config. They have
 """
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from .overrides import Point
@@ -24,15 +25,17 @@ def page_for(page: Page, point: Point, other_model: bool) -> Page:
     return Page() if point.swept or (page.section and (other_model or edited)) else page
 
 
-def sweep_digest(point: Point, contents: Mapping[str, Any]) -> str | None:
+def sweep_digest(point: Point, model_content: Any, data_files: Sequence[str]) -> str | None:
     """Return a short hash that is the same for all points of one sweep, or None if nothing is swept.
 
     The report groups stores by it, which keeps different sweeps in one folder apart. It covers the names of
-    the swept keys and the values of the other overrides that affect results. `contents` maps each key that
-    names a file to that file's content, which is hashed instead of the path.
+    the swept keys and the values of the other overrides that affect results. A file counts by its content,
+    and not by its path. For the data that is their bytes, since each model of a sweep may read other columns.
     """
     if not point.swept:
         return None
+    data_content = [hashlib.sha256(Path(file).read_bytes()).hexdigest() for file in data_files]
+    contents = {"model_file": model_content, "data_file": data_content or None}
     ignored = {*point.swept, "trials", "out", "overwrite", "report"}
     shared = {
         key: contents.get(key, value)

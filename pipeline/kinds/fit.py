@@ -115,7 +115,7 @@ def with_data(job: Job, files: Any, t_start: Any, trials_given: bool) -> Job:
             warnings.warn(note, crnpf.CrnpfWarning, stacklevel=2)
     forecast_rows = _forecast_row_count(job, problem)
     digest = readings_digest(problem.model, problem.schedules)
-    data = Data(tuple(series), job.options.per_series, digest, forecast_rows)
+    data = Data(tuple(series), tuple(paths), job.options.per_series, digest, forecast_rows)
     count = len(data.by_label)
     if job.options.per_series and trials_given and job.trials != count:
         raise crnpf.InputError(

@@ -38,6 +38,7 @@ class Data:
     """The user's own observations, for a job that fits data instead of simulating them."""
 
     series: tuple[Observations, ...]
+    files: tuple[str, ...]  # from which the client read them
     labelled: bool  # each series is fitted on its own, so the store must record their labels
     readings_digest: str  # of the observations up to the job's t_end; fits that share it are rivals
     forecast_rows: int  # the most that any one trial has

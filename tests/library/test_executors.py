@@ -1,15 +1,20 @@
 """Who computes a fit's likelihoods changes nothing, and a fit says how far it is."""
 
+import logging
 import multiprocessing
 import os
 import signal
+import subprocess
+import sys
 import threading
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
 import xarray as xr
+from distributed import Client, LocalCluster
 
 import crnpf
+from crnpf.engines.workers import Task, run_task
 from support import network, table
 
 pytestmark = pytest.mark.filterwarnings("ignore:the posterior of .* is pressed")
@@ -35,10 +40,10 @@ class Flaky(ThreadPoolExecutor):
         super().__init__(3)
         self.nth, self.tasks = nth, 0
 
-    def submit(self, *arguments):
-        self.tasks += 1
-        if self.tasks % self.nth:
-            return super().submit(*arguments)
+    def submit(self, function, *arguments):
+        self.tasks += function is run_task
+        if self.tasks % self.nth or function is not run_task:
+            return super().submit(function, *arguments)
         lost = Future()
         lost.set_exception(ConnectionError("the worker is gone"))
         return lost
@@ -83,6 +88,7 @@ def test_progress_is_a_share_that_also_tells_the_rest():
     assert drawing.endswith(" left")
 
 
+@pytest.mark.filterwarnings("ignore:this will take minutes")
 def test_an_interrupt_stops_the_threads_within_a_likelihood():
     """Left to run, this fit would take hours."""
     model = network(
@@ -101,3 +107,75 @@ def test_an_interrupt_stops_the_threads_within_a_likelihood():
             model, table([4e4], y=[1e3]), t_start=0, method="particle", budget=1e6, progress=interrupt
         )
     assert not any(each.name.startswith("crnpf") for each in threading.enumerate())
+
+
+def at_likelihood(count, action):
+    """Return a `progress` callback that calls `action` once, when the fit is that far."""
+    actions = [action]
+    return lambda status: actions.pop()() if status.likelihoods > count and actions else None
+
+
+@pytest.mark.parametrize("cancel", [False, True])
+def test_a_pool_that_is_shut_down_on_the_way(cancel):
+    pool = ThreadPoolExecutor(1)
+    with pytest.warns(crnpf.CrnpfWarning, match="the executor broke down"):
+        posterior = fit(
+            executor=pool, progress=at_likelihood(500, lambda: pool.shutdown(cancel_futures=cancel))
+        )
+    xr.testing.assert_identical(posterior, fit())
+
+
+@pytest.fixture
+def cluster():
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(1, 1, processes=False, silence_logs=logging.CRITICAL, **options) as cluster:
+        yield cluster
+
+
+def test_a_dask_cluster_that_is_closed_on_the_way(cluster):
+    with (
+        Client(cluster, timeout=2) as client,
+        pytest.warns(crnpf.CrnpfWarning, match="the executor broke down"),
+    ):
+        posterior = fit(executor=client.get_executor(), progress=at_likelihood(500, cluster.close))
+    xr.testing.assert_identical(posterior, fit())
+
+
+def test_dask_runs_a_batch_again_that_failed_once(cluster, monkeypatch):
+    errors, run = [OSError("once")], Task.run
+
+    def failing_once(*arguments):
+        if errors:
+            raise errors.pop()
+        return run(*arguments)
+
+    monkeypatch.setattr(Task, "run", failing_once)
+    with Client(cluster) as client:
+        posterior = fit(executor=client.get_executor())
+    assert not errors
+    xr.testing.assert_identical(posterior, fit())
+
+
+def test_a_dask_scheduler_that_is_killed_on_the_way(tmp_path):
+    file = str(tmp_path / "scheduler.json")
+    shared = (
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+        "--scheduler-file",
+        file,
+    )
+    scheduler = subprocess.Popen(
+        [sys.executable, "-m", "distributed.cli.dask_scheduler", "--port", "0", *shared]
+    )
+    worker = subprocess.Popen([sys.executable, "-m", "distributed.cli.dask_worker", "--no-nanny", *shared])
+    try:
+        with Client(scheduler_file=file) as client, pytest.warns(crnpf.CrnpfWarning, match="broke down"):
+            posterior = fit(executor=client.get_executor(), progress=at_likelihood(500, scheduler.kill))
+    finally:
+        for process in (scheduler, worker):
+            process.kill()
+            process.wait()
+    xr.testing.assert_identical(posterior, fit())

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from llvmlite import ir
 from scipy import special, stats
 
 import crnpf
@@ -21,12 +22,12 @@ from crnpf.kernels.network import compile_network, emit_network
 from crnpf.kernels.structure import structure_of
 from crnpf.kernels.weights import FRACTION_BITS, resample, weight_kernels
 from crnpf.model.expression import evaluate
-from crnpf.vector import cache, elementary
+from crnpf.vector import cache, elementary, outline
 from crnpf.vector.arrays import Integers, Reals
 from crnpf.vector.declaration import call_from_python, declare
 from crnpf.vector.lanes import Kernel, padded
 from crnpf.vector.machine import Library, assembly
-from support import FALSE_ALARM, assert_mean, network
+from support import EDGES, FALSE_ALARM, assert_mean, network
 
 
 @declare
@@ -304,11 +305,10 @@ def test_the_hot_loop_uses_vector_instructions():
     assert "divsd" not in step
 
 
-NARROW = """
-from crnpf.vector import machine
+SEEDED_RUNS = """
+from crnpf.vector import machine, outline
 import crnpf
-if {narrow}:
-    machine._processor = lambda: ("x86-64-v3", "")
+{change}
 model = crnpf.load_model("toggle")
 path = crnpf.simulate(model, t_end=3, seed=1)
 for each in (model, model.replace(step=0.1)):
@@ -317,9 +317,30 @@ for each in (model, model.replace(step=0.1)):
 """
 
 
+@functools.cache
+def bits_after(change):
+    return subprocess.check_output([sys.executable, "-c", SEEDED_RUNS.format(change=change)], text=True)
+
+
 @on_x86
 def test_kernels_give_the_same_bits_on_a_plainer_processor():
-    run = functools.partial(subprocess.check_output, env=os.environ, text=True)
-    assert run([sys.executable, "-c", NARROW.format(narrow=True)]) == run(
-        [sys.executable, "-c", NARROW.format(narrow=False)]
-    )
+    assert bits_after("machine._processor = lambda: ('x86-64-v3', '')") == bits_after("")
+
+
+def test_kernels_give_the_same_bits_when_cut_into_pieces():
+    in_pieces = "outline.LONGEST_BLOCK, outline.PIECE, machine.cached = 10, 7, lambda key, make: make()"
+    assert bits_after(in_pieces) == bits_after("")
+
+
+def test_no_function_grows_much_with_the_reactions_on_one_species():
+    """LLVM's time grows as the square of a function's length."""
+    module = ir.Module()
+    emit_network(structure_of(crnpf.load_model(EDGES / "hub.yaml"), ()), module)
+
+    def longest_block():
+        return max(len(block.instructions) for each in module.functions for block in each.blocks)
+
+    assert longest_block() > 3 * outline.LONGEST_BLOCK
+    outline.outline_long_blocks(module)
+    assert longest_block() < 3 * outline.LONGEST_BLOCK
+    assert max(len(each.blocks) for each in module.functions) < 100
