@@ -11,7 +11,7 @@ from scipy import stats
 
 import crnpf
 from crnpf.plots.densities import smooth_density
-from support import Z, network, no_warning, table
+from support import EDGES, Z, assert_mean, network, no_warning, table
 
 ESS = 1000
 WEEKS = table([0, 7, 14, 21, 28], cases=[np.nan, 9, 12, 8, 11])
@@ -402,3 +402,18 @@ def test_a_smooth_density_has_the_modes_of_its_law_and_keeps_to_its_bounds(draw,
             )
             == modes
         )
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::crnpf.CrnpfWarning")
+def test_a_type_that_is_rare_beforehand_gets_its_weight():
+    model, data = crnpf.load_model(EDGES / "rare_type.yaml"), EDGES / "rare_type.csv"
+    odds = 1e-4 / (1 - 1e-4) * 2**23 * (204 / 208) ** 423  # four counts that sum to 23, and a gamma prior
+    share = odds / (1 + odds)
+    found = []
+    for seed in range(12):
+        posterior = crnpf.infer(model, data, t_start=0, seed=seed)
+        fit = crnpf.particle_filter(model, data, t_start=0, posterior=posterior, seed=seed)
+        found.append(float(fit["mean"].sel(species="G")[-1]))
+        assert abs(found[-1] - share) < Z * np.sqrt(share * (1 - share) / float(fit["smoothing_ess"]))
+    assert_mean(found, share)

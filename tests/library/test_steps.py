@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 import crnpf
 from plain_steps import moments, moved, rate, through, values_at, weighed
-from support import ROOT, SHARED, Z, assert_mean, needs_shared, network, no_warning, table
+from support import EDGES, ROOT, SHARED, Z, assert_mean, needs_shared, network, no_warning, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::crnpf.CrnpfWarning")
 
@@ -431,3 +431,30 @@ def test_the_published_studies(name):
     assert float(fit["log_likelihood"]) == pytest.approx(
         expected["log_likelihood"], abs=expected["tolerance"]
     )
+
+
+@pytest.mark.long
+def test_the_evidence_of_a_stationary_start_under_wide_priors():
+    """From row to row, each molecule survives with probability exp(-g), and the counts stay Poisson."""
+    counts, readings = np.arange(130), pd.read_csv(EDGES / "settled_steps.csv")["y"]
+
+    def likelihood(mean, g):
+        born = stats.poisson.pmf(counts - counts[:, None], -mean * np.expm1(-g))
+        moves = stats.binom.pmf(counts, counts[:, None], np.exp(-g)) @ born
+        mass = stats.poisson.pmf(counts, mean)
+        for reading in readings:
+            mass = mass * stats.poisson.pmf(reading, counts) @ moves
+        return mass.sum()
+
+    log_means, log_rates = np.linspace(np.log(25), np.log(95), 60), np.linspace(np.log(1e-3), np.log(10), 120)
+    grid = [
+        [
+            likelihood(mean, g) * (0.1 <= -mean * np.expm1(-0.1 * g) / 0.1 <= 1000)
+            for mean in np.exp(log_means)
+        ]
+        for g in np.exp(log_rates)
+    ]
+    evidence = integrate.trapezoid(integrate.trapezoid(grid, log_means), log_rates) / np.log(1e4) ** 2
+    model = crnpf.load_model(EDGES / "settled_steps.yaml")
+    found = crnpf.infer(model, EDGES / "settled_steps.csv", t_start=0, seed=1).attrs
+    assert abs(found["log_evidence"] - np.log(evidence)) < Z * found["log_evidence_error"]

@@ -12,7 +12,7 @@ import crnpf
 from crnpf.model import bounds
 from crnpf.model.expression import CLOCK, Call, Name, Number, call, evaluate, substitute
 from crnpf.model.parser import parse
-from support import assert_mean, assert_unbiased, network, table
+from support import EDGES, assert_mean, assert_unbiased, network, table
 
 RATES = [
     "3 * (1 + sin(2 * time))",
@@ -187,3 +187,18 @@ def test_a_rate_that_turns_negative_is_named():
 def test_a_parameter_called_time_keeps_its_meaning():
     model = network({"X": 0}, {"0 -> X": "time"}, parameters={"time": 5}, events=[{"at": 2, "set": {"X": 0}}])
     assert_mean(crnpf.simulate(model, times=[3], paths=4000, seed=1)["count"].values.ravel(), 5)
+
+
+def test_a_hazard_that_an_event_turns_on_and_that_grows_without_bound():
+    """Its bound over a window that was chosen before the event is far too high after it."""
+    model = crnpf.load_model(EDGES / "late_hazard.yaml")
+
+    def survives(onset):
+        return stats.expon.pdf(onset, scale=10) * np.exp((np.exp(0.3 * onset) - np.exp(0.3 * 20)) / 300)
+
+    share = integrate.quad(survives, 0, 20)[0] + stats.expon.sf(20, scale=10)
+    counts = crnpf.simulate(model, times=[20, 70], paths=4000, seed=1)["count"]
+    assert_mean(counts.sel(time=20), [10 * share, 2])
+    counts = crnpf.simulate(model, times=[70], paths=4000, seed=1)["count"].sel(time=70)
+    assert_mean(counts.sel(species="A"), 7)
+    assert not counts.sel(species="X")[counts.sel(species="A") > 0].any()

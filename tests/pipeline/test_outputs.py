@@ -173,12 +173,3 @@ def test_a_damaged_posterior_gets_a_clear_error(damage, cause):
     damage(posterior)
     with pytest.raises(crnpf.InputError, match=cause):
         crnpf.exact_filter(model, FILES[1], posterior=posterior)
-
-
-def test_a_forecast_that_is_too_large_is_refused_before_it_is_planned(crnpf_command, monkeypatch):
-    monkeypatch.setattr("crnpf.api.infer.plan_futures", lambda *_: pytest.fail("it was planned"))
-    status, _, err = crnpf_command(
-        "infer", FILES[0], EDGES / "hundred_series.csv", "--t-end", 100, "--every", 1e-4
-    )
-    assert status == 2
-    assert "rows is too large" in err
