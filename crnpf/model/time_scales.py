@@ -78,13 +78,14 @@ def lifetime_warnings(model: Model, state: Mapping[str, Any], step: float) -> It
     """Warn if steps of this length make a molecule live much longer, in the first path of `state`.
 
     A molecule that leaves at the rate r stays for a geometric number of whole steps h. Its mean lifetime is
-    then h / (1 - exp(-r h)) in place of 1 / r.
+    then h / (1 - exp(-r h)) in place of 1 / r. That alters no count unless some reaction makes the species.
     """
     rates = {}
+    made = {name for each in model.reactions for name, _ in each.products if each.change(name) > 0}
     for name, exits in Draws.of(model.reactions).exits.items():
         present = {**state, name: np.maximum(state[name], 1.0)}
         total = sum(np.ravel(evaluate(each.propensity, present))[0] for each in exits)
-        if 0 < total < np.inf:
+        if 0 < total < np.inf and name in made:
             rates[name] = total / np.ravel(present[name])[0]
     name = max(rates, key=rates.__getitem__, default="")
     if name and (in_steps := step / -np.expm1(-rates[name] * step)) > _MAX_LENGTHENING / rates[name]:

@@ -29,6 +29,7 @@ class Pattern(NamedTuple):
     spacing: float  # of the reporting times; 0 if the data show none
     row_spacing: float  # of all rows, which is shorter if inputs come more often than readings
     planned: np.ndarray  # the times of the rows after the last report
+    is_uneven: bool = False  # whether the reports were only about evenly spaced, as months are
 
 
 class Ahead(NamedTuple):
@@ -58,9 +59,9 @@ def pattern_of(model: Model, data: Observations) -> Pattern:
     # readings.
     resets_at_every_row = set(model.resets) - set(model.reset_columns)
     are_reports = resets_at_every_row or _about_equal(np.array(earlier_gaps[1:]), row_spacing).any()
-    return Pattern(
-        reports[-1], row_spacing if are_reports else gap, row_spacing, listed[listed > reports[-1]]
-    )
+    spacing, earlier = row_spacing if are_reports else gap, np.array(earlier_gaps)
+    is_uneven = (_about_equal(earlier, spacing) & (np.abs(earlier - spacing) > SLACK * spacing)).any()
+    return Pattern(reports[-1], spacing, row_spacing, listed[listed > reports[-1]], bool(is_uneven))
 
 
 def rows_ahead(model: Model, data: Observations, wanted: np.ndarray, every: float | None = None) -> Ahead:
@@ -77,7 +78,12 @@ def rows_ahead(model: Model, data: Observations, wanted: np.ndarray, every: floa
     for name in () if every else model.reset_columns.values():
         *earlier, last = np.union1d(rows.times[rows.taken[:, rows.names.index(name)]], [data.start])
         if earlier:
-            own = pattern._replace(last_report=last, spacing=last - earlier[-1])
+            # If it was read at every report until the last gap, then that gap has a missing reading.
+            was_at_every_report = (
+                len(earlier) > 2 and _about_equal(np.diff(earlier[1:]), pattern.spacing).all()
+            )
+            spacing = pattern.spacing if was_at_every_report else last - earlier[-1]
+            own = pattern._replace(last_report=last, spacing=spacing)
             due[name] = _reports_after(own, np.union1d(reports, wanted), None)
     times = np.unique(np.concatenate([reports, *due.values()]))
     times = times[times > end_of_data(data)]
@@ -104,10 +110,7 @@ def _reports_after(pattern: Pattern, wanted: np.ndarray, every: float | None) ->
     if not spacing:
         return np.zeros(0)
     planned = pattern.planned[pattern.planned <= end]
-    # Up to and including the first row after the end.
-    gaps = np.diff([pattern.last_report, *pattern.planned[: planned.size + 1]])
-    runs_to_the_end = gaps.size > planned.size or end - planned.max(initial=-np.inf) < (1 - SLACK) * spacing
-    if runs_to_the_end and _about_equal(np.append(gaps, spacing), pattern.spacing).all():
+    if _about_equal(np.array(spacing), pattern.spacing) and _plan_lists_the_reports(pattern, end):
         return planned
     name = "every" if every else "past the data, the last spacing of the rows"
     last = pattern.last_report
@@ -116,6 +119,17 @@ def _reports_after(pattern: Pattern, wanted: np.ndarray, every: float | None) ->
     given = np.union1d(wanted, planned)
     nearest = given[np.searchsorted((given[1:] + given[:-1]) / 2, ahead)]
     return np.minimum(np.where(np.abs(nearest - ahead) <= SLACK * spacing, nearest, ahead), end)
+
+
+def _plan_lists_the_reports(pattern: Pattern, end: float) -> bool:
+    """Return whether the planned rows run up to the `end`, about as far apart as the readings were."""
+    rows = pattern.planned[: np.searchsorted(pattern.planned, end) + 1]  # up to the first that reaches it
+    if not (rows.size and _about_equal(np.diff([pattern.last_report, *rows]), pattern.spacing).all()):
+        return False
+    short_by = (end - rows[-1]) / pattern.spacing
+    # After even readings, a single row that is a little off their times is only a change of an input.
+    is_a_calendar = pattern.is_uneven or rows.size > 1
+    return bool(abs(short_by) <= SLACK or (is_a_calendar and short_by < 1 - _ABOUT_EQUAL))
 
 
 def _about_equal(spacings: np.ndarray, other: float) -> np.ndarray:

@@ -62,17 +62,20 @@ def readings_digest(model: Model, schedules: Sequence[Schedule]) -> str:
 
     Two fits can be compared by their evidence if this is equal. Inputs, empty rows, the start and the
     division into series belong to the model, so they are left out. Times count from the first observation, as
-    dates have no zero of their own. An observed path includes its end, since no jump up to then is an
-    observation too.
+    dates have no zero of their own. Their unit matters only to the density of an observed path. Such a path
+    includes its end, since no jump up to then is an observation too.
     """
     tables = [data_rows(each) for each in schedules]
     first = min(rows.times.min(initial=np.inf) for rows in tables)
+    span = max(rows.times.max(initial=first) for rows in tables) - first
+    unit = span if span > 0 and not model.observed else 1.0
     names = [f"path of {normalized(name)}" for name in model.observed] + list(map(normalized, model.readings))
     counted: Counter[str] = Counter()
     for schedule, rows in zip(schedules, tables, strict=True):
         cells = np.concatenate([rows.values[..., None], rows.ranges], axis=-1)
         for row, column in np.argwhere(~np.isnan(cells).all(axis=-1)).tolist():
-            cell = f"{names[column]} at {rows.times[row] - first:.9g}: {canonical_text(cells[row, column])}"
+            time = (rows.times[row] - first) / unit
+            cell = f"{names[column]} at {time:.8g}: {canonical_text(cells[row, column])}"
             counted[cell] += schedule.data.copies
         if model.observed:
             counted[f"end at {schedule.time[-1] - first:.9g}"] += 1

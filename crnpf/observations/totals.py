@@ -18,6 +18,7 @@ from .times.read import Times
 
 _MIN_GAPS = 2  # empty rows for each value, from which a column seems to be recorded less often than the rest
 _MIN_RISES = 5  # without a fall; independent counts do that less than once in 700 times
+_PAST_THE_PEAK = 2 / 3  # of the largest rise; a smaller fall may well be noise
 _SHORT_INTERVAL = 0.85  # of the usual one; February is 0.9 of the longest month
 
 
@@ -129,6 +130,10 @@ def _rate_may_grow(model: Model, species: str) -> bool:
 
 
 def _speeds_up(rises: Sequence[np.ndarray]) -> bool:
-    """Return whether the mean rise from row to row grows from each third of a series to the next."""
-    means = [[third.mean() for third in np.array_split(each, 3)] for each in rises if each.size >= 3]
-    return not means or bool((np.diff(np.sum(means, axis=0)) > 0).all())
+    """Return whether the mean rise grows from each third of a series to the next, and has not yet peaked."""
+    long = [each for each in rises if each.size >= 3]
+    if not long:
+        return True
+    means = np.sum([[third.mean() for third in np.array_split(each, 3)] for each in long], axis=0)
+    has_peaked = sum(each[-1] for each in long) < _PAST_THE_PEAK * sum(each.max() for each in long)
+    return bool((np.diff(means) > 0).all() and not has_peaked)

@@ -99,3 +99,8 @@ def test_a_check_says_if_it_drops_paths(monkeypatch):
     share = posterior["posterior_predictive"]["y"][..., -1].isnull().mean().item()
     assert share > 0
     assert any(each.startswith(f"{share:.1%} of the data sets") for each in posterior.attrs["warnings"])
+
+
+def test_a_pure_decay_is_exact_in_steps_of_any_length():
+    with no_warning():
+        crnpf.simulate(network({"X": 100}, {"X -> 0": 1}, step=1), times=[5], seed=1)

@@ -52,6 +52,7 @@ def log_of_the_gene(count, on, off, make=30.0):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*has its first value here")
 def test_an_input_holds_from_its_row_on_and_before_its_first():
     model = network(
         {"C": "round(first)"},

@@ -35,6 +35,9 @@ def assert_forecast(draws, times, law):
         ({31: 0.5}, 42, None, {35: 3 + 2, 42: 3.5}),  # off the reporting times
         ({30: 0, 31: 1, 40: 2}, 56, 14, {42: 2 + 9 + 4, 56: 28}),
         ({35: 0.5, 42: 1}, 56, None, {35: 7, 42: 3.5, 49: 7, 56: 7}),  # the plan ends early
+        ({35.5: 0}, 42, None, {35: 7, 42: 0.5}),  # nearly on a reporting time
+        ({34.5: 0}, 35, 7, {35: 6.5}),
+        ({35.5: 0}, 35, None, {35: 7}),
         ({100: 0}, 42, None, {35: 7, 42: 7}),
     ],
 )
@@ -64,6 +67,13 @@ def test_a_reset_by_column_lets_an_input_change_in_midweek():
         summary = crnpf.infer(model, EDGES / "midweek.csv", t_start=0, seed=1)["summary"]
     law = stats.gamma(2 + 47, scale=1 / (1 / 2 + 18 + 10 / 2))
     assert abs(summary["mean"].item() - law.mean()) < Z * law.std() / np.sqrt(ESS)
+
+
+def test_a_missing_week_does_not_make_a_forecast_fortnightly():
+    model = crnpf.load_model(WEEKLY.to_dict() | {"resets": {"C": "cases"}})
+    data = table([7, 14, 21, 28, 35], cases=[14, 15, 13, np.nan, 28], open=1)
+    cases = crnpf.infer(model, data, t_start=0, t_end=49, seed=1)["predictions"]["cases"]
+    assert_forecast(cases, [42, 49], stats.nbinom(72, 35.5 / 42.5))
 
 
 def test_a_forecast_takes_the_steps_of_its_fit():

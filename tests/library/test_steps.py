@@ -458,3 +458,13 @@ def test_the_evidence_of_a_stationary_start_under_wide_priors():
     model = crnpf.load_model(EDGES / "settled_steps.yaml")
     found = crnpf.infer(model, EDGES / "settled_steps.csv", t_start=0, seed=1).attrs
     assert abs(found["log_evidence"] - np.log(evidence)) < Z * found["log_evidence_error"]
+
+
+@pytest.mark.parametrize("step", [None, 0.25])
+def test_a_burn_in_fills_a_chain_that_is_nearly_always_empty(step):
+    """The pilots cannot see so rare a species move, and the chain's eigenvalues do not show its length."""
+    stages = {f"X{each} -> X{each + 1}": 1 for each in range(19)}
+    reactions = {"0 -> X0": 0.03, **stages, "X19 -> 0": 1, "0 -> Z": 5, "Z -> 0": 1}
+    species = {f"X{each}": 0 for each in range(20)} | {"Z": 0}
+    last = counts_at(network(species, reactions, start="stationary", step=step), [0])[:, 0, 19]
+    assert_mean(last, 0.03 * (step / -np.expm1(-step) if step else 1))

@@ -312,6 +312,66 @@ def test_snapshots_of_two_batches_keep_their_times():
     assert_times(columns, [1, 2, 1, 2], "'day' alone, though 'year' changes", snapshots=True)
 
 
+@pytest.mark.parametrize("part", ["day", "week", "month"])
+def test_ages_in_cohorts_are_no_dates(part):
+    columns = {"year": [2020] * 3 + [2021] * 3, part: [4, 8, 12, 2, 6, 10]}
+    assert_times(columns, columns[part], "alone, though 'year' changes", snapshots=True, t_start=0)
+
+
+def test_hours_since_a_dose_beside_the_date_of_sampling():
+    columns = {"date": ["2021-03-01"] * 5 + ["2021-03-02"], "hours": [0, 1, 2, 4, 8, 24]}
+    assert_times(columns, columns["hours"], "'hours' alone", time="hours")
+    assert_times(columns, [0, 1, 2, 4, 8, 48], "since the start, give --time hours", time_unit="hour")
+
+
+@pytest.mark.parametrize(
+    ("columns", "expected", "warning"),
+    [
+        ({"day": [0, 0, 1, 2], "time": ["8:00", "9:00", "10:00", "11:00"]}, [8, 9, 34, 59], None),
+        ({"day": [0, 0, 1], "time": ["8:00", "10:00", "11:00"]}, [8, 10, 11], "'time' alone"),
+        ({"day": [0, 1, 2], "time": ["8:00"] * 3}, [8, 32, 56], None),
+        ({"time": ["0:45", "1:00:45", "2:00:45"]}, [0.75, 1.0125, 2.0125], "%H:%M or %M:%S"),
+        ({"time": ["0:00", "12:00", "24:00:00"]}, [0, 12, 24], None),
+    ],
+)
+def test_a_clock_that_happens_to_keep_rising(columns, expected, warning):
+    assert_times(columns, expected, warning, time_unit="hour")
+
+
+def test_a_date_whose_day_happens_to_keep_rising():
+    columns = {"year": [2021] * 3, "month": [1, 1, 2], "day": [4, 18, 22]}
+    assert_times(columns, [3, 17, 52], t_start="2021-01-01", time_unit="day")
+    assert_times(columns, [4, 18, 22], "'day' alone, though 'month' changes", t_start=0)
+    columns["day"] = [4, 11, 18]
+    assert_times(columns, [3, 10, 48], "though it runs on", t_start="2021-01-01", time_unit="day")
+
+
+def test_the_start_0_is_the_first_of_joined_weeks():
+    columns = {"year": [2022] * 52 + [2023], "week": [*range(1, 53), 1]}
+    assert_times(columns, np.arange(53), "the time 0 is that of the earliest row", t_start=0)
+
+
+def test_large_plain_times_are_no_months():
+    for times in ([180002, 187201, 194402], [180001, 180002, 180003]):
+        assert_times({"time": times}, np.subtract(times, 172801), t_start=172801)
+
+
+def test_weeks_in_short_forms():
+    assert_times({"week": [202251, 202252, 20231, 202310]}, [1, 2, 3, 12], t_start=202250)
+    assert_times({"week": [2251, 2252, 2301]}, [1, 2, 51], "write that in full", t_start=2250)
+    for start in (None, "2023-01"):
+        columns = {"time": ["2023-01", "2023-02", "2023-04"]}
+        assert_times(columns, [0, 1, 3], "a week or a month", time_unit="week", t_start=start)
+        assert_times(columns, np.divide([0, 31, 90], 7), time_unit="week", date_format="%Y-%m", t_start=start)
+    assert_times({"time": ["2023-02", "2023-14"]}, [1, 13], time_unit="week", t_start="2023-01")
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%y", "%d.%m.%y", "%m/%d/%y", "%d-%m-%y %H:%M"])
+def test_years_of_two_digits(form):
+    start = (DAYS[0] - pd.Timedelta(days=1)).strftime(form)
+    assert_times({"date": DAYS.strftime(form)}, np.arange(1, 6), t_start=start, time_unit="day")
+
+
 def test_seasons_are_joined_with_a_warning():
     columns = {"year": [2021, 2021, 2022, 2022], "week": [20, 21, 20, 21]}
     assert_times(columns, [1, 2, 53, 54], "long gaps.*--series year", t_start=-1)
@@ -323,6 +383,7 @@ def test_seasons_are_joined_with_a_warning():
         ({"date": DAYS, "day": range(5)}, {"time_unit": "day"}, "'date' and 'day'.*--time COLUMN"),
         ({"Time (s)": [0, 60], "Time (min)": [0, 1]}, {}, "--time COLUMN"),
         ({"hours": [0, 1, 2], "minutes": [0, 60, 120]}, {}, "--time COLUMN"),
+        ({"date": ["21/03/27", "21/03/28"]}, {"time_unit": "day"}, "year first or last.*'%y/%m/%d'"),
         ({"time": [0, 1]}, {"time": "frame"}, "no column named frame"),
         ({"time": [0, 1]}, {"time": "glow"}, "cannot be the time"),
         ({"year": YEARS, "week": WEEKS}, {"t_start": 48}, "such as 2022-12-31 or 2022-W48"),
@@ -352,6 +413,7 @@ def test_refusals_name_the_cause(columns, options, message):
         (INCIDENCE, "year_week.csv", {"t_start": 0}, "an interval of length 0"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*the time 0 is that of the earliest row")
 def test_files_that_need_an_option(model, file, options, message):
     with pytest.raises(crnpf.InputError, match=message):
         crnpf.read_observations(EDGES / file, model, **options)
@@ -377,9 +439,10 @@ def test_a_young_outbreak_is_told_from_the_running_total_of_a_whole_one():
     model = crnpf.load_model(EDGES / "long_step.yaml")
     with no_warning():
         crnpf.read_observations(EDGES / "long_step.csv", model, t_start=0)
-    totals = pd.DataFrame({"time": range(1, 10), "cases": np.cumsum([1, 3, 8, 20, 45, 60, 41, 18, 5])})
-    with pytest.warns(crnpf.CrnpfWarning, match="running totals"):
-        crnpf.read_observations(totals, model, t_start=0)
+    for cases in ([1, 3, 8, 20, 45, 60, 41, 18, 5], [1, 2, 4, 20, 90, 160, 250, 200, 130]):
+        totals = pd.DataFrame({"time": range(1, 10), "cases": np.cumsum(cases)})
+        with pytest.warns(crnpf.CrnpfWarning, match="running totals"):
+            crnpf.read_observations(totals, model, t_start=0)
 
 
 def test_a_missing_reading_and_a_planned_change_are_ordinary():

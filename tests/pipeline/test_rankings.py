@@ -94,3 +94,15 @@ def test_a_log_is_told_how_many_trials_are_done(run, monkeypatch):
     for name in ("_FIRST_LOG_SECONDS", "_LOG_INTERVAL_SECONDS"):
         monkeypatch.setattr(f"crnpf_pipeline.terminal.{name}", 0.01)
     assert re.search(r"[0-3] of 3 trial\(s\) done", run(*CELLS, "model.parameters.b=0.5").err)
+
+
+def test_the_unit_of_time_does_not_part_rivals(run):
+    Path("dated.csv").write_text("date,cases\n2024-01-08,14\n2024-01-15,15\n2024-01-25,13\n")
+    files = f"model_file={EDGES / 'weekly_null.yaml'}", "data_file=dated.csv"
+    assert (
+        run(
+            "-m", "experiment=fit", *files, "trials=1", "t_start=2024-01-01", "experiment.time_unit=day,week"
+        ).status
+        == 0
+    )
+    assert ranking()["rank"].tolist() == [1, 2]

@@ -31,10 +31,13 @@ _PATHS_PER_PILOT = 2
 _MIN_PILOTS, _MAX_PILOTS = 64, 256
 # Times, in units of the slowest relaxation time of the means. The pilots of a nonlinear network run for at
 # least the first, as its relaxation is known only where they are. Those of a linear one need only show that
-# it settles, and its paths then run on for the last, which leaves 5e-5 of what the pilots could not see.
+# it settles.
 _NONLINEAR_PILOT_TIME = 20.0
 _LINEAR_PILOT_TIME = 4.0
-_TIME_AFTER_SETTLING = 10.0
+# The paths then run on until so little is left of what the pilots could not see. For one species that takes
+# 10 relaxation times, and for a chain of n stages less than 15 + 2 n.
+_LEFT_OVER = 1e-4
+_MAX_RELAXATIONS, _MORE_PER_SPECIES = 15, 2
 _MAX_DRIFT = 3.5  # standard errors by which a species' mean log(1 + count) may move in the last doubling
 _MAX_FIRINGS = 2e6  # firings of a pilot in one doubling of the time
 _MAX_DOUBLINGS = 200  # of the time; it ends a run whose firings stay below their cap
@@ -125,7 +128,7 @@ class _Ensemble:
                 break
             is_still = np.abs(moved.mean(axis=1)) <= _MAX_DRIFT * moved.std(axis=1) / np.sqrt(self.size)
             if is_still.all() and time >= pilot_time * (relaxation := self._relaxation_time()):
-                needed = max(time, time / 2 + _TIME_AFTER_SETTLING * relaxation)
+                needed = max(time, time / 2 + self._time_to_forget(relaxation))
                 return step * math.ceil(needed / step) if step else needed
         raise RunError(
             f"the model does not settle, so it has no stationary start: by time {time:.3g}, its counts are "
@@ -133,15 +136,33 @@ class _Ensemble:
             f"{'steps' if step else 'reaction events'}"
         )
 
+    def _linearized(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each path's propensities, and the Jacobian of its rate equations, at the mean counts."""
+        return rates_and_slopes(self.network, self.values, np.tile(self.counts.mean(axis=1), (self.size, 1)))
+
+    def _time_to_forget(self, relaxation: float) -> float:
+        """Return the time after which one more molecule at the start no longer moves any mean.
+
+        The eigenvalues do not tell: those of a chain of equal stages are all the same, however long it is.
+        """
+        from scipy.linalg import expm
+
+        most = _MAX_RELAXATIONS + _MORE_PER_SPECIES * len(self.network.species)
+        with np.errstate(all="ignore"):  # the means may be at an unstable point
+            effect = onward = expm(relaxation * np.unique(self._linearized()[1], axis=0))
+            for count in range(2, most):
+                earlier, effect = effect, effect @ onward
+                if count >= -math.log(_LEFT_OVER) and np.abs(effect - earlier).max() <= _LEFT_OVER:
+                    return count * relaxation
+        return most * relaxation
+
     def _relaxation_time(self) -> float:
         """Return the longest relaxation time at any path's parameters.
 
         It follows from the eigenvalues of the rate equations' Jacobian at the mean counts, and from the time
         that the slowest path waits for a firing.
         """
-        rates, jacobians = rates_and_slopes(
-            self.network, self.values, np.tile(self.counts.mean(axis=1), (self.size, 1))
-        )
+        rates, jacobians = self._linearized()
         eigenvalues = np.linalg.eigvals(jacobians)
         eigenvalues = eigenvalues[
             np.abs(eigenvalues) > _CONSERVED * np.abs(eigenvalues).max(axis=1, keepdims=True)

@@ -82,7 +82,10 @@ def read_clocks(
         disorder_as_hours, disorder_as_minutes = (_disorder(each, groups) for each in both.T)
         if disorder_as_minutes < disorder_as_hours and disorder_as_minutes == 0:
             return as_minutes, []
-        if assumes_hours and disorder_as_hours > 0:
+        # A spreadsheet adds the seconds from 24 h on, so that is no sign of an instrument.
+        is_a_spreadsheets = as_hours[has_two_fields].max() < DAY <= others.min()
+        is_a_tie = disorder_as_minutes == 0 and as_hours[has_two_fields].any() and not is_a_spreadsheets
+        if assumes_hours and (disorder_as_hours > 0 or is_a_tie):
             return as_hours, [f"{question}. It was taken for hours and minutes"]
     if not assumes_hours:
         raise InputError(question)

@@ -85,7 +85,22 @@ def read_dates(
             f"row {rows[at]}: {quoted(texts[at])} could have the day or the month first; "
             f"say which with --date-format '{formats[0]}' or '{formats[-1]}'"
         )
+    if not date_format and "%y" in fitting[0]:
+        _check_year_is_last(texts, rows, attempts[fitting[0]], fitting[0])
     return attempts[fitting[0]], fitting[0]
+
+
+def _check_year_is_last(
+    texts: list[str], rows: np.ndarray, dates: pd.DatetimeIndex, date_format: str
+) -> None:
+    """Refuse dates such as 21/03/28 if they lie closer together when the year is read first."""
+    year_first = re.sub(r"%[dm](.)%[dm].%y", r"%y\1%m\1%d", date_format)
+    others = _parsed(texts, year_first)
+    if others.notna().all() and others.max() - others.min() < dates.max() - dates.min():
+        raise InputError(
+            f"row {rows[0]}: {quoted(texts[0])} could have the year first or last; "
+            f"say which with --date-format '{year_first}' or '{date_format}'"
+        )
 
 
 def read_start(start: str, date_format: str | None) -> pd.Timestamp:
@@ -108,6 +123,8 @@ def _candidate_formats(example: str) -> list[str]:
         return [_ISO_WEEK_DATE]
     if re.match(r"\d{4}([-/.]\d|\d{4})", example):
         return [ISO]
+    if short := re.fullmatch(r"(\d\d?([-/.])\d\d?\2)(\d\d(\s.*)?)", example):  # pandas knows only full years
+        return [each.replace("%Y", "%y") for each in _candidate_formats(f"{short[1]}20{short[3]}")]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # pandas remarks when only one order fits
         guesses = [guess_datetime_format(example, dayfirst=first) for first in (True, False)]

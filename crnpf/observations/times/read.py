@@ -168,8 +168,25 @@ def _read_periods(source: TimeSource, column: Column) -> Dates:
     written = {each.kind for each in periods} - {None}
     if len(written) > 1:
         raise InputError(f"the column {quoted(column.label)} has both weeks and months; use one of the two")
-    kind = next(iter(written), None) or _kind_of_period(source, column)
-    return source.periods(kind or ("week" if numbers.max() > 12 else "month"), years, numbers, column)
+    kind = next(iter(written), None) or _kind_of_bare_periods(source, column, years, numbers)
+    return source.periods(kind, years, numbers, column)
+
+
+def _kind_of_bare_periods(source: TimeSource, column: Column, years: np.ndarray, numbers: np.ndarray) -> str:
+    """Return whether cells such as 2023-04 are weeks or months. Without a sign of weeks, they are months."""
+    if column.part in MAX_NUMBER and not source.says_weeks:
+        return column.part
+    if _kind_of_period(source, column) == "week" or numbers.max() > MAX_NUMBER["month"]:
+        return "week"
+    start = parse_period(source.start.text)
+    is_in_doubt = not np.ptp(years) and not (start and (start.kind or start.year != years[0]))
+    if is_in_doubt and (source.options.time_unit or "").removesuffix("s") == "week":
+        source.notes.append(
+            f"{quoted(column.cells[0])} could be a week or a month, and was taken for a week, as that is the "
+            "unit; give --date-format isoweek to confirm it, or for months one like %Y-%m"
+        )
+        return "week"
+    return "month"
 
 
 def _read_numbers(source: TimeSource, column: Column) -> np.ndarray | Durations | Dates:
@@ -185,6 +202,11 @@ def _read_numbers(source: TimeSource, column: Column) -> np.ndarray | Durations 
         found = split.with_month_and_year(source, column, values)
     elif found is None and column.part in split.SECONDS_OF_PART:
         found = split.with_larger_units(source, column, values)
+    if isinstance(found, Dates) and source.used and found.midnights is None and source.start.number == 0:
+        source.notes.append(
+            f"{quoted(column.label)} was joined to {quoted(source.used[0])}, so the time 0 is that of the "
+            "earliest row; to start before it, give --t-start as a date or a week"
+        )
     if found is not None:
         return found
 

@@ -83,10 +83,11 @@ def with_day(source: TimeSource, column: Column, seconds: np.ndarray) -> Dates |
     if seconds.min() < 0 or seconds.max() > DAY:
         return None
     day_column, date_column = source.column_of("day"), source.column_of("date")
-    # A column that is called just `date` always belongs to the times of day beside it.
-    is_certain = date_column is not None and normalized(date_column.label) == "date"
+    # A column that is called just `date` belongs to the times of day beside it, unless the user named those.
+    is_called_date = date_column is not None and normalized(date_column.label) == "date"
+    is_certain = is_called_date and not source.columns.is_time_named
     date_format = day_format(source.date_format)
-    if date_column and is_certain:
+    if date_column and is_called_date:
         dates, date_format = read_dates(date_column.cells, source.rows, date_format)
         found = _CalendarDays(dates, [date_column])
     elif day_column and (parts := _calendar_days(source, day_column)):
@@ -101,14 +102,23 @@ def with_day(source: TimeSource, column: Column, seconds: np.ndarray) -> Dates |
         return None
     if not (is_certain or _needs_joining(source, seconds, days, days + seconds, column, found.columns[0])):
         return None
-    if is_certain and gaps_at_turns(source.groups, seconds, days).rises_evenly:
+    if is_certain and _may_be_elapsed(source, seconds, days):
         source.notes.append(
-            f"{quoted(column.label)} was added to the dates as a time of day, though it runs on when they "
-            "change; if it is the time since the start, rename or remove the column of dates"
+            f"{quoted(column.label)} was added to the dates as a time of day; if it is the time since the "
+            f"start, give --time {column.label} and a number for --t-start"
         )
     midnights = found.taken_for(source)
     moments = midnights + pd.to_timedelta(seconds, unit="s")
     return source.dated(moments, date_format)._replace(midnights=midnights)
+
+
+def _may_be_elapsed(source: TimeSource, seconds: np.ndarray, days: np.ndarray) -> bool:
+    """Return whether times of day could as well be the time since each series or batch began."""
+    gaps = gaps_at_turns(source.groups, seconds, days)
+    if gaps.rises_evenly or source.start.is_text_of_a_date or not gaps.at_turns.size:
+        return gaps.rises_evenly
+    runs_overnight = (gaps.at_turns > 0).all() and all(np.ptp(days[at]) <= DAY for at in source.groups)
+    return bool(runs_overnight or source.layout is Layout.SNAPSHOTS)
 
 
 def day_format(date_format: str | None) -> str | None:
@@ -222,25 +232,32 @@ def _needs_joining(
     """
     start = source.start
     is_asked_for = start.may_be_a_date and (start.number is None or start.number > fine.max())
-    if not any(np.ptp(coarse[at]) for at in source.groups):
+    most_turns = max(np.unique(coarse[at]).size - 1 for at in source.groups)
+    if not most_turns:
         return is_asked_for
+    names = quoted(column.label), quoted(other.label)
     gaps = gaps_at_turns(source.groups, fine, coarse)
-    if gaps.rises_evenly:  # it is a running count, and no part of a date
-        return False
-    if is_asked_for:
-        return True
-
-    has_repeats = any(np.unique(fine[at]).size < np.unique(joined[at]).size for at in source.groups)
-    runs_on = gaps_at_turns(source.groups, joined, coarse).runs_on
-    if (gaps.at_turns > 0).all() or (has_repeats and source.layout is Layout.SNAPSHOTS):
+    # A running count that stays within one cycle passes a single turn; or two, if it spans February.
+    may_be_a_count = (gaps.at_turns > 0).all() and most_turns <= (2 if column.part == "day" else 1)
+    is_a_count = may_be_a_count and gaps.rises_evenly
+    if is_a_count and is_asked_for:
         source.notes.append(
-            f"the time was taken from {quoted(column.label)} alone, though {quoted(other.label)} changes "
-            "too; to join them, give --t-start as a date or a week"
+            f"{names[0]} was joined to {names[1]}, though it runs on where that changes; if it is the time "
+            "since the start, give --t-start as a number"
+        )
+    if is_a_count or is_asked_for:
+        return is_asked_for
+
+    if may_be_a_count or source.layout is Layout.SNAPSHOTS:  # snapshots may come from several batches
+        source.notes.append(
+            f"the time was taken from {names[0]} alone, though {names[1]} changes too; to join them, give "
+            "--t-start as a date or a week"
         )
         return False
-    if has_repeats and not runs_on:
+    has_repeats = any(np.unique(fine[at]).size < np.unique(joined[at]).size for at in source.groups)
+    if has_repeats and not gaps_at_turns(source.groups, joined, coarse).runs_on(failing_others=np.inf):
         source.notes.append(
-            f"{quoted(column.label)} was joined to {quoted(other.label)}, which leaves long gaps; if that "
-            f"column tells series apart, give --series {other.label}"
+            f"{names[0]} was joined to {names[1]}, which leaves long gaps; if that column tells series "
+            f"apart, give --series {other.label}"
         )
     return True

@@ -27,18 +27,16 @@ class Gaps(NamedTuple):
     at_turns: np.ndarray
     elsewhere: np.ndarray  # only those above 0
 
-    @property
-    def runs_on(self) -> bool:
-        """Whether no gap at a turn is much longer than the others."""
-        return (
-            bool((self.at_turns <= _MAX_GAP_AT_A_TURN * self.elsewhere.max(initial=0)).all())
-            or not self.elsewhere.size
-        )
+    def runs_on(self, failing_others: float) -> bool:
+        """Return whether no gap at a turn is much longer than the others, or if none, than the argument."""
+        longest = self.elsewhere.max() if self.elsewhere.size else failing_others
+        return bool((self.at_turns <= _MAX_GAP_AT_A_TURN * longest).all())
 
     @property
     def rises_evenly(self) -> bool:
-        """Whether there are turns, and the values pass them as they do any other row."""
-        return bool(self.at_turns.size and self.elsewhere.size and (self.at_turns > 0).all() and self.runs_on)
+        """Whether there are turns, and the values rise at each by a gap that they have elsewhere too."""
+        is_usual = (np.isclose(each, self.elsewhere, rtol=_TOLERANCE).any() for each in self.at_turns)
+        return bool(self.at_turns.size) and all(is_usual)
 
 
 def gaps_at_turns(groups: Sequence[np.ndarray], values: np.ndarray, coarse: np.ndarray) -> Gaps:
