@@ -194,7 +194,7 @@ class StoreWriter:
                 place: tuple[Any, ...] = (row, *map(slice, values.shape))
                 columns[name][place] = values
         columns["seed"] = np.array(seeds)
-        columns["error"] = np.array([outcome.error for outcome in outcomes], object)
+        self._write_errors(trials, [outcome.error for outcome in outcomes])
         columns["checksum"] = np.array(
             [checksum(seed, each.values) for seed, each in zip(seeds, outcomes, strict=True)]
         )
@@ -202,6 +202,13 @@ class StoreWriter:
         for name, column in columns.items():
             self.arrays[name].oindex[trials] = column
         self.status[trials] = columns["status"]
+
+    def _write_errors(self, trials: np.ndarray, errors: list[str]) -> None:
+        """Write them as one slice, since NumPy 2.0.1 loses long strings that are assigned by index."""
+        span = slice(trials.min(), trials.max() + 1)
+        texts = np.asarray(self.arrays["error"][span], object)
+        texts[trials - span.start] = errors
+        self.arrays["error"][span] = texts
 
     def finish(self) -> None:
         """Write what is buffered, delete the journals of finished trials, and record whether all are done."""

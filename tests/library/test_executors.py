@@ -156,6 +156,7 @@ def test_dask_runs_a_batch_again_that_failed_once(cluster, monkeypatch):
     xr.testing.assert_identical(posterior, fit())
 
 
+@pytest.mark.long
 def test_a_dask_scheduler_that_is_killed_on_the_way(tmp_path):
     file = str(tmp_path / "scheduler.json")
     shared = (

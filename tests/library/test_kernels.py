@@ -238,6 +238,7 @@ print(mean, len(summary._describe_rows.stats.cache_hits))
 """
 
 
+@pytest.mark.long
 def test_numbas_cache_survives_damage_and_two_processors_at_once(tmp_path):
     def start(**more):
         environment = os.environ | {"CRNPF_CACHE_DIR": str(tmp_path)} | more
@@ -277,6 +278,7 @@ def output_of(code, **environment):
     ).stdout
 
 
+@pytest.mark.long
 def test_a_later_numba_is_not_patched_and_has_its_own_cache(tmp_path):
     outputs = [output_of(LATER_NUMBA + ENTRY, CRNPF_CACHE_DIR=str(tmp_path)) for _ in range(2)]
     assert outputs == ["2.0 0\n", "2.0 1\n"]
