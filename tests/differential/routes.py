@@ -39,6 +39,12 @@ def _larger(problem, sizes):
     return {name: size if name in problem.bounded else size * 3 // 2 for name, size in sizes.items()}
 
 
+def _counted_in_all(problem):
+    if not {"counter: reset", "law: noiseless"} <= {*problem.traits}:
+        return 0
+    return max(np.nansum(each.values["a"]) for each in problem.series)
+
+
 def reference(problem, k, past=None):
     """(quantity, series, k), from a box that a larger one agrees with. Also that box."""
     sizes, before = problem.sizes, None
@@ -47,9 +53,9 @@ def reference(problem, k, past=None):
         found = np.stack(
             [solve(problem.description, each, sizes, k, past) for each in problem.series], axis=1
         )
-        if before is not None and np.allclose(
-            found[:3], before[:3], rtol=0, atol=_CLOSE / 30, equal_nan=True
-        ):
+        agree = before is not None and np.allclose(found[:3], before[:3], 0, _CLOSE / 30, equal_nan=True)
+        # Two boxes also agree that the data are impossible if neither can hold all that was counted.
+        if agree and not (np.isneginf(found[0]).any() and sizes["X"] <= _counted_in_all(problem)):
             return found, sizes
         before, sizes = found, _larger(problem, sizes)
     raise Unchecked
