@@ -81,8 +81,11 @@ class FinishedFit:
             self._groups["predictions"] = forecaster.predictions(self._chains)
         self.warnings += forecaster.warnings()
 
-    def as_tree(self, ess: int, known_beforehand: Sequence[str]) -> xr.DataTree:
-        """Return the result so far. `ess` is what the user asked for, and `known_beforehand` are warnings."""
+    def as_tree(self, ess: int, early_warnings: Sequence[str]) -> xr.DataTree:
+        """Return the result so far.
+
+        `ess` is the effective sample size that was asked for, and `early_warnings` came before sampling.
+        """
         model, result, used = self._problem.model, self._result, self._tuner.current
         found = [
             *self._outliers,
@@ -91,7 +94,7 @@ class FinishedFit:
             *checks.of_values_given_up(result, *used.why_given_up()),
             *checks.of_the_priors(self._problem.domain, self._chains.draws),
             *step_warnings(self._problem, by_name(model, self._centre[None])),
-            *known_beforehand,
+            *early_warnings,
             *self.warnings,
         ]
         attrs = {

@@ -140,7 +140,7 @@ def infer(
     with_future = pose_problem(model, series, None, t_end)
     futures = plan_futures(with_future, t_end, every)
     problem, model = with_future.without_forecast(), with_future.model
-    known_beforehand = [*problem.check_priors(), *planning_warnings(with_future, futures, t_end, every)]
+    early_warnings = [*problem.check_priors(), *planning_warnings(with_future, futures, t_end, every)]
     for note in speed_advice(problem, PATHS_OF_A_FIT, method != "particle") if method != "exact" else ():
         warnings.warn(note, CrnpfWarning, stacklevel=2)
     allowed, meter = _budget(model, ess, budget), Meter(progress)
@@ -164,10 +164,10 @@ def infer(
             if futures:
                 meter.expect("Forecasting", 0)
                 fit.forecast(Forecaster(model, futures, tuner, meter, cut_explosions, rng))
-            posterior = fit.as_tree(ess, known_beforehand)
+            posterior = fit.as_tree(ess, early_warnings)
         except KeyboardInterrupt:
             fit.warnings.append(INTERRUPTED)
-            posterior = fit.as_tree(ess, known_beforehand)
+            posterior = fit.as_tree(ess, early_warnings)
 
     for note in posterior.attrs["warnings"]:
         warnings.warn(note, CrnpfWarning, stacklevel=2)

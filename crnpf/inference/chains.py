@@ -1,8 +1,10 @@
 """Turn the sampler's weighted points into equally weighted chains, as ArviZ and most users expect.
 
-The points are dealt out to four chains, and each chain resamples its own share systematically. Sorting the
-points by the tail that they lie in first makes that resampling even across the tails, where it would add the
-most noise. `crnpf.infer` builds its groups `posterior`, `summary` and `sample_stats` from these.
+The points are dealt out to four chains, and each chain resamples its own share systematically. Before that,
+the points are sorted by their most extreme standardized parameter, and then by its value. That stratifies the
+tails, where resampling adds the most noise.
+
+`crnpf.infer` builds its groups `posterior`, `summary` and `sample_stats` from these.
 """
 
 from collections.abc import Mapping

@@ -6,6 +6,9 @@ each *round*, the kernel `step` gives every unfinished particle one firing. As p
 interval, the rest are packed together, so that the vectors stay full. With tau-leaping, the kernel `leap`
 takes the place of `step`.
 
+Propensities that depend on time are simulated by thinning. The interval is then cut into *windows* in which
+they are bounded (`windows.py`), and each particle carries its own time, its *clock*.
+
 The loop also guards against explosions, with caps on the number of firings and a *probe*: a copy of a few
 particles that is simulated ahead of the rest. The particle filter and the simulator of many paths call
 `evolve` from compiled code.
@@ -31,7 +34,7 @@ PACK_BELOW = 0.85  # the share of unfinished particles below which packing them 
 CULL_EVERY = 256  # rounds between two looks for particles that are past their cap on firings
 JUDGE_EVERY = 256  # rounds between two looks at whether a window of time still suits the particles
 CHECK_EVERY = 64  # rounds between two looks at the total cap on firings, and for Ctrl-C
-PACE_WINDOW = 2**16  # firings between two checks for an explosion
+PACE_BLOCK = 2**16  # firings between two checks for an explosion
 MAX_FIRINGS = limits.EVENTS  # firings of one path in one interval
 # In one interval; a window of time (see `windows.py`) costs as much as several firings.
 MAX_WINDOWS = MAX_FIRINGS // 10
@@ -189,9 +192,10 @@ def _take_steps(memory: Lockstep, state: np.ndarray, log_weight: np.ndarray, str
 
 @helper
 def _end_explosions(memory: Lockstep, log_weight: np.ndarray) -> bool:
-    """Kill the particles that `leap` marked as exploded, and stop the run unless it caps the firings.
+    """Kill the particles that `leap` marked as exploded.
 
-    Returns False if some particle is in an invalid state.
+    If no cap on firings is set, an explosion also stops the run, with TOO_MANY_FIRINGS. Returns False if some
+    particle is in an invalid state.
     """
     is_valid = True
     for lane in range(log_weight.size):
@@ -236,7 +240,7 @@ def _run_rounds(
         if rounds % CULL_EVERY == 0:
             busy -= _cull(memory, size, rounds)
         pack_at = PACK_BELOW * size if size > WIDTH else 0
-        if rounds == PACE_WINDOW or busy <= pack_at:  # the probe copies a freshly packed vector
+        if rounds == PACE_BLOCK or busy <= pack_at:  # the probe copies a freshly packed vector
             calls.unpack(kernels, state, log_weight, size, work)
             size = calls.pack(kernels, packed, weights, left, work[ORIGIN], size, work)
         if rounds % CHECK_EVERY == 0 and not _may_go_on(memory, rounds, beyond):
@@ -271,7 +275,7 @@ def _may_go_on(memory: Lockstep, rounds: int, beyond: float) -> bool:
     """Stop the run if it has too many firings or explodes. Return whether it is still running."""
     # Under a cap on firings, an explosion ends by itself and needs no probe.
     probes = (
-        rounds == PACE_WINDOW
+        rounds == PACE_BLOCK
         and not memory.probed
         and min(memory.max_total_firings, memory.max_firings) == np.inf
     )
@@ -286,13 +290,13 @@ def _may_go_on(memory: Lockstep, rounds: int, beyond: float) -> bool:
 
 @helper
 def is_runaway(firings: int, advance: float, advance_before: float, time_left: float) -> bool:
-    """Return whether a path explodes, from how far its last two sets of PACE_WINDOW firings took the time.
+    """Return whether a path explodes, from the simulated time that its last two blocks of firings covered.
 
-    `advance` is the time that the last set took, and `advance_before` that of the set before. An epidemic
-    starts like an explosion. So a path is given up before the limit on its firings (`firings`) only if it
+    A block is PACE_BLOCK firings. The last covered the time `advance`, and the one before `advance_before`.
+    An epidemic starts like an explosion. So a path is given up before the limit on its `firings` only if it
     would need vastly more for its `time_left`, and its firings are not slowing down.
     """
-    needs_too_many = PACE_WINDOW * time_left > RUNAWAY_FIRINGS * advance
+    needs_too_many = PACE_BLOCK * time_left > RUNAWAY_FIRINGS * advance
     is_not_slowing = advance <= MAX_PACE_GAIN * advance_before
     return firings >= MAX_FIRINGS or (needs_too_many and is_not_slowing)
 
@@ -327,7 +331,7 @@ def _probe_runs_away(memory: Lockstep, beyond: float) -> bool:
         stream,
     ):
         firings += 1
-        if firings % PACE_WINDOW == 0:
+        if firings % PACE_BLOCK == 0:
             slowest = 0.0
             for lane in range(WIDTH):
                 slowest = max(slowest, left[lane])

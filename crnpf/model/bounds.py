@@ -117,11 +117,11 @@ def expand(side: str, term: Call) -> Expression:
     return formula(_RULES[function][SIDES.index(side)], **ends)
 
 
-def drifts(term: Expression) -> bool:
+def varies_smoothly(term: Expression) -> bool:
     """Return whether `term` changes continuously with the clock, and not only in jumps."""
     if not isinstance(term, Call):
         return term == Name(CLOCK)
-    return term.function not in STEPS and any(map(drifts, term.arguments))
+    return term.function not in STEPS and any(map(varies_smoothly, term.arguments))
 
 
 def shapes(terms: Iterable[Expression]) -> list[tuple[Expression, Expression]]:
@@ -137,7 +137,7 @@ def shapes(terms: Iterable[Expression]) -> list[tuple[Expression, Expression]]:
             each for each in subterms(term) if isinstance(each, Call) and each.function in ("+", "min", "max")
         ]
         found += [(addend, whole) for whole in sums for addend in whole.arguments]
-    return [each for each in dict.fromkeys(found) if drifts(each[0]) and each[0] != Name(CLOCK)]
+    return [each for each in dict.fromkeys(found) if varies_smoothly(each[0]) and each[0] != Name(CLOCK)]
 
 
 def switches(terms: Iterable[Expression], kinks: bool = True) -> list[Expression]:

@@ -5,7 +5,8 @@ count. `families.py` defines each family once, as a subclass, and says which of 
 code asks the definition, and never tests the family's name.
 
 The parts in capitals are mostly *formulas*: text in the syntax of model files, which may name the arguments
-and `inf`. A formula is evaluated with NumPy, and for a reading it is also compiled into the kernels, so the
+and `inf`. A density may also name `y` and `magnitude`, and a range's probability `low`, `high`, `strict` and
+`magnitude`. A formula is evaluated with NumPy, and for a reading it is also compiled into the kernels, so the
 two cannot disagree. The methods are plain NumPy.
 """
 
@@ -57,9 +58,10 @@ class Scale(enum.Enum):
 class Distribution:
     """A subclass is a family, whose fields are its arguments. An instance is one member, or an array of them.
 
-    A part without a default must be given if the family's uses need it, or `check_definition` raises. Every
-    default is right for any family, and a definition overrides it only to be faster or tighter. Methods and
-    formulas need be right only for valid arguments.
+    A part without a default must be given if the family's uses need it, or `check_definition` raises.
+    Override IS_POINT_MASS, PRIOR_VALID and COUNT_ARGUMENTS wherever they apply, since no check can tell that
+    they are missing. The other defaults are right for any family, and are overridden only to be faster or
+    tighter. Methods and formulas need be right only for valid arguments.
     """
 
     # Every use.

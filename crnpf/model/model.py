@@ -15,7 +15,7 @@ import numpy as np
 
 from ..base.errors import InputError, quoted, suggestion
 from . import conflicts
-from .bounds import drifts
+from .bounds import varies_smoothly
 from .counts import InitialCount, parts_of
 from .document import checked_sections, model_parts
 from .events import Event
@@ -132,7 +132,7 @@ class Model:
     @cached_property
     def drifts(self) -> bool:
         """Whether a rate changes continuously with time, and not only in jumps."""
-        return any(drifts(reaction.rate) for reaction in self.reactions)
+        return any(varies_smoothly(reaction.rate) for reaction in self.reactions)
 
     @cached_property
     def remembers(self) -> bool:

@@ -75,9 +75,9 @@ def used_up(reaction: Reaction) -> dict[str, int]:
 
 
 def per_molecule(species: str, reaction: Reaction) -> Reaction | None:
-    """Return a reaction whose propensity is this one's divided by the count of `species`, if that is not 0.
+    """Return the reaction with its propensity divided symbolically by the count of `species`.
 
-    Return None unless the count plainly cancels.
+    The result holds for counts above 0. It is None if the count is not an explicit factor.
     """
     if (species, 1) not in reaction.reactants:
         return None

@@ -69,7 +69,7 @@ class Dispatcher:
         show: Callable[[list[str]], None],
     ) -> None:
         self.client = connection.client
-        self.jobs = connection.jobs
+        self.queue_jobs = connection.jobs
         self.config = config
         self.advance = advance
         self.show = show
@@ -142,11 +142,11 @@ class Dispatcher:
                 self.collect_batch(finished)
 
     def check_cluster(self) -> None:
-        """Raise if the cluster cannot work, and on a batch system adjust its jobs to the work left."""
+        """Raise if the cluster cannot work, and fit the number of queued worker jobs to the work left."""
         self.health.count_workers()
         self.health.check_for_stall()
-        if self.jobs:
-            self.jobs.update(self.workers_wanted)
+        if self.queue_jobs:
+            self.queue_jobs.update(self.workers_wanted)
 
     def flush_stores(self) -> float:
         """Write the buffered outcomes to the stores, and return the time at which to do so again."""

@@ -39,7 +39,10 @@ def _axis_value(value: Any) -> str | int | float:
 
 
 def _data_of(store: Store) -> object:
-    """Return what is equal for fits of the same readings. Stores up to 1.2.0 tell only their whole input."""
+    """Return what is equal for fits of the same readings.
+
+    Stores up to 1.2.0 have no digest of the readings, so theirs is that of the whole data, with `t_end`.
+    """
     return store.labels.get("readings_digest") or (store.config["data"]["digest"], store.config["t_end"])
 
 
@@ -213,7 +216,7 @@ class Sweep:
             store.name: {name: rounded(estimate.value) for name, estimate in found.items()}
             for store, found in zip(self.stores, self.headlines, strict=True)
         }
-        caption = f"The same figures are in stores/{self.stem}.zarr."
+        caption = f"These numbers are in stores/{self.stem}.zarr."
         if self.stores[0].kind != "fit":
             caption = f"Each point's first target. {caption}"
         title = f"{self.stores[0].labels['experiment']}, swept over {', '.join(self.axes)}"

@@ -12,7 +12,7 @@ import numpy as np
 
 from crnpf.base import limits
 from crnpf.base.errors import RunError
-from crnpf.kernels.evolve import PACE_WINDOW, TILE, TOO_MANY_FIRINGS, Lockstep, new_lockstep
+from crnpf.kernels.evolve import PACE_BLOCK, TILE, TOO_MANY_FIRINGS, Lockstep, new_lockstep
 from crnpf.kernels.network import compile_network
 from crnpf.kernels.structure import CUT, FIRED, is_reset, structure_of
 from crnpf.model.counts import Values
@@ -216,7 +216,7 @@ class Paths:
         parts = []
         advance = -1.0  # the time that the last full batch covered
         while True:
-            size = min(max(self._recorded, _MIN_BATCH), PACE_WINDOW)
+            size = min(max(self._recorded, _MIN_BATCH), PACE_BLOCK)
             began = path.time
             done, rows = self._record(path, size, kept)
             if np.isnan(self.log_weight[0]) or path.memory.signals[team.STATUS] != team.RUNNING:
@@ -226,7 +226,7 @@ class Paths:
             if done < size:
                 path.time = time
                 return parts
-            if size == PACE_WINDOW:
+            if size == PACE_BLOCK:
                 if gillespie.runs_away(self._recorded, path.time - began, advance, end - path.time):
                     raise explosion_error(self.model, f"from time {path.time:g} on")
                 advance = path.time - began

@@ -1,8 +1,9 @@
-"""Run the sampler: draw from the priors, search for the posterior, and then draw the points of the result.
+"""Sample the posterior by adaptive importance sampling: search for it, then draw the result's points.
 
 Each round of the result comes from a proposal that is fitted to all the points before it, and rounds are
-added until every parameter has the wanted effective sample size. The result has only these fresh points, so
-it is exact even where the likelihood is a noisy but unbiased estimate. `crnpf.infer` is the caller.
+added until every parameter has the wanted effective sample size. The result has only these fresh points,
+each weighted by the proposal that it came from (`sample.py`). So it is consistent even if the likelihood is a
+noisy but unbiased estimate: the pseudo-marginal approach. `crnpf.infer` is the caller.
 """
 
 import math
@@ -21,7 +22,7 @@ from .target import OutOfBudget, Target
 MAX_CUT_OFF = 0.005
 
 _SEARCH_SHARE = 0.6  # of the budget, so that some is left for the result
-_USUAL_YIELD = 0.3  # effective draws for each likelihood, until it is known
+_USUAL_YIELD = 0.3  # effective draws for each likelihood, assumed until rounds have measured it
 _FIRST_DRAWS = 500  # the most in the first round; a later one at most doubles the draws, to refit in between
 _MIN_DRAWS = 100  # in a round, which make a new fit worth its cost
 _OVERSHOOT = 1.05  # times the draws that seem to be missing, so that a further round is rare
@@ -32,7 +33,8 @@ _MAX_DILUTION = 3.0  # outweighing one huge weight may take this many times the 
 # The limit on a standard deviation's relative error, times sqrt(goal); for a normal posterior that product is
 # 0.7.
 _MAX_SD_ERROR = 1.3
-_MORE_FOR_A_TAIL = 0.4  # the share of draws that a round adds while a tail makes the result rough
+# The share of draws that a round adds while the weights are heavy-tailed, or an sd is too uncertain.
+_MORE_FOR_A_TAIL = 0.4
 _MAX_FOR_A_TAIL = 3.0  # times the goal: the effective draws at which that stops
 
 
@@ -104,7 +106,7 @@ class _FinalRounds:
         sample = Sample(self.rounds)
         if sample.share_cut_off > MAX_CUT_OFF and self.target.estimator.raise_cost_limit():
             return len(self.rounds)
-        # The variance of the mean weight falls as the square of the draws, if no further weight is huge.
+        # The variance of the mean weight falls as 1 / draws^2, if no further weight is huge.
         diluting = sample.drawn * (math.sqrt(self.goal / max(sample.min_effective, 1)) - 1)
         if diluting > _MAX_DILUTION * self._draws_afresh():
             return len(self.rounds)

@@ -5,7 +5,7 @@ standard normal, however vague or bounded it is. Its *log coordinate* is its log
 that can be negative. There, a ridge on which a product or a ratio of rates is constant is straight.
 
 An array `uses_log` says for each parameter which of the two a mixture works in. The optimizers always use z.
-`target.py` and `proposals.py` call `Space.at` to turn coordinates into parameter values.
+`target.py`, `proposals.py` and `search.py` call `Space.at` to turn coordinates into parameter values.
 """
 
 from collections.abc import Iterable, Sequence
@@ -23,7 +23,8 @@ class Points(NamedTuple):
     values: np.ndarray
     z: np.ndarray
     logs: np.ndarray
-    # The log prior density of `logs`; +inf where floats cannot represent the point.
+    # The log prior density of `logs`; +inf where floats cannot represent the point. `proposals.py`
+    # subtracts it, so that a proposal's density is 0 there.
     log_prior_of_logs: np.ndarray
 
     @property

@@ -18,8 +18,10 @@ from .bfgs import LogPosterior, Optimizer
 _WORST = 0.1
 _MIN_SCAN_POINTS = 40  # on each line
 _SCAN_OFFSETS = 0.25, 0.75  # of a scan's grid, in spacings: random, so that a repeated scan sees other points
-_MIN_VALLEY = 4.0  # in log density, that must part another maximum from the line's own mode
-_MAX_SCAN_STARTS = 4  # from all the scans through one mode
+# Another maximum counts only if it rises this far in log density above the valley before it, which a
+# likelihood's noise rarely does.
+_MIN_VALLEY = 4.0
+_MAX_SCAN_STARTS = 4  # from all the scans through one mode, since each costs a whole optimization
 
 
 def far_apart(
@@ -52,7 +54,7 @@ def along_lines(
     """Move one parameter at a time across its prior, and return optimizers at the highest other maxima.
 
     Many modes differ in one parameter, and this finds them even where their basins are small. It takes about
-    `count` likelihoods.
+    `count` likelihoods, and at least _MIN_SCAN_POINTS for each parameter.
     """
     size = mode.z.size
     points = max(count // size, _MIN_SCAN_POINTS)
@@ -63,20 +65,20 @@ def along_lines(
     optimizers = []
     for axis, middle in enumerate(np.searchsorted(grid, mode.z)):
         for outward in (np.arange(middle, points), np.arange(middle)[::-1]):
-            profile = found[axis, outward]
-            optimizers += [Optimizer(lines[axis, outward[at]], profile[at]) for at in _other_maxima(profile)]
+            scan = found[axis, outward]
+            optimizers += [Optimizer(lines[axis, outward[at]], scan[at]) for at in _other_maxima(scan)]
     return sorted(optimizers, key=lambda each: -each.log_density)[:_MAX_SCAN_STARTS]
 
 
-def _other_maxima(profile: np.ndarray) -> list[int]:
+def _other_maxima(scan: np.ndarray) -> list[int]:
     """Return the index of each maximum that follows a valley, in log densities that lead out from a mode."""
     tops: list[int] = []
     valley = math.inf
     is_rising = False
-    for at, log_density in enumerate(profile):
-        if is_rising and log_density > profile[tops[-1]]:
+    for at, log_density in enumerate(scan):
+        if is_rising and log_density > scan[tops[-1]]:
             tops[-1] = at
-        elif is_rising and log_density < profile[tops[-1]] - _MIN_VALLEY:
+        elif is_rising and log_density < scan[tops[-1]] - _MIN_VALLEY:
             valley = log_density
             is_rising = False
         elif not is_rising and log_density > valley + _MIN_VALLEY:

@@ -1,8 +1,8 @@
 """Vector kernels for probability masses: sums, and uniformization's Poisson sum. They know no model.
 
 Masses are kept as logarithms, so no improbable state is lost to underflow. Only the Poisson sum, which is
-most of the work, uses plain numbers where their range allows. `step/` calls these kernels through a
-`MassKernels`.
+most of the work, uses plain numbers where their range allows. `step/` and `solve/snapshots.py` call these
+kernels through a `MassKernels`.
 
 An array holds `lanes` numbers for each state, side by side: one for each parameter value. With one lane, a
 vector holds consecutive states instead.
@@ -49,7 +49,10 @@ def add_to(source: Reals, target: Reals, length: int) -> None:
 
 @declare
 def add_up(logs: Reals, size: int, sums: Reals, entropies: Reals) -> None:
-    """For each lane, write the log of the total mass of `size` states, and their distribution's entropy."""
+    """For each lane, write the log of the total mass of `size` states, and their distribution's entropy.
+
+    The fall in entropy at an observation sets its discount in `bound/truncation_error.py`.
+    """
 
 
 @declare

@@ -1,12 +1,12 @@
-"""The stationary distribution of a network, by direct solves on a box of counts that grows until it holds it.
+"""The stationary distribution, by direct solves on a box of counts that grows until little mass lies beyond.
 
 This is a finite state projection with reflecting sides; `stationary_box.py` solves one box. Each side moves
 out until its *loss*, the estimated mass that would lie beyond it, is below the truncation threshold. That
 loss goes into the error bound.
 
-A linear network has one mode. With feedback there may be a second, behind a valley that is deeper than the
-threshold. A box whose generator is a narrow banded matrix is then grown on through any such valley, which is
-cheap. A wider one is grown to wherever the rate equations come to rest from distant starts.
+Feedback can hold a second mode beyond the box, behind a valley that is deeper than the threshold. So unless
+all propensities are linear, a box whose generator is a narrow banded matrix is grown on through any such
+valley, which is cheap. A wider one is grown to wherever the rate equations come to rest from distant starts.
 
 `initial.py` uses this for a stationary start, and so does `simulation/start.py`.
 """
@@ -66,13 +66,13 @@ class _Side(NamedTuple):
 class StationarySolver:
     """One thread's solver, for one model and number of lanes (parameter values solved together).
 
-    What it did before changes no result.
+    A result does not depend on earlier calls.
     """
 
     def __init__(self, model: Model, lanes: int, signals: np.ndarray) -> None:
         self.model = held_network(model)  # all species are hidden in it, and the clock stands still
         self.operations = 0.0  # in each lane, since the last `reset`
-        self.losses_are_bounds = True  # likewise; if not, some are only estimates
+        self.losses_are_bounds = True  # False if any loss since `reset` is only an estimate
         self._is_linear = is_linear(self.model)
         species = len(model.species)
         unbounded = species - len(bounded_species(self.model))

@@ -2,7 +2,9 @@
 
 `stationary.py` sizes the box.
 
-The result is the distribution after three exponential times of mean 1e140 each, from one banded elimination.
+The method is inverse iteration: three backward Euler steps (*waits*) that share one banded elimination. Each
+has the length 1e140 or, if the solve is in logarithms, 1 over the truncation threshold.
+
 That needs no irreducible chain: absorbing states and separate classes get their true shares, which depend on
 the initial distribution. The box reflects, and the mass that each side holds back is estimated as its loss.
 """

@@ -242,4 +242,4 @@ def _implicit_steps_stagnate(workspace: Workspace, filtering: FilterState) -> bo
     has_tried_long = filtering.operations > _STAGNANT_SHARE * filtering.max_operations
     is_usual_step = span > stiffness.stagnant_span / _STAGNANT_STEPS
     is_stagnant = stiffness.stagnant_steps > _STAGNANT_STEPS and has_tried_long and is_usual_step
-    return is_stagnant and not workspace.network.drifts
+    return is_stagnant and not workspace.network.rates_vary

@@ -4,7 +4,8 @@ The step is taken six times over, in 1, 2, ... 6 equal backward Euler substeps. 
 results, as a function of the substep's length, is evaluated at length 0 (Richardson extrapolation). Its
 difference from the polynomial without the coarsest result estimates the error.
 
-`implicit.py` uses this forwards, for the filter. `propagate_backwards` is its transpose, for the smoother.
+`implicit.py` uses this forwards, for the filter. `propagate_backwards` solves the backward equation by the
+same method, for the smoother.
 """
 
 import math
@@ -57,18 +58,20 @@ def extrapolate(workspace: Workspace, filtering: FilterState, band: Band, start:
     and the prediction's `common_loss` gets its mean over the step.
     """
     length, span = workspace.projection.size * workspace.lanes, abs(end - start)
-    drifts = workspace.network.drifts
-    filtering.constants[HALF_SLOT] = WHOLE
+    rates_vary = workspace.network.rates_vary
+    filtering.constants[HALF_SLOT] = WHOLE  # the rates themselves, not those of one half of a Magnus step
     fill(workspace.prediction.common_loss, 0.0)
     for substeps in range(1, ORDER + 1):
         vector, log_rate = band.vectors[substeps - 1], np.log(substeps / span)
         copy(vector, band.vectors[INITIAL][:length])
         for substep in range(1, substeps + 1):
-            if drifts:
+            if rates_vary:
                 _set_propensities(workspace, filtering, start + (end - start) * substep / substeps)
-            if drifts or substep == 1:
+            if rates_vary or substep == 1:
                 banded.assemble(workspace, band)
-                _take_out_common_loss(workspace, band, _WEIGHTS[substeps - 1] / (substeps if drifts else 1))
+                _take_out_common_loss(
+                    workspace, band, _WEIGHTS[substeps - 1] / (substeps if rates_vary else 1)
+                )
                 banded.eliminate(workspace, band, log_rate)
             banded.substitute(workspace, band, log_rate, vector, end < start)
     return _combine(band, length, filtering.stiffness.step_error)
@@ -78,7 +81,7 @@ def extrapolate(workspace: Workspace, filtering: FilterState, band: Band, start:
 def extrapolation_cost(workspace: Workspace, band: Band) -> float:
     """Return the operations of one call of `extrapolate`, for each state."""
     substeps = ORDER * (ORDER + 1) // 2
-    eliminations = substeps if workspace.network.drifts else ORDER
+    eliminations = substeps if workspace.network.rates_vary else ORDER
     cost = eliminations * banded.elimination_cost(workspace, band) + substeps * banded.substitution_cost(band)
     return cost * (LOG_COST if band.in_logs else 1) + 2 * STATE_COST
 
@@ -121,7 +124,8 @@ def _combine(band: Band, length: int, step_error: float) -> float:
     """Extrapolate the six results into RESULT, and return the largest ratio of an error to its limit.
 
     Each state's sums are in units of its finest result, so tails keep their relative accuracy. A state's
-    limit on the relative error is `step_error`, and loosens as its mass nears the level NEGLIGIBLE.
+    limit on the relative error is step_error + sqrt(r) + r, where r = NEGLIGIBLE / mass. So a state at that
+    level needs no correct digit, and one above it half of the digits that separate it from that level.
     """
     vectors, zero, worst = band.vectors, banded.from_log(band, -np.inf), 0.0
     for i in range(length):
@@ -153,7 +157,8 @@ def propagate_backwards(
     """Solve the backward equation from the filter's time down to `start`, with step sizes of its own.
 
     The first row of `logs` has the log-likelihood of the later data, given each state of the projection. The
-    second has the level below which that is of no use. The result goes into the prediction's `log_mass`.
+    second has, for each state, the log-likelihood below which its error is negligible. The result goes into
+    the prediction's `log_mass`.
     """
     banded.arrange(workspace, band)
     if band.size_needed > band.matrix.size:
@@ -163,8 +168,8 @@ def propagate_backwards(
     banded.load(workspace, band, logs[1], band.vectors[NEGLIGIBLE])
     time = filtering.position.time
     _set_propensities(workspace, filtering, (start + time) / 2)
-    # Time runs from 0 downwards, where it is resolved best, unless the rates need the real one.
-    now = time if workspace.network.drifts else 0.0
+    # Unless the rates vary smoothly in time, count time from 0, where floats are densest.
+    now = time if workspace.network.rates_vary else 0.0
     step_size = time - start
     last = now - step_size
     while now > last:

@@ -9,7 +9,7 @@ When `advance.step` returns STIFF, the solver calls `take_step` and then `advanc
 measurement update.
 
 A *stop* is a time at which the solver must halt. Where rates depend on time, a *window* is the stretch that
-one implicit step or one Magnus step covers; the network `drifts` if they change smoothly.
+one implicit step or one Magnus step covers; `rates_vary` says that they change smoothly.
 """
 
 import numpy as np
@@ -117,7 +117,7 @@ def _uniformization_cost(workspace: Workspace, filtering: FilterState, end: floa
     set_uniformization_rate(workspace)
     now, cost_of_a_term = filtering.position.time, 1 + workspace.network.hidden_reactions.size
     cost = workspace.matrix.max_rate * cost_of_a_term
-    if workspace.network.drifts:
+    if workspace.network.rates_vary:
         width = window_end(workspace, filtering, filtering.position.stop, end) - now
         cost += WINDOW_COST_IN_TERMS * cost_of_a_term / width * (width < end - now)
     return cost
@@ -129,7 +129,7 @@ def _is_worthwhile(
 ) -> bool:
     """Return whether implicit steps pay. Uniformization over the time `break_even` costs as much as one."""
     now, stiffness = filtering.position.time, filtering.stiffness
-    has_paid_before = stiffness.is_stiff or (stiffness.was_implicit and workspace.network.drifts)
+    has_paid_before = stiffness.is_stiff or (stiffness.was_implicit and workspace.network.rates_vary)
     expected_steps = 1 if has_paid_before else _USUAL_STEPS
     is_far_to_stop = workspace.stops.time[filtering.position.stop] - now > break_even * expected_steps
     moves_the_time = now + min(step_size, break_even) > now
@@ -163,7 +163,7 @@ def _back_off(workspace: Workspace, filtering: FilterState, wasted: float) -> in
 def _decline(workspace: Workspace, filtering: FilterState) -> int:
     filtering.stiffness.is_stiff = False
     filtering.stiffness.is_declined = True
-    if workspace.network.drifts:  # a Magnus step cannot be left half way, so keep it to two Poisson sums
+    if workspace.network.rates_vary:  # a Magnus step cannot be left half way, so keep it to two Poisson sums
         position = filtering.position
         position.widest_window = min(position.widest_window, 2 * MAX_POISSON_MEAN / workspace.matrix.max_rate)
     return IN_PROGRESS

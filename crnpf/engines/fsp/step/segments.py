@@ -5,7 +5,7 @@ A *stop* is a time at which the solver must halt, such as that of an observation
 If no rate depends on time and there are no events, the whole interval is one segment. Otherwise it is cut
 into windows. Interval arithmetic, in the kernel `judge_window`, ends a window where a rate is discontinuous
 or a triggered event is due, and keeps it so narrow that no rate varies much. If rates vary smoothly in time
-(the network `drifts`), a window is two segments: the halves of a fourth-order commutator-free Magnus step,
+(`rates_vary`), a window is two segments: the halves of a fourth-order commutator-free Magnus step,
 whose rates `fsp/kernels/network.py` gives.
 
 `advance.step` calls this before it propagates.
@@ -121,17 +121,17 @@ def window_end(workspace: Workspace, filtering: FilterState, stop: int, latest: 
 @helper
 def _open_window(workspace: Workspace, filtering: FilterState, stop: int) -> None:
     """Begin the next window's first segment. The window after it may be up to twice as wide."""
-    position, drifts = filtering.position, workspace.network.drifts
+    position, rates_vary = filtering.position, workspace.network.rates_vary
     now, stop_time, widest = position.time, workspace.stops.time[stop], position.widest_window
     latest = min(stop_time, now + widest)
-    if drifts:
+    if rates_vary:
         even_width = (stop_time - position.last_stop_time) / position.min_windows
         latest = min(latest, now + max(even_width, TIME_RESOLUTION * abs(now)))
     end = window_end(workspace, filtering, stop, latest)
     if end < latest or now + widest == latest:
         narrowest = widest / 2 if widest < np.inf else (latest - now) / _FIRST_SHRINKING
         position.widest_window = max(2 * (end - now), narrowest)
-    if drifts:
+    if rates_vary:
         set_segment(workspace, filtering, FIRST_HALF, (now + end) / 2)
     else:
         set_segment(workspace, filtering, WHOLE, end)

@@ -34,7 +34,7 @@ class Network(Struct):
     """What the steps need to know of the model. It never changes."""
 
     hidden_species: int  # how many rows of a state are counts
-    drifts: bool  # some rate changes smoothly with time
+    rates_vary: bool  # some rate changes smoothly with time
     changes: Table  # (reaction, row of a state): the stoichiometry
     hidden_reactions: Integers  # those that change no observed count
     observable_reactions: Integers
@@ -68,7 +68,7 @@ class Projection(Struct):
 
 
 class Uniformized(Struct):
-    """The matrix P = I + Q / rate, as the kernel `masses.series` takes it. `uniformization.py` fills it."""
+    """The matrix P = I + Q / rate, as the kernel `masses.poisson_sum` takes it; see `uniformization.py`."""
 
     rate: Reals  # for each lane, the largest rate at which a state is left
     max_rate: float  # over the lanes
@@ -178,7 +178,7 @@ def _describe_network(model: Model, compiled: CompiledNetwork) -> Network:
     read_names = set().union(*map(names_in, arguments))
     return Network(
         hidden_species=len(model.hidden),
-        drifts=model.drifts,
+        rates_vary=model.drifts,
         changes=changes,
         hidden_reactions=np.flatnonzero(~is_observable),
         observable_reactions=np.flatnonzero(is_observable),
