@@ -45,15 +45,14 @@ class Outputs(NamedTuple):
 class Batch:
     """The memory for independent filters of one size.
 
-    If it `keeps_paths`, each filter also gives one hidden path, at the report times.
+    Each filter also gives `paths_each` hidden paths, at the report times.
     """
 
-    def __init__(
-        self, problem: Problem, network: Network, options: Options, keeps_paths: bool = False
-    ) -> None:
+    def __init__(self, problem: Problem, network: Network, options: Options, paths_each: int = 0) -> None:
         model, self.problem, self.size = problem.model, problem, options.particles
         self._structure = network.structure
-        self._path_length = problem.schedules[0].report_times.size if keeps_paths else 0
+        self._paths_each = paths_each
+        self._path_length = problem.schedules[0].report_times.size if paths_each else 0
         self._seen_at_start = counts_at_start(model, problem.series)
         self._starts_per_series = self.size if is_random(model) or self._structure.unknown else 1
         self._signals = np.zeros((options.threads, _SIGNAL_SLOTS), np.int64)
@@ -143,7 +142,7 @@ class Batch:
             cut_off=np.empty(count),
             lowest_ess=np.empty(count),
             missed_data=np.empty(count, np.int64),
-            paths=np.zeros((self._path_length, len(structure.rows) + 1, count)),
+            paths=np.zeros((self._path_length, len(structure.rows) + 1, count * self._paths_each)),
         )
         if outputs.running:
             filters.running = np.empty((count, self.problem.stop_count))

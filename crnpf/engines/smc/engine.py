@@ -274,7 +274,7 @@ class SmcEngine(Engine):
             states, weights = population.state[None, rows], population.weights
         else:
             sampler = PathSampler(Problem(model, [schedule]), self._network(), options, rng)
-            states, weights = sampler.weighted_paths(value, None, None)
+            states, weights, _ = sampler.weighted_paths(value, None, None)
             weights = weights / weights.sum()
         return SampledPaths(states, weights, np.full(weights.size, row))
 

@@ -1,7 +1,7 @@
 """Sample hidden paths given all the data, at each of many draws from a posterior.
 
-As in `smoothing.py`, small independent filters give one path each, weighted by their likelihoods. But only
-the eight filters of one draw are compared, since the draws have been weighted by the data already.
+As in `smoothing.py`, small independent filters give paths, weighted by their likelihoods. But each gives one,
+and only the eight filters of one draw are compared, since the draws have been weighted by the data already.
 Normalizing so few weights leaves a bias. It is small while the likelihoods are even, and smaller still if
 each is divided by the mean of the other seven and not of all eight (Skare, Bolviken and Holden 2003, Scand.
 J. Stat. 30, 719).

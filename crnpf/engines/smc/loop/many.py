@@ -2,7 +2,7 @@
 
 Each thread takes the next filter that is waiting, and runs it through all the series on its own. A filter has
 its own parameter values, first particles and random streams, so which thread runs it changes no result. At
-the end it can hand over one path, or one last state, chosen by weight. `batch.py` sets up the `Filters`.
+the end it can hand over some paths, or one last state, chosen by weight. `batch.py` sets up the `Filters`.
 
 A `Run` is one thread's memory, which it uses for one filter after another. A *stop* is a time at which a
 filter halts.
@@ -36,7 +36,7 @@ class Filters(Struct):
     starts_per_series: int  # the number of particles, or 1 if they all start alike
     autocatalytic_rows: Integers  # the components that hold species which may explode
     streams: Integers
-    path_picks: Reals  # a uniform number for each filter, to choose its path
+    path_picks: Reals  # a uniform number for each filter, to choose its paths
     final_picks: Table  # (filter, series): likewise, to choose a last state
 
     log_likelihood: Reals
@@ -46,7 +46,9 @@ class Filters(Struct):
     cut_off: Reals  # the share of the particles dropped as explosive, summed over the stops; 1 if it gave up
     lowest_ess: Reals
     missed_data: Integers  # whether no particle came near some of the data; see `misfit.py`
-    paths: Tables  # (report time, component, filter)
+    # (report time, component, path of each filter in turn). At the first time, the last component is the
+    # index of the path's ancestor among its filter's first particles.
+    paths: Tables
     final_states: Tables  # (filter, series, hidden species then event variables)
 
 
@@ -68,7 +70,7 @@ def run_filters(run: Run, filters: Filters) -> None:
         if len(filters.running):
             copy(filters.running[number], run.reports.running)
         if status == RUNNING and len(filters.paths):
-            trace_back(run, _pick(run, filters.path_picks[number]), 0, filters.paths, number)
+            _trace_paths(run, filters, number)
         if status not in (RUNNING, CANCELLED, BAD_STATE):  # it was this filter's own failure
             run.signals[STATUS] = RUNNING
 
@@ -118,6 +120,8 @@ def _start_series(run: Run, filters: Filters, number: int, series: int) -> None:
             fill(target, filters.starts[row, first])
         else:
             copy(target, filters.starts[row][first : first + size])
+    for i in range(size if len(filters.paths) else 0):
+        state[-1, i] = i
     suspect_count = SUSPECT_COUNT
     for row in filters.autocatalytic_rows:
         suspect_count += SUSPECT_GROWTH * state[row, 0]
@@ -131,6 +135,14 @@ def _start_series(run: Run, filters: Filters, number: int, series: int) -> None:
     run.ancestry.latest = -1
     run.weights.log_offset = 0.0
     run.weights.ess = size
+
+
+@helper
+def _trace_paths(run: Run, filters: Filters, number: int) -> None:
+    """Write the filter's paths, traced back from last particles that are chosen by systematic sampling."""
+    count, offset = filters.paths.shape[2] // filters.path_picks.size, filters.path_picks[number]
+    for path in range(count):
+        trace_back(run, _pick(run, (path + offset) / count), 0, filters.paths, number * count + path)
 
 
 @helper
