@@ -171,7 +171,9 @@ class Forecaster:
                 for name, is_due in zip(model.resets, resets, strict=True)
                 if is_due
             }
-            paths = Paths(model, drawn, first | drawn, len(values), schedule.data.at_start, self._rng)
+            paths = Paths(
+                model, drawn, first | drawn, len(values), schedule.data.at_start, self._rng, is_resumed=True
+            )
             parts.append(
                 simulate_rows(paths, schedule, [data_rows(schedule)], self._max_firings, self._meter)
             )

@@ -141,7 +141,10 @@ def _has_rows(model: Model) -> bool:
 
 
 def _counts(model: Model, states: dict[str, np.ndarray]) -> np.ndarray:
-    return np.stack([states[name] for name in model.species], axis=-1, dtype=np.int64, casting="unsafe")
+    counts = np.empty((*next(iter(states.values())).shape, len(model.species)), np.int64)
+    for column, name in enumerate(model.species):
+        counts[..., column] = states[name]
+    return counts
 
 
 def _on_grid(paths: Paths, times: np.ndarray, end: float) -> dict[str, Any]:
@@ -158,9 +161,8 @@ def _every_event(paths: Paths, end: float, grid: np.ndarray | None) -> tuple[dic
     """Return the variables of one path at its events and at the rows of any `grid`, and those times."""
     model, variables = paths.model, {}
     rows_change_the_path = grid is not None and (model.resets or (model.step and _has_rows(model)))
-    times, fired, states = paths.whole_path(
-        end, grid if grid is not None and rows_change_the_path else np.zeros(0)
-    )
+    wanted = np.zeros(0) if grid is None else grid
+    times, fired, states = paths.whole_path(end, wanted if rows_change_the_path else wanted[:0], wanted)
     if grid is not None:
         # Each row of readings repeats the row before it, unless the walk has stopped there already.
         missing = np.setdiff1d(grid, times[fired == NO_CHANGE])

@@ -10,5 +10,6 @@ sbml_file     Parses and validates the SBML document, with libSBML.
 sbml_math     Translates MathML to expression trees.
 sbml_events   Translates SBML events.
 net_rate      Splits the net rate of a reversible SBML reaction into two propensities.
+table_file    Reads the tables that a model file names.
 scaling       Converts amounts and rate laws to counts and propensities, given a system size.
 """

@@ -13,8 +13,10 @@ from typing import Any
 from ..base import limits
 from ..base.errors import InputError, quoted, suggestion, within
 from ..base.text import decode, read_bytes
-from ..model.model import Model, build_model, edited
+from ..model.editing import edited
+from ..model.model import Model, build_model
 from .scaling import in_counts
+from .table_file import with_tables
 from .yaml_file import read_yaml
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
@@ -34,6 +36,7 @@ def load_model(
     source : str, path or mapping
         The path of a YAML or SBML file; or the name of a built-in model: "linear", "circuit", "toggle",
         "seir" or "abundant"; or a mapping shaped like a YAML model file. docs/models.md describes the format.
+        The files of any tables lie beside the model's or, for a mapping, in the working directory.
     system_size : float, optional
         The number of molecules in one unit of the file's amounts. If it is given, an amount x becomes the
         count `system_size * x`, rounded, and a rate law f(x) becomes the propensity `system_size * f(X /
@@ -99,7 +102,8 @@ def read_content(
     """
     content: Any
     listed = [one_way] if isinstance(one_way, str) else one_way
-    raw = b"" if isinstance(source, Mapping) else read_bytes(_locate(Path(source)), limits.MODEL_BYTES)
+    file = None if isinstance(source, Mapping) else _locate(Path(source))
+    raw = read_bytes(file, limits.MODEL_BYTES) if file else b""
     with within("" if isinstance(source, Mapping) else source):
         text = decode(raw).text
         if text.lstrip().startswith("<"):
@@ -110,7 +114,7 @@ def read_content(
             raise InputError("--one-way is for SBML files; in YAML, write the reaction with ->")
         else:
             content = source if isinstance(source, Mapping) else read_yaml(text)
-            amounts = []
+            content, amounts = with_tables(content, file.parent if file else Path()), []
         return content if system_size is None else in_counts(content, system_size, amounts, overridden)
 
 

@@ -18,12 +18,13 @@ from typing import Any
 from ..base.arguments import finite_number
 from ..base.errors import CrnpfWarning, InputError
 from ..model.document import RATE_KEYS, checked_sections
+from ..model.expansion import TRIGGERS, expanded
 from ..model.expression import Call, Expression, Name, Number, call, names_in, substitute, to_text
 from ..model.families import INITIAL_COUNTS
-from ..model.parser import at_start, formula, parse
-from ..model.plain import at, is_list, items_of, mapping_of, text_of
+from ..model.parser import at_start, formula
+from ..model.plain import at, is_list, items_of, mapping_of, reaction_entries, text_of
 from ..model.reaction import read_equation
-from ..model.scope import Scope
+from ..model.scope import Scope, tree_of
 
 
 def in_counts(
@@ -39,7 +40,8 @@ def in_counts(
     """
     if not finite_number("the system size", system_size) > 0:
         raise InputError(f"the system size must be positive, not {system_size}")
-    sections = dict(checked_sections(content))
+    written = checked_sections(content)
+    sections = expanded(written)
     scaler = _Scaler(Scope(sections), Number(float(system_size)))
     vanishing = [
         name for name in scaler.scope.species if name not in overridden and scaler.rounds_to_zero(name)
@@ -51,13 +53,9 @@ def in_counts(
             CrnpfWarning,
             stacklevel=4,
         )
-    reactions = sections["reactions"]
+    reactions = reaction_entries(sections.get("reactions") or [])
     events = sections.get("events") or []
-    if isinstance(reactions, Mapping):
-        reactions = [
-            {"name": name, **mapping_of(entry, f"reaction {name}")} for name, entry in reactions.items()
-        ]
-    return sections | {
+    return {**written} | {
         "species": {name: scaler.initial(value) for name, value in scaler.scope.species.items()},
         "parameters": {
             name: value and scaler.in_file_units(value) if isinstance(value, str) else value
@@ -67,10 +65,8 @@ def in_counts(
             name: scaler.times_size(value) if name in amounts else scaler.in_file_units(value)
             for name, value in scaler.scope.derived.items()
         },
+        "reactions": [scaler.reaction(mapping_of(each, "a reaction")) for each in reactions],
         # A section that is not a list is passed on, for the model's own checks to refuse.
-        "reactions": [scaler.reaction(mapping_of(each, "a reaction")) for each in reactions]
-        if is_list(reactions)
-        else reactions,
         "events": [scaler.event(mapping_of(each, "an event")) for each in events]
         if is_list(events)
         else events,
@@ -86,10 +82,10 @@ class _Scaler:
         names = (spelling for name in scope.species for spelling in (name, at_start(name)))
         self.amounts = {name: call("/", Name(name), size) for name in names}
 
-    def tree(self, value: Any, also: Collection[str] = ()) -> Expression:
-        """Parse a formula and replace each species X by X / size. `also` names further functions to allow."""
+    def tree(self, value: Any, also: Collection[str] = (), may_draw: bool = False) -> Expression:
+        """Parse a formula as `tree_of` does, and replace each species X by X / size."""
         with at(value):
-            return substitute(parse(text_of(value), also), self.amounts)
+            return substitute(tree_of(value, also, may_draw), self.amounts)
 
     def in_file_units(self, value: Any) -> str:
         """Rewrite a formula in terms of counts, so that its value stays the same."""
@@ -149,14 +145,14 @@ class _Scaler:
 
     def event(self, fields: Mapping[str, Any]) -> dict[str, Any]:
         """Convert an event's entry. What it assigns to a species becomes a count."""
+        written = mapping_of(fields.get("set") or {}, "an event's `set`")
+        trees = {name: self.tree(value, may_draw=True) for name, value in written.items()}
         assignments = {
-            name: to_text(self.count(self.tree(value)))
-            if name in self.scope.species
-            else self.in_file_units(value)
-            for name, value in mapping_of(fields.get("set") or {}, "an event's `set`").items()
+            name: to_text(self.count(tree) if name in self.scope.species else tree)
+            for name, tree in trees.items()
         }
         return {
             **fields,
-            **{key: self.in_file_units(fields[key]) for key in ("at", "when") if key in fields},
+            **{key: self.in_file_units(fields[key]) for key in TRIGGERS if key in fields},
             "set": assignments,
         }

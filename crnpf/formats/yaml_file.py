@@ -5,12 +5,14 @@ Every scalar stays text, and is parsed later as a name or a formula. YAML's own 
 error messages. Duplicate keys and YAML's object tags are refused. `load` calls `read_yaml`.
 """
 
+import re
 from typing import Any
 
 import yaml
 
 from ..base.errors import InputError, quoted
 from ..model.plain import Located
+from ..model.subscripts import NAME, SUBSCRIPTS
 
 _MAX_NODES = 1_000_000  # aliases can make a small file expand without bound
 _MAX_DEPTH = 20  # far more than a model needs; an alias can also contain itself
@@ -28,7 +30,9 @@ def read_yaml(text: str) -> Any:
         root = yaml.compose(text, Loader=yaml.BaseLoader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        hint = "; indent with spaces, not tabs" if "\\t" in str(error.problem) else ""
+        hint = (
+            "; indent with spaces, not tabs" if "\\t" in str(error.problem) else _brackets_hint(text, error)
+        )
         begun = f" ({error.context}, from line {error.context_mark.line + 1})" if error.context_mark else ""
         raise InputError(f"line {line}: not valid YAML: {error.problem}{begun}{hint}") from None
     except (yaml.YAMLError, ValueError, OverflowError) as error:
@@ -38,6 +42,20 @@ def read_yaml(text: str) -> Any:
     if root is None:
         raise InputError("the file is empty")
     return _Converter().convert(root, 0)
+
+
+def _brackets_hint(text: str, error: yaml.MarkedYAMLError) -> str:
+    """Return the end of a message, if YAML took the brackets of a name such as C[age] for a list."""
+    if not (error.problem_mark and "flow" in str(error.context)):
+        return ""
+    line, column = [*text.splitlines(), ""][error.problem_mark.line], error.problem_mark.column
+    for name in re.finditer(rf"{NAME}\s*{SUBSCRIPTS}", line):
+        if name.start() < column <= name.end():
+            return (
+                f"; within [ ] or {{ }}, YAML takes the brackets of {name[0]} for another list, so put that "
+                f'name or expression in quotes, as in "{name[0]}", or write each entry on a line of its own'
+            )
+    return ""
 
 
 def _located(text: str, node: yaml.Node) -> Located:

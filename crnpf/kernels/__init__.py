@@ -11,7 +11,9 @@ What both engines use:
     structure    all that decides a network's code, and the layout of its states and constants
     calls        the arguments of each kernel
     terms        expression trees to vector code
-    emitter      the base of each engine's set of kernels; applies events (triggered assignments)
+    emitter      the base of each engine's set of kernels
+    events       fires the model's events: assignments that are triggered or scheduled
+    draws        the random numbers in those assignments, which only particles and paths can draw
     densities    the log density of a row of readings, and an upper bound on it
     ranges       the probability of a censored reading
     stops        the schedule of the data, in the form that compiled code reads

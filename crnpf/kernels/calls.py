@@ -59,20 +59,18 @@ def leap(
     constants: Reals,
     stream: Integers,
     generators: Integers,
-    samplers: Integers,
     work: Table,
 ) -> None:
     """Take each particle through its next step of tau-leaping, if that ends within the interval.
 
     Returns the bit MORE if any particle has time left, and TROUBLE if any is invalid or has exploded. One
-    whose count has grown past all bounds gets a log weight of +inf. `samplers` has the addresses of
-    `vector.samplers`.
+    whose count has grown past all bounds gets a log weight of +inf.
     """
 
 
 @declare
 def update(state: Table, log_weight: Reals, size: int, constants: Reals, stream: Integers) -> None:
-    """Apply what happens at a stop. The start, each jump, readings and resets each have a kernel."""
+    """Apply what happens at a stop. Each kind of stop has a kernel with these arguments."""
 
 
 @declare

@@ -1,22 +1,16 @@
-"""The base of every set of a network's kernels: shared terms, the densities of readings, and events.
+"""The base of every set of a network's kernels: shared terms, and the densities of readings.
 
-`reactions.NetworkEmitter` extends it for particles, and the exact solver extends it for its states. An
-*event* is a triggered assignment, as in SBML. To *emit* is to build a kernel's code, which works on a SIMD
-vector with one particle or state in each *lane*.
+`reactions.NetworkEmitter` extends it for particles, and the exact solver extends it for its states. To *emit*
+is to build a kernel's code, which works on a SIMD vector with one particle or state in each *lane*.
 """
 
 import functools
-import itertools
-import math
-import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 
 from llvmlite import ir
 
-from ..model.counts import COUNT_ABSOLUTE_ERROR, COUNT_RELATIVE_ERROR
-from ..model.events import MAX_EVENT_CHAIN
-from ..model.expression import Expression, Name, Number, call, substitute
-from ..vector.lanes import BIT, Kernel, Rows, Value, Variable
+from ..model.expression import Expression, Name
+from ..vector.lanes import Kernel, Rows, Value
 from . import calls
 from .densities import Box, best_row_density, row_density
 from .structure import Structure
@@ -62,64 +56,3 @@ class Emitter:
     def best_log_density(self, terms: Terms, box: Box | None = None) -> Value:
         """Emit the largest log density that any state, or any in the `box`, gives that row."""
         return best_row_density(terms, self.structure, box)
-
-    def fire_events(self, terms: Terms, state: Rows, active: Value, jump: Sequence[int] = ()) -> Value:
-        """Emit code that fires the events whose conditions have turned true, and then any that those set off.
-
-        Only the `active` lanes change. The observed counts are taken after the change `jump`. Returns the
-        mask of lanes with a fault: an invalid assignment, an ambiguous order, or an endless chain.
-        """
-        kernel = terms.kernel
-        events = self.structure.events
-        faulty = Variable(kernel.constant(0, BIT))
-        if not events:
-            return faulty.value
-        after = {
-            name: call("+", Name(name), Number(by))
-            for name, by in zip(self.structure.observed, jump, strict=False)
-        }
-        rounds = Variable(kernel.integer(0))
-        with kernel.repeat() as again:
-            before = terms.anew()
-            live = active & ~faulty.value
-            due = []  # for each event, the lanes in which it fires in this round
-            for event in events:
-                holds = before(substitute(event.condition, after)).differs(0)
-                held = before(Name(event.memory))
-                state[self.rows[event.memory]][0] = kernel.where(live & ~holds, 0.0, held)
-                due.append(live & holds & held.equals(0))
-            again.value = functools.reduce(operator.or_, due).any()
-            with kernel.when(again.value):
-                rounds.value += 1
-                faulty.value |= functools.reduce(operator.or_, due) & (rounds.value > MAX_EVENT_CHAIN)
-                for first, second in itertools.combinations(range(len(events)), 2):
-                    if events[first].clashes_with(events[second]):
-                        faulty.value |= due[first] & due[second]
-                for event, lanes in zip(events, due, strict=True):
-                    with kernel.when(lanes.any()):
-                        assignments = {name: substitute(value, after) for name, value in event.assignments}
-                        assignments[event.memory] = Number(1.0)
-                        faulty.value |= self._assign(terms.anew(), state, assignments, lanes & ~faulty.value)
-        return faulty.value
-
-    def _assign(
-        self, terms: Terms, state: Rows, assignments: Mapping[str, Expression], lanes: Value
-    ) -> Value:
-        """Emit simultaneous assignments in the masked `lanes`.
-
-        Return the mask of the lanes that were left unchanged because a result was not finite, or not a valid
-        count.
-        """
-        kernel = terms.kernel
-        values = {}
-        is_valid = lanes
-        for name, expression in assignments.items():
-            values[name] = value = terms(expression)
-            is_valid &= kernel.intrinsic("fabs", value) < math.inf
-            if name in self.structure.hidden:
-                values[name] = count = kernel.intrinsic("rint", value) + 0.0
-                tolerance = count * COUNT_RELATIVE_ERROR + COUNT_ABSOLUTE_ERROR
-                is_valid &= (count >= 0) & (kernel.intrinsic("fabs", value - count) <= tolerance)
-        for name, value in values.items():
-            state[self.rows[name]][0] = kernel.where(is_valid, value, terms(Name(name)))
-        return lanes & ~is_valid

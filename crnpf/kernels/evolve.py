@@ -109,6 +109,8 @@ def evolve(
     if kernels.leap:
         _take_steps(memory, state, log_weight, stream)
         return
+    if not kernels.step:  # only scheduled events move this model
+        return
     # Without a clock, the whole interval is one window.
     now = start
     longest = np.inf  # a cap on the next window, which spares `open_window` most of its search
@@ -172,7 +174,6 @@ def take_step(memory: Lockstep, state: np.ndarray, log_weight: np.ndarray, strea
         constants,
         stream,
         memory.generators,
-        kernels.samplers,
         memory.work,
     )
     is_valid = not found & calls.TROUBLE or _end_explosions(memory, log_weight)

@@ -32,6 +32,7 @@ from ..vector.declaration import declare
 from ..vector.elementary import FastStream, Stream, probability_of_any
 from ..vector.lanes import BIT, INTEGER, Array, Kernel, Value, Variable, register_width
 from . import calls
+from .events import fire_events, width_for
 from .reactions import NetworkEmitter, whole_vectors
 from .structure import CUT, STEP_START, Structure
 from .terms import Terms
@@ -159,7 +160,7 @@ class _Leap:
     def __init__(self, emitter: NetworkEmitter) -> None:
         self.emitter = emitter
         self.reactions = emitter.unobservable
-        self.kernel = Kernel(emitter.module, calls.leap, width=register_width())
+        self.kernel = Kernel(emitter.module, calls.leap, width=width_for(emitter.structure))
         self.draws = Draws.of(self.reactions)
         self.work = self.kernel.given.work
         self._rows = {id(each): 1 + 2 * index for index, each in enumerate(self.reactions)}
@@ -186,7 +187,7 @@ class _Leap:
             self._draw_noise([each for each in self.reactions if each.noise])
             self._find_parameters()
             self._draw_firings()
-            self._apply_firings()
+            self._apply_firings(stream)
         with kernel.when(self.has_ended.value.any()):  # a stop within a step must use no random numbers
             stream.save()
         more, trouble = (each.value.any().to(INTEGER) for each in (self.has_more, self.has_trouble))
@@ -199,9 +200,9 @@ class _Leap:
 
     def _draw(self, sampler: Any, *arguments: Array, out: Array) -> None:
         """Emit a call of a sampler, for the present block of particles."""
-        given = self.kernel.given
-        address = given.samplers.item(samplers.SAMPLERS.index(sampler))
-        self.kernel.call_at(address, *arguments, self.size, given.generators, out)
+        self.kernel.call_exported(
+            sampler.kernel_name, *arguments, self.size, self.kernel.given.generators, out
+        )
 
     def _take_away(self, counts: Array, reaction: Reaction, amount: int) -> None:
         self.kernel.call_kernel(
@@ -307,7 +308,7 @@ class _Leap:
             for counts, amount in needs:
                 self._take_away(counts, reaction, amount)
 
-    def _apply_firings(self) -> None:
+    def _apply_firings(self, stream: Stream) -> None:
         """Change the counts, advance the clock, fire events, and mark invalid and exploded particles."""
         kernel, emitter = self.kernel, self.emitter
         with self._each_vector() as (i, step):
@@ -324,7 +325,7 @@ class _Leap:
             # shared, particles of zero weight must advance with the rest.
             advances = ~step.weight[0].differs(step.weight[0]) if step.is_shared else step.is_alive
             step.state[emitter.rows[CLOCK]][0] = kernel.where(step.ends & advances, step.end, step.start)
-            is_faulty = emitter.fire_events(step.terms, step.state, moved & step.checks_events)
+            is_faulty = fire_events(emitter, step.terms, step.state, moved & step.checks_events, stream)
             explodes = moved & (largest > LARGEST_COUNT)
             step.weight[0] = kernel.where(
                 is_faulty, math.nan, kernel.where(explodes, math.inf, step.weight[0])

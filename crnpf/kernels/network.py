@@ -10,12 +10,12 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from llvmlite import ir
 
-from ..vector.arrays import Integers
 from ..vector.declaration import call_from_python
 from ..vector.machine import Library
-from ..vector.samplers import sampler_addresses
+from ..vector.samplers import load_samplers
 from ..vector.struct import Struct
 from . import calls
+from .events import emit_scheduled
 from .leap import emit_leap, work_rows
 from .packing import emit_pack, emit_unpack
 from .reactions import NetworkEmitter
@@ -36,14 +36,14 @@ class NetworkKernels(Struct):
     rates: int
     step: int
     leap: int
-    samplers: Integers  # the addresses of `vector.samplers`, which `leap` calls
     leap_rows: int  # the rows that `leap` needs in its work table
     pack: int
     unpack: int
     derive: int
     judge_window: int
     cull: int
-    start: int  # this and the next two have the arguments of `calls.update`
+    start: int  # this and the next three have the arguments of `calls.update`
+    scheduled: int
     read: int
     reset: int
 
@@ -54,13 +54,14 @@ def emit_network(structure: Structure, module: ir.Module) -> None:
     emitter.rates()
     if structure.step:
         emit_leap(emitter)
-    else:
+    elif _moves_between_stops(structure):
         _emit_exact_simulation(emitter)
     optional: dict[str, Callable[[], None]] = {
         "derive": emitter.derive,
         "judge_window": functools.partial(emit_judge_window, emitter),
         "cull": emitter.cull,
         "start": functools.partial(emit_zero, emitter, "start", ()),
+        "scheduled": functools.partial(emit_scheduled, emitter),
         "read": functools.partial(emit_read, emitter),
         "reset": functools.partial(emit_zero, emitter, "reset", structure.resets),
     }
@@ -71,6 +72,10 @@ def emit_network(structure: Structure, module: ir.Module) -> None:
         for proposal in PROPOSALS if len(members) > 1 else ["optimal"]:
             emit_jump(emitter, f"jump_{group}_{proposal}", reactions, proposal == "optimal")
     emitter.prepare()
+
+
+def _moves_between_stops(structure: Structure) -> bool:
+    return bool(structure.reactions) or structure.timed
 
 
 def _emit_exact_simulation(emitter: NetworkEmitter) -> None:
@@ -90,7 +95,8 @@ def _optional_kernels(structure: Structure) -> list[str]:
         "derive": structure.derived,
         "judge_window": structure.timed and not structure.step,
         "cull": structure.autocatalytic and structure.readings and not structure.step,
-        "start": structure.events,
+        "start": structure.triggered,
+        "scheduled": structure.scheduled,
         "read": structure.readings,
         "reset": structure.resets,
     }
@@ -115,13 +121,14 @@ class Network(Compiled):
     """A network's kernels for particles. `jumps[proposal]` has an address for each observed change."""
 
     def __init__(self, structure: Structure) -> None:
+        if structure.step or any(event.draws for event in structure.events):
+            load_samplers()
         library = Library(f"particles {structure}", functools.partial(emit_network, structure))
         super().__init__(structure, library)
-        moves = ["leap"] if structure.step else ["step", "pack", "unpack"]
+        moves = ["leap"] if structure.step else ["step", "pack", "unpack"] * _moves_between_stops(structure)
         names = ["prepare", "rates", *moves, *_optional_kernels(structure)]
         self.kernels = NetworkKernels(**{name: library.address(name) for name in names})
         if structure.step:
-            self.kernels.samplers = sampler_addresses()
             self.kernels.leap_rows = work_rows(structure)
         self.jumps = {
             proposal: [

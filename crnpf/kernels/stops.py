@@ -1,8 +1,8 @@
 """Lay the schedules of one or more series end to end, in the form that both engines' compiled loops read.
 
 A *stop* is a time at which an engine halts: the start of a series, an observed jump, a row of readings, a
-change of covariates, a reset or an output time. `observations/schedule.py` works them out for each series.
-Each engine calls `join_stops` when it is set up, and `set_data` on its way to each stop.
+change of covariates, a scheduled event, a reset or an output time. `observations/schedule.py` works them out
+for each series. Each engine calls `join_stops` when it is set up, and `set_data` on its way to each stop.
 """
 
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ class Stops(Struct):
     report: Integers  # its position among the report times, or -1
     observed: Table  # (row of the observed path, observed species)
     readings: Table  # (row of readings, column); NaN for a range, as for an empty cell
-    given: Table  # for each stop: the inputs, which species it resets, and the ranges among its readings
+    given: Table  # for each stop: its row of `Schedule.kernel_inputs`
 
 
 def join_stops(schedules: Sequence[Schedule]) -> Stops:

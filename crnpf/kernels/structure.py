@@ -4,8 +4,8 @@ No parameter value, count or datum is part of a `Structure`, so it serves as the
 Those numbers reach a kernel in two arrays. The *state* has a row for each quantity that differs between
 particles (`Structure.rows`). The *constants* hold what all particles share (`Structure.inputs`).
 
-A *stop* is a time at which an engine halts, and an *event* is a triggered assignment, as in SBML. Each engine
-calls `structure_of` before it compiles its kernels.
+A *stop* is a time at which an engine halts, and an *event* is a triggered or scheduled assignment. Each
+engine calls `structure_of` before it compiles its kernels.
 """
 
 import itertools
@@ -89,6 +89,16 @@ class Structure:
     unstepped: tuple[str, ...]
 
     @cached_property
+    def triggered(self) -> tuple[Event, ...]:
+        """The events that fire when a condition turns true."""
+        return tuple(event for event in self.events if not event.due)
+
+    @cached_property
+    def scheduled(self) -> tuple[Event, ...]:
+        """The events that fire at stops of their own."""
+        return tuple(event for event in self.events if event.due)
+
+    @cached_property
     def rows(self) -> tuple[str, ...]:
         """The names of a state's rows: all that differs between particles."""
         return self.hidden + self.unknown + self.variables + (CLOCK,) * self.timed
@@ -115,6 +125,7 @@ class Structure:
             *self.from_data,
             *map(is_reset, self.resets),
             *[CUT] * bool(self.step),
+            *(event.due for event in self.scheduled),
             *itertools.chain(*ranges),
         )
 
@@ -148,9 +159,10 @@ def structure_of(
 ) -> Structure:
     """Return the structure of a model whose names have the given roles; see the fields of `Structure`.
 
-    With `logs_reactions`, a state gets the row FIRED.
+    With `logs_reactions`, a state gets the row FIRED, and a clock.
     """
     observed, unknown, varied = tuple(observed), tuple(unknown), tuple(varied)
+    not_fixed = {*unknown, *varied, *model.inputs}
     lowest = {**model.parameters, **{name: model.priors[name].lowest for name in unknown + varied}}
     negative = [name for name, value in lowest.items() if value < 0]
     return Structure(
@@ -166,9 +178,9 @@ def structure_of(
         observed=observed,
         from_data=model.inputs,
         varied=varied,
-        fixed=tuple(name for name in model.parameters if name not in unknown + varied + model.inputs),
+        fixed=tuple(name for name in model.parameters if name not in not_fixed),
         signed=(*negative, *model.negative_inputs, *model.variables, CLOCK),
-        timed=model.timed or bool(model.step),
+        timed=model.needs_clock or bool(model.step) or logs_reactions,
         autocatalytic=tuple(autocatalytic),
         step=model.step,
         unstepped=tuple(unstepped),

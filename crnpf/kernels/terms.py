@@ -21,6 +21,7 @@ from ..model.expression import (
     Name,
     Number,
     call,
+    evaluate,
     is_never_negative,
     magnitude,
     names_in,
@@ -44,6 +45,11 @@ _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil"}
 _MAX_WHOLE_EXPONENT = 64  # up to which a constant power is taken by repeated squaring
 _MAX_MONOMIAL_DEGREE = 8  # a product of this many counts is far from overflow
 _MIN_INSTANT = 1e-200  # stands for the clock's resolution at time 0, and is far from underflow
+
+
+def _folded(term: Expression) -> Expression:
+    """Return a term without names as one number. An index leaves such terms, as in x^(3 - 1)."""
+    return term if names_in(term) else Number(float(evaluate(term, {})))
 
 
 class Terms:
@@ -80,9 +86,18 @@ class Terms:
             self.kernel, self.structure, self.shared, self.constants, {**(self.varying or {}), **given}
         )
 
+    def extended(
+        self, loads: Mapping[str, Callable[[], Value]], definitions: Mapping[str, Expression]
+    ) -> "Terms":
+        """Return a `Terms` as `anew` does, with further names that are loaded or defined."""
+        varying = {**(self.varying or {}), **loads}
+        terms = Terms(self.kernel, self.structure, self.shared, self.constants, varying)
+        varying |= {name: functools.partial(terms, tree) for name, tree in definitions.items()}
+        return terms
+
     def is_shared(self, term: Expression) -> bool:
         """Return whether a term is the same in all lanes."""
-        return not any(name in (self.varying or ()) for name in names_in(term))
+        return not self.varying or self.varying.keys().isdisjoint(names_in(term))
 
     def scalar(self, term: Expression) -> Value:
         """Emit a load of a shared term from the constants, and give it a slot if it has none."""
@@ -109,7 +124,9 @@ class Terms:
         kernel, function = self.kernel, term.function
         match term:
             case Call("^", (base, exponent)):
-                return self.power(base, exponent)
+                return self.power(base, _folded(exponent))
+            case Call("if", (condition, yes, no)) if not names_in(condition):
+                return self(yes if _folded(condition) != Number(0.0) else no)
             case Call("log", (Call("factorial", (argument,)),)):
                 return elementary.log_factorial(self(argument))
             case Call("lowest" | "highest", (Call() as inner,)):
@@ -121,7 +138,7 @@ class Terms:
                 return functools.reduce(operation, values)
             case "negative":
                 return -values[0]
-            case "exp" | "log" | "deviance" | "factorial_rest" | "normal_between":
+            case "exp" | "log" | "deviance" | "factorial_rest" | "normal_between" | "normal_tail_quantile":
                 return getattr(elementary, function)(*values)
             case "min" | "max":
                 pick = kernel.minimum if function == "min" else kernel.maximum

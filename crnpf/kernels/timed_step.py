@@ -21,6 +21,7 @@ from ..model.expression import CLOCK, Name
 from ..vector.elementary import Stream, log, log_of_normal, wait_and_choice
 from ..vector.lanes import INTEGER, Kernel, Value, Variable
 from . import calls
+from .events import fire_events
 from .reactions import NetworkEmitter
 from .terms import Terms
 
@@ -74,7 +75,7 @@ def emit_timed_step(emitter: NetworkEmitter) -> None:
         # Advance the clock, and fire the model's events.
         later = kernel.where(active & (hazard < math.inf), later, now)
         state[emitter.rows[CLOCK]][0] = later
-        is_valid &= ~emitter.fire_events(terms, state, active & is_valid) & decayed.equals(decayed)
+        is_valid &= ~fire_events(emitter, terms, state, active & is_valid, stream) & decayed.equals(decayed)
         given.log_weight[i] = kernel.where(active, kernel.where(is_valid, decayed, math.nan), weight)
         given.time_left[i] = left = kernel.where(active & is_valid, until - later, 0.0)
         busy.value += (left > 0).count()

@@ -17,6 +17,7 @@ from ..model.reaction import Reaction
 from ..vector.elementary import FastStream, Stream, log_of_normal, uniform_of
 from ..vector.lanes import INTEGER, Kernel, Value, Variable, register_width
 from . import calls
+from .events import fire_events, width_for
 from .reactions import BLOCK, NetworkEmitter, pick, whole_vectors
 from .structure import is_reset
 
@@ -26,29 +27,30 @@ _MIN_FACTOR = 1e-300  # of a weight; a smaller one is too small for `log_of_norm
 
 def emit_jump(emitter: NetworkEmitter, name: str, reactions: Sequence[Reaction], optimal: bool) -> None:
     """Emit the kernel `name`, for an observed change that any of the `reactions` would make."""
-    kernel = Kernel(emitter.module, calls.update, name, register_width())
+    kernel = Kernel(emitter.module, calls.update, name, width_for(emitter.structure))
     given = kernel.given
     size = whole_vectors(given.size)
     generators = FastStream(kernel, kernel.scratch(FastStream.WORDS, INTEGER))
     factors = kernel.scratch(BLOCK)  # first each particle's uniform number, and then its weight's factor
     has_choice = len(reactions) > 1
+    stream = Stream(kernel, given.stream)
     if has_choice:
-        stream = Stream(kernel, given.stream)
         generators.seed(stream)
-        stream.save()
     with kernel.loop(0, size, BLOCK) as first:
         length = kernel.minimum(size - first, BLOCK)
         if has_choice:
-            for i, word in generators.words(length):
-                factors[i] = uniform_of(word)
+            with kernel.narrowed():
+                for i, word in generators.words(length):
+                    factors[i] = uniform_of(word)
         with kernel.loop(0, length) as i:
-            factors[i] = _jump_factor(emitter, kernel, first + i, reactions, optimal, factors[i])
+            factors[i] = _jump_factor(emitter, kernel, first + i, reactions, optimal, factors[i], stream)
         with kernel.loop(0, length) as i:
             # Subtracting infinity gives -inf for a tiny factor, and keeps NaN.
             factor = factors[i]
             given.log_weight[first + i] += kernel.where(
                 factor > _MIN_FACTOR, log_of_normal(factor), factor - math.inf
             )
+    stream.save()
     kernel.finish()
 
 
@@ -59,6 +61,7 @@ def _jump_factor(
     reactions: Sequence[Reaction],
     optimal: bool,
     choice: Value,
+    stream: Stream,
 ) -> Value:
     """Fire one of `reactions` in one SIMD vector of particles, and return their weights' factors."""
     state = kernel.given.state.from_column(i)
@@ -74,7 +77,9 @@ def _jump_factor(
         factor = pick(earlier, [terms.propensity(each) for each in reactions]) * len(reactions)
     moves = alive & is_valid & (factor > 0)
     emitter.move(terms, state, reactions, earlier, moves)
-    is_valid &= ~emitter.fire_events(terms, state, moves, emitter.structure.observed_change(reactions[0]))
+    is_valid &= ~fire_events(
+        emitter, terms, state, moves, stream, emitter.structure.observed_change(reactions[0])
+    )
     return kernel.where(alive, kernel.where(is_valid, factor, math.nan), 1.0)
 
 
@@ -97,18 +102,19 @@ def emit_read(emitter: NetworkEmitter) -> None:
 
 
 def emit_zero(emitter: NetworkEmitter, name: str, species: Sequence[str]) -> None:
-    """Emit a kernel that resets those of the `species` that are due, and then applies any events.
+    """Emit a kernel that resets those of the `species` that are due, and then fires triggered events.
 
-    Events are triggered assignments, as in SBML. With no species, this is the kernel for the start of a
-    series.
+    With no species, this is the kernel for the start of a series, and for a change of the inputs.
     """
     kernel = Kernel(emitter.module, calls.update, name)
+    stream = Stream(kernel, kernel.given.stream)
     with emitter.each_vector(kernel) as (i, state, terms):
         for each in species:
             is_due = terms(Name(is_reset(each))) > 0
             state[emitter.rows[each]][0] = kernel.where(is_due, 0.0, state[emitter.rows[each]][0])
         weight = kernel.given.log_weight[i]
         kernel.given.log_weight[i] = kernel.where(
-            emitter.fire_events(terms, state, weight > -math.inf), math.nan, weight
+            fire_events(emitter, terms, state, weight > -math.inf, stream), math.nan, weight
         )
+    stream.save()
     kernel.finish()

@@ -7,12 +7,14 @@ The model and its parts:
     counts         the distribution of one initial count
     readings       the measurement model of one column of the data
     priors         the prior of one unknown parameter
-    events         assignments that fire when a condition turns true
+    events         assignments that fire when a condition turns true, or periodically
+    draws          the random numbers in those assignments
+    description    the text that `print` shows of a model
 
 Probability distributions:
 
     distribution   the `Distribution` type
-    families       the definition of each family, for readings, priors and initial counts
+    families       the definition of each family, for readings, priors, initial counts and draws
     formulas       pieces of formula that those definitions share
     censoring      a censored observation, or range
 
@@ -24,11 +26,20 @@ Expressions:
 
 From the content of a model file to a `Model`:
 
+    editing        changes that content, for `Model.replace` and the command line
     document       checks the sections, and builds the parts
     event_list     does so for the section of events
     scope          resolves names, and writes out definitions
     plain          mappings, lists and text, with errors that give the line
     conflicts      the features that cannot go together
+
+Indices, which are expanded before anything else is read:
+
+    indices        the labels of each index
+    subscripts     names such as E[0-4,1]
+    templates      fills one text with labels, and writes out its sums
+    expansion      repeats the entries of every section
+    overriding     which entry defines a name, if several do
 
 What the engines need to know about a model:
 

@@ -1,8 +1,8 @@
 """The `Distribution` type: all that crnpf knows about a family of probability distributions.
 
-A model file names a family in three places: a reading's measurement model, a prior, and a random initial
-count. `families.py` defines each family once, as a subclass, and says which of those uses it has. All other
-code asks the definition, and never tests the family's name.
+A model file names a family in four places: a reading's measurement model, a prior, a random initial count,
+and a draw in an event. `families.py` defines each family once, as a subclass, and says which of the first
+three uses it has. Any of those can be drawn. All other code asks the definition, and never tests its name.
 
 The parts in capitals are mostly *formulas*: text in the syntax of model files, which may name the arguments
 and `inf`. A density may also name `y` and `magnitude`, and a range's probability `low`, `high`, `strict` and
@@ -12,22 +12,40 @@ two cannot disagree. The methods are plain NumPy.
 
 import enum
 import inspect
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from ..base.errors import InputError, quoted
 from .censoring import Range, counts_in
-from .expression import Expression, evaluate, names_in
+from .expression import Expression, Number, evaluate, names_in
 from .parser import formula, parsed_formula
 
 Dimensions = int | tuple[int, ...]
+_Argument = TypeVar("_Argument")
+
+RECIPROCAL = "rate"  # the one synonym that stands for 1 over an argument
+# The random numbers that compiled code can draw (`vector/samplers.py`), each with its number of arguments.
+VARIATES = {"uniform": 0, "normal": 0, "gamma": 1, "poisson": 1, "binomial": 2}
 
 # In a sum over a falling tail, a term whose logarithm is this far below the sum's is the last that counts.
 NEGLIGIBLE_LOG_TERM = 45.0
 _COUNTS_AT_ONCE = 64  # in such a sum with NumPy, whose arrays have this many entries for each state
 _RESERVED_NAMES = {"y", "magnitude", *Range._fields}  # in the formulas of a reading
+
+
+class Variate:
+    """A step of a family's `DRAW` that is one of the VARIATES, with a formula for each of its arguments.
+
+    The uniform number lies in (0, 1), the normal one is standard, and the gamma one has the scale 1.
+    """
+
+    def __init__(self, sampler: str, *arguments: str) -> None:
+        if VARIATES.get(sampler) != len(arguments):
+            raise TypeError(f"there is no variate {sampler} of {len(arguments)} argument(s)")
+        self.sampler, self.arguments = sampler, arguments
 
 
 class Use(enum.Enum):
@@ -73,6 +91,11 @@ class Distribution:
     # The formula for the log density at `y`. It is not consulted above the support. A family that is only a
     # prior may override `log_density` instead.
     LOG_DENSITY: ClassVar[str]
+    # How compiled code draws a value, in named steps. Each is a `Variate` or a formula, and may name the
+    # arguments and the steps before it. The last is the value.
+    DRAW: ClassVar[Mapping[str, Variate | str]]
+    # The arguments that mean nothing without each other, such as two ends. They are checked only together.
+    CHECKED_TOGETHER: ClassVar[tuple[str, ...]] = ()
 
     # Readings.
     # For an argument, the formula for its value that maximizes the density at `y`, given the other arguments.
@@ -97,6 +120,7 @@ class Distribution:
     PRIOR_VALID: ClassVar[str] = "1"  # what a prior needs beyond VALID, such as a spread that is not 0
     PRIOR_NEEDS: ClassVar[str] = ""  # in words, if NEEDS does not say it
     IS_FLAT: ClassVar[bool] = False  # it is uniform on its scale, between two ends that the user chose
+    MAY_BE_INFINITE: ClassVar[tuple[str, ...]] = ()  # its arguments that need not be finite
     SYNONYMS: ClassVar[Mapping[str, str]] = {}  # other names for arguments; "rate" stands for a reciprocal
 
     # Initial counts. The first argument must be the one that grows in proportion to the system's size.
@@ -116,6 +140,42 @@ class Distribution:
     def signature(cls) -> str:
         """Return how to write the family, such as `binomial(n, p)`."""
         return f"{cls.family_name()}({', '.join(cls.argument_names())})"
+
+    @classmethod
+    def in_order(cls, given: Sequence[tuple[str, _Argument]], how: str) -> list[tuple[_Argument, bool]]:
+        """Put arguments in order, each with whether it was given by its reciprocal, as a rate.
+
+        They are `given` as (name, value). Those that go by position have an empty name, and come first. `how`
+        tells the user how to write the family, in the InputError for any other arguments.
+        """
+        names = cls.argument_names()
+        if len(given) != len(names):
+            raise InputError(how)
+        found: dict[str, tuple[_Argument, bool]] = {}
+        for position, (written, value) in enumerate(given):
+            name = cls.SYNONYMS.get(written, written) or names[position]
+            if name not in names:
+                others = f"; it also takes {', '.join(cls.SYNONYMS)}" if cls.SYNONYMS else ""
+                raise InputError(f"{cls.family_name()} has no argument {quoted(written)}: {how}{others}")
+            if name in found:
+                raise InputError(f"its {name} is given twice: {how}")
+            found[name] = value, written == RECIPROCAL
+        return [found[name] for name in names]
+
+    @classmethod
+    def valid_with(cls, known: Mapping[int, Expression]) -> Expression:
+        """Return an expression that is 0 if the arguments `known`, by position, are invalid.
+
+        The others are taken as 1, which every family accepts, unless they are CHECKED_TOGETHER.
+        """
+        names = cls.argument_names()
+        if any(names.index(name) not in known for name in cls.CHECKED_TOGETHER):
+            return Number(1.0)
+        return cls.tree(cls.VALID, [known.get(position, Number(1.0)) for position in range(len(names))])
+
+    @classmethod
+    def is_continuous(cls) -> bool:
+        return cls.KIND is Kind.CONTINUOUS
 
     @classmethod
     def has_upper_end(cls) -> bool:
@@ -212,9 +272,9 @@ class Distribution:
 
 _REQUIRED_OF_ALL = ("KIND", "SUPPORT", "VALID", "NEEDS", "MEAN", "draw")
 _REQUIRED = {
-    Use.READING: ("LOG_DENSITY",),
-    Use.PRIOR: ("SCALE", "normal_quantiles", "from_normal_quantiles", "in_scipy"),
-    Use.INITIAL_COUNT: ("LOG_DENSITY", "ARGUMENT_LIMITS", "tail_distance"),
+    Use.READING: ("LOG_DENSITY", "DRAW"),
+    Use.PRIOR: ("DRAW", "SCALE", "normal_quantiles", "from_normal_quantiles", "in_scipy"),
+    Use.INITIAL_COUNT: ("LOG_DENSITY", "DRAW", "ARGUMENT_LIMITS", "tail_distance"),
 }
 
 
@@ -239,7 +299,10 @@ def check_definition(family: type[Distribution], uses: Collection[Use]) -> None:
     of_the_arguments = [*family.SUPPORT, family.VALID, family.PRIOR_VALID, family.MEAN, family.IS_POINT_MASS]
     of_a_value = [getattr(family, "LOG_DENSITY", "0"), *family.MAXIMIZERS.values()]
     of_a_range = [family.LOG_RANGE_PROBABILITY or "0", family.MAX_LOG_RANGE_PROBABILITY]
+    steps = getattr(family, "DRAW", {})
+    of_a_draw = [each for step in steps.values() for each in getattr(step, "arguments", [step])]
     for templates, others in (
+        (of_a_draw, tuple(steps)),
         (of_the_arguments, ()),
         (of_a_value, ("y", "magnitude")),
         (of_a_range, (*Range._fields, "magnitude")),
@@ -267,6 +330,6 @@ def check_definition(family: type[Distribution], uses: Collection[Use]) -> None:
         require(is_count, "must give counts to be an initial count")
         checked = {*family.COUNT_ARGUMENTS, *family.ARGUMENT_LIMITS}
         require(checked == arguments, "must list each argument in COUNT_ARGUMENTS or ARGUMENT_LIMITS")
-    if Use.READING in uses or Use.INITIAL_COUNT in uses:
+    if uses and not family.CHECKED_TOGETHER:
         # The checks of a model put 1 in the place of any argument whose value is not yet known.
         require(family(*[1.0] * len(arguments)).evaluate(family.VALID), "must accept 1 for all its arguments")

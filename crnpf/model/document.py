@@ -1,11 +1,13 @@
 """Check the content of a model file, and turn it into the parts of a `Model`.
 
-The content is plain mappings, lists and text, as `crnpf.formats` reads it from YAML or SBML. Each section is
-parsed into expression trees, with names resolved by `scope.py`. Any fault raises an InputError that names the
-entry and, if it came from a file, the line. `model.build_model` is the caller.
+The content is plain mappings, lists and text, as `crnpf.formats` reads it from YAML or SBML. Its indices are
+expanded first (`expansion.py`). Each section is then parsed into expression trees, with names resolved by
+`scope.py`. Any fault raises an InputError that names the entry and, if it came from a file, the line.
+`model.build_model` is the caller.
 """
 
 import math
+from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,17 +17,31 @@ from ..base import limits
 from ..base.errors import InputError, quoted, suggestion
 from . import conflicts, counts, priors
 from .event_list import read_events, set_by_events
-from .expression import Call, Expression, Number, evaluate_cleanly, names_in
+from .events import Event, changing
+from .expansion import expanded, indices_of_columns
+from .expression import Call, Expression, Name, Number, evaluate_cleanly, names_in
 from .families import INITIAL_COUNTS, PRIORS, READINGS
-from .parser import parse, parse_named
-from .plain import MAX_NAME_LENGTH, Located, at, is_list, items_of, mapping_of, text_of
+from .indices import read_indices
+from .parser import parse_named
+from .plain import (
+    MAX_NAME_LENGTH,
+    Located,
+    as_written,
+    at,
+    items_of,
+    mapping_of,
+    number_of,
+    plain_copy,
+    reaction_entries,
+    text_of,
+)
 from .reaction import Reaction, Side, read_equation, write_equation
 from .readings import EXACT, Reading
-from .scope import Scope
+from .scope import Scope, tree_of
 
 _SECTIONS = (
     *("species", "parameters", "reactions", "observed", "priors"),
-    *("readings", "resets", "derived", "events", "inputs", "start", "step", "name", "description"),
+    *("readings", "resets", "derived", "events", "inputs", "start", "step", "indices", "name", "description"),
 )
 # The keys that give a reaction's kinetics, and whether each means mass action.
 RATE_KEYS = {"rate": True, "rates": True, "propensity": False, "propensities": False}
@@ -38,7 +54,7 @@ _TABLE_TOLERANCE = 1.001e-3  # of a table's total probability, so that three tim
 def checked_sections(document: object) -> Mapping[str, Any]:
     """Return the document as a mapping, if it has only known sections and all the required ones."""
     sections = mapping_of(document, "a model", _SECTIONS)
-    for required in ("species", "reactions"):
+    for required in () if sections.get("events") else ("species", "reactions"):
         if not sections.get(required):
             raise InputError(f"the model has no {required}")
     return sections
@@ -46,7 +62,15 @@ def checked_sections(document: object) -> Mapping[str, Any]:
 
 def model_parts(document: object) -> dict[str, Any]:
     """Return the keyword arguments of `Model` for a document."""
-    return _Builder(checked_sections(document)).parts()
+    sections = checked_sections(document)
+    parts = _Builder(expanded(sections)).parts()
+    if indices := read_indices(sections.get("indices")):
+        # The plain copy keeps the entries as they were written.
+        written = {key: plain_copy(value) for key, value in sections.items() if value}
+        parts["_document"] = {"species": {}, "parameters": {}, "priors": {}, "observed": []} | written
+        parts["_document"]["reactions"] = plain_copy(reaction_entries(sections.get("reactions") or []))
+        parts |= {"indices": indices, "column_indices": indices_of_columns(sections)}
+    return parts
 
 
 class _Builder:
@@ -96,10 +120,13 @@ class _Builder:
         readings = mapping_of(self.sections.get("readings") or {}, "readings")
         parts["readings"] = self.each(readings, "the reading", self.reading)
         parts["resets"], parts["reset_columns"] = self.resets(readings)
-        parts["events"], variables, events = read_events(self.sections.get("events"), scope)
+        events, periods, variables, plain_events = read_events(self.sections.get("events"), scope)
+        parts |= {"events": tuple(events), "periods": tuple(periods)}
+        parts["derived"] = self.real_valued_state(events) | parts["derived"]
         parts["variables"] = scope.first_inputs | variables
         self.each(scope.unknown, "the prior of", self.check_not_hierarchical)
         parts["priors"] = self.each(scope.unknown, "the prior of", self.prior)
+        parts["defined"] = self.defined_parameters()
         self.plain["observed"] = list(parts["observed"])
         resets = {name: parts["reset_columns"].get(name) for name in parts["resets"]}
         optional = {
@@ -109,7 +136,7 @@ class _Builder:
             "start": _STATIONARY if parts["stationary"] else None,
             "step": parts["step"] and text_of(self.sections["step"]),
             "derived": {str(name): text_of(value) for name, value in scope.derived.items()},
-            "events": events,
+            "events": plain_events,
         }
         return parts | {"_document": self.plain | {key: value for key, value in optional.items() if value}}
 
@@ -118,7 +145,7 @@ class _Builder:
         """Return `read(name, value)` for each entry. An error says `what` was being read, and its name."""
         found = {}
         for name, value in entries.items():
-            with at(name, f"{what} {name}"):
+            with at(name, f"{what} {as_written(name)}"):
                 found[str(name)] = read(str(name), value)
         return found
 
@@ -126,9 +153,33 @@ class _Builder:
         """Resolve a parameter. Its plain copy is a number, unless it follows other parameters."""
         self.scope.parameter(name)
         if value is not None:
-            names = names_in(parse(text_of(value)))
+            names = names_in(tree_of(value))
             is_number = name in self.values and (name in self.scope.open or not names)
             self.plain["parameters"][name] = self.values[name] if is_number else text_of(value)
+
+    def defined_parameters(self) -> dict[str, Expression]:
+        """Return the parameters that are expressions of others, unless an event sets them or those others."""
+        scope = self.scope
+        found = {str(name): scope.parameter(name) for name in scope.declared}
+        return {
+            name: tree
+            for name, tree in found.items()
+            if name not in self.values and name not in scope.open and scope.is_constant(name)
+        }
+
+    def real_valued_state(self, events: list[Event]) -> dict[str, Expression]:
+        """Return the parameters that events set, to be reported like derived quantities.
+
+        That is done if events draw random numbers or are all that moves the state. The name of an unknown
+        parameter stays that of its first value.
+        """
+        scope = self.scope
+        if self.species and not any(event.draws for event in events):
+            return {}
+        names = (
+            name for name in scope.set_by_events if name not in self.species and name not in scope.unknown
+        )
+        return {name: Name(changing(name)) for name in names}
 
     def constant(self, value: Any) -> float:
         return self.scope.fixed_number(self.scope.at_start(value, ()))
@@ -137,9 +188,8 @@ class _Builder:
         """Read a species' initial count, and check it now if it depends on nothing unknown."""
         if isinstance(value, Mapping):
             return self.table(name, value)
-        tree = self.scope.at_start(
-            value, [*self.plain["species"], *self.scope.parameter_names], INITIAL_COUNTS
-        )
+        above = ChainMap(self.plain["species"], self.scope.parameter_names)
+        tree = self.scope.at_start(value, above, INITIAL_COUNTS)
         fixed = names_in(tree) <= self.values.keys()
         self.plain["species"][name] = text_of(value)
         if isinstance(tree, Call) and tree.function in INITIAL_COUNTS:
@@ -149,11 +199,11 @@ class _Builder:
             if fixed:
                 initial.given(self.values)
             return initial
-        if fixed and not names_in(tree) & {*self.scope.open}:
+        if self.scope.is_known(tree):
             count = counts.as_counts(evaluate_cleanly(tree, self.values))
             if not names_in(tree):
                 tree = Number(float(count))
-            if not names_in(parse(text_of(value))):
+            if not names_in(tree_of(value)):
                 self.plain["species"][name] = int(count)
         return counts.Formula(tree)
 
@@ -178,16 +228,9 @@ class _Builder:
 
     def reactions(self) -> tuple[Reaction, ...]:
         """Read the reactions, from a list or from a mapping by name."""
-        entries = self.sections["reactions"]
-        if isinstance(entries, Mapping):
-            entries = [
-                {"name": name, **mapping_of(entry, f"reaction {name}")} for name, entry in entries.items()
-            ]
-        with at(entries):
-            if not is_list(entries):
-                raise InputError("reactions must be a list of entries like {equation: A -> B, rate: k}")
         reactions: list[Reaction] = []
-        for number, entry in enumerate(entries, 1):
+        for position, entry in enumerate(reaction_entries(self.sections.get("reactions") or []), 1):
+            number = number_of(entry, position)
             fields = mapping_of(entry, f"reaction {number}", _REACTION_KEYS)
             with at(next(iter(fields), None), f"reaction {number}"):
                 reactions += self.directions(fields)
@@ -204,7 +247,7 @@ class _Builder:
             left, right, both_ways = read_equation(equation)
             for name, _ in left + right:
                 if name not in self.species:
-                    raise InputError(f"unknown species {quoted(name)}{suggestion(name, self.species)}")
+                    raise InputError(f"unknown species {quoted(name)}{self.scope.hint(name, self.species)}")
         given = [key for key in RATE_KEYS if key in fields]
         if len(given) != 1:
             raise InputError("give either a rate (mass action) or a propensity")
@@ -226,12 +269,13 @@ class _Builder:
         """Read one direction of a reaction, whose rate constant or propensity is `value`."""
         equation = write_equation(left, right)
         key = "rate" if mass_action else "propensity"
-        with at(value, f"the {key} of '{equation}'"):
+        shown = getattr(fields["equation"], "written", "") or equation
+        with at(value, f"the {key} of '{shown}'"):
             rate = self.not_negative(value)
             if mass_action and sum(order for _, order in left) > _MAX_MASS_ACTION_ORDER:
                 raise InputError(f"mass action takes at most {_MAX_MASS_ACTION_ORDER} reactant molecules")
         texts = {each: text_of(fields[each]) for each in ("noise", "name") if fields.get(each) is not None}
-        with at(fields.get("noise"), f"the noise of '{equation}'"):
+        with at(fields.get("noise"), f"the noise of '{shown}'"):
             noise = self.not_negative(fields["noise"]) if "noise" in texts else None
         self.plain["reactions"].append({"equation": equation, key: text_of(value)} | texts)
         return Reaction(left, right, rate, mass_action, texts.get("name", ""), noise)
@@ -257,9 +301,9 @@ class _Builder:
 
     def check_not_hierarchical(self, name: str, prior: Any) -> None:
         """Refuse a prior whose arguments use another parameter, and say what to write instead."""
-        _, arguments = parse_named(text_of(prior), PRIORS) or ("", [])
+        _, arguments = parse_named(text_of(prior), PRIORS, as_written(prior)) or ("", [])
         used = set().union(*(names_in(tree) for _, tree in arguments))
-        for other in sorted(used & {*self.scope.parameter_names, *self.scope.unknown}):
+        for other in sorted(each for each in used if each in self.scope.parameter_names):
             how = (
                 f"make {name} a formula of {other} and of a new parameter with a fixed prior: for "
                 f"lognormal({other}, 0.3), put `{name}: exp({other} + 0.3 * z)` under `parameters`, and "
@@ -278,13 +322,17 @@ class _Builder:
             and name not in self.scope.used
             and not any(name in each for each in in_definitions)
         ):
-            raise InputError(f"the model has no such parameter{suggestion(name, declared)}")
+            raise InputError(f"the model has no such parameter{self.scope.hint(name, declared)}")
         found = parse_named(text_of(value), PRIORS)
         if not found:
             raise InputError(f"it must be one of {', '.join(each.signature() for each in PRIORS.values())}")
         family, arguments = found
-        trees = [(key, self.scope.written_out(tree, (), running=False)) for key, tree in arguments]
-        prior = priors.make_prior(family, [(key, self.scope.fixed_number(tree)) for key, tree in trees])
+        trees = [
+            (key, self.scope.written_out(tree, ().__contains__, running=False)) for key, tree in arguments
+        ]
+        prior = priors.make_prior(
+            family, [(key, self.scope.fixed_number(tree, may_be_infinite=True)) for key, tree in trees]
+        )
         self.plain["priors"][name] = str(prior)
         return prior
 
@@ -295,15 +343,8 @@ class _Builder:
         tree = self.scope.over_time(value, READINGS)
         if not (isinstance(tree, Call) and tree.function in READINGS):
             return Reading(EXACT, (tree,))
-        reading = Reading(tree.function, tree.arguments)
-        if len(tree.arguments) != len(reading.distribution.argument_names()):
-            raise InputError(f"write {reading.distribution.signature()}")
-        # Any argument that is not yet known is given the value 1, which every family accepts.
-        known = {each: number for each, number in self.values.items() if each not in self.scope.open}
-        settled = [each if names_in(each) <= known.keys() else Number(1.0) for each in tree.arguments]
-        if not evaluate_cleanly(Reading(tree.function, tuple(settled)).valid, known):
-            raise InputError(f"{tree.function} needs {reading.distribution.NEEDS}")
-        return reading
+        self.scope.check_arguments(READINGS[tree.function], tree.arguments)
+        return Reading(tree.function, tree.arguments)
 
     def is_stationary(self) -> bool:
         if (start := self.sections.get("start")) is None:
@@ -311,6 +352,8 @@ class _Builder:
         with at(start, "start"):
             if text_of(start).lower() != _STATIONARY:
                 raise InputError(f"it can only be {_STATIONARY}; the data's first time is given by --t-start")
+            if not self.sections.get("reactions"):
+                raise InputError("it is the stationary distribution of the reactions, and there are none")
         return True
 
     def resets(self, readings: Mapping[str, Any]) -> tuple[tuple[str, ...], dict[str, str]]:
@@ -330,7 +373,7 @@ class _Builder:
         for item in items_of(listed) if listed else []:
             with at(item if isinstance(item, Located) else listed, section):
                 if (name := text_of(item)) not in self.species:
-                    raise InputError(f"unknown species {quoted(name)}{suggestion(name, self.species)}")
+                    raise InputError(f"unknown species {quoted(name)}{self.scope.hint(name, self.species)}")
                 if name in names:
                     raise InputError(f"{name} is listed twice")
                 names.append(name)

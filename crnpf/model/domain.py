@@ -3,7 +3,7 @@
 A prior may reach such values, as a normal one does. They count as impossible: their likelihood is zero, and
 the prior is not renormalized. The conditions are read off the expressions of the rates, the noise, the
 readings and the initial counts. A value that is invalid only in some states is left to the kernels. So is one
-that an event sets, as the event may never fire.
+that an event sets, and an argument of a triggered event's draw, as the event may never fire.
 
 The filters and `infer` use a `Domain` to give such values no weight and to warn of them, `simulate` to draw
 again, and quadrature to end its panels at the borders.
@@ -67,7 +67,9 @@ class Domain:
     def __init__(self, model: Model) -> None:
         self.model = model
         self._parameters = {*model.parameters, *model.priors} - {*model.inputs}
-        rules = itertools.chain(self._rules_of_reactions(), self._rules_of_distributions())
+        rules = itertools.chain(
+            self._rules_of_reactions(), self._rules_of_distributions(), self._rules_of_draws()
+        )
         distinct = dict.fromkeys(rules if model.priors else ())
         self._rules = [each for each in distinct if names_in(each.holds) & model.priors.keys()]
 
@@ -157,7 +159,7 @@ class Domain:
     def _early_event_warnings(self, start: float) -> Iterator[str]:
         """Warn of an event whose unknown time may lie before the start, where it would never fire."""
         model = self.model
-        for event in model.events:
+        for event in (each for each in model.events if each.memory):
             is_past = substitute(model.variables[event.memory], model.variables)
             names = names_in(is_past)
             if not (CLOCK in names and names & model.priors.keys() and names <= {CLOCK, *self._parameters}):
@@ -214,6 +216,19 @@ class Domain:
             for name, argument in zip(ones, use.arguments, strict=True):
                 holds = formula(definition.VALID, **ones | {name: self._stand_in(argument)})
                 yield _Rule(holds, f"{what} does not get {definition.NEEDS}")
+
+    def _rules_of_draws(self) -> Iterator[_Rule]:
+        """Yield a rule for each draw that a scheduled event always makes, on its constant arguments."""
+        for event in self.model.scheduled_events:
+            for draw in (each for each in event.draws if each.is_always_used):
+                family = draw.distribution
+                constant = {
+                    position: argument
+                    for position, argument in enumerate(draw.arguments)
+                    if names_in(argument) <= self._parameters
+                }
+                otherwise = f"{family.family_name()} in the event {event} does not get {family.NEEDS}"
+                yield _Rule(family.valid_with(constant), otherwise)
 
     def _sign(self, term: Expression) -> Expression:
         """Return the factor of `term` that has only parameters if it decides the sign, or else 1."""

@@ -1,13 +1,28 @@
-"""Discrete events: when a condition turns from false to true, counts or parameters are set.
+"""Discrete events: counts or parameters are set when a condition turns from false to true, or periodically.
 
 A condition on the counts can change only at a reaction. One that involves the clock can change in between, so
-`Timing` works out when. `event_list.py` builds the events, and `kernels/emitter.py` compiles their firing.
+`Timing` works out when. `event_list.py` builds the events, and `kernels/events.py` compiles their firing.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from ..base.errors import InputError, quoted
-from .expression import CLOCK, COMPARISONS, Call, Expression, Name, affine, call, names_in, subterms
+from .draws import Draw
+from .expression import (
+    CLOCK,
+    COMPARISONS,
+    Call,
+    Expression,
+    Name,
+    Number,
+    affine,
+    call,
+    names_in,
+    substitute,
+    subterms,
+)
 from .parser import formula
 
 MAX_EVENT_CHAIN = 100  # rounds of events that set each other off at one instant; more is taken for a cycle
@@ -18,17 +33,42 @@ def changing(parameter: str) -> str:
     return f"@{parameter}"
 
 
+class Period(NamedTuple):
+    """The times of a scheduled event: the multiples of `every` after the start, or `first` and on from it."""
+
+    every: float
+    first: float | None
+
+
 @dataclass(frozen=True)
 class Event:
-    """Assignments that are made, all at once, each time that a condition turns true."""
+    """Assignments that are made all at once: each time that a condition turns true, or on a schedule."""
 
-    condition: Expression
     assignments: tuple[tuple[str, Expression], ...]
-    memory: str  # the variable of the state that says whether the condition held when it was last checked
-    alarms: tuple[Expression, ...]  # the times at which its comparisons that are linear in time flip
-    crossings: tuple[Expression, ...]  # its other comparisons that involve time, whose flips are searched for
+    # Of a triggered event:
+    condition: Expression = Number(0.0)  # noqa: RUF009 (immutable)
+    memory: str = ""  # the variable of the state that says whether the condition held when last checked
+    alarms: tuple[Expression, ...] = ()  # the times at which its comparisons that are linear in time flip
+    crossings: tuple[Expression, ...] = ()  # its other comparisons with time, whose flips are searched for
+    # Of a scheduled event: the kernels' constant that is the time of the stop ahead if it fires there.
+    due: str = ""
+    draws: tuple[Draw, ...] = ()  # the random numbers that the assignments name
     tie: str = ""  # events with the same label, if it is not empty, have no order among themselves
     name: str = field(default="", compare=False)
+
+    @property
+    def values(self) -> list[Expression]:
+        """The expressions on which the assigned values depend: those values, and the draws' arguments."""
+        return [*dict(self.assignments).values(), *(each for draw in self.draws for each in draw.arguments)]
+
+    def substituted(self, replacements: Mapping[str, Expression]) -> "Event":
+        """Return the event with these replacements of names in its condition, its values and its draws."""
+        return replace(
+            self,
+            condition=substitute(self.condition, replacements),
+            assignments=tuple((name, substitute(value, replacements)) for name, value in self.assignments),
+            draws=tuple(draw.substituted(replacements) for draw in self.draws),
+        )
 
     def __str__(self) -> str:
         return quoted(self.name)
@@ -40,8 +80,9 @@ class Event:
         ours, theirs = dict(self.assignments), dict(other.assignments)
         return (
             any(theirs.get(name, value) != value for name, value in ours.items())
-            or any(names_in(value) & theirs.keys() for value in ours.values())
-            or any(names_in(value) & ours.keys() for value in theirs.values())
+            or bool((self.draws or other.draws) and ours.keys() & theirs.keys())
+            or any(names_in(value) & theirs.keys() for value in self.values)
+            or any(names_in(value) & ours.keys() for value in other.values)
         )
 
 

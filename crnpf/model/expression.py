@@ -51,6 +51,30 @@ class Call:
         object.__setattr__(self, "depth", depth)
         object.__setattr__(self, "terms", terms)
 
+    # One subtree, such as a sum over all groups, may stand in every rate. So a node works these out only
+    # once.
+    @functools.cached_property
+    def names(self) -> frozenset[str]:
+        """The names that it uses."""
+        leaves = (each.name for each in self.arguments if isinstance(each, Name))
+        return frozenset(leaves).union(*(each.names for each in self.arguments if isinstance(each, Call)))
+
+    @functools.cached_property
+    def functions(self) -> frozenset[str]:
+        """The operators and functions that it applies."""
+        inner = (each.functions for each in self.arguments if isinstance(each, Call))
+        return frozenset([self.function]).union(*inner)
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash((self.function, self.arguments))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[type["Call"], tuple[str, tuple["Expression", ...]]]:
+        return Call, (self.function, self.arguments)  # without the hash, which differs between processes
+
 
 Expression = Number | Name | Call
 
@@ -130,11 +154,19 @@ def _factorial_rest(n: Any) -> Any:
     return np.where(n < _STIRLING_FROM, gammaln(n + 1) - xlogy(n, n) + n, stirling)
 
 
+def _normal_tail_quantile(log_probability: Any) -> Any:
+    """Return the z at which a standard normal Z has log P(Z > z) = `log_probability`."""
+    from scipy.special import ndtri_exp
+
+    return -ndtri_exp(log_probability)
+
+
 # Functions that internal formulas may use, and model files may not. `formulas.py` describes them.
 INTERNAL_FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     "deviance": (_deviance, 3),
     "factorial_rest": (_factorial_rest, 1),
     "normal_between": (normal_between, 3),
+    "normal_tail_quantile": (_normal_tail_quantile, 1),
 }
 
 
@@ -168,13 +200,15 @@ def _evaluate(expression: Expression, values: Mapping[str, Any]) -> np.ndarray:
 def names_in(expression: Expression) -> set[str]:
     """Return the set of names that an expression uses."""
     if isinstance(expression, Call):
-        return set().union(*map(names_in, expression.arguments))
+        return set(expression.names)
     return {expression.name} if isinstance(expression, Name) else set()
 
 
 def substitute(expression: Expression, replacements: Mapping[str, Expression]) -> Expression:
     """Return the expression with each name in `replacements` replaced by its tree."""
     if isinstance(expression, Call):
+        if replacements.keys().isdisjoint(expression.names):
+            return expression
         return call(expression.function, *(substitute(each, replacements) for each in expression.arguments))
     return replacements.get(expression.name, expression) if isinstance(expression, Name) else expression
 

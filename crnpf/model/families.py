@@ -2,8 +2,8 @@
 
 To add a family, write one subclass of `Distribution` here, under `@family(...)` with its uses.
 `distribution.py` describes the parts, and a definition that lacks one fails on import. The parser, the checks
-of the data, the simulator and the kernels of both filters then find the family in `READINGS`, `PRIORS` or
-`INITIAL_COUNTS`.
+of the data, the simulator and the kernels of both filters then find the family in `READINGS`, `PRIORS`,
+`INITIAL_COUNTS` or `DRAWS`.
 
 The densities and quantiles are written out, because the distributions of `scipy.stats` are slow to import and
 to set up.
@@ -18,10 +18,10 @@ import numpy as np
 import scipy  # which loads its parts on first use
 
 from ..base import limits
-from ..base.normal import standard_normal_log_density
+from ..base.normal import normal_between, standard_normal_log_density
 from . import formulas
 from .censoring import FIRST_COUNT, LAST_COUNT
-from .distribution import Dimensions, Distribution, Kind, Scale, Use, check_definition
+from .distribution import RECIPROCAL, Dimensions, Distribution, Kind, Scale, Use, Variate, check_definition
 
 _Family = TypeVar("_Family", bound=Distribution)
 
@@ -29,10 +29,18 @@ _Family = TypeVar("_Family", bound=Distribution)
 READINGS: dict[str, type[Distribution]] = {}
 PRIORS: dict[str, type[Distribution]] = {}
 INITIAL_COUNTS: dict[str, type[Distribution]] = {}
+DRAWS: dict[str, type[Distribution]] = {}  # those with any use, since an event may draw from them all
 _BY_USE = {Use.READING: READINGS, Use.PRIOR: PRIORS, Use.INITIAL_COUNT: INITIAL_COUNTS}
 
-RECIPROCAL = "rate"  # the one synonym that stands for 1 over an argument
 _AS_GOOD_AS_POISSON = 1e18  # a negative binomial's size
+# A beta number is one of two gamma numbers over their sum. If tiny shapes make both underflow, the first is
+# the larger, and by far, with the probability a / (a + b).
+_BETA_DRAW: dict[str, Variate | str] = {
+    "first": Variate("gamma", "a"),
+    "second": Variate("gamma", "b"),
+    "u": Variate("uniform"),
+    "share": "if(first + second > 0, first / (first + second), u < a / (a + b))",
+}
 
 
 @dataclass_transform(frozen_default=True)
@@ -45,7 +53,7 @@ def family(*uses: Use) -> Callable[[type[_Family]], type[_Family]]:
         definition = dataclass(frozen=True)(definition)
         check_definition(definition, uses)
         for use in uses:
-            _BY_USE[use][definition.family_name()] = definition
+            _BY_USE[use][definition.family_name()] = DRAWS[definition.family_name()] = definition
         return definition
 
     return register
@@ -122,9 +130,13 @@ class Uniform(Distribution):
 
     KIND = Kind.CONTINUOUS
     SUPPORT = "low", "high"
-    VALID = "(high - low > 0) * (high - low < inf)"
-    NEEDS = "low < high"
+    VALID = "(high - low >= 0) * (high - low < inf)"
+    NEEDS = "finite ends, the lower one first"
     MEAN = "(low + high) / 2"
+    DRAW: ClassVar = {"u": Variate("uniform"), "value": "low + (high - low) * u"}
+    CHECKED_TOGETHER = "low", "high"
+    PRIOR_VALID = "low < high"
+    PRIOR_NEEDS = "low < high"
     SCALE = Scale.LINEAR
     IS_FLAT = True
     SYNONYMS: ClassVar = {"lower": "low", "min": "low", "upper": "high", "max": "high"}
@@ -156,8 +168,12 @@ class LogUniform(_OnLogScale):
 
     KIND = Kind.CONTINUOUS
     SUPPORT = "low", "high"
-    VALID = "(0 < low) * (low < high)"
-    NEEDS = "0 < low < high"
+    VALID = "(0 < low) * (low <= high) * (high < inf)"
+    NEEDS = "positive and finite ends, the lower one first"
+    DRAW: ClassVar = {"u": Variate("uniform"), "value": "exp(log(low) + (log(high) - log(low)) * u)"}
+    CHECKED_TOGETHER = "low", "high"
+    PRIOR_VALID = "low < high"
+    PRIOR_NEEDS = "0 < low < high"
     MEAN = "(high - low) / (log(high) - log(low))"
     LOG_DENSITY = "-log(log(high) - log(low)) - log(y)"
     SCALE = Scale.LOG
@@ -190,6 +206,7 @@ class Normal(Distribution):
     LOG_DENSITY = (
         f"if(sd > 0, {formulas.normal_log_density('y', 'mean', 'sd')}, {formulas.point_mass('mean')})"
     )
+    DRAW: ClassVar = {"z": Variate("normal"), "value": "mean + sd * z"}
     MAXIMIZERS: ClassVar = {"mean": "y", "sd": "if(y == mean, sd, abs(y - mean))"}
     LOG_RANGE_PROBABILITY = (
         f"if(sd > 0, {formulas.normal_range('low', 'high', 'mean', 'sd')}, {formulas.point_in_range('mean')})"
@@ -225,8 +242,11 @@ class HalfNormal(Distribution):
 
     KIND = Kind.CONTINUOUS
     SUPPORT = "0", "inf"
-    VALID = "sd > 0"
-    NEEDS = "a positive sd"
+    VALID = "sd >= 0"
+    NEEDS = "an sd that is not negative"
+    DRAW: ClassVar = {"z": Variate("normal"), "value": "sd * abs(z)"}
+    PRIOR_VALID = "sd > 0"
+    PRIOR_NEEDS = "a positive sd"
     MEAN = f"sd * {math.sqrt(2 / math.pi)!r}"
     SCALE = Scale.LOG
     SYNONYMS: ClassVar = {"sigma": "sd", "scale": "sd"}
@@ -251,6 +271,73 @@ class HalfNormal(Distribution):
         return scipy.stats.halfnorm(scale=self.sd)
 
 
+@family(Use.PRIOR)
+class TruncatedNormal(Distribution):
+    """A normal number, given that it lies from `low` to `high`. Either end may be infinite.
+
+    `mean` and `sd` are those of the normal distribution, before it is truncated.
+    """
+
+    mean: Any
+    sd: Any
+    low: Any
+    high: Any
+
+    KIND = Kind.CONTINUOUS
+    SUPPORT = "low", "high"
+    VALID = (
+        "(abs(mean) < inf) * (sd < inf) * (low < high)"
+        " * ((sd > 0) + (sd == 0) * (low <= mean) * (mean <= high))"
+    )
+    NEEDS = "a finite mean and sd, the sd not negative, and low < high"
+    _A, _B = "((low - mean) / sd)", "((high - mean) / sd)"
+    _LOG_MASS = f"normal_between({_A}, {_B}, (high - low) / sd)"
+    MEAN = (
+        f"mean + sd * (exp(-{_A}^2 / 2 - {_LOG_MASS}) - exp(-{_B}^2 / 2 - {_LOG_MASS}))"
+        f" / {math.sqrt(2 * math.pi)!r}"
+    )
+    LOG_DENSITY = f"{formulas.normal_log_density('y', 'mean', 'sd')} - {_LOG_MASS}"
+    # Inversion, in the logarithm of the upper tail. An interval that lies mostly below the mean is mirrored.
+    DRAW: ClassVar = {
+        "u": Variate("uniform"),
+        "log_tail": f"normal_between(max({_A}, -{_B}), inf, inf)",
+        "z": f"normal_tail_quantile(log_tail + log(1 - u * min(exp({_LOG_MASS} - log_tail), 1)))",
+        "value": f"if(sd > 0, min(max(mean + sd * if({_A} < -{_B}, -z, z), low), high), mean)",
+    }
+    CHECKED_TOGETHER = "mean", "sd", "low", "high"
+    SCALE = Scale.LINEAR
+    PRIOR_VALID = "sd > 0"
+    PRIOR_NEEDS = "a positive sd, and low < high"
+    MAY_BE_INFINITE = "low", "high"
+    SYNONYMS: ClassVar = Normal.SYNONYMS | Uniform.SYNONYMS
+
+    def draw(self, rng: np.random.Generator, dimensions: Dimensions) -> np.ndarray:
+        return self.from_normal_quantiles(rng.standard_normal(dimensions))
+
+    def _log_mass(self, low: Any, high: Any) -> np.ndarray:
+        """Return the log probability that the normal number, before it is truncated, lies in this range."""
+        return normal_between(
+            (low - self.mean) / self.sd, (high - self.mean) / self.sd, (high - low) / self.sd
+        )
+
+    def normal_quantiles(self, values: np.ndarray) -> np.ndarray:
+        whole = self._log_mass(self.low, self.high)
+        below, above = self._log_mass(self.low, values) - whole, self._log_mass(values, self.high) - whole
+        return np.where(below < above, scipy.special.ndtri_exp(below), -scipy.special.ndtri_exp(above))
+
+    def from_normal_quantiles(self, z: np.ndarray) -> np.ndarray:
+        # Each tail of the normal distribution is what lies beyond that end, and a share of the mass within.
+        log_ndtr, whole = scipy.special.log_ndtr, self._log_mass(self.low, self.high)
+        below = np.logaddexp(log_ndtr((self.low - self.mean) / self.sd), log_ndtr(z) + whole)
+        above = np.logaddexp(log_ndtr((self.mean - self.high) / self.sd), log_ndtr(-z) + whole)
+        standard = np.where(below < above, 1, -1) * scipy.special.ndtri_exp(np.minimum(below, above))
+        return np.clip(self.mean + self.sd * standard, self.low, self.high)
+
+    def in_scipy(self) -> Any:
+        ends = ((end - self.mean) / self.sd for end in (self.low, self.high))
+        return scipy.stats.truncnorm(*ends, loc=self.mean, scale=self.sd)
+
+
 @family(Use.READING, Use.PRIOR)
 class LogNormal(_OnLogScale):
     """The logarithm is normal, with the mean `mu` and the standard deviation `sigma`."""
@@ -267,6 +354,7 @@ class LogNormal(_OnLogScale):
         f"if(mu > -inf, if(sigma > 0, {formulas.normal_log_density('log(y)', 'mu', 'sigma')} - log(y),"
         f" if(abs(log(y) - mu) > {formulas.TYPED_RELATIVE_ERROR}, -inf, 0)), -inf)"
     )
+    DRAW: ClassVar = {"z": Variate("normal"), "value": "exp(mu + sigma * z)"}
     MAXIMIZERS: ClassVar = {"mu": "log(y)", "sigma": "if(log(y) == mu, sigma, abs(log(y) - mu))"}
     LOG_RANGE_PROBABILITY = (
         "if((mu > -inf) * (sigma > 0),"
@@ -299,8 +387,11 @@ class Exponential(Distribution):
 
     KIND = Kind.CONTINUOUS
     SUPPORT = "0", "inf"
-    VALID = "mean > 0"
-    NEEDS = "a positive mean"
+    VALID = "mean >= 0"
+    NEEDS = "a mean that is not negative"
+    DRAW: ClassVar = {"u": Variate("uniform"), "value": "-mean * log(u)"}
+    PRIOR_VALID = "mean > 0"
+    PRIOR_NEEDS = "a positive mean"
     MEAN = "mean"
     SCALE = Scale.LOG
     SYNONYMS: ClassVar = {"scale": "mean", RECIPROCAL: "mean"}
@@ -330,8 +421,11 @@ class Gamma(Distribution):
 
     KIND = Kind.CONTINUOUS
     SUPPORT = "0", "inf"
-    VALID = "(shape > 0) * (scale > 0)"
-    NEEDS = "both positive"
+    VALID = "(shape >= 0) * (shape < inf) * (scale >= 0) * (scale < inf)"
+    NEEDS = "a finite shape and scale, neither negative"
+    DRAW: ClassVar = {"g": Variate("gamma", "shape"), "value": "scale * g"}
+    PRIOR_VALID = "(shape > 0) * (scale > 0)"
+    PRIOR_NEEDS = "both positive"
     MEAN = "shape * scale"
     SCALE = Scale.LOG
     SYNONYMS: ClassVar = {RECIPROCAL: "scale"}
@@ -367,8 +461,11 @@ class Beta(Distribution):
 
     KIND = Kind.CONTINUOUS
     SUPPORT = "0", "1"
-    VALID = "(a > 0) * (b > 0)"
-    NEEDS = "both positive"
+    VALID = "(a >= 0) * (b >= 0) * (a + b > 0) * (a + b < inf)"
+    NEEDS = "a finite a and b that are not negative and not both 0"
+    DRAW: ClassVar = _BETA_DRAW
+    PRIOR_VALID = "(a > 0) * (b > 0)"
+    PRIOR_NEEDS = "both positive"
     MEAN = "a / (a + b)"
     SCALE = Scale.LOGIT
     SYNONYMS: ClassVar = {"alpha": "a", "beta": "b", "shape1": "a", "shape2": "b"}
@@ -408,6 +505,7 @@ class RoundedNormal(Distribution):
     NEEDS = "a finite mean, and a finite sd that is not negative"
     MEAN = "max(mean, 0)"  # roughly
     LOG_DENSITY = formulas.rounded_normal_range("y", "y")
+    DRAW: ClassVar = {"z": Variate("normal"), "value": "max(floor(mean + sd * z + 0.5), 0)"}
     MAXIMIZERS: ClassVar = {
         "mean": "if(y > 0, y, -1e300)",
         "sd": "if(y == max(floor(mean + 0.5), 0), sd, abs(y - mean))",
@@ -430,6 +528,7 @@ class Poisson(_CountsWithTails):
     NEEDS = "a finite mean that is not negative"
     MEAN = "mean"
     LOG_DENSITY = formulas.POISSON_LOG_DENSITY
+    DRAW: ClassVar = {"count": Variate("poisson", "mean")}
     MAXIMIZERS: ClassVar = {"mean": "y"}
     FALLS_BEYOND_MEAN = True
     ARGUMENT_LIMITS: ClassVar = {"mean": limits.COUNT}
@@ -462,6 +561,7 @@ class Binomial(_CountsWithTails):
         f" - deviance(y, {_EXCESS}, log(y) - log(n) - log(p))"
         f" - deviance(n - y, -{_EXCESS}, log(n - y) - log(n) - log(1 - p))"
     )
+    DRAW: ClassVar = {"count": Variate("binomial", "n", "p")}
     MAXIMIZERS: ClassVar = {"n": "if(y / p < inf, floor(y / p), y)", "p": "min(y / max(n, 1), 1)"}
     FALLS_BEYOND_MEAN = True
     COUNT_ARGUMENTS = ("n",)
@@ -517,6 +617,7 @@ class BetaBinomial(Distribution):
         f"if((n > 0) * (a > 0) * (b > 0), {_BINOMIAL} + ({_BETA_BEFORE}) - ({_BETA_AFTER}),"
         " if(y == if(a > 0, n, 0), 0, -inf))"
     )
+    DRAW: ClassVar = _BETA_DRAW | {"count": Variate("binomial", "n", "share")}
     MAXIMIZERS: ClassVar = {
         "n": "if((y > 0) * (a > 0), max(y, floor(min(y * ((b - 1) / a) + y, 1e300))), y)",
         "a": "if(y > 0, min((b + 1) * y / max(n - y, 0), 1e300), 0)",  # roughly
@@ -556,6 +657,11 @@ class NegBinomial(_CountsWithTails):
         f"if((mean > 0) * (size > 0), if(size < inf, {_AT_FINITE_SIZE}, {formulas.POISSON_LOG_DENSITY}),"
         " if(y > 0, -inf, 0))"
     )
+    DRAW: ClassVar = {
+        "shape": f"min(size, {_AS_GOOD_AS_POISSON})",
+        "g": Variate("gamma", "shape"),
+        "count": Variate("poisson", "if((mean > 0) * (size > 0), mean * (g / shape), 0)"),
+    }
     MAXIMIZERS: ClassVar = {
         "mean": "y",
         "size": "if(y == mean, size, 0.5 / (y / mean - 1 - log(y / mean)))",  # roughly
@@ -588,6 +694,7 @@ class Noiseless(Distribution):
     NEEDS = "a finite value"
     MEAN = "value"
     LOG_DENSITY = formulas.point_mass("value")
+    DRAW: ClassVar = {"same": "value"}
     MAXIMIZERS: ClassVar = {"value": "y"}
     LOG_RANGE_PROBABILITY = formulas.point_in_range("value")
 

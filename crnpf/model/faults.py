@@ -6,20 +6,23 @@ here, where the kernels' checks are repeated with NumPy to find the cause.
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from ..base import limits
 from ..base.errors import RunError, quoted
 from .counts import COUNT_ABSOLUTE_ERROR, COUNT_RELATIVE_ERROR
-from .events import MAX_EVENT_CHAIN
+from .events import MAX_EVENT_CHAIN, Event
 from .expression import CLOCK, evaluate, evaluate_cleanly, names_in
 from .model import Model
 from .steps import LARGEST_COUNT
 
 STEP_HINT = "if the counts are large, move in steps with --step DT"
 _MAX_SPECIES_SHOWN = 10  # in a message, apart from those that the fault involves
+_TRIAL_DRAWS = 20_000  # of each of an event's random numbers, to find one that makes it fail
 
 Fault = tuple[str, set[str]]  # what is wrong, and the names that it involves
 
@@ -36,6 +39,7 @@ def state_error(
         _event_faults(model, values),
         _reading_faults(model, values, readings),
         _reaction_faults(model, values),
+        _scheduled_event_faults(model, values),
     )
     return _error(model, values, when, next(faults, ("the total propensity is not finite", set())))
 
@@ -54,12 +58,15 @@ def _error(model: Model, values: Mapping[str, float], when: str, fault: Fault) -
     state = ", ".join(
         f"{name.lstrip('@')}={values[name]:.15g}" for name in species + others if name in values
     )
-    return RunError(f"{cause} in the state {state}, {when}")
+    return RunError(f"{cause} in the state {state}, {when}" if state else f"{cause} {when}")
 
 
 def more_particles(model: Model, besides: str = "") -> str:
-    """Return the remedy for too few particles. The exact method is no remedy for a model with steps."""
-    return f"use more particles{besides}" + ("" if model.step else " or, on a small model, the exact method")
+    """Return the remedy for too few particles. The exact method takes no steps and no draws."""
+    needs_particles = model.step or any(event.draws for event in model.events)
+    return f"use more particles{besides}" + (
+        "" if needs_particles else " or, on a small model, the exact method"
+    )
 
 
 def explosion_error(model: Model, when: str) -> RunError:
@@ -97,18 +104,62 @@ def _reading_faults(model: Model, values: Mapping[str, float], taken: Iterable[s
 
 
 def _event_faults(model: Model, values: Mapping[str, float]) -> Iterator[Fault]:
-    due = [event for event in model.events if evaluate(event.condition, values) and not values[event.memory]]
+    """Yield the faults of the triggered events that are due."""
+    triggered = (event for event in model.events if event.memory)
+    due = [event for event in triggered if evaluate(event.condition, values) and not values[event.memory]]
+    yield from _faults_of_firing(model, due, values)
+    if due and not any(event.draws for event in due):
+        yield f"the event {due[0]} and others set each other off more than {MAX_EVENT_CHAIN} times", set()
+
+
+def _scheduled_event_faults(model: Model, values: Mapping[str, float]) -> Iterator[Fault]:
+    """Yield the faults of the scheduled events that are due. Some may have fired already."""
+    due = [event for event in model.scheduled_events if values.get(event.due, math.inf) <= values[CLOCK]]
+    yield from _faults_of_firing(model, due, values)
+    for event in (each for each in model.events if each.draws and (each in due or each.memory)):
+        yield f"a rare draw in the event {event} gave an invalid value", set()
+
+
+def _faults_of_firing(model: Model, due: Sequence[Event], values: Mapping[str, float]) -> Iterator[Fault]:
     for first, second in itertools.combinations(due, 2):
         if first.clashes_with(second):
             yield f"the events {first} and {second}, whose order is ambiguous, fire together", set()
     for event in due:
+        drawn: dict[str, Any] = dict(values)
+        yield from _draw_faults(event, drawn)
         for name, expression in event.assignments:
-            value = float(evaluate(expression, values))
-            is_whole = np.isclose(value, np.rint(value), COUNT_RELATIVE_ERROR, COUNT_ABSOLUTE_ERROR)
-            is_count = is_whole and value > -COUNT_ABSOLUTE_ERROR
-            if not math.isfinite(value) or (name in model.species and not is_count):
+            results = np.ravel(evaluate(expression, drawn))
+            is_valid = np.isfinite(results)
+            if name in model.species:
+                is_whole = np.isclose(results, np.rint(results), COUNT_RELATIVE_ERROR, COUNT_ABSOLUTE_ERROR)
+                is_valid &= is_whole & (results > -COUNT_ABSOLUTE_ERROR)
+            if not is_valid.all():
+                verb = "can set" if results.size > 1 else "sets"
                 wanted = "a count" if name in model.species else "finite"
-                cause = f"the event {event} sets {name.lstrip('@')} to {value:g}, which is not {wanted},"
-                yield cause, names_in(expression)
-    if due:
-        yield f"the event {due[0]} and others set each other off more than {MAX_EVENT_CHAIN} times", set()
+                cause = f"{verb} {name.lstrip('@')} to {results[~is_valid][0]:g}, which is not {wanted},"
+                yield f"the event {event} {cause}", names_in(expression)
+
+
+def _draw_faults(event: Event, drawn: dict[str, Any]) -> Iterator[Fault]:
+    """Add trial values of the event's draws to `drawn`, and yield a fault for any with invalid arguments.
+
+    The kernel's own random numbers are gone, so these stand in for them.
+    """
+    rng = np.random.default_rng(0)
+    for draw in event.draws:
+        family = draw.distribution
+        *arguments, is_used = (
+            np.broadcast_to(evaluate(each, drawn), _TRIAL_DRAWS) for each in (*draw.arguments, draw.is_used)
+        )
+        is_valid = family(*arguments).evaluate(family.VALID) != 0
+        is_valid &= np.all([~np.isnan(each) for each in arguments], axis=0)
+        drawn[draw.name] = np.full(_TRIAL_DRAWS, np.nan)
+        with suppress(ValueError), np.errstate(all="ignore"):  # NumPy refuses a count that is too large
+            drawn[draw.name][is_valid] = family(*(each[is_valid] for each in arguments)).draw(
+                rng, is_valid.sum()
+            )
+        if (failed := (is_used != 0) & ~np.isfinite(drawn[draw.name])).any():
+            given = ", ".join(f"{each[failed][0]:g}" for each in arguments)
+            cause = "is too large with" if is_valid[failed][0] else f"needs {family.NEEDS}, but gets"
+            involved = set().union(*map(names_in, draw.arguments))
+            yield f"in the event {event}, the draw from {draw.family} {cause} ({given})", involved

@@ -1,11 +1,12 @@
 """Build the pieces of formula text that several families in `families.py` share.
 
-Each function takes and returns text in the syntax of model files. Formulas may also call three functions that
+Each function takes and returns text in the syntax of model files. Formulas may also call four functions that
 model files cannot, which `expression.py` implements in NumPy and `vector/elementary.py` as vector code:
 
     deviance(x, x - m, log(x / m)) = x log(x / m) - (x - m)
     factorial_rest(n) = log(n!) - n log(n) + n
     normal_between(a, b, b - a) = log P(a < Z < b), for a standard normal Z
+    normal_tail_quantile(log P(Z > z)) = z
 
 The first two give the densities of counts in Loader's saddle-point form ("Fast and accurate computation of
 binomial probabilities", 2000), in which no large terms cancel. Redundant arguments, such as b - a, let a

@@ -7,6 +7,7 @@ bound.
 
 import functools
 import itertools
+from collections import ChainMap
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,6 +24,8 @@ _MAX_SWITCH_COPIES = 4  # of a one-way switch, such as a gene that is silenced f
 
 def bounded_species(model: Model) -> list[str]:
     """Return the species that a conservation law, or a sum that only falls, keeps bounded."""
+    if not model.reactions:
+        return list(model.species)
     changes = tuple(map(tuple, model.stoichiometry().tolist()))
     return list(itertools.compress(model.species, _bounded(changes)))
 
@@ -54,6 +57,8 @@ def autocatalytic_species(model: Model) -> tuple[str, ...]:
 
     changes = model.stoichiometry()
     is_unbounded = ~np.isin(model.species, bounded_species(model))
+    if not is_unbounded.any():
+        return ()
     uses = _rises_with(model)
     feeds = (uses & is_unbounded).T @ ((changes > 0) & is_unbounded)
     _, components = connected_components(feeds, connection="strong")
@@ -82,14 +87,14 @@ def _rises_with(model: Model) -> np.ndarray:
         if name not in (*model.inputs, *model.variables)
     }
     values |= {name: prior.draw(_TEST_STATES, rng) for name, prior in model.priors.items()}
+    columns = {name: column for column, name in enumerate(model.species)}
     rises = np.zeros((len(model.reactions), len(model.species)), bool)
     for row, (reaction, names) in enumerate(zip(model.reactions, involved, strict=True)):
         before = evaluate(reaction.propensity, values)
-        for column, name in enumerate(model.species):
-            if name in names:
-                after = evaluate(reaction.propensity, values | {name: 2 * values[name] + 1})
-                # One that is never seen to change may do so elsewhere.
-                rises[row, column] = np.any(after > before) or not np.any(after < before)
+        for name in names & columns.keys():
+            after = evaluate(reaction.propensity, ChainMap({name: 2 * values[name] + 1}, values))
+            # One that is never seen to change may do so elsewhere.
+            rises[row, columns[name]] = np.any(after > before) or not np.any(after < before)
     return rises
 
 
@@ -123,7 +128,7 @@ def monotone_sums(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def relevant_species(model: Model) -> list[str]:
     """Return the hidden species on which the probability of later data can depend."""
     used = [each.propensity for each in model.reactions]
-    used += [part for event in model.events for part in (event.condition, *dict(event.assignments).values())]
+    used += [part for event in model.events for part in (event.condition, *event.values)]
     used += [argument for reading in model.readings.values() for argument in reading.arguments]
     names = {name for each in model.reactions for name, _ in each.reactants}.union(*map(names_in, used))
     return [name for name in model.hidden if name in names]

@@ -13,14 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from ..base.errors import InputError, quoted, suggestion
 from . import conflicts
 from .bounds import varies_smoothly
 from .counts import InitialCount, parts_of
-from .document import checked_sections, model_parts
-from .events import Event
+from .description import describe_sections
+from .document import model_parts
+from .editing import edited
+from .events import Event, Period
 from .expression import CLOCK, Expression, Name, names_in
-from .plain import items_of, mapping_of
+from .indices import Indices
 from .priors import Prior
 from .reaction import Reaction, jump_groups
 from .readings import Reading
@@ -50,6 +51,8 @@ class Model:
         The covariates: parameters whose values come from the data.
     step : float or None
         The longest step of tau-leaping, or None if the model moves event by event.
+    indices : mapping of str to tuple of str
+        The labels of each index. The names in the other attributes are expanded, as in ``E[0-4,1]``.
 
     See Also
     --------
@@ -84,45 +87,43 @@ class Model:
     # The inputs that are negative somewhere in the data. `observations.read.specialize_to_data` sets this.
     negative_inputs: tuple[str, ...] = ()
     step: float | None = None
+    periods: tuple[Period, ...] = ()  # of each of the `scheduled_events`
+    # These three describe the model, and change no path. First, the parameters that are expressions of others
+    # and that no event changes.
+    defined: Mapping[str, Expression] = field(default_factory=dict, compare=False)
+    indices: Indices = field(default_factory=dict, compare=False)
+    # For each indexed reading and input, by its stem: the indices whose columns data in long form have.
+    column_indices: Mapping[str, tuple[str, ...]] = field(default_factory=dict, compare=False)
 
     def __repr__(self) -> str:
-        document = self._document
-        sections = {
-            "species": [f"{name} = {start}" for name, start in document["species"].items()],
-            "parameters": [f"{name} = {value}" for name, value in document["parameters"].items()],
-            "reactions": [
-                f"{each['equation']}  at {'rate ' + each['rate'] if 'rate' in each else each['propensity']}"
-                + (f", with noise {each['noise']}" if "noise" in each else "")
-                for each in document["reactions"]
-            ],
-            "events": [
-                (f"at {each['at']}: " if "at" in each else f"when {each['when']}: ")
-                + ", ".join(f"{name} = {value}" for name, value in each["set"].items())
-                for each in document.get("events", ())
-            ],
-            "derived": [f"{name} = {value}" for name, value in document.get("derived", {}).items()],
-            "observed": self.observed,
-            "readings": [f"{name}: {text}" for name, text in document.get("readings", {}).items()],
-            "resets": [
-                f"{name} after {self.reset_columns[name]}" if name in self.reset_columns else name
-                for name in self.resets
-            ],
-            "inputs": self.inputs,
-            "start": [document["start"]] if self.stationary else [],
-            "step": [document["step"]] if self.step else [],
-            "priors": [f"{name} ~ {prior}" for name, prior in self.priors.items()],
-        }
-        lines = [f"Model of {len(self.species)} species and {len(self.reactions)} reactions"]
-        for heading, entries in sections.items():
-            if entries:
-                between = "\n" + " " * 14 if heading in ("reactions", "events", "readings") else ", "
-                lines.append(f"  {heading + ':':12}{between.join(entries)}")
-        return "\n".join(lines)
+        heading = f"Model of {len(self.species)} species and {len(self.reactions)} reactions"
+        return "\n".join([heading, *describe_sections(self._document)])
 
     @cached_property
     def timed(self) -> bool:
-        """Whether the model has events, or a rate that depends on time, so that a state needs a clock."""
-        return bool(self.events) or any(CLOCK in names_in(each) for each in self.rate_terms)
+        """Whether the model has events or a rate that depends on time, so that its start time matters."""
+        return bool(self.events) or self.needs_clock
+
+    @cached_property
+    def needs_clock(self) -> bool:
+        """Whether each path must keep its own time: for a triggered event, or a rate that depends on time."""
+        is_triggered = len(self.scheduled_events) < len(self.events)
+        return is_triggered or any(CLOCK in names_in(each) for each in self.rate_terms)
+
+    @cached_property
+    def scheduled_events(self) -> tuple[Event, ...]:
+        """The periodic events whose times are known numbers."""
+        return tuple(event for event in self.events if event.due)
+
+    @cached_property
+    def derived_parameters(self) -> dict[str, Expression]:
+        """The defined parameters and derived quantities that parameters alone decide, some unknown."""
+        constant = {*self.parameters, *self.priors} - {*self.inputs}
+        return {
+            name: tree
+            for name, tree in {**self.defined, **self.derived}.items()
+            if names_in(tree) <= constant and names_in(tree) & self.priors.keys()
+        }
 
     @property
     def rate_terms(self) -> list[Expression]:
@@ -136,19 +137,20 @@ class Model:
 
     @cached_property
     def remembers(self) -> bool:
-        """Whether the `variables` of the events can depend on the hidden path."""
+        """Whether the `variables` of the events can be random: drawn, or dependent on the hidden path."""
         kept = [*self.variables.values(), *(event.condition for event in self.events)]
         kept += [
             value for event in self.events for name, value in event.assignments if name not in self.species
         ]
-        return any(names_in(each) & {*self.hidden} for each in kept)
+        random = {*self.hidden, *(draw.name for event in self.events for draw in event.draws)}
+        return any(names_in(each) & random for each in kept)
 
     @cached_property
     def driving_inputs(self) -> tuple[str, ...]:
         """The inputs on which the reactions or the events depend."""
         used = self.rate_terms
         for event in self.events:
-            used += [event.condition, *dict(event.assignments).values()]
+            used += [event.condition, *event.values]
         return self._inputs_in(used)
 
     @cached_property
@@ -201,12 +203,22 @@ class Model:
         [[1, 0], [-1, 1], [0, -1]]
         """
         columns = self.species if species is None else species
-        return self._stoichiometry[:, [self.species.index(name) for name in columns]].copy()
+        try:
+            return self._stoichiometry[:, [self._columns[name] for name in columns]]
+        except KeyError as error:
+            raise ValueError(f"{error} is no species of the model") from None
 
     @cached_property
     def _stoichiometry(self) -> np.ndarray:
-        changes = [[reaction.change(name) for name in self.species] for reaction in self.reactions]
-        return np.array(changes, dtype=np.int64)
+        changes = np.zeros((len(self.reactions), len(self.species)), np.int64)
+        for row, reaction in enumerate(self.reactions):
+            for name, change in reaction.changes.items():
+                changes[row, self._columns[name]] = change
+        return changes
+
+    @cached_property
+    def _columns(self) -> dict[str, int]:
+        return {name: column for column, name in enumerate(self.species)}
 
     def to_dict(self) -> dict[str, Any]:
         """Return the model in the form of a model file.
@@ -215,7 +227,7 @@ class Model:
         -------
         dict
             A new copy, made of plain dicts, lists, text and numbers. It can be edited, saved as YAML or JSON,
-            and given to `load_model`.
+            and given to `load_model`. Indices stay as they were written, and a table's values are included.
 
         Examples
         --------
@@ -245,7 +257,8 @@ class Model:
         ----------
         values : mapping of str to number or str, optional
             New values of parameters and inputs, and new initial counts of species, in any form that a model
-            file takes. A parameter named here becomes known, unless `priors` names it too.
+            file takes. A parameter named here becomes known, unless `priors` names it too. With indices, a
+            name may stand for one element, as ``"b[1]"``, or for all, as ``"b[k]"``.
         priors : mapping of str to str, optional
             Priors to add or replace, such as ``{"kappa": "uniform(0.1, 0.3)"}``.
         observed : iterable of str, optional
@@ -294,41 +307,3 @@ def build_model(document: object) -> Model:
     model = Model(**model_parts(document))
     conflicts.check_model(model)
     return model
-
-
-def edited(
-    document: object,
-    values: Mapping[str, Any] | None = None,
-    priors: Mapping[str, str] | None = None,
-    observed: Iterable[str] | None = None,
-    readings: Mapping[str, str | None] | None = None,
-    inputs: Iterable[str] = (),
-    step: float | str | EllipsisType | None = ...,
-) -> dict[str, Any]:
-    """Return the content of a model file with the changes of `Model.replace`. It need not be valid yet."""
-    sections = dict(checked_sections(document))
-    for name in ("species", "parameters", "priors", "readings"):
-        sections[name] = dict(mapping_of(sections.get(name) or {}, name))
-    new_inputs = [inputs] if isinstance(inputs, str) else list(inputs)
-    sections["inputs"] = items_of(sections.get("inputs") or []) + new_inputs
-    settable = [*sections["parameters"], *sections["priors"], *sections["species"], *sections["inputs"]]
-    for name, value in (values or {}).items():
-        if name not in settable:
-            raise InputError(f"the model has no {quoted(name)} to set{suggestion(name, settable)}")
-        section = "species" if name in sections["species"] else "parameters"
-        # A parameter that had only a prior goes first, since any other may be defined from it.
-        if name not in sections[section]:
-            sections[section] = {name: None, **sections[section]}
-        sections[section][name] = value
-        sections["priors"].pop(name, None)
-    sections["priors"].update(priors or {})
-    for name, reading in (readings or {}).items():
-        if reading is not None:
-            sections["readings"][name] = reading
-        elif sections["readings"].pop(name, None) is None:
-            raise InputError(f"the model has no reading {quoted(name)} to remove")
-    if observed is not None:
-        sections["observed"] = observed if isinstance(observed, str) else list(observed)
-    if step is not ...:
-        sections["step"] = step
-    return sections

@@ -6,7 +6,9 @@ The grammar, from the loosest binding to the tightest, has one method of `_Parse
     sum        = product {("+" | "-") product}
     product    = signed {("*" | "/") signed}
     signed     = ("+" | "-") signed | atom [("^" | "**") signed]
-    atom       = number | name | name "(" arguments ")" | "(" comparison ")"
+    atom       = number | name ["[" labels "]"] | name "(" arguments ")" | "(" comparison ")"
+
+Indices and sums have been written out before, by `templates.py`.
 
 Python's own parser would not do, since `lambda` is a fine name for a rate. `parse` reads what users write,
 and `formula` reads the package's own formulas.
@@ -15,17 +17,23 @@ and `formula` reads the package's own formulas.
 import functools
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from types import MappingProxyType
 
 from ..base import limits
 from ..base.errors import InputError, quoted, suggestion
 from .expression import COMPARISONS, FUNCTIONS, INTERNAL_FUNCTIONS, Expression, Name, Number, call, substitute
+from .subscripts import SUBSCRIPTED_NAME, SUBSCRIPTS
 
-NAME = r"[^\W\d]\w*"
+Named = list[tuple[str, Expression]]  # the arguments of a call, each with its name, or "" if it has none
+Draws = Mapping[str, Callable[[Named], Expression]]  # builds the call of each distribution that may be drawn
+
+NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(
-    rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
+    rf"\s*(?:(?P<number>{NUMBER})|(?P<name>{SUBSCRIPTED_NAME})"
     r"|(?P<symbol>\*\*|[<>=!]=|[-+*/^()<>,])|(?P<other>\S))"
 )
+_NO_DRAWS: Draws = MappingProxyType({})
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "÷": "/", "≤": "<=", "≥": ">="})
 _MAX_CHARACTERS = 100 * limits.EXPRESSION_TERMS  # so that absurdly long text is refused before it is split
 _SYNONYMS = {"ln": "log", "ceiling": "ceil"}
@@ -33,12 +41,21 @@ _ARITIES = {name: arity for name, (_, arity) in FUNCTIONS.items()} | {"pow": 2, 
 _INTERNAL_ARITIES = _ARITIES | {name: arity for name, (_, arity) in INTERNAL_FUNCTIONS.items()}
 
 
-def parse(text: str, also: Collection[str] = ()) -> Expression:
-    """Parse arithmetic, or raise an InputError. The whole text may instead call a distribution in `also`."""
-    return _Parser(text, also, _ARITIES).whole()
+class UnknownFunction(InputError):
+    """The error for a call of a function that the text may not use. `function` is its name."""
+
+    function = ""
 
 
-def parse_named(text: str, families: Collection[str]) -> tuple[str, list[tuple[str, Expression]]] | None:
+def parse(text: str, also: Collection[str] = (), draws: Draws = _NO_DRAWS, written: str = "") -> Expression:
+    """Parse arithmetic, or raise an InputError, which quotes the text as it was `written`.
+
+    The whole text may instead call a distribution in `also`. Those in `draws` may be called anywhere in it.
+    """
+    return _Parser(text, also, _ARITIES, draws, written).whole()
+
+
+def parse_named(text: str, families: Collection[str], written: str = "") -> tuple[str, Named] | None:
     """Parse one call of a family whose arguments may have names, as in `gamma(2, rate=4)`.
 
     Returns the family, and each argument's name (empty if it has none) and tree. Returns None if the text is
@@ -48,7 +65,11 @@ def parse_named(text: str, families: Collection[str]) -> tuple[str, list[tuple[s
     family = re.sub(r"[\s_-]", "", head).lower()  # as in log-uniform or Half_Normal
     if not bracket or family not in families:
         return None
-    return family, _Parser(f"{family}({rest}", (), _ARITIES).named_arguments()
+    parser = _Parser(f"{family}({rest}", (), _ARITIES, written=written)
+    parser.position = 2  # past the family's name and the bracket
+    arguments = parser.named_arguments()
+    parser.expect("")
+    return family, arguments
 
 
 def formula(template: str, **parts: Expression) -> Expression:
@@ -74,13 +95,24 @@ def at_start(name: str) -> str:
 class _Parser:
     """The tokens of one text, and a position in them. `arities` has the functions that it may call."""
 
-    def __init__(self, text: str, also: Collection[str], arities: Mapping[str, int | None]) -> None:
-        self.text = text
+    def __init__(
+        self,
+        text: str,
+        also: Collection[str],
+        arities: Mapping[str, int | None],
+        draws: Draws = _NO_DRAWS,
+        written: str = "",
+    ) -> None:
+        self.text = written or text
         self.also = also
+        self.draws = draws
         self.arities = arities
         if len(text) > _MAX_CHARACTERS:
             raise self.error("it is too long")
-        found = _TOKEN.finditer(text.strip().translate(_TYPOGRAPHY))
+        # The odd pieces are subscripts, whose labels keep their dashes.
+        pieces = re.split(f"({SUBSCRIPTS})", text.strip())
+        pieces[::2] = [piece.translate(_TYPOGRAPHY) for piece in pieces[::2]]
+        found = _TOKEN.finditer("".join(pieces))
         self.tokens = [(token.lastgroup, token.group().strip()) for token in found] + [("end", "")]
         self.position = 0
         self.depth = 0
@@ -170,17 +202,23 @@ class _Parser:
         name = _SYNONYMS.get(written, written)
         if name == "initial":
             match self.arguments():
-                case [Name(inner)] if re.fullmatch(NAME, inner):
+                case [Name(inner)] if not inner.endswith(")"):
                     return Name(at_start(inner))
             raise self.error("initial takes the name of one species or parameter")
+        if name.lower() in self.draws:
+            return self.draws[name.lower()](self.named_arguments())
         if name.lower() in self.also:
             raise self.error(
                 f"the distribution {name} must be the whole of it, with the rest among its arguments, as in "
                 "poisson(2 * N + 3)"
             )
         if name not in self.arities:
-            choices = [*self.also, *self.arities]
-            raise self.error(f"unknown function {quoted(name)}{suggestion(name, choices)}")
+            choices = [*self.also, *self.draws, *self.arities]
+            error = UnknownFunction(
+                *self.error(f"unknown function {quoted(name)}{suggestion(name, choices)}").args
+            )
+            error.function = name
+            raise error
         arguments = self.arguments()
         wanted = self.arities[name]
         if len(arguments) != (wanted or max(len(arguments), 2)):
@@ -189,9 +227,8 @@ class _Parser:
             return call("floor", call("+", *arguments, Number(0.5)))
         return call("^" if name == "pow" else name, *arguments)
 
-    def named_arguments(self) -> list[tuple[str, Expression]]:
-        self.position = 2  # past the family's name and the bracket
-        found: list[tuple[str, Expression]] = []
+    def named_arguments(self) -> Named:
+        found: Named = []
         while not found or self.take(","):
             kind, name = self.tokens[self.position]
             if kind == "name" and self.tokens[self.position + 1][1] == "=":
@@ -202,7 +239,6 @@ class _Parser:
                 name = ""
             found.append((name, self.comparison()))
         self.expect(")")
-        self.expect("")
         return found
 
     def arguments(self) -> list[Expression]:

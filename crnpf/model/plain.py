@@ -1,7 +1,8 @@
 """Take apart the plain content of a model file (mappings, lists and text), with errors that give the line.
 
 The YAML reader makes each piece of text a `Located`. `document.py` and its helpers read an entry inside `with
-at(entry)`, which adds that line to any InputError.
+at(entry)`, which adds that line to any InputError. A copy that an index made of an entry is a `Located` too,
+so that an error can show the entry as the user wrote it.
 """
 
 import math
@@ -12,15 +13,44 @@ from contextlib import contextmanager
 from typing import Any
 
 from ..base.errors import InputError, quoted, suggestion
-from .parser import NAME
+from .subscripts import SUBSCRIPTED_NAME, split_outside_brackets
 
 MAX_NAME_LENGTH = 200  # in characters
 
 
 class Located(str):
-    """Text that remembers its line in the file."""
+    """Text that remembers its line in the file and, if it is a copy for some labels, how it was written."""
 
-    line: int
+    line = 0  # if it is from no file
+    written = ""
+    labels = ""  # such as "age = 65+"
+
+
+class Numbered(dict[str, Any]):
+    """A copy of a reaction or an event for some labels, with the number of its entry in the file."""
+
+    def __init__(self, fields: Mapping[str, Any], number: int) -> None:
+        super().__init__(fields)
+        self.number = number
+
+
+def copy_of(original: str, text: str, labels: str) -> str:
+    """Return `text` as the copy of an `original` for these `labels`."""
+    if text == original and not labels:
+        return original
+    copy = Located(text)
+    copy.line, copy.written, copy.labels = getattr(original, "line", 0), as_written(original), labels
+    return copy
+
+
+def as_written(item: object) -> str:
+    """Return a text or a number as the user wrote it, with any indices."""
+    return getattr(item, "written", "") or str(item)
+
+
+def number_of(entry: object, position: int) -> int:
+    """Return the number by which the user knows the reaction or event at this `position`."""
+    return entry.number if isinstance(entry, Numbered) else position
 
 
 @contextmanager
@@ -31,7 +61,10 @@ def at(item: object, what: str = "") -> Iterator[None]:
     except InputError as error:
         if str(error).startswith("line "):
             raise
-        line = f"line {item.line}: " if isinstance(item, Located) else ""
+        located = item if isinstance(item, Located) else Located()
+        if located.labels:
+            what = f"{what or quoted(located.written)}, for {located.labels}"
+        line = f"line {located.line}: " if located.line else ""
         raise InputError(f"{line}{what + ': ' if what else ''}{error}") from None
 
 
@@ -43,8 +76,29 @@ def is_list(value: object) -> bool:
 def items_of(value: Any) -> list[Any]:
     """Return the items of a list, or of text like `a, b` that has no brackets. Anything else is one item."""
     if isinstance(value, str) and "," in value and "(" not in value:
-        return [item.strip() for item in value.split(",")]
+        return [item.strip() for item in split_outside_brackets(value, ",")]
     return list(value) if is_list(value) else [value]
+
+
+def reaction_entries(section: Any) -> Sequence[Any]:
+    """Return the section `reactions` as a list, whether it is one or is a mapping by name."""
+    if isinstance(section, Mapping):
+        return [{"name": name, **mapping_of(entry, f"reaction {name}")} for name, entry in section.items()]
+    with at(section):
+        if not is_list(section):
+            raise InputError("reactions must be a list of entries like {equation: A -> B, rate: k}")
+    return section
+
+
+def plain_copy(content: Any) -> Any:
+    """Return content as plain dicts, lists, text and numbers, which JSON and YAML can write."""
+    if isinstance(content, Mapping):
+        return {str(key): plain_copy(value) for key, value in content.items()}
+    if is_list(content):
+        return list(map(plain_copy, content))
+    if isinstance(content, numbers.Real) and not isinstance(content, bool):
+        return int(content) if isinstance(content, numbers.Integral) else float(content)
+    return str(content) if isinstance(content, str) else content
 
 
 def text_of(value: object) -> str:
@@ -75,7 +129,8 @@ def named(section: Any, what: str) -> Mapping[str, Any]:
     entries = mapping_of({} if section is None else section, what)
     for name in entries:
         with at(name):
-            if not (isinstance(name, str) and re.fullmatch(NAME, name) and len(name) <= MAX_NAME_LENGTH):
+            is_valid = isinstance(name, str) and re.fullmatch(SUBSCRIPTED_NAME, name)
+            if not is_valid or len(name) > MAX_NAME_LENGTH:
                 hint = "write decimals with a point" if str(name).isdigit() else "use letters, digits and _"
                 raise InputError(f"{quoted(name)} in {what} is not a valid name; {hint}")
             if what in ("species", "derived") and name == "time":

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..base.errors import InputError, quoted
-from .distribution import Distribution, Scale
-from .families import PRIORS, RECIPROCAL
+from ..base.errors import InputError
+from .distribution import RECIPROCAL, Distribution, Scale
+from .families import PRIORS
 
 # A vague prior can have half its mass nearer to 0 than any floating-point number. This value stands for all
 # of that mass.
@@ -36,7 +36,8 @@ class Prior:
         object.__setattr__(self, "family", family)
         object.__setattr__(self, "arguments", arguments)
         member = self._member
-        is_finite = all(map(math.isfinite, arguments))
+        finite = [name for name in member.argument_names() if name not in member.MAY_BE_INFINITE]
+        is_finite = all(math.isfinite(getattr(member, name)) for name in finite)
         if not (is_finite and member.evaluate(member.VALID) and member.evaluate(member.PRIOR_VALID)):
             raise InputError(f"{self} is not a valid prior; {_how_to_write(family)}")
 
@@ -80,8 +81,9 @@ class Prior:
         return self._member.in_scipy()
 
     def allows(self, values: np.ndarray) -> np.ndarray:
-        """Return whether each value lies in the support. Only a flat prior includes its lower end."""
-        is_above = values >= self.lowest if self.is_flat else values > self.lowest
+        """Return whether each value lies in the support. A lower end that the user chose is included."""
+        is_chosen = self._member.SUPPORT[0] in self._member.argument_names()
+        is_above = values >= self.lowest if is_chosen else values > self.lowest
         return is_above & (values <= self.highest)
 
     def density(self, values: np.ndarray) -> np.ndarray:
@@ -122,21 +124,9 @@ def make_prior(family: str, given: Sequence[tuple[str, float]]) -> Prior:
 
     Arguments that go by position have an empty name, and come first.
     """
-    names = PRIORS[family].argument_names()
-    synonyms = PRIORS[family].SYNONYMS
-    how = _how_to_write(family)
-    if len(given) != len(names):
-        raise InputError(how)
-    found: dict[str, float] = {}
-    for position, (written, value) in enumerate(given):
-        name = synonyms.get(written, written) or names[position]
-        if name not in names:
-            others = f"; it also takes {', '.join(synonyms)}"
-            raise InputError(f"{family} has no argument {quoted(written)}: {how}{others}")
-        if name in found:
-            raise InputError(f"its {name} is given twice: {how}")
-        is_reciprocal = written == RECIPROCAL and written in synonyms
-        if is_reciprocal and not value > 0:
+    arguments = []
+    for value, is_rate in PRIORS[family].in_order(given, _how_to_write(family)):
+        if is_rate and not value > 0:
             raise InputError(f"its {RECIPROCAL} must be positive, not {value:g}")
-        found[name] = 1 / value if is_reciprocal else value
-    return Prior(family, *(found[name] for name in names))
+        arguments.append(1 / value if is_rate else value)
+    return Prior(family, *arguments)

@@ -14,12 +14,12 @@ from functools import cached_property
 from ..base import limits
 from ..base.errors import InputError, quoted
 from .expression import Expression, Name, Number, call
-from .parser import NAME
+from .subscripts import SUBSCRIPTED_NAME, SUBSCRIPTS, split_outside_brackets
 
 Side = tuple[tuple[str, int], ...]  # of an equation: each species with its coefficient
 
 _ARROW = re.compile(r"(<-{1,2}>|<=>|↔|⇌|⇄)|-{1,2}>|=>|→|⟶")
-_TERM = re.compile(rf"(?:([0-9]{{1,9}})(?:\.0+)?\s*\*?\s*)?({NAME})")
+_TERM = re.compile(rf"(?:([0-9]{{1,9}})(?:\.0+)?\s*\*?\s*)?({SUBSCRIPTED_NAME})")
 _NOTHING = ("", "0", "∅", "Ø", "ø", "⌀")
 
 
@@ -35,13 +35,14 @@ class Reaction:
     noise: Expression | None = None  # the sigma of a gamma factor on the propensity, in a model with steps
 
     @cached_property
-    def _changes(self) -> dict[str, int]:
+    def changes(self) -> dict[str, int]:
+        """The net change of each species that the equation names."""
         changes = dict(self.products)
         return changes | {name: changes.get(name, 0) - amount for name, amount in self.reactants}
 
     def change(self, species: str) -> int:
         """Return the net change that one firing makes to a species' count."""
-        return self._changes.get(species, 0)
+        return self.changes.get(species, 0)
 
     @property
     def propensity(self) -> Expression:
@@ -71,7 +72,8 @@ def jump_groups(reactions: Iterable[Reaction], observed: Sequence[str]) -> dict[
 
 def read_equation(text: str) -> tuple[Side, Side, bool]:
     """Parse an equation into its reactants, its products, and whether the arrow points both ways."""
-    arrows = list(_ARROW.finditer(text))
+    without_labels = re.sub(SUBSCRIPTS, lambda found: "_" * len(found[0]), text)
+    arrows = list(_ARROW.finditer(without_labels))
     if len(arrows) != 1:
         raise InputError(f"the equation {quoted(text)} needs exactly one arrow, -> or <->")
     (arrow,) = arrows
@@ -88,7 +90,7 @@ def _read_side(text: str) -> Side:
     if text.strip() in _NOTHING:
         return ()
     counts: Counter[str] = Counter()
-    for term in map(str.strip, text.split("+")):
+    for term in map(str.strip, split_outside_brackets(text, "+")):
         if not (found := _TERM.fullmatch(term)):
             raise InputError(f"cannot read {quoted(term)} in an equation; write terms like X or 2 X")
         counts[found[2]] += int(found[1] or 1)

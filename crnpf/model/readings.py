@@ -67,6 +67,10 @@ class Reading:
         return self.distribution.KIND is Kind.CONTINUOUS
 
     @property
+    def is_positive(self) -> bool:
+        return self.is_continuous and self.distribution.SUPPORT[0] == "0"
+
+    @property
     def can_miss(self) -> bool:
         """Whether an ordinary state can give an ordinary value a density of zero.
 
@@ -141,7 +145,6 @@ class Reading:
             coefficients = np.array([*form[0].values(), form[1]])
             is_never_negative = bool((coefficients >= 0).all())
             is_whole = not (coefficients % 1).any()
-        is_positive = self.is_continuous and definition.SUPPORT[0] == "0"
         upper_end = definition.tree(definition.SUPPORT[1], self.arguments)
         bound = upper_end.value if isinstance(upper_end, Number) else math.inf
 
@@ -153,7 +156,7 @@ class Reading:
         return {
             "is never negative": is_negative & is_never_negative,
             "is a whole number": (holds_no_count | (values % 1 > 0)) & is_whole,
-            "is positive": (highest <= 0) & is_positive,
+            "is positive": (highest <= 0) & self.is_positive,
             f"is at most {bound:g}": (lowest > bound) | ((lowest == bound) & is_strict),
             "needs a range of some width": (cells.low == cells.high) & self.is_continuous,
         }

@@ -7,16 +7,43 @@ follows those from which it is defined. `document.py` passes every expression th
 """
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from ..base.errors import InputError, quoted, suggestion
 from . import conflicts
+from .distribution import Distribution
+from .draws import CALLS
 from .events import changing
-from .expression import CLOCK, Call, Expression, Name, evaluate, names_in, substitute
-from .families import INITIAL_COUNTS
-from .parser import parse
-from .plain import at, items_of, named, text_of
+from .expression import (
+    CLOCK,
+    Call,
+    Expression,
+    Name,
+    Number,
+    evaluate,
+    evaluate_cleanly,
+    names_in,
+    substitute,
+)
+from .families import DRAWS, INITIAL_COUNTS
+from .parser import UnknownFunction, parse
+from .plain import as_written, at, items_of, named, text_of
+from .subscripts import by_stem
+
+
+def tree_of(value: Any, also: Collection[str] = (), may_draw: bool = False) -> Expression:
+    """Parse a value of a model file. The whole of it may be a call of a distribution in `also`."""
+    try:
+        return parse(text_of(value), also, CALLS if may_draw else {}, as_written(value))
+    except UnknownFunction as error:
+        if error.function == "sum":
+            remedy = "a sum runs over an index, as in sum(k, X[k]), and the model has no section `indices`"
+        elif error.function in DRAWS and not also:
+            remedy = f"only an event's `set` can draw from a distribution such as {error.function}"
+        else:
+            raise
+        raise InputError(f"cannot read {quoted(as_written(value))}: {remedy}") from None
 
 
 def _inputs(listed: Any) -> list[str]:
@@ -39,9 +66,13 @@ class Scope:
         self.declared = named(sections.get("parameters"), "parameters")
         self.unknown = named(sections.get("priors"), "priors")
         self.derived = named(sections.get("derived"), "derived")
+        self._derived_as_written = {name: as_written(name) for name in self.derived}
         self.inputs = _inputs(sections.get("inputs"))
-        self.open = [*self.unknown, *self.inputs]  # whose true values the file does not give
-        self.parameter_names = [*dict.fromkeys([*self.declared, *self.open])]
+        self.open = dict.fromkeys([*self.unknown, *self.inputs])  # whose true values the file does not give
+        # Each with its position.
+        self.parameter_names = {name: at for at, name in enumerate({**self.declared, **self.open})}
+        self._all_names = dict.fromkeys([*self.species, *self.parameter_names, *self.derived, "time"])
+        self._at_the_start = {*self.species, *self.parameter_names}  # the names that have a first value
         self.first_inputs: dict[str, Expression] = {}  # variables that keep an input's first value
         self.is_stationary = sections.get("start") is not None
         self.set_by_events = set_by_events
@@ -54,27 +85,49 @@ class Scope:
 
         The whole of it may be a call of a distribution in `also`.
         """
-        return self.written_out(parse(text_of(value), also), known, running=False)
+        return self.written_out(tree_of(value, also), known.__contains__, running=False)
 
-    def over_time(self, value: Any, also: Collection[str] = ()) -> Expression:
+    def over_time(self, value: Any, also: Collection[str] = (), may_draw: bool = False) -> Expression:
         """Parse and write out an expression that is evaluated as the path goes on."""
-        known = [*self.species, *self.parameter_names, *self.derived, "time"]
-        return self.written_out(parse(text_of(value), also), known, running=True)
+        return self.written_out(tree_of(value, also, may_draw), self._all_names.__contains__, running=True)
 
-    def constant(self, tree: Expression) -> float:
-        """Evaluate a tree at the parameters' stated values. It must give a finite number."""
-        if missing := names_in(tree) - self.values.keys():
+    def is_known(self, tree: Expression) -> bool:
+        """Return whether the file gives the value of a tree that has been written out."""
+        return all(name in self.values and name not in self.open for name in names_in(tree))
+
+    def check_arguments(self, family: type[Distribution], arguments: Sequence[Expression]) -> None:
+        """Refuse those arguments of a distribution that are known, if they are invalid."""
+        if len(arguments) != len(family.argument_names()):
+            raise InputError(f"write {family.signature()}")
+        known = {position: argument for position, argument in enumerate(arguments) if self.is_known(argument)}
+        if not evaluate_cleanly(family.valid_with(known), self.values):
+            raise InputError(f"{family.family_name()} needs {family.NEEDS}")
+
+    def hint(self, name: str, choices: Iterable[str]) -> str:
+        """Return the end of a message about a name that is none of the `choices`."""
+        choices = list(choices)
+        if elements := by_stem(choices).get(name):
+            return f"; it has subscripts, as in {elements[0]}"
+        return suggestion(name, choices)
+
+    def is_constant(self, parameter: str) -> bool:
+        """Return whether a parameter keeps its first value: no event sets it or any that it uses."""
+        return self._once(parameter, True, self._running) == self.parameter(parameter)
+
+    def constant(self, tree: Expression, may_be_infinite: bool = False) -> float:
+        """Evaluate a tree at the parameters' stated values. By default the result must be finite."""
+        if missing := [name for name in names_in(tree) if name not in self.values]:
             raise InputError(f"{min(missing)} has no value")
         number = float(evaluate(tree, self.values))
-        if not math.isfinite(number):
+        if math.isnan(number) or (math.isinf(number) and not may_be_infinite):
             raise InputError(f"the value is {number}, not a finite number")
         return number
 
-    def fixed_number(self, tree: Expression) -> float:
+    def fixed_number(self, tree: Expression, may_be_infinite: bool = False) -> float:
         """Evaluate a tree as `constant` does, for a place such as a prior that cannot depend on the data."""
         if used := names_in(tree) & {*self.inputs}:
             raise InputError(f"{min(used)} is an input, so it cannot be used here")
-        return self.constant(tree)
+        return self.constant(tree, may_be_infinite)
 
     def parameter(self, name: str) -> Expression:
         """Return the expression for a parameter's value at the start."""
@@ -89,15 +142,17 @@ class Scope:
         conflicts.check_initial_of_species(name, self.is_stationary)
         return self._once(name, False, self._count)
 
-    def written_out(self, tree: Expression, known: Collection[str], running: bool) -> Expression:
-        """Return `tree` with each name replaced by its meaning. A name that is not `known` is an error."""
-        meanings = {}
+    def written_out(self, tree: Expression, may_use: Callable[[str], bool], running: bool) -> Expression:
+        """Return `tree` with each name replaced by its meaning. `may_use` says which names are allowed."""
+        meanings: dict[str, Expression] = {}
         for name in sorted(names_in(tree)):
             if name.endswith(")"):
                 start = self.initial(name.removeprefix("initial(")[:-1])
                 meanings[name] = self._with_first_inputs(start) if running else start
-            elif name not in known:
-                raise InputError(self._why_not(name, known))
+            elif name == "inf" and name not in self._all_names:
+                meanings[name] = Number(math.inf)
+            elif not may_use(name):
+                raise InputError(self._why_not(name, filter(may_use, self._all_names)))
             elif name not in self.species:
                 meanings[name] = self._once(name, True, self._running) if running else self.parameter(name)
         return substitute(tree, meanings)
@@ -108,7 +163,7 @@ class Scope:
         self.first_inputs |= {variable: Name(name) for name, variable in kept.items()}
         return substitute(tree, {name: Name(variable) for name, variable in kept.items()})
 
-    def _why_not(self, name: str, known: Collection[str]) -> str:
+    def _why_not(self, name: str, known: Iterable[str]) -> str:
         """Return the message for a name that cannot be used here."""
         if name in self.species or name in self.declared or name in self.derived:
             return f"{name} cannot be used here: only names defined above can"
@@ -116,8 +171,8 @@ class Scope:
             return "time cannot be used here: this is evaluated once, at the start"
         if name.lower() in ("t", "time"):
             return f"unknown name {quoted(name)}; the clock is called time"
-        hint = suggestion(name, known)
-        if not hint.endswith("?"):
+        hint = self.hint(name, known)
+        if not hint or hint.startswith("; choose from"):
             hint += "; a column of the data must be listed under `inputs` (--input)"
         return f"unknown name {quoted(name)}{hint}"
 
@@ -135,9 +190,14 @@ class Scope:
         value = self.declared.get(name)
         if value is None and name in self.open:
             return Name(name)
-        position = self.parameter_names.index(name)
-        above = [each for each in self.parameter_names[:position] if self.declared[each] is not None]
-        tree = self.at_start(value, [*above, *(each for each in self.open if each != name)])
+
+        def may_use(other: str) -> bool:
+            if other in self.open:
+                return other != name
+            is_above = self.parameter_names.get(other, math.inf) < self.parameter_names[name]
+            return is_above and self.declared[other] is not None
+
+        tree = self.written_out(tree_of(value), may_use, running=False)
         if names_in(tree) and name not in self.open:
             return tree
         self.values[name] = self.constant(tree)
@@ -147,7 +207,7 @@ class Scope:
         """Return a species' initial count in terms of the parameters. It must not be random."""
         value = self.species[name]
         if not isinstance(value, Mapping):
-            tree = self.at_start(value, [*self.species, *self.parameter_names], INITIAL_COUNTS)
+            tree = self.at_start(value, self._at_the_start, INITIAL_COUNTS)
             if not (isinstance(tree, Call) and tree.function in INITIAL_COUNTS):
                 return substitute(
                     tree, {each: self.initial(each) for each in names_in(tree) & self.species.keys()}
@@ -157,7 +217,7 @@ class Scope:
     def _running(self, name: str) -> Expression:
         """Return what a name stands for while a path is running."""
         if name in self.derived:
-            with at(self.derived[name], f"the derived quantity {name}"):
+            with at(self.derived[name], f"the derived quantity {self._derived_as_written[name]}"):
                 return self.over_time(self.derived[name])
         if name not in self.parameter_names:
             return Name(CLOCK)

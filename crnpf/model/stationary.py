@@ -38,6 +38,7 @@ def held_network(model: Model) -> Model:
         resets=(),
         derived={},
         events=(),
+        periods=(),
         variables={},
     )
 

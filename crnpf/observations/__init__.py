@@ -11,6 +11,8 @@ read         `crnpf.read_observations`, and the conversion of any `data` argumen
 sources      Splits a CSV or xlsx file, a DataFrame or a Dataset into columns of raw cells.
 header       Decides which column of a header is which.
 columns      Converts the raw columns to series, with the help of the modules that follow.
+labels       Matches cells to the labels of an index.
+long_form    Joins rows that have one label each into one row for each time.
 numerals     Parses numbers, with a decimal point or a decimal comma.
 ranges       Parses censored observations, such as 5..9 or <2.
 times/       Finds the time of each row.
@@ -22,6 +24,7 @@ series       `Observations`, which holds one series, and its checks against a mo
 The engines then work from a schedule:
 
 schedule     The *stops* of a pass over a series, which are the times at which an engine halts.
+periodic     The times of the model's periodic events, moved onto the rows that they are meant for.
 ahead        Extends the pattern of the rows beyond the data, for forecasts.
 rows         The data in a schedule as one table, and their digest.
 """

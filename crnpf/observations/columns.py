@@ -20,6 +20,7 @@ from ..model.expression import evaluate, names_in
 from ..model.model import Model
 from . import lookalikes, totals
 from .header import COUNT, SERIES, Wanted
+from .long_form import LongForm
 from .numerals import decimal_mark, is_missing, is_numeral, read_numbers, read_optional_numbers
 from .ranges import read_readings, with_ends_apart
 from .series import Observations, check_readings
@@ -39,7 +40,9 @@ def interpret(columns: Columns, model: Model, wanted: Wanted, options: FormatOpt
     # The dates of each series count from its own first date, but all snapshots share one origin.
     timed_together = [np.arange(columns.rows.size)] if wanted.snapshots else list(groups.values())
     layout = Layout.LINE_LIST if wanted.line_list else Layout.SNAPSHOTS if wanted.snapshots else Layout.SERIES
-    source = TimeSource(columns, timed_together, options, mark, layout)
+    long = _long_form(columns, model, wanted)
+    in_order = long.by_label(timed_together) if long else timed_together
+    source = TimeSource(columns, timed_together, in_order, options, mark, layout)
     try:
         times = read_times(source)
     except InputError as error:
@@ -50,12 +53,19 @@ def interpret(columns: Columns, model: Model, wanted: Wanted, options: FormatOpt
     if wanted.line_list:
         found = [_read_line_list(model, times, columns.rows, at, label) for label, at in groups.items()]
     else:
-        table = _read_table(columns, model, times.values, mark)
+        readings, inputs = (long.readings, long.inputs) if long else (list(model.readings), model.inputs)
+        table = _read_table(columns, model.observed, readings, inputs, times.values, mark)
         if wanted.snapshots:
             found = _read_snapshots(columns, ignored, model, table, groups, mark)
         else:
-            found = [series_of(model, table.take(at), label) for label, at in groups.items()]
-            _warn(lookalikes.series_warnings(model, table, ignored, timed_together))
+            as_written = table
+            if long:
+                table, timed_together = long.joined(table, timed_together)
+            found = [
+                series_of(model, table.take(at), label)
+                for label, at in zip(groups, timed_together, strict=True)
+            ]
+            _warn(lookalikes.series_warnings(model, as_written, ignored, in_order))
             _warn(lookalikes.late_input_warnings(model, table, timed_together))
             _warn(totals.reset_warnings(model, table, timed_together, times.start))
             _warn(totals.running_total_warnings(model, table, timed_together))
@@ -64,6 +74,18 @@ def interpret(columns: Columns, model: Model, wanted: Wanted, options: FormatOpt
     time_columns = tuple(label for label in columns.others if label in source.used)
     found = [replace(each, ignored=tuple(ignored), time_columns=time_columns) for each in found]
     return found if times.start is None else [each.starting_at(times.start) for each in found]
+
+
+def _long_form(columns: Columns, model: Model, wanted: Wanted) -> LongForm | None:
+    if not columns.long_stems:
+        return None
+    if wanted.snapshots or model.observed:
+        what = "snapshots" if wanted.snapshots else "observed species"
+        raise InputError(
+            f"with {what}, rows cannot be joined by their time, so each label of "
+            f"{quoted(columns.long_stems[0])} needs a column of its own"
+        )
+    return LongForm(columns, model)
 
 
 def _warn(notes: Iterable[str]) -> None:
@@ -83,20 +105,27 @@ def _decimal_mark(columns: Columns, options: FormatOptions) -> str:
     return decimal_mark((with_ends_apart(cells, columns.rows) for cells in numeric), columns.delimiter)
 
 
-def _read_table(columns: Columns, model: Model, times: np.ndarray, mark: str) -> ParsedRows:
-    """Parse the columns of the model's observed species, readings and inputs."""
+def _read_table(
+    columns: Columns,
+    observed: Sequence[str],
+    readings: Sequence[str],
+    input_names: Sequence[str],
+    times: np.ndarray,
+    mark: str,
+) -> ParsedRows:
+    """Parse the columns with these names: of observed species, readings and inputs."""
     cells, rows = columns.cells, columns.rows
-    counts = np.empty((rows.size, len(model.observed)), np.int64)
-    for column, name in enumerate(model.observed):
+    counts = np.empty((rows.size, len(observed)), np.int64)
+    for column, name in enumerate(observed):
         counts[:, column] = _read_counts(cells[name], rows, mark, f"the count of {name}")
-    values = np.empty((rows.size, len(model.readings)))
+    values = np.empty((rows.size, len(readings)))
     ranges = np.empty((*values.shape, 3))
-    for column, name in enumerate(model.readings):
+    for column, name in enumerate(readings):
         values[:, column], ranges[:, column] = read_readings(
             cells[name], rows, mark, f"column {quoted(name)}"
         )
-    inputs = np.empty((rows.size, len(model.inputs)))
-    for column, name in enumerate(model.inputs):
+    inputs = np.empty((rows.size, len(input_names)))
+    for column, name in enumerate(input_names):
         inputs[:, column] = read_optional_numbers(cells[name], rows, mark, f"the input {name}")
     return ParsedRows(rows, times, counts, values, ranges, inputs)
 

@@ -1,28 +1,37 @@
 """Match the names in a table's header to the columns that a model needs.
 
 An exact name is preferred. Otherwise a name may differ in case and spacing, and carry a unit in brackets. The
-time column may have any of several usual names, such as `t`, `date` or `week` (`times/names.py`). A column
-that is missing or ambiguous is an error, except that `times` chooses among the candidates for the time.
-`sources` uses this module both to find the header row and to pick its columns.
+brackets of an indexed name such as `cases[65+]` are no unit. In long form, one column `cases` stands for all
+such names, beside a column for each of their indices.
+
+The time column may have any of several usual names, such as `t`, `date` or `week` (`times/names.py`). A
+column that is missing or ambiguous is an error, except that `times` chooses among the candidates for the
+time. `sources` uses this module both to find the header row and to pick its columns.
 """
 
+import functools
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ..base.errors import InputError, quoted
+from ..model.subscripts import split_name, with_subscripts
+from .labels import folded
 from .numerals import is_numeral
 from .times import names as time_names
 from .times.dates import is_date
 
-# The keys of two special columns. No name of a species, a reading or an input can be equal to one.
+# The keys of special columns. No name of a species, a reading or an input can be equal to one.
 SERIES = ""  # the labels that tell series apart
 COUNT = "\ncount"  # the number of individuals that a row of snapshots stands for
+LABELS = "\nlabels of "  # followed by the name of an index, in long form
 
 _MAX_LABEL_LENGTH = 300  # characters that are compared, which bounds the time spent on a huge cell
 _MIN_TIMES_ACROSS = 2  # dates or numbers in a header, from which it seems to hold the times
 _MAX_COLUMNS_SHOWN = 12  # in an error message
+_UNIT = re.compile(r"[(\[][^()\[\]]*[)\]]$")
 # Headers that suggest a table in long format, with one row for each measurement.
 _LONG_FORMAT = re.compile(r"observable(_?id)?|variable|measurement|value")
 
@@ -40,6 +49,8 @@ class Wanted(NamedTuple):
     counts: str | None = None  # the column with the number of individuals in each row
     needs_time: bool = True
     inputs: tuple[str, ...] = ()  # those of `names` that are inputs
+    # The stem of each indexed name, with the indices that have columns in its long form, if it has one.
+    stems: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
     @property
     def required(self) -> tuple[str, ...]:
@@ -56,40 +67,94 @@ def bare(cell: Any) -> str:
 
 def normalized(label: str) -> str:
     """Return a label in lower case, without a trailing unit in brackets, and with underscores for spaces."""
-    plain = re.sub(r"[(\[][^()\[\]]*[)\]]$", "", unicodedata.normalize("NFKC", label[:_MAX_LABEL_LENGTH]))
+    plain = _UNIT.sub("", unicodedata.normalize("NFKC", label[:_MAX_LABEL_LENGTH]))
     return "_".join(re.sub(r"\s*/\s*", "/", plain).casefold().split())
 
 
+def comparable(label: str, stems: Collection[str]) -> str:
+    """Return a label `normalized`, but with its subscripts if its normalized stem is among `stems`."""
+    for text in (label, _UNIT.sub("", label)) if stems and "[" in label[:_MAX_LABEL_LENGTH] else ():
+        stem, subscripts = split_name(text)
+        if subscripts and normalized(stem) in stems:
+            return with_subscripts(normalized(stem), map(folded, subscripts))
+    return normalized(label)
+
+
+class _Names(NamedTuple):
+    """What `find_columns` needs to know of the wanted names, whichever row it tries."""
+
+    stems: set[str]  # normalized
+    keys: dict[str, str]  # the `comparable` form of each name
+    rivals: Counter[str]  # how many of the model's names have each such form
+    elements: dict[str, list[str]]  # the wanted names of each stem
+
+
+@functools.lru_cache(maxsize=4)
+def _names_of(wanted: Wanted) -> _Names:
+    stems = {normalized(stem) for stem, _ in wanted.stems}
+    keys = {name: comparable(name, stems) for name in (*wanted.species, *wanted.names)}
+    elements: dict[str, list[str]] = {stem: [] for stem, _ in wanted.stems}
+    for name in wanted.names:
+        stem, subscripts = split_name(name)
+        if subscripts and stem in elements:
+            elements[stem].append(name)
+    return _Names(stems, keys, Counter(keys.values()), elements)
+
+
 def find_columns(header: Sequence[Any], wanted: Wanted) -> dict[str, list[int]]:
-    """Return the candidate positions of each column, by its name or its key ("time", SERIES, COUNT).
+    """Return the candidate positions of each column, by its name or its key ("time", SERIES, and so on).
 
     An exact name wins over one that matches only when normalized. A required column that is missing has an
     empty list, and an ambiguous one has several positions.
     """
     labels = [bare(cell) for cell in header]
-    taken = {*wanted.species, *wanted.names}
+    names = _names_of(wanted)
     # A column that is exactly one species' or reading's name is never taken for anything else.
-    free = {i: normalized(label) for i, label in enumerate(labels) if label not in taken}
+    free = {i: comparable(label, names.stems) for i, label in enumerate(labels) if label not in names.keys}
     found: dict[str, list[int]] = {"time": []}
     for key, name in ((COUNT, wanted.counts), (SERIES, wanted.series or "series")):
         if name is not None:
             exact = [i for i, label in enumerate(labels) if label == name and key in wanted.required]
             found[key] = exact or [i for i, label in free.items() if label == normalized(name)]
             free = {i: label for i, label in free.items() if i not in found[key]}
+    for stem, positions in long_columns(header, wanted).items():
+        found |= dict.fromkeys(names.elements[stem], positions)
+        for index in dict(wanted.stems)[stem]:
+            found[LABELS + index] = _named(index, labels)
+        free = {i: label for i, label in free.items() if not any(i in each for each in found.values())}
     found["time"] = _time_candidates(labels, free, wanted)
-    for name in wanted.names:
+    exact_at = _positions_of(enumerate(labels))
+    near_at = _positions_of((i, label) for i, label in free.items() if i not in found["time"])
+    for name in (each for each in wanted.names if each not in found):
         # An inexact match counts only if it could not be another of the model's names, as with s and S.
-        rivals = (
-            [other for other in taken if normalized(other) == normalized(name)] if name not in labels else []
-        )
-        near = [
-            i
-            for i, label in free.items()
-            if label == normalized(name) and i not in found["time"] and len(rivals) == 1
-        ]
-        found[name] = [i for i, label in enumerate(labels) if label == bare(name)] or near
-    needed = () if wanted.optional else wanted.required
+        near = near_at.get(names.keys[name], []) if names.rivals[names.keys[name]] == 1 else []
+        found[name] = exact_at.get(bare(name)) or near
+    needed = () if wanted.optional else {*wanted.required, *(key for key in found if key.startswith(LABELS))}
     return {name: positions for name, positions in found.items() if positions or name in needed}
+
+
+def _positions_of(labels: Iterable[tuple[int, str]]) -> dict[str, list[int]]:
+    positions: dict[str, list[int]] = {}
+    for position, label in labels:
+        positions.setdefault(label, []).append(position)
+    return positions
+
+
+def _named(name: str, labels: Sequence[str]) -> list[int]:
+    """Return the positions of the labels that are `name`: exactly or, failing that, when normalized."""
+    exact = [i for i, label in enumerate(labels) if label == name]
+    return exact or [i for i, label in enumerate(labels) if normalized(label) == normalized(name)]
+
+
+def long_columns(header: Sequence[Any], wanted: Wanted) -> dict[str, list[int]]:
+    """Return the positions of the columns that are named after a stem, and stand for all its elements."""
+    stems = [stem for stem, indices in wanted.stems if indices and stem not in wanted.names]
+    if not stems:
+        return {}
+    labels, names = [bare(cell) for cell in header], _names_of(wanted)
+    present = {comparable(label, names.stems) for label in labels}
+    is_wide = {stem: any(names.keys[name] in present for name in names.elements[stem]) for stem in stems}
+    return {stem: found for stem in stems if not is_wide[stem] and (found := _named(stem, labels))}
 
 
 def _time_candidates(labels: Sequence[str], free: Mapping[int, str], wanted: Wanted) -> list[int]:
@@ -120,9 +185,10 @@ def require_columns(header: Sequence[Any], wanted: Wanted) -> dict[str, list[int
     found = find_columns(header, wanted)
     for key, positions in found.items():
         name = {"time": wanted.time, SERIES: wanted.series or "series", COUNT: wanted.counts}.get(key) or key
+        name = name.removeprefix(LABELS)
         if not positions:
             columns = ", ".join(quoted(bare(cell), 30) for cell in header[:_MAX_COLUMNS_SHOWN]) or "none"
-            hint = _why_no_time(header, wanted) if key == "time" else _why_missing(name, header, wanted)
+            hint = _why_no_time(header, wanted) if key == "time" else _why_missing(key, header, wanted)
             raise InputError(
                 f"there is no column named {name} in the header; its columns are {columns}{hint}"
             )
@@ -140,6 +206,12 @@ def require_columns(header: Sequence[Any], wanted: Wanted) -> dict[str, list[int
 
 def _why_missing(name: str, header: Sequence[Any], wanted: Wanted) -> str:
     """Return a hint to append to the message about a missing column, or ""."""
+    stem, subscripts = split_name(name)
+    if name.startswith(LABELS):
+        return "; it must hold each row's label, unless every label has a column of its own, as in cases[65+]"
+    if subscripts and (indices := dict(wanted.stems).get(stem)):
+        quoting = " (in quotes, for its comma)" if len(subscripts) > 1 else ""
+        return f"; give each label a column{quoting}, or give the columns {stem} and {' and '.join(indices)}"
     if not name.isascii():
         return "; is the encoding right?"
     if name in wanted.inputs:

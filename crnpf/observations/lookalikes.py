@@ -16,7 +16,7 @@ import numpy as np
 
 from ..base.errors import InputError, quoted
 from ..model.model import Model
-from .header import SERIES, normalized
+from .header import SERIES, comparable, normalized
 from .numerals import is_missing
 from .sources import Columns
 from .table import ParsedRows, label_of, rows_by_series
@@ -34,11 +34,13 @@ _MIN_BINS = 8  # this many whole numbers with no repeat are more likely bins tha
 
 def ignored_parameter_warnings(model: Model, ignored: Ignored) -> Iterator[str]:
     """Warn of each ignored column that has the name of a parameter, and so may be meant as an input."""
-    known = {
-        normalized(name): name for name in [*model.parameters, *model.priors] if name not in model.inputs
+    names = [name for name in [*model.parameters, *model.priors] if name not in model.inputs]
+    stems = {normalized(name) for name in names if "[" in name}
+    known = {normalized(name): name for name in reversed(names)} | {
+        comparable(name, stems): name for name in names
     }
     for column in ignored:
-        name = known.get(normalized(column))
+        name = known.get(comparable(column, stems))
         if name and column not in (*model.species, *model.derived):
             yield (
                 f"the column {quoted(column)} is ignored, though the model has a parameter {name}; to take "

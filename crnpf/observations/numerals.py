@@ -47,12 +47,16 @@ def is_missing(cell: Any) -> bool:
     return cell.strip().lower() in _MISSING if isinstance(cell, str) else pd.isna(cell) is True
 
 
-def decimal_mark(columns: Iterable[tuple[Sequence[Any], np.ndarray]], delimiter: str) -> str:
+def decimal_mark(
+    columns: Iterable[tuple[Sequence[Any], np.ndarray]],
+    delimiter: str,
+    remedy: str = "say which is the decimal mark with --decimal",
+) -> str:
     """Infer the decimal mark, "." or ",", from columns that are given as (cells, row numbers).
 
     A cell such as `1,234` is valid with either mark, and so decides nothing. If no cell decides, the mark is
     the comma in a file with semicolons between its columns, and otherwise the point. An undecided cell that
-    has the other mark then raises an InputError.
+    has the other mark then raises an InputError, which ends with the `remedy`.
     """
     ambiguous: dict[str, tuple[int, str]] = {}
     for cells, rows in columns:
@@ -69,8 +73,7 @@ def decimal_mark(columns: Iterable[tuple[Sequence[Any], np.ndarray]], delimiter:
     if _OTHER_MARK[customary] in ambiguous:
         row, cell = ambiguous[_OTHER_MARK[customary]]
         raise InputError(
-            f"row {row}: in {quoted(cell)} the mark could separate decimals or thousands; say which is the "
-            "decimal mark with --decimal"
+            f"row {row}: in {quoted(cell)} the mark could separate decimals or thousands; {remedy}"
         )
     return customary
 

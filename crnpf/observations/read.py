@@ -22,6 +22,7 @@ import xarray as xr
 from ..base.errors import CrnpfWarning, InputError, quoted, within
 from ..model.conflicts import check_events, readings_line
 from ..model.model import Model
+from ..model.subscripts import split_name
 from . import sources
 from .columns import interpret
 from .header import Wanted
@@ -61,6 +62,9 @@ def read_observations(
     continuously observed species needs a first row at the start, and a row for every jump. A reading, which
     is a noisy observation at a discrete time, may be a number, an empty cell, or a range (a censored
     observation) such as `5..9` or `<2`. An input is a covariate, whose value holds from its row on.
+
+    With indices, a table has a column such as `cases[65+]` for each label. Or it is in long form, with one
+    column `cases` and a column of labels that is named after the index.
 
     Parameters
     ----------
@@ -167,6 +171,8 @@ def _wanted(model: Model, series: str | None, line_list: bool, snapshots: bool, 
         )
     names = () if line_list else tuple(dict.fromkeys([*model.observed, *model.readings, *model.inputs]))
     needs_time = not (snapshots and model.stationary)
+    observed_stems = (split_name(name)[0] for name in model.observed if "[" in name)
+    stems = {**dict.fromkeys(observed_stems, ()), **model.column_indices}
     return Wanted(
         names,
         model.species,
@@ -176,6 +182,7 @@ def _wanted(model: Model, series: str | None, line_list: bool, snapshots: bool, 
         counts=count,
         needs_time=needs_time,
         inputs=model.inputs,
+        stems=tuple(stems.items()),
     )
 
 

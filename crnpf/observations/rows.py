@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.model import Model
-from .header import normalized
+from .header import comparable, normalized
 from .schedule import NOTHING, READ, Schedule
 
 
@@ -69,7 +69,9 @@ def readings_digest(model: Model, schedules: Sequence[Schedule]) -> str:
     first = min(rows.times.min(initial=np.inf) for rows in tables)
     span = max(rows.times.max(initial=first) for rows in tables) - first
     unit = span if span > 0 and not model.observed else 1.0
-    names = [f"path of {normalized(name)}" for name in model.observed] + list(map(normalized, model.readings))
+    stems = {normalized(each) for each in (*model.column_indices, *model.observed)} if model.indices else ()
+    names = [f"path of {comparable(name, stems)}" for name in model.observed]
+    names += [comparable(name, stems) for name in model.readings]
     counted: Counter[str] = Counter()
     for schedule, rows in zip(schedules, tables, strict=True):
         cells = np.concatenate([rows.values[..., None], rows.ranges], axis=-1)

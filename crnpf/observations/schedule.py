@@ -1,9 +1,9 @@
 """The schedule of a series: the list of its stops, which every engine goes through in order.
 
 A stop is a time at which an engine halts: for a jump of the observed species, a row of readings, a change of
-the inputs (covariates), a reset of accumulators (counts, such as incidence, that return to 0 once they are
-read), or because results are wanted there. Between two stops nothing is seen and the inputs are constant. In
-a model that is simulated by tau-leaping, each *cut* is a stop too: a time at which a step is forced to end.
+the inputs (covariates), a scheduled event, a reset of accumulators (counts, such as incidence, that return to
+0 once they are read), or because results are wanted there. Between two stops nothing is seen and the inputs
+are constant. With tau-leaping, each *cut* is a stop too: a time at which a step is forced to end.
 
 `problem.pose_problem` plans one schedule for each series, and `kernels.stops` lays the schedules out for
 compiled code.
@@ -21,10 +21,11 @@ from ..model.censoring import Range
 from ..model.expression import CLOCK
 from ..model.model import Model
 from .ahead import end_of_data, rows_ahead
+from .periodic import scheduled_firings
 from .series import Observations, Readings, match_jumps, regular_rows_warning
 
 # The action at a stop is one of these negative codes or, for an observed jump, its index in `Model.jumps`.
-START, CHANGE, RESET, READ, NOTHING = range(-5, 0)
+START, CHANGE, SCHEDULED, RESET, READ, NOTHING = range(-6, 0)
 
 _INSTANT_AT_ZERO = 1e-200  # stands in for the spacing of floating-point numbers around the time 0
 _MAX_STEPS_FROM_ZERO = 1e11  # further from the time 0, rounding would change the length of a step
@@ -54,9 +55,10 @@ def cuts_among(model: Model, start: float, rows: np.ndarray, end: float) -> np.n
 class Schedule:
     """The stops of one series. Here a stop's number counts from that series' start.
 
-    Stops at one time come in this order: a change of the inputs, jumps, readings, a reset. The results for a
-    time are taken at its last stop before the reset. `inputs[k]` applies on the interval that ends at stop k,
-    so each change of the inputs is preceded by a NOTHING stop that has the old values.
+    Stops at one time come in this order: a change of the inputs or scheduled events, jumps, readings, a
+    reset. The results for a time are taken at its last stop before the reset. `inputs[k]` applies on the
+    interval that ends at stop k, so each change of the inputs is preceded by a NOTHING stop that has the old
+    values.
     """
 
     data: Observations
@@ -69,6 +71,7 @@ class Schedule:
     past_times: np.ndarray  # whose states are estimated again at each of the `law_times`
     inputs: np.ndarray  # (stop, input)
     zeroed: np.ndarray  # (stop, accumulator): whether it is reset there
+    due: np.ndarray  # (stop, scheduled event): the stop's time if the event is about to fire, or else inf
     ranged: np.ndarray  # the columns that hold ranges (censored observations), in any series
     cuts: np.ndarray  # the times at which a tau-leaping step must end
     # The first stop at which anything is seen or an input changes, or else the last. Up to its time, the
@@ -79,18 +82,22 @@ class Schedule:
     def first_observation_time(self) -> float:
         return float(self.time[self.first_observation])
 
+    def scheduled_times(self, before: int) -> np.ndarray:
+        """Return the times at which scheduled events fire, at the stops `before` this one."""
+        return self.time[:before][self.action[:before] == SCHEDULED]
+
     @property
     def last_stop(self) -> int:
         return self.time.size - 1
 
     @property
     def kernel_inputs(self) -> np.ndarray:
-        """What kernels are given at each stop: the inputs, the resets, the next cut, and any ranges."""
+        """What kernels are given at each stop: the inputs, resets, next cut, due events and ranges."""
         ranges = np.full((self.time.size, self.ranged.size * len(Range._fields)), np.nan)
         if self.ranged.size and self.read.size:
             cells = self.data.readings.ranges[self.read][:, self.ranged]
             ranges[self.action == READ] = cells.reshape(self.read.size, -1)
-        return np.column_stack([self.inputs, self.zeroed, *next_cuts(self.cuts, self.time), ranges])
+        return np.column_stack([self.inputs, self.zeroed, *next_cuts(self.cuts, self.time), self.due, ranges])
 
     @property
     def taken(self) -> np.ndarray:
@@ -173,6 +180,7 @@ class Schedule:
             past_times=end[:0],
             inputs=self.inputs[:count],
             zeroed=self.zeroed[:count],
+            due=self.due[:count],
             first_observation=min(self.first_observation, count - 1),
         )
 
@@ -233,16 +241,24 @@ def plan_series(model: Model, data: Observations, output: OutputTimes) -> Schedu
         row_times += [ahead.rows.times, ahead.cuts]
     reset_times, zeroed = _resets(model, all_rows, end)
     cuts = cuts_among(model, start, np.concatenate(row_times), end)
+    firings = scheduled_firings(model, start, cuts.max(initial=end), np.concatenate(row_times), output_times)
+    scheduled = firings.times[firings.times <= end]
+    cuts = np.union1d(cuts, firings.times) if model.step else cuts
 
     has_a_stop = np.concatenate([np.setdiff1d([start], data.inputs.times[1:]), jump_times, rows.times[read]])
     needs_a_stop = np.concatenate(
-        [output_times, cuts[cuts <= end], reset_times[~np.isin(reset_times, rows.times)]]
+        [
+            output_times,
+            np.setdiff1d(cuts[cuts <= end], scheduled),
+            reset_times[~np.isin(reset_times, rows.times)],
+        ]
     )
     # The sort below is stable, so stops at one time keep this order.
     kinds = [
         (np.array([start]), START),
         (old_inputs_end, NOTHING),
-        (changes if model.events else changes[:0], CHANGE),
+        (np.setdiff1d(changes, scheduled) if model.events else changes[:0], CHANGE),
+        (scheduled, SCHEDULED),
         (jump_times, match_jumps(data, model.jumps)[: jump_times.size]),
         (rows.times[read], READ),
         (np.setdiff1d(needs_a_stop, has_a_stop), NOTHING),
@@ -259,7 +275,11 @@ def plan_series(model: Model, data: Observations, output: OutputTimes) -> Schedu
     time, action, inputs = time[order], action[order], inputs[order]
     zeroed_at_stops = np.zeros((time.size, len(model.resets)), bool)
     zeroed_at_stops[action == RESET] = zeroed
-    ends_the_prior = np.append((action != NOTHING) | np.isin(time, old_inputs_end[:1]), True)
+    due = firings.due_times(time)
+    due[(action != SCHEDULED) & (action != START)] = np.inf
+    ends_the_prior = np.append(
+        ((action != NOTHING) & (action != SCHEDULED)) | np.isin(time, old_inputs_end[:1]), True
+    )
     first_observation = min(int(np.argmax(ends_the_prior[1:])) + 1, time.size - 1)
     return Schedule(
         data=data,
@@ -272,6 +292,7 @@ def plan_series(model: Model, data: Observations, output: OutputTimes) -> Schedu
         past_times=past_times,
         inputs=inputs,
         zeroed=zeroed_at_stops,
+        due=due,
         ranged=np.flatnonzero([reading.ranged for reading in model.readings.values()]),
         cuts=cuts,
         first_observation=0 if start in changes else first_observation,

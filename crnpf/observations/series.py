@@ -295,7 +295,8 @@ def check_start(path: Observations, model: Model) -> None:
 def check_readings(model: Model, rows: np.ndarray, values: np.ndarray, ranges: np.ndarray) -> None:
     """Raise an InputError for a reading that its measurement model rules out in every state.
 
-    An example is a fractional Poisson count. The arrays are those of `Readings`.
+    An example is a fractional Poisson count. The arrays are those of `Readings`, but `rows` may also give
+    the row of each cell.
     """
     if not rows.size:
         return
@@ -307,7 +308,7 @@ def check_readings(model: Model, rows: np.ndarray, values: np.ndarray, ranges: n
                 kind = reading.distribution.family_name()
                 cell = f"{values[at, column]:.15g}"
                 cell = format_cell(Range(*ranges[at, column])) if cell == "nan" else cell
+                row = rows[at, column] if rows.ndim > 1 else rows[at]
                 raise InputError(
-                    f"row {rows[at]}, column {quoted(name)}: the value is {cell}, "
-                    f"but this {kind} reading {rule}"
+                    f"row {row}, column {quoted(name)}: the value is {cell}, but this {kind} reading {rule}"
                 )

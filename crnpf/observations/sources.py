@@ -14,9 +14,9 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,17 @@ import xarray as xr
 from ..base import limits
 from ..base.errors import CrnpfWarning, InputError, quoted, suggestion
 from ..base.text import decode, read_bytes
-from .header import SERIES, Wanted, bare, distinct_labels, find_columns, normalized, require_columns
+from .header import (
+    LABELS,
+    SERIES,
+    Wanted,
+    bare,
+    distinct_labels,
+    find_columns,
+    long_columns,
+    normalized,
+    require_columns,
+)
 from .numerals import is_missing, is_numeral
 from .ranges import ends_of
 from .times.dates import is_date
@@ -33,6 +43,7 @@ from .times.names import is_unit_of_time, part_named, with_usual_name
 from .times.periods import number_in, parse_period
 
 Row = tuple[int, Sequence[Any]]  # a row's number in the file, from 1, and its cells
+_Result = TypeVar("_Result")
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _MAX_HEADER_ROW = 500  # far enough down for an instrument's preamble, without searching a whole large file
@@ -55,6 +66,9 @@ class Columns:
     time_parts: list[str]  # those whose names suggest a date or a part of one, such as the year
     is_time_named: bool  # by the user
     delimiter: str = ""  # empty unless the source is a text file
+    # In long form: the stems under which `cells` has the values of all labels, and each index's column.
+    long_stems: tuple[str, ...] = ()
+    labels: dict[str, Any] = field(default_factory=dict)
 
     def ignored(self, used: Collection[str]) -> dict[str, Any]:
         """Return the other columns that were not `used` for the time, and are not empty."""
@@ -69,16 +83,24 @@ def _make_columns(
     positions = require_columns(header, wanted)
     candidates = positions.pop("time", [])
     labels = distinct_labels(header)
-    others = [at for at in range(len(header)) if [at] not in positions.values()]
+    used = {at for (at,) in positions.values()}
+    others = [at for at in range(len(header)) if at not in used]
+    long = {stem: at for stem, (at, *_) in long_columns(header, wanted).items()}
+    of_indices = {
+        key.removeprefix(LABELS): positions.pop(key) for key in [*positions] if key.startswith(LABELS)
+    }
+    own = {name: at for name, (at,) in positions.items() if at not in long.values()} | long
     parts = [at for at in others if labels[at] not in wanted.species and part_named(normalized(labels[at]))]
     return Columns(
-        cells={name: cells[at] for name, (at,) in positions.items()},
+        cells={name: cells[at] for name, at in own.items()},
         rows=rows,
         others={labels[at]: cells[at] for at in others},
         time_candidates=[labels[at] for at in candidates],
         time_parts=[labels[at] for at in parts],
         is_time_named=wanted.time is not None,
         delimiter=delimiter,
+        long_stems=tuple(long),
+        labels={index: cells[at] for index, (at,) in of_indices.items()},
     )
 
 
@@ -102,7 +124,8 @@ def from_dataset(data: xr.Dataset | xr.DataArray, wanted: Wanted) -> Columns:
     if simulated:
         # Keep the rows of readings, whose reaction is -1, and the observed jumps, but no hidden event.
         if "reading" in data and "reaction" in data:
-            counted = [name for name in wanted.names if name not in data["column"].values]
+            species = {*data["species"].values} - {*data["column"].values}
+            counted = [name for name in wanted.names if name in species]
             jumps = np.diff(data["count"].sel(species=counted).values, axis=0).any(axis=1)
             data = data.isel(time=(data["reaction"].values == -1) | np.append(True, jumps))
         inputs = data["input_value"].to_series().items() if "input_value" in data else ()
@@ -148,10 +171,8 @@ def from_frame(frame: pd.DataFrame, wanted: Wanted) -> Columns:
 def from_file(path: Path, wanted: Wanted, encoding: str | None, sheet: str | None) -> Columns:
     """Return the columns of an xlsx or a delimited text file, which is recognized by its content."""
     content = read_bytes(path, limits.DATA_BYTES)
-    if content.startswith(_OLD_EXCEL_SIGNATURE):
-        raise InputError("this is an old or encrypted Excel file; save it as xlsx or CSV")
-    if content.startswith(_ZIP_SIGNATURE):
-        return _from_workbook(content, wanted, sheet)
+    if _is_workbook(content):
+        return _from_workbook(content, lambda sheets: _from_sheets(sheets, wanted, sheet))
     text, is_guess = decode(content, encoding)
     head = text.split("\n", _MAX_HEADER_ROW)[:_MAX_HEADER_ROW]
     # Each line is split alone, so that a stray quote in a title cannot swallow the header.
@@ -171,6 +192,46 @@ def from_file(path: Path, wanted: Wanted, encoding: str | None, sheet: str | Non
     if SERIES in columns.cells and is_guess:
         _check_label_encoding(columns)
     return columns
+
+
+def possible_tables(content: bytes) -> list[tuple[str, list[Row]]]:
+    """Return the rows of a small file for each delimiter that it may have, the likeliest first.
+
+    Comments, empty rows, and the empty cells on either side of the table are left out.
+    """
+    if _is_workbook(content):
+        return [("", _trimmed(_from_workbook(content, _only_sheet)))]
+    lines = ["" if line.lstrip().startswith("#") else line for line in decode(content).text.split("\n")]
+    last = next((line for line in reversed(lines) if re.search(r"\d", line)), "")
+    # A comma may be a decimal mark, and a space part of a label, so those come last.
+    delimiters = [each for each in ("\t", ";", "|", ",", " ") if each in last.strip(" ")]
+    return [(each, _trimmed(_split(lines, each))) for each in [*delimiters, "\t"]]
+
+
+def _only_sheet(sheets: dict[str, Any]) -> list[Row]:
+    for sheet in sheets.values():
+        sheet.reset_dimensions()
+    tables = {
+        title: _trimmed(enumerate(each.iter_rows(values_only=True), 1)) for title, each in sheets.items()
+    }
+    filled = [title for title, rows in tables.items() if any(is_numeral(row[-1]) for _, row in rows)]
+    if len(filled) > 1:
+        raise InputError(f"the sheets {' and '.join(map(quoted, filled))} all hold numbers; keep only one")
+    return tables[filled[0]] if filled else []
+
+
+def _trimmed(rows: Iterable[Row]) -> list[Row]:
+    filled = [
+        (number, row, [at for at, cell in enumerate(row) if not _is_blank(cell)]) for number, row in rows
+    ]
+    first = min((used[0] for _, _, used in filled if used), default=0)
+    return [(number, row[first : used[-1] + 1]) for number, row, used in filled if used]
+
+
+def _is_workbook(content: bytes) -> bool:
+    if content.startswith(_OLD_EXCEL_SIGNATURE):
+        raise InputError("this is an old or encrypted Excel file; save it as xlsx or CSV")
+    return content.startswith(_ZIP_SIGNATURE)
 
 
 def _check_label_encoding(columns: Columns) -> None:
@@ -332,7 +393,8 @@ def _has(test: Callable[[Any], bool], row: Sequence[Any], positions: Sequence[in
     return any(at < len(row) and test(row[at]) for at in positions)
 
 
-def _from_workbook(content: bytes, wanted: Wanted, sheet: str | None) -> Columns:
+def _from_workbook(content: bytes, read: Callable[[dict[str, Any]], _Result]) -> _Result:
+    """Open a workbook, and return what `read` makes of its worksheets, by title."""
     import openpyxl
 
     try:
@@ -343,7 +405,7 @@ def _from_workbook(content: bytes, wanted: Wanted, sheet: str | None) -> Columns
                 )
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            return _from_sheets({each.title: each for each in book.worksheets}, wanted, sheet)
+            return read({each.title: each for each in book.worksheets})
     except InputError:
         raise
     except Exception as error:  # a damaged workbook can raise almost anything

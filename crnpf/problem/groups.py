@@ -82,10 +82,17 @@ def share_a_prior(model: Model, schedules: Sequence[Schedule]) -> list[range]:
         bool(earlier.first_observation and later.first_observation)
         and _start(model, earlier.data) == _start(model, later.data)
         and earlier.first_observation_time <= later.first_observation_time
+        and (not model.periods or _have_same_scheduled_events(earlier, later))
         for earlier, later in itertools.pairwise(schedules)
     ]
     edges = np.flatnonzero(~np.array([False, *follows_neighbour, False])).tolist()
     return [range(first, end) for first, end in itertools.pairwise(edges) if end - first > 1]
+
+
+def _have_same_scheduled_events(earlier: Schedule, later: Schedule) -> bool:
+    """Return whether the events fire at the same times, though each series moves them onto its own rows."""
+    ours, theirs = (each.scheduled_times(each.first_observation) for each in (earlier, later))
+    return np.array_equal(ours, theirs[theirs <= earlier.first_observation_time])
 
 
 def snapshot_cohorts(model: Model, schedules: Sequence[Schedule]) -> list[list[int]]:

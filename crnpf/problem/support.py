@@ -35,6 +35,14 @@ def _steps(problem: Problem) -> CrnpfError | None:
     )
 
 
+def _draws(problem: Problem) -> CrnpfError | None:
+    """Return the error for an event that draws random numbers."""
+    for event in problem.model.events:
+        for draw in event.draws:
+            return TooLarge.because(f"cannot follow the event {event}, which draws from {draw.family}")
+    return None
+
+
 def _event_times_from_the_hidden_path(problem: Problem) -> CrnpfError | None:
     """Return the error for an event (a triggered assignment) whose time depends on the hidden path.
 
@@ -87,6 +95,7 @@ def _forecast_of_observed_species(problem: Problem) -> CrnpfError | None:
 
 
 UNSUPPORTED = [
+    Unsupported("fsp", "draws in events", _draws),
     Unsupported("fsp", "tau-leaping", _steps),
     Unsupported("fsp", "events that are timed by the hidden path", _event_times_from_the_hidden_path),
     Unsupported("quadrature", "more than two unknown parameters", _many_parameters),

@@ -35,6 +35,7 @@ _LN2_LOW = 1.9082149292705877e-10  # the rest of log 2
 _MIN_EXPONENT = -708  # below which exp is subnormal
 _MAX_EXPONENT = 709.78  # above which exp overflows
 _CERTAIN_HAZARD = 700.0  # far past where 1 - exp(-hazard) is 1, and still within that range
+_NEWTON_STEPS = 5  # of `normal_tail_quantile`, whose first error is below 0.6 and is squared in each
 _STIRLING_FROM = 8  # where six terms of Stirling's series are right to 1e-14
 # 2 atanh(s) / s in powers of s^2, interpolated at Chebyshev points of this range: right to the last bit.
 _ATANH_RANGE = 0.02944
@@ -263,8 +264,25 @@ def normal_between(low: Value, high: Value, width: Value) -> Value:
     beyond_near = kernel.where(is_in_a_tail, beyond_near, 1.0 - beyond_near * exp(near * near * -0.5))
     past_peak = kernel.where(is_in_a_tail, width, far)
     beyond_far = _scaled_tail(far) * exp(kernel.minimum(past_peak * (far + peak) * -0.5, 0.0))
-    narrow = width * (width * width * (middle * middle - 1.0) / 24.0 + 1.0) / math.sqrt(2 * math.pi)
+    narrow = width * (width * width * (middle * middle - 1.0) * (1 / 24) + 1.0) * (2 * math.pi) ** -0.5
     return log(kernel.where(is_narrow, narrow, beyond_near - beyond_far)) - peak * peak * 0.5
+
+
+def normal_tail_quantile(log_probability: Value) -> Value:
+    """Emit the z at which a standard normal Z has log P(Z > z) = `log_probability`, by Newton's method.
+
+    It solves for the smaller tail. That logarithm is concave, and P(Z > z) <= exp(-z^2 / 2) / 2 gives a start
+    to the right of the root, from where the iterates fall to it.
+    """
+    kernel = log_probability.kernel
+    is_upper = log_probability < -math.log(2)
+    target = kernel.where(is_upper, log_probability, log(probability_of_any(-log_probability)))
+    z = kernel.intrinsic("sqrt", kernel.maximum((target + math.log(2)) * -2.0, 0.0))
+    for _ in range(_NEWTON_STEPS):
+        scaled = _scaled_tail(z)
+        z = z + (log(scaled) - z * z * 0.5 - target) * scaled * math.sqrt(2 * math.pi)
+    z = kernel.where(target.equals(-math.inf), math.inf, z)
+    return kernel.where(is_upper, z, -z)
 
 
 def _stirling_tail(z: Value) -> Value:

@@ -21,7 +21,7 @@ from typing import Any
 from llvmlite import ir
 
 from .arrays import CACHE_LINE, Form
-from .machine import instruction_set
+from .machine import EXPORTED, instruction_set
 
 # The types of element.
 REAL = ir.DoubleType()
@@ -390,11 +390,10 @@ class Kernel:
         function = self.module.globals.get(name) or ir.Function(self.module, kind, name)
         return Value(self, self.builder.call(function, raw))
 
-    def call_at(self, address: Value, *arguments: "Array | Value") -> None:
-        """Call the kernel at `address`, which takes these arrays and numbers, and ignore its result."""
+    def call_exported(self, name: str, *arguments: "Array | Value") -> None:
+        """Call a kernel that another `Library` exports, with these arrays and numbers. Ignore its result."""
         raw = [each.pointer if isinstance(each, Array) else each.raw for each in arguments]
-        kind = ir.FunctionType(INTEGER, [each.type for each in raw])
-        self.builder.call(self.builder.inttoptr(address.raw, kind.as_pointer()), raw)
+        self.call(EXPORTED.format(name), *raw, result=INTEGER)
 
     def call_kernel(self, declared: Any, *arguments: "Array | Value") -> None:
         """Call a kernel that this module already has, and ignore its result. It is never inlined."""

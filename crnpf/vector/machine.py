@@ -19,6 +19,8 @@ from .outline import outline_long_blocks
 
 Emit = Callable[[ir.Module], None]
 
+EXPORTED = "crnpf_{}"  # the symbol under which other libraries call a kernel
+
 
 @functools.cache
 def _processor() -> tuple[str, str]:
@@ -93,3 +95,8 @@ class Library:
         if not address:
             raise LookupError(f"no kernel is called {name}")
         return address
+
+    @global_compiler_lock
+    def export(self, name: str) -> None:
+        """Let the kernels of libraries that are loaded later call this one, by `Kernel.call_exported`."""
+        llvm.add_symbol(EXPORTED.format(name), self.address(name))

@@ -1,4 +1,4 @@
-"""Emit kernels that draw exact binomial, Poisson and gamma numbers, each with its own parameters.
+"""Emit kernels that draw exact binomial, Poisson, gamma, normal and uniform numbers, a block at a time.
 
 A count with a small mean comes by inversion: probabilities are subtracted from a uniform number until it is
 used up. One with a large mean comes by Hörmann's transformed rejection ("The generation of binomial random
@@ -7,7 +7,7 @@ variables", 2000).
 
 A kernel fills a block of *places*, which are positions in its arrays. Each stage lists the places that it
 leaves open in a `Worklist`, so that a rejection in one lane does not hold up the others. Tau-leaping
-(`kernels/leap.py`) calls these kernels.
+(`kernels/leap.py`) and the draws of events (`kernels/draws.py`) call these kernels.
 """
 
 import functools
@@ -15,7 +15,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
 from llvmlite import ir
 
 from . import elementary
@@ -53,23 +52,47 @@ def gamma(shapes: Reals, size: int, generators: Integers, out: Reals) -> None:
     """Write gamma numbers of scale 1 to `out`, as `binomial` does. The shapes must be finite and positive."""
 
 
-SAMPLERS = (binomial, poisson, gamma)
+@declare
+def normal(size: int, generators: Integers, out: Reals) -> None:
+    """Write standard normal numbers to `out`, as `binomial` does."""
+
+
+@declare
+def uniform(size: int, generators: Integers, out: Reals) -> None:
+    """Write uniform numbers to `out`, as `binomial` does. None is 0 or 1."""
+
+
+SAMPLERS = (binomial, poisson, gamma, normal, uniform)
 
 
 @functools.cache
-def sampler_addresses() -> np.ndarray:
-    """Compile or load the samplers, and return their addresses in the order of SAMPLERS."""
+def load_samplers() -> Library:
+    """Compile or load the samplers. This must come before the loading of any kernel that calls them."""
     library = Library("samplers", emit_samplers)
-    return np.array([library.address(each.kernel_name) for each in SAMPLERS])
+    for sampler in SAMPLERS:
+        library.export(sampler.kernel_name)
+    return library
 
 
 def emit_samplers(module: ir.Module) -> None:
-    """Emit the three kernels into `module`."""
+    """Emit the kernels into `module`."""
     kernel = Kernel(module, binomial)
     _emit_counts(kernel, lambda read: _Binomial(read(kernel.given.trials), read(kernel.given.probabilities)))
     kernel = Kernel(module, poisson)
     _emit_counts(kernel, lambda read: _Poisson(read(kernel.given.means)))
     _emit_gamma(Kernel(module, gamma))
+    _emit_transformed(Kernel(module, normal), elementary.normal_of)
+    _emit_transformed(Kernel(module, uniform), lambda word: elementary.uniform_of(word) + 2.0**-53)
+
+
+def _emit_transformed(kernel: Kernel, transform: Callable[[Value], Value]) -> None:
+    """Emit a sampler that makes each number from one random word."""
+    words = kernel.scratch(BLOCK, INTEGER)
+    with kernel.narrowed():
+        _fill(kernel, words, kernel.given.size)
+    with kernel.narrowed(_REGISTERS), kernel.loop(0, kernel.given.size) as i:
+        kernel.given.out[i] = transform(words[i])
+    kernel.finish()
 
 
 class _Candidate(NamedTuple):
@@ -312,12 +335,14 @@ def _gamma(shape: Value, first: Value, second: Value) -> _Candidate:
     kernel = shape.kernel
     is_small = shape < 1
     centre = kernel.where(is_small, shape + 2 / 3, shape - 1 / 3)
-    normal = elementary.normal_of(first)
+    z = elementary.normal_of(first)
     height, other = wait_and_choice(second)
-    shift = normal / kernel.intrinsic("sqrt", centre * 9.0)
-    square = normal * normal
+    shift = z / kernel.intrinsic("sqrt", centre * 9.0)
+    square = z * z
     root = shift + 1.0
-    shrunk = kernel.where(is_small, elementary.exp(log_of_normal(1.0 - other) / shape), 1.0)
+    shrunk = Variable(kernel.constant(1.0))
+    with kernel.when(is_small.any()):
+        shrunk.value = kernel.where(is_small, elementary.exp(log_of_normal(1.0 - other) / shape), 1.0)
 
     def is_accepted() -> Value:
         # 1 - root^3 + 3 log(root), without the terms that cancel
@@ -325,4 +350,4 @@ def _gamma(shape: Value, first: Value, second: Value) -> _Candidate:
         return (root > 0) & (log_of_normal(height) < square * 0.5 + centre * falls)
 
     is_sure = (root > 0) & (height < 1.0 - square * square * _GAMMA_SQUEEZE)
-    return _Candidate(centre * root * root * root * shrunk, is_sure, is_accepted)
+    return _Candidate(centre * root * root * root * shrunk.value, is_sure, is_accepted)

@@ -53,11 +53,22 @@ class Chosen:
         self._places = worklist.places + position
         self.places = self._places[0]
         self.is_real = self.kernel.lane_numbers() < count - position
+        # If the list has left out no place so far, these are simply the vector at `position`.
+        last = position + (self.kernel.width - 1)
+        self._has_no_gap = (last < count) & worklist.places.item(last).equals(last)
 
     def of(self, array: Array) -> Value:
         """Emit a load of an array's elements at these places."""
-        return array.gather(self._places)
+        loaded = Variable(self.kernel.constant(0, array.element))
+        with self.kernel.when(self._has_no_gap):
+            loaded.value = array[self.position]
+        with self.kernel.when(~self._has_no_gap):
+            loaded.value = array.gather(self._places)
+        return loaded.value
 
     def set(self, array: Array, values: Value) -> None:
         """Emit a store of `values` in an array at these places."""
-        array.put(self._places, values)
+        with self.kernel.when(self._has_no_gap):
+            array[self.position] = values
+        with self.kernel.when(~self._has_no_gap):
+            array.put(self._places, values)

@@ -5,7 +5,7 @@ valley between them, so it breaks any code that assumes a unimodal distribution.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from scipy import special, stats
 import crnpf
 from crnpf.model import families
 from crnpf.model.censoring import Range
-from crnpf.model.distribution import Distribution, Kind, Use, check_definition
+from crnpf.model.distribution import Distribution, Kind, Use, Variate, check_definition
 from crnpf.model.families import READINGS, Binomial, NegBinomial, Noiseless, Poisson
 from crnpf.vector import cache
 from support import assert_mean, network
@@ -41,6 +41,7 @@ class TwoBinomials(Distribution):
     NEEDS = "a count for n, and two probabilities"
     MEAN = "n * (p + q) / 2"
     LOG_DENSITY = f"log((exp{_log_binomial('p')} + exp{_log_binomial('q')}) / 2)"
+    DRAW: ClassVar = {"coin": Variate("uniform"), "count": Variate("binomial", "n", "if(coin < 0.5, p, q)")}
 
     def draw(self, rng, dimensions):
         return rng.binomial(self.n.astype(int), np.where(rng.random(dimensions) < 0.5, self.p, self.q))
@@ -171,6 +172,7 @@ def changed(without=(), **parts):
     ("definition", "use", "message"),
     [
         (changed(without=["draw"]), Use.READING, "must define draw"),
+        (changed(without=["DRAW"]), Use.READING, "must define DRAW"),
         (changed(without=["MEAN"]), Use.READING, "must define MEAN"),
         (changed(without=["LOG_DENSITY"]), Use.READING, "must define LOG_DENSITY to be a reading"),
         (changed(MEAN="n * r"), Use.READING, r"unknown names \['r'\]"),

@@ -42,7 +42,7 @@ def test_arithmetic(text, value):
     [
         ("__import__('os')", "unknown function"),
         ("a.b", "unexpected '.'"),
-        ("a[0]", "unexpected"),
+        ("a[0][1]", "unexpected"),
         ("2 k", r"products with \*"),
         ("0,5", "decimals with a point"),
         ("expp(1)", "did you mean 'exp'"),

@@ -11,7 +11,7 @@ from support import ROOT
 # Within each package, a part may import only from the parts before it. Other parts may import any of them.
 LAYERS = {
     (): [
-        *("version", "base", "measures", "vector", "model", "formats", "observations", "problem", "results"),
+        *("version", "base", "measures", "vector", "model", "observations", "formats", "problem", "results"),
         *("kernels", "engines", "inference", "analysis", "api", "plots"),
     ],
     ("engines",): ["base", "fsp", "simulation", "smc", "choose"],

@@ -17,6 +17,9 @@ IN_SCIPY = {
     "exponential(4)": stats.expon(scale=4),
     "gamma(2, 3)": stats.gamma(2, scale=3),
     "beta(0.5, 3)": stats.beta(0.5, 3),
+    "truncatednormal(1, 2, 0.5, 4)": stats.truncnorm(-0.25, 1.5, 1, 2),
+    "truncatednormal(3, 2, 1, inf)": stats.truncnorm(-1, np.inf, 3, 2),
+    "truncatednormal(0, 1, -inf, -9)": stats.truncnorm(-np.inf, -9),
 }
 COUNTS = table([1, 2, 3, 4], cases=[2, 0, 3, 1])
 
@@ -78,6 +81,8 @@ def test_ways_to_write_a_prior(text, meant):
         ("gamma(2, rate=0)", "rate must be positive"),
         ("halfnormal(0, 1)", r"write halfnormal\(sd\)"),
         ("normal(1, 0)", "positive sd"),
+        ("truncatednormal(0, 1, 2, 2)", "low < high"),
+        ("normal(inf, 1)", "finite"),
         ("cauchy(0, 1)", r"one of uniform\(low, high\).*beta\(a, b\)"),
         ("normal(1, 2) + 1", "unexpected '\\+'"),
     ],
@@ -101,7 +106,17 @@ def by_quadrature(reference):
 
 
 @pytest.mark.filterwarnings("ignore:under .* of the priors")
-@pytest.mark.parametrize("text", ["normal(2, 2)", "halfnormal(3)", "exponential(4)", "beta(0.5, 0.3)"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "normal(2, 2)",
+        "halfnormal(3)",
+        "exponential(4)",
+        "beta(0.5, 0.3)",
+        "truncatednormal(1, 2, 0, inf)",
+        "truncatednormal(0, 1, 4, 5)",
+    ],
+)
 def test_the_exact_filter_integrates_over_it(text):
     fit = crnpf.exact_filter(incidence(k=text), COUNTS, t_start=0)
     found = float(fit["log_likelihood"]), fit["parameter_mean"].values[-1, 0]

@@ -17,7 +17,7 @@ LEVELS = np.concatenate([TAILS, np.linspace(0.05, 0.95, 37), 1 - TAILS[::-1]])
 
 def drawn(sampler, *arguments, blocks=BLOCKS):
     """Return draws as (block, place). The arguments are repeated along each block."""
-    address = int(samplers.sampler_addresses()[samplers.SAMPLERS.index(sampler)])
+    address = samplers.load_samplers().address(sampler.kernel_name)
     generators = np.random.default_rng(1).integers(-(2**63), 2**63, FastStream.WORDS)
     parameters, out = (
         [np.resize(np.asarray(each, float), BLOCK) for each in arguments],

@@ -5,8 +5,8 @@ propensity, and then fires a reaction in proportion to its propensity. If the mo
 particle filter's kernel for thinning moves it instead. Many paths at given times are simulated as the
 particles of a filter that observes nothing, in *tiles* of 2,048.
 
-An *event* in the comments here is a triggered assignment, as in SBML. The kernels work on SIMD vectors, and a
-single path takes only their first element, or *lane*.
+An *event* in the comments here is a triggered or scheduled assignment. The kernels work on SIMD vectors, and
+a single path takes only their first element, or *lane*.
 """
 
 import numpy as np
@@ -144,9 +144,11 @@ class Grid(Struct):
     start: float
     times: Reals
     first_given: int  # the index in the kernels' constants to which a row of `given` is copied
-    given: Table  # the inputs and the resets that are due: at the start, and then from each time on
+    given: Table  # the first columns of `Structure.given`: at the start, and then from each time on
+    due: Table  # the next ones: (time, scheduled event), the time if the event fires then, or inf
+    slots: Integers  # for each time, its position in `rows`, or -1 if it is only there for scheduled events
     resets: Reals  # for each time: nonzero if any species is reset after it
-    rows: Tables  # the result, as (row of the state, time, path); NaN once a path is past its cap on firings
+    rows: Tables  # the result, as (row of the state, slot, path); NaN once a path is past its cap on firings
 
 
 @helper
@@ -162,29 +164,48 @@ def _update(
 def sample_paths(grid: Grid) -> None:
     """Fill `grid.rows`, tile by tile. A failure is left in the signals, with its time's index as PROGRESS."""
     memory, times, kernels = grid.memory, grid.times, grid.memory.kernels
-    paths = grid.rows.shape[2]
+    given = memory.constants[grid.first_given :]
+    due = given[grid.given.shape[1] :]
     for tile in range(grid.streams.size):
         first = tile * TILE
         now = grid.start
         state, log_weight = grid.state[:, first:], grid.log_weight[first : first + TILE]
         stream = grid.streams[tile:]
         update = kernels.start  # the kernel to apply before the next interval, or 0
-        copy(memory.constants[grid.first_given :], grid.given[0])
-        for slot in range(times.size):
-            memory.signals[PROGRESS] = slot
+        copy(given, grid.given[0])
+        for stop in range(times.size):
+            memory.signals[PROGRESS] = stop
+            copy(due, grid.due[stop])
             _update(memory, update, now, state, log_weight, stream)
-            set_window(kernels.prepare, memory.constants, now, times[slot])
-            evolve(memory, state, log_weight, times[slot] - now, times[-1] - times[slot], stream)
-            now = times[slot]
-            update = kernels.reset if grid.resets[slot] else 0
-            copy(memory.constants[grid.first_given :], grid.given[slot + 1])
-            _update(memory, kernels.start, now, state, log_weight, stream)  # new inputs may fire events
-            for row in range(len(grid.rows)):
-                copy(grid.rows[row, slot][first:], grid.state[row][first : min(first + TILE, paths)])
-            for path in range(first, min(first + TILE, paths)):
-                if np.isnan(grid.log_weight[path]):
-                    memory.signals[STATUS] = BAD_STATE
-                for row in range(len(grid.rows) if grid.log_weight[path] == -np.inf else 0):
-                    grid.rows[row, slot, path] = np.nan
+            set_window(kernels.prepare, memory.constants, now, times[stop])
+            evolve(memory, state, log_weight, times[stop] - now, times[-1] - times[stop], stream)
+            now = times[stop]
+            update = kernels.reset if grid.resets[stop] else 0
+            copy(given, grid.given[stop + 1])
+            # New inputs may trigger events, which either kernel fires.
+            events = kernels.scheduled if _any_is_due(grid.due[stop]) else kernels.start
+            _update(memory, events, now, state, log_weight, stream)
+            _record_tile(grid, first, grid.slots[stop])
             if atomic_read(memory.signals, STATUS) != RUNNING:
                 return
+
+
+@helper
+def _any_is_due(due_times: np.ndarray) -> bool:
+    found = False
+    for time in due_times:
+        found |= time < np.inf
+    return found
+
+
+@helper
+def _record_tile(grid: Grid, first: int, slot: int) -> None:
+    """Check the tile's paths, from `first` on, and copy their states to the `slot` if there is one."""
+    end, rows = min(first + TILE, grid.rows.shape[2]), len(grid.rows) if slot >= 0 else 0
+    for row in range(rows):
+        copy(grid.rows[row, slot][first:], grid.state[row][first:end])
+    for path in range(first, end):
+        if np.isnan(grid.log_weight[path]):
+            grid.memory.signals[STATUS] = BAD_STATE
+        for row in range(rows if grid.log_weight[path] == -np.inf else 0):
+            grid.rows[row, slot, path] = np.nan

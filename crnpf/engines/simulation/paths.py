@@ -15,10 +15,12 @@ from crnpf.base.errors import RunError
 from crnpf.kernels.evolve import PACE_BLOCK, TILE, TOO_MANY_FIRINGS, Lockstep, new_lockstep
 from crnpf.kernels.network import compile_network
 from crnpf.kernels.structure import CUT, FIRED, is_reset, structure_of
+from crnpf.model.bounds import UNTIL
 from crnpf.model.counts import Values
-from crnpf.model.expression import CLOCK, evaluate
+from crnpf.model.expression import CLOCK, evaluate, names_in
 from crnpf.model.faults import STEP_HINT, explosion_error, state_error
 from crnpf.model.model import Model
+from crnpf.observations.periodic import scheduled_firings
 from crnpf.observations.schedule import cuts_among, next_cuts
 from crnpf.vector import team
 from crnpf.vector.arrays import aligned
@@ -58,6 +60,8 @@ class Paths:
         The clock and the inputs at the start.
     rng
         The source of all random numbers.
+    is_resumed
+        Whether the paths go on from states in which any events at the start have fired already.
     """
 
     def __init__(
@@ -68,12 +72,14 @@ class Paths:
         size: int,
         start: Mapping[str, float],
         rng: np.random.Generator,
+        is_resumed: bool = False,
     ) -> None:
         self.model = model
         self.drawn = drawn
         self.first = first
         self.size = size
         self.rng = rng
+        self.is_resumed = is_resumed
         self.start = start[CLOCK]
         self.known = {**model.parameters, **start}
         self.firings = 0.0  # the firings of all paths, in the last call of `on_grid`
@@ -91,18 +97,25 @@ class Paths:
         self.log_weight = aligned(self.state.shape[1:])
         self.log_weight[self.size :] = -np.inf
         self.structure = network.structure
-        constants = network.constants(self.known | dict.fromkeys(map(is_reset, self.model.resets), 1.0))
+        resets = dict.fromkeys(map(is_reset, self.model.resets), 1.0)
+        constants = network.constants(self.known | resets | dict.fromkeys(self._due_names, np.inf))
         return new_lockstep(network.kernels, constants, len(self.names), self.size, team.new_signals())
 
-    def _fault(self, when: str) -> RunError:
+    @property
+    def _due_names(self) -> list[str]:
+        return [event.due for event in self.model.scheduled_events]
+
+    def _fault(self, memory: Lockstep, when: str) -> RunError:
         """Return the error that explains the first path whose state is invalid."""
         culprit = self.state[:, np.argmax(np.isnan(self.log_weight))]
-        return state_error(self.model, {**self.known, **dict(zip(self.names, culprit, strict=True))}, when)
+        shared = dict(zip(self.structure.inputs, memory.constants, strict=False))
+        values = shared | {CLOCK: shared[UNTIL]} | dict(zip(self.names, culprit, strict=True))
+        return state_error(self.model, values, when)
 
     def _stopped(self, memory: Lockstep, when: str) -> RunError:
         """Return the error for a loop that stopped early: an explosion, or an invalid state."""
         explodes = memory.signals[team.STATUS] == TOO_MANY_FIRINGS
-        return explosion_error(self.model, when) if explodes else self._fault(when)
+        return explosion_error(self.model, when) if explodes else self._fault(memory, when)
 
     def on_grid(
         self,
@@ -117,7 +130,7 @@ class Paths:
         Parameters
         ----------
         times
-            Sorted times, from the start on. A state is recorded before any reset at its time.
+            Sorted, distinct times, from the start on. A state is recorded before any reset at its time.
         resets
             Whether each accumulator is reset after each time, as (time, species in `model.resets`).
         inputs
@@ -130,38 +143,47 @@ class Paths:
         """
         model = self.model
         memory = self._set_up()
-        cuts = cuts_among(model, self.start, times if rows is None else rows, times.max(initial=self.start))
         memory.max_firings = max_firings
-        kept = len(model.species) + (len(self.drawn) + len(model.variables) if model.variables else 0)
-        # `given` has the columns of `Structure.given`: the inputs, the resets and, with tau-leaping, the next
-        # time at which a step must end.
-        given = np.zeros((1 + times.size, len(model.inputs) + len(model.resets)))
-        given[:, : len(model.inputs)] = [self.known[name] for name in model.inputs]
-        given[1:, len(model.inputs) :] = resets
+        end = times.max(initial=self.start)
+        rows = times if rows is None else rows
+        cuts = cuts_among(model, self.start, rows, end)
+        firings = scheduled_firings(
+            model, self.start, cuts.max(initial=end), np.union1d(times, rows), times[:0], self.is_resumed
+        )
+        cuts = np.union1d(cuts, firings.times) if model.step else cuts
+        stops = np.union1d(times, firings.times[firings.times <= end])
+        slots = np.where(np.isin(stops, times), np.searchsorted(times, stops), -1)
+
+        # For the start, and then for each stop: the inputs from there on, and the resets after it.
+        given = np.zeros((1 + stops.size, len(model.inputs) + len(model.resets)))
+        held, is_reset_after = np.split(given, [len(model.inputs)], axis=1)
+        held[:] = [self.known[name] for name in model.inputs]
         if inputs is not None:
-            given[1:, : len(model.inputs)] = inputs
-        resets_any = given[1:, len(model.inputs) :].sum(axis=1)
-        given = np.column_stack([given, *next_cuts(cuts, np.append(times, times.max(initial=self.start)))])
+            held[1:] = np.vstack([held[:1], inputs])[np.searchsorted(times, stops, side="right")]
+        is_reset_after[1:][slots >= 0] = resets
+        kept = len(model.species) + (len(self.drawn) + len(model.variables) if model.variables else 0)
         grid = Grid(
             memory=memory,
             state=self.state,
             log_weight=self.log_weight,
             streams=new_streams(-(-self.size // TILE), self.rng),
             start=self.start,
-            times=times,
+            times=stops,
             first_given=self.structure.first_given,
-            given=given,
-            resets=resets_any,
+            given=np.column_stack([given, *next_cuts(cuts, np.append(stops, end))]),
+            due=firings.due_times(stops),
+            slots=slots,
+            resets=is_reset_after[1:].sum(axis=1),
             rows=np.empty((kept, times.size, self.size)),
         )
         team.run_team(lambda rank: gillespie.sample_paths(grid), 1, memory.signals)
         if memory.signals[team.STATUS] != team.RUNNING:
-            raise self._stopped(memory, f"before time {times[memory.signals[team.PROGRESS]]:g}")
+            raise self._stopped(memory, f"before time {stops[memory.signals[team.PROGRESS]]:g}")
         self.firings = memory.firings
         return {name: rows.T for name, rows in zip(self.names, grid.rows, strict=False)}
 
     def whole_path(
-        self, end: float, rows: np.ndarray
+        self, end: float, rows: np.ndarray, outputs: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
         """Simulate the first path up to `end`, and return a row for its start and for every change.
 
@@ -169,7 +191,8 @@ class Paths:
 
         `rows` are the times of the data's rows, at which accumulators are reset and tau-leaping steps end. At
         each of them before the end there is a row of NO_CHANGE, and then one for any reset. With tau-leaping,
-        the observed species still jump one by one.
+        the observed species still jump one by one. A scheduled event within rounding of one of the `outputs`
+        is moved onto it.
         """
         model = self.model
         memory = self._set_up(unstepped=model.observed) if model.step else self._set_up(model.timed)
@@ -192,20 +215,31 @@ class Paths:
             if update:
                 gillespie.update_path(path, update)
             if np.isnan(self.log_weight[0]):
-                raise self._fault(f"at time {path.time:g}")
+                raise self._fault(memory, f"at time {path.time:g}")
             return Changes(
                 np.array([path.time]), np.array([fired], np.int32), self.state[None, :kept, 0].copy()
             )
 
-        parts = [row(NO_CHANGE, memory.kernels.start)]
+        firings = scheduled_firings(model, self.start, end, np.union1d(rows, outputs), outputs[:0])
+        stops = np.unique(np.concatenate([[self.start, end], rows[rows < end], firings.times]))
+        due_slots = [self.structure.inputs.index(name) for name in self._due_names]
+        parts: list[Changes] = []
         self._recorded = 0
-        for time in rows[rows < end].tolist():
-            parts += self._record_until(path, time, end, kept)
-            if time > self.start:
-                parts.append(row(NO_CHANGE))
-            if model.resets:
+        for time, due, is_row in zip(
+            stops.tolist(), firings.due_times(stops), np.isin(stops, rows), strict=True
+        ):
+            memory.constants[due_slots] = due
+            events = memory.kernels.scheduled if (due < np.inf).any() else 0
+            if time == self.start:
+                parts.append(row(NO_CHANGE, events or memory.kernels.start))
+            else:
+                parts += self._record_until(path, time, end, kept)
+                parts += [row(EVENT, events)] if events else []
+                parts += [row(NO_CHANGE)] if is_row and time < end else []
+            memory.constants[due_slots] = np.inf
+            if is_row and time < end and model.resets:
                 parts.append(row(EVENT, memory.kernels.reset))
-        parts += [*self._record_until(path, end, end, kept), row(NO_CHANGE)]
+        parts.append(row(NO_CHANGE))
         times, fired, states = map(np.concatenate, zip(*parts, strict=True))
         unchanged = {name: np.full(times.size, self.first[name]) for name in model.variables}
         return times, fired, unchanged | dict(zip(self.names, states.T, strict=False))
@@ -215,13 +249,14 @@ class Paths:
         path.end = time
         parts = []
         advance = -1.0  # the time that the last full batch covered
+        recorded_before = self._recorded
         while True:
-            size = min(max(self._recorded, _MIN_BATCH), PACE_BLOCK)
+            size = min(max(self._recorded - recorded_before, _MIN_BATCH), PACE_BLOCK)
             began = path.time
             done, rows = self._record(path, size, kept)
             if np.isnan(self.log_weight[0]) or path.memory.signals[team.STATUS] != team.RUNNING:
                 raise self._stopped(path.memory, f"at time {path.time:g}")
-            parts.append(Changes(path.times[:done], path.fired[:done], rows))
+            parts.append(Changes(path.times[:done].copy(), path.fired[:done].copy(), rows.copy()))
             self._recorded += done
             if done < size:
                 path.time = time
@@ -281,7 +316,11 @@ class Paths:
             if not valid.all():
                 culprit = {key: each[np.argmin(valid)] for key, each in values.items()}
                 raise state_error(model, culprit, f"at time {culprit[CLOCK]:g}", [name])
-            drawn[alive, column] = reading.draw(values, count, self.rng)
+            cells = reading.draw(values, count, self.rng)
+            if reading.is_positive and names_in(reading.mean) & {*model.resets}:
+                # At the start an accumulator has counted nothing, so such a reading cannot be taken yet.
+                cells[(cells == 0) & (values[CLOCK] == self.start)] = np.nan
+            drawn[alive, column] = cells
         return drawn
 
     def derived(self, states: Mapping[str, np.ndarray], times: np.ndarray) -> np.ndarray:

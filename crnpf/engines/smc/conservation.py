@@ -33,9 +33,11 @@ class Axes(NamedTuple):
 
 def free_axes(model: Model, initial: np.ndarray) -> Axes | None:
     """Return the axes for particles that start at `initial`, (hidden species, particle); None if too many."""
+    if not model.hidden and not model.observed:
+        return None
     observed, names = len(model.observed), model.observed + model.hidden
     overwritten = {*model.resets, *(name for event in model.events for name, _ in event.assignments)}
-    directions = tuple(map(tuple, model.stoichiometry(names).tolist()))
+    directions = tuple(map(tuple, model.stoichiometry(names).tolist())) or ((0,) * len(names),)
     directions += tuple(tuple(int(name == each) for name in names) for each in names if each in overwritten)
     differences = initial - initial[:, :1] if np.ptp(initial, axis=1).any() else initial[:, :0]
     while (found := _reduce(directions, observed)) is not None:

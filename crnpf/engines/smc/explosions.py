@@ -77,7 +77,7 @@ def fixed_cap(model: Model, usual_firings: Callable[[FiringCap], float | None]) 
     usual = usual_firings(pilot_cap)
     if usual is None:
         return pilot_cap
-    floor = _MIN_FIXED_CAP_WITH_CLOCK if model.timed else _MIN_FIXED_CAP
+    floor = _MIN_FIXED_CAP_WITH_CLOCK if model.needs_clock else _MIN_FIXED_CAP
     return FiringCap(max(floor, _FIXED_HEADROOM * usual), autocatalytic)
 
 
@@ -92,7 +92,7 @@ class AdaptiveCap:
         # The search drops suspect particles at once, unless a triggered event or the clock may end the
         # growth.
         self.cap = FiringCap(
-            autocatalytic=autocatalytic, cuts_at_once=bool(autocatalytic) and not model.timed
+            autocatalytic=autocatalytic, cuts_at_once=bool(autocatalytic) and not model.needs_clock
         )
         self._set(_FIRST_CAP + _FIRST_CAP_PER_STOP * problem.stop_count)
 

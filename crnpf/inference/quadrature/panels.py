@@ -163,7 +163,7 @@ def discontinuous_parameters(model: Model) -> list[str]:
         *(part for count in model.initial.values() for part in parts_of(count)),
         *(reaction.rate for reaction in model.reactions),
         *(argument for reading in model.readings.values() for argument in reading.arguments),
-        *(part for event in model.events for part in (event.condition, *dict(event.assignments).values())),
+        *(part for event in model.events for part in (event.condition, *event.values)),
         *model.variables.values(),
     ]
     steps = [

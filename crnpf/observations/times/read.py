@@ -241,7 +241,7 @@ def _from_durations(source: TimeSource, found: Durations) -> Times:
 
 
 def _from_dates(source: TimeSource, found: Dates) -> Times:
-    """Count from the user's start if that is a date, and otherwise from the earliest date of each group."""
+    """Count from the user's start if that is a date, and otherwise from the earliest date of each series."""
     start = source.start
     unit = _seconds_in_unit(source, source.column(source.used[-1]), found.own_unit)
     if found.start is not None:
@@ -254,7 +254,7 @@ def _from_dates(source: TimeSource, found: Dates) -> Times:
     else:
         days = found.values if found.midnights is None else found.midnights
         earliest = np.zeros(days.size, np.int64)
-        for at in source.groups:
+        for at in source.series:
             earliest[at] = at[days[at].argmin()]
         zeros = days[earliest]
     is_in_months = unit == SECONDS["month"]

@@ -114,9 +114,14 @@ class Start(NamedTuple):
 
 @dataclass
 class TimeSource:
-    """The candidates for the time in one table. `groups` holds the positions of each series' rows."""
+    """The candidates for the time in one table.
+
+    `series` holds the positions of each series' rows. `groups` holds those within which the order of the
+    times is judged: the same or, in long form, those of each label in each series.
+    """
 
     columns: Columns
+    series: Sequence[np.ndarray]
     groups: Sequence[np.ndarray]
     options: FormatOptions
     mark: str  # the decimal mark

@@ -20,6 +20,7 @@ from llvmlite import ir
 
 from crnpf.kernels import calls
 from crnpf.kernels.emitter import Emitter
+from crnpf.kernels.events import fire_events
 from crnpf.kernels.network import Compiled
 from crnpf.kernels.structure import (
     HALF,
@@ -70,7 +71,7 @@ def variation(state: Table, per_lane: Reals, size: int, constants: Reals, out: T
 
 
 @declare
-def apply_events(state: Table, time: float, constants: Reals) -> None:
+def apply_events(state: Table, time: float, is_scheduled_stop: int, constants: Reals) -> None:
     """Fire the events that are due in the first state, in place. Return nonzero if the result is invalid."""
 
 
@@ -219,7 +220,8 @@ class _Emitter(Emitter):
     def apply_events(self) -> None:
         kernel = Kernel(self.module, apply_events)
         terms = self.terms(kernel, kernel.given.state, **{CLOCK: lambda: kernel.splat(kernel.given.time)})
-        kernel.finish(self.fire_events(terms, kernel.given.state, kernel.lane_numbers() < 1).bits())
+        first, at_stop = kernel.lane_numbers() < 1, kernel.given.is_scheduled_stop > 0
+        kernel.finish(fire_events(self, terms, kernel.given.state, first, None, (), at_stop).bits())
 
     def next_event_time(self) -> None:
         kernel = Kernel(self.module, next_event_time)
@@ -241,7 +243,7 @@ def _needed(structure: Structure) -> list[str]:
         "densities": structure.readings,
         "max_densities": structure.readings,
         "apply_events": structure.events,
-        "next_event_time": structure.events,
+        "next_event_time": structure.triggered,
         "judge_window": structure.timed,
         "variation": time_dependent_terms(structure),
     }

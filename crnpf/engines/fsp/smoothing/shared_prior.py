@@ -17,7 +17,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from crnpf.observations.schedule import NOTHING, START, Schedule
+from crnpf.observations.schedule import NOTHING, SCHEDULED, Schedule
 from crnpf.problem.problem import Problem
 
 from ..control.refinement import ErrorControl
@@ -39,7 +39,7 @@ class _PriorSmoother(Smoother):
 
     def at(self, time: float) -> Checkpoint:
         """Return the prior at one of its stops, advancing to it if need be."""
-        stop = int(np.searchsorted(self._times, time))
+        stop = int(np.searchsorted(self._times, time, side="right")) - 1
         while len(self._checkpoints) <= stop:
             self.advance(len(self._checkpoints))
             checkpoint = self.checkpoint()
@@ -146,14 +146,21 @@ class SmootherFactory:
 
 def _prior_schedule(schedules: Sequence[Schedule]) -> Schedule:
     """Return a schedule without data, that stops wherever any of these does up to its first observation."""
-    first = schedules[0]
-    time = np.unique(np.concatenate([each.time[: each.first_observation + 1] for each in schedules]))
-    as_at_the_start = np.zeros(time.size, np.int64)
+    first, last = schedules[0], schedules[-1]
+    times = np.concatenate([each.time[: each.first_observation + 1] for each in schedules])
+    # The last series passes all the scheduled events that the others do.
+    taken_over = [0, *np.flatnonzero(last.action[: last.first_observation] == SCHEDULED)]
+    others = np.setdiff1d(times, last.time[taken_over])
+    time = np.concatenate([last.time[taken_over], others])
+    action = np.concatenate([last.action[taken_over], np.full(others.size, NOTHING)])
+    due = np.vstack([last.due[taken_over], np.full((others.size, last.due.shape[1]), np.inf)])
+    order, as_at_the_start = np.argsort(time, kind="stable"), np.zeros(time.size, np.int64)
     return replace(
         first.just_before(0),
-        time=time,
+        time=time[order],
         row=as_at_the_start,
-        action=np.where(time > time[0], NOTHING, START),
+        action=action[order],
         inputs=first.inputs[as_at_the_start],
         zeroed=first.zeroed[as_at_the_start],
+        due=due[order],
     )

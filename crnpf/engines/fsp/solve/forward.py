@@ -14,7 +14,7 @@ import numpy as np
 
 from crnpf.kernels.stops import set_data
 from crnpf.kernels.windows import set_window
-from crnpf.observations.schedule import READ
+from crnpf.observations.schedule import READ, SCHEDULED
 from crnpf.vector.arrays import Integers
 from crnpf.vector.jit import copy, entry, fill, helper
 from crnpf.vector.struct import Struct
@@ -37,6 +37,7 @@ class SharedPrior(Struct):
     first_observations: Integers  # for each series: the stop from which its own filter continues
     group: int  # the group for which the filter was started, or -1
     time: float  # that it has reached; -inf until it has passed the start
+    last_event_time: float  # of the scheduled events that it has passed, or -inf
     has_marginal: bool  # the series' filter holds the prior's marginal distribution, for series of one row
 
 
@@ -119,7 +120,7 @@ def _step(workspace: Workspace, forward: ForwardPass, filtering: FilterState, st
 @helper
 def _move_prior(workspace: Workspace, forward: ForwardPass) -> int:
     """Move the shared prior towards the series' first observation. Once it is there, begin the series."""
-    prior, times = forward.prior, workspace.stops.time
+    prior, times, actions = forward.prior, workspace.stops.time, workspace.stops.action
     first_stop = workspace.stops.first[forward.series]
     first_observation = prior.first_observations[forward.series]
     if prior.group != prior.group_of[forward.series]:
@@ -127,13 +128,16 @@ def _move_prior(workspace: Workspace, forward: ForwardPass) -> int:
         if status != ARRIVED:
             return status
         prior.group = prior.group_of[forward.series]
-        prior.time = -np.inf
-    if prior.time < times[first_observation]:
+        prior.time = prior.last_event_time = -np.inf
+    goal = (
+        first_stop if prior.time == -np.inf else _next_goal(workspace, prior, first_stop, first_observation)
+    )
+    if goal != first_observation or prior.time < times[first_observation]:
         prior.has_marginal = False
-        goal = first_stop if prior.time == -np.inf else first_observation
         status = _step(workspace, forward, prior.filtering, goal)
         if status == ARRIVED:
             prior.time = times[goal]
+            prior.last_event_time = times[goal] if actions[goal] == SCHEDULED else prior.last_event_time
         return status
     if prior.filtering.distribution.size > forward.filtering.distribution.capacity:
         workspace.capacity_needed = prior.filtering.distribution.size
@@ -149,6 +153,17 @@ def _move_prior(workspace: Workspace, forward: ForwardPass) -> int:
         prior.has_marginal = False
         copy_from(forward.filtering, prior.filtering)
     return IN_PROGRESS
+
+
+@helper
+def _next_goal(workspace: Workspace, prior: SharedPrior, first_stop: int, first_observation: int) -> int:
+    """Return the next scheduled event that the prior has yet to pass, or else the first observation."""
+    stops, goal = workspace.stops, first_observation
+    for stop in range(first_observation - 1, first_stop, -1):
+        if stops.time[stop] <= prior.last_event_time:
+            break
+        goal = stop if stops.action[stop] == SCHEDULED else goal
+    return goal
 
 
 @helper

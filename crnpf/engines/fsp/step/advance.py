@@ -13,7 +13,7 @@ arrives at the stop.
 """
 
 from crnpf.base import limits
-from crnpf.observations.schedule import NOTHING, START
+from crnpf.observations.schedule import NOTHING, SCHEDULED, START
 from crnpf.vector.jit import atomic_read, helper
 from crnpf.vector.team import RUNNING, STATUS
 
@@ -197,8 +197,9 @@ def _arrive(workspace: Workspace, filtering: FilterState, stop: int) -> int:
     stiffness = filtering.stiffness
     filtering.position.last_stop_time = filtering.position.time
     stiffness.stagnant_span = 0.0
-    if not filtering.ignores_data and workspace.stops.action[stop] != NOTHING:
-        # An observation may put the fast reactions out of balance, which one explicit step soon mends.
+    action = workspace.stops.action[stop]
+    if action == SCHEDULED or (action != NOTHING and not filtering.ignores_data):
+        # That may have put the fast reactions out of balance, which one explicit step soon mends.
         stiffness.is_stiff = False
         stiffness.retry_after = max(stiffness.retry_after, filtering.operations + 1)
     return ARRIVED

@@ -64,8 +64,9 @@ def grow(workspace: Workspace, filtering: FilterState, layers: int, stop: int) -
                     return WORKSPACE_FULL
                 for row in range(len(states)):
                     states[row, size] = states[row, state] + changes[hidden[link], row]
+                time, is_scheduled_stop = filtering.constants[FROM_SLOT], 0
                 if workspace.kernels.apply_events and kernels.apply_events(
-                    workspace.kernels, states[:, size:], filtering.constants[FROM_SLOT], filtering.constants
+                    workspace.kernels, states[:, size:], time, is_scheduled_stop, filtering.constants
                 ):
                     return report_invalid(workspace, states, size, 0)
                 if not (is_constrained and _breaks_a_constraint(workspace, size, stop)):

@@ -4,8 +4,8 @@
     an observed jump  p(x) a_j(x) moves to x + v_j, for each reaction j that makes that jump
     a reset           the accumulators go back to 0, and states that become equal are merged
 
-Which of these applies is the *action* of a *stop*, a time at which the solver halts. Events (triggered
-assignments) that are due then fire. A step that ends between two stops has no observation, and is only
+Which of these applies is the *action* of a *stop*, a time at which the solver halts. The model's
+events that are due then fire. A step that ends between two stops has no observation, and is only
 pruned. The total mass before normalizing is the step's factor in the likelihood. `advance.step` calls
 `apply_observation` and then `prune`, which writes the new filtering distribution. Each state has a mass in
 each *lane*, that is, at each of the parameter values that are solved together.
@@ -16,7 +16,7 @@ import numpy as np
 from crnpf.base import limits
 from crnpf.kernels import calls
 from crnpf.kernels.structure import FIRST_OBSERVED, UNTIL_SLOT
-from crnpf.observations.schedule import NOTHING, READ, RESET, START
+from crnpf.observations.schedule import NOTHING, READ, RESET, SCHEDULED, START
 from crnpf.vector.jit import copy, fill, helper, log_add, view
 
 from ..kernels import masses
@@ -38,7 +38,9 @@ def apply_observation(workspace: Workspace, filtering: FilterState, stop: int) -
     prediction, position, stops = workspace.prediction, filtering.position, workspace.stops
     ends_segment = prediction.span == position.remaining
     is_at_stop = ends_segment and position.reaches_stop
-    action = stops.action[stop] if is_at_stop and not filtering.ignores_data else NOTHING
+    action = stops.action[stop] if is_at_stop else NOTHING
+    if filtering.ignores_data and action != SCHEDULED:
+        action = NOTHING
     status = _check_propensities(workspace)
     if status != IN_PROGRESS:
         return status
@@ -166,7 +168,7 @@ def _move_mass(workspace: Workspace, filtering: FilterState, action: int, fires_
                 if constants[network.first_reset_slot + accumulator]:
                     after[network.reset_rows[accumulator], size] = 0.0
             if fires_events and kernels.apply_events(
-                workspace.kernels, after[:, size:], constants[UNTIL_SLOT], constants
+                workspace.kernels, after[:, size:], constants[UNTIL_SLOT], int(action == SCHEDULED), constants
             ):
                 return report_invalid(workspace, after, size, 0)
             targets[outcome, state] = target = find_or_add(table, after, size) if can_merge else size

@@ -63,13 +63,13 @@ def new_runs(
     check_array_size("the particles", (2 * rows + history * rows) * size)
     shard_tiles = max(_MIN_SHARD_TILES, -(-tiles // _MAX_SHARDS))
     shards, states_only = -(-tiles // shard_tiles), rows == hidden
+    # For START, CHANGE, SCHEDULED, RESET, READ and NOTHING.
+    at_other_stops = kernels.start, kernels.start, kernels.scheduled, kernels.reset, kernels.read, 0
     settings = Settings(
         hidden=hidden,
         estimated=hidden + len(structure.unknown),
         dynamic=dynamic,
-        updates=np.array(
-            [kernels.start, kernels.start, kernels.reset, kernels.read, 0, *network.jumps[options.proposal]]
-        ),
+        updates=np.array([*at_other_stops, *network.jumps[options.proposal]]),
         rule=RULES.index(options.resample),
         threshold=options.threshold(states_only),
         weights_decay=bool(structure.jump_groups),

@@ -1,0 +1,218 @@
+"""Read the tables that a model file names, as in `contacts[age, other]: {file: contacts.csv}`.
+
+A table's rows are the first index, and its columns the second. It may have their labels, in a first column
+and a first row, and those are matched by name; without them, the order is that of the indices. A table in
+long form has a column for each index instead, and one for the values, and serves for any number of indices.
+
+`load` calls `with_tables`, which puts the numbers in the place of the file's name. So they are part of the
+model, and nothing needs the file later.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base import limits
+from ..base.errors import InputError, quoted, within
+from ..base.text import read_bytes
+from ..model.indices import read_indices
+from ..model.plain import at, mapping_of, text_of
+from ..model.templates import TemplateReader
+from ..observations.header import bare, normalized
+from ..observations.labels import LabelMatcher
+from ..observations.numerals import decimal_mark, is_numeral, read_numbers
+from ..observations.sources import Row, possible_tables
+
+_SECTIONS = ("species", "parameters")
+
+
+def with_tables(content: Any, folder: Path) -> Any:
+    """Return a model's content with the values of its tables, whose files lie in `folder`."""
+    if not isinstance(content, Mapping):
+        return content
+    reader = TemplateReader(read_indices(content.get("indices")))
+
+    def value_of(name: str, value: Any) -> Any:
+        if not (isinstance(value, Mapping) and "file" in value):
+            return value
+        with at(name, f"the table of {name}"):
+            file = text_of(mapping_of(value, "a table", ["file"])["file"])
+            indices = list(reader.name(text_of(name)).ranges)
+            if not indices:
+                raise InputError("only a name with an index can take its values from a table")
+            matchers = [LabelMatcher(index, reader.indices[index]) for index in indices]
+            content = read_bytes(folder / file, limits.MODEL_BYTES)
+            with within(file):
+                return _values(content, name.partition("[")[0].strip(), matchers).tolist()
+
+    sections = {key: content[key] for key in _SECTIONS if isinstance(content.get(key), Mapping)}
+    return {**content} | {
+        key: {name: value_of(name, value) for name, value in entries.items()}
+        for key, entries in sections.items()
+    }
+
+
+def _values(content: bytes, stem: str, matchers: Sequence[LabelMatcher]) -> np.ndarray:
+    """Return the table with an axis for each index. Try each delimiter, the likeliest first."""
+    errors = []
+    for delimiter, rows in possible_tables(content):
+        try:
+            return _Table(rows, delimiter, stem, matchers).values()
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+class _Table:
+    """The filled `rows` of a file, which hold the values of `stem` over the indices of the `matchers`."""
+
+    def __init__(self, rows: list[Row], delimiter: str, stem: str, matchers: Sequence[LabelMatcher]) -> None:
+        self._rows, self._delimiter, self._stem, self._matchers = rows, delimiter, stem, matchers
+        self._shape = tuple(len(each.labels) for each in matchers)
+
+    def values(self) -> np.ndarray:
+        wanted = {normalized(each.index) for each in self._matchers}
+        if len(self._matchers) == 1:
+            return self._column()
+        for position, (_, cells) in enumerate(self._rows):
+            if wanted <= set(map(_name_in, cells)):
+                return self._long_form(cells, self._rows[position + 1 :])
+        if len(self._matchers) > 2:
+            names = ", ".join(each.index for each in self._matchers)
+            raise InputError(f"with more than two indices it needs the columns {names}, and one of values")
+        return self._matrix()
+
+    def _split(self) -> tuple[Row | None, list[Row]]:
+        """Return the row above the values, if there is one, and the rows of values. Titles are left out."""
+        count, index = self._shape[0], self._matchers[0].index
+        with_numbers = [at for at, (_, cells) in enumerate(self._rows) if self._holds_numbers(cells)]
+        first, last = (with_numbers[0], with_numbers[-1]) if with_numbers else (0, -1)
+        first += last - first == count and self._may_be_header(self._rows[first][1])
+        body = self._rows[first : last + 1]
+        if len(body) != count:
+            raise InputError(f"it needs {count} rows of numbers, one for each {index}, but has {len(body)}")
+        for number, cells in body:
+            if len(cells) != len(body[0][1]):
+                raise InputError(
+                    f"row {number} has {len(cells)} cells, but row {body[0][0]} has {len(body[0][1])}"
+                )
+        return self._rows[first - 1] if first else None, body
+
+    @staticmethod
+    def _holds_numbers(cells: Sequence[Any]) -> bool:
+        """Return whether most cells of a row are numbers, apart from a first one, which may be a label."""
+        values = cells[1:] or cells
+        return 2 * sum(map(is_numeral, values)) >= len(values)
+
+    def _may_be_header(self, cells: Sequence[Any]) -> bool:
+        """Return whether a row of numbers has the second index's labels, which may be numbers too."""
+        across = self._matchers[-1]
+        labels = cells[-len(across.labels) :]
+        return len(self._matchers) == 2 and all(across.position(cell) is not None for cell in labels)
+
+    def _column(self) -> np.ndarray:
+        header, body = self._split()
+        width, (matcher,) = len(body[0][1]), self._matchers
+        names = [*[""] * width, *map(_name_in, header[1] if header else ())][-width:]
+        if normalized(self._stem) in names:
+            column = names.index(normalized(self._stem))
+        elif width <= 2:
+            column = width - 1
+        else:
+            raise InputError(
+                f"it has {width} columns, so the one with the values must be headed {self._stem}"
+            )
+        values = self._numbers(body, column)
+        if normalized(matcher.index) in names:
+            return values[self._order(body, names.index(normalized(matcher.index)))]
+        # A first column is the values of another quantity only if it has a name, and numbers that are no
+        # labels.
+        first = [cells[0] for _, cells in body]
+        are_labels = all(matcher.position(cell) is not None for cell in first)
+        is_a_quantity = names[0] and all(map(is_numeral, first)) and not any(map(is_numeral, matcher.labels))
+        is_labelled = column > 0 and (are_labels or not (is_a_quantity and normalized(self._stem) in names))
+        return values[self._order(body, 0)] if is_labelled else values
+
+    def _matrix(self) -> np.ndarray:
+        header, body = self._split()
+        width, count, across = len(body[0][1]), self._shape[1], self._matchers[1]
+        if width not in (count, count + 1):
+            raise InputError(
+                f"it needs {count} columns of numbers, one for each {across.index}, but has {width} columns"
+            )
+        mark = self._mark(body, range(width - count, width))
+        values = np.column_stack(
+            [self._numbers(body, column, mark) for column in range(width - count, width)]
+        )
+        if width > count:
+            values = values[self._order(body, 0)]
+        is_a_title = header and len(header[1]) == 1 and count > 1
+        if header and not is_a_title:
+            number, cells = header
+            values = values[:, _each_once(across, cells[-count:], [number] * len(cells[-count:]))]
+        return values
+
+    def _long_form(self, header: Sequence[Any], body: list[Row]) -> np.ndarray:
+        names = list(map(_name_in, header))
+        label_columns = [names.index(normalized(each.index)) for each in self._matchers]
+        others = [column for column in range(len(names)) if column not in label_columns]
+        candidates = [column for column in others if names[column] == normalized(self._stem)] or others
+        if len(candidates) != 1:
+            raise InputError(f"beside its labels it needs one column of values, or one headed {self._stem}")
+        body = [(number, [*cells, *[None] * len(names)]) for number, cells in body]
+        values = np.full(self._shape, math.nan)
+        numbers = [number for number, _ in body]
+        positions = [
+            _labelled(matcher, [cells[column] for _, cells in body], numbers)
+            for matcher, column in zip(self._matchers, label_columns, strict=True)
+        ]
+        for number, value, *place in zip(
+            numbers, self._numbers(body, candidates[0]), *positions, strict=True
+        ):
+            if not math.isnan(values[tuple(place)]):
+                raise InputError(f"row {number} has the labels of an earlier row")
+            values[tuple(place)] = value
+        for gap in np.argwhere(np.isnan(values)):
+            labels = (
+                f"{each.index} = {each.labels[at]}" for each, at in zip(self._matchers, gap, strict=True)
+            )
+            raise InputError(f"it has no row for {', '.join(labels)}")
+        return values
+
+    def _order(self, body: list[Row], column: int) -> np.ndarray:
+        return _each_once(self._matchers[0], [cells[column] for _, cells in body], [row for row, _ in body])
+
+    def _mark(self, body: list[Row], columns: Sequence[int]) -> str:
+        rows = np.array([number for number, _ in body])
+        cells = (([cells[column] for _, cells in body], rows) for column in columns)
+        return decimal_mark(cells, self._delimiter, remedy="write it with a decimal point and no other mark")
+
+    def _numbers(self, body: list[Row], column: int, mark: str | None = None) -> np.ndarray:
+        rows = np.array([number for number, _ in body])
+        cells = [cells[column] if column < len(cells) else None for _, cells in body]
+        return read_numbers(
+            cells, rows, mark or self._mark(body, [column]), f"the value in column {column + 1}"
+        )
+
+
+def _name_in(cell: Any) -> str:
+    return normalized(bare(cell))
+
+
+def _labelled(matcher: LabelMatcher, cells: Sequence[Any], rows: Sequence[int]) -> np.ndarray:
+    positions = matcher.positions(cells, rows)
+    if (positions < 0).any():
+        raise InputError(f"row {rows[int(np.argmin(positions))]}: a label of {matcher.index} is missing")
+    return positions
+
+
+def _each_once(matcher: LabelMatcher, cells: Sequence[Any], rows: Sequence[int]) -> np.ndarray:
+    """Return where in the `cells` each label stands. Raise an InputError unless they hold each one once."""
+    positions = _labelled(matcher, cells, rows)
+    for position, label in enumerate(matcher.labels):
+        if position not in positions:
+            raise InputError(f"it lacks the label {quoted(label)} of {matcher.index}")
+    return np.argsort(positions)
