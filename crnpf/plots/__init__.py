@@ -8,6 +8,7 @@ fits         The figure of a filter's result.
 posteriors   The figure of a posterior from `crnpf.infer`.
 checks       Its posterior predictive check of a time series, with any forecast.
 histograms   Its posterior predictive check of snapshots (cross-sectional data).
+indexed      The elements of an indexed quantity, such as the age groups of I[age], in one panel.
 densities    A kernel density estimate from a weighted sample.
 style        The colours, settings and drawing helpers of every figure, including the report's.
 """

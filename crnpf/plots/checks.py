@@ -8,11 +8,13 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
+from ..model.subscripts import split_name
 from ..results.variables import range_coordinates
-from . import style
+from . import indexed, style
 from .paths import thinned
 
 _PATHS_SHOWN = 12  # single simulations, enough to show how rough a path is
@@ -77,6 +79,29 @@ def draw_check(
         style.ranges(ax, times, *ends[:, taken])
     _set_y_limits(ax, np.concatenate(must_show))
     ax.set(xlabel="time", ylabel=str(observed.name))
+
+
+def draw_indexed_check(
+    ax: Axes, observed: xr.Dataset, simulated: xr.Dataset | None, forecast: xr.Dataset | None
+) -> None:
+    """Draw the elements of an indexed column in one panel, with medians in place of bands.
+
+    The arguments are those of `draw_check`, with a variable for each element.
+    """
+    names = list(map(str, observed.data_vars))
+    colours = indexed.colours_with_key(ax, names)
+    shown = thinned(observed.sizes["row"])
+    times = observed["time"].values[shown]
+    for name, colour in zip(names, colours, strict=True):
+        if simulated is not None:
+            paths = simulated[name].values.reshape(-1, simulated.sizes["row"])[:, shown]
+            medians = pd.DataFrame(paths.T, times).stack().groupby(level=0).median()
+            ax.plot(medians.index, medians, color=colour, linewidth=0.8)
+        if forecast is not None:
+            ahead = forecast[name].sel(statistic="median").dropna("row")
+            ax.plot(ahead["time"], ahead, "--", color=colour, linewidth=0.8)
+    indexed.draw_dots(ax, times, observed.to_dataarray().values[:, shown], colours)
+    ax.set_ylabel(split_name(names[0])[0])
 
 
 def _set_y_limits(ax: Axes, values: np.ndarray) -> None:

@@ -1,24 +1,27 @@
 """Draw the result of a filter: the data, the estimates against time, and the final distributions.
 
 There is a panel for the observed species, for each reading, for each hidden species and derived quantity, for
-the posterior of each unknown parameter, and for each past state. `crnpf.plot` calls `draw_fit` for a result
-of `crnpf.particle_filter` or `crnpf.exact_filter`.
+the posterior of each unknown parameter, and for each past state. The elements of an indexed quantity share
+one. `crnpf.plot` calls `draw_fit` for a result of `crnpf.particle_filter` or `crnpf.exact_filter`.
 """
 
 import json
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..model.events import changing
 from ..model.expression import CLOCK, evaluate, names_in
 from ..model.model import Model, build_model
+from ..model.subscripts import by_stem, split_name
 from ..results.fit import one_series
-from . import style
+from . import indexed, style
 from .densities import smooth_density
 from .paths import draw_counts, thinned
 
@@ -94,34 +97,56 @@ def _time_panels(fit: xr.Dataset, model: Model | None) -> list[Panel]:
     if model and "data_value" in fit:
         if model.observed:
             panels.append(("Observed", partial(_draw_observed, fit, model)))
-        panels += [
-            (f"Reading: {name}", partial(_draw_reading, curves, model, name)) for name in model.readings
-        ]
+        for stem, names in by_stem(model.readings).items():
+            if len(names) > 1:
+                panels.append((f"Reading: {stem}", partial(_draw_indexed_readings, curves, model, names)))
+            else:
+                panels.append((f"Reading: {names[0]}", partial(_draw_reading, curves, model, names[0])))
     for prefix, dim, word in (("", "species", "Hidden"), ("derived_", "quantity", "Derived")):
-        for name in fit[dim].values[:_MAX_SPECIES] if dim in fit.coords else ():
-            panels.append((f"{word}: {name}", partial(_draw_estimate, curves.sel({dim: name}), prefix, name)))
+        for stem, names in list(_by_stem(fit, dim).items())[:_MAX_SPECIES]:
+            if len(names) > 1:
+                draw = partial(_draw_indexed_estimates, curves.sel({dim: names}), prefix, names)
+                panels.append((f"{word}: {stem}", draw))
+            else:
+                draw = partial(_draw_estimate, curves.sel({dim: names[0]}), prefix, names[0])
+                panels.append((f"{word}: {names[0]}", draw))
     return panels
 
 
+def _by_stem(fit: xr.Dataset, dim: str) -> dict[str, list[str]]:
+    return by_stem(fit[dim].values if dim in fit.coords else ())
+
+
 def _parameter_panels(fit: xr.Dataset, model: Model | None) -> list[Panel]:
-    return [
-        (f"{name}, given all the data", partial(_draw_posterior, fit.sel(parameter=name), model, name))
-        for name in (fit["parameter"].values if "parameter" in fit.coords else ())
-    ]
+    panels: list[Panel] = []
+    for stem, names in _by_stem(fit, "parameter").items():
+        if len(names) > 1:
+            last = [fit[f"parameter_{key}"].sel(parameter=names).values[-1] for key in _BAND]
+            panels.append((f"{stem}: means and 68% intervals", partial(_draw_intervals, names, last)))
+        else:
+            draw = partial(_draw_posterior, fit.sel(parameter=names[0]), model, names[0])
+            panels.append((f"{names[0]}, given all the data", draw))
+    return panels
 
 
 def _past_panels(fit: xr.Dataset) -> list[Panel]:
     end = float(fit["time"][-1])
-    times = fit["past_time"].values if "past_time" in fit.coords else ()
-    return [
-        (
-            f"{name} at time {time:g}, seen from {end:g}",
-            partial(_draw_pmf, fit["past_pmf"].sel(past_time=time, species=name), name),
-        )
-        for time in times
-        for name in fit["species"].values
-        if time <= end
-    ]
+    panels: list[Panel] = []
+    for time in (each for each in np.asarray(fit.coords.get("past_time", [])) if each <= end):
+        past, when = fit.sel(past_time=time), f"at time {time:g}, seen from {end:g}"
+        for stem, names in _by_stem(fit, "species").items():
+            if len(names) > 1:
+                mean, sd = (past[key].sel(species=names).values for key in ("past_mean", "past_sd"))
+                draw = partial(_draw_intervals, names, [mean, mean - sd, mean + sd])
+                panels.append((f"{stem} ± sd {when}", draw))
+            else:
+                draw = partial(_draw_pmf, past["past_pmf"].sel(species=names[0]), names[0])
+                panels.append((f"{names[0]} {when}", draw))
+    return panels
+
+
+def _draw_intervals(names: list[str], centre_and_ends: list[np.ndarray], ax: Axes) -> None:
+    indexed.draw_intervals(ax, names, *centre_and_ends)
 
 
 def _draw_band(ax: Axes, fit: xr.Dataset, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
@@ -142,28 +167,55 @@ def _draw_observed(fit: xr.Dataset, model: Model, ax: Axes) -> None:
     )
 
 
-def _draw_reading(fit: xr.Dataset, model: Model, name: str, ax: Axes) -> None:
-    """Draw one column of readings, over the mean of its measurement model at the estimated state.
+def _expected_reading(fit: xr.Dataset, model: Model, name: str) -> list[np.ndarray]:
+    """Return the mean of a reading's measurement model at the estimated state, and the ends of its band.
 
-    That mean gets a band only if it depends on a single hidden species, whose interval then gives it. It is
-    left out if it depends on a value that the result does not hold, such as an input.
+    The band has a width only if that mean depends on a single hidden quantity, whose interval then gives it.
+    The list is empty if it depends on a value that the result does not hold, such as an input.
     """
-    expected = model.readings[name].mean
-    times = fit["time"].values
-    hidden = names_in(expected) & set(model.hidden)
-    values = {**model.parameters, CLOCK: times}
-    values = {name: value for name, value in values.items() if name not in model.inputs}
-    values |= {each: fit["parameter_mean"].sel(parameter=each).values[-1] for each in model.priors}
-    for each in model.observed:
+    expected, times = model.readings[name].mean, fit["time"].values
+    used = names_in(expected)
+    hidden = {each: [fit[key].sel(species=each).values for key in _BAND] for each in used & {*model.hidden}}
+    for each in (each for each in model.derived if changing(each) in used):  # a real-valued state
+        hidden[changing(each)] = [fit[f"derived_{key}"].sel(quantity=each).values for key in _BAND]
+    values: dict[str, Any] = {
+        each: model.parameters[each] for each in used & model.parameters.keys() - {*model.inputs}
+    }
+    values |= {each: fit["parameter_mean"].sel(parameter=each).values[-1] for each in used & {*model.priors}}
+    for each in used & {*model.observed}:
         observed = fit["data_value"].sel(column=each).dropna("data_time")
         values[each] = observed.values[np.searchsorted(observed["data_time"].values, times, side="right") - 1]
-    if names_in(expected) <= values.keys() | hidden:
-        keys = _BAND if len(hidden) == 1 else ("mean",) * 3
-        curves = [
-            evaluate(expected, values | {each: fit[key].sel(species=each).values for each in hidden})
-            + 0 * times  # broadcasts a constant
-            for key in keys
-        ]
+    if not used <= {CLOCK, *values, *hidden}:
+        return []
+    states = ({each: band[part] for each, band in hidden.items()} for part in range(len(_BAND)))
+    curves = [
+        np.broadcast_to(evaluate(expected, {**values, **each, CLOCK: times}), times.shape) for each in states
+    ]
+    return curves if len(hidden) == 1 else curves[:1] * len(_BAND)
+
+
+def _draw_indexed_readings(fit: xr.Dataset, model: Model, names: list[str], ax: Axes) -> None:
+    colours = indexed.colours_with_key(ax, names)
+    curves = [_expected_reading(fit, model, name) for name in names]
+    if all(curves):
+        indexed.draw_curves(ax, fit["time"].values, curves, colours, steps=bool(fit["jumps"] > 0))
+    indexed.draw_dots(ax, fit["data_time"].values, fit["data_value"].sel(column=names).values.T, colours)
+    ax.set_ylabel(split_name(names[0])[0])
+
+
+def _draw_indexed_estimates(fit: xr.Dataset, prefix: str, names: list[str], ax: Axes) -> None:
+    bands = np.array([fit[prefix + key].values for key in _BAND])  # (statistic, time, element)
+    if fit.sizes["time"] == 1:
+        indexed.draw_intervals(ax, names, *bands[:, 0])
+        return
+    colours, steps = indexed.colours_with_key(ax, names), bool(fit["jumps"] > 0)
+    indexed.draw_curves(ax, fit["time"].values, np.moveaxis(bands, -1, 0), colours, steps)
+    ax.set_ylabel(split_name(names[0])[0])
+
+
+def _draw_reading(fit: xr.Dataset, model: Model, name: str, ax: Axes) -> None:
+    """Draw one column of readings, over what the estimated state leads one to expect."""
+    if curves := _expected_reading(fit, model, name):
         _draw_band(ax, fit, *curves)
     style.dots(ax, fit["data_time"].values, fit["data_value"].sel(column=name).values, "readings")
     if "data_low" in fit:

@@ -11,32 +11,37 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from . import style
+from ..model.subscripts import by_stem
+from . import indexed, style
 
 _MAX_POINTS = 20_000  # on one curve; a page could not show more, and a vector file would be slow to open
 
 
 def thinned(size: int) -> np.ndarray:
     """Return evenly spaced indices into `size` points: all of them, or as many as a page can show."""
-    return np.unique(np.linspace(0, size - 1, min(size, _MAX_POINTS)).round().astype(int))
+    return indexed.evenly_chosen(size, _MAX_POINTS)
 
 
 def draw_counts(ax: Axes, times: np.ndarray, counts: np.ndarray, species: Sequence[str]) -> None:
-    """Draw `counts`, of shape (time, species), as step functions: as many species as there are colours."""
-    for name, column, colour in zip(species, counts.T, style.COLOURS, strict=False):
-        ax.step(
+    """Draw `counts`, of shape (time, species), as step functions: as many species as there are colours.
+
+    If there are more, the elements of an indexed species share a colour.
+    """
+    shown, columns = len(style.COLOURS), dict(zip(species, counts.T, strict=True))
+    groups = by_stem(species) if len(species) > shown else {name: [name] for name in species}
+    for (label, names), colour in zip(groups.items(), style.COLOURS, strict=False):
+        lines = ax.step(
             times,
-            column,
+            np.column_stack([columns[name] for name in names]),
             where="post",
             color=colour,
             linewidth=0.7,
-            label=f"count of {name}",
-            rasterized=times.size > _MAX_POINTS,
+            rasterized=times.size * len(names) > _MAX_POINTS,
         )
-    shown = len(style.COLOURS)
+        lines[0].set_label(f"count of {label}")
     ax.set(
         xlabel="time",
-        ylabel="count" if len(species) <= shown else f"count (first {shown} of {len(species)} species)",
+        ylabel="count" if len(groups) <= shown else f"count (first {shown} of {len(groups)} species)",
     )
     ax.margins(x=0)
     style.whole_ticks(ax.yaxis)
@@ -44,39 +49,54 @@ def draw_counts(ax: Axes, times: np.ndarray, counts: np.ndarray, species: Sequen
 
 def draw_paths(paths: xr.Dataset) -> Figure:
     """Return the figure of a result of `crnpf.simulate`: its first path and, of several, the 68% bands."""
-    many = paths.sizes.get("path", 1) > 1
-    first = paths.isel(path=0, missing_dims="ignore")
-    others = [
-        (kind, dim, name)
-        for kind, dim in (("reading", "column"), ("derived", "quantity"))
-        if kind in paths
-        for name in paths[dim].values
+    paths = paths if "path" in paths.dims else paths.expand_dims("path")
+    groups = by_stem(paths["species"].values)
+    plain = [names[0] for names in groups.values() if len(names) == 1]
+    parts = [
+        ("count", stem, paths["count"].sel(species=names)) for stem, names in groups.items() if names[1:]
     ]
-    title = (
-        f"The first of {paths.sizes['path']:,} simulated paths, with 68% bands"
-        if many
-        else "One simulated path"
-    )
-    figure, axes = style.panels(
-        [title, *(f"{kind.capitalize()}: {name}" for kind, _, name in others)], 2 if others else 1
-    )
-    shown = thinned(paths.sizes["time"])
-    times = paths["time"].values
-    draw_counts(axes[0], times[shown], first["count"].values[shown], list(paths["species"].values))
-    style.legend_below(axes[0])
-    if many:
-        for row, colour in zip(range(paths.sizes["species"]), style.COLOURS, strict=False):
-            _draw_central_band(axes[0], times[shown], paths["count"].values[:, shown, row], colour)
-    for (kind, dim, name), ax in zip(others, axes[1:], strict=False):
-        values = first[kind].sel({dim: name}).values
-        if many:
-            _draw_central_band(ax, times[shown], paths[kind].sel({dim: name}).values[:, shown], style.BLUE)
-        if kind == "reading":
-            style.dots(ax, times, values)
-        else:
-            ax.step(times[shown], values[shown], where="post", color=style.BLUE, linewidth=0.7)
+    for kind, dim in (("reading", "column"), ("derived", "quantity")):
+        for stem, names in by_stem(paths[dim].values if kind in paths else ()).items():
+            parts.append((kind, stem if names[1:] else names[0], paths[kind].sel({dim: names})))
+    heading = "One simulated path"
+    if paths.sizes["path"] > 1:
+        heading = f"The first of {paths.sizes['path']:,} simulated paths, with 68% bands"
+    titles = [f"{kind.capitalize()}: {name}" for kind, name, _ in parts]
+    figure, axes = style.panels([heading, *titles] if plain else titles, 2 if parts else 1)
+    if plain:
+        _draw_plain_counts(axes.pop(0), paths["count"].sel(species=plain))
+    else:
+        figure.suptitle(heading, fontsize=9)
+    for (kind, name, values), ax in zip(parts, axes, strict=False):
+        _draw_quantity(ax, values, is_data=kind == "reading")
         ax.set(xlabel="time", ylabel=name)
     return figure
+
+
+def _draw_plain_counts(ax: Axes, counts: xr.DataArray) -> None:
+    counts = counts.isel(time=thinned(counts.sizes["time"]))
+    times = counts["time"].values
+    draw_counts(ax, times, counts.values[0], list(counts["species"].values))
+    style.legend_below(ax)
+    if counts.sizes["path"] > 1:
+        for row, colour in zip(range(counts.sizes["species"]), style.COLOURS, strict=False):
+            _draw_central_band(ax, times, counts.values[..., row], colour)
+
+
+def _draw_quantity(ax: Axes, quantity: xr.DataArray, is_data: bool) -> None:
+    """Draw (path, time, element): the first path as dots if it `is_data`, or else as step functions."""
+    names, times = quantity[quantity.dims[-1]].values, quantity["time"].values
+    elements, shown = np.moveaxis(quantity.values, -1, 0), thinned(times.size)
+    colours = indexed.colours_with_key(ax, names) if len(names) > 1 else [style.BLUE]
+    if quantity.sizes["path"] > 1 and len(names) <= len(style.COLOURS):
+        for values, colour in zip(elements, colours, strict=True):
+            _draw_central_band(ax, times[shown], values[:, shown], colour)
+    if not is_data:
+        indexed.draw_curves(ax, times[shown], elements[:, :1, shown], colours, steps=True)
+    elif len(names) > 1:
+        indexed.draw_dots(ax, times, elements[:, 0], colours)
+    else:
+        style.dots(ax, times, elements[0, 0])
 
 
 def _draw_central_band(ax: Axes, times: np.ndarray, values: np.ndarray, colour: str) -> None:

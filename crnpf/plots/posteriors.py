@@ -7,7 +7,7 @@ calls `draw_posterior`.
 
 import json
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -19,15 +19,17 @@ from matplotlib.ticker import MaxNLocator
 
 from ..model.model import Model, build_model
 from ..model.priors import Prior
+from ..model.subscripts import by_stem, split_name
 from ..results.forecast import describe_forecast
-from . import style
-from .checks import draw_check
+from . import indexed, style
+from .checks import draw_check, draw_indexed_check
 from .densities import smooth_density
 from .histograms import draw_histogram, histogram_panels
 
 # These keep the figure legible on one page.
 _MAX_PARAMETERS = 8
 _MAX_CHECKS = 8
+_MAX_INTERVAL_PANELS = 4
 _MAX_HISTOGRAMS = 24
 
 _POINTS_SHOWN = 1500  # draws in a scatter plot; more would hide each other
@@ -47,13 +49,18 @@ def draw_posterior(tree: xr.DataTree) -> Figure:
         partial(draw_histogram, panel=each, observed=observed, predicted=simulated) for each in histograms
     ]
     panels = panels or _check_panels(model, observed, simulated, forecast)
-    count = min(len(panels), _MAX_HISTOGRAMS if histograms else _MAX_CHECKS)
+    # Indexed parameters that would overfill the corner plot get a panel of intervals each instead.
+    groups = [names for names in by_stem(draws).values() if len(names) > 1 and len(draws) > _MAX_PARAMETERS]
+    in_corner = {name: each for name, each in draws.items() if not any(name in names for names in groups)}
+    intervals = [partial(_draw_indexed_parameter, names, draws) for names in groups[:_MAX_INTERVAL_PANELS]]
+    panels = [*intervals, *panels]
+    count = min(len(panels), len(intervals) + (_MAX_HISTOGRAMS if histograms else _MAX_CHECKS))
     max_across = 2
     if histograms:
         max_across = 3 if count <= 9 else 4
     across = max(min(count, max_across), 1)
     down = math.ceil(count / across)
-    size = min(len(draws), _MAX_PARAMETERS)
+    size = min(len(in_corner), _MAX_PARAMETERS)
     # Sizes are in inches.
     side = max(7.2, 1.45 * size)
     each_row = 1.8 if histograms or down > 1 else 2.5
@@ -61,7 +68,8 @@ def draw_posterior(tree: xr.DataTree) -> Figure:
     figure = Figure(figsize=(side, sum(heights)), layout="constrained")
     halves = figure.add_gridspec(2, height_ratios=heights)
     top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
-    draw_pairs(top, draws, model.priors)
+    if in_corner:
+        draw_pairs(top, in_corner, model.priors)
     for index, draw in enumerate(panels[:count]):
         draw(bottom.add_subplot(down, across, index + 1))
     if histograms:
@@ -70,31 +78,42 @@ def draw_posterior(tree: xr.DataTree) -> Figure:
     return figure
 
 
+def _draw_indexed_parameter(names: list[str], draws: Mapping[str, np.ndarray], ax: Axes) -> None:
+    values = np.array([draws[name] for name in names])
+    indexed.draw_intervals(ax, names, values.mean(axis=1), *np.quantile(values, [0.025, 0.975], axis=1))
+    ax.set_title(f"{split_name(names[0])[0]}: means and 95% intervals")
+
+
 def _check_panels(
     model: Model, observed: xr.Dataset, simulated: xr.Dataset | None, forecast: xr.Dataset | None
 ) -> list[Callable[[Axes], None]]:
-    """Return a function that draws each column's check. Series share a panel unless they have forecasts."""
+    """Return a function that draws each column's check. Series share a panel unless they have forecasts.
+
+    So do the elements of an indexed column, if there are too many columns for a panel each.
+    """
     one_per_series = forecast is not None and "series" in forecast.coords
 
-    def draw(label: object, name: Hashable, ax: Axes) -> None:
-        def part(group: xr.Dataset) -> xr.DataArray:
-            column = group[name]
-            return (
-                column.isel(row=column["series"].values == label).drop_vars("series")
-                if one_per_series
-                else column
-            )
+    def draw(label: object, names: list[str], ax: Axes) -> None:
+        def part(group: xr.Dataset | None) -> Any:
+            if group is None:
+                return None
+            if one_per_series:
+                group = group.isel(row=group["series"].values == label).drop_vars("series")
+            return group[names] if len(names) > 1 else group[names[0]]
 
-        simulated_part, forecast_part = (
-            None if each is None else part(each) for each in (simulated, forecast)
+        if len(names) > 1:
+            draw_indexed_check(ax, part(observed), part(simulated), part(forecast))
+        else:
+            draw_check(ax, part(observed), part(simulated), part(forecast), names[0] in model.observed)
+        title = (
+            "Data, and the simulations' medians" if names[1:] else "Data, and simulations from the posterior"
         )
-        draw_check(ax, part(observed), simulated_part, forecast_part, is_path=name in model.observed)
-        ax.set_title(
-            f"Series {style.short(label)}" if one_per_series else "Data, and simulations from the posterior"
-        )
+        ax.set_title(f"Series {style.short(label)}" if one_per_series else title)
 
     labels = dict.fromkeys(forecast["series"].values) if forecast is not None and one_per_series else [None]
-    return [partial(draw, label, name) for label in labels for name in observed.data_vars]
+    columns = list(map(str, observed.data_vars))
+    groups = by_stem(columns).values() if len(columns) > _MAX_CHECKS else [[name] for name in columns]
+    return [partial(draw, label, names) for label in labels for names in groups]
 
 
 def draw_pairs(figure: Any, draws: Mapping[str, np.ndarray], priors: Mapping[str, Prior]) -> None:
