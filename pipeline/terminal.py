@@ -5,6 +5,7 @@ terminal, progress is a bar. When standard error is a file or a pipe, as in a ba
 every few seconds.
 """
 
+import re
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,6 +16,8 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from crnpf.model.subscripts import SUBSCRIPTS
+
 # No markup: names and messages may hold a user's brackets.
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 err = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -22,6 +25,8 @@ err = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap
 _FIRST_LOG_SECONDS = 5.0  # a command that ends sooner writes no progress to a log
 _LOG_INTERVAL_SECONDS = 15.0  # between later lines of progress, so that a long run's log stays short
 _MAX_STATUS_LINES = 6  # any more are only counted
+_MAX_TABLE_ROWS = 60  # about a screen; a longer table leaves out elements of indexed quantities
+_MIN_ELEMENTS_SHOWN = 2  # enough to show how they are named
 _LOG_WIDTH = 200  # characters; a table that goes to a file is not folded to fit a terminal
 
 
@@ -104,6 +109,27 @@ def progress(
         with status_lines() as show:
             show([at_first])
             yield lambda done: show([f"{description}: {done:.0%}" if description else str(done)])
+
+
+def abridged(rows: Sequence[Sequence[str]]) -> list[Sequence[str]]:
+    """Shorten a long table, whose rows start with a name, to the first elements of each indexed quantity."""
+    groups: dict[str, list[Sequence[str]]] = {}
+    for row in rows:
+        groups.setdefault(re.sub(SUBSCRIPTS, "[]", row[0]), []).append(row)
+    sizes = [len(group) for group in groups.values()]
+    fitting = (
+        each
+        for each in range(_MAX_TABLE_ROWS)
+        if sum(min(size, each + 1) for size in sizes) <= _MAX_TABLE_ROWS
+    )
+    shown = max([_MIN_ELEMENTS_SHOWN, *fitting])
+    if max(sizes, default=0) <= shown + 1:
+        return list(rows)
+    kept: list[Sequence[str]] = []
+    for group in groups.values():
+        is_short = len(group) <= shown + 1
+        kept += group if is_short else [*group[:shown], [f"({len(group) - shown:,} more in --json)"]]
+    return kept
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

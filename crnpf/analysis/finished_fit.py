@@ -22,6 +22,7 @@ from ..inference.sampler.sampler import Result
 from ..model.model import by_name
 from ..observations.rows import data_digest
 from ..problem.problem import Problem
+from ..results.derived import derived_warnings
 from ..results.posterior import observed_data
 from ..results.summary import central_value
 from ..version import __version__
@@ -93,6 +94,7 @@ class FinishedFit:
             *self._tuner.warnings(),
             *checks.of_values_given_up(result, *used.why_given_up()),
             *checks.of_the_priors(self._problem.domain, self._chains.draws),
+            *derived_warnings(model, self._chains.derived),
             *step_warnings(self._problem, by_name(model, self._centre[None])),
             *early_warnings,
             *self.warnings,

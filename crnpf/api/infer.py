@@ -98,8 +98,9 @@ def infer(
     -------
     xarray.DataTree
         ArviZ's groups `posterior`, `sample_stats`, `observed_data`, `posterior_predictive` and, with a
-        forecast, `predictions`; and a `summary`. Its attributes hold `log_evidence`, its error, and any
-        `warnings`.
+        forecast, `predictions`; and a `summary`. If the unknown parameters decide other quantities, such as
+        R0, those are in `derived` and `derived_summary`. The attributes hold `log_evidence`, its error, and
+        any `warnings`.
 
     Raises
     ------

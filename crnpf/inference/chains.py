@@ -4,7 +4,7 @@ The points are dealt out to four chains, and each chain resamples its own share 
 the points are sorted by their most extreme standardized parameter, and then by its value. That stratifies the
 tails, where resampling adds the most noise.
 
-`crnpf.infer` builds its groups `posterior`, `summary` and `sample_stats` from these.
+`crnpf.infer` builds its groups `posterior`, `derived`, their summaries and `sample_stats` from these.
 """
 
 from collections.abc import Mapping
@@ -13,7 +13,9 @@ import numpy as np
 import xarray as xr
 
 from ..model.model import Model
+from ..results.derived import derived_draws
 from ..results.posterior import CHAINS
+from ..results.variables import draws_variable
 from .diagnostics import SUMMARY, describe_chains
 from .sampler.sample import Sample
 from .sampler.weights import (
@@ -31,6 +33,7 @@ class Chains:
     Attributes
     ----------
     draws : each parameter's (chain, draw)
+    derived : the same of each derived parameter
     log_likelihood : (chain, draw)
     summary : each parameter's statistics, as `diagnostics.SUMMARY` lists them
     relative_errors_of_sds : the relative standard error of each parameter's standard deviation
@@ -47,10 +50,9 @@ class Chains:
         self.relative_errors_of_sds = dict(
             zip(self.draws, relative_errors_of_sds(values, weights), strict=True)
         )
-        self.summary = {
-            name: describe_chains(self.draws[name]) | {"ess": float(effective)}
-            for name, effective in zip(self.draws, effective_by_parameter(values, weights), strict=True)
-        }
+        self.summary = _summaries(self.draws, chosen)
+        self.derived = derived_draws(model, self.draws)
+        self._derived_summary = _summaries(self.derived, chosen)
 
     def spaced(self, count: int) -> np.ndarray:
         """Return at most `count` evenly spaced positions in a chain."""
@@ -63,15 +65,34 @@ class Chains:
 
     def groups(self) -> dict[str, xr.Dataset]:
         """Return the groups of the result that hold the parameters."""
-        summary = {
-            key: ("parameter", [each[key] for each in self.summary.values()], {"description": meaning})
-            for key, meaning in SUMMARY.items()
-        }
-        return {
+        groups = {
             "posterior": _by_draw(self.draws),
-            "summary": xr.Dataset(summary, {"parameter": np.array(list(self.summary), object)}),
+            "summary": _by_parameter(self.summary),
             "sample_stats": _by_draw({"log_likelihood_estimate": self.log_likelihood}),
         }
+        if self.derived:
+            groups["derived"] = _by_draw({draws_variable(name): each for name, each in self.derived.items()})
+            groups["derived_summary"] = _by_parameter(self._derived_summary)
+        return groups
+
+
+def _summaries(draws: Mapping[str, np.ndarray], points: np.ndarray) -> dict[str, dict[str, float]]:
+    """Return the `SUMMARY` of each (chain, draw). Draws with the same number in `points` are copies."""
+    _, firsts, copies = np.unique(points, return_index=True, return_counts=True)
+    found = {name: dict.fromkeys(SUMMARY, np.nan) for name in draws}
+    for name, chains in draws.items():
+        if np.isfinite(chains).all():
+            (effective,) = effective_by_parameter(chains.ravel()[firsts, None], copies / points.size)
+            found[name] = describe_chains(chains) | {"ess": float(effective)}
+    return found
+
+
+def _by_parameter(summaries: Mapping[str, Mapping[str, float]]) -> xr.Dataset:
+    variables = {
+        key: ("parameter", [each[key] for each in summaries.values()], {"description": meaning})
+        for key, meaning in SUMMARY.items()
+    }
+    return xr.Dataset(variables, {"parameter": np.array(list(summaries), object)})
 
 
 def _tail_of_each(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

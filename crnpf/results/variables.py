@@ -81,6 +81,11 @@ def column_variable(column: str) -> str:
     return f"_{name}" if name in ("chain", "draw", "row", "series") or name.startswith(".") else name
 
 
+def draws_variable(name: str) -> str:
+    """Return the name of a derived parameter's variable, which must not be that of a dimension."""
+    return f"_{name}" if name in ("chain", "draw") else name
+
+
 def input_coordinate(name: str) -> str:
     return f"input.{name}"
 

@@ -42,7 +42,7 @@ def main(arguments: Namespace) -> int:
             print(json.dumps(as_json(filtered) | {"read": describe_data(data)}, allow_nan=False), flush=True)
         else:
             terminal.out.print(describe_data(data))
-            print_summary(filtered)
+            print_summary(filtered, model)
     return 0
 
 

@@ -5,7 +5,6 @@ summary describe each series at its final time. A file holds every time. docs/co
 the columns.
 """
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from crnpf import Model
 from crnpf.results.fit import one_series, own_times
 from crnpf.results.summary import STATISTICS
 
@@ -76,7 +76,7 @@ def _series_json(filtered: xr.Dataset) -> dict[str, Any]:
     """Describe one series at its final time and, if it was smoothed, along its whole path."""
     last = filtered.isel(time=-1)
     past = [time for time in np.asarray(last.coords.get("past_time", [])) if time <= last["time"]]
-    result = {
+    result: dict[str, Any] = {
         "time": float(last["time"]),
         "species": _species_json(last, ""),
         "parameters": _statistics_json(last, "parameter_", "parameter"),
@@ -95,6 +95,8 @@ def _series_json(filtered: xr.Dataset) -> dict[str, Any]:
             "time": filtered["time"].values.tolist(),
             "species": _statistics_json(filtered, "", "species"),
         }
+        if "quantity" in filtered.coords:
+            result["path"]["derived"] = _statistics_json(filtered, "derived_", "quantity")
     return result
 
 
@@ -110,9 +112,10 @@ def as_json(filtered: xr.Dataset) -> dict[str, Any]:
     return {"parameters": parameters, "series": each} | about
 
 
-def print_summary(filtered: xr.Dataset) -> None:
+def print_summary(filtered: xr.Dataset, model: Model) -> None:
     """Print a table of the final estimates, and the diagnostics, for each of the first few series."""
     count = filtered.sizes.get("series", 1)
+    observed_species = len(model.observed)  # their columns come first
     for label, one in _each_series(
         filtered.isel(series=slice(_MAX_SERIES_SHOWN), missing_dims="ignore")
     ).items():
@@ -120,7 +123,6 @@ def print_summary(filtered: xr.Dataset) -> None:
             copies = f", {int(one['individuals']):,} individual(s)" if "individuals" in one else ""
             terminal.out.print(f"Series {label!r}{copies}:")
         cells = one.get("data_low", one["data_value"]).values
-        observed_species = len(json.loads(filtered.attrs["model"])["observed"])  # their columns come first
         readings = np.count_nonzero(~np.isnan(cells[:, observed_species:]))
         _print_series(_series_json(one) | filtered.attrs, int(readings))
     more = (
@@ -161,7 +163,7 @@ def _print_series(result: dict[str, Any], readings: int) -> None:
         ]
         for name, estimate in estimates.items()
     ]
-    terminal.print_table(["", "mean", "sd", "68% interval"], rows)
+    terminal.print_table(["", "mean", "sd", "68% interval"], terminal.abridged(rows))
     if "posterior_draws" in diagnostics:
         terminal.out.print(f"Averaged over {diagnostics['posterior_draws']:,} draws from the posterior")
         return
@@ -186,7 +188,7 @@ def save(filtered: xr.Dataset, path: Path) -> None:
     series = filtered.sizes.get("series", 1)
     columns = {}
     if "series" in filtered.dims:
-        # Other names are letters, digits and underscores, so only a label could be taken for a formula.
+        # Other names start with a letter or an underscore, so only a label could be taken for a formula.
         labels = [spreadsheet_text(label) for label in filtered["series"].values]
         columns["series"] = np.repeat(labels, filtered.sizes["time"])
     columns["time"] = np.tile(filtered["time"].values, series)

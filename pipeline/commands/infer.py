@@ -15,6 +15,8 @@ import xarray as xr
 
 import crnpf
 from crnpf.analysis.finished_fit import INTERRUPTED
+from crnpf.inference.diagnostics import SUMMARY
+from crnpf.model.subscripts import by_stem
 from crnpf.results.forecast import FORECAST_STATISTICS, describe_forecast
 
 from .. import terminal
@@ -71,15 +73,25 @@ def _print_result(
 
 def _as_json(posterior: xr.DataTree) -> dict[str, Any]:
     """Return the result's attributes, the summary of each parameter, and that of any forecast."""
-    parameters = posterior["summary"].to_dataset().to_dataframe().to_dict("index")
     result = {str(key): value for key, value in posterior.attrs.items() if key != "model"}
-    result["parameters"] = parameters
+    result["parameters"] = _summary_as_json(posterior["summary"].to_dataset())
+    result["derived"] = {}
+    if "derived_summary" in posterior.children:
+        result["derived"] = _summary_as_json(posterior["derived_summary"].to_dataset())
     if "predictions" in posterior.children:
         forecast = describe_forecast(posterior["predictions"].to_dataset())
         result["forecast"] = {
             name: _column_as_json(column.dropna("row")) for name, column in forecast.items()
         }
     return result
+
+
+def _summary_as_json(summary: xr.Dataset) -> dict[str, dict[str, float | None]]:
+    columns = {key: for_json(summary[key].values) for key in SUMMARY}
+    return {
+        name: {key: column[row] for key, column in columns.items()}
+        for row, name in enumerate(summary["parameter"].values)
+    }
 
 
 def _column_as_json(column: xr.DataArray) -> dict[str, list[Any]]:
@@ -89,6 +101,16 @@ def _column_as_json(column: xr.DataArray) -> dict[str, list[Any]]:
 
 
 def _print_forecast(forecast: dict[str, dict[str, list[Any]]]) -> None:
+    for names in by_stem(forecast).values():
+        shown = max(_MAX_FORECAST_ROWS // max(len(forecast[names[0]]["time"]), 1), 1)
+        _print_columns({name: forecast[name] for name in names[:shown]})
+        if names[shown:]:
+            terminal.out.print(
+                f"--json gives {len(names) - shown:,} more, up to {terminal.printable(names[-1])}"
+            )
+
+
+def _print_columns(forecast: dict[str, dict[str, list[Any]]]) -> None:
     for name, column in forecast.items():
         count = len(column["time"])
         labels = column.get("series")
@@ -123,26 +145,32 @@ def _print_summary(result: dict[str, Any]) -> None:
     terminal.out.print(
         f"The posterior, from {result['likelihoods']:,} likelihoods {method} (seed {result['seed']}):"
     )
-    rows = [
-        [
-            name,
-            f"{each['mean']:.5g}",
-            f"{each['sd']:.3g}",
-            f"{each['lower_95']:.4g} to {each['upper_95']:.4g}",
-            f"{each['ess']:,.0f}",
-            f"{each['r_hat']:.3f}",
-        ]
-        for name, each in result["parameters"].items()
-    ]
+    rows = terminal.abridged([_summary_row(name, each) for name, each in result["parameters"].items()])
+    if derived := [_summary_row(name, each) for name, each in result["derived"].items()]:
+        rows += [["Derived:"], *terminal.abridged(derived)]
     terminal.print_table(["", "mean", "sd", "95% interval", "effective draws", "R-hat"], rows)
     terminal.out.print(f"Log evidence: {result['log_evidence']:.3f} +- {result['log_evidence_error']:.3f}")
 
 
+def _summary_row(name: str, summary: dict[str, Any]) -> list[str]:
+    if summary["mean"] is None:
+        return [name, "undefined"]
+    return [
+        name,
+        f"{summary['mean']:.5g}",
+        f"{summary['sd']:.3g}",
+        f"{summary['lower_95']:.4g} to {summary['upper_95']:.4g}",
+        f"{summary['ess']:,.0f}",
+        f"{summary['r_hat']:.3f}",
+    ]
+
+
 def _save(posterior: xr.DataTree, path: Path) -> None:
-    """Write the whole result to a .zarr path, or the posterior draws to a .csv path."""
+    """Write the whole result to a .zarr path, or to a .csv path the draws, derived ones included."""
     if path.suffix.lower() == ".zarr":
         from ..store.create import write_dataset
 
         write_dataset(posterior, path)
     else:
-        posterior["posterior"].to_dataset().to_dataframe().to_csv(path, lineterminator="\n")
+        groups = [posterior[name].to_dataset() for name in ("posterior", "derived") if name in posterior]
+        xr.merge(groups).to_dataframe().to_csv(path, lineterminator="\n")

@@ -14,20 +14,22 @@ import numpy as np
 import crnpf
 from crnpf.base.errors import quoted, within
 from crnpf.formats.load import read_content
-from crnpf.model.model import build_model, edited
+from crnpf.model.editing import edited
+from crnpf.model.model import build_model
+from crnpf.model.subscripts import split_outside_brackets
 from crnpf.observations.read import as_series
 
 _DATA_OPTIONS = (
     *("time", "time_unit", "date_format", "decimal", "encoding", "sheet"),
     *("t_start", "series", "line_list", "snapshots", "count"),
 )
-_MAX_IGNORED_SHOWN = 20  # ignored columns that are named; any more are only counted
+_MAX_COLUMNS_SHOWN = 20  # inputs, or ignored columns, that are named; any more are only counted
 _MAX_NEW_SEED = 10**9  # a seed that the command picks is short enough to type again
 
 
 def _split_names(texts: Sequence[str] | None) -> list[str]:
     """Return the names given to a repeatable option, each of whose values may list several with commas."""
-    return [name.strip() for text in texts or () for name in text.split(",")]
+    return [name.strip() for text in texts or () for name in split_outside_brackets(text, ",")]
 
 
 def model_from_arguments(arguments: Namespace) -> crnpf.Model:
@@ -67,14 +69,19 @@ def describe_data(series: Sequence[crnpf.Observations]) -> str:
         parts.append(f"{sum(each.times.size - 1 for each in series):,} observed jump(s)")
     parts.append(f"{readings:,} reading(s)" + (f", {ranges:,} of them ranges" if ranges else ""))
     if series[0].inputs.names:
-        parts.append(f"the input(s) {', '.join(series[0].inputs.names)}")
+        parts.append(f"the input(s) {shortened_list(series[0].inputs.names, _MAX_COLUMNS_SHOWN)}")
     time_columns = list(dict.fromkeys(name for each in series for name in each.time_columns))
     if time_columns not in ([], ["time"]):
         parts.append(f"the times from {', '.join(map(quoted, time_columns))}")
     ignored = list(dict.fromkeys(name for each in series for name in each.ignored))
-    shown = ", ".join(map(quoted, ignored[:_MAX_IGNORED_SHOWN])) or "none"
-    more = f" and {len(ignored) - _MAX_IGNORED_SHOWN:,} more" if len(ignored) > _MAX_IGNORED_SHOWN else ""
-    return f"Read {'; '.join(parts)}. Ignored columns: {shown}{more}."
+    shown = shortened_list(list(map(quoted, ignored)), _MAX_COLUMNS_SHOWN)
+    return f"Read {'; '.join(parts)}. Ignored columns: {shown or 'none'}."
+
+
+def shortened_list(items: Sequence[str], max_shown: int) -> str:
+    """Join the first items with commas, and count the others."""
+    more = f" and {len(items) - max_shown:,} more" if len(items) > max_shown else ""
+    return ", ".join(items[:max_shown]) + more
 
 
 def for_json(values: np.ndarray) -> Any:
@@ -92,8 +99,9 @@ def seed_from_arguments(arguments: Namespace) -> int:
 def _parse_assignments(flag: str, texts: Sequence[str]) -> dict[str, str]:
     pairs = {}
     for text in texts:
-        name, equals, value = map(str.strip, text.partition("="))
-        if not (name and equals and value):
+        name, *rest = split_outside_brackets(text, "=")  # a label may hold one, as in >=65
+        name, value = name.strip(), "=".join(rest).strip()
+        if not (name and value):
             raise crnpf.InputError(f"{flag} takes NAME=VALUE, not {quoted(text)}")
         if name in pairs:
             raise crnpf.InputError(f"{flag} names {quoted(name)} twice")

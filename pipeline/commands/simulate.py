@@ -22,8 +22,9 @@ from crnpf.engines.simulation.gillespie import STEP
 from .. import terminal
 from ..views.table import spreadsheet_text
 from .outputs import prepare_outputs, saving_afterwards
-from .shared import model_from_arguments, seed_from_arguments
+from .shared import model_from_arguments, seed_from_arguments, shortened_list
 
+_MAX_NAMES_SHOWN = 20  # in the line about the final state
 _MAX_PATHS = 1_000_000  # when each path is a separate call of `crnpf.simulate`, and all are kept in memory
 
 
@@ -82,9 +83,9 @@ def _summary(result: xr.Dataset, model: crnpf.Model, paths: int | None, seed: in
 def _print_summary(
     summary: dict[str, Any], model: crnpf.Model, arguments: Namespace, console: Console
 ) -> None:
-    state = ", ".join(
-        f"{name}={value:.15g}" for name, value in (summary["species"] | summary["parameters"]).items()
-    )
+    final = (summary["species"] or summary.get("derived", {})) | summary["parameters"]
+    shown = [f"{name}={value:.15g}" for name, value in final.items() if value is not None]
+    state = shortened_list(shown, _MAX_NAMES_SHOWN)
     counted = [f"{summary[name]:,} {name}" for name in ("events", "steps") if summary.get(name)]
     what = f"{arguments.paths:,} paths" if arguments.paths else " and ".join(counted) or "One path"
     ending = "the first ending" if arguments.paths else "ending"
@@ -122,19 +123,20 @@ def _table(result: xr.Dataset, model: crnpf.Model, arguments: Namespace) -> pd.D
         if variable not in result:
             return {}
         values = result[variable].values
-        return dict(zip(result[dim].values, values.reshape(-1, values.shape[-1]).T, strict=True))
+        return {name: values[..., column].ravel() for column, name in enumerate(result[dim].values)}
 
     readings = columns("reading", "column")
     truth = columns("count", "species") | columns("derived", "quantity")
-    frame = pd.DataFrame({"time": np.tile(result["time"].values, result.sizes.get("path", 1))})
+    cells: dict[str, Any] = {"time": np.tile(result["time"].values, result.sizes.get("path", 1))}
     for name, values in truth.items():
         if name in model.observed or not arguments.only_observed:
-            frame[f"{name}_true" if name in readings else name] = values
+            cells[f"{name}_true" if name in readings else name] = values
     for name in model.inputs:
-        frame[name] = model.parameters[name]
+        cells[name] = model.parameters[name]
     for name, values in readings.items():
         whole = (np.isnan(values) | ((values % 1 == 0) & (np.abs(values) < 2**53))).all()
-        frame[spreadsheet_text(name)] = pd.array(values, dtype="Int64") if whole else values
+        cells[spreadsheet_text(name)] = pd.array(values, dtype="Int64") if whole else values
+    frame = pd.DataFrame(cells)
     # Drop the events that change no observed species. A filter would take such a row for a row of readings,
     # and reset the accumulators there. The rows of readings, and the last row, have reaction -1.
     if "reaction" in result and (arguments.only_observed or readings):

@@ -1,8 +1,9 @@
 """Load the model of a job, and apply the config's edits to it.
 
-An edit is an override such as `model.parameters.k=3`, or the same key in an experiment's file or part. Edits
-change the model's document, which is the plain mapping read from its YAML or SBML file, before
-`crnpf.load_model` checks it. `jobs` uses this module, and `precedence.model_edits` orders the edits.
+An edit is an override such as `model.parameters.k=3`, or the same key in an experiment's file or part.
+Hydra's keys cannot hold brackets, so the element `b[1]` is `b.1` there. Edits change the model's document,
+which is the plain mapping read from its YAML or SBML file, before `crnpf.load_model` checks it. `jobs` uses
+this module, and `precedence.model_edits` orders the edits.
 """
 
 import functools
@@ -12,12 +13,13 @@ from typing import Any
 
 import crnpf
 from crnpf.base.arguments import one_of
-from crnpf.base.errors import quoted, suggestion, within
+from crnpf.base.errors import quoted, within
 from crnpf.formats.load import read_content
-from crnpf.model.model import edited
+from crnpf.model.editing import Editor, edited
 
 # The sections of a model that a config may edit.
 SECTIONS = (
+    "indices",
     "species",
     "parameters",
     "priors",
@@ -36,6 +38,12 @@ _REPLACED_WHOLE = {
     "resets": "[NAME,NAME] or {NAME:COLUMN}",
     "start": "stationary",
     "step": "DT",
+}
+# The sections to which an edit cannot add a name, each with the sections in which it must be defined already.
+_DEFINED_IN = {
+    "indices": ("indices",),
+    "species": ("species",),
+    **dict.fromkeys(("parameters", "priors"), ("parameters", "priors", "inputs")),
 }
 
 
@@ -84,18 +92,18 @@ def _edit_section(document: dict[str, Any], section: str, new: Any) -> None:
         return
     if not isinstance(new, Mapping):
         raise crnpf.InputError(f"write model.{section}.NAME=VALUE")
-    old = document.get(section) or {}
-    if section == "species":
-        _require_known(section, new, [*old])
-    elif section in ("parameters", "priors"):
-        _require_known(section, new, [*document["parameters"], *document["priors"], *document["inputs"]])
+    document[section] = dict(document.get(section) or {})
+    editor = Editor(document)
+    new = {editor.with_brackets(str(name)): value for name, value in new.items()}
+    for name, value in new.items():
+        if (known := _DEFINED_IN.get(section)) and not editor.has(name, *known):
+            raise crnpf.InputError(f"the model's {section} have no {quoted(name)}{editor.hint(name, *known)}")
+        if value is None:
+            editor.remove(section, name)
+        else:
+            editor.assign(section, name, value)
     # An initial count may refer to those above it. So several species that are given together move to the
     # top, in the order given.
-    merged = {**new, **old, **new} if section == "species" and len(new) > 1 else {**old, **new}
-    document[section] = {name: value for name, value in merged.items() if value is not None}
-
-
-def _require_known(section: str, names: Iterable[str], known: list[str]) -> None:
-    for name in names:
-        if name not in known:
-            raise crnpf.InputError(f"the model's {section} have no {quoted(name)}{suggestion(name, known)}")
+    if section == "species" and len(new) > 1:
+        entries = document[section]
+        document[section] = {name: entries[name] for name in new if name in entries} | entries

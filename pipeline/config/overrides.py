@@ -17,6 +17,7 @@ from hydra.errors import HydraException
 from crnpf import InputError
 from crnpf.base.errors import quoted
 from crnpf.model.families import INITIAL_COUNTS, PRIORS, READINGS
+from crnpf.model.subscripts import SUBSCRIPTS
 
 from .schema import escaped
 
@@ -26,15 +27,21 @@ GROUPS = ("experiment", "model", "filter", "cluster", "scale")
 
 # Values that Hydra's grammar would take for a function call, or refuse, are quoted for the user.
 _FAMILY = "|".join({**PRIORS, **READINGS, **INITIAL_COUNTS})
-_DISTRIBUTION = re.compile(rf"(\+*model\.\w+\.\w+)=((?:{_FAMILY})\((?:[^()']|\([^()']*\))*\))")
+_DISTRIBUTION = re.compile(rf"(\+*model\.\w+\.[\w.]+)=((?:{_FAMILY})\((?:[^()']|\([^()']*\))*\))")
 _PATH = re.compile(
     r"(out)=([^'\"].*)|(model_file|data_file|t_start|experiment\.(?:series|count|sheet|date_format))=([^'\",\[][^,]*)"
 )
-_WORD = re.compile(r"\w+")
+_WORD = re.compile(rf"\w++(?:{SUBSCRIPTS})?")
 # Lists of names are quoted too, or the grammar would take a species called Inf for a number.
 _NAMES = re.compile(
-    r"(\+*(?:model\.observed|model\.resets|model\.inputs|one_way|experiment(?:\.parts\.\w+)?\.(?:targets|observed)))=([\w\s,\[\]]+)"
+    r"(\+*(?:model\.observed|model\.resets|model\.inputs|one_way|experiment(?:\.parts\.\w+)?\.(?:targets|observed)))"
+    rf"=((?:{_WORD.pattern}|[\s,\[\]])++)"
 )
+# The grammar refuses most labels in a key, as in model.parameters.size.65+=1700. Hydra never applies an edit
+# of the model, so such a name passes through its parser as hexadecimal digits.
+_MODEL_EDIT = re.compile(rf"([+~]*model\.\w+\.)((?:{SUBSCRIPTS}|[^=\[\]])++)(=.*|)", re.DOTALL)
+_PLAIN_NAME = re.compile(r"[A-Za-z_]\w*", re.ASCII)
+_ENCODED = re.compile(r"_hex_((?:[0-9a-f]{2})+)$")
 
 
 class Point(NamedTuple):
@@ -58,10 +65,21 @@ def _with_quotes(text: str) -> str:
     return text
 
 
+def _with_encoded_name(text: str) -> str:
+    found = _MODEL_EDIT.fullmatch(text)
+    if not found or _PLAIN_NAME.fullmatch(found[2]):
+        return text
+    return f"{found[1]}_hex_{found[2].encode(errors='replace').hex()}{found[3]}"
+
+
+def _key_of(override: Override) -> str:
+    """Return the key as the user wrote it."""
+    return _ENCODED.sub(lambda found: bytes.fromhex(found[1]).decode(errors="replace"), override.key_or_group)
+
+
 def _parse(text: str) -> Override:
-    text = _with_quotes(text)
     try:
-        return OverridesParser.create().parse_overrides([text])[0]
+        return OverridesParser.create().parse_overrides([_with_quotes(_with_encoded_name(text))])[0]
     except HydraException as error:
         cause = str(error).splitlines()[0] if "=" in text else "write KEY=VALUE"
         raise InputError(f"cannot read the override {quoted(text)}: {cause}") from None
@@ -109,7 +127,7 @@ def expand(texts: Sequence[str], multirun: bool, options: Callable[[str], list[s
     choices: dict[str, list[str]] = {}  # for each key, one override for each of its values
     swept = []
     for override in (each for text in texts for each in _as_dotted_overrides(_parse(text))):
-        key = override.key_or_group
+        key = _key_of(override)
         if override.is_sweep_override():
             if not multirun:
                 raise InputError(
@@ -132,7 +150,7 @@ def expand(texts: Sequence[str], multirun: bool, options: Callable[[str], list[s
 
 def _swept_values(override: Override, options: Callable[[str], list[str]]) -> list[str]:
     """Return the distinct values of a swept key as text, stopping once there are too many for a sweep."""
-    key = override.key_or_group
+    key = _key_of(override)
     if key.split(".")[0] in ("cluster", "out", "overwrite", "report"):
         raise InputError(f"{key} cannot be swept: a sweep runs on one cluster, into one folder")
     try:
@@ -147,7 +165,7 @@ def _swept_values(override: Override, options: Callable[[str], list[str]]) -> li
 
 def _point(lines: Sequence[str], swept: Sequence[str]) -> Point:
     parsed = OverridesParser.create().parse_overrides(list(lines))
-    given = {override.key_or_group: None if override.is_delete() else override.value() for override in parsed}
+    given = {_key_of(override): None if override.is_delete() else override.value() for override in parsed}
     if isinstance(given.get("model"), list):
         raise InputError("model takes one name; sweep several with `crnpf run -m model=a,b`")
     # Edits of the model are applied by `models`, so they are kept from Hydra.

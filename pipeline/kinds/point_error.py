@@ -19,13 +19,12 @@ import crnpf
 from ..trials.job import Job, Layout, Result
 from ..trials.steps import (
     central_interval,
-    chosen_targets,
     marginal_distribution,
     run_filter,
     simulate_truth,
     statistic,
+    targets_over_time,
     times_up_to_end,
-    unknowns,
     without_steps,
 )
 
@@ -37,7 +36,7 @@ _TRIALS_PER_CHUNK = 1024  # a trial stores only a few numbers
 class Options:
     """The keys of this kind under `experiment`."""
 
-    targets: list[str] = field(default_factory=list)  # hidden species and unknown parameters; by default, all
+    targets: list[str] = field(default_factory=list)  # see `targets_over_time`
     times: list[float] = field(default_factory=list)  # times before t_end at which to measure as well
     floor: bool = False  # also run the exact filter
 
@@ -57,7 +56,7 @@ def layout(job: Job) -> Layout:
         without_steps(job.model)  # raises if the exact filter cannot serve as the reference
         variables["exact_mean"] = (("time", "target"), "the exact filter's mean")
         variables["exact_sd"] = (("time", "target"), "the exact filter's standard deviation")
-    targets = chosen_targets(job, unknowns(job))
+    targets = targets_over_time(job)
     coords: dict[str, Any] = {
         "time": times_up_to_end(job, job.options.times),
         "target": targets,
@@ -69,7 +68,7 @@ def layout(job: Job) -> Layout:
 def trial(job: Job, seed: int) -> Result:
     """Simulate and filter one path. If every particle dies, the estimates are left out, and so are NaN."""
     times = times_up_to_end(job, job.options.times)
-    targets = chosen_targets(job, unknowns(job))
+    targets = targets_over_time(job)
     truth = simulate_truth(job, seed, from_priors=True)
     result = {"truth": truth.at(times, targets)}
     exact = None
@@ -83,12 +82,13 @@ def trial(job: Job, seed: int) -> Result:
     low, high, mass = _intervals(job, filtered, targets)
     if exact is not None:
         _, _, mass = _intervals(job, exact, targets)
+    final = result["truth"][-1]
     is_count = [name in job.model.hidden for name in targets]
     return {
         **result,
         "estimate": statistic(job, filtered, "mean", targets),
         "sd": statistic(job, filtered, "sd", targets),
-        "covered": (low <= result["truth"][-1]) & (result["truth"][-1] <= high),
+        "covered": np.where(np.isnan(low), np.nan, (low <= final) & (final <= high)),
         "expected_cover": np.where(is_count, mass, np.array(LEVELS)[:, None]),
         "collapsed": False,
         "doubtful": bool(filtered.attrs["warnings"]),
@@ -98,10 +98,16 @@ def trial(job: Job, seed: int) -> Result:
 def _intervals(job: Job, filtered: xr.Dataset, targets: list[str]) -> np.ndarray:
     """Return the lower end, upper end and probability of each central interval, as (3, level, target).
 
-    A count is discrete, so its interval has more probability than the nominal level.
+    A count is discrete, so its interval has more probability than the nominal level. For a derived quantity
+    the filters give only the 68% interval, and the other is NaN.
     """
-    found = np.empty((3, len(LEVELS), len(targets)))
+    found = np.full((3, len(LEVELS), len(targets)), np.nan)
     for column, target in enumerate(targets):
+        if target in job.model.derived:
+            found[:2, 0, column] = [
+                statistic(job, filtered, end, [target])[-1, 0] for end in ("lower", "upper")
+            ]
+            continue
         support, probabilities = marginal_distribution(job, filtered, target)
         for row, level in enumerate(LEVELS):
             low, high = central_interval(support, probabilities, (1 - level) / 2)

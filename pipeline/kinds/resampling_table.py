@@ -14,7 +14,7 @@ from crnpf.base.arguments import one_of
 from crnpf.engines.smc.options import RULES
 
 from ..trials.job import Job, Layout, Result
-from ..trials.steps import chosen_targets, run_filter, simulate_truth, statistic, unknowns, values
+from ..trials.steps import run_filter, simulate_truth, statistic, targets_over_time, values
 
 _TRIALS_PER_CHUNK = 1024  # a trial stores only a few numbers
 
@@ -23,7 +23,7 @@ _TRIALS_PER_CHUNK = 1024  # a trial stores only a few numbers
 class Options:
     """The keys of this kind under `experiment`."""
 
-    targets: list[str] = field(default_factory=list)  # hidden species and unknown parameters; by default, all
+    targets: list[str] = field(default_factory=list)  # see `targets_over_time`
     rules: list[str] = field(default_factory=list)  # values of `resample` in `crnpf.particle_filter`
 
 
@@ -39,13 +39,13 @@ def layout(job: Job) -> Layout:
         "jumps_resampled": (("rule",), "number of those followed by a resampling"),
         "collapsed": (("rule",), "1 if every particle died"),
     }
-    return Layout(variables, {"rule": rules, "target": chosen_targets(job, unknowns(job))}, _TRIALS_PER_CHUNK)
+    return Layout(variables, {"rule": rules, "target": targets_over_time(job)}, _TRIALS_PER_CHUNK)
 
 
 def trial(job: Job, seed: int) -> Result:
     """Simulate one path and filter it under each rule. The results of a rule that collapsed are NaN."""
     rules = job.options.rules
-    targets = chosen_targets(job, unknowns(job))
+    targets = targets_over_time(job)
     truth = simulate_truth(job, seed, from_priors=True)
     estimates = np.full((len(rules), len(targets)), np.nan)
     resampled = np.full(len(rules), np.nan)

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 import crnpf
-from crnpf.base.arguments import one_of, regular_times, whole_number
+from crnpf.base.arguments import regular_times, whole_number
 
 from ..trials.job import Job, Layout, Result
-from ..trials.steps import reading_interval, values
+from ..trials.steps import named_targets, reading_interval, values
 
 _MAX_POINTS = 1_000_000  # bounds the size of one trial in the store
 _TRIALS_PER_CHUNK = 8  # a trial stores thousands of numbers
@@ -37,7 +37,7 @@ def layout(job: Job) -> Layout:
         regular_times("interval", interval, 0, job.t_end) if interval else np.linspace(0, job.t_end, points)
     )
     known = [*model.species, *model.derived]
-    targets = [one_of("target", name, known) for name in dict.fromkeys(job.options.targets)]
+    targets = named_targets(job.options.targets, known)
     variables = {"count": (("time", "target"), "copy number, or the value of a derived quantity")}
     coords: dict[str, Any] = {"time": times, "target": targets or known}
     if model.readings:

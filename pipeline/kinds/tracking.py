@@ -10,14 +10,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..trials.job import Job, Layout, Result
-from ..trials.steps import chosen_targets, run_filter, simulate_truth, statistic, unknowns, values
+from ..trials.steps import run_filter, simulate_truth, statistic, targets_over_time, values
 
 _GRID_POINTS = 401  # enough for a smooth curve between observations
 
 
 @dataclass
 class Options:
-    """The hidden species and unknown parameters to track: by default, all."""
+    """What to track; see `targets_over_time`."""
 
     targets: list[str] = field(default_factory=list)
 
@@ -32,12 +32,12 @@ def layout(job: Job) -> Layout:
         "event_time": (("event",), "the start, each change of a target, and t_end"),
         "truth": (("target", "event"), "true value from event_time on"),
     }
-    return Layout(variables, {"target": chosen_targets(job, unknowns(job))})
+    return Layout(variables, {"target": targets_over_time(job)})
 
 
 def trial(job: Job, seed: int) -> Result:
     """Simulate one path and filter it."""
-    targets = chosen_targets(job, unknowns(job))
+    targets = targets_over_time(job)
     truth = simulate_truth(job, seed, from_priors=False)
     # The estimate also changes between jumps, because the absence of a jump is informative too.
     times = np.union1d(truth.observations.row_times, np.linspace(0, job.t_end, _GRID_POINTS))

@@ -5,11 +5,14 @@ passes them to the views. `crnpf filter --posterior` opens the store of a fit.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+
+import crnpf
 
 from .format import BOOKKEEPING, DONE, FAILED, PENDING, Damaged, read_attributes, verified_status
 
@@ -60,9 +63,13 @@ class Store:
         """The names of the species and parameters that the trials estimate."""
         return [str(name) for name in self.data["target"].values] if "target" in self.data.coords else []
 
-    def is_parameter(self, target: str) -> bool:
-        """Return whether `target` is an unknown parameter, as opposed to a species."""
-        return target in self.config["model"]["priors"]
+    @cached_property
+    def model(self) -> crnpf.Model:
+        return crnpf.load_model(self.config["model"])
+
+    def is_count(self, target: str) -> bool:
+        """Return whether `target` is a species, as opposed to a parameter or a derived quantity."""
+        return target in self.model.species
 
 
 def open_store(path: Path) -> Store:

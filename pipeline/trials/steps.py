@@ -4,7 +4,7 @@ A trial of a simulation study calls `simulate_truth`, passes the observable part
 `run_inference`, and compares the estimates with the truth. The simulation and the estimation draw from
 independent random streams of the trial's seed, so different filters can be compared on the same paths.
 
-A *target* is a hidden species or an unknown parameter that an experiment estimates.
+A *target* is what an experiment estimates: a hidden species, an unknown parameter or a derived quantity.
 """
 
 from collections.abc import Iterable, Sequence
@@ -20,6 +20,9 @@ from crnpf.engines.choose import exact_engines
 from crnpf.engines.simulation.gillespie import EVENT
 from crnpf.engines.simulation.paths import NO_CHANGE
 from crnpf.model.conflicts import check_events
+from crnpf.model.events import changing
+from crnpf.model.expression import CLOCK, Name, names_in
+from crnpf.model.subscripts import by_stem, usual_spelling
 from crnpf.observations.table import plain_table, series_of
 from crnpf.problem.problem import Problem
 
@@ -35,19 +38,19 @@ _ESTIMATION_STREAM = 1
 class Truth(NamedTuple):
     """One simulated path, the parameter values that produced it, and the observations of it.
 
-    `counts[species][k]` is the count from `times[k]` until the next time.
+    `states[name][k]` is a species' count, or a derived quantity's value, from `times[k]` until the next time.
     """
 
     times: np.ndarray
-    counts: dict[str, np.ndarray]
+    states: dict[str, np.ndarray]
     parameters: dict[str, float]
     observations: crnpf.Observations
 
     def at(self, times: Sequence[float] | np.ndarray, targets: Sequence[str]) -> np.ndarray:
-        """Return the true values of species or parameters, with shape (time, target)."""
+        """Return the true values of the targets, with shape (time, target)."""
         rows = np.searchsorted(self.times, times, side="right") - 1
         columns = [
-            self.counts[name][rows] if name in self.counts else np.full(rows.shape, self.parameters[name])
+            self.states[name][rows] if name in self.states else np.full(rows.shape, self.parameters[name])
             for name in targets
         ]
         return np.column_stack(columns)
@@ -89,7 +92,10 @@ def simulate_truth(job: Job, seed: int, from_priors: bool) -> Truth:
     follows_reading = np.append(False, (fired[:-1] == NO_CHANGE) & (np.diff(times) == 0))
     is_reset = (fired == EVENT) & follows_reading
     times = np.where(is_reset, np.nextafter(times, np.inf), times)
-    return Truth(times, dict(zip(model.species, counts.T, strict=True)), parameters, observations)
+    states = dict(zip(model.species, counts.T, strict=True))
+    if model.derived:
+        states |= zip(model.derived, values(path, "derived").T, strict=True)
+    return Truth(times, states, parameters, observations)
 
 
 def run_inference(job: Job, truth: Truth, seed: int, **options: Any) -> xr.DataTree:
@@ -136,13 +142,15 @@ def run_filter(
 def without_steps(model: crnpf.Model) -> crnpf.Model:
     """Return the model without tau-leaping, whose exact filter is the reference for measuring errors.
 
-    Raises an InputError if a reaction has noise on its rate, which the exact filter cannot represent.
+    Raises an error if the exact filter cannot take it, as with noise on a rate.
     """
     if any(reaction.noise for reaction in model.reactions):
         raise crnpf.InputError(
             "this experiment compares with the exact filter, which cannot follow noise on a reaction"
         )
-    return model.replace(step=None) if model.step else model
+    plain = model.replace(step=None) if model.step else model
+    exact_engines(Problem(plain, []), are_required=True)
+    return plain
 
 
 def values(dataset: xr.Dataset, name: str) -> np.ndarray:
@@ -152,10 +160,10 @@ def values(dataset: xr.Dataset, name: str) -> np.ndarray:
 
 def statistic(job: Job, result: xr.Dataset, name: str, targets: Sequence[str]) -> np.ndarray:
     """Return a statistic from a filter's result, such as "mean" or "sd", with shape (time, target)."""
-    columns = [values(result, name)]
-    if job.model.priors:
-        columns.append(values(result, f"parameter_{name}"))
-    return np.hstack(columns)[:, [unknowns(job).index(target) for target in targets]]
+    variables = (prefix + name for prefix in ("", "parameter_", "derived_"))
+    columns = np.hstack([values(result, each) for each in variables if each in result.variables])
+    names = [*unknowns(job), *job.model.derived]
+    return columns[:, [names.index(target) for target in targets]]
 
 
 def marginal_distribution(
@@ -184,6 +192,25 @@ def unknowns(job: Job) -> tuple[str, ...]:
     return (*job.model.hidden, *job.model.priors)
 
 
+def targets_over_time(job: Job) -> list[str]:
+    """Return the targets of a kind that can also estimate derived quantities.
+
+    The default has only those that are a real-valued state. One that depends on time cannot be a target,
+    since its true path is not constant between the simulation's rows.
+    """
+    derived = job.model.derived
+    allowed = [name for name, tree in derived.items() if CLOCK not in names_in(tree)]
+    states = [name for name, tree in derived.items() if tree == Name(changing(name))]
+    return chosen_targets(job, [*unknowns(job), *allowed], [*unknowns(job), *states])
+
+
+def named_targets(names: Iterable[str], allowed: Sequence[str]) -> list[str]:
+    """Return the `allowed` targets that these `names` stand for. A name without subscripts stands for all."""
+    elements = by_stem(allowed)
+    found = (elements.get(name) or [one_of("target", usual_spelling(str(name)), allowed)] for name in names)
+    return list(dict.fromkeys(each for group in found for each in group))
+
+
 def chosen_targets(job: Job, allowed: Sequence[str], default: Sequence[str] = ()) -> list[str]:
     """Return the targets that the config names, which must be among `allowed`.
 
@@ -200,10 +227,9 @@ def chosen_targets(job: Job, allowed: Sequence[str], default: Sequence[str] = ()
         exact_engines(Problem(job.model, []), are_required=True)
     if not allowed:
         raise crnpf.InputError(
-            f"this model leaves nothing for {job.kind} to estimate: every species is observed"
+            f"this model leaves nothing for {job.kind} to estimate: it has no hidden species"
         )
-    named = [one_of("target", name, allowed) for name in dict.fromkeys(job.options.targets)]
-    return named or list(default or allowed)
+    return named_targets(job.options.targets, allowed) or list(default or allowed)
 
 
 def times_up_to_end(job: Job, times: Iterable[float]) -> np.ndarray:

@@ -18,6 +18,7 @@ import crnpf
 from crnpf.inference.diagnostics import WORST_R_HAT, r_hat
 from crnpf.measures import Estimate
 from crnpf.plots import style
+from crnpf.results.derived import derived_draws
 from crnpf.results.forecast import describe_forecast
 from crnpf.results.variables import GROUP, column_variable
 
@@ -101,38 +102,7 @@ def warnings(store: Store) -> list[str]:
 
 def tables(stores: Sequence[Store]) -> list[Table]:
     """Tabulate the parameters' posteriors, the log evidence and any forecast."""
-    rows: list[list[Cell]] = []
-    for store in stores:
-        data = store.data
-        if _per_series(store):
-            for row, label in enumerate(_series_labels(store)):
-                for column, name in enumerate(store.targets):
-                    figures = (float(data[key].values[row, column]) for key in ("sd", "ess", "r_hat"))
-                    rows.append(
-                        [
-                            store.title,
-                            label,
-                            name,
-                            _mean_and_interval(data["draws"].values[row, column]),
-                            *figures,
-                        ]
-                    )
-        else:
-            for column, name in enumerate(store.targets):
-                draws, effective = data["draws"].values[:, column], data["ess"].values[:, column]
-                # The runs have equal weight, so the variances of their means, 1 / ess, are what add up.
-                pooled = float(effective.size**2 / (1 / effective).sum())
-                rows.append(
-                    [
-                        store.title,
-                        "all",
-                        name,
-                        _mean_and_interval(draws),
-                        float(draws.std()),
-                        pooled,
-                        r_hat(draws),
-                    ]
-                )
+    rows = [[store.title, *row] for store in stores for row in _parameter_rows(store)]
     found = [
         Table(
             ["model", "series", "parameter", "mean and 95% interval", "sd", "effective draws", "R-hat"], rows
@@ -150,6 +120,41 @@ def tables(stores: Sequence[Store]) -> list[Table]:
             Table(["model", "series", "column", "time", "mean and 95% interval", "sd"], forecasts, "forecast")
         )
     return found
+
+
+def _draws(store: Store) -> dict[str, np.ndarray]:
+    """Return each unknown parameter, and then each derived one, as (trial, draw)."""
+    draws = dict(zip(store.targets, np.moveaxis(store.data["draws"].values, 1, 0), strict=True))
+    return draws | derived_draws(store.model, draws)
+
+
+def _parameter_rows(store: Store) -> Iterator[list[Cell]]:
+    """Yield a table row for each series and parameter. A derived one has no stored diagnostics."""
+    data, draws = store.data, _draws(store)
+    if _per_series(store):
+        for row, label in enumerate(_series_labels(store)):
+            for column, (name, values) in enumerate(draws.items()):
+                is_stored = column < len(store.targets)
+                checks = (
+                    float(data[key].values[row, column]) if is_stored else None for key in ("ess", "r_hat")
+                )
+                yield [label, name, *_estimate_and_sd(values[row]), *checks]
+        return
+    # The runs have equal weight, so the variances of their means, 1 / ess, are what add up.
+    effective = data.sizes["trial"] ** 2 / (1 / data["ess"].values).sum(axis=0)
+    pooled = dict(zip(store.targets, effective.tolist(), strict=True))
+    for name, values in draws.items():
+        yield [
+            "all",
+            name,
+            *_estimate_and_sd(values),
+            pooled.get(name),
+            r_hat(values) if name in pooled else None,
+        ]
+
+
+def _estimate_and_sd(draws: np.ndarray) -> tuple[Cell, Cell]:
+    return (_mean_and_interval(draws), float(draws.std())) if np.isfinite(draws).all() else (None, None)
 
 
 def _predictions(data: xr.Dataset) -> xr.Dataset:

@@ -148,7 +148,7 @@ def _scatter(ax: Axes, store: Store, target: str, data: xr.Dataset) -> None:
         errors = point_errors(final)
         ax.plot([], [], " ", label=f"bias {errors['bias'].value:.2g}, L2 {errors['l2'].value:.3g}")
     ax.set(xlabel=f"true {axis_label(store, target)}", ylabel=f"estimated {axis_label(store, target)}")
-    if not store.is_parameter(target):
+    if store.is_count(target):
         style.whole_ticks(ax.xaxis)
 
 

@@ -60,7 +60,7 @@ def histogram(data: xr.Dataset, time_index: int) -> tuple[np.ndarray, np.ndarray
 
 def finish_panel(ax: Axes, store: Store, target: str, data: xr.Dataset) -> None:
     """Mark the true value at t_end on a panel of posteriors, and add its labels and legend."""
-    is_parameter = store.is_parameter(target)
+    is_parameter = not store.is_count(target)
     ax.axvline(
         float(data["truth"][0, -1]),
         color="black",
@@ -89,7 +89,7 @@ def figure(stores: Sequence[Store]) -> Figure:
                 "linestyle": "-" if time == times[-1] else DASHES[time_index % len(DASHES)],
                 "label": f"T = {time:g}",
             }
-            if not store.is_parameter(target):
+            if store.is_count(target):
                 ax.plot(*curve(data, time_index), marker=".", **look)
             elif store.config["filter"]["method"] == "exact":
                 ax.plot(*curve(data, time_index), **look)

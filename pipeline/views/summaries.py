@@ -52,8 +52,8 @@ def proportion(hits: np.ndarray) -> Estimate:
 
 
 def axis_label(store: Store, target: str) -> str:
-    """Return "value of TARGET" for a parameter, or "count of TARGET" for a species."""
-    return f"value of {target}" if store.is_parameter(target) else f"count of {target}"
+    """Return "count of TARGET" for a species, and else "value of TARGET"."""
+    return f"count of {target}" if store.is_count(target) else f"value of {target}"
 
 
 def panel_title(store: Store, target: str, stores: Sequence[Store]) -> str:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from crnpf import measures
 from crnpf.measures import Estimate
+from crnpf.model.subscripts import by_stem
 from crnpf.plots import style
 
 from ..store.reader import Store
@@ -52,7 +53,7 @@ def tables(stores: Sequence[Store]) -> list[Table]:
 
 
 def _observed_names(store: Store) -> list[str]:
-    return [*store.config["model"]["observed"], *store.config["model"].get("readings", ())]
+    return list(by_stem([*store.model.observed, *store.model.readings]))
 
 
 def figure(stores: Sequence[Store]) -> Figure:
@@ -80,7 +81,7 @@ def figure(stores: Sequence[Store]) -> Figure:
             rasterized=events > _RASTER_EVENTS,
         )
         ax.set_ylabel(axis_label(store, target))
-        if not store.is_parameter(target):
+        if store.is_count(target):
             style.whole_ticks(ax.yaxis)
         style.legend_below(ax)
     return fig
