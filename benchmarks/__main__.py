@@ -2,7 +2,19 @@
 
 import sys
 
-from . import clusters, commands, designs, filters, inference, kernels, simulators, sizes, steps
+from . import (
+    clusters,
+    commands,
+    designs,
+    filters,
+    indices,
+    inference,
+    kernels,
+    polio,
+    simulators,
+    sizes,
+    steps,
+)
 
 SECTIONS = {
     "baseline": filters.against_baseline,
@@ -20,6 +32,10 @@ SECTIONS = {
     "more_snapshots": designs.more_snapshots,
     "pypomp": steps.against_pypomp,
     "steps": steps.against_events,
+    "polio": polio.against_numba,
+    "indices": indices.against_written_out,
+    "groups": indices.more_groups,
+    "smoothing": indices.smoothing,
     "networks": sizes.cost_by_reactions,
     "kernels": kernels.cost_of_an_event,
     "simulators": simulators.against_other_simulators,
