@@ -176,9 +176,7 @@ class _Builder:
         scope = self.scope
         if self.species and not any(event.draws for event in events):
             return {}
-        names = (
-            name for name in scope.set_by_events if name not in self.species and name not in scope.unknown
-        )
+        names = (name for name in scope.declared if name in scope.set_by_events and name not in scope.unknown)
         return {name: Name(changing(name)) for name in names}
 
     def constant(self, value: Any) -> float:

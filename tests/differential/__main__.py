@@ -12,6 +12,7 @@ from differential.routes import Verdict, compare
 
 _POSTERIOR_EVERY = 4  # problems: the quadrature that checks one costs most of the time
 _STEPPED_EVERY = 5  # problems
+_INDEXED_EVERY = 3  # problems
 _SLOW, _TOO_SLOW = 30, 150  # seconds: such a problem is listed, or ended
 
 
@@ -28,7 +29,8 @@ def _timed(seed):
     signal.signal(signal.SIGPROF, _ring)
     signal.setitimer(signal.ITIMER_PROF, _TOO_SLOW)
     try:
-        verdict = compare(seed, posterior=seed % _POSTERIOR_EVERY == 0, stepped=seed % _STEPPED_EVERY == 4)
+        stepped, indexed = seed % _STEPPED_EVERY == 4, seed % _INDEXED_EVERY == 0
+        verdict = compare(seed, seed % _POSTERIOR_EVERY == 0, stepped, indexed)
     except _OutOfTime:
         verdict = Verdict(seed, ["ENDED UNFINISHED"], excused=["ended unfinished"])
     except Exception:
@@ -42,8 +44,10 @@ def main():
     parser.add_argument("first", type=int, nargs="?", default=0)
     parser.add_argument("count", type=int, nargs="?", default=1100)
     parser.add_argument("--workers", type=int, default=os.cpu_count())
+    parser.add_argument("--only-indexed", action="store_true", help="skip the problems without indices")
     arguments, tally = parser.parse_args(), Counter()
     seeds = range(arguments.first, arguments.first + arguments.count)
+    seeds = [seed for seed in seeds if seed % _INDEXED_EVERY == 0 or not arguments.only_indexed]
     with ProcessPoolExecutor(arguments.workers) as pool:
         for seed, (verdict, seconds) in zip(seeds, pool.map(_timed, seeds), strict=True):
             if verdict is None:

@@ -1,5 +1,7 @@
 """Random small models with awkward data. Each is written twice: for crnpf, and for the plain solver."""
 
+import json
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +11,7 @@ from scipy import stats
 from differential.plain import Description, Move, Series, log
 
 LOW, HIGH = 0.4, 2.5  # the ends of the uniform prior of k, whose stated value is 1
+_LAST_EVENT = 9.0  # past every row and forecast
 _NOT_IN_STEPS = ("switching", "rare", "fast", "branching", "stationary", "observed")  # for the plain solver
 
 
@@ -167,6 +170,27 @@ class _Builder:
             )
             self.event({"at": self.number(at), "set": {"X": text}})
             self.model.events.append((at, lambda x: x | {"X": new(x["X"])}))
+
+    def periodic_event(self):
+        """Its times are known numbers or, if they mention k, are found by each particle or state."""
+        period = self.rng.choice([0.25, 0.3, 0.5, 1.0, 1.1])
+        first = self.pick(
+            "first", {"": None, "at the start": 0.0, "before": -1.5, "later": 0.7}, [3, 1, 1, 1]
+        )
+        changes = {
+            "cull": ("max(X - 2, 0)", lambda x: np.maximum(x - 2, 0)),
+            "stock": ("X + 1", lambda x: x + 1),
+        }
+        text, new = self.pick("every", changes)
+        every = self.number(period * self.unit) + self.pick(
+            "period", {"": "", "unknown": " * (k > 0)"}, [2, 1]
+        )
+        start = {} if first is None else {"at": self.number(first * self.unit)}
+        self.event({"every": every, **start, "set": {"X": text}})
+        times = np.round(np.arange(period if first is None else first, _LAST_EVENT, period), 9)
+        self.model.events += [
+            (time * self.unit, lambda x: x | {"X": new(x["X"])}) for time in times[times >= 0]
+        ]
 
     def reading(self, column):
         of = "C" if "C" in self.model.hidden and (column == "a" or self.rng.random() < 0.3) else "X"
@@ -374,17 +398,50 @@ def _table(series, observed):
     return pd.concat(tables, ignore_index=True)
 
 
-def random_problem(seed, stepped=False):
+def _with_indices(document, table, is_long):
+    """The same model: each reaction in two channels, the numbers in a list, and the columns as y[a], y[b]."""
+    numbers = {name: value for name, value in document["parameters"].items() if re.fullmatch(r"p\d+", name)}
+    others = {name: value for name, value in document["parameters"].items() if name not in numbers}
+    columns, labels = list(document["readings"]), [name[1:] for name in numbers]
+    document = document | {
+        "indices": {"number": labels, "channel": "1..3", "column": columns},
+        "parameters": {"p[number]": list(numbers.values()), "edge[channel]": [0, 0.25, 1], **others},
+        "readings": {"y[column]": "poisson(1)"}
+        | {f"y[{name}]": law for name, law in document["readings"].items()},
+    }
+    share = "(edge[channel + 1] - edge[channel]) * sum(channel, channel) / 6"
+    document["reactions"] = [
+        each | {"propensity": f"{share} * {each['propensity']}"} for each in document["reactions"]
+    ]
+    if isinstance(document.get("resets"), dict):
+        document["resets"] = {"C": "y[a]"}
+    document = json.loads(re.sub(r"\bp(\d+)\b", r"p[\1]", json.dumps(document)))
+    if not is_long:
+        return document, table.rename(columns={name: f"y[{name}]" for name in columns})
+    long = table.melt([name for name in table if name not in columns], columns, "column", "y")
+    return document, long[(long["column"] == "a") | long["y"].notna()]
+
+
+def random_problem(seed, stepped=False, indexed=False):
+    """An `indexed` problem also has a periodic event, more often than not."""
     builder = _Builder(seed, stepped)
     builder.dynamics()
     builder.events()
+    if indexed and builder.pick("event", ["", "periodic"], [1, 3]):
+        builder.periodic_event()
     for column in "ab"[: builder.pick("columns", {"": 1, "two": 2}, [3, 1])]:
         builder.reading(column)
     builder.model.start = lambda x, k: sum(law(k).logpmf(x[name]) for name, law in builder.starts.items())
     series = builder.data()
     table = _table(series, "observed" in builder.document)
+    document = builder.document
+    if indexed:
+        can_be_long = not (builder.is_snapshot or "observed" in document)
+        document, table = _with_indices(
+            document, table, builder.pick("form", ["wide", "long"], [1, 2 * can_be_long]) == "long"
+        )
     return Problem(
-        builder.document,
+        document,
         builder.model,
         series,
         table,

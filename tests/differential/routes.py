@@ -82,8 +82,8 @@ def _mean_and_reach(ratios):
 
 
 class Comparison:
-    def __init__(self, seed, stepped):
-        self.problem, self.seed = random_problem(seed, stepped), seed
+    def __init__(self, seed, stepped, indexed):
+        self.problem, self.seed = random_problem(seed, stepped, indexed), seed
         self.verdict = Verdict(seed, self.problem.traits)
         self.model = crnpf.load_model(self.problem.document)
         self.known = self.model.replace(values={"k": 1.0})
@@ -357,10 +357,10 @@ class _Grid:
         return mean, self.weights @ (variances + (means - mean) ** 2)
 
 
-def compare(seed, posterior=True, stepped=False):
+def compare(seed, posterior=True, stepped=False, indexed=False):
     """A Verdict, or None if the plain solver cannot afford the problem."""
     try:
-        comparison = Comparison(seed, stepped)
+        comparison = Comparison(seed, stepped, indexed)
     except Unchecked:
         return None
     if not stepped:

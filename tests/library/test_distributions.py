@@ -56,7 +56,7 @@ def log_probability(counts, n, p, q):
 def two_binomials(monkeypatch):
     monkeypatch.setattr(cache, "cache_folder", lambda: None)  # whose key does not cover this file
     yield families.family(Use.READING)(type("TwoBinomials", (Distribution,), dict(vars(TwoBinomials))))
-    del READINGS["twobinomials"]
+    del READINGS["twobinomials"], families.DRAWS["twobinomials"]
 
 
 CELLS = {

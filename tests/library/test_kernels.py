@@ -316,6 +316,10 @@ path = crnpf.simulate(model, t_end=3, seed=1)
 for each in (model, model.replace(step=0.1)):
     fit = crnpf.particle_filter(each, path, particles=3000, seed=1, resampler="offspring")
     print(fit["mean"].values.tobytes().hex(), float(fit["log_likelihood"]).hex())
+draws = dict(x="x + normal(0, 1) * gamma(0.7, 1)", y="negbinomial(40, 2)")
+for trigger in dict(every=1), dict(when="time > 1"):
+    model = crnpf.load_model(dict(parameters=dict(x=0, y=0), events=[dict(trigger, set=draws)]))
+    print(crnpf.simulate(model, times=[3], paths=50, seed=1)["derived"].values.tobytes().hex())
 """
 
 

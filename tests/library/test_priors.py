@@ -82,7 +82,7 @@ def test_ways_to_write_a_prior(text, meant):
         ("halfnormal(0, 1)", r"write halfnormal\(sd\)"),
         ("normal(1, 0)", "positive sd"),
         ("truncatednormal(0, 1, 2, 2)", "low < high"),
-        ("normal(inf, 1)", "finite"),
+        ("normal(inf, 1)", "not a valid prior"),
         ("cauchy(0, 1)", r"one of uniform\(low, high\).*beta\(a, b\)"),
         ("normal(1, 2) + 1", "unexpected '\\+'"),
     ],
