@@ -75,15 +75,43 @@ class _Table:
 
     def values(self) -> np.ndarray:
         wanted = {normalized(each.index) for each in self._matchers}
+        for position, (_, cells) in enumerate(self._rows):
+            if wanted <= set(map(_name_in, cells)) and len(cells) > len(wanted):
+                return self._long_form(cells, self._below(position))
+            if columns := self._matrix_columns(cells):
+                return self._named_matrix(columns, self._below(position))
         if len(self._matchers) == 1:
             return self._column()
-        for position, (_, cells) in enumerate(self._rows):
-            if wanted <= set(map(_name_in, cells)):
-                return self._long_form(cells, self._rows[position + 1 :])
         if len(self._matchers) > 2:
             names = ", ".join(each.index for each in self._matchers)
             raise InputError(f"with more than two indices it needs the columns {names}, and one of values")
         return self._matrix()
+
+    def _below(self, header: int) -> list[Row]:
+        """Return the rows below a header, padded to its width, without any notes at the end."""
+        body, width = self._rows[header + 1 :], len(self._rows[header][1])
+        while body and self._is_a_note(body[-1][1]):
+            body.pop()
+        return [(number, [*cells, *[None] * (width - len(cells))]) for number, cells in body]
+
+    def _is_a_note(self, cells: Sequence[Any]) -> bool:
+        has_a_label = any(each.position(cell) is not None for each in self._matchers for cell in cells)
+        return not (has_a_label or any(map(is_numeral, cells)))
+
+    def _matrix_columns(self, header: Sequence[Any]) -> list[int]:
+        """Return the column of the first index and that of each label of the second, if a header has all."""
+        names, index = list(map(_name_in, header)), normalized(self._matchers[0].index)
+        if len(self._matchers) != 2 or index not in names:
+            return []
+        labels = list(map(self._matchers[1].position, header))
+        if any(labels.count(position) != 1 for position in range(self._shape[1])):
+            return []
+        return [names.index(index), *map(labels.index, range(self._shape[1]))]
+
+    def _named_matrix(self, columns: list[int], body: list[Row]) -> np.ndarray:
+        of_labels, *of_values = columns
+        order, mark = self._order(body, of_labels), self._mark(body, of_values)
+        return np.column_stack([self._numbers(body, column, mark) for column in of_values])[order]
 
     def _split(self) -> tuple[Row | None, list[Row]]:
         """Return the row above the values, if there is one, and the rows of values. Titles are left out."""
@@ -126,8 +154,6 @@ class _Table:
                 f"it has {width} columns, so the one with the values must be headed {self._stem}"
             )
         values = self._numbers(body, column)
-        if normalized(matcher.index) in names:
-            return values[self._order(body, names.index(normalized(matcher.index)))]
         # A first column is the values of another quantity only if it has a name, and numbers that are no
         # labels.
         first = [cells[0] for _, cells in body]
@@ -162,7 +188,6 @@ class _Table:
         candidates = [column for column in others if names[column] == normalized(self._stem)] or others
         if len(candidates) != 1:
             raise InputError(f"beside its labels it needs one column of values, or one headed {self._stem}")
-        body = [(number, [*cells, *[None] * len(names)]) for number, cells in body]
         values = np.full(self._shape, math.nan)
         numbers = [number for number, _ in body]
         positions = [
@@ -215,4 +240,7 @@ def _each_once(matcher: LabelMatcher, cells: Sequence[Any], rows: Sequence[int])
     for position, label in enumerate(matcher.labels):
         if position not in positions:
             raise InputError(f"it lacks the label {quoted(label)} of {matcher.index}")
+    if len(positions) > len(matcher.labels):
+        repeated = matcher.labels[np.argmax(np.bincount(positions))]
+        raise InputError(f"it has the label {quoted(repeated)} of {matcher.index} more than once")
     return np.argsort(positions)

@@ -38,6 +38,7 @@ def values_of(tmp_path, monkeypatch):
         "age,m,f\n65+,6.5,5\n0-4,2,1\n5-14,4,3\n",
         '"","F","M"\r\n"0–4",1,2\r\n"5 - 14",3,4\r\n"65+",5,6.5\r\n',
         "\ufeff;f;m\n0-4;1;2\n5-14;3;4\n65+;5;6,5\n",
+        "m,note,f,age\n2,x,1,0-4\n4,,3,5-14\n6.5,y,5,65+\nSource: a survey\n",
         "0-4\t1\t2\n5-14\t3\t4\n65+\t5\t6.5\n",
         "sex,age,value\nm,65+,6.5\nf,0-4,1\nm,0-4,2\nf,5-14,3\nm,5-14,4\nf,65+,5\n",
     ],
@@ -56,7 +57,13 @@ def test_a_workbook(values_of):
 
 @pytest.mark.parametrize(
     "text",
-    ["1\n2\n3\n", "size\n1\n2\n3\n", "65+,3\n0-4,1\n5-14,2\n", "area,age,size\n9,5-14,2\n9,0-4,1\n9,65+,3\n"],
+    [
+        "1\n2\n3\n",
+        "size\n1\n2\n3\n",
+        "size,age\n2,5-14\n1,0-4\n3,65+\n",
+        "65+,3\n0-4,1\n5-14,2\n",
+        "area,age,size\n9,5-14,2\n9,0-4,1\n9,65+,3\n",
+    ],
 )
 def test_ways_to_save_a_column(values_of, text):
     assert values_of("size[age]", text) == [1, 2, 3]
@@ -76,6 +83,7 @@ def test_labels_that_are_numbers(values_of, text):
         ("age,f,x\n0-4,1,2\n5-14,3,4\n65+,5,6\n", "'x' is no label of the index sex"),
         ("age,f,m\n0-4,1,2\n0-4,3,4\n65+,5,6\n", "lacks the label '5-14'"),
         ("age,sex,c\n0-4,f,1\n0-4,f,2\n", "row 3 has the labels of an earlier row"),
+        ("age,f,m\n0-4,1,2\n0-4,1,3\n5-14,3,4\n65+,5,6\n", "'0-4' of age more than once"),
         ("age,sex,c\n0-4,f,1\n", "no row for age = 0-4, sex = m"),
         ("", "table.csv"),
     ],
