@@ -19,6 +19,7 @@ def standard_normal_log_density(z: np.ndarray) -> np.ndarray:
     return -0.5 * z**2 - LOG_ROOT_TWO_PI
 
 
+@np.errstate(all="ignore")  # both forms are computed, and the one that is not used may overflow
 def normal_between(low: Any, high: Any, width: Any) -> Any:
     """Return log P(low < Z < high), accurately even far out in a tail or for a very narrow range.
 

@@ -241,6 +241,6 @@ def _each_once(matcher: LabelMatcher, cells: Sequence[Any], rows: Sequence[int])
         if position not in positions:
             raise InputError(f"it lacks the label {quoted(label)} of {matcher.index}")
     if len(positions) > len(matcher.labels):
-        repeated = matcher.labels[np.argmax(np.bincount(positions))]
+        repeated = matcher.labels[int(np.argmax(np.bincount(positions)))]
         raise InputError(f"it has the label {quoted(repeated)} of {matcher.index} more than once")
     return np.argsort(positions)

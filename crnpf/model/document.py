@@ -66,7 +66,7 @@ def model_parts(document: object) -> dict[str, Any]:
     parts = _Builder(expanded(sections)).parts()
     if indices := read_indices(sections.get("indices")):
         # The plain copy keeps the entries as they were written.
-        written = {key: plain_copy(value) for key, value in sections.items() if value}
+        written = plain_copy({key: value for key, value in sections.items() if value})
         parts["_document"] = {"species": {}, "parameters": {}, "priors": {}, "observed": []} | written
         parts["_document"]["reactions"] = plain_copy(reaction_entries(sections.get("reactions") or []))
         parts |= {"indices": indices, "column_indices": indices_of_columns(sections)}
@@ -177,7 +177,7 @@ class _Builder:
         if self.species and not any(event.draws for event in events):
             return {}
         names = (name for name in scope.declared if name in scope.set_by_events and name not in scope.unknown)
-        return {name: Name(changing(name)) for name in names}
+        return {str(name): Name(changing(name)) for name in names}
 
     def constant(self, value: Any) -> float:
         return self.scope.fixed_number(self.scope.at_start(value, ()))

@@ -65,7 +65,7 @@ def test_events_at_one_time_fire_in_their_order():
     assert crnpf.simulate(model, times=[1, 2, 3])["derived"].values.ravel().tolist() == [1, 20.5, 21.5]
 
 
-def test_an_event_sees_the_inputs_of_its_own_row():
+def test_an_event_sees_the_inputs_of_its_own_row(few_particles):
     sections = {"parameters": {"x": 0}, "inputs": ["u"], "readings": {"y": "normal(x, 1)"}}
     model = crnpf.load_model({"events": [{"every": 1, "set": {"x": "x + u"}}], **sections})
     fit = crnpf.particle_filter(

@@ -117,6 +117,7 @@ def by_quadrature(reference):
         "truncatednormal(0, 1, 4, 5)",
     ],
 )
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_the_exact_filter_integrates_over_it(text):
     fit = crnpf.exact_filter(incidence(k=text), COUNTS, t_start=0)
     found = float(fit["log_likelihood"]), fit["parameter_mean"].values[-1, 0]
@@ -164,3 +165,14 @@ def test_an_event_that_never_fires_rules_out_nothing():
     fit = crnpf.exact_filter(model, COUNTS, t_start=0)
     found = float(fit["log_likelihood"]), fit["parameter_mean"].values[-1, 0]
     assert found == pytest.approx(by_quadrature(stats.uniform(0, 20)), abs=1e-4)
+
+
+@pytest.mark.parametrize(("mean", "low", "span"), [(1, 0.5, 300), (6, 0.1, 40), (9, 0.1, 40)])
+def test_a_posterior_against_the_end_of_a_truncated_prior(mean, low, span):
+    """No birth in a long time moves the normal's centre down by `span`, far below the end."""
+    model = network({"Y": 0}, {"0 -> Y": "k"}, ["Y"], priors={"k": f"truncatednormal({mean}, 1, {low}, inf)"})
+    fit, centre = crnpf.exact_filter(model, table([0, span], Y=[0, 0])), mean - span
+    log_evidence = (centre**2 - mean**2) / 2 + stats.norm.logsf(low - centre) - stats.norm.logsf(low - mean)
+    assert float(fit["log_likelihood"]) == pytest.approx(log_evidence, abs=1e-4)
+    posterior = stats.truncnorm(low - centre, np.inf, centre)
+    assert fit["parameter_mean"].values[-1, 0] == pytest.approx(posterior.mean(), rel=1e-4)

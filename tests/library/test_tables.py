@@ -10,6 +10,9 @@ import pytest
 
 import crnpf
 
+# One cell of the data is missing on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:row . has no value of")
+
 INDICES = {"age": ["0-4", "5-14", "65+"], "sex": ["f", "m"], "k": "1..2", "j": "k"}
 MATRIX = [1, 2, 3, 4, 5, 6.5]
 
@@ -142,7 +145,7 @@ def test_long_form_of_several_series_and_in_a_data_frame(read):
 def test_weeks_that_cross_new_year_are_judged_within_a_label(read):
     weeks = itertools.product(["0-4", "65+"], ["2019-W51", "2019-W52", "2020-W01"])
     rows = [f"{week},{age},1,1,{cases}" for cases, (age, week) in enumerate(weeks)]
-    found = read("week,age,heat,size,cases", *rows, time_unit="day", t_start="2019-12-01")
+    found = read("week,age,heat,size,cases", *rows, time_unit="day", t_start="2019-W49")
     assert found.readings.values.tolist() == [[0, 3], [1, 4], [2, 5]]
     assert np.diff(found.readings.times).tolist() == [7, 7]
 

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import yaml
 
+import crnpf
 from crnpf_pipeline import terminal
 from crnpf_pipeline.config.jobs import plan
 from support import Z
@@ -52,6 +54,14 @@ def files(crnpf_command):
     Path("wandering.yaml").write_text(WANDERING)
     Path("sizes.csv").write_text("age,size\n65+,3\n0-4,1\n2.5,2\n")
     Path("data.csv").write_text("time,age,cases\n1,0-4,3\n1,2.5,3\n1,65+,8\n")
+
+
+@pytest.mark.parametrize("file", ["arrivals.yaml", "wandering.yaml"])
+def test_a_model_holds_only_plain_text(files, file):
+    """The reader's text remembers its line. Neither YAML nor Zarr can write that."""
+    model = crnpf.load_model(file)
+    assert crnpf.load_model(yaml.safe_load(yaml.safe_dump(model.to_dict(), sort_keys=False))) == model
+    assert {type(name) for name in (*model.species, *model.parameters, *model.derived)} == {str}
 
 
 def test_infer_reports_derived_parameters(crnpf_command, files):

@@ -72,8 +72,13 @@ class Axis:
         self.prior, self.roughness = prior, roughness
         self.scale = _SCALES[prior.scale]
         panels = max(-(-nodes // ORDER), 1 if prior.is_flat else _MIN_PANELS)
-        ends = self.scale.position(np.array(prior.span(_TAIL)))
-        low, high = ends if prior.is_flat else np.clip(ends, *self.scale.ends)
+        with np.errstate(divide="ignore"):
+            support = self.scale.position(np.array([prior.lowest, prior.highest]))
+        self._outermost = np.clip(support, *self.scale.ends)
+        bulk = np.clip(self.scale.position(np.array(prior.span(_TAIL))), *self._outermost)
+        # A flat prior, and one that is truncated in or near its bulk, has its outer edge at the end.
+        reaches_end = prior.is_flat | (np.abs(support - bulk) < np.ptp(bulk) / panels)
+        low, high = np.where(reaches_end, support, bulk)
         self._borders = self.scale.position(np.asarray(borders, float))
         self.edges = self._with_borders(np.linspace(low, high, panels + 1))
 
@@ -129,7 +134,7 @@ class Axis:
         edges = self._split(self.edges, rough)
         if not self.prior.is_flat:  # data can pull the posterior beyond the prior's bulk
             presses = masses[:, [0, -1]].max(axis=0) > _PRESSING
-            beyond = np.clip(2 * self.edges[[0, -1]] - self.edges[[1, -2]], *self.scale.ends)
+            beyond = np.clip(2 * self.edges[[0, -1]] - self.edges[[1, -2]], *self._outermost)
             edges = self._with_borders(np.union1d(edges, beyond[presses]))
         # A peak can hide between the nodes of a wide panel next to narrow ones.
         while (wide := self._wider_than_neighbours(np.diff(edges))).any():
