@@ -149,11 +149,14 @@ def _draw_intervals(names: list[str], centre_and_ends: list[np.ndarray], ax: Axe
     indexed.draw_intervals(ax, names, *centre_and_ends)
 
 
-def _draw_band(ax: Axes, fit: xr.Dataset, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+def _look_of_estimates(fit: xr.Dataset) -> dict[str, Any]:
+    """Return an estimate's `label`, and whether to draw `steps`: it holds between observed jumps."""
     label = "smoothed mean" if fit.attrs.get("smoothed") else "filter's mean"
-    # An estimate is drawn as holding between observed jumps, but as drifting between readings.
-    steps = bool(fit["jumps"] > 0)
-    style.band(ax, fit["time"].values, mean, lower, upper, label, steps)
+    return {"label": label, "steps": bool(fit["jumps"] > 0)}
+
+
+def _draw_band(ax: Axes, fit: xr.Dataset, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+    style.band(ax, fit["time"].values, mean, lower, upper, **_look_of_estimates(fit))
 
 
 def _draw_observed(fit: xr.Dataset, model: Model, ax: Axes) -> None:
@@ -198,7 +201,7 @@ def _draw_indexed_readings(fit: xr.Dataset, model: Model, names: list[str], ax: 
     colours = indexed.colours_with_key(ax, names)
     curves = [_expected_reading(fit, model, name) for name in names]
     if all(curves):
-        indexed.draw_curves(ax, fit["time"].values, curves, colours, steps=bool(fit["jumps"] > 0))
+        indexed.draw_curves(ax, fit["time"].values, curves, colours, **_look_of_estimates(fit))
     indexed.draw_dots(ax, fit["data_time"].values, fit["data_value"].sel(column=names).values.T, colours)
     ax.set_ylabel(split_name(names[0])[0])
 
@@ -208,8 +211,8 @@ def _draw_indexed_estimates(fit: xr.Dataset, prefix: str, names: list[str], ax: 
     if fit.sizes["time"] == 1:
         indexed.draw_intervals(ax, names, *bands[:, 0])
         return
-    colours, steps = indexed.colours_with_key(ax, names), bool(fit["jumps"] > 0)
-    indexed.draw_curves(ax, fit["time"].values, np.moveaxis(bands, -1, 0), colours, steps)
+    colours = indexed.colours_with_key(ax, names)
+    indexed.draw_curves(ax, fit["time"].values, np.moveaxis(bands, -1, 0), colours, **_look_of_estimates(fit))
     ax.set_ylabel(split_name(names[0])[0])
 
 

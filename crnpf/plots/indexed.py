@@ -51,13 +51,26 @@ def colours_with_key(ax: Axes, names: Sequence[str] | np.ndarray) -> list[Any]:
 
 
 def draw_curves(
-    ax: Axes, times: np.ndarray, curves: Sequence[Any] | np.ndarray, colours: Sequence[Any], steps: bool
+    ax: Axes,
+    times: np.ndarray,
+    curves: Sequence[Any] | np.ndarray,
+    colours: Sequence[Any],
+    steps: bool,
+    label: str | None = None,
 ) -> None:
-    """Draw each element's centre and, if there are few, its interval: three arrays along `times`, or one."""
+    """Draw each element's centre and, if there are few, its interval: three arrays along `times`, or one.
+
+    With a `label` for the centres, the figure's legend explains the lines and the 68% bands, in grey.
+    """
+    has_bands = len(curves[0]) > 1 and len(curves) <= _MAX_BANDS
+    if label and has_bands:
+        ax.fill_between([], [], [], color=style.GREY, alpha=0.2, linewidth=0, label="68% interval")
+    if label:
+        ax.plot([], [], color=style.GREY, linewidth=0.8, label=label)
     for (centre, *ends), colour in zip(curves, colours, strict=False):
         look: dict[str, Any] = {"color": colour, "marker": "_" if times.size == 1 else ""}
         ax.plot(times, centre, drawstyle="steps-post" if steps else "default", linewidth=0.8, **look)
-        if ends and len(curves) <= _MAX_BANDS:
+        if has_bands:
             ax.fill_between(
                 times, ends[0], ends[1], step="post" if steps else None, color=colour, alpha=0.2, linewidth=0
             )
