@@ -36,6 +36,7 @@ _DRAGGED_SHARE = 0.25
 _MIN_PEERS = 3  # rows with the same columns, below which they say nothing of each other
 _MAX_LOOKED_INTO = 3  # each costs a pass of the filter
 _REPLICATES = 200  # enough for the mean and the standard deviation of their log density
+_PILOT_REPLICATES = 20  # these clear most rows, at a tenth of the cost
 _MAX_STATES = 2000  # over which a replicate's density is averaged
 _MIN_RESOLVING = 20  # particles that share a row's weight, from which their density for it can be trusted
 _SDS_BEYOND = 2.0  # or else, standard deviations by which a reading must lie beyond them all
@@ -266,10 +267,14 @@ def _is_outlier(
     if log_weights.size > _MAX_STATES:
         states = row.draw_states(_MAX_STATES, rng)
         log_weights = np.full(_MAX_STATES, -math.log(_MAX_STATES))
-    by_state = row.log_densities({name: replicates[name][:, None] for name in values}, states)
-    usual = np.logaddexp.reduce(by_state + log_weights, axis=1)
-    usual = usual[np.isfinite(usual)]
-    return bool(usual.size and usual.mean() - actual > threshold * max(usual.std(), 1))
+
+    def falls_short(count: int, by: float) -> bool:
+        by_state = row.log_densities({name: replicates[name][:count, None] for name in values}, states)
+        usual = np.logaddexp.reduce(by_state + log_weights, axis=1)
+        usual = usual[np.isfinite(usual)]
+        return bool(usual.size and usual.mean() - actual > by * max(usual.std(), 1))
+
+    return falls_short(_PILOT_REPLICATES, threshold / 2) and falls_short(_REPLICATES, threshold)
 
 
 def _in_words(column: str, row: _Row, replicates: np.ndarray) -> str:
