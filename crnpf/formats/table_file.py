@@ -9,6 +9,7 @@ model, and nothing needs the file later.
 """
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,11 @@ from typing import Any
 import numpy as np
 
 from ..base import limits
-from ..base.errors import InputError, quoted, within
+from ..base.errors import CrnpfWarning, InputError, quoted, within
 from ..base.text import read_bytes
 from ..model.indices import read_indices
 from ..model.plain import at, mapping_of, text_of
+from ..model.subscripts import split_name
 from ..model.templates import TemplateReader
 from ..observations.header import bare, normalized
 from ..observations.labels import LabelMatcher
@@ -43,6 +45,9 @@ def with_tables(content: Any, folder: Path) -> Any:
             indices = list(reader.name(text_of(name)).ranges)
             if not indices:
                 raise InputError("only a name with an index can take its values from a table")
+            subscripts = [each.strip() for each in split_name(name)[1]]
+            for index in (each for each in indices if subscripts.count(each) > 1):
+                raise InputError(f"it has {index} twice; add a second index, as in `other: {index}`")
             matchers = [LabelMatcher(index, reader.indices[index]) for index in indices]
             content = read_bytes(folder / file, limits.MODEL_BYTES)
             with within(file):
@@ -92,6 +97,9 @@ class _Table:
         body, width = self._rows[header + 1 :], len(self._rows[header][1])
         while body and self._is_a_note(body[-1][1]):
             body.pop()
+        for number, cells in body:
+            if any(map(is_numeral, cells[width:])):
+                raise InputError(f"row {number} has {len(cells)} cells, but the header has {width}")
         return [(number, [*cells, *[None] * (width - len(cells))]) for number, cells in body]
 
     def _is_a_note(self, cells: Sequence[Any]) -> bool:
@@ -143,7 +151,9 @@ class _Table:
 
     def _column(self) -> np.ndarray:
         header, body = self._split()
-        width, (matcher,) = len(body[0][1]), self._matchers
+        width = len(body[0][1])
+        if width == 1 and self._delimiter and self._may_have_two_columns(header, body):
+            raise InputError("its commas may divide columns or mark decimals; write it with decimal points")
         names = [*[""] * width, *map(_name_in, header[1] if header else ())][-width:]
         if normalized(self._stem) in names:
             column = names.index(normalized(self._stem))
@@ -154,13 +164,29 @@ class _Table:
                 f"it has {width} columns, so the one with the values must be headed {self._stem}"
             )
         values = self._numbers(body, column)
-        # A first column is the values of another quantity only if it has a name, and numbers that are no
-        # labels.
-        first = [cells[0] for _, cells in body]
-        are_labels = all(matcher.position(cell) is not None for cell in first)
-        is_a_quantity = names[0] and all(map(is_numeral, first)) and not any(map(is_numeral, matcher.labels))
-        is_labelled = column > 0 and (are_labels or not (is_a_quantity and normalized(self._stem) in names))
-        return values[self._order(body, 0)] if is_labelled else values
+        of_labels = self._column_of_labels(body, names, column)
+        return values if of_labels is None else values[self._order(body, of_labels)]
+
+    def _may_have_two_columns(self, header: Row | None, body: list[Row]) -> bool:
+        """Return whether lines such as 1,30 may be a label and a value, and so not one number."""
+        if not all("," in cell for _, (cell,) in body):
+            return False
+        return "," in header[1][0] if header else any(map(is_numeral, self._matchers[0].labels))
+
+    def _column_of_labels(self, body: list[Row], names: list[str], of_values: int) -> int | None:
+        """Return the column that should hold the labels, or None if all others hold further quantities."""
+        (matcher,) = self._matchers
+        others = {at: [cells[at] for _, cells in body] for at in range(len(names)) if at != of_values}
+        positions = {at: tuple(map(matcher.position, cells)) for at, cells in others.items()}
+        complete = [at for at in others if set(positions[at]) == set(range(len(body)))]
+        if len({positions[at] for at in complete}) > 1:
+            raise InputError(f"several columns may hold its labels; head the right one {matcher.index}")
+        if complete:
+            return complete[0]
+        # What is left has faulty labels, for `_order` to name, unless it is numbers under a name.
+        is_named = normalized(self._stem) in names and not any(map(is_numeral, matcher.labels))
+        faulty = [at for at in others if not (is_named and names[at] and all(map(is_numeral, others[at])))]
+        return min(faulty, key=lambda at: positions[at].count(None), default=None)
 
     def _matrix(self) -> np.ndarray:
         header, body = self._split()
@@ -173,13 +199,26 @@ class _Table:
         values = np.column_stack(
             [self._numbers(body, column, mark) for column in range(width - count, width)]
         )
-        if width > count:
-            values = values[self._order(body, 0)]
+        rows = self._order(body, 0) if width > count else None
         is_a_title = header and len(header[1]) == 1 and count > 1
-        if header and not is_a_title:
-            number, cells = header
-            values = values[:, _each_once(across, cells[-count:], [number] * len(cells[-count:]))]
-        return values
+        columns = self._column_order(header) if header and not is_a_title else None
+        if self._matchers[0].labels == across.labels:  # a square table's labels hold for both its sides
+            rows, columns = (columns if rows is None else rows), (rows if columns is None else columns)
+        values = values if rows is None else values[rows]
+        return values if columns is None else values[:, columns]
+
+    def _column_order(self, header: Row) -> np.ndarray:
+        (number, cells), (down, across) = header, self._matchers
+        labels = cells[-len(across.labels) :]
+        order = _each_once(across, labels, [number] * len(labels))
+        if len(cells) > len(labels) and _name_in(cells[0]) == normalized(across.index):
+            warnings.warn(
+                f"the table of {self._stem} has {across.index} above its first column, but its rows are "
+                f"taken for {down.index}, the first index; check that it is not transposed",
+                CrnpfWarning,
+                stacklevel=2,
+            )
+        return order
 
     def _long_form(self, header: Sequence[Any], body: list[Row]) -> np.ndarray:
         names = list(map(_name_in, header))

@@ -66,13 +66,39 @@ def test_a_workbook(values_of):
         "size,age\n2,5-14\n1,0-4\n3,65+\n",
         "65+,3\n0-4,1\n5-14,2\n",
         "area,age,size\n9,5-14,2\n9,0-4,1\n9,65+,3\n",
+        "id,group,size\n1,65+,3\n2,0-4,1\n3,5-14,2\n",
+        "size,share,group\n3,0.5,65+\n1,0.2,0-4\n2,0.3,5-14\n",
+        ",group,size\n0,65+,3\n1,0-4,1\n2,5-14,2\n",
+        "share,size\n0.2,1\n0.3,2\n0.5,3\n",
+        "size\n1,0\n2,0\n3,0\n",
     ],
 )
 def test_ways_to_save_a_column(values_of, text):
     assert values_of("size[age]", text) == [1, 2, 3]
 
 
-@pytest.mark.parametrize("text", ["5,6\n7,8\n", "2,1\n6,5\n8,7\n", ",2,1\n2,8,7\n1,6,5\n"])
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("size[age]", "id,group,size\n1,65-,3\n2,0-4,1\n3,5-14,2\n", "'65-' is no label"),
+        ("size[age]", "age,size\n65+,3,000\n0-4,1,500\n5-14,900\n", "row 2 has 3 cells"),
+        ("size[k]", "people,group\n20,2\n10,1\n", "'20' is no label"),
+        ("c[sex, sex]", "11,12\n21,22\n", "sex twice"),
+        ("size[k]", "1,10\n3,20\n", "'3' is no label"),
+        ("size[k]", "id,group,size\n1,2,20\n2,1,10\n", "head the right one k"),
+    ],
+)
+def test_a_faulty_column_is_refused(values_of, name, text, message):
+    with pytest.raises(crnpf.InputError, match=message):
+        values_of(name, text)
+
+
+def test_a_matrix_that_looks_transposed(values_of):
+    with pytest.warns(crnpf.CrnpfWarning, match="rows are taken for k.*transposed"):
+        assert values_of("m[k, j]", "j,1,2\n1,5,6\n2,7,8\n") == [5, 6, 7, 8]
+
+
+@pytest.mark.parametrize("text", ["5,6\n7,8\n", "2,1\n8,7\n6,5\n", "2,8,7\n1,6,5\n", ",2,1\n1,6,5\n2,8,7\n"])
 def test_labels_that_are_numbers(values_of, text):
     assert values_of("m[k, j]", text) == [5, 6, 7, 8]
 
