@@ -21,9 +21,12 @@ from .plain import as_written, at, is_list, mapping_of, number_of, text_of
 from .scope import Scope
 
 _KEYS = ("at", "every", "when", "set", "name", "at_start", "tie")
-# Of a triggered event's times: 3 * 0.1 is taken for 0.3, as is anything within this share of its period from
-# a number with nine decimals.
-_ROUNDING = 1e-11
+# A triggered event's times are sums of periods, with rounding errors. One that is this close to a number with
+# six decimals is taken for it, as 3 * 0.1 is for 0.3.
+_SLACK = "(1e-11 * every + 1e-13 * abs(time))"
+_SIX_DECIMALS = "(floor(time * 1e6 + 0.5) / 1e6)"
+# Any other, such as 5 / 12, comes early by this share of itself, and so before a reading at that time.
+_EARLINESS = 1e-11
 
 
 class EventList(NamedTuple):
@@ -92,7 +95,7 @@ def _add_event(found: EventList, entry: Mapping[str, Any], position: int, scope:
         next_time = f"@next time of event {position}"
         found.variables[next_time] = _first_time(times)
         assignments[next_time] = _time_after(Name(next_time), times["every"])
-        condition: Expression = call(">=", Name(CLOCK), Name(next_time))
+        condition: Expression = call(">=", Name(CLOCK), _firing_time(Name(next_time)))
         held = Number(0.0)
     elif "at" in times:
         condition, held = (call(symbol, Name(CLOCK), times["at"]) for symbol in (">=", ">"))
@@ -131,10 +134,10 @@ def _first_time(times: Mapping[str, Expression]) -> Expression:
     If the period is not positive it is the start, where `_time_after` then makes the run fail.
     """
     if "at" in times:
-        template = f"at + every * max(ceil((start - at) / every - {_ROUNDING}), 0)"
+        template = f"at + every * max(ceil((time - {_SLACK} - at) / every), 0)"
     else:
-        template = f"every * (floor(start / every + {_ROUNDING}) + 1)"
-    first = _rounded(formula(template, start=Name(CLOCK), **times), times["every"])
+        template = f"every * (floor((time + {_SLACK}) / every) + 1)"
+    first = _rounded(formula(template, time=Name(CLOCK), **times), times["every"])
     return formula("if(every > 0, first, start)", first=first, start=Name(CLOCK), every=times["every"])
 
 
@@ -143,10 +146,12 @@ def _time_after(last: Expression, every: Expression) -> Expression:
 
 
 def _rounded(time: Expression, every: Expression) -> Expression:
-    short = formula("floor(time * 1e9 + 0.5) / 1e9", time=time)
-    return formula(
-        f"if(abs(short - time) < {_ROUNDING} * every, short, time)", short=short, time=time, every=every
-    )
+    template = f"if(abs({_SIX_DECIMALS} - time) < {_SLACK}, {_SIX_DECIMALS}, time)"
+    return formula(template, time=time, every=every)
+
+
+def _firing_time(time: Expression) -> Expression:
+    return formula(f"if({_SIX_DECIMALS} == time, time, time - {_EARLINESS} * abs(time))", time=time)
 
 
 def _assignment(name: str, value: Any, scope: Scope) -> tuple[str, Expression]:

@@ -26,5 +26,6 @@ The engines then work from a schedule:
 schedule     The *stops* of a pass over a series, which are the times at which an engine halts.
 periodic     The times of the model's periodic events, moved onto the rows that they are meant for.
 ahead        Extends the pattern of the rows beyond the data, for forecasts.
+rounded_times  Finds the even grid behind rounded times, such as months in years.
 rows         The data in a schedule as one table, and their digest.
 """

@@ -17,6 +17,7 @@ import numpy as np
 from ..base.arguments import regular_times
 from ..model.model import Model
 from ..model.steps import SLACK
+from .rounded_times import Grid, grid_behind
 from .series import Observations, Readings
 
 _ABOUT_EQUAL = 0.12  # the relative difference of two spacings; months of 31 and 28 days differ by 0.11
@@ -30,6 +31,7 @@ class Pattern(NamedTuple):
     row_spacing: float  # of all rows, which is shorter if inputs come more often than readings
     planned: np.ndarray  # the times of the rows after the last report
     is_uneven: bool = False  # whether the reports were only about evenly spaced, as months are
+    grid: Grid | None = None  # that the reporting times were rounded from
 
 
 class Ahead(NamedTuple):
@@ -61,7 +63,8 @@ def pattern_of(model: Model, data: Observations) -> Pattern:
     are_reports = resets_at_every_row or _about_equal(np.array(earlier_gaps[1:]), row_spacing).any()
     spacing, earlier = row_spacing if are_reports else gap, np.array(earlier_gaps)
     is_uneven = (_about_equal(earlier, spacing) & (np.abs(earlier - spacing) > SLACK * spacing)).any()
-    return Pattern(reports[-1], spacing, row_spacing, listed[listed > reports[-1]], bool(is_uneven))
+    planned, grid = listed[listed > reports[-1]], grid_behind(reports[1:], model.periods)
+    return Pattern(reports[-1], spacing, row_spacing, planned, bool(is_uneven), grid)
 
 
 def rows_ahead(model: Model, data: Observations, wanted: np.ndarray, every: float | None = None) -> Ahead:
@@ -113,8 +116,12 @@ def _reports_after(pattern: Pattern, wanted: np.ndarray, every: float | None) ->
     if _about_equal(np.array(spacing), pattern.spacing) and _plan_lists_the_reports(pattern, end):
         return planned
     name = "every" if every else "past the data, the last spacing of the rows"
-    last = pattern.last_report
-    ahead = regular_times(name, spacing, last, max(end + SLACK * spacing, last))[1:]
+    last, grid, latest = pattern.last_report, pattern.grid, end + SLACK * spacing
+    if grid and (unrounded := grid.interval_near(spacing)):
+        ahead = grid.written(regular_times(name, unrounded, last, max(latest + spacing, last))[1:])
+        ahead = ahead[ahead <= latest]
+    else:
+        ahead = regular_times(name, spacing, last, max(latest, last))[1:]
     # The data's times are rounded, and so is their spacing. So a time very near a given one is moved onto it.
     given = np.union1d(wanted, planned)
     nearest = given[np.searchsorted((given[1:] + given[:-1]) / 2, ahead)]

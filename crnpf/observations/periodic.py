@@ -17,11 +17,12 @@ from ..base import limits
 from ..base.errors import InputError
 from ..model.events import Period
 from ..model.model import Model
+from .rounded_times import TYPED_DECIMALS
 
 _ROUNDING = 1e-9  # of a period
 _CLOCK_ROUNDING = 2.0**-48  # of a time so large that a dozen roundings exceed that
 _MAX_TYPED_ERROR = 0.01  # of a period, for a row whose time has few decimals
-_TYPED_DECIMALS = range(3, 10)  # with fewer, a row's time is more likely meant as it stands
+_MAX_DECIMALS = 9  # of a period that counts as a decimal number
 _MAX_PERIODS_FROM_ZERO = 1e11  # further from the time 0, rounding would change the length of a period
 
 
@@ -81,7 +82,7 @@ def _multiples(period: Period, start: float, end: float) -> np.ndarray:
 def _decimals(period: Period) -> int | None:
     """Return how many decimals the event's times have, or None if they have no end, as with 1 / 12."""
     numbers = [period.every, period.first or 0.0]
-    for decimals in range(_TYPED_DECIMALS.stop):
+    for decimals in range(_MAX_DECIMALS + 1):
         if all(math.isclose(round(each, decimals), each, rel_tol=_CLOCK_ROUNDING) for each in numbers):
             return decimals
     return None
@@ -93,6 +94,6 @@ def _moved_onto(given: np.ndarray, times: np.ndarray, period: Period, are_typed:
     distance = np.abs(nearest - times)
     is_near = distance <= np.maximum(_ROUNDING * period.every, _CLOCK_ROUNDING * np.abs(times))
     if are_typed and _decimals(period) is None:
-        is_rounded = np.any([np.round(times, decimals) == nearest for decimals in _TYPED_DECIMALS], axis=0)
+        is_rounded = np.any([np.round(times, decimals) == nearest for decimals in TYPED_DECIMALS], axis=0)
         is_near |= is_rounded & (distance <= _MAX_TYPED_ERROR * period.every)
     return np.where(is_near, nearest, times)

@@ -1,5 +1,7 @@
 """When periodic events fire. `tests/differential` sets their likelihoods against the plain solver."""
 
+import math
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -53,6 +55,31 @@ def test_an_unknown_period():
         counter(1, priors={"period": "uniform(0.1, 1)"}), table([1, 2], n=[3, 7]), t_start=0
     )
     assert likelihood({"period": [0.25, 0.26, 2 / 7, 0.29]}) == pytest.approx([-np.inf, 0, 0, -np.inf])
+
+
+@pytest.mark.parametrize(("parts", "start"), [(12, 0), (7, -1), (52, 1950)])
+def test_an_unknown_period_without_a_decimal_comes_before_its_readings(parts, start):
+    counts = np.arange(1, 61)
+    model = counter(1, priors={"period": "uniform(0.01, 1)"})
+    data = table((start * parts + counts) / parts, n=counts)
+    assert crnpf.likelihood(model, data, t_start=start)({"period": 1 / parts}) == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("parts", "firings", "start", "decimals"),
+    [(12, 12, 0, 3), (12, 12, 1950, 6), (12, 1, 0, 3), (52, 52, 20, 20), (365.25 / 7, 365.25 / 7, 0, 4)],
+)
+@pytest.mark.parametrize("resets", [[], ["C"]])
+def test_a_forecast_from_rounded_times_keeps_to_the_firings(parts, firings, start, decimals, resets):
+    """A unit of time has so many `parts`, which are the rows, and so many `firings`."""
+    more = {"readings": {"n": "N", "y": "normal(m + C, 1)"}, "priors": {"m": "normal(0, 1)"}}
+    model = counter(1 / firings, species={"N": 0, "C": 0}, resets=resets, **more)
+    rows = np.arange(1, math.floor(3 * parts) + 1)
+    counts, times = rows // round(parts / firings), np.round((start * parts + rows) / parts, decimals)
+    data = table(times[:23], n=counts[:23], y=np.zeros(23))
+    ahead = crnpf.infer(model, data, t_start=start, t_end=times[-2], ess=50, seed=1)["predictions"]
+    np.testing.assert_allclose(ahead["time"], times[23:-1], rtol=1e-11)
+    assert (ahead["n"].values == counts[23:-1]).all()
 
 
 def test_events_at_one_time_fire_in_their_order():
