@@ -16,7 +16,7 @@ from crnpf.measures import Estimate
 from crnpf.plots import style
 
 from ..store.reader import Store
-from .summaries import by_target, panel_title, point_errors, proportion
+from .summaries import by_target, for_panels, panel_title, point_errors, proportion
 from .table import Cell, Table
 
 LEVELS = (0.68, 0.95)  # of the central intervals whose coverage is reported
@@ -63,7 +63,7 @@ def figure(stores: Sequence[Store]) -> Figure:
     """Draw each target's histogram of ranks, with the binomial 95% range of a bar under uniformity."""
     from scipy import stats
 
-    shown = by_target(stores)
+    shown = for_panels(stores)
     fig, axes = style.panels([panel_title(store, target, stores) for store, target, _ in shown])
     for ax, (_, _, data) in zip(axes, shown, strict=False):
         trials = data.sizes["trial"]

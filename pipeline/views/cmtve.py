@@ -19,7 +19,7 @@ from crnpf.measures import Estimate
 from crnpf.plots import style
 
 from ..store.reader import Store
-from .summaries import by_target, without_nan
+from .summaries import by_target, for_panels, without_nan
 from .table import Cell, Table
 
 _NEGLIGIBLE_ERROR = 1e-12  # an error below this is rounding, and has no slope
@@ -140,7 +140,7 @@ def figure(stores: Sequence[Store]) -> Figure:
 
 
 def _distribution_figure(stores: Sequence[Store]) -> Figure:
-    shown = by_target(stores)
+    shown = for_panels(stores)
     fig, axes = style.panels([f"{target} at time {store.config['t_end']:g}" for store, target, _ in shown])
     for ax, (store, target, data) in zip(axes, shown, strict=False):
         counts, exact, estimate = (data[name].values[0] for name in ("count", "exact_law", "estimated_law"))

@@ -17,7 +17,7 @@ from crnpf.plots import style
 
 from ..store.reader import Store
 from .posterior import curve, finish_panel, headline, histogram
-from .summaries import by_target, panel_title
+from .summaries import by_target, for_panels, panel_title
 from .table import Cell, Table
 
 __all__ = ["figure", "headline", "tables"]
@@ -53,7 +53,7 @@ def tables(stores: Sequence[Store], beside: Sequence[Store]) -> list[Table]:
 
 def figure(stores: Sequence[Store], beside: Sequence[Store]) -> Figure:
     """Draw the three posteriors of each target at the final time, in one panel."""
-    shown = by_target(stores)
+    shown = for_panels(stores)
     fig, axes = style.panels(
         [
             f"{panel_title(store, target, stores)} at T = {store.config['t_end']:g}"

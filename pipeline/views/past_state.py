@@ -14,7 +14,7 @@ from crnpf.measures import Estimate
 from crnpf.plots import style
 
 from ..store.reader import Store
-from .summaries import by_target, without_nan
+from .summaries import by_target, for_panels, without_nan
 from .table import Cell, Table
 
 _MIN_VISIBLE_PROBABILITY = 1e-3  # relative to the largest; the tails below it are left out of the figure
@@ -55,7 +55,7 @@ def tables(stores: Sequence[Store]) -> list[Table]:
 
 def figure(stores: Sequence[Store]) -> Figure:
     """Draw a panel for each target and past time, with one distribution for each T."""
-    shown = [(*each, past) for each in by_target(stores) for past in each[2]["past"].values]
+    shown = [(*each, past) for each in for_panels(stores) for past in each[2]["past"].values]
     fig, axes = style.panels([f"{target} at time {past:g}" for _, target, _, past in shown], height=3.4)
     for ax, (store, target, data, past) in zip(axes, shown, strict=False):
         first = data.isel(trial=0).sel(past=past)

@@ -18,7 +18,7 @@ from crnpf.measures import Estimate
 from crnpf.plots import style
 
 from ..store.reader import Store
-from .summaries import axis_label, by_target, panel_title, point_errors, proportion, without_nan
+from .summaries import axis_label, by_target, for_panels, panel_title, point_errors, proportion, without_nan
 from .table import Cell, Table
 
 _MAX_POINTS = 3000  # in a scatter plot; more would hide each other and swell the PDF
@@ -96,7 +96,7 @@ def figure(stores: Sequence[Store]) -> Figure:
     """Draw a scatter plot for each target and, if there are several times, its errors against time."""
     shown = [
         (draw, store, target, data)
-        for store, target, data in by_target(stores)
+        for store, target, data in for_panels(stores)
         for draw in ([_scatter, _against_time] if data.sizes["time"] > 1 else [_scatter])
     ]
     endings = [

@@ -17,7 +17,7 @@ from crnpf.measures import Estimate
 from crnpf.plots import style
 
 from ..store.reader import Store
-from .summaries import axis_label, by_target, panel_title, without_nan
+from .summaries import axis_label, by_target, for_panels, panel_title, without_nan
 from .table import Cell, Table
 
 DASHES = (":", "--", "-.", (0, (5, 1)))
@@ -79,7 +79,7 @@ def finish_panel(ax: Axes, store: Store, target: str, data: xr.Dataset) -> None:
 
 def figure(stores: Sequence[Store]) -> Figure:
     """Draw a panel for each target, with one posterior for each time."""
-    shown = by_target(stores)
+    shown = for_panels(stores)
     fig, axes = style.panels([panel_title(store, target, stores) for store, target, _ in shown], height=3.4)
     for ax, (store, target, data) in zip(axes, shown, strict=False):
         times = data["time"].values

@@ -13,7 +13,7 @@ from crnpf.plots import style
 
 from ..store.reader import Store
 from .posterior import curve, finish_panel, headline, histogram
-from .summaries import by_target, matching_store, panel_title
+from .summaries import by_target, for_panels, matching_store, panel_title
 from .table import Cell, Table
 
 __all__ = ["figure", "headline", "tables"]
@@ -53,7 +53,7 @@ def tables(stores: Sequence[Store], beside: Sequence[Store]) -> list[Table]:
 
 def figure(stores: Sequence[Store], beside: Sequence[Store]) -> Figure:
     """Draw the exact posteriors as lines over the particles' histograms, leaving out the first histogram."""
-    shown = by_target(stores)
+    shown = for_panels(stores)
     fig, axes = style.panels([panel_title(store, target, stores) for store, target, _ in shown], height=3.4)
     for ax, (store, target, exact) in zip(axes, shown, strict=False):
         other = matching_store(store, beside)

@@ -16,7 +16,7 @@ from crnpf.measures import Estimate
 from crnpf.plots import style
 
 from ..store.reader import Store
-from .summaries import by_target, point_errors, without_nan
+from .summaries import by_target, for_panels, point_errors, without_nan
 from .table import Cell, Table
 
 
@@ -68,7 +68,7 @@ def tables(stores: Sequence[Store]) -> list[Table]:
 
 def figure(stores: Sequence[Store]) -> Figure:
     """Draw a panel for each problem and target, with the L2 error under each rule."""
-    shown = by_target(stores)
+    shown = for_panels(stores)
     fig, axes = style.panels(
         [f"{store.title}: {target}" for store, target, _ in shown], columns=3, height=2.6
     )

@@ -12,6 +12,8 @@ import xarray as xr
 
 from crnpf import measures
 from crnpf.measures import Estimate
+from crnpf.model.subscripts import by_stem
+from crnpf.plots.style import MAX_PANELS
 
 from ..store.reader import Store
 
@@ -19,6 +21,18 @@ from ..store.reader import Store
 def by_target(stores: Sequence[Store]) -> list[tuple[Store, str, xr.Dataset]]:
     """Return (store, target, the store's data for that target) for every target of every store."""
     return [(store, target, store.data.sel(target=target)) for store in stores for target in store.targets]
+
+
+def for_panels(stores: Sequence[Store]) -> list[tuple[Store, str, xr.Dataset]]:
+    """Like `by_target`. If a figure cannot hold them all, each indexed quantity's first elements lead."""
+    shown = by_target(stores)
+    if len(shown) <= MAX_PANELS:
+        return shown
+    ranks = []
+    for store in stores:
+        rank_of = {name: rank for names in by_stem(store.targets).values() for rank, name in enumerate(names)}
+        ranks += [rank_of[target] for target in store.targets]
+    return [shown[at] for at in np.argsort(ranks, kind="stable")]
 
 
 def without_nan(values: xr.DataArray) -> np.ndarray:

@@ -16,7 +16,7 @@ from crnpf.model.subscripts import by_stem
 from crnpf.plots import style
 
 from ..store.reader import Store
-from .summaries import axis_label, by_target, without_nan
+from .summaries import axis_label, by_target, for_panels, without_nan
 from .table import Cell, Table
 
 _THIN_LINE_EVENTS = 2000  # a true path with more events is drawn thinner, so that the band shows through
@@ -58,7 +58,7 @@ def _observed_names(store: Store) -> list[str]:
 
 def figure(stores: Sequence[Store]) -> Figure:
     """Draw a panel for each target, with the estimate and the true path of the first trial."""
-    shown = by_target(stores)
+    shown = for_panels(stores)
     fig, axes = style.panels(
         [
             f"{store.labels['model']}: {target} given {', '.join(_observed_names(store)[:4])}"
