@@ -176,6 +176,32 @@ def test_weeks_that_cross_new_year_are_judged_within_a_label(read):
     assert np.diff(found.readings.times).tolist() == [7, 7]
 
 
+@pytest.mark.filterwarnings("ignore:row .* was taken for New Year")
+@pytest.mark.parametrize(
+    ("header", "rows"),
+    [
+        ("week,age", ["51,0-4", "52,0-4", "1,0-4", "1,65+", "2,0-4", "2,65+"]),
+        ("week,age", ["51,0-4", "52,0-4", "1,0-4", "2,0-4", "1,65+", "2,65+"]),
+        ("week,age", ["2,65+", "1,65+", "2,0-4", "1,0-4", "52,0-4", "51,0-4"]),
+        ("week,age", ["51,0-4", "52,0-4", "1,65+", "2,65+"]),
+        ("year,week,age", ["2022,1,65+", "2022,2,65+", "2021,51,0-4", "2021,52,0-4"]),
+    ],
+)
+def test_a_label_that_begins_after_new_year(tmp_path, header, rows):
+    sections = {"indices": {"age": ["0-4", "65+"]}, "species": {"X": 0}, "readings": {"y[age]": "poisson(X)"}}
+    model = crnpf.load_model({**sections, "reactions": [{"equation": "0 -> X", "rate": 1}]})
+    (tmp_path / "data.csv").write_text("\n".join([f"{header},y", *(f"{row},3" for row in rows)]))
+    found = crnpf.read_observations(tmp_path / "data.csv", model).readings
+    assert np.diff(found.times).tolist() == [1, 1, 1]
+    assert found.taken[:, 1].tolist() == [False, False, True, True]
+
+
+def test_a_label_that_could_be_in_either_year_is_refused(read):
+    rows = [f"{week % 52 + 1},0-4,1,1,1" for week in range(80)] + ["5,65+,1,1,1", "6,65+,1,1,1"]
+    with pytest.raises(crnpf.InputError, match=r"row 82.*list the rows by time"):
+        read("week,age,heat,size,cases", *rows)
+
+
 @pytest.mark.parametrize(
     ("row", "message"),
     [

@@ -31,7 +31,7 @@ def unpacked(source: TimeSource, column: Column, values: np.ndarray, kind: str |
     outer, inner = np.divmod(values.astype(np.int64), 100)
     start = source.start
     start_outer = start.number // 100 if start.number and start.may_be_a_date else None
-    turns = any(np.ptp(outer[at]) or start_outer not in (None, outer[at[0]]) for at in source.groups)
+    turns = any(np.ptp(outer[at]) or start_outer not in (None, outer[at[0]]) for at in source.series)
     is_asked_for = start.is_text_of_a_date or source.says_weeks
 
     if _are_years(outer // 100):
@@ -45,7 +45,7 @@ def unpacked(source: TimeSource, column: Column, values: np.ndarray, kind: str |
     is_asked_for |= is_known and (_is_other_unit(source, kind) or "." in str(column.cells[0])[:5])
     if not is_known:  # then they must be valid, and run on across the turn of the year
         in_periods = (52 if kind == "week" else 12) * outer + inner
-        turns &= gaps_at_turns(source.groups, in_periods, outer).runs_on(failing_others=1)
+        turns &= gaps_at_turns(source.series, in_periods, outer).runs_on(failing_others=1)
         has_a_plain_start = start.number is not None and start.number >= 0 and not start.may_be_a_date
         has_a_far_start = start_outer is not None and not 0 <= outer.min() - start_outer <= 1
         if has_a_plain_start or has_a_far_start or inner.min() < 1 or inner.max() > MAX_NUMBER[kind]:
@@ -62,7 +62,7 @@ def _with_leading_zeros(values: np.ndarray) -> np.ndarray:
 def _warn_of_short_years(source: TimeSource, column: Column, values: np.ndarray) -> None:
     """Warn of weeks such as 2252 and 2301. They cannot be told from a count with a long gap."""
     years, weeks = np.divmod(values, 100)
-    gaps = gaps_at_turns(source.groups, 52 * years + weeks, years)
+    gaps = gaps_at_turns(source.series, 52 * years + weeks, years)
     are_valid = 0 < years.min() < years.max() < 100 and 0 < weeks.min() <= weeks.max() <= MAX_NUMBER["week"]
     if are_valid and gaps.at_turns.size and gaps.runs_on(failing_others=1):
         source.notes.append(

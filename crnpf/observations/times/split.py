@@ -58,7 +58,7 @@ def with_year(source: TimeSource, column: Column, numbers: np.ndarray, kind: str
     elif source.start.may_be_a_date and (start := parse_period(source.start.text)):
         wraps = added_by_wraps(source, numbers, per_year) // per_year
         years = start.year + (numbers < start.number)
-        for at in source.groups:
+        for at in source.series:
             if wraps[at].any():
                 first = at[np.argmin(per_year * wraps[at] + numbers[at])]
                 years[at] = years[first] + wraps[at]
@@ -114,10 +114,10 @@ def with_day(source: TimeSource, column: Column, seconds: np.ndarray) -> Dates |
 
 def _may_be_elapsed(source: TimeSource, seconds: np.ndarray, days: np.ndarray) -> bool:
     """Return whether times of day could as well be the time since each series or batch began."""
-    gaps = gaps_at_turns(source.groups, seconds, days)
+    gaps = gaps_at_turns(source.series, seconds, days)
     if gaps.rises_evenly or source.start.is_text_of_a_date or not gaps.at_turns.size:
         return gaps.rises_evenly
-    runs_overnight = (gaps.at_turns > 0).all() and all(np.ptp(days[at]) <= DAY for at in source.groups)
+    runs_overnight = (gaps.at_turns > 0).all() and all(np.ptp(days[at]) <= DAY for at in source.series)
     return bool(runs_overnight or source.layout is Layout.SNAPSHOTS)
 
 
@@ -232,11 +232,11 @@ def _needs_joining(
     """
     start = source.start
     is_asked_for = start.may_be_a_date and (start.number is None or start.number > fine.max())
-    most_turns = max(np.unique(coarse[at]).size - 1 for at in source.groups)
+    most_turns = max(np.unique(coarse[at]).size - 1 for at in source.series)
     if not most_turns:
         return is_asked_for
     names = quoted(column.label), quoted(other.label)
-    gaps = gaps_at_turns(source.groups, fine, coarse)
+    gaps = gaps_at_turns(source.series, fine, coarse)
     # A running count that stays within one cycle passes a single turn; or two, if it spans February.
     may_be_a_count = (gaps.at_turns > 0).all() and most_turns <= (2 if column.part == "day" else 1)
     is_a_count = may_be_a_count and gaps.rises_evenly
@@ -254,8 +254,8 @@ def _needs_joining(
             "--t-start as a date or a week"
         )
         return False
-    has_repeats = any(np.unique(fine[at]).size < np.unique(joined[at]).size for at in source.groups)
-    if has_repeats and not gaps_at_turns(source.groups, joined, coarse).runs_on(failing_others=np.inf):
+    has_repeats = any(np.unique(fine[at]).size < np.unique(joined[at]).size for at in source.series)
+    if has_repeats and not gaps_at_turns(source.series, joined, coarse).runs_on(failing_others=np.inf):
         source.notes.append(
             f"{names[0]} was joined to {names[1]}, which leaves long gaps; if that column tells series "
             f"apart, give --series {other.label}"

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.errors import quoted
+from ...base.errors import InputError, quoted
 from .source import Column, Layout, TimeSource
 
 _TOLERANCE = 0.1  # relative, within which a gap between rows is the usual one
@@ -74,15 +74,61 @@ def unwrapped(source: TimeSource, column: Column, values: np.ndarray, cycle: flo
 
 def added_by_wraps(source: TimeSource, values: np.ndarray, cycle: float) -> np.ndarray:
     """Return what must be added to each value to undo the wraps. It is all 0 unless every fall is a wrap."""
-    added = np.zeros(values.size)
-    for at in source.groups:
-        for in_order in (at, at[::-1]):  # the newest row may come first
-            found = _added_in_order(values[in_order], cycle)
-            if found is not None and not (found.any() and _has_labelled_blocks(source, values, in_order)):
-                added[in_order] = found
-                break
+    added, group_of = np.zeros(values.size), np.zeros(values.size, np.int64)
+    for number, at in enumerate(source.groups):
+        group_of[at] = number
+    for at in source.series:
+        if np.ptp(group_of[at]):
+            found = _added_across_labels(source, values, at, group_of[at], cycle)
         else:
+            found = _added_within(source, values, at, cycle)
+        if found is None:
             return np.zeros(values.size)
+        added[at] = found
+    return added
+
+
+def _added_within(source: TimeSource, values: np.ndarray, at: np.ndarray, cycle: float) -> np.ndarray | None:
+    """Return what the wraps add to the rows `at`, or None if those are in no order of time."""
+    for step in (1, -1):  # the newest row may come first
+        in_order = at[::step]
+        found = _added_in_order(values[in_order], cycle)
+        if found is not None and not (found.any() and _has_labelled_blocks(source, values, in_order)):
+            return found[::step]
+    return None
+
+
+def _added_across_labels(
+    source: TimeSource, values: np.ndarray, at: np.ndarray, labels: np.ndarray, cycle: float
+) -> np.ndarray | None:
+    """Like `_added_within`, for a series in long form, in which a label may begin after a wrap.
+
+    If the rows are listed by time, their order tells. If they are listed by label, each label goes where it
+    overlaps most with the one that passes most wraps.
+    """
+    own = [labels == each for each in np.unique(labels)]
+    are_interleaved = np.count_nonzero(np.diff(labels)) >= len(own)
+    share_no_time = sum(np.unique(values[at[each]]).size for each in own) == np.unique(values[at]).size
+    by_time = _added_within(source, values, at, cycle) if are_interleaved or share_no_time else None
+    if by_time is not None:
+        return by_time
+    added = np.zeros(at.size)
+    for each in own:
+        if (found := _added_within(source, values, at[each], cycle)) is None:
+            return None
+        added[each] = found
+    times = values[at] + added
+    longest = max(own, key=lambda each: (added[each].max(), each.sum()))
+    shifts, first, last = np.unique(added[longest]), times[longest].min(), times[longest].max()
+    for each in own:
+        shifted = times[each] + shifts[:, None]
+        overlaps = ((shifted >= first) & (shifted <= last)).sum(axis=1)
+        if np.count_nonzero(overlaps == overlaps.max()) > 1 and times[each].min() != first:
+            raise InputError(
+                f"row {source.rows[at[each][0]]}: the times start again further down, and this label's rows "
+                "could lie before or after that; list the rows by time, or give whole dates"
+            )
+        added[each] += shifts[np.argmax(overlaps)]
     return added
 
 
@@ -119,7 +165,7 @@ def _has_labelled_blocks(source: TimeSource, values: np.ndarray, in_order: np.nd
 
 def _first_wrap(source: TimeSource, added: np.ndarray) -> tuple[int, int]:
     """Return the positions of the rows just before and just after the first wrap in the file."""
-    at = next(at for at in source.groups if added[at].any())
+    at = next(at for at in (*source.groups, *source.series) if np.ptp(added[at]))
     step = int(np.argmax(np.diff(added[at]) != 0))
     before, after = sorted(at[step : step + 2], key=added.__getitem__)
     return before, after
