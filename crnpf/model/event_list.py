@@ -21,8 +21,8 @@ from .plain import as_written, at, is_list, mapping_of, number_of, text_of
 from .scope import Scope
 
 _KEYS = ("at", "every", "when", "set", "name", "at_start", "tie")
-# A triggered event's times are sums of periods, with rounding errors. One that is this close to a number with
-# six decimals is taken for it, as 3 * 0.1 is for 0.3.
+# A triggered event's time may be a sum or a product, with rounding errors. One that is this close to a
+# number with six decimals is taken for it, as 3 * 0.1 is for 0.3.
 _SLACK = "(1e-11 * every + 1e-13 * abs(time))"
 _SIX_DECIMALS = "(floor(time * 1e6 + 0.5) / 1e6)"
 # Any other, such as 5 / 12, comes early by this share of itself, and so before a reading at that time.
@@ -98,7 +98,9 @@ def _add_event(found: EventList, entry: Mapping[str, Any], position: int, scope:
         condition: Expression = call(">=", Name(CLOCK), _firing_time(Name(next_time)))
         held = Number(0.0)
     elif "at" in times:
-        condition, held = (call(symbol, Name(CLOCK), times["at"]) for symbol in (">=", ">"))
+        is_computed = not isinstance(times["at"], Name | Number)
+        moment = _rounded(times["at"], Number(0.0)) if is_computed else times["at"]
+        condition, held = (call(symbol, Name(CLOCK), moment) for symbol in (">=", ">"))
     else:
         condition, held = scope.over_time(entry["when"]), None
     timing = Timing(condition, {*scope.species, *found.variables})

@@ -90,7 +90,8 @@ def _read_side(text: str) -> Side:
     if text.strip() in _NOTHING:
         return ()
     counts: Counter[str] = Counter()
-    for term in map(str.strip, split_outside_brackets(text, "+")):
+    for written in split_outside_brackets(text, "+"):
+        term = written.strip().lstrip("(").rstrip(")")  # a sum over an index leaves parentheses
         if not (found := _TERM.fullmatch(term)):
             raise InputError(f"cannot read {quoted(term)} in an equation; write terms like X or 2 X")
         counts[found[2]] += int(found[1] or 1)

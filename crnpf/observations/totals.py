@@ -32,10 +32,15 @@ def _accumulator_columns(model: Model) -> Iterator[tuple[str, str, int]]:
 def interval_warnings(
     model: Model, table: ParsedRows, groups: Sequence[np.ndarray], times: Times
 ) -> Iterator[str]:
-    """Warn of a total on the date at which the model starts, and of monthly totals in a unit such as days.
+    """Warn of a total on the date at which the model starts, and of months in a unit such as days.
 
     A positive total over no time at all raises an InputError.
     """
+    if times.has_uneven_months and model.periods:
+        yield (
+            "calendar months differ in length, so the rows do not keep step with the model's periodic "
+            "events; for events that fire with the months, use --time-unit month"
+        )
     starts_at_first_date = times.from_first_date and not times.start
     firsts = table.take(np.array([at[np.argmin(table.times[at])] for at in groups]))
     for species, name, column in _accumulator_columns(model):

@@ -166,6 +166,20 @@ def test_the_smoother_is_as_precise_as_its_effective_paths_say():
     assert (np.square(errors).sum(axis=0) < stats.chi2.isf(FALSE_ALARM / len(DATA), len(errors))).all()
 
 
+@pytest.mark.filterwarnings("ignore::crnpf.CrnpfWarning")
+def test_values_that_were_drawn_once_are_smoothed_as_well_at_the_end():
+    """The filter's own particles are by then copies of a few. The posterior is conjugate."""
+    events = [{"at": 0, "set": {"x[k]": "normal(0, 1)"}}]
+    sections = {"parameters": {"x[k]": 0}, "events": events, "readings": {"y[k]": "normal(x[k], 1)"}}
+    model = crnpf.load_model({"indices": {"k": "1..3"}, **sections})
+    data = table(np.arange(1, 31), **{name: np.full(30, 0.5) for name in model.readings})
+    errors = []
+    for seed in range(4):
+        fit = crnpf.particle_filter(model, data, t_start=0, particles=2000, smooth=True, seed=seed)
+        errors += list((fit["derived_mean"].values[-1] - 15 / 31) * np.sqrt(31 * float(fit["smoothing_ess"])))
+    assert np.square(errors).sum() < stats.chi2.isf(FALSE_ALARM, len(errors))
+
+
 def test_the_posterior_its_derived_parameter_and_its_forecast():
     sigma = np.linspace(0.1, 1.5, 2001)[:-1] + 1.4 / 4000
     exact = kalman(sigma)

@@ -236,3 +236,9 @@ def test_the_published_studies(name):
     options = {"t_start": float(expected["options"][1]), "particles": expected["particles"]}
     found = crnpf.likelihood(model, data, **options)(expected["at"], seed=1)
     assert found == pytest.approx(expected["log_likelihood"], abs=expected["tolerance"])
+
+
+def test_a_sum_in_an_equation():
+    reactions = [{"equation": "0 -> sum(k, 2 X[k])", "rate": 1}]
+    model = crnpf.load_model({"indices": {"k": "1..3"}, "species": {"X[k]": 0}, "reactions": reactions})
+    assert model.stoichiometry(model.species).ravel().tolist() == [2, 2, 2]

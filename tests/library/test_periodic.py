@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -80,6 +81,18 @@ def test_a_forecast_from_rounded_times_keeps_to_the_firings(parts, firings, star
     ahead = crnpf.infer(model, data, t_start=start, t_end=times[-2], ess=50, seed=1)["predictions"]
     np.testing.assert_allclose(ahead["time"], times[23:-1], rtol=1e-11)
     assert (ahead["n"].values == counts[23:-1]).all()
+
+
+def test_a_computed_time_comes_before_the_reading_at_it():
+    events = [{"at": "k * 0.1", "set": {"N": "N + 1"}}]
+    model = counter(1, indices={"k": "1..3"}, events=events)
+    assert crnpf.likelihood(model, table([0.1, 0.2, 0.3], n=[1, 2, 3]), t_start=0)() == pytest.approx(0)
+
+
+def test_calendar_months_in_years_get_a_warning():
+    months = pd.DataFrame({"month": ["2021-02", "2021-03"], "n": [1, 2]})
+    with pytest.warns(crnpf.CrnpfWarning, match="do not keep step"):
+        crnpf.read_observations(months, counter(1 / 12), time_unit="year", t_start="2021-01")
 
 
 def test_events_at_one_time_fire_in_their_order():

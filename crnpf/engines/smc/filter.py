@@ -108,14 +108,16 @@ class _SeriesFilter:
         return fit, population.reports.running
 
     def _replace_by_smoothed(self, fit: SeriesFit, progress: Progress | None) -> None:
-        """Replace the filtering statistics by smoothed ones, at every report time but the last.
+        """Replace the filtering statistics by smoothed ones.
 
-        At the last, the filter's own are already conditional on all the data.
+        At the last time the filter's own are conditional on all the data too, and more precise. They stay,
+        unless events draw values: resampling may have left few copies of one that was drawn long ago.
         """
         model, schedule = self._model, fit.schedule
         sampler = PathSampler(Problem(model, [schedule]), self._network, self._options, self._rng)
         paths = sampler.weighted_paths({}, self._draw, progress)
-        for report, time in enumerate(schedule.report_times[:-1]):
+        has_draws = any(event.draws for event in model.events)
+        for report, time in enumerate(schedule.report_times if has_draws else schedule.report_times[:-1]):
             states = dict(zip(self._network.structure.rows, paths.states[report], strict=False))
             fit.statistics[report] = describe_states(
                 model, schedule, time, states, paths.weights, model.priors
