@@ -91,7 +91,7 @@ def _read_side(text: str) -> Side:
         return ()
     counts: Counter[str] = Counter()
     for written in split_outside_brackets(text, "+"):
-        term = written.strip().lstrip("(").rstrip(")")  # a sum over an index leaves parentheses
+        term = written.strip().lstrip("( ").rstrip(") ")  # a sum over an index leaves parentheses
         if not (found := _TERM.fullmatch(term)):
             raise InputError(f"cannot read {quoted(term)} in an equation; write terms like X or 2 X")
         counts[found[2]] += int(found[1] or 1)

@@ -103,11 +103,10 @@ def _check_panels(
 
         if len(names) > 1:
             draw_indexed_check(ax, part(observed), part(simulated), part(forecast))
+            title = "Data and simulated medians" + ("" if forecast is None else "; forecast dashed")
         else:
             draw_check(ax, part(observed), part(simulated), part(forecast), names[0] in model.observed)
-        title = (
-            "Data, and the simulations' medians" if names[1:] else "Data, and simulations from the posterior"
-        )
+            title = "Data, and simulations from the posterior"
         ax.set_title(f"Series {style.short(label)}" if one_per_series else title)
 
     labels = dict.fromkeys(forecast["series"].values) if forecast is not None and one_per_series else [None]
