@@ -32,6 +32,15 @@ def test_every_route_is_right_in_steps(seed):
     assert set(verdict.checked) >= BY_PARTICLES
 
 
+# Long and wide data; periods that are known or not, and that begin before, at or after the start; and steps.
+@pytest.mark.parametrize(("seed", "stepped"), [(10, False), (15, False), (17, False), (24, True)])
+def test_every_route_is_right_with_indices_and_periodic_events(seed, stepped):
+    verdict = compare(seed, posterior=False, stepped=stepped, indexed=True)
+    assert not verdict.wrong, verdict.traits
+    assert "event: periodic" in verdict.traits
+    assert ("particle filter" if stepped else "exact filter") in verdict.checked
+
+
 def test_the_plain_solver_has_the_closed_form_of_steps():
     """Three steps of a third: a molecule that is born in a step cannot die before the next."""
     turnover = Description(
