@@ -12,7 +12,7 @@ import numpy as np
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 MAX_Z = 37.0  # the probability of a larger standard normal number underflows
 # Below this width, scaled by the density's slope, a series is more accurate than the difference of two tails.
-NARROW = 2e-3
+_NARROW = 2e-3
 
 
 def standard_normal_log_density(z: np.ndarray) -> np.ndarray:
@@ -35,4 +35,4 @@ def normal_between(low: Any, high: Any, width: Any) -> Any:
     # The log of the tail falls by at least this over the range, even where rounding hides that.
     min_fall = np.fmax(width * near, 0.0)
     wide = log_ndtr(-near) + np.log(-np.expm1(np.fmin(log_ndtr(-far) - log_ndtr(-near), -min_fall)))
-    return np.where(width * (1 + middle) < NARROW, narrow, wide)
+    return np.where(width * (1 + middle) < _NARROW, narrow, wide)

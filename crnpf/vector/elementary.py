@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 
-from ..base.normal import NARROW
 from .lanes import INTEGER, REAL, Array, Kernel, Value, Variable
 
 
@@ -36,6 +35,10 @@ _MIN_EXPONENT = -708  # below which exp is subnormal
 _MAX_EXPONENT = 709.78  # above which exp overflows
 _CERTAIN_HAZARD = 700.0  # far past where 1 - exp(-hazard) is 1, and still within that range
 _NEWTON_STEPS = 5  # of `normal_tail_quantile`, whose first error is below 0.6 and is squared in each
+# Over a range within these limits, the normal density's Taylor series of this degree is right to 1e-13.
+_MAX_NARROW_WIDTH = 1.25
+_MAX_NARROW_TILT = 3.0  # the width times the distance from 0
+_HERMITE_DEGREE = 18
 _STIRLING_FROM = 8  # where six terms of Stirling's series are right to 1e-14
 # 2 atanh(s) / s in powers of s^2, interpolated at Chebyshev points of this range: right to the last bit.
 _ATANH_RANGE = 0.02944
@@ -255,17 +258,50 @@ def normal_between(low: Value, high: Value, width: Value) -> Value:
     """Emit log P(low < Z < high) for a standard normal Z. `base/normal.py` has the same in NumPy."""
     kernel = low.kernel
     near, far = kernel.maximum(low, -high), kernel.maximum(high, -low)  # mirrored, to lie mostly above 0
-    middle = (near + far) / 2.0
-    is_narrow = width * (middle + 1.0) < NARROW
-    is_in_a_tail = near > 0
-    # Each case is a factor times exp(-peak^2 / 2).
+    middle = (near + far) * 0.5
+    is_narrow = (width < _MAX_NARROW_WIDTH) & (width * middle < _MAX_NARROW_TILT)
+    # The probability is a factor times exp(-peak^2 / 2).
     peak = kernel.where(is_narrow, middle, kernel.maximum(near, 0.0))
+    factor = Variable(width)
+    with kernel.when(is_narrow.any()):
+        factor.value = _narrow_factor(middle, width)
+    with kernel.when((~is_narrow).any()):
+        factor.value = kernel.where(is_narrow, factor.value, _wide_factor(near, far, width))
+    return log(factor.value) - peak * peak * 0.5
+
+
+def _narrow_factor(middle: Value, width: Value) -> Value:
+    """Emit P(|Z - middle| < width / 2) exp(middle^2 / 2), by integrating the density's Taylor series.
+
+    With h = width / 2, that is width / sqrt(2 pi) times the sum over even n of He_n(middle) h^n / (n + 1)!.
+    The Hermite polynomials follow He_(n+2)(x) = (x^2 - 2 n - 1) He_n(x) - n (n - 1) He_(n-2)(x).
+    """
+    kernel = width.kernel
+    h2 = width * width * 0.25
+    h4, tilt = h2 * h2, h2 * middle * middle
+    before: Value | float = 1.0
+    term = tilt - h2
+    total = kernel.fma(term, 1 / 6, before)
+    for n in range(2, _HERMITE_DEGREE, 2):
+        lower = h4 * before * (-n * (n - 1))
+        before, term = term, kernel.fma(kernel.fma(h2, -2 * n - 1, tilt), term, lower)
+        total = kernel.fma(term, 1 / math.factorial(n + 3), total)
+    return total * width * (2 * math.pi) ** -0.5
+
+
+def _wide_factor(near: Value, far: Value, width: Value) -> Value:
+    """Emit P(near < Z < far) exp(max(near, 0)^2 / 2), as the difference of two tails."""
+    kernel = near.kernel
+    is_in_a_tail = near > 0
     beyond_near = _scaled_tail(kernel.intrinsic("fabs", near))
-    beyond_near = kernel.where(is_in_a_tail, beyond_near, 1.0 - beyond_near * exp(near * near * -0.5))
-    past_peak = kernel.where(is_in_a_tail, width, far)
-    beyond_far = _scaled_tail(far) * exp(kernel.minimum(past_peak * (far + peak) * -0.5, 0.0))
-    narrow = width * (width * width * (middle * middle - 1.0) * (1 / 24) + 1.0) * (2 * math.pi) ** -0.5
-    return log(kernel.where(is_narrow, narrow, beyond_near - beyond_far)) - peak * peak * 0.5
+    factor = Variable(kernel.where(is_in_a_tail, beyond_near, 1.0 - beyond_near * exp(near * near * -0.5)))
+    is_bounded = far < math.inf
+    with kernel.when(is_bounded.any()):
+        past_peak = kernel.where(is_in_a_tail, width, far)
+        exponent = past_peak * (far + kernel.maximum(near, 0.0)) * -0.5
+        beyond_far = _scaled_tail(far) * exp(kernel.minimum(exponent, 0.0))
+        factor.value -= kernel.where(is_bounded, beyond_far, 0.0)
+    return factor.value
 
 
 def normal_tail_quantile(log_probability: Value) -> Value:
@@ -323,7 +359,7 @@ def factorial_rest(n: Value) -> Value:
     log_n = log(n)
     rest = Variable(log_n * 0.5 + _stirling_tail(n))
     small = n < _STIRLING_FROM
-    with kernel.when(small.any() if n.width else small):
+    with kernel.when(small.any()):
         directly = log_factorial(n) - n * log_n + n
         rest.value = kernel.where(small, kernel.where(n > 0, directly, 0.0), rest.value)
     return rest.value

@@ -139,8 +139,8 @@ class Value:
         return self.kernel.intrinsic("ctpop", self.bits())
 
     def any(self) -> "Value":
-        """Test whether any lane of a mask is set, as a scalar."""
-        return self.bits() > 0
+        """Test whether any lane of a mask is set, as a scalar. A scalar is its own answer."""
+        return self.bits() > 0 if self.width else self
 
     def lane(self, index: int) -> "Value":
         """Extract one lane as a scalar."""
@@ -235,6 +235,10 @@ class Array:
         self.kernel.call(name, values.raw, pointers, INDEX(4), where.raw, result=ir.VoidType())
 
     def __setitem__(self, offset: Any, value: Value) -> None:
+        is_a_choice = isinstance(value.raw, ir.SelectInstr) and _element(value.raw.type) == REAL
+        if is_a_choice and value.width and instruction_set() == "avx2":
+            # LLVM would make a masked store of it, which is many times slower on AMD's processors.
+            value = self.kernel.intrinsic("arithmetic.fence", value)
         self.kernel.builder.store(value.raw, (self + offset).pointer, align=4)
 
 

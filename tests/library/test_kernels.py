@@ -93,6 +93,17 @@ def test_the_log_of_a_factorial_matches_scipy(applied):
     np.testing.assert_allclose(found, special.gammaln(x + 1), rtol=1e-14, atol=1e-13)
 
 
+def test_the_probability_of_a_normal_range_matches_quadrature(applied):
+    """On both sides of the limits of the series, and with the lanes of one vector on different sides."""
+    middle, width = np.meshgrid(np.linspace(-12, 12, 481), [1e-9, 1e-3, 0.1, 0.5, 1, 1.249, 1.251, 3])
+    found = applied(lambda _, m, w: elementary.normal_between(m - w * 0.5, m + w * 0.5, w), middle, width)
+    nodes, weights = np.polynomial.legendre.leggauss(40)
+    logs = stats.norm.logpdf(middle[..., None] + width[..., None] / 2 * nodes)
+    np.testing.assert_allclose(found, special.logsumexp(logs, -1, weights) + np.log(width / 2), 0, 2e-13)
+    tails = applied(lambda _, low, inf: elementary.normal_between(low, inf, inf), middle[0], np.inf)
+    np.testing.assert_allclose(tails, stats.norm.logsf(middle[0]), 0, 2e-13)
+
+
 def test_the_fast_stream_is_numpys_sfc64(monkeypatch):
     def emit(module):
         kernel = Kernel(module, apply, width=4)
