@@ -1,3 +1,4 @@
+import gc
 import warnings
 
 import pytest
@@ -9,6 +10,8 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+gc.set_threshold(100_000)  # the compilers make many small objects, and collecting every 700 wastes time
 
 
 @pytest.fixture

@@ -74,6 +74,7 @@ def test_too_many_states_are_told_from_a_model_that_does_not_settle():
     assert "does not settle" in refusal(0)
 
 
+@pytest.mark.long
 def test_negative_feedback_is_not_taken_for_growth():
     model = crnpf.load_model(EDGES / "feedback.yaml")
     data = crnpf.read_observations(EDGES / "feedback.csv", model, t_start=0, snapshots=True)

@@ -283,7 +283,7 @@ def test_a_value_between_two_levels_is_odd_too(method):
         crnpf.infer(model, data, t_start=0, method=method, ess=100, seed=1)
 
 
-@pytest.mark.parametrize("total", [0, 5])
+@pytest.mark.parametrize("total", [0, pytest.param(5, marks=pytest.mark.long)])
 def test_the_quadrature_keeps_the_half_of_a_vague_prior_that_underflows(total):
     model = model_of("counts", priors={"k": "gamma(0.001, 1000)"})
     fit = crnpf.exact_filter(model, table([4], cases=[total]), t_start=0)

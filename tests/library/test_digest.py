@@ -55,6 +55,7 @@ print(summary.__file__, len(summary._describe_rows.stats.cache_hits))
 """
 
 
+@pytest.mark.long
 def test_a_new_docstring_recompiles_nothing(tmp_path):
     def cache_hits():
         environment = os.environ | {"CRNPF_CACHE_DIR": str(tmp_path / "cache"), "PYTHONPATH": str(tmp_path)}

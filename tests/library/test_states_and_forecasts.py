@@ -69,7 +69,7 @@ def assert_draws_near(draws, mean, sd):
     assert_near(squares.mean(axis=0), np.square(sd), squares.std(axis=0), ESS)
 
 
-@pytest.mark.parametrize("engine", FILTERS)
+@pytest.mark.parametrize("engine", ["particle", pytest.param("exact", marks=pytest.mark.long)])
 def test_the_path_of_each_series_is_given_all_the_data(engine):
     with no_warning():
         times = np.arange(0, 5.5, 0.5)

@@ -416,7 +416,9 @@ def test_consett():
 
 
 @needs_shared
-@pytest.mark.parametrize("name", ["consett", "halesworth", pytest.param("london", marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "name", ["consett", *(pytest.param(town, marks=pytest.mark.long) for town in ("halesworth", "london"))]
+)
 def test_the_published_studies(name):
     folder = SHARED / "studies" / name
     model, expected = (

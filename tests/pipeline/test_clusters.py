@@ -42,6 +42,7 @@ def gone(processes):
     return not any(map(alive, processes))
 
 
+@pytest.mark.long
 def test_every_way_of_running_gives_the_same_arrays(start, tmp_path):
     def run(name, *more):
         return start("crnpf_pipeline", "run", *EXPERIMENT, f"out={tmp_path / name}", *more)

@@ -122,6 +122,7 @@ def test_a_runs_warnings_reach_the_report(run, files):
     assert "pressed against the upper end" in Path("out/README.md").read_text()
 
 
+@pytest.mark.long
 def test_the_truth_ranks_evenly(run, files):
     assert (
         run(
