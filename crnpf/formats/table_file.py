@@ -25,7 +25,7 @@ from ..model.subscripts import split_name
 from ..model.templates import TemplateReader
 from ..observations.header import bare, normalized
 from ..observations.labels import LabelMatcher
-from ..observations.numerals import decimal_mark, is_numeral, read_numbers
+from ..observations.numerals import decimal_mark, is_missing, is_numeral, read_numbers
 from ..observations.sources import Row, possible_tables
 
 _SECTIONS = ("species", "parameters")
@@ -85,6 +85,8 @@ class _Table:
                 return self._long_form(cells, self._below(position))
             if columns := self._matrix_columns(cells):
                 return self._named_matrix(columns, self._below(position))
+            if self._heads_a_column(position):
+                return self._named_column(list(map(_name_in, cells)), self._below(position))
         if len(self._matchers) == 1:
             return self._column()
         if len(self._matchers) > 2:
@@ -121,15 +123,29 @@ class _Table:
         order, mark = self._order(body, of_labels), self._mark(body, of_values)
         return np.column_stack([self._numbers(body, column, mark) for column in of_values])[order]
 
+    def _heads_a_column(self, position: int) -> bool:
+        """Return whether a row is the whole header of a table of one index, and names the values."""
+        header, *body = (cells for _, cells in self._rows[position:])
+        is_whole = bool(body) and len(header) >= max(len(body[0]), 2)
+        return len(self._matchers) == 1 and is_whole and normalized(self._stem) in map(_name_in, header)
+
+    def _named_column(self, names: list[str], body: list[Row]) -> np.ndarray:
+        self._check_length(body)
+        return self._in_order(body, names, names.index(normalized(self._stem)))
+
+    def _check_length(self, body: list[Row]) -> None:
+        count, index = self._shape[0], self._matchers[0].index
+        if len(body) != count:
+            raise InputError(f"it needs {count} rows of numbers, one for each {index}, but has {len(body)}")
+
     def _split(self) -> tuple[Row | None, list[Row]]:
         """Return the row above the values, if there is one, and the rows of values. Titles are left out."""
-        count, index = self._shape[0], self._matchers[0].index
+        count = self._shape[0]
         with_numbers = [at for at, (_, cells) in enumerate(self._rows) if self._holds_numbers(cells)]
         first, last = (with_numbers[0], with_numbers[-1]) if with_numbers else (0, -1)
         first += last - first == count and self._may_be_header(self._rows[first][1])
         body = self._rows[first : last + 1]
-        if len(body) != count:
-            raise InputError(f"it needs {count} rows of numbers, one for each {index}, but has {len(body)}")
+        self._check_length(body)
         for number, cells in body:
             if len(cells) != len(body[0][1]):
                 raise InputError(
@@ -163,6 +179,10 @@ class _Table:
             raise InputError(
                 f"it has {width} columns, so the one with the values must be headed {self._stem}"
             )
+        return self._in_order(body, names, column)
+
+    def _in_order(self, body: list[Row], names: list[str], column: int) -> np.ndarray:
+        """Return the numbers in a column, in the order of the index's labels."""
         values = self._numbers(body, column)
         of_labels = self._column_of_labels(body, names, column)
         return values if of_labels is None else values[self._order(body, of_labels)]
@@ -176,7 +196,8 @@ class _Table:
     def _column_of_labels(self, body: list[Row], names: list[str], of_values: int) -> int | None:
         """Return the column that should hold the labels, or None if all others hold further quantities."""
         (matcher,) = self._matchers
-        others = {at: [cells[at] for _, cells in body] for at in range(len(names)) if at != of_values}
+        columns = {at: [cells[at] for _, cells in body] for at in range(len(names)) if at != of_values}
+        others = {at: cells for at, cells in columns.items() if not all(map(is_missing, cells))}
         positions = {at: tuple(map(matcher.position, cells)) for at, cells in others.items()}
         complete = [at for at in others if set(positions[at]) == set(range(len(body)))]
         if len({positions[at] for at in complete}) > 1:

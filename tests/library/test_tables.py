@@ -69,6 +69,7 @@ def test_a_workbook(values_of):
         "id,group,size\n1,65+,3\n2,0-4,1\n3,5-14,2\n",
         "size,share,group\n3,0.5,65+\n1,0.2,0-4\n2,0.3,5-14\n",
         ",group,size\n0,65+,3\n1,0-4,1\n2,5-14,2\n",
+        "year,group,size,note\n2020,65+,3,new\n2020,0-4,1,\n2020,5-14,2,old\n",
         "share,size\n0.2,1\n0.3,2\n0.5,3\n",
         "size\n1,0\n2,0\n3,0\n",
     ],
