@@ -17,7 +17,7 @@ from llvmlite import ir
 
 from ..model.expression import Name, call
 from ..model.reaction import Reaction
-from ..vector.lanes import WIDTH, Kernel, Rows, Value, Variable
+from ..vector.lanes import WIDTH, Kernel, Rows, Value, Variable, register_width
 from . import calls
 from .densities import at_stop
 from .emitter import Emitter
@@ -50,7 +50,7 @@ class NetworkEmitter(Emitter):
 
     def rates(self) -> None:
         """Emit `calls.rates`."""
-        kernel = Kernel(self.module, calls.rates)
+        kernel = Kernel(self.module, calls.rates, width=register_width())
         with self.each_vector(kernel) as (i, _, terms):
             for row, reaction in enumerate(self.structure.reactions):
                 kernel.given.out[row][i] = terms.propensity(reaction)

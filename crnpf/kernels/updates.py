@@ -106,7 +106,7 @@ def emit_zero(emitter: NetworkEmitter, name: str, species: Sequence[str]) -> Non
 
     With no species, this is the kernel for the start of a series, and for a change of the inputs.
     """
-    kernel = Kernel(emitter.module, calls.update, name)
+    kernel = Kernel(emitter.module, calls.update, name, width_for(emitter.structure))
     stream = Stream(kernel, kernel.given.stream)
     with emitter.each_vector(kernel) as (i, state, terms):
         for each in species:
