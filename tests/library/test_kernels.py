@@ -344,6 +344,7 @@ def test_kernels_give_the_same_bits_on_a_plainer_processor():
     assert bits_after("machine._processor = lambda: ('x86-64-v3', '')") == bits_after("")
 
 
+@pytest.mark.long
 def test_kernels_give_the_same_bits_when_cut_into_pieces():
     in_pieces = "outline.LONGEST_BLOCK, outline.PIECE, machine.cached = 10, 7, lambda key, make: make()"
     assert bits_after(in_pieces) == bits_after("")

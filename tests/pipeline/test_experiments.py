@@ -218,6 +218,7 @@ def test_config_groups_of_ones_own(tmp_path):
     assert (job.kind, job.t_end, job.model.observed) == ("tracking", 7, ("NO",))
 
 
+@pytest.mark.long
 def test_reproduce_makes_every_item(crnpf_command, scheduler):
     finished = crnpf_command("reproduce", *scheduler, "scale=quick", "trials=2", "particles=200", "t_end=6")
     assert finished.status == 0, finished.err
