@@ -45,9 +45,10 @@ def with_tables(content: Any, folder: Path) -> Any:
             indices = list(reader.name(text_of(name)).ranges)
             if not indices:
                 raise InputError("only a name with an index can take its values from a table")
-            subscripts = [each.strip() for each in split_name(name)[1]]
-            for index in (each for each in indices if subscripts.count(each) > 1):
-                raise InputError(f"it has {index} twice; add a second index, as in `other: {index}`")
+            _, subscripts = split_name(name)
+            for index in indices:
+                if subscripts.count(index) > 1:
+                    raise InputError(f"it has {index} twice; add a second index, as in `other: {index}`")
             matchers = [LabelMatcher(index, reader.indices[index]) for index in indices]
             content = read_bytes(folder / file, limits.MODEL_BYTES)
             with within(file):
@@ -125,9 +126,10 @@ class _Table:
 
     def _heads_a_column(self, position: int) -> bool:
         """Return whether a row is the whole header of a table of one index, and names the values."""
-        header, *body = (cells for _, cells in self._rows[position:])
-        is_whole = bool(body) and len(header) >= max(len(body[0]), 2)
-        return len(self._matchers) == 1 and is_whole and normalized(self._stem) in map(_name_in, header)
+        if len(self._matchers) != 1 or position + 1 == len(self._rows):
+            return False
+        (_, header), (_, below) = self._rows[position : position + 2]
+        return len(header) >= max(len(below), 2) and normalized(self._stem) in map(_name_in, header)
 
     def _named_column(self, names: list[str], body: list[Row]) -> np.ndarray:
         self._check_length(body)
@@ -204,7 +206,8 @@ class _Table:
             raise InputError(f"several columns may hold its labels; head the right one {matcher.index}")
         if complete:
             return complete[0]
-        # What is left has faulty labels, for `_order` to name, unless it is numbers under a name.
+        # No column has all the labels. A headed column of numbers is another quantity; of the rest, the one
+        # with most labels is returned, so that `_order` reports its fault.
         is_named = normalized(self._stem) in names and not any(map(is_numeral, matcher.labels))
         faulty = [at for at in others if not (is_named and names[at] and all(map(is_numeral, others[at])))]
         return min(faulty, key=lambda at: positions[at].count(None), default=None)

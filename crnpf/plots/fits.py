@@ -150,7 +150,7 @@ def _draw_intervals(names: list[str], centre_and_ends: list[np.ndarray], ax: Axe
 
 
 def _look_of_estimates(fit: xr.Dataset) -> dict[str, Any]:
-    """Return an estimate's `label`, and whether to draw `steps`: it holds between observed jumps."""
+    """Return an estimate's `label` and `steps`. It is a step function only if jumps were observed."""
     label = "smoothed mean" if fit.attrs.get("smoothed") else "filter's mean"
     return {"label": label, "steps": bool(fit["jumps"] > 0)}
 

@@ -37,7 +37,7 @@ _CERTAIN_HAZARD = 700.0  # far past where 1 - exp(-hazard) is 1, and still withi
 _NEWTON_STEPS = 5  # of `normal_tail_quantile`, whose first error is below 0.6 and is squared in each
 # Over a range within these limits, the normal density's Taylor series of this degree is right to 1e-13.
 _MAX_NARROW_WIDTH = 1.25
-_MAX_NARROW_TILT = 3.0  # the width times the distance from 0
+_MAX_NARROW_FALL = 3.0  # of the log density over the range, which is the width times the middle
 _HERMITE_DEGREE = 18
 _STIRLING_FROM = 8  # where six terms of Stirling's series are right to 1e-14
 # 2 atanh(s) / s in powers of s^2, interpolated at Chebyshev points of this range: right to the last bit.
@@ -259,7 +259,7 @@ def normal_between(low: Value, high: Value, width: Value) -> Value:
     kernel = low.kernel
     near, far = kernel.maximum(low, -high), kernel.maximum(high, -low)  # mirrored, to lie mostly above 0
     middle = (near + far) * 0.5
-    is_narrow = (width < _MAX_NARROW_WIDTH) & (width * middle < _MAX_NARROW_TILT)
+    is_narrow = (width < _MAX_NARROW_WIDTH) & (width * middle < _MAX_NARROW_FALL)
     # The probability is a factor times exp(-peak^2 / 2).
     peak = kernel.where(is_narrow, middle, kernel.maximum(near, 0.0))
     factor = Variable(width)
@@ -278,13 +278,13 @@ def _narrow_factor(middle: Value, width: Value) -> Value:
     """
     kernel = width.kernel
     h2 = width * width * 0.25
-    h4, tilt = h2 * h2, h2 * middle * middle
+    h4, h2_x2 = h2 * h2, h2 * middle * middle
     before: Value | float = 1.0
-    term = tilt - h2
+    term = h2_x2 - h2
     total = kernel.fma(term, 1 / 6, before)
     for n in range(2, _HERMITE_DEGREE, 2):
         lower = h4 * before * (-n * (n - 1))
-        before, term = term, kernel.fma(kernel.fma(h2, -2 * n - 1, tilt), term, lower)
+        before, term = term, kernel.fma(kernel.fma(h2, -2 * n - 1, h2_x2), term, lower)
         total = kernel.fma(term, 1 / math.factorial(n + 3), total)
     return total * width * (2 * math.pi) ** -0.5
 

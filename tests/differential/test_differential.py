@@ -16,7 +16,9 @@ BY_PARTICLES = {
 
 
 # Problems that the plain solver does quickly, and that have every kind of design among them.
-@pytest.mark.parametrize("seed", [20, 21, 22, 25, 26, 31, 35, 37, 41, 45, 49])
+@pytest.mark.parametrize(
+    "seed", [20, 21, 22, 25, 26, 31, 35, 37, 41, 45, 49, pytest.param(28, marks=pytest.mark.long)]
+)
 def test_every_route_is_right_or_says_so(seed):
     verdict = compare(seed, posterior=seed in (21, 49))
     assert not verdict.wrong, verdict.traits
