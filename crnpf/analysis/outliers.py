@@ -102,7 +102,7 @@ def _predict(like: Engine, value: np.ndarray, schedule: Schedule) -> _Prediction
     It is None if that fails.
     """
     model = like.problem.model
-    engine = type(like)(Problem(model, [schedule]))
+    engine = like.for_problem(Problem(model, [schedule]))
     request = StateRequest([StateQuery.smoothed(0, np.array([schedule.last_stop]))], FOR_AN_OUTLIER)
     try:
         reply = HiddenStates.joined(

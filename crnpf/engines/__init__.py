@@ -10,6 +10,8 @@ The interface, which is all that the layers above know of an engine:
 The methods:
 
     fsp/             finite state projection of the chemical master equation: the exact method
+    pgf/             the probability generating function: the exact method for snapshots of linear networks
+    effects/         quadrature over random effects, around either of those
     simulation/      sample paths, by Gillespie's algorithm or by tau-leaping
     smc/             sequential Monte Carlo: the particle filter
 

@@ -34,8 +34,8 @@ class Engine(ABC):
 
     name: ClassVar[str]  # in the table of `problem.support`
     is_exact: ClassVar[bool] = True  # if not, its likelihoods are unbiased estimates and its states samples
-    has_own_states: ClassVar[bool] = True  # if not, it asks another engine for hidden states
-    why_too_low: ClassVar[str] = "the solver was stopped early"  # explains `Likelihoods.may_be_low`
+    has_own_states: bool = True  # if not, it asks another engine for hidden states
+    why_too_low: str = "the solver was stopped early"  # explains `Likelihoods.may_be_low`
 
     def __init__(self, problem: Problem, threads: int = 1) -> None:
         self.problem = problem
@@ -96,6 +96,10 @@ class Engine(ABC):
     def _state_diagnostics(self, series: int) -> StateDiagnostics:
         return StateDiagnostics()
 
+    def for_problem(self, problem: Problem) -> "Engine":
+        """Return an engine like this one for other data, with the same model."""
+        return type(self)(problem, self.threads)
+
     def likelihood_warnings(self, reply: Likelihoods, settings: Any) -> Iterator[str]:
         """Yield what the user of `crnpf.likelihood` must be told about a reply."""
         if reply.having(Status.UNEXPLAINED).any():
@@ -141,7 +145,7 @@ class Engine(ABC):
     def _for_subset(self, series: list[int]) -> "Engine":
         key = tuple(series)
         if key not in self._engines_of_subsets:
-            self._engines_of_subsets[key] = type(self)(self.problem.subset(series), self.threads)
+            self._engines_of_subsets[key] = self.for_problem(self.problem.subset(series))
         return self._engines_of_subsets[key]
 
     def _log_likelihoods_by_series(

@@ -19,6 +19,7 @@ from ..problem.problem import Problem
 from ..problem.support import refusal, require
 from .accuracy import FOR_A_LIKELIHOOD, FOR_A_MAXIMUM, FOR_A_SAMPLER, Accuracy
 from .base import Engine
+from .effects.engine import engine_for
 from .estimator import Estimates
 from .exact_tuner import ExactTuner
 from .fsp.engine import FspEngine
@@ -72,7 +73,9 @@ def exact_engines(problem: Problem, are_required: bool) -> list[type[Engine]]:
     supported = [kind for kind in EXACT_ENGINES if not refusal(kind.name, problem)]
     if are_required and not supported:
         require(EXACT_ENGINES[0].name, problem)
-    return supported
+    if are_required:
+        require("effects", problem)
+    return [] if refusal("effects", problem) else supported
 
 
 def _cheapest(
@@ -105,7 +108,7 @@ class _Trials:
     """Tries exact engines at the stated parameter values, and keeps their replies."""
 
     def __init__(self, problem: Problem, are_required: bool, threads: int) -> None:
-        self.engines = [kind(problem, threads) for kind in exact_engines(problem, are_required)]
+        self.engines = [engine_for(kind, problem, threads) for kind in exact_engines(problem, are_required)]
         self.replies: dict[Engine, Likelihoods] = {}
         self._problem = problem
 

@@ -23,15 +23,28 @@ class LikelihoodRequest(NamedTuple):
     accuracy: Accuracy = FOR_A_LIKELIHOOD
     cost_limit: CostLimit = CostLimit()
     settings: Any = None  # the engine's own, such as a number of particles; None for its defaults
-    is_trial: bool = False  # only the cost is wanted, so an exact engine need not reach its accuracy
+    # Only the cost is wanted, so an exact engine need not reach its accuracy. With `wanted_until`, rough
+    # terms are wanted too; they may be far too low.
+    is_trial: bool = False
     # With `log_weights`, the likelihoods are terms of one weighted sum, and a term that is negligible in that
     # sum need not be accurate. `log_other_terms` is the part of the sum that lies outside this batch.
     log_weights: np.ndarray | None = None
     log_other_terms: float = -math.inf
     stops: np.ndarray | None = None  # after which `running` is wanted: rising, and ending with the last
+    # (value, series): the last stop, counted within the series, after which its log-likelihood is wanted, or
+    # -1. An exact engine may skip the rest, whose terms then mean nothing, and neither does `total`.
+    wanted_until: np.ndarray | None = None
+    effect_draws: int = 0  # how many draws of each series' random effects are wanted, given its data
     final_states: bool = False  # are wanted; an exact engine then raises an error for a value that has none
     warm_start: Any = None  # from an earlier reply with the same `stops`, whose equal values are then reused
     progress: Progress | None = None
+
+    def take(self, positions: np.ndarray | slice) -> "LikelihoodRequest":
+        """Return the request for the values at these `positions`."""
+        return self._replace(
+            log_weights=None if self.log_weights is None else self.log_weights[positions],
+            wanted_until=None if self.wanted_until is None else self.wanted_until[positions],
+        )
 
 
 class Status(IntEnum):
@@ -62,7 +75,8 @@ class Likelihoods:
     cut_off: np.ndarray  # the share of the particles that were cut off as explosive, summed over the stops
     lowest_ess: np.ndarray  # the particles' lowest effective sample size in the run; NaN without particles
     seconds: np.ndarray  # the cost, computed from the work done
-    # (value, series, hidden species then event variables): one draw of the last state, given the data
+    effects: np.ndarray  # (value, series, draw, random effect): the draws that were asked for
+    # (value, series, hidden species then variables): one draw of the last state, given the data
     final_states: np.ndarray
     # For `Engine.tuned_settings`: arrays of the engine's own, which need not go by value.
     feedback: dict[str, np.ndarray] = field(default_factory=dict)
@@ -82,6 +96,7 @@ class Likelihoods:
             "cut_off": np.zeros(count),
             "lowest_ess": np.full(count, np.nan),
             "seconds": np.zeros(count),
+            "effects": np.zeros((count, 0, 0, 0)),
             "final_states": np.zeros((count, 0, 0)),
         }
         return cls(by_series=by_series, **(defaults | known))

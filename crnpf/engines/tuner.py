@@ -55,7 +55,7 @@ class EngineTuner(Tuner):
         self.problem, self.engine, self.max_seconds = workers.problem, workers.engine(kind), max_seconds
         self.seconds_each = 0.0  # the mean cost of a value in the last run; 0 if it is unknown
         self.gave_up_for_cost = False  # the last values that it gave up were too costly, and not undefined
-        self._workers, self._rng = workers, rng
+        self._kind, self._workers, self._rng = kind, workers, rng
         self._best = -np.inf  # the highest log-likelihood so far
         self._latest = Likelihoods.given_up(0, Status.UNDEFINED)  # the reply to the sampler's last call
         self._undefined = ""  # the latest error of a model that was undefined
@@ -143,13 +143,11 @@ class EngineTuner(Tuner):
 
     def _tasks(self, request: LikelihoodRequest, values: np.ndarray, size: int) -> list[Task]:
         batches = [slice(first, first + size) for first in range(0, len(values), size)]
-        tasks = []
-        for batch, seed in zip(batches, self._rng.integers(2**63, size=len(batches)).tolist(), strict=True):
-            log_weights = None if request.log_weights is None else request.log_weights[batch]
-            tasks.append(
-                Task(type(self.engine), values[batch], request._replace(log_weights=log_weights), seed)
-            )
-        return tasks
+        seeds = self._rng.integers(2**63, size=len(batches)).tolist()
+        return [
+            Task(self._kind, values[batch], request.take(batch), seed)
+            for batch, seed in zip(batches, seeds, strict=True)
+        ]
 
     def _batch_size(self, count: int, in_all: int, relative_cost: float = 1.0) -> float:
         """Return the size of equal batches for `count` values, out of `in_all` in one call."""

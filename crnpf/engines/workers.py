@@ -24,6 +24,7 @@ import numpy as np
 from ..base.errors import CrnpfError, CrnpfWarning, RunError
 from ..problem.problem import Problem
 from .base import Engine
+from .effects.engine import engine_for
 from .likelihoods import LikelihoodRequest, Likelihoods, isolating_undefined
 from .meter import Meter
 
@@ -43,7 +44,7 @@ class _Engines:
 
     def __getitem__(self, kind: type[Engine]) -> Engine:
         if kind not in self._made:
-            self._made[kind] = kind(self._problem)
+            self._made[kind] = engine_for(kind, self._problem)
         return self._made[kind]
 
     def cancel(self) -> None:
@@ -60,15 +61,12 @@ class Task(NamedTuple):
     seed: int
 
     def run(self, engines: _Engines) -> Likelihoods:
-        rng, log_weights = np.random.default_rng(self.seed), self.request.log_weights
+        rng = np.random.default_rng(self.seed)
 
         def compute(positions: np.ndarray) -> Likelihoods:
-            request = (
-                self.request
-                if log_weights is None
-                else self.request._replace(log_weights=log_weights[positions])
+            return engines[self.engine].log_likelihoods(
+                self.values[positions], self.request.take(positions), rng
             )
-            return engines[self.engine].log_likelihoods(self.values[positions], request, rng)
 
         reply = isolating_undefined(compute, np.arange(len(self.values)))
         # A sampler needs only the totals, and the terms of thousands of series would be costly to send and

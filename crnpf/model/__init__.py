@@ -8,7 +8,8 @@ The model and its parts:
     readings         the measurement model of one column of the data
     priors           the prior of one unknown parameter
     events           assignments that fire when a condition turns true, or periodically
-    draws            the random numbers in those assignments
+    draws            the random numbers in those assignments, and in the values of parameters
+    effects          random effects: each series' own values of those parameters
     description      the text that `print` shows of a model
 
 Probability distributions:

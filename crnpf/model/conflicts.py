@@ -2,6 +2,7 @@
 
     A feature              conflicts with                              Refused by
     an input               a prior, or an event that sets it           check_input
+    a random effect        a prior, or being an input                  check_effect
     the step               a value that is unknown or set by events    check_step
     initial(X)             a stationary start                          check_initial_of_species
     noise, or a burst      a reversible equation                       check_reversible
@@ -11,7 +12,7 @@
     a burst                lowering a count, or changing one observed  check_model
     an observed species    an event that sets it, if there are data    check_events
 
-`document.py` and `scope.py` call the first four as they read an entry, so that the error gives its line.
+`document.py` and `scope.py` call the first five as they read an entry, so that the error gives its line.
 `build_model` calls `check_model` on the finished model. What a particular engine cannot do is in
 `problem/support.py` instead.
 """
@@ -47,6 +48,17 @@ def check_input(name: str, with_priors: Collection[str], set_by_events: Collecti
     if name in with_priors or name in set_by_events:
         clash = "have a prior" if name in with_priors else "be set by an event"
         raise InputError(f"{name} is an input, whose values come from the data, so it cannot {clash}")
+
+
+def check_effect(name: str, with_priors: Collection[str], inputs: Collection[str]) -> None:
+    """Refuse a parameter with a draw in its value that would also get a value from somewhere else."""
+    if name in inputs:
+        raise InputError(f"{name} is an input, whose values come from the data, so it cannot hold a draw")
+    if name in with_priors:
+        raise InputError(
+            f"{name} holds a draw, so it is a random effect and takes no prior; give priors to the "
+            "arguments of its distribution or, for one value that all series share, give it a number"
+        )
 
 
 def check_step(names_used: set[str], with_priors: Collection[str], set_by_events: Collection[str]) -> None:

@@ -16,6 +16,7 @@ import numpy as np
 from ..base import limits
 from ..base.errors import InputError, quoted, suggestion
 from . import conflicts, counts, priors
+from .draws import first_value_of
 from .event_list import read_events, set_by_events
 from .events import Event, changing
 from .expansion import expanded, indices_of_columns
@@ -122,8 +123,10 @@ class _Builder:
         parts["resets"], parts["reset_columns"] = self.resets(readings)
         events, periods, variables, plain_events = read_events(self.sections.get("events"), scope)
         parts |= {"events": tuple(events), "periods": tuple(periods)}
-        parts["derived"] = self.real_valued_state(events) | parts["derived"]
-        parts["variables"] = scope.first_inputs | variables
+        parts["effect_draws"] = tuple(scope.draws.values())
+        first_values, effect_variables = self.random_effects()
+        parts["derived"] = self.real_valued_state(events) | first_values | parts["derived"]
+        parts["variables"] = scope.first_inputs | variables | effect_variables
         self.each(scope.unknown, "the prior of", self.check_not_hierarchical)
         parts["priors"] = self.each(scope.unknown, "the prior of", self.prior)
         parts["defined"] = self.defined_parameters()
@@ -153,7 +156,7 @@ class _Builder:
         """Resolve a parameter. Its plain copy is a number, unless it follows other parameters."""
         self.scope.parameter(name)
         if value is not None:
-            names = names_in(tree_of(value))
+            names = names_in(tree_of(value, may_draw=True))
             is_number = name in self.values and (name in self.scope.open or not names)
             self.plain["parameters"][name] = self.values[name] if is_number else text_of(value)
 
@@ -167,11 +170,25 @@ class _Builder:
             if name not in self.values and name not in scope.open and scope.is_constant(name)
         }
 
+    def random_effects(self) -> tuple[dict[str, Expression], dict[str, Expression]]:
+        """Return each random effect's first value, to be reported, and the variables that keep those.
+
+        The variables are the draws and, since inputs change, the first value of an effect that uses any.
+        """
+        scope = self.scope
+        variables: dict[str, Expression] = {name: Name(name) for name in scope.draws}
+        first_values = {draw.parameter: scope.parameter(draw.parameter) for draw in scope.draws.values()}
+        for name, tree in first_values.items():
+            if names_in(tree) & {*scope.inputs}:
+                variables[first_value_of(name)] = tree
+                first_values[name] = Name(first_value_of(name))
+        return first_values, variables
+
     def real_valued_state(self, events: list[Event]) -> dict[str, Expression]:
         """Return the parameters that events set, to be reported like derived quantities.
 
         That is done if events draw random numbers or are all that moves the state. The name of an unknown
-        parameter stays that of its first value.
+        parameter, or of a random effect, stays that of its first value.
         """
         scope = self.scope
         if self.species and not any(event.draws for event in events):
@@ -313,13 +330,17 @@ class _Builder:
                 "`z: normal(0, 1)` under `priors`"
             )
             if other in self.scope.unknown:
-                raise InputError(f"its arguments must be numbers, but {other} has a prior too; {how}")
+                raise InputError(
+                    f"its arguments must be numbers, but {other} has a prior too; {how}. For a value of its "
+                    f"own in each series (a random effect), move the distribution of {name} to `parameters`"
+                )
             raise InputError(f"its arguments must be numbers, so write the value of {other} instead")
 
     def prior(self, name: str, value: Any) -> priors.Prior:
         """Read the prior of a parameter that the model declares or uses."""
         declared = self.scope.declared
-        in_definitions = (names_in(self.scope.parameter(each)) for each in declared)
+        in_draws = [part for draw in self.scope.draws.values() for part in draw.parts]
+        in_definitions = map(names_in, [*map(self.scope.parameter, declared), *in_draws])
         if (
             name not in declared
             and name not in self.scope.used

@@ -80,6 +80,10 @@ class Domain:
             allowed &= self._holds(rule, values)
         return allowed
 
+    def why_not(self, values: Mapping[str, np.ndarray]) -> str:
+        """Return what is wrong at some point that is not allowed."""
+        return next(rule.otherwise for rule in self._rules if not self._holds(rule, values).all())
+
     def draw(self, names: list[str], size: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Draw `size` values of the named parameters from their priors, rejecting impossible ones."""
         drawn = {name: self.model.priors[name].draw(size, rng) for name in names}
@@ -136,7 +140,7 @@ class Domain:
         model = self.model
         for name, initial in model.initial.items():
             count = upper_end(initial)  # the count itself, or a number of trials
-            if not names_in(count) & model.priors.keys():
+            if not names_in(count) & model.priors.keys() or names_in(count) & {*model.effect_variables}:
                 continue
             others = dict.fromkeys([*model.species, *model.inputs], 1.0)
             values = evaluate(count, {**others, **model.parameters, **self._prior_draws})
@@ -218,22 +222,29 @@ class Domain:
                 yield _Rule(holds, f"{what} does not get {definition.NEEDS}")
 
     def _rules_of_draws(self) -> Iterator[_Rule]:
-        """Yield a rule for each draw that a scheduled event always makes, on its constant arguments."""
-        for event in self.model.scheduled_events:
-            for draw in (each for each in event.draws if each.is_always_used):
-                family = draw.distribution
-                constant = {
-                    position: argument
-                    for position, argument in enumerate(draw.arguments)
-                    if names_in(argument) <= self._parameters
-                }
-                otherwise = f"{family.family_name()} in the event {event} does not get {family.NEEDS}"
-                yield _Rule(family.valid_with(constant), otherwise)
+        """Yield a rule, on its constant arguments, for each draw that is always made.
+
+        Those are the draws of random effects and of scheduled events.
+        """
+        places = [(draw, draw.parameter) for draw in self.model.effect_draws]
+        places += [
+            (draw, f"the event {event}") for event in self.model.scheduled_events for draw in event.draws
+        ]
+        for draw, place in places:
+            constant = {
+                position: argument
+                for position, argument in enumerate(draw.arguments)
+                if names_in(argument) <= self._parameters
+            }
+            if draw.is_always_used:
+                otherwise = f"{draw.family} in {place} does not get {draw.distribution.NEEDS}"
+                yield _Rule(draw.distribution.valid_with(constant), otherwise)
 
     def _sign(self, term: Expression) -> Expression:
         """Return the factor of `term` that has only parameters if it decides the sign, or else 1."""
         ours = [each for each in _factors(term) if names_in(each) <= self._parameters]
         signed = {CLOCK, *self._parameters, *self.model.variables, *self.model.negative_inputs}
+        signed -= {draw.name for draw in self.model.effect_draws} - self.model.signed_draws
         if all(each in ours or is_never_negative(each, signed) for each in _factors(term)):
             return call("*", Number(1.0), *ours)
         return Number(1.0)

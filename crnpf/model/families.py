@@ -182,7 +182,7 @@ class LogUniform(_OnLogScale):
 
     @property
     def of_logs(self) -> Distribution:
-        return Uniform(math.log(self.low), math.log(self.high))
+        return Uniform(np.log(self.low), np.log(self.high))
 
     def draw(self, rng: np.random.Generator, dimensions: Dimensions) -> np.ndarray:
         return np.exp(rng.uniform(np.log(self.low), np.log(self.high), dimensions))

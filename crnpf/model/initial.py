@@ -13,6 +13,7 @@ import numpy as np
 from ..base import limits
 from ..base.errors import RunError, within
 from .counts import Categorical, Formula, FromFamily, InitialCount, Values, parts_of
+from .effects import draw_effects
 from .expression import evaluate, names_in
 from .model import Model
 
@@ -36,6 +37,7 @@ def draw_initial(
     of `size` values, or one value for all.
     """
     values = {**model.parameters, **parameters, **start}
+    values |= draw_effects(model, values, size, rng)
     log_weights = np.zeros(())
     for name, initial in model.initial.items():
         with within(f"the initial count of {name}"):
@@ -53,7 +55,7 @@ def draw_initial(
 
 
 def variables_at_start(model: Model, values: Values) -> dict[str, np.ndarray]:
-    """Return the first value of each variable that events keep, given the counts, parameters and clock."""
+    """Return the first value of each variable, given the counts, parameters, random effects and clock."""
     found: dict[str, np.ndarray] = {}
     for name, start in model.variables.items():
         found[name] = evaluate(start, {**values, **found})

@@ -6,7 +6,7 @@ copy and builds again, so that every change goes through the same checks as a mo
 
 import copy
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import EllipsisType
 from typing import Any
@@ -17,6 +17,7 @@ from . import conflicts
 from .counts import InitialCount, parts_of
 from .description import describe_sections
 from .document import model_parts
+from .draws import Draw, first_value_of
 from .editing import edited
 from .events import Event, Period
 from .expression import CLOCK, Expression, Name, names_in
@@ -47,6 +48,8 @@ class Model:
         used, and is not listed.
     priors : mapping of str to Prior
         The unknown parameters, each with its prior. `prior.distribution()` is a frozen SciPy distribution.
+    effects : tuple of str
+        The random effects: parameters whose value holds a draw, so that each series has its own.
     inputs : tuple of str
         The covariates: parameters whose values come from the data.
     step : float or None
@@ -78,7 +81,8 @@ class Model:
     resets: tuple[str, ...] = ()  # the accumulators: species that go back to 0 after a row
     derived: Mapping[str, Expression] = field(default_factory=dict)
     events: tuple[Event, ...] = ()
-    # What events keep in the state beside the counts, each with its value at the start.
+    # What the state holds beside the counts, each with its value at the start: what events keep, and then the
+    # `effect_variables`.
     variables: Mapping[str, Expression] = field(default_factory=dict)
     inputs: tuple[str, ...] = ()
     stationary: bool = False  # the initial state is drawn from the stationary distribution
@@ -88,6 +92,7 @@ class Model:
     negative_inputs: tuple[str, ...] = ()
     step: float | None = None
     periods: tuple[Period, ...] = ()  # of each of the `scheduled_events`
+    effect_draws: tuple[Draw, ...] = ()  # in the parameters' values; each needs only those before it
     # These three describe the model, and change no path. First, the parameters that are expressions of others
     # and that no event changes.
     defined: Mapping[str, Expression] = field(default_factory=dict, compare=False)
@@ -116,6 +121,49 @@ class Model:
         return tuple(event for event in self.events if event.due)
 
     @cached_property
+    def effects(self) -> tuple[str, ...]:
+        """The names of the random effects. Their first values are among the `derived` quantities."""
+        return tuple(dict.fromkeys(draw.parameter for draw in self.effect_draws))
+
+    @cached_property
+    def effect_variables(self) -> tuple[str, ...]:
+        """The last `variables`, which keep the draws of the random effects and never change."""
+        ours = {*(draw.name for draw in self.effect_draws), *map(first_value_of, self.effects)}
+        return tuple(name for name in self.variables if name in ours)
+
+    @cached_property
+    def signed_draws(self) -> frozenset[str]:
+        """The names of those `effect_draws` that may be negative."""
+        signed = {name for name, value in self.parameters.items() if value < 0}
+        signed |= {name for name, prior in self.priors.items() if prior.lowest < 0} | {*self.inputs}
+        for draw in self.effect_draws:
+            if not draw.is_never_negative(signed):
+                signed.add(draw.name)
+        return frozenset(signed & {*self.effect_variables})
+
+    @cached_property
+    def given_effects(self) -> "Model":
+        """The model of one series, in which the draws of the random effects are the last unknown parameters.
+
+        Their priors are placeholders, which say only whether a draw may be negative.
+        """
+        if not self.effects:
+            return self
+        placeholders = {
+            draw.name: Prior("normal" if draw.name in self.signed_draws else "uniform", 0.0, 1.0)
+            for draw in self.effect_draws
+        }
+        return replace(
+            self,
+            priors={**self.priors, **placeholders},
+            variables={
+                name: each for name, each in self.variables.items() if name not in self.effect_variables
+            },
+            derived={},
+            effect_draws=(),
+        )
+
+    @cached_property
     def derived_parameters(self) -> dict[str, Expression]:
         """The defined parameters and derived quantities that parameters alone decide, some unknown."""
         constant = {*self.parameters, *self.priors} - {*self.inputs}
@@ -129,6 +177,18 @@ class Model:
     def rate_terms(self) -> list[Expression]:
         """The expression of each reaction's rate, and of any noise or burst size that goes with it."""
         return [part for each in self.reactions for part in (each.rate, each.noise, each.burst) if part]
+
+    @property
+    def expressions(self) -> list[Expression]:
+        """Every expression on which the probability of the data depends."""
+        return [
+            *(part for count in self.initial.values() for part in parts_of(count)),
+            *self.rate_terms,
+            *(argument for reading in self.readings.values() for argument in reading.arguments),
+            *(part for event in self.events for part in (event.condition, *event.values)),
+            *(part for draw in self.effect_draws for part in draw.parts),
+            *self.variables.values(),
+        ]
 
     @cached_property
     def names_in_readings(self) -> frozenset[str]:
@@ -148,7 +208,9 @@ class Model:
 
     @cached_property
     def remembers(self) -> bool:
-        """Whether the `variables` of the events can be random: drawn, or dependent on the hidden path."""
+        """Whether the `variables` can be random: drawn, or dependent on the hidden path."""
+        if self.effects:
+            return True
         kept = [*self.variables.values(), *(event.condition for event in self.events)]
         kept += [
             value for event in self.events for name, value in event.assignments if name not in self.species
@@ -165,10 +227,16 @@ class Model:
         return self._inputs_in(used)
 
     @cached_property
+    def inputs_of_effects(self) -> tuple[str, ...]:
+        """The inputs on whose first value the distribution of the random effects depends."""
+        return self._inputs_in(part for draw in self.effect_draws for part in draw.parts)
+
+    @cached_property
     def starting_inputs(self) -> tuple[str, ...]:
         """The inputs on whose first value the path depends."""
         used = [part for initial in self.initial.values() for part in parts_of(initial)]
-        return self._inputs_in([*used, *self.variables.values(), *map(Name, self.driving_inputs)])
+        used += map(Name, (*self.inputs_of_effects, *self.driving_inputs))
+        return self._inputs_in([*used, *self.variables.values()])
 
     def _inputs_in(self, expressions: Iterable[Expression]) -> tuple[str, ...]:
         names = set().union(*map(names_in, expressions))
@@ -269,8 +337,9 @@ class Model:
         ----------
         values : mapping of str to number or str, optional
             New values of parameters and inputs, and new initial counts of species, in any form that a model
-            file takes. A parameter named here becomes known, unless `priors` names it too. With indices, a
-            name may stand for one element, as ``"b[1]"``, or for all, as ``"b[k]"``.
+            file takes. A parameter named here becomes known, unless `priors` names it too or its new value
+            holds a draw. With indices, a name may stand for one element, as ``"b[1]"``, or for all, as
+            ``"b[k]"``.
         priors : mapping of str to str, optional
             Priors to add or replace, such as ``{"kappa": "uniform(0.1, 0.3)"}``.
         observed : iterable of str, optional

@@ -3,7 +3,8 @@
 A parameter may be defined from other parameters, and a derived quantity from anything. The engines see none
 of that: `Scope` substitutes each definition, so that an expression holds only species, the clock, variables
 of events, and *plain* parameters. A plain parameter has a number or a prior, or is an input. Any other
-follows those from which it is defined. `document.py` passes every expression through here.
+follows those from which it is defined. A draw in a parameter's value makes it a *random effect*, and stays as
+a name of its own. `document.py` passes every expression through here.
 """
 
 import math
@@ -13,7 +14,7 @@ from typing import Any
 from ..base.errors import InputError, quoted, suggestion
 from . import conflicts
 from .distribution import Distribution
-from .draws import CALLS
+from .draws import CALLS, Draw, without_draws
 from .events import changing
 from .expression import (
     CLOCK,
@@ -40,7 +41,10 @@ def tree_of(value: Any, also: Collection[str] = (), may_draw: bool = False) -> E
         if error.function == "sum":
             remedy = "a sum runs over an index, as in sum(k, X[k]), and the model has no section `indices`"
         elif error.function in DRAWS and not also:
-            remedy = f"only an event's `set` can draw from a distribution such as {error.function}"
+            remedy = (
+                f"only a parameter's value and an event's `set` can draw from a distribution such as "
+                f"{error.function}"
+            )
         else:
             raise
         raise InputError(f"cannot read {quoted(as_written(value))}: {remedy}") from None
@@ -77,6 +81,8 @@ class Scope:
         self.is_stationary = sections.get("start") is not None
         self.set_by_events = set_by_events
         self.values: dict[str, float] = {}  # of the plain parameters that have a number
+        self.draws: dict[str, Draw] = {}  # of the random effects, by name; each needs only those before it
+        self._definitions: dict[str, Expression] = {}  # each parameter's value, with names for its draws
         self.used: set[str] = set()  # the names that have been looked up
         self._meanings: dict[tuple[str, bool], Expression | None] = {}
 
@@ -116,6 +122,10 @@ class Scope:
 
     def constant(self, tree: Expression, may_be_infinite: bool = False) -> float:
         """Evaluate a tree at the parameters' stated values. By default the result must be finite."""
+        for name in sorted(names_in(tree) & self.draws.keys()):
+            raise InputError(
+                f"it must be one known number, but {self.draws[name].parameter} is a random effect"
+            )
         if missing := [name for name in names_in(tree) if name not in self.values]:
             raise InputError(f"{min(missing)} has no value")
         number = float(evaluate(tree, self.values))
@@ -146,6 +156,8 @@ class Scope:
         """Return `tree` with each name replaced by its meaning. `may_use` says which names are allowed."""
         meanings: dict[str, Expression] = {}
         for name in sorted(names_in(tree)):
+            if name in self.draws:
+                continue
             if name.endswith(")"):
                 start = self.initial(name.removeprefix("initial(")[:-1])
                 meanings[name] = self._with_first_inputs(start) if running else start
@@ -197,7 +209,15 @@ class Scope:
             is_above = self.parameter_names.get(other, math.inf) < self.parameter_names[name]
             return is_above and self.declared[other] is not None
 
-        tree = self.written_out(tree_of(value), may_use, running=False)
+        (self._definitions[name],), draws = without_draws([tree_of(value, may_draw=True)], name)
+        if draws:
+            conflicts.check_effect(name, self.unknown, self.inputs)
+        for as_typed in draws:
+            draw = as_typed.rewritten(lambda part: self.written_out(part, may_use, running=False))
+            if draw.is_always_used:
+                self.check_arguments(draw.distribution, draw.arguments)
+            self.draws[draw.name] = draw
+        tree = self.written_out(self._definitions[name], may_use, running=False)
         if names_in(tree) and name not in self.open:
             return tree
         self.values[name] = self.constant(tree)
@@ -224,4 +244,6 @@ class Scope:
         if name in self.set_by_events:
             return Name(changing(name))
         start = self.parameter(name)
-        return start if start == Name(name) else self.over_time(self.declared[name])
+        if start == Name(name):
+            return start
+        return self.written_out(self._definitions[name], self._all_names.__contains__, running=True)

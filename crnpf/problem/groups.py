@@ -4,7 +4,8 @@ Series are independent given the parameters, so two that agree in everything on 
 can share it. Each function names what must agree for one kind of sharing, and returns the series' numbers.
 
 All but `with_same_values` assume that the series have the same parameter values. `Engine` makes sure of that:
-it splits a problem by `with_same_values` before an engine sees it.
+it splits a problem by `with_same_values` before an engine sees it. Random effects are no exception: a path
+carries its own draws, and an exact engine is given them as parameter values.
 """
 
 import itertools
@@ -45,6 +46,11 @@ def _start(model: Model, data: Observations) -> tuple[float, ...]:
 def with_same_values(values: np.ndarray) -> list[list[int]]:
     """Group the series that agree throughout `values`, which is (value, series, parameter)."""
     return _grouped(_as_key(values[:, series]) for series in range(values.shape[1]))
+
+
+def with_same_distribution_of_effects(model: Model, schedules: Sequence[Schedule]) -> list[list[int]]:
+    """Group the series whose random effects have one distribution, and so can share quadrature nodes."""
+    return _grouped(tuple(each.data.at_start[name] for name in model.inputs_of_effects) for each in schedules)
 
 
 def with_same_initial_distribution(model: Model, schedules: Sequence[Schedule]) -> list[list[int]]:

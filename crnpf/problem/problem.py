@@ -4,6 +4,7 @@ Each public function first calls `pose_problem`, which reads the data and plans 
 the list of its stops, the times at which an engine halts for an observation or to give results.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from ..base.arguments import Times, finite_number, sorted_times
-from ..base.errors import InputError, within
+from ..base.errors import InputError, RunError, within
 from ..model.branching import BranchingProcess, NotBranching, branching_process
 from ..model.domain import Domain
 from ..model.model import Model, by_name
@@ -19,6 +20,10 @@ from ..observations.read import Data, as_series, series_name_for_message, specia
 from ..observations.schedule import OutputTimes, Schedule, plan_series
 from ..observations.series import Observations
 from .groups import have_same_stops
+
+# Random effects beyond 5 standard deviations, which have a probability of 3e-7, may be undefined.
+_LOG_DENSITY_OF_FAR_TAILS = -(5.0**2) / 2
+_LOG_DENSITY_PER_DRAW = math.log(2 * math.pi) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,13 +77,38 @@ class Problem:
     def branching(self) -> BranchingProcess | NotBranching:
         """The model as a branching process, or the reason why it is none."""
         try:
-            return branching_process(self.model)
+            return branching_process(self.model.given_effects)
         except NotBranching as reason:
             return reason
 
     def allows(self, values: np.ndarray) -> np.ndarray:
         """Return whether the model is defined at each row of `values`, which is (value, parameter)."""
         return self.domain.allows(by_name(self.model, values))
+
+    @cached_property
+    def given_effects(self) -> "Problem":
+        """The problem of `Model.given_effects`, whose values end with the draws of the random effects."""
+        return Problem(self.model.given_effects, self.schedules)
+
+    def allows_effects(self, values: np.ndarray, log_density: np.ndarray) -> np.ndarray:
+        """Return whether the model is defined at each row of `values`, which end with the draws.
+
+        `log_density` is that of the draws' normal quantiles, or counts. Only the far tails may be undefined,
+        as of a normal rate. Anything else raises a RunError.
+        """
+        named = by_name(self.model.given_effects, values)
+        is_allowed = self.given_effects.domain.allows(named)
+        is_usual = log_density > _LOG_DENSITY_OF_FAR_TAILS - _LOG_DENSITY_PER_DRAW * len(
+            self.model.effect_draws
+        )
+        if (wrong := np.flatnonzero(~is_allowed & is_usual)).size:
+            example = {name: column[wrong[:1]] for name, column in named.items()}
+            raise RunError(
+                f"for some values of the random effect(s) {', '.join(self.model.effects)}, "
+                f"{self.given_effects.domain.why_not(example)}; give them a distribution that cannot reach "
+                "such values, as lognormal, beta or truncatednormal"
+            )
+        return is_allowed
 
     def check_priors(self) -> list[str]:
         """Return warnings of priors that reach values which the model cannot take, or refuse the priors."""

@@ -1,9 +1,9 @@
 """The table of what each method cannot do, with the message that a user gets.
 
-A method is an engine ("fsp", "pgf", "smc") or a computation that rests on one. It supports every problem that
-no row of `UNSUPPORTED` rules out. `engines.choose` passes over an engine that a row rules out, and a public
-function calls `require` for a method that the user asked for. Limits that show only during a computation,
-such as the number of states, are reported by the engines.
+A method is an engine ("fsp", "pgf", "smc") or a computation that rests on one, as the quadrature over random
+effects does. It supports every problem that no row of `UNSUPPORTED` rules out. `engines.choose` passes over
+an engine that a row rules out, and a public function calls `require` for a method that the user asked for.
+Limits that show only during a computation, such as the number of states, are reported by the engines.
 """
 
 import math
@@ -12,14 +12,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.errors import CrnpfError, InputError, RunError, TooLarge
+from ..base.errors import CrnpfError, InputError, RunError, TooLarge, quoted
 from ..model.branching import NotBranching
-from ..model.expression import CLOCK, names_in
+from ..model.effects import continuous_effects_in
+from ..model.expression import CLOCK, COMPARISONS, Call, names_in, subterms
 from .problem import Problem
 
 _MAX_GRID_OF_COUNTS = 2e6  # the generating function needs more points than that, in each solve
 _MAX_QUADRATURE_PARAMETERS = 2  # the nodes grow as a power of this number
 _MAX_INDIVIDUALS_WITH_PRIORS = 2000  # each one resamples the parameter values, which thins them out
+_NOT_SMOOTH = {
+    **dict.fromkeys(("if", *COMPARISONS), "a condition or the time of an event"),
+    **dict.fromkeys(("floor", "ceil"), "a rounding"),
+    **{name: f"{name}()" for name in ("min", "max", "abs")},
+}
 
 
 class Unsupported(NamedTuple):
@@ -91,6 +97,40 @@ def _bursts_that_trigger_events(problem: Problem) -> CrnpfError | None:
     return None
 
 
+def _many_effects(problem: Problem) -> CrnpfError | None:
+    model = problem.model
+    if len(model.effect_draws) <= _MAX_QUADRATURE_PARAMETERS:
+        return None
+    return TooLarge.because(
+        f"integrates over at most {_MAX_QUADRATURE_PARAMETERS} draws in random effects, and "
+        f"{', '.join(model.effects)} hold {len(model.effect_draws)}"
+    )
+
+
+def _effects_that_are_not_smooth(problem: Problem) -> CrnpfError | None:
+    """The quadrature converges quickly, and can check its error, only if the integrand is analytic."""
+    model = problem.model
+    for term in (term for each in model.expressions for term in subterms(each)) if model.effects else ():
+        if isinstance(term, Call) and term.function in _NOT_SMOOTH:
+            for name in continuous_effects_in(model, term.arguments[: 1 if term.function == "if" else None]):
+                return TooLarge.because(
+                    f"cannot integrate over the random effect {name}, which enters "
+                    f"{_NOT_SMOOTH[term.function]}, so that the likelihood has a jump or a kink"
+                )
+    return None
+
+
+def _effects_that_are_read_exactly(problem: Problem) -> CrnpfError | None:
+    model = problem.model
+    for column, reading in model.readings.items():
+        for name in continuous_effects_in(model, reading.arguments) if reading.is_noiseless else ():
+            return TooLarge.because(
+                f"cannot integrate over the random effect {name}, which the reading {quoted(column)} shows "
+                "without noise"
+            )
+    return None
+
+
 def _time_series(problem: Problem) -> CrnpfError | None:
     if all(len(data.readings.times) == 1 and len(data.inputs.times) == 1 for data in problem.series):
         return None
@@ -150,6 +190,11 @@ UNSUPPORTED = [
     Unsupported("pgf", "series of more than one row", _time_series),
     Unsupported("pgf", "feedback, events, steps, and readings other than counts", _no_branching_process),
     Unsupported("pgf", "readings that are not whole, or are very large", _readings_off_the_grid),
+    Unsupported("effects", "more than two draws in random effects", _many_effects),
+    Unsupported(
+        "effects", "random effects that are rounded, compared or clipped", _effects_that_are_not_smooth
+    ),
+    Unsupported("effects", "random effects that are read without noise", _effects_that_are_read_exactly),
     Unsupported("quadrature", "more than two unknown parameters", _many_parameters),
     Unsupported("parameters in particles", "thousands of individuals", _many_individuals_with_priors),
     Unsupported("forecast", "species that are observed at every jump", _forecast_of_observed_species),

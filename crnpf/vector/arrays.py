@@ -23,6 +23,7 @@ Reals = Annotated[np.ndarray, Form("float64", 1)]
 Table = Annotated[np.ndarray, Form("float64", 2)]
 Tables = Annotated[np.ndarray, Form("float64", 3)]
 Integers = Annotated[np.ndarray, Form("int64", 1)]
+IntegerTable = Annotated[np.ndarray, Form("int64", 2)]
 Indices = Annotated[np.ndarray, Form("int32", 1)]
 IndexTable = Annotated[np.ndarray, Form("int32", 2)]
 

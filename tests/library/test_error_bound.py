@@ -25,7 +25,9 @@ def births(data, **readings):
 
 def bound(prepared, record, log_thresholds, discounting=PROOF):
     every_stop = np.arange(prepared.stop_count)
-    found = bound_likelihood(prepared.facts, record, log_thresholds, every_stop, TOLERANCE, discounting)
+    found = bound_likelihood(
+        prepared.facts, record, log_thresholds, every_stop, prepared.last_stops[None], TOLERANCE, discounting
+    )
     return found._make(part[0] for part in found)
 
 

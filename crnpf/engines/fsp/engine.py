@@ -5,6 +5,7 @@ Log-likelihoods come from the error control of `control/`, and hidden states fro
 the requests and replies that all engines share. `engines/choose.py` lists it as an exact engine.
 """
 
+import functools
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
@@ -125,7 +126,9 @@ class FspEngine(Engine):
         check = spot_check(
             self._reply(control),
             suspects,
-            lambda value: self._reply(ErrorControl(batch, values[[value]], request).run()),
+            lambda value: self._reply(
+                ErrorControl(batch, values[[value]], request.take(np.array([value]))).run()
+            ),
             request.accuracy,
         )
         if not check.was_too_low:
@@ -157,6 +160,8 @@ class FspEngine(Engine):
                 running * prepared.copies[self.problem.series_of(request.stops)] + unless_given_up[:, None]
             )
             reply.failed_at = np.array([case.solved.failed_at if case.solved else -1 for case in cases])
+        elif request.wanted_until is not None:
+            reply.feedback = {} if request.is_trial else _feedback_for_all(control, self.problem)
         elif request.is_trial or request.log_weights is not None:
             reply.feedback = _feedback(control, self.problem)
         return reply
@@ -201,7 +206,10 @@ class FspEngine(Engine):
     ) -> Iterator[HiddenStates]:
         control = request.warm_start
         if control is None:
-            for_likelihoods = LikelihoodRequest(request.accuracy)
+            wanted_until = np.full((len(values), len(self.problem.schedules)), -1)
+            for query in request.queries:
+                wanted_until[:, query.series] = query.last_wanted(len(values))
+            for_likelihoods = LikelihoodRequest(request.accuracy, wanted_until=wanted_until)
             control = self._all_accepted(self._for_states, values, for_likelihoods, self._start_for_states)
             self._start_for_states = control.best_start(0)
             self._was_time_limited |= bool(control.having(Outcome.TIME_LIMITED).any())
@@ -299,4 +307,24 @@ def _feedback(control: ErrorControl, problem: Problem) -> dict[str, np.ndarray]:
         "seconds": np.array([solve.seconds for solve in solves]),
         # A row for each state that an example's transition matrices needed, after the example's log term.
         "states": np.vstack([np.zeros((0, 1 + len(problem.model.hidden))), *states]),
+    }
+
+
+def _feedback_for_all(control: ErrorControl, problem: Problem) -> dict[str, np.ndarray]:
+    """Return `_feedback` as of one value, for values that were each solved for only some of the series.
+
+    It has the tightest threshold that any needed at each stop, and the states of a middling one.
+    """
+    accepted = np.flatnonzero(control.having(*ACCEPTED) & (control.lower[:, -1] > -np.inf)).tolist()
+    if not accepted:
+        return {}
+    solves = [control.last_solve(value) for value in accepted]
+    needed = sorted((each.needed_states.T for each in solves if each.needed_states is not None), key=len)
+    states = needed[len(needed) // 2] if needed else np.zeros((0, len(problem.model.hidden)))
+    return {
+        "log_terms": np.zeros(1),
+        "has_few_states": np.array([control.batch.has_few_states]),
+        "log_thresholds": functools.reduce(np.minimum, map(control.best_start, accepted))[None],
+        "seconds": np.array([np.median([each.seconds for each in solves])]),
+        "states": np.insert(states, 0, 0.0, axis=1),
     }

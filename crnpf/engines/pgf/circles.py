@@ -29,6 +29,8 @@ Map = Callable[[Callable[[Any], Probabilities], Sequence[Any]], Sequence[Probabi
 class Rows:
     """What is known so far of the rows of a `condition`, at the parameter values of a `function`.
 
+    A row that `is_wanted` does not mark, as (value, row), counts as certain.
+
     Attributes
     ----------
     logs, errors : (value, row), as in `Probabilities`
@@ -36,12 +38,17 @@ class Rows:
     """
 
     def __init__(
-        self, function: GeneratingFunction, condition: Condition, first: FirstCircles, goal: Goal, map_: Map
+        self,
+        function: GeneratingFunction,
+        condition: Condition,
+        is_wanted: np.ndarray,
+        first: FirstCircles,
+        goal: Goal,
+        map_: Map,
     ) -> None:
         self._function, self._condition, self._goal, self._map = function, condition, goal, map_
         size = function.steps.size
-        self.logs = np.full((size, len(condition.counts)), np.nan)
-        self.errors = np.full(self.logs.shape, np.inf)
+        self.logs, self.errors = np.where(is_wanted, np.nan, 0.0), np.where(is_wanted, np.inf, 0.0)
         self.seconds = np.zeros(size)
         self.is_stuck = ~function.is_valid
         self._divisions = np.zeros(size, int)  # the most that each value has needed

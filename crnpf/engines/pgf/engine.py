@@ -98,6 +98,8 @@ class PgfEngine(Engine):
             for each in zip(self._conditions, itertools.repeat(values), rates)
         ]
         by_series = self._by_series([logs for logs, _ in found])
+        if request.wanted_until is not None:
+            by_series[request.wanted_until < 0] = 0.0
         reply = Likelihoods.of(by_series, seconds=sum(seconds for _, seconds in found))
         if request.stops is not None:
             reply.running = self._running(by_series, request.stops)
@@ -125,6 +127,9 @@ class PgfEngine(Engine):
             found = self._first_estimates(values, request, allowed)
             while True:
                 by_series, is_right, matters = self._judge(found, len(values), request, allowed)
+                if request.is_trial and request.wanted_until is not None:
+                    by_series[~(self._by_series([rows.errors for rows in found]) < np.inf)] = -np.inf
+                    is_right = np.ones(len(values), bool)
                 is_open = matters & ~is_right
                 is_stuck = np.any([rows.falls_short & rows.is_stuck for rows in found], axis=0)
                 if not (is_open & ~is_stuck).any():
@@ -153,12 +158,22 @@ class PgfEngine(Engine):
             slack = sum(each.saturated for each in self._conditions) + request.log_weights - negligible
         found = []
         all_rates = self._solver.rates(self._conditions, values)
-        for condition, rates, first in zip(self._conditions, all_rates, self._first_circles, strict=True):
+        of_each = self._conditions, all_rates, self._wanted_rows(request, len(values)), self._first_circles
+        for condition, rates, is_wanted, first in zip(*of_each, strict=True):
             function = GeneratingFunction(self._solver, condition, values, rates)
             goal = Goal(allowed / len(self._conditions), min_meshes, max_seconds, condition.saturated - slack)
-            found.append(Rows(function, condition, first, goal, self._map))
+            found.append(Rows(function, condition, is_wanted, first, goal, self._map))
             slack = slack - np.fmax(condition.saturated - found[-1].highest, 0.0)
         return found
+
+    def _wanted_rows(self, request: LikelihoodRequest, size: int) -> list[np.ndarray]:
+        """Return for each condition whether the request wants its rows, as (value, row)."""
+        ends = np.cumsum([len(each.counts) for each in self._conditions])
+        is_wanted = np.full((size, ends[-1] + 1), request.wanted_until is None)
+        if request.wanted_until is not None:
+            value, series = np.nonzero(request.wanted_until >= 0)
+            is_wanted[value, self._row_of[series]] = True
+        return np.split(is_wanted, ends, axis=1)[:-1]
 
     def _map(self, function: Callable[[Any], Probabilities], parts: Sequence[Any]) -> list[Probabilities]:
         def unless_cancelled(part: Any) -> Probabilities:
@@ -239,7 +254,7 @@ def _completed(
     if request.log_weights is not None:
         terms = (reply.total + request.log_weights)[~is_unsolved & reply.having(Status.COMPUTED)]
         others = np.logaddexp.reduce(terms if request.stops is None else [], initial=request.log_other_terms)
-        request = request._replace(log_weights=request.log_weights[unsolved], log_other_terms=others)
-    theirs = solve(unsolved, request)
+        request = request._replace(log_other_terms=others)
+    theirs = solve(unsolved, request.take(unsolved))
     theirs.seconds = theirs.seconds + reply.seconds[unsolved]
     return Likelihoods.joined([reply.take(kept), theirs]).take(np.argsort(np.append(kept, unsolved)))

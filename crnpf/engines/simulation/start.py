@@ -17,6 +17,7 @@ import numpy as np
 from crnpf.base.distinct import distinct_columns, positions_of_each
 from crnpf.base.errors import CrnpfError
 from crnpf.model.counts import Values
+from crnpf.model.effects import draw_effects
 from crnpf.model.expression import CLOCK
 from crnpf.model.initial import draw_initial, variables_at_start
 from crnpf.model.model import Model, by_name
@@ -52,11 +53,12 @@ def draw_start(
     """
     if not model.stationary:
         return draw_initial(model, drawn, seen, start, size, rng)
+    drawn = {**drawn, **draw_effects(model, {**model.parameters, **drawn, **start}, size, rng)}
     values = {**model.parameters, **drawn, **start}
     try:
-        counts, log_weights = _draw_from_solution(model, values, seen, size, rng)
+        counts, log_weights = _draw_from_solution(model.given_effects, values, seen, size, rng)
     except Refused:
-        counts = burn_in(model, drawn, start, size, rng)
+        counts = burn_in(model.given_effects, drawn, start, size, rng)
         log_weights = np.zeros(size)
         for name in seen.keys() - {*model.resets}:
             log_weights[counts[model.species.index(name)] != seen[name]] = -np.inf
@@ -74,7 +76,8 @@ def stationary_start_warnings(model: Model, start: Mapping[str, float]) -> Itera
     values = {name: prior.median for name, prior in model.priors.items()} | {**model.parameters, **start}
     try:
         with suppress(CrnpfError):  # the run itself reports a fault
-            _draw_from_solution(model, values, {}, 1, np.random.default_rng(0))
+            rng = np.random.default_rng(0)
+            _draw_from_solution(model.given_effects, values | draw_effects(model, values, 1, rng), {}, 1, rng)
     except Refused:
         cause = "of a model with steps cannot" if model.step else "is too large to"
         yield (

@@ -62,7 +62,8 @@ def at_value(value: Mapping[str, np.ndarray]) -> DrawParameters:
 
 def is_random(model: Model) -> bool:
     """Return whether the initial state differs between particles that have the same parameter values."""
-    return model.stationary or not all(isinstance(count, Formula) for count in model.initial.values())
+    are_counts_fixed = all(isinstance(count, Formula) for count in model.initial.values())
+    return model.stationary or bool(model.effects) or not are_counts_fixed
 
 
 def counts_at_start(model: Model, series: Sequence[Observations]) -> dict[str, np.ndarray]:

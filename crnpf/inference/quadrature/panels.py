@@ -14,7 +14,6 @@ import scipy
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
-from crnpf.model.counts import parts_of
 from crnpf.model.distribution import Scale
 from crnpf.model.expression import names_in, subterms
 from crnpf.model.model import Model
@@ -164,14 +163,10 @@ class Axis:
 
 def discontinuous_parameters(model: Model) -> list[str]:
     """Return the unknown parameters along which the likelihood may be discontinuous."""
-    expressions = [
-        *(part for count in model.initial.values() for part in parts_of(count)),
-        *(reaction.rate for reaction in model.reactions),
-        *(argument for reading in model.readings.values() for argument in reading.arguments),
-        *(part for event in model.events for part in (event.condition, *event.values)),
-        *model.variables.values(),
-    ]
     steps = [
-        term for each in expressions for term in subterms(each) if getattr(term, "function", "") in STEPS
+        term
+        for each in model.expressions
+        for term in subterms(each)
+        if getattr(term, "function", "") in STEPS
     ]
     return [name for name in model.priors if any({name, f"@{name}"} & names_in(step) for step in steps)]

@@ -29,7 +29,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crnpf.observations.schedule import READ, START
-from crnpf.vector.arrays import Integers, Reals, Table
+from crnpf.vector.arrays import Integers, IntegerTable, Reals, Table
 from crnpf.vector.jit import copy, entry, fill, helper, log_add
 from crnpf.vector.struct import Struct
 
@@ -88,11 +88,13 @@ class _Task(Struct):
 
     log_thresholds: Reals  # of the solve
     checked_stops: Integers
+    last_wanted: IntegerTable  # (lane, series): the last stop that counts
     loosest_threshold: float  # the log threshold that suffices for dropped mass that cannot gain
     seeks_proof: bool
     discounts_all: bool
 
-    log_likelihood: Reals  # this and the next four have an entry for each stop, in the present lane
+    is_wanted: Integers  # this and the next five have an entry for each stop, in the present lane
+    log_likelihood: Reals
     max_density: Reals
     log_ratio: Reals
     discount: Reals
@@ -110,13 +112,15 @@ def bound_likelihood(
     record: LossRecord,
     log_thresholds: np.ndarray,
     checked_stops: np.ndarray,
+    last_wanted: np.ndarray,
     tolerance: float,
     discounting: Discounting,
 ) -> Bounds:
     """Bound the log-likelihood from both sides, from the `record` of a solve at these `log_thresholds`.
 
     The bounds are given after each of the rising `checked_stops`, and include the series before. `tolerance`
-    is the gap between them that the thresholds in the result aim at.
+    is the gap between them that the thresholds in the result aim at. A series counts only up to its stop in
+    `last_wanted`, which is (lane, series), and the record's later log-likelihoods are set to the one there.
     """
     stops, lanes = record.log_likelihood.shape
     log_likelihood, max_density, log_ratio, discounts, upper_bound = np.empty((5, stops))
@@ -126,6 +130,8 @@ def bound_likelihood(
     task = _Task(
         log_thresholds=log_thresholds,
         checked_stops=checked_stops,
+        last_wanted=last_wanted,
+        is_wanted=np.empty(stops, np.int64),
         loosest_threshold=-math.log(facts.stop_count / tolerance) - _SPARE_LOG_THRESHOLD,
         seeks_proof=discounting.seeks_proof,
         discounts_all=discounting.discounts_all,
@@ -148,6 +154,7 @@ def bound_likelihood(
 def _bound_lanes(facts: ObservationFacts, record: LossRecord, task: _Task) -> None:
     stops, lanes = record.log_likelihood.shape
     for lane in range(lanes):
+        _leave_out_unwanted(facts, record, task, lane)
         task.failed_at[lane] = -1
         for stop in range(stops - 1, -1, -1):
             task.log_likelihood[stop] = record.log_likelihood[stop, lane]
@@ -166,6 +173,20 @@ def _bound_lanes(facts: ObservationFacts, record: LossRecord, task: _Task) -> No
         _carry_losses_forward(facts, record, task, lane)
         _add_up_series(facts, task.upper_bound, task.checked_stops, task.upper[lane])
         _find_needed_thresholds(facts, record, task, lane)
+
+
+@helper
+def _leave_out_unwanted(facts: ObservationFacts, record: LossRecord, task: _Task, lane: int) -> None:
+    """Make the stops that are not wanted look like stops at which nothing is observed or dropped."""
+    first = facts.stops.first
+    fill(task.is_wanted, 1)
+    for series in range(first.size - 1):
+        last = task.last_wanted[lane, series]
+        reached = record.log_likelihood[last, lane] if last >= first[series] else 0.0
+        for stop in range(last + 1, first[series + 1]):
+            task.is_wanted[stop] = 0
+            record.log_likelihood[stop, lane] = reached
+            record.lost[stop, lane] = -np.inf
 
 
 @helper
@@ -199,6 +220,9 @@ def _find_log_ratios(facts: ObservationFacts, record: LossRecord, task: _Task, l
     """Fill in the largest density and the log ratio at each stop. Return whether the lane lost any mass."""
     has_losses = False
     for stop in range(task.log_likelihood.size):
+        if not task.is_wanted[stop]:
+            task.max_density[stop] = task.log_ratio[stop] = 0.0
+            continue
         has_losses |= _lost(record, stop, lane) > -np.inf
         predictive = task.log_likelihood[stop] - _log_likelihood_before(facts, task, stop)
         is_explained = predictive > -np.inf
@@ -227,7 +251,7 @@ def _find_discounts(facts: ObservationFacts, record: LossRecord, task: _Task, la
     for stop in range(discount.size):
         entropy_drop = record.entropy_drop[stop, lane] if stop >= record.first_loss else 0.0
         usual = facts.noise_discount[stop] + (entropy_drop if entropy_drop > 0 else 0.0)
-        discount[stop] = usual if facts.noise_discount[stop] > 0 else 0.0
+        discount[stop] = usual if facts.noise_discount[stop] > 0 and task.is_wanted[stop] else 0.0
         if task.discounts_all and task.log_ratio[stop] < np.inf:
             discount[stop] = max(discount[stop], task.log_ratio[stop])
         total += discount[stop]

@@ -52,6 +52,7 @@ class SolveRequest(NamedTuple):
     log_thresholds: np.ndarray  # for each stop: the log of the share of the mass that may be dropped
     halvings: int  # of the time steps, where those have an error
     max_seconds: float
+    last_wanted: np.ndarray  # for each series: the last stop that counts
     alone: bool = False  # it may not share a vector
     is_lenient: bool = False  # bound its error as leniently as the rule allows; only if it is alone
     matrices: Matrices | None = None  # of its last solve, if they were kept
@@ -135,6 +136,13 @@ def _task(round_: Round, positions: np.ndarray, lanes: int) -> tuple[np.ndarray,
     affordable = max(request.max_seconds for request in requests) / seconds_per_operation(lanes)
     values = np.array([requests[lane % len(requests)].values for lane in range(lanes)]).T.copy()
     return values, resolution, min(affordable, limits.EXACT_WORK / lanes)
+
+
+def _last_wanted(round_: Round, positions: np.ndarray, lanes: int) -> np.ndarray:
+    """Return the requests' `last_wanted`, as (lane, series)."""
+    return np.array(
+        [round_.requests[position].last_wanted for position in np.resize(positions, lanes).tolist()]
+    )
 
 
 class BatchSolver:
@@ -256,6 +264,7 @@ class BatchSolver:
         prepared, lanes = self.prepared, memory.lanes
         values, resolution, max_operations = _task(round_, positions, lanes)
         solver = Solver(prepared, memory, values, resolution, range(len(prepared.schedules)), max_operations)
+        solver.forward.last_wanted = _last_wanted(round_, positions, lanes).max(axis=0)
         round_.share_of_latest = lambda: solver.forward.stop / prepared.stop_count
         memory.workspace.projection.largest = 0
         solver.run(prepared.stop_count)
@@ -269,8 +278,10 @@ class BatchSolver:
         assert self._plan
         (position,), log_margin = positions.tolist(), round_.tolerances.log_margin
         values, resolution, max_operations = _task(round_, positions, 1)
-        earlier = round_.requests[position].matrices
-        solver = MatrixSolver(self.prepared, self._plan, memory, values, resolution, max_operations)
+        earlier, last_wanted = round_.requests[position].matrices, round_.requests[position].last_wanted
+        solver = MatrixSolver(
+            self.prepared, self._plan, memory, values, resolution, max_operations, last_wanted
+        )
         if not solver.run(self.similar_states, earlier, log_margin):
             return
         matrices, seconds = solver.matrices, solver.operations * seconds_per_operation(1)
@@ -285,12 +296,11 @@ class BatchSolver:
     def _record(self, round_: Round, memory: ThreadMemory, positions: np.ndarray, done: _Pass) -> None:
         """Bound the error of the pass that has just filled the `memory`, and give the round its results."""
         prepared, tolerances = self.prepared, round_.tolerances
-        is_lenient = round_.requests[positions[0]].is_lenient
-        bounds, is_time_limited = self._bound(memory, done.resolution, tolerances, is_lenient, done.seconds)
+        bounds, is_time_limited = self._bound(round_, memory, positions, done)
         in_use, by_stop = slice(positions.size), memory.record.log_likelihood
         round_.lower[positions], round_.upper[positions] = bounds.lower[in_use], bounds.upper[in_use]
         round_.running[positions] = by_stop[tolerances.checked_stops, in_use].T
-        round_.by_series[positions] = by_stop[prepared.stops.first[1:] - 1, in_use].T
+        round_.by_series[positions] = by_stop[prepared.last_stops, in_use].T
         of_each_lane = zip(
             is_time_limited, bounds.is_proof, bounds.failed_at, bounds.log_thresholds, strict=True
         )
@@ -298,27 +308,24 @@ class BatchSolver:
             round_.results[position] = SolveResult(*done, *of_the_lane)
 
     def _bound(
-        self,
-        memory: ThreadMemory,
-        resolution: Resolution,
-        tolerances: Tolerances,
-        is_lenient: bool,
-        seconds: float,
+        self, round_: Round, memory: ThreadMemory, positions: np.ndarray, done: _Pass
     ) -> tuple[Bounds, np.ndarray]:
         """Bound the last solve's error.
 
         Also return, for each lane, whether the time limit has hidden a gap.
         """
+        tolerances, is_lenient = round_.tolerances, round_.requests[positions[0]].is_lenient
         bound = functools.partial(
             bound_likelihood,
             self.prepared.facts,
             memory.record,
-            resolution.log_thresholds,
+            done.resolution.log_thresholds,
             tolerances.checked_stops,
+            _last_wanted(round_, positions, memory.lanes),
             tolerances.gap,
         )
         seeks_proof = tolerances.seeks_proof and not is_lenient
-        if not (is_lenient or seconds > tolerances.time_limit):
+        if not (is_lenient or done.seconds > tolerances.time_limit):
             return bound(Discounting(seeks_proof, discounts_all=False)), np.zeros(memory.lanes, bool)
         usual = bound(Discounting(seeks_proof=False, discounts_all=False))
         has_gap = usual.upper[:, -1] > usual.lower[:, -1] + _GAP_WORTH_A_WARNING

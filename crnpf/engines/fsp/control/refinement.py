@@ -102,7 +102,12 @@ class ErrorControl:
         log_thresholds = np.minimum(start, np.full(prepared.stop_count, self._loosest))
         cost_limit = request.cost_limit.seconds
         max_seconds = cost_limit * self._relative_cost(log_thresholds)
-        self.cases = [Case(SolveRequest(row, log_thresholds, 0, max_seconds), cost_limit) for row in values]
+        self.cases = [
+            Case(SolveRequest(row, log_thresholds, 0, max_seconds, prepared.last_stops), cost_limit)
+            for row in values
+        ]
+        if request.wanted_until is not None:
+            self._want_only(prepared.last_wanted(request.wanted_until))
         self.lower, self.running = np.full((2, len(values), checked_stops.size), -np.inf)
         self.upper = np.full((len(values), checked_stops.size), np.inf)
         self.by_series = np.full((len(values), len(prepared.schedules)), -np.inf)
@@ -110,6 +115,16 @@ class ErrorControl:
             for value in np.flatnonzero(np.isneginf(request.log_weights)):
                 self.cases[value].outcome = Outcome.NEGLIGIBLE
                 self.upper[value] = -np.inf
+
+    def _want_only(self, last_wanted: np.ndarray) -> None:
+        """End each value's series at these stops. The later ones then need no tight threshold."""
+        first = self.batch.prepared.stops.first
+        stops, lengths = np.arange(first[-1]), np.diff(first)
+        for case, last in zip(self.cases, last_wanted, strict=True):
+            log_thresholds = np.where(
+                stops <= np.repeat(last, lengths), case.request.log_thresholds, self._loosest
+            )
+            case.request = case.request._replace(last_wanted=last, log_thresholds=log_thresholds)
 
     def reuse(self, earlier: "ErrorControl") -> None:
         """Take over what an `earlier` control, with the same checked stops, found at the same values."""

@@ -72,6 +72,7 @@ class MatrixPass(Struct):
     initial_of: Integers  # each series
     initial_lost: Reals  # of each distribution
     thresholds: Reals  # of each stop
+    last_wanted: Integers  # for each series: the stop after which the pass turns to the next series
 
     shares: Reals  # of each state in the distribution, which has the states from `low` to `high`
     low: int
@@ -98,7 +99,8 @@ def run_pass(workspace: Workspace, work: MatrixPass, record: LossRecord) -> None
     """Go through all the series and fill the record, unless another thread cancels that."""
     firsts = workspace.stops.first
     for series in range(firsts.size - 1):
-        _filter_series(work, series, firsts[series], firsts[series + 1])
+        _filter_series(work, series, firsts[series], work.last_wanted[series] + 1)
+        work.operations += _STOP_COST * (work.last_wanted[series] + 1 - firsts[series])
         if atomic_read(workspace.signals, STATUS) != RUNNING:
             return
     for plain in (work.factors, work.dropped, work.discounts):
@@ -106,7 +108,7 @@ def run_pass(workspace: Workspace, work: MatrixPass, record: LossRecord) -> None
     record.first_loss = 0
     for series in range(firsts.size - 1):
         log_likelihood = 0.0
-        for stop in range(firsts[series], firsts[series + 1]):
+        for stop in range(firsts[series], work.last_wanted[series] + 1):
             record.lost[stop, 0] = log_likelihood + work.dropped[stop]
             log_likelihood += work.factors[stop]
             row = work.row_of[stop]
@@ -115,7 +117,6 @@ def run_pass(workspace: Workspace, work: MatrixPass, record: LossRecord) -> None
                 record.max_density[stop, 0] = work.densities.log_bound[row]
             record.log_likelihood[stop, 0] = log_likelihood
             record.entropy_drop[stop, 0] = work.discounts[stop]
-    work.operations += _STOP_COST * firsts[-1]
 
 
 @helper

@@ -61,6 +61,8 @@ class Matrices(NamedTuple):
 class MatrixSolver:
     """A solve at `values` of (parameter, 1), by the `plan`. It takes at most `max_operations`.
 
+    Each series is solved up to its stop in `last_wanted`.
+
     Attributes
     ----------
     operations : so far
@@ -75,8 +77,12 @@ class MatrixSolver:
         values: np.ndarray,
         resolution: Resolution,
         max_operations: float,
+        last_wanted: np.ndarray,
     ) -> None:
         self._prepared, self._plan, self._memory = prepared, plan, memory
+        self._last_wanted = last_wanted
+        # The share of the stops that are solved, by which each move's uses are scaled.
+        self._share = (last_wanted + 1 - prepared.stops.first[:-1]).sum() / prepared.stop_count
         self._log_thresholds, self._max_operations = resolution.log_thresholds, max_operations
         # An ordinary solver that never runs provides the initial distributions and the constants.
         self._ordinary = Solver(
@@ -153,7 +159,9 @@ class MatrixSolver:
         by_steps, by_squaring, by_rows = np.array(
             [(Jumps.cost(*each), exponential_cost(*each), passive.cost(*each)) for each in moves]
         ).T
-        chosen = self._worth_a_matrix(moves, plan.uses * by_steps, np.minimum(by_squaring, by_rows))
+        chosen = self._worth_a_matrix(
+            moves, self._share * plan.uses * by_steps, np.minimum(by_squaring, by_rows)
+        )
 
         shape = chosen.size, size + 1, padded(size + 1) + _ONE_CACHE_LINE
         matrices = aligned((math.prod(shape) + PAST_THE_END,))[:-PAST_THE_END].reshape(shape)
@@ -216,7 +224,7 @@ class MatrixSolver:
         ]
         links = 1 + self._memory.workspace.network.hidden_reactions.size
         ordinary = size * self._plan.uses @ (np.multiply(terms, links) + STATE_COST) / _SPEED_OF_LANES
-        is_too_dear = self.operations + cost > min(ordinary, self._max_operations)
+        is_too_dear = self.operations + cost > min(self._share * ordinary, self._max_operations)
         if is_too_dear or not 0 < chosen.size * size**2 <= _MAX_NUMBERS:
             raise Refused(TOO_MUCH_WORK)
         self.operations += by_matrix[chosen].sum()
@@ -244,6 +252,7 @@ class MatrixSolver:
             initial_of=table.distribution_of,
             initial_lost=np.exp(table.lost[:, 0]) + initial[:, size],
             thresholds=np.exp(self._log_thresholds),
+            last_wanted=self._last_wanted,
             now=Weights(),
             before=Weights(),
             plain_weights=np.ones((2, length)),

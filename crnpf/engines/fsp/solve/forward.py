@@ -49,6 +49,7 @@ class ForwardPass(Struct):
     initial: InitialTable
     record: LossRecord
     boxes: Boxes
+    last_wanted: Integers  # for each series: the stop after which the pass turns to the next series
     series: int
     has_begun: bool  # the series has its distribution
     stop: int  # the next
@@ -77,6 +78,9 @@ def run_forward(workspace: Workspace, forward: ForwardPass, end: int) -> int:
 @helper
 def _move(workspace: Workspace, forward: ForwardPass) -> int:
     """Do the next piece of work: move the shared prior, start a series or take a step. Return a status."""
+    if forward.stop > forward.last_wanted[forward.series]:
+        _turn_to_next_series(workspace, forward)
+        return IN_PROGRESS
     if not forward.has_begun and forward.prior.group_of[forward.series] >= 0:
         return _move_prior(workspace, forward)
     if not forward.has_begun:
@@ -196,8 +200,14 @@ def _leave_stop(workspace: Workspace, forward: ForwardPass) -> None:
         _record_losses(workspace, forward)
     forward.stop += 1
     if forward.stop == workspace.stops.first[forward.series + 1]:
-        forward.series += 1
-        forward.has_begun = False
+        _turn_to_next_series(workspace, forward)
+
+
+@helper
+def _turn_to_next_series(workspace: Workspace, forward: ForwardPass) -> None:
+    forward.series += 1
+    forward.stop = workspace.stops.first[forward.series]
+    forward.has_begun = False
 
 
 @helper

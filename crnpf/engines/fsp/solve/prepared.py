@@ -95,6 +95,7 @@ class PreparedProblem:
         self.copies = np.array([data.copies for data in problem.series], float)  # in the problem's order
 
         self.stops = join_stops(self.schedules)
+        self.last_stops = self.stops.first[1:] - 1
         self.signals = team.new_signals()
         self.initial = InitialDistributions(model, self.schedules)
         copies_as_solved = np.bincount(self.solved_as, self.copies)
@@ -113,6 +114,13 @@ class PreparedProblem:
     @property
     def stop_count(self) -> int:
         return self.stops.time.size
+
+    def last_wanted(self, wanted_until: np.ndarray) -> np.ndarray:
+        """Translate a request's `wanted_until`, which is (value, series), to the stops as they are solved."""
+        order = np.argsort(self.solved_as, kind="stable")
+        first_of_equals = np.flatnonzero(np.diff(self.solved_as[order], prepend=-1))
+        within = np.maximum.reduceat(wanted_until[:, order], first_of_equals, axis=1)
+        return np.ascontiguousarray(self.stops.first[:-1] + within, np.int64)
 
     def memory(self, thread: int, lanes: int) -> ThreadMemory:
         """Return a thread's memory. The first call compiles, so make it where Ctrl-C can reach it."""

@@ -119,6 +119,7 @@ class Solver:
             initial=initial,
             record=memory.record,
             boxes=memory.boxes,
+            last_wanted=prepared.last_stops,
             series=series.start,
             stop=resumption.stop if resumption else prepared.stops.first[series.start],
             pause_after_operations=math.inf,

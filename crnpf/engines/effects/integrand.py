@@ -1,0 +1,220 @@
+"""The integrand of a series' likelihood: p(data | effects) p(effects), at the nodes of a lattice.
+
+An axis of the lattice is the normal quantile of a continuous draw, or else the count that was drawn. Series
+whose effects have one distribution form a *cohort*. It has one exact engine, which is asked about each node
+once in a round, and only for the series that need it. `engine.py` hands this to a `Lattice`.
+
+A *stop* is a time at which an engine halts, and is counted here within its series.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from crnpf.base.distinct import distinct_columns, positions_of_each
+from crnpf.base.errors import TooLarge
+from crnpf.base.normal import standard_normal_log_density
+from crnpf.model.distribution import Distribution
+from crnpf.model.effects import at_normal_quantiles, choose_effects
+from crnpf.model.model import by_name
+from crnpf.problem.problem import Problem
+
+from ..base import Engine
+from ..likelihoods import LikelihoodRequest, Likelihoods, Status
+
+_FIRST_RADIUS = 3  # of the first nodes, in standard deviations
+_LOG_PROBABILITY_OF_FIRST_COUNTS = -30.0  # every count above this is tried, as the data may rule out the rest
+_MAX_FIRST_COUNTS = 2048
+_NODES_TIMES_STOPS = 4_000_000  # in one request, since an engine may keep a few numbers for each
+_MIN_NODES_AT_ONCE = 64  # the widest vector
+# The work in Python, for one node of one series and for one request.
+_SECONDS_PER_TERM = 1e-6
+_SECONDS_PER_REQUEST = 1e-3
+
+
+class Cohort(NamedTuple):
+    series: np.ndarray  # its numbers in the whole problem; rising
+    engine: Engine  # for these series, given their effects
+
+
+class Integrals(NamedTuple):
+    """Each is the likelihood of one series up to one of its stops, at one parameter value."""
+
+    value: np.ndarray  # rising
+    series: np.ndarray
+    stop: np.ndarray
+
+
+class Solves(NamedTuple):
+    """The distinct pairs of a parameter value and a node, among some terms of one cohort's integrals."""
+
+    of_term: np.ndarray
+    value: np.ndarray  # rising
+    values: np.ndarray  # (solve, unknown parameter then draw)
+    log_prior: np.ndarray  # the log density of the node; -inf where the model is undefined
+
+
+def effects_at(
+    problem: Problem, series: int, values: np.ndarray, nodes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the parameter `values` with one series' draws at the `nodes`, and the nodes' log density."""
+    model, log_density = problem.model, np.zeros(len(nodes))
+
+    def choose(axis: int, distribution: Distribution) -> np.ndarray:
+        if distribution.is_continuous():
+            log_density[:] += standard_normal_log_density(nodes[:, axis])
+            return at_normal_quantiles(distribution, nodes[:, axis])
+        log_density[:] += distribution.log_density(nodes[:, axis])
+        return nodes[:, axis]
+
+    known = {**model.parameters, **by_name(model, values), **problem.series[series].at_start}
+    return np.column_stack([values, *choose_effects(model, known, choose).values()]), log_density
+
+
+class Integrand:
+    """Evaluates the `integrals`, and keeps account of each of the parameter `values`.
+
+    Attributes
+    ----------
+    outcome : the status, the reason, the seconds and `may_be_low` of each value, as in a reply
+
+    The cohorts' engines start from the `settings`, and tune them on their first solves that are not rough.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        cohorts: Sequence[Cohort],
+        values: np.ndarray,
+        integrals: Integrals,
+        settings: Any,
+    ) -> None:
+        self._problem, self._cohorts, self._values, self.integrals = problem, cohorts, values, integrals
+        self._cohort_of, self._place_of = np.empty((2, len(problem.schedules)), int)  # each series
+        for number, cohort in enumerate(cohorts):
+            self._cohort_of[cohort.series], self._place_of[cohort.series] = number, range(cohort.series.size)
+        self._copies = np.array([data.copies for data in problem.series])
+        self._is_running = bool((integrals.stop < np.diff(problem.first_stops)[integrals.series] - 1).any())
+        self._first_settings = settings
+        self._tuned_settings: dict[Engine, Any] = {}
+        self.outcome = Likelihoods.of(np.zeros((len(values), 0)), reason=np.full(len(values), "", object))
+
+    def first_nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nodes from which the lattice starts, and the integral of each."""
+        is_count = np.array(
+            [not draw.distribution.is_continuous() for draw in self._problem.model.effect_draws]
+        )
+        count, counts = self.integrals.value.size, 4
+        while counts <= _MAX_FIRST_COUNTS:
+            axes = [range(counts) if each else range(-_FIRST_RADIUS, _FIRST_RADIUS + 1) for each in is_count]
+            grid = np.array(list(itertools.product(*axes)), float)
+            grid = grid[np.square(grid[:, ~is_count]).sum(axis=1) <= _FIRST_RADIUS**2]
+            integrals, nodes = np.repeat(np.arange(count), len(grid)), np.tile(grid, (count, 1))
+            if not is_count.any():
+                return integrals, nodes
+            is_likely = np.zeros(len(nodes), bool)
+            for _, terms, solves in self.by_cohort(integrals, nodes):
+                is_likely[terms] = solves.log_prior[solves.of_term] > _LOG_PROBABILITY_OF_FIRST_COUNTS
+            has_all = not (nodes[is_likely][:, is_count] == counts - 1).any()
+            if has_all and np.unique(integrals[is_likely]).size == count:
+                return integrals[is_likely], nodes[is_likely]
+            counts *= 2
+        raise TooLarge.because(
+            f"would have to sum a random effect over more than {_MAX_FIRST_COUNTS:,} counts"
+        )
+
+    def by_cohort(
+        self, integrals: np.ndarray, nodes: np.ndarray
+    ) -> Iterator[tuple[Cohort, np.ndarray, Solves]]:
+        """Yield each cohort, the positions of its terms among these, and the solves that they need."""
+        cohorts, which = np.unique(self._cohort_of[self.integrals.series[integrals]], return_inverse=True)
+        for number, terms in zip(cohorts.tolist(), positions_of_each(which), strict=True):
+            cohort, value = self._cohorts[number], self.integrals.value[integrals[terms]]
+            distinct, of_term = distinct_columns(np.vstack([nodes[terms].T, value]))
+            value, at = distinct[-1].astype(int), distinct[:-1].T
+            values, log_prior = effects_at(self._problem, cohort.series[0], self._values[value], at)
+            is_defined = self._problem.allows_effects(values, log_prior)
+            yield cohort, terms, Solves(of_term, value, values, np.where(is_defined, log_prior, -np.inf))
+
+    def wanted_until(self, cohort: Cohort, integrals: np.ndarray, solves: Solves) -> np.ndarray:
+        """Return the last stop that the terms of these `integrals` need, as (solve, cohort's series)."""
+        until = np.full((solves.value.size, cohort.series.size), -1)
+        places = solves.of_term, self._place_of[self.integrals.series[integrals]]
+        np.maximum.at(until, places, self.integrals.stop[integrals])
+        until[np.isneginf(solves.log_prior)] = -1
+        return until
+
+    def __call__(
+        self, request: LikelihoodRequest, max_seconds: float, integrals: np.ndarray, nodes: np.ndarray
+    ) -> np.ndarray:
+        """Return the log integrand, solved as the `request` says.
+
+        It is NaN for a value that is given up, as it is once it has taken `max_seconds` in all.
+        """
+        logs, outcome = np.empty(integrals.size), self.outcome
+        for cohort, terms, solves in self.by_cohort(integrals, nodes):
+            ours = integrals[terms]
+            table = self._solve(cohort, solves, self.wanted_until(cohort, ours, solves), request)
+            series = self.integrals.series[ours]
+            column = self._place_of[series]
+            if self._is_running:
+                column = cohort.engine.problem.first_stops[column] + self.integrals.stop[ours]
+            logs[terms] = (
+                table[solves.of_term, column] / self._copies[series] + solves.log_prior[solves.of_term]
+            )
+        value = self.integrals.value[integrals]
+        outcome.seconds += _SECONDS_PER_TERM * np.bincount(value, minlength=len(self._values))
+        outcome.status[(outcome.seconds > max_seconds) & outcome.having(Status.COMPUTED)] = Status.TOO_COSTLY
+        return np.where(outcome.having(Status.COMPUTED)[value], logs, np.nan)
+
+    def _solve(
+        self, cohort: Cohort, solves: Solves, wanted_until: np.ndarray, request: LikelihoodRequest
+    ) -> np.ndarray:
+        """Return each solve's log-likelihoods: by series or, if some integrals end early, by stop.
+
+        An engine checks only the sum over the series. If one of them is impossible, that says nothing about
+        the others, so they are solved again without it.
+        """
+        problem = cohort.engine.problem
+        stops = np.arange(problem.stop_count)
+        series = problem.series_of(stops) if self._is_running else np.arange(len(problem.schedules))
+        within = (
+            (stops - problem.first_stops[series]) if self._is_running else np.diff(problem.first_stops) - 1
+        )
+        request = request._replace(stops=stops if self._is_running else None, wanted_until=wanted_until)
+        table = np.full((solves.value.size, series.size), -np.inf)
+        at_once = max(_NODES_TIMES_STOPS // problem.stop_count, _MIN_NODES_AT_ONCE)
+        is_open = np.ones(solves.value.size, bool)
+        while (chosen := np.flatnonzero(is_open & (wanted_until >= 0).any(axis=1))[:at_once]).size:
+            reply = self._ask(cohort.engine, solves.values[chosen], request.take(chosen))
+            self._note(reply, solves.value[chosen], request.is_trial)
+            found = reply.running if self._is_running else reply.by_series
+            is_wanted = within <= wanted_until[chosen][:, series]
+            table[chosen] = np.where(is_wanted & ~np.isnan(found), found, -np.inf) if found.size else -np.inf
+            is_open[chosen] = False
+            if found.size and not request.is_trial:
+                solve, column = np.nonzero(is_wanted & np.isneginf(found))
+                last_possible = within[column] - 1 if self._is_running else -1
+                np.minimum.at(wanted_until, (chosen[solve], series[column]), last_possible)
+                is_open[chosen[solve]] = True
+        return table
+
+    def _ask(self, engine: Engine, values: np.ndarray, request: LikelihoodRequest) -> Likelihoods:
+        settings = self._tuned_settings.get(engine, self._first_settings)
+        reply = engine.log_likelihoods(values, request._replace(settings=settings), np.random.default_rng(0))
+        if not (request.is_trial or engine in self._tuned_settings):
+            self._tuned_settings[engine] = engine.tuned_settings(reply, settings)
+            self.outcome.feedback = reply.feedback
+        return reply
+
+    def _note(self, reply: Likelihoods, value: np.ndarray, is_rough: bool) -> None:
+        """Add what became of some solves to the `outcome` of their values. A rough one may fail."""
+        outcome = self.outcome
+        np.add.at(outcome.seconds, value, reply.seconds + _SECONDS_PER_REQUEST / value.size)
+        if not is_rough:
+            outcome.may_be_low[value[reply.may_be_low]] = True
+            is_given_up = reply.status >= Status.TOO_COSTLY
+            outcome.status[value[is_given_up]] = reply.status[is_given_up]
+            outcome.reason[value[is_given_up]] = reply.reason[is_given_up]
