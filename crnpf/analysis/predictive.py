@@ -17,6 +17,7 @@ from ..engines.meter import Meter
 from ..engines.simulation.costs import seconds_per_firing
 from ..engines.simulation.paths import Paths
 from ..engines.simulation.start import draw_start
+from ..model.effects import draw_effects
 from ..model.growth import autocatalytic_species
 from ..model.initial import draw_given
 from ..model.model import by_name
@@ -120,10 +121,11 @@ class _Replicator:
         model, data, rng = self._problem.model, schedules[0].data, self._rng
         repeated = {name: np.tile(values, len(schedules)) for name, values in draws.items()}
         size = len(next(iter(repeated.values())))
+        given = repeated | draw_effects(model, {**model.parameters, **repeated, **data.at_start}, size, rng)
         known_counts: Mapping = data.first_counts
         if not model.stationary:
-            known_counts = {**known_counts, **draw_given(model, repeated, known_counts, data.at_start, rng)}
-        first, _ = draw_start(model, repeated, known_counts, data.at_start, size, rng)
+            known_counts = {**known_counts, **draw_given(model, given, known_counts, data.at_start, rng)}
+        first, _ = draw_start(model, given, known_counts, data.at_start, size, rng)
         paths = Paths(model, repeated, first, size, data.at_start, rng)
         found = simulate_rows(
             paths, schedules[0], [data_rows(each) for each in schedules], self.cap, self._meter
@@ -142,13 +144,9 @@ def simulate_rows(
     `meter`.
     """
     model, times = paths.model, rows[0].times
-    grid = np.union1d(times, schedule.time[schedule.action < 0])
-    inputs = np.vstack([schedule.inputs, schedule.data.inputs.at(schedule.time[-1])])
-    inputs_from_each_time = inputs[np.searchsorted(schedule.time, grid, "right")]
-    on_grid = paths.on_grid(grid, schedule.resets_on(grid), inputs_from_each_time, max_firings, schedule.cuts)
+    states = paths.along(schedule, times, max_firings)
     meter.add(0, (paths.firings + paths.size * schedule.time.size) * seconds_per_firing(model))
     meter.report()
-    states = {name: each[:, np.searchsorted(grid, times)] for name, each in on_grid.items()}
     for column, name in enumerate(model.inputs):
         states[name] = np.repeat([each.inputs[:, column] for each in rows], paths.size // len(rows), axis=0)
     counts = [states[name][..., None] for name in model.observed]

@@ -42,6 +42,8 @@ LAST_STOP_SLOT, NEXT_STOP_SLOT, SUSPECT_COUNT_SLOT, STEP_START_SLOT = range(5, 9
 FIRST_OBSERVED = len(_ENGINE_INPUTS)
 
 FIRED = "@fired"  # a row of the state for the index of the reaction that fired last
+# With random effects, a row for the log importance weight of their draws; see `engines/smc/effects/`.
+LOG_RATIO = "@log ratio"
 
 
 def value_of(column: int) -> str:
@@ -173,7 +175,7 @@ def structure_of(
         resets=model.resets,
         hidden=tuple(name for name in model.species if name not in observed),
         unknown=unknown,
-        variables=(*model.variables, *[FIRED] * logs_reactions),
+        variables=(*model.variables, *[LOG_RATIO] * bool(model.effects), *[FIRED] * logs_reactions),
         random_variables=tuple(model.variables) if model.remembers else (),
         observed=observed,
         from_data=model.inputs,

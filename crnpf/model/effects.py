@@ -12,7 +12,7 @@ import numpy as np
 
 from ..base.errors import RunError
 from .counts import Values
-from .distribution import Distribution
+from .distribution import Dimensions, Distribution
 from .draws import Draw
 from .expression import Expression, evaluate, names_in
 from .model import Model
@@ -33,7 +33,9 @@ def choose_effects(model: Model, known: Values, choose: Chooser) -> dict[str, np
     return chosen
 
 
-def draw_effects(model: Model, known: Values, size: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+def draw_effects(
+    model: Model, known: Values, size: Dimensions, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
     """Draw `size` values of each draw of the random effects, unless `known` has them already."""
     if all(draw.name in known for draw in model.effect_draws):
         return {}
@@ -61,8 +63,8 @@ def effect_variables(model: Model, known: Values) -> dict[str, np.ndarray]:
 
 
 def first_values(model: Model, known: Values) -> np.ndarray:
-    """Return the random effects along a last axis, given the same."""
-    values = {**model.parameters, **known, **effect_variables(model, known)}
+    """Return the random effects along a last axis, given the `effect_variables` and the parameters."""
+    values = {**model.parameters, **known}
     return np.stack(
         np.broadcast_arrays(*(evaluate(model.derived[name], values) for name in model.effects)), -1
     )

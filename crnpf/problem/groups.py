@@ -154,6 +154,15 @@ def with_same_design(model: Model, schedules: Sequence[Schedule]) -> list[list[i
     return _grouped(map(key, schedules))
 
 
+def with_same_stops(model: Model, schedules: Sequence[Schedule]) -> list[list[int]]:
+    """Group the series of one design that also halt at the same times, and for the same reasons."""
+    return [
+        [design[position] for position in group]
+        for design in with_same_design(model, schedules)
+        for group in _grouped(_as_key(schedules[each].time, schedules[each].action) for each in design)
+    ]
+
+
 def have_same_stops(first: Observations, second: Observations) -> bool:
     """Return whether two series are snapshots that can use one schedule, each with its own inputs."""
     return (

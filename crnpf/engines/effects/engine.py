@@ -177,10 +177,11 @@ class EffectsEngine(Engine):
 
     def _first_values(self, values: np.ndarray) -> np.ndarray:
         model = self.problem.model
-        by_series = [
-            first_values(model, self._named(values[:, each], each)) for each in range(values.shape[1])
-        ]
-        return np.stack(by_series, axis=1)
+        inputs = {
+            name: np.array([[data.at_start[name]] for data in self.problem.series]) for name in model.inputs
+        }
+        known = self._named(values, 0) | inputs
+        return first_values(model, known | effect_variables(model, known))
 
     def _final_states(
         self, values: np.ndarray, request: LikelihoodRequest, rng: np.random.Generator

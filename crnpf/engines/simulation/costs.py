@@ -5,6 +5,9 @@ Budgets use these figures, so that no decision reads a clock.
 
 from crnpf.model.model import Model
 
+# What a stop (a time at which a filter halts) costs: for the filter, and for each of its particles.
+SECONDS_PER_STOP = 4e-7
+SECONDS_PER_PARTICLE_AND_STOP = 1e-8
 _SECONDS_PER_FIRING = 2e-9
 _SECONDS_PER_PROPENSITY = 3e-10  # every firing computes them all
 _SECONDS_PER_DRAW = 5e-9  # of one reaction's firings in a tau-leaping step, or of its noise

@@ -14,14 +14,14 @@ from crnpf.base import limits
 from crnpf.base.errors import RunError
 from crnpf.kernels.evolve import PACE_BLOCK, TILE, TOO_MANY_FIRINGS, Lockstep, new_lockstep
 from crnpf.kernels.network import compile_network
-from crnpf.kernels.structure import CUT, FIRED, is_reset, structure_of
+from crnpf.kernels.structure import CUT, FIRED, LOG_RATIO, is_reset, structure_of
 from crnpf.model.bounds import UNTIL
 from crnpf.model.counts import Values
 from crnpf.model.expression import CLOCK, evaluate, names_in
 from crnpf.model.faults import STEP_HINT, explosion_error, state_error
 from crnpf.model.model import Model
 from crnpf.observations.periodic import scheduled_firings
-from crnpf.observations.schedule import cuts_among, next_cuts
+from crnpf.observations.schedule import Schedule, cuts_among, next_cuts
 from crnpf.vector import team
 from crnpf.vector.arrays import aligned
 from crnpf.vector.elementary import new_streams
@@ -91,7 +91,7 @@ class Paths:
         )
         self.names = network.structure.rows
         self.state = aligned((len(self.names), padded(self.size)))
-        first = {**self.first, FIRED: NO_CHANGE, CLOCK: self.start}
+        first = {**self.first, FIRED: NO_CHANGE, LOG_RATIO: 0.0, CLOCK: self.start}
         for row, name in enumerate(self.names):
             self.state[row, : self.size] = first[name]
         self.log_weight = aligned(self.state.shape[1:])
@@ -181,6 +181,16 @@ class Paths:
             raise self._stopped(memory, f"before time {stops[memory.signals[team.PROGRESS]]:g}")
         self.firings = memory.firings
         return {name: rows.T for name, rows in zip(self.names, grid.rows, strict=False)}
+
+    def along(self, schedule: Schedule, times: np.ndarray, max_firings: float) -> dict[str, np.ndarray]:
+        """Do as `on_grid` does, with the inputs, the resets and the steps of a series' `schedule`."""
+        grid = np.union1d(times, schedule.time[schedule.action < 0])
+        inputs = np.vstack([schedule.inputs, schedule.data.inputs.at(schedule.time[-1])])
+        inputs_from_each_time = inputs[np.searchsorted(schedule.time, grid, "right")]
+        states = self.on_grid(
+            grid, schedule.resets_on(grid), inputs_from_each_time, max_firings, schedule.cuts
+        )
+        return {name: each[:, np.searchsorted(grid, times)] for name, each in states.items()}
 
     def whole_path(
         self, end: float, rows: np.ndarray, outputs: np.ndarray

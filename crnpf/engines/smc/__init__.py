@@ -12,6 +12,7 @@ readings alone, this is a bootstrap filter.
     smoothing.py         hidden paths given all the data, from many small filters
     posterior_paths.py   the same at draws from a posterior
     snapshots/           individuals that were seen once, and share their particles
+    effects/             likelihoods with random effects
 
     population.py        runs one large filter
     batch.py             runs many small ones

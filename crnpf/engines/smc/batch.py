@@ -16,7 +16,7 @@ import numpy as np
 from crnpf.kernels.evolve import BAD_STATE
 from crnpf.kernels.network import Network
 from crnpf.kernels.stops import join_stops
-from crnpf.kernels.structure import ceiling_of
+from crnpf.kernels.structure import LOG_RATIO, ceiling_of
 from crnpf.problem.problem import Problem
 from crnpf.vector import team
 from crnpf.vector.elementary import new_streams
@@ -39,7 +39,7 @@ class Outputs(NamedTuple):
     """What is wanted of each filter, apart from its likelihood."""
 
     running: bool = False  # the log-likelihood after each stop (a time at which the filter halts)
-    final_states: bool = False  # one last hidden state of each series, chosen by weight
+    final_states: int = 0  # how many last hidden states of each series, chosen by weight
 
 
 class Batch:
@@ -54,6 +54,8 @@ class Batch:
         self._paths_each = paths_each
         self._path_length = problem.schedules[0].report_times.size if paths_each else 0
         self._seen_at_start = counts_at_start(model, problem.series)
+        at_start = [data.at_start for data in problem.series]
+        self._at_start = {name: np.array([each[name] for each in at_start]) for name in at_start[0]}
         self._starts_per_series = self.size if is_random(model) or self._structure.unknown else 1
         self._signals = np.zeros((options.threads, _SIGNAL_SLOTS), np.int64)
         # With a random start, every hidden count may differ between the particles.
@@ -79,18 +81,23 @@ class Batch:
         draw: DrawParameters | None = None,
         cap: FiringCap = FiringCap(),  # noqa: B008 (immutable)
         outputs: Outputs = Outputs(),  # noqa: B008
+        series: np.ndarray | None = None,
     ) -> Iterator[Filters]:
         """Run `count` filters, and yield their results in chunks.
 
         `values` has each filter's value of the parameters that its particles share, and `draw` gives the
-        particles any that they carry themselves. Raises a RunError if the model is undefined in some state.
+        particles any that they carry themselves. A filter goes through all the series, or else through its
+        one of `series`. Raises a RunError if the model is undefined in some state.
         """
-        numbers_each = len(self.problem.schedules) * self._starts_per_series * (len(self._structure.rows) + 1)
-        chunk = max(_NUMBERS_IN_A_CHUNK // numbers_each, _MIN_FILTERS_IN_A_CHUNK)
+        all_series = np.broadcast_to(
+            np.arange(len(self.problem.schedules)), (count, len(self.problem.schedules))
+        )
+        series_of = all_series if series is None else series[:, None]
+        chunk = self.filters_at_once(series_of.shape[1])
         for first in range(0, count, chunk):
             size = min(chunk, count - first)
             own_values = {name: column[first : first + size] for name, column in values.items()}
-            filters = self._set_up(size, own_values, rng, draw, outputs)
+            filters = self._set_up(series_of[first : first + size], own_values, rng, draw, outputs)
             self._signals[:] = 0
             for run in self._runs:
                 run.lockstep.max_total_firings = cap.firings * self.size
@@ -98,6 +105,11 @@ class Batch:
             team.run_team(partial(self._work, filters), min(len(self._runs), size), self._signals)
             self._check_states()
             yield filters
+
+    def filters_at_once(self, series_each: int) -> int:
+        """Return the size of a chunk, for filters that go through this many series."""
+        numbers_each = series_each * self._starts_per_series * (len(self._structure.rows) + 1)
+        return max(_NUMBERS_IN_A_CHUNK // numbers_each, _MIN_FILTERS_IN_A_CHUNK)
 
     def cancel(self) -> None:
         """From another thread, stop the filters that are running now."""
@@ -117,19 +129,22 @@ class Batch:
 
     def _set_up(
         self,
-        count: int,
+        series_of: np.ndarray,
         values: Mapping[str, np.ndarray],
         rng: np.random.Generator,
         draw: DrawParameters | None,
         outputs: Outputs,
     ) -> Filters:
-        model, structure, series = self.problem.model, self._structure, len(self.problem.schedules)
+        """Return filters that each go through the consecutive series in a row of `series_of`."""
+        model, structure, (count, series) = self.problem.model, self._structure, series_of.shape
         shared_values = np.array([values[name] for name in structure.varied], float).reshape(-1, count)
         filters = Filters(
             next_filter=np.zeros(1, np.int64),
             first_value_slot=structure.first_varied,
             values=shared_values.T.copy(),
-            starts=self._first_particles(count, values, rng, draw),
+            first_series=series_of[:, 0].copy(),
+            starts=self._first_particles(series_of, values, rng, draw),
+            log_ratio_row=structure.rows.index(LOG_RATIO) if model.effects else -1,
             starts_per_series=self._starts_per_series,
             autocatalytic_rows=np.array(
                 [structure.rows.index(name) for name in structure.autocatalytic], np.int64
@@ -148,29 +163,34 @@ class Batch:
             filters.running = np.empty((count, self.problem.stop_count))
         if outputs.final_states:
             # From a stream of their own, so that asking for a forecast leaves the posterior as it is.
-            filters.final_picks = rng.spawn(1)[0].random((count, series))
-            filters.final_states = np.zeros((count, series, len(model.hidden) + len(model.variables)))
+            filters.final_picks = rng.spawn(1)[0].random((count, series * outputs.final_states))
+            filters.final_states = np.zeros(
+                (*filters.final_picks.shape, len(model.hidden) + len(model.variables))
+            )
         return filters
 
     def _first_particles(
         self,
-        count: int,
+        series_of: np.ndarray,
         values: Mapping[str, np.ndarray],
         rng: np.random.Generator,
         draw: DrawParameters | None,
     ) -> np.ndarray:
-        """Return the table `Filters.starts` for `count` filters."""
+        """Return the table `Filters.starts`."""
 
         def for_each_column(by_series: np.ndarray) -> np.ndarray:
-            return np.tile(np.repeat(by_series, self._starts_per_series), count)
+            return np.repeat(by_series[series_of], self._starts_per_series)
 
-        rows, columns = self._structure.rows, len(self.problem.schedules) * self._starts_per_series
+        rows, count, columns = (
+            self._structure.rows,
+            len(series_of),
+            series_of.shape[1] * self._starts_per_series,
+        )
         parameters = {name: np.repeat(column, columns) for name, column in values.items()}
         if draw:
             parameters |= draw(count * columns, False, rng)
         seen = {name: for_each_column(counts) for name, counts in self._seen_at_start.items()}
-        at_start = [data.at_start for data in self.problem.series]
-        start = {name: for_each_column(np.array([each[name] for each in at_start])) for name in at_start[0]}
+        start = {name: for_each_column(each) for name, each in self._at_start.items()}
         starts = np.empty((len(rows) + 1, count * columns))
         draw_particles(self.problem.model, rows, parameters, seen, start, starts, starts[-1], rng)
         return starts

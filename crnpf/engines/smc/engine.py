@@ -3,7 +3,7 @@
 A log-likelihood is the estimate of one filter at that parameter value, and is unbiased as long as no particle
 is *cut off*, that is, dropped because its counts explode (`explosions.py`). Series that were followed in time
 run in a `Batch`. *Snapshots*, individuals that were seen once, use paths that are shared by their *cohort*:
-all those with the same start.
+all those with the same start. Models with random effects go to `effects/`.
 
 Hidden states come from one large filter where they are filtering distributions, and from many small filters
 where they look back (`smoothing.py`) or are averaged over many parameter values (`posterior_paths.py`).
@@ -29,10 +29,11 @@ from crnpf.problem.problem import Problem
 
 from ..base import Engine
 from ..likelihoods import LikelihoodRequest, Likelihoods, Status
-from ..simulation.costs import seconds_per_firing
+from ..simulation.costs import SECONDS_PER_PARTICLE_AND_STOP, SECONDS_PER_STOP, seconds_per_firing
 from ..states import HiddenStates, StateDiagnostics, StateRequest
 from . import warnings
 from .batch import Batch, Outputs, gathered
+from .effects.likelihood import EffectsLikelihood
 from .explosions import FiringCap, fixed_cap
 from .loop.many import Filters
 from .options import Options
@@ -52,9 +53,6 @@ _MAX_CUT_OFF = 0.5  # the share of the particles that may be cut off; past it, t
 _COLLAPSED_SHARE = 0.005
 _MIN_COLLAPSED_SIZE = 1.01
 _MAX_COLLAPSED_SIZE = 5.0
-# What a stop costs on a typical processor, in seconds: for a filter, and for each of its particles.
-_SECONDS_PER_STOP = 4e-7
-_SECONDS_PER_PARTICLE_AND_STOP = 1e-8
 
 
 class SmcSettings(NamedTuple):
@@ -76,6 +74,8 @@ class SmcEngine(Engine):
         self._followed = [series for series, data in enumerate(problem.series) if not data.is_snapshot]
         self._batch: Batch | None = None  # for the series that were followed in time, at the latest settings
         self._batch_is_for: tuple[int, tuple[str, ...]] | None = None
+        self._with_effects: EffectsLikelihood | None = None  # likewise
+        self._with_effects_is_for: tuple[int, tuple[str, ...]] | None = None
         self._averaging_samplers: dict[int, PosteriorPaths] = {}  # by series
         # By series: the stops and report times that its sampler is for.
         self._questions: dict[int, tuple[int, bytes]] = {}
@@ -88,6 +88,8 @@ class SmcEngine(Engine):
     @property
     def min_unbiased_particles(self) -> int:
         """The fewest particles with which the likelihood of the snapshots is unbiased."""
+        if self.problem.model.effects:
+            return 0
         return max((cohort.min_unbiased_particles for cohort in self._cohorts), default=0)
 
     def _network(self, autocatalytic: tuple[str, ...] = ()) -> Network:
@@ -105,10 +107,35 @@ class SmcEngine(Engine):
             self._batch_is_for = settings.particles, settings.cap.autocatalytic
         return self._batch
 
+    def _with_effects_for(self, settings: SmcSettings) -> EffectsLikelihood:
+        if not (
+            self._with_effects
+            and self._with_effects_is_for == (settings.particles, settings.cap.autocatalytic)
+        ):
+            options = Options(settings.particles, threads=self.threads)
+            self._with_effects = EffectsLikelihood(self.problem, options, settings.cap.autocatalytic)
+            self._with_effects_is_for = settings.particles, settings.cap.autocatalytic
+        return self._with_effects
+
+    def _likelihoods_with_effects(
+        self, values: np.ndarray, request: LikelihoodRequest, settings: SmcSettings, rng: np.random.Generator
+    ) -> Likelihoods:
+        """The first draw of the effects and the final state come from one particle."""
+        estimator = self._with_effects_for(settings)
+        found = estimator.estimate(values, settings.cap, max(request.effect_draws, request.final_states), rng)
+        reply = self._reply([found.estimates], found.estimates.by_series, settings.particles, found.seconds)
+        if request.effect_draws:
+            reply.effects = estimator.effects_in(values, found.final_states)
+        if request.final_states:
+            reply.final_states = found.final_states[:, :, 0]
+        return reply
+
     def _log_likelihoods(
         self, values: np.ndarray, request: LikelihoodRequest, rng: np.random.Generator
     ) -> Likelihoods:
         problem, model, settings = self.problem, self.problem.model, request.settings or SmcSettings()
+        if model.effects and request.stops is None:
+            return self._likelihoods_with_effects(values, request, settings, rng)
         outputs = Outputs(running=request.stops is not None, final_states=request.final_states)
         by_series = np.empty((len(values), len(problem.schedules)))
         parts, chunks = [], []
@@ -125,7 +152,10 @@ class SmcEngine(Engine):
             parts.append(cohort.estimate(values, settings.particles, settings.cap.firings, rng))
             by_series[:, cohort.series] = parts[-1].by_series
 
-        reply = self._reply(parts, by_series, settings.particles)
+        at_stops = problem.stop_count * (
+            SECONDS_PER_STOP + SECONDS_PER_PARTICLE_AND_STOP * settings.particles
+        )
+        reply = self._reply(parts, by_series, settings.particles, at_stops)
         if outputs.running:
             reply.running = self._running(by_series, chunks)[:, request.stops]
         if outputs.final_states:  # a snapshot has no forecast, and so gets none
@@ -135,7 +165,11 @@ class SmcEngine(Engine):
                 reply.final_states[:, self._followed] = gathered(chunks, "final_states")
         return reply
 
-    def _reply(self, parts: list[Estimates], by_series: np.ndarray, particles: int) -> Likelihoods:
+    def _reply(
+        self, parts: list[Estimates], by_series: np.ndarray, particles: int, other_seconds: np.ndarray | float
+    ) -> Likelihoods:
+        """`other_seconds` are for all but the firings."""
+
         def summed(field: str) -> np.ndarray:
             return sum((getattr(part, field) for part in parts), np.zeros(len(by_series)))
 
@@ -143,7 +177,6 @@ class SmcEngine(Engine):
         has_exploded = (cut_off > _MAX_CUT_OFF) | ((cut_off > 0) & np.isneginf(total))
         collapsed_size = np.clip(_COLLAPSED_SHARE * particles, _MIN_COLLAPSED_SIZE, _MAX_COLLAPSED_SIZE)
         lowest_ess = np.min([part.lowest_ess for part in parts], axis=0)
-        at_stops = self.problem.stop_count * (_SECONDS_PER_STOP + _SECONDS_PER_PARTICLE_AND_STOP * particles)
         return Likelihoods.of(
             np.where(has_exploded[:, None], np.nan, by_series),
             total=np.where(has_exploded, np.nan, total),
@@ -151,7 +184,7 @@ class SmcEngine(Engine):
             may_be_low=(lowest_ess < collapsed_size) | (summed("missed_data") > 0),
             cut_off=cut_off,
             lowest_ess=lowest_ess,
-            seconds=summed("firings") * seconds_per_firing(self.problem.model) + at_stops,
+            seconds=summed("firings") * seconds_per_firing(self.problem.model) + other_seconds,
         )
 
     def _running(self, by_series: np.ndarray, chunks: list[Filters]) -> np.ndarray:
@@ -207,12 +240,16 @@ class SmcEngine(Engine):
             yield warnings.missed_data("one of the rows or jumps", remedy, likelihoods_at="some values")
 
     def prepare(self, values: np.ndarray, settings: SmcSettings | None) -> None:
-        if self._followed:
+        if self.problem.model.effects:
+            self._with_effects_for(settings or SmcSettings())
+        elif self._followed:
             self._batch_for(settings or SmcSettings())
 
     def cancel(self) -> None:
         if self._batch:
             self._batch.cancel()
+        if self._with_effects:
+            self._with_effects.own_filters.cancel()
 
     def _hidden_states(
         self, values: np.ndarray, request: StateRequest, rng: np.random.Generator

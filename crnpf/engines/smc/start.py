@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from crnpf.kernels.structure import LOG_RATIO
 from crnpf.model.counts import Formula, Values
 from crnpf.model.domain import Domain
 from crnpf.model.expression import Name
@@ -20,7 +21,7 @@ from ..simulation.start import draw_start
 # Takes a number of particles, whether to sort them by the first unknown parameter, and a generator. Returns
 # each parameter's values. Resampling keeps that order, so it stays stratified in that parameter.
 DrawParameters = Callable[[int, bool, np.random.Generator], dict[str, np.ndarray]]
-_LOG_WEIGHT = "@log weight"  # among those values, if some are impossible
+LOG_WEIGHT = "@log weight"  # among those values, if some are impossible
 
 
 def from_priors(model: Model) -> DrawParameters:
@@ -36,7 +37,7 @@ def from_priors(model: Model) -> DrawParameters:
         # An impossible particle gets no weight, and valid placeholder values so that the kernels do not fail.
         placeholders = domain.draw(list(drawn), 1, rng)
         drawn = {name: np.where(allowed, each, placeholders[name]) for name, each in drawn.items()}
-        return drawn | {_LOG_WEIGHT: np.where(allowed, 0.0, -np.inf)}
+        return drawn | {LOG_WEIGHT: np.where(allowed, 0.0, -np.inf)}
 
     return draw
 
@@ -109,8 +110,8 @@ def draw_particles(
 
     `seen` has the counts that the data show at the start, and `start` the clock and the inputs.
     """
-    drawn = {name: each for name, each in parameters.items() if name != _LOG_WEIGHT}
+    drawn = {name: each for name, each in parameters.items() if name not in (LOG_WEIGHT, LOG_RATIO)}
     values, log_weights = draw_start(model, drawn, seen, start, log_weight.size, rng)
     for row, name in enumerate(rows):
-        out[row, : log_weight.size] = values[name]
-    log_weight[:] = log_weights + parameters.get(_LOG_WEIGHT, 0.0)
+        out[row, : log_weight.size] = parameters.get(LOG_RATIO, 0.0) if name == LOG_RATIO else values[name]
+    log_weight[:] = log_weights + parameters.get(LOG_WEIGHT, 0.0)

@@ -1,6 +1,6 @@
 """Run many small, independent particle filters in one compiled call.
 
-Each thread takes the next filter that is waiting, and runs it through all the series on its own. A filter has
+Each thread takes the next filter that is waiting, and runs it through its series on its own. A filter has
 its own parameter values, first particles and random streams, so which thread runs it changes no result. At
 the end it can hand over some paths, or one last state, chosen by weight. `batch.py` sets up the `Filters`.
 
@@ -22,6 +22,7 @@ from .advance import steps
 from .ancestry import trace_back
 from .propagation import FIRST_CHECK_INTERVAL
 from .state import Run, current
+from .weights import combine_tiles, weigh_tile
 
 
 class Filters(Struct):
@@ -30,14 +31,16 @@ class Filters(Struct):
     next_filter: Integers  # the counter from which the threads take them
     first_value_slot: int  # among the kernels' constants
     values: Table  # (filter, parameter that its particles share)
+    first_series: Integers  # of each filter; it goes through as many as `by_series` has columns
     # The first particles: a row for each component and one for the log weight; a column for each filter,
     # series and particle.
     starts: Table
     starts_per_series: int  # the number of particles, or 1 if they all start alike
+    log_ratio_row: int  # the component that enters the weights only at the end of a series, or -1
     autocatalytic_rows: Integers  # the components that hold species which may explode
     streams: Integers
     path_picks: Reals  # a uniform number for each filter, to choose its paths
-    final_picks: Table  # (filter, series): likewise, to choose a last state
+    final_picks: Table  # (filter, series and pick): likewise, to choose last states
 
     log_likelihood: Reals
     by_series: Table  # (filter, series); left as it is for the series after one that lost all particles
@@ -49,7 +52,7 @@ class Filters(Struct):
     # (report time, component, path of each filter in turn). At the first time, the last component is the
     # index of the path's ancestor among its filter's first particles.
     paths: Tables
-    final_states: Tables  # (filter, series, hidden species then event variables)
+    final_states: Tables  # (filter, series and pick, hidden species then variables)
 
 
 @entry
@@ -94,26 +97,39 @@ def _reset(run: Run, filters: Filters, number: int) -> None:
 @helper
 def _through_all_series(run: Run, filters: Filters, number: int) -> float:
     """Return the log-likelihood of all the data: -inf as soon as one series fails."""
-    total = 0.0
-    for series in range(run.stops.first.size - 1):
-        _start_series(run, filters, number, series)
+    total, picks = 0.0, filters.final_picks.shape[1] // filters.by_series.shape[1]
+    for position in range(filters.by_series.shape[1]):
+        series = filters.first_series[number] + position
+        _start_series(run, filters, number, position)
         steps(run, run.stops.first[series + 1] - 1)
         if run.signals[STATUS] != RUNNING:
-            filters.by_series[number, series] = -np.inf
+            filters.by_series[number, position] = -np.inf
             return -np.inf
-        filters.by_series[number, series] = run.weights.log_likelihood
+        if filters.log_ratio_row >= 0:
+            _add_to_weights(run, current(run)[filters.log_ratio_row])
+        filters.by_series[number, position] = run.weights.log_likelihood
         total += run.weights.log_likelihood
-        if len(filters.final_picks):
-            particle = _pick(run, filters.final_picks[number, series])
+        for pick in range(position * picks, (position + 1) * picks):
+            particle = _pick(run, filters.final_picks[number, pick])
             for row in range(filters.final_states.shape[2]):
-                filters.final_states[number, series, row] = current(run)[row, particle]
+                filters.final_states[number, pick, row] = current(run)[row, particle]
     return total
 
 
 @helper
-def _start_series(run: Run, filters: Filters, number: int, series: int) -> None:
+def _add_to_weights(run: Run, log_ratios: np.ndarray) -> None:
+    for i in range(run.particles.size):
+        run.particles.log_weight[i] += log_ratios[i]
+    for tile in range(len(run.particles.tiles)):
+        weigh_tile(run, tile)
+    combine_tiles(run)
+
+
+@helper
+def _start_series(run: Run, filters: Filters, number: int, position: int) -> None:
     size, state, dynamic = run.particles.size, run.particles.states[0], run.settings.dynamic
-    first = (number * (run.stops.first.size - 1) + series) * filters.starts_per_series
+    series = filters.first_series[number] + position
+    first = (number * filters.by_series.shape[1] + position) * filters.starts_per_series
     for row in range(dynamic + 1):
         target = state[row][:size] if row < dynamic else run.particles.log_weight[:size]
         if filters.starts_per_series == 1:
