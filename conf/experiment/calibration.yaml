@@ -3,6 +3,7 @@
 trials: 200
 experiment:
   kind: calibration
-  targets: []  # by default, every parameter that has a prior
+  targets: []  # by default, every parameter that has a prior, and the first series' random effects
+  series: 1  # in each data set
   ess: 200
   method: auto

@@ -14,6 +14,7 @@ import xarray as xr
 
 from ..base.errors import RunError
 from ..engines.advice import step_warnings
+from ..engines.kept import KeptSeries
 from ..engines.meter import Meter
 from ..engines.tuner import Tuner
 from ..inference import checks
@@ -23,12 +24,13 @@ from ..model.model import by_name
 from ..observations.rows import data_digest
 from ..problem.problem import Problem
 from ..results.derived import derived_warnings
-from ..results.posterior import observed_data
+from ..results.posterior import observed_data, with_whole_counts
 from ..results.summary import central_value
 from ..version import __version__
 from .forecast import Forecaster
 from .outliers import find_outliers
 from .predictive import posterior_predictive, predictive_warnings
+from .series_results import posterior_groups
 
 INTERRUPTED = (
     "the fit was interrupted after its sampling, so the posterior is whole, but its checks or its forecast "
@@ -66,6 +68,11 @@ class FinishedFit:
     def _observed(self) -> xr.Dataset:
         return observed_data(self._problem)
 
+    def describe_series(self, kept: KeptSeries) -> None:
+        """Add each series' random effects and log-likelihood, where there are any."""
+        with self._warning_instead("the results for each series are left out"):
+            self._groups |= posterior_groups(self._problem, self._chains, kept, self._tuner.current)
+
     def check(self) -> None:
         """Look for outliers, and add the posterior predictive check."""
         used, chains = self._tuner.current, self._chains
@@ -74,7 +81,7 @@ class FinishedFit:
             "no data could be simulated from the posterior, so check the fit another way"
         ):
             simulated = posterior_predictive(self._problem, chains, self._observed, self._meter, self._rng)
-            self._groups["posterior_predictive"] = simulated
+            self._groups["posterior_predictive"] = with_whole_counts(self._problem.model, simulated)
             self.warnings += predictive_warnings(simulated)
 
     def forecast(self, forecaster: Forecaster) -> None:
@@ -109,7 +116,9 @@ class FinishedFit:
             "data_digest": data_digest(model, self._problem.schedules),
             "crnpf_version": __version__,
         }
-        groups = self._chains.groups() | {"observed_data": self._observed} | self._groups
+        groups = (
+            self._chains.groups() | {"observed_data": with_whole_counts(model, self._observed)} | self._groups
+        )
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
 
     @contextmanager

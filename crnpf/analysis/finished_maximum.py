@@ -20,6 +20,7 @@ from ..results.posterior import CHAINS, observed_data
 from ..version import __version__
 from .outliers import find_outliers
 from .predictive import posterior_predictive, predictive_warnings
+from .series_results import summary_at
 
 INTERRUPTED = "the fit was interrupted during its checks, so those are missing, but the estimates are whole"
 
@@ -48,6 +49,16 @@ class FinishedMaximum:
         self._outliers: list[str] = []
         self._groups = {"observed_data": observed_data(problem)}
         self.warnings: list[str] = []
+
+    def describe_series(self, rng: np.random.Generator) -> None:
+        """Add each series' own values of the random effects, at the estimate."""
+        try:
+            summary, notes = summary_at(self._problem, self._maximum.values, self._tuner.current, rng)
+        except RunError as error:
+            self.warnings.append(f"the series' own values are left out: {error}")
+        else:
+            self._groups["series_summary"] = summary
+            self.warnings += notes
 
     def look_for_outliers(self, rng: np.random.Generator) -> None:
         used = self._tuner.current

@@ -15,6 +15,7 @@ from ..base.arguments import Seed, generator, whole_number
 from ..base.errors import CrnpfWarning, InputError
 from ..base.progress import Progress
 from ..engines.choose import POSTERIOR
+from ..engines.kept import KeptSeries
 from ..inference.sampler.sampler import sample_posterior
 from ..model.model import Model
 from ..observations.read import Data, as_series
@@ -55,7 +56,7 @@ def infer(
         The network, with what is observed of it and at least one prior.
     data : path, DataFrame, Dataset, Observations, or a list of them
         The observed paths and readings; anything that `read_observations` takes. All series share the
-        parameters.
+        parameters, apart from random effects.
     t_start : float, optional
         When the model's initial state holds. It is needed unless the data begin at time 0, or with the first
         counts of observed species.
@@ -86,8 +87,10 @@ def infer(
     xarray.DataTree
         ArviZ's groups `posterior`, `sample_stats`, `observed_data`, `posterior_predictive` and, with a
         forecast, `predictions`; and a `summary`. If the unknown parameters decide other quantities, such as
-        R0, those are in `derived` and `derived_summary`. The attributes hold `log_evidence`, its error, and
-        any `warnings`.
+        R0, those are in `derived` and `derived_summary`. Each series' own values of any random effects are in
+        `series_parameters` and `series_summary`. With an exact likelihood and several series,
+        `log_likelihood` has each one's term, for cross-validation. The attributes hold `log_evidence`, its
+        error, and any `warnings`.
 
     Raises
     ------
@@ -135,6 +138,7 @@ def infer(
 
     with fitting(problem, POSTERIOR, options, rng) as fit:
         tuner, meter = fit.tuner, fit.target.meter
+        tuner.keep_series_in(kept := KeptSeries())
         if futures:
             tuner.expect_a_forecast()
         result = sample_posterior(fit.target, _SPARE_ESS * ess, rng)
@@ -145,6 +149,7 @@ def infer(
         finished = FinishedFit(problem, result, tuner, meter, chain_length, rng)
         try:
             meter.begin("Checking the fit")
+            finished.describe_series(kept)
             finished.check()
             if futures:
                 meter.begin("Forecasting")

@@ -50,7 +50,7 @@ def maximize(
         The network, with what is observed of it and at least one prior.
     data : path, DataFrame, Dataset, Observations, or a list of them
         The observed paths and readings; anything that `read_observations` takes. All series share the
-        parameters.
+        parameters, apart from random effects.
     profile : str or list of str, optional
         The unknown parameters, or quantities derived from them, whose profile likelihood is wanted. The name
         of an indexed one stands for all its elements.
@@ -81,6 +81,7 @@ def maximize(
         asked for, and else from the curvature, checked against the likelihood at its ends. What the data do
         not give is NaN, with a warning. `profiles` has each profile's points (`value`, `log_likelihood`,
         `log_likelihood_error`), the `curve` through them and the `level` at which the interval ends.
+        `series_summary` has each series' own values of any random effects, given its data and the estimate.
         `simulated_data` has replicates of the `observed_data` at the estimate. The attributes hold
         `log_likelihood`, a fresh estimate at the result, with its error, `aic`, and any `warnings`.
 
@@ -146,6 +147,8 @@ def maximum_of(
         finished = FinishedMaximum(problem, maximum, fit.tuner, fit.target.meter, early_warnings)
         try:
             fit.target.meter.begin("Checking the fit")
+            if problem.model.effects and not is_one_of_many:
+                finished.describe_series(rng)
             finished.look_for_outliers(rng)
             if not is_one_of_many:
                 finished.simulate_data(rng)

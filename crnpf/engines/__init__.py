@@ -20,6 +20,7 @@ Which engine, and thousands of likelihoods for a sampler:
     choose.py        the list of engines, and the choice among them
     estimator.py     what a sampler sees of a likelihood
     tuner.py         adapts an engine's settings during a fit; exact_tuner.py does so for any exact engine
+    kept.py          keeps each series' log-likelihood and random effects, for the posterior's draws
     spot_check.py    whether a time limit has made exact log-likelihoods too low
     workers.py       runs batches of likelihoods on threads or on an executor
     advice.py        names tau-leaping, or a better step, before a long run

@@ -23,6 +23,7 @@ from .effects.engine import engine_for
 from .estimator import Estimates
 from .exact_tuner import ExactTuner
 from .fsp.engine import FspEngine
+from .kept import KeptSeries
 from .likelihoods import Likelihoods, trial_request, usual_cost
 from .pgf.engine import PgfEngine
 from .simulation.start import stationary_start_warnings
@@ -278,6 +279,10 @@ class _Automatic(Tuner):
 
     def expect_a_forecast(self) -> None:
         self._particles.expect_a_forecast()
+
+    def keep_series_in(self, kept: KeptSeries) -> None:
+        for tuner in (*self._exact, self._particles):
+            tuner.keep_series_in(kept)
 
 
 class _ParticlesFirst(_Automatic):

@@ -118,7 +118,7 @@ class ExactTuner(EngineTuner):
     def end_search(self, values: np.ndarray) -> None:
         search_limit = max(self._final_accuracy.search_limit, self._request.accuracy.search_limit)
         accuracy = self._final_accuracy._replace(search_limit=search_limit)
-        self._request = self._request._replace(accuracy=accuracy, log_other_terms=-np.inf)
+        self._request = self._for_keeping(self._request._replace(accuracy=accuracy, log_other_terms=-np.inf))
         self.seconds_each = 0.0
 
     def _estimate(self, values: np.ndarray, log_weights: np.ndarray) -> Likelihoods:
@@ -174,6 +174,9 @@ class ExactTuner(EngineTuner):
             self._request = slowly
             self._learn_from(check.reply)
         return check.was_too_low
+
+    def _final_request(self) -> LikelihoodRequest:
+        return LikelihoodRequest(self._final_accuracy, settings=self.settings)
 
     def final_states(self, values: np.ndarray, log_likelihoods: np.ndarray) -> np.ndarray:
         request = LikelihoodRequest(FOR_A_DRAW, settings=self.settings, final_states=True)

@@ -34,6 +34,7 @@ class LikelihoodRequest(NamedTuple):
     # (value, series): the last stop, counted within the series, after which its log-likelihood is wanted, or
     # -1. An exact engine may skip the rest, whose terms then mean nothing, and neither does `total`.
     wanted_until: np.ndarray | None = None
+    sends_series: bool = False  # a worker sends `by_series` back too, which is costly for thousands of series
     effect_draws: int = 0  # how many draws of each series' random effects are wanted, given its data
     final_states: bool = False  # are wanted; an exact engine then raises an error for a value that has none
     warm_start: Any = None  # from an earlier reply with the same `stops`, whose equal values are then reused

@@ -16,6 +16,7 @@ import numpy as np
 from ..base.errors import RunError
 from .base import Engine
 from .estimator import Estimates, Estimator
+from .kept import KeptSeries
 from .likelihoods import LikelihoodRequest, Likelihoods, Status
 from .workers import Task, Workers
 
@@ -45,6 +46,10 @@ class Tuner(Estimator):
     def expect_a_forecast(self) -> None:
         """Get ready for `final_states`. It is called before the first likelihood."""
 
+    @abstractmethod
+    def keep_series_in(self, kept: KeptSeries) -> None:
+        """Once the search has ended, add each likelihood's results by series to `kept`."""
+
 
 class EngineTuner(Tuner):
     """The tuner of one `kind` of engine. No one value should take more than `max_seconds`."""
@@ -56,6 +61,7 @@ class EngineTuner(Tuner):
         self.seconds_each = 0.0  # the mean cost of a value in the last run; 0 if it is unknown
         self.gave_up_for_cost = False  # the last values that it gave up were too costly, and not undefined
         self._kind, self._workers, self._rng = kind, workers, rng
+        self._kept: KeptSeries | None = None
         self._best = -np.inf  # the highest log-likelihood so far
         self._latest = Likelihoods.given_up(0, Status.UNDEFINED)  # the reply to the sampler's last call
         self._undefined = ""  # the latest error of a model that was undefined
@@ -94,6 +100,24 @@ class EngineTuner(Tuner):
     def describe(self) -> dict[str, Any]:
         """Return the attributes that record the method in a posterior."""
 
+    @abstractmethod
+    def _final_request(self) -> LikelihoodRequest:
+        """Return a request with the accuracy and the settings of the result."""
+
+    def keep_series_in(self, kept: KeptSeries) -> None:
+        self._kept = kept
+
+    def _for_keeping(self, request: LikelihoodRequest) -> LikelihoodRequest:
+        """Return the `request`, and with it ask for whatever is to be kept of each series."""
+        if not self._kept:
+            return request
+        sends_series = self.engine.is_exact and len(self.problem.schedules) + self.problem.individuals > 1
+        return request._replace(sends_series=sends_series, effect_draws=int(bool(self.problem.model.effects)))
+
+    def by_series(self, values: np.ndarray, effect_draws: int) -> Likelihoods:
+        """Compute each series' log-likelihood afresh, with this many draws of its random effects."""
+        return self._run(self._final_request()._replace(sends_series=True, effect_draws=effect_draws), values)
+
     def __call__(self, values: np.ndarray, log_weights: np.ndarray) -> Estimates:
         found = Estimates(np.full(len(values), -np.inf), np.zeros(len(values)), np.zeros(len(values)))
         allowed = self.problem.allows(values)
@@ -101,6 +125,8 @@ class EngineTuner(Tuner):
             self._workers.meter.particles = self.describe().get("particles")
             self._latest = reply = self._estimate(values[allowed], log_weights[allowed])
             self._note_failures(reply)
+            if self._kept:
+                self._kept.add(values[allowed], reply)
             found.log_likelihood[allowed] = reply.total
             found.seconds[allowed] = reply.seconds
             found.share_cut_off[allowed] = reply.cut_off

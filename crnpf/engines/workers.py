@@ -69,9 +69,8 @@ class Task(NamedTuple):
             )
 
         reply = isolating_undefined(compute, np.arange(len(self.values)))
-        # A sampler needs only the totals, and the terms of thousands of series would be costly to send and
-        # keep.
-        return replace(reply, by_series=np.zeros((len(self.values), 0)), warm_start=None)
+        by_series = reply.by_series if self.request.sends_series else np.zeros((len(self.values), 0))
+        return replace(reply, by_series=by_series, warm_start=None)
 
 
 _of_this_thread = threading.local()

@@ -7,6 +7,7 @@ expanded first (`expansion.py`). Each section is then parsed into expression tre
 """
 
 import math
+import re
 from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
@@ -21,7 +22,7 @@ from .event_list import read_events, set_by_events
 from .events import Event, changing
 from .expansion import expanded, indices_of_columns
 from .expression import Call, Expression, Name, Number, evaluate_cleanly, names_in, to_text
-from .families import INITIAL_COUNTS, PRIORS, READINGS
+from .families import DRAWS, INITIAL_COUNTS, PRIORS, READINGS
 from .indices import read_indices
 from .parser import parse_named
 from .plain import (
@@ -48,6 +49,7 @@ _SECTIONS = (
 RATE_KEYS = {"rate": True, "rates": True, "propensity": False, "propensities": False}
 _REACTION_KEYS = ("equation", *RATE_KEYS, "reverse_rate", "reverse_propensity", "noise", "burst", "name")
 _STATIONARY = "stationary"
+_CALL_OF_A_DISTRIBUTION = re.compile(rf"\b({'|'.join(DRAWS)})\s*\(", re.IGNORECASE)
 _MAX_MASS_ACTION_ORDER = 100  # keeps the factorial in range
 _TABLE_TOLERANCE = 1.001e-3  # of a table's total probability, so that three times 0.333 passes
 
@@ -55,10 +57,16 @@ _TABLE_TOLERANCE = 1.001e-3  # of a table's total probability, so that three tim
 def checked_sections(document: object) -> Mapping[str, Any]:
     """Return the document as a mapping, if it has only known sections and all the required ones."""
     sections = mapping_of(document, "a model", _SECTIONS)
-    for required in () if sections.get("events") else ("species", "reactions"):
+    has_another_state = sections.get("events") or _may_have_effects(sections.get("parameters"))
+    for required in () if has_another_state else ("species", "reactions"):
         if not sections.get(required):
             raise InputError(f"the model has no {required}")
     return sections
+
+
+def _may_have_effects(parameters: Any) -> bool:
+    values = parameters.values() if isinstance(parameters, Mapping) else ()
+    return any(_CALL_OF_A_DISTRIBUTION.search(str(value)) for value in values)
 
 
 def model_parts(document: object) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from ..model.model import build_model
 from ..model.subscripts import by_stem
 from . import indexed, style
 from .data_panels import DataPanels, Drawing
+from .series import effect_panels
 
 _WIDTH = 7.2  # inches, as are the heights of a row
 _PROFILE_HEIGHT, _ELEMENTS_HEIGHT, _ESTIMATE_HEIGHT = 2.5, 1.6, 0.85
@@ -56,7 +57,7 @@ def draw_maximum(tree: xr.DataTree) -> Figure:
         style.one_legend(top, f"The first {count} of {len(panels):,} panels" if count < len(panels) else None)
 
     checks = DataPanels(model, tree, "simulated_data", "Data, and simulations at the estimate")
-    return checks.figure_below(draw_parameters, _WIDTH, height * down + 0.6)
+    return checks.figure_below(draw_parameters, _WIDTH, height * down + 0.6, effect_panels(tree))
 
 
 def _title(estimate: xr.Dataset) -> str:

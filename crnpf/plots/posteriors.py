@@ -21,6 +21,7 @@ from ..model.subscripts import by_stem, split_name
 from . import indexed, style
 from .data_panels import DataPanels
 from .densities import smooth_density
+from .series import effect_panels
 
 # These keep the figure legible on one page.
 _MAX_PARAMETERS = 8
@@ -46,7 +47,9 @@ def draw_posterior(tree: xr.DataTree) -> Figure:
         if in_corner:
             draw_pairs(top, in_corner, model.priors)
 
-    return checks.figure_below(draw_corner, side, min(2.3 * size + 0.3, side), first=intervals)
+    return checks.figure_below(
+        draw_corner, side, min(2.3 * size + 0.3, side), first=intervals + effect_panels(tree)
+    )
 
 
 def _draw_indexed_parameter(names: list[str], draws: Mapping[str, np.ndarray], ax: Axes) -> None:

@@ -7,11 +7,13 @@ them into its result, and the pipeline stores the observed rows.
 import numpy as np
 import xarray as xr
 
+from ..model.model import Model
 from ..observations.rows import data_rows
 from ..problem.problem import Problem
 from .variables import GROUP, INDIVIDUALS, column_variable, input_coordinate, range_coordinates
 
 CHAINS = 4  # as ArviZ's diagnostics expect
+_LARGEST_EXACT = 2**53  # of the whole numbers that a float can hold
 
 
 def observed_data(problem: Problem) -> xr.Dataset:
@@ -38,6 +40,22 @@ def observed_data(problem: Problem) -> xr.Dataset:
     return xr.Dataset(
         {name: ("row", column) for name, column in zip(variables, values.T, strict=True)},
         {name: ("row", coordinate) for name, coordinate in coords.items()},
+    )
+
+
+def with_whole_counts(model: Model, rows: xr.Dataset) -> xr.Dataset:
+    """Make integers of the columns that hold counts, as ArviZ's checks for counts need. NaN prevents that."""
+    names = [
+        *model.observed,
+        *(name for name, reading in model.readings.items() if not reading.is_continuous),
+    ]
+    columns = {name: rows[name] for name in map(column_variable, names)}
+    return rows.assign(
+        {
+            name: column.astype(np.int64)
+            for name, column in columns.items()
+            if (np.abs(column.values) < _LARGEST_EXACT).all() and not (column.values % 1).any()
+        }
     )
 
 

@@ -28,6 +28,7 @@ from .shared import (
     for_json,
     model_from_arguments,
     print_parameters,
+    print_series_parameters,
     seed_from_arguments,
 )
 
@@ -64,6 +65,7 @@ def _print_result(
         return
     terminal.out.print(describe_data(data))
     _print_summary(result)
+    print_series_parameters(result)
     if "forecast" in result:
         _print_forecast(result["forecast"])
     elif model.observed and arguments.t_end is not None and arguments.t_end > max(each.end for each in data):

@@ -25,6 +25,7 @@ from .shared import (
     for_json,
     model_from_arguments,
     print_parameters,
+    print_series_parameters,
     seed_from_arguments,
 )
 
@@ -50,6 +51,7 @@ def main(arguments: Namespace) -> int:
         else:
             terminal.out.print(describe_data(data))
             _print_estimates(result)
+            print_series_parameters(result)
     if INTERRUPTED in maximum.attrs["warnings"]:
         raise KeyboardInterrupt  # so that the exit status tells of it
     return 0

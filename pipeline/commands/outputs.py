@@ -28,6 +28,7 @@ _PROBE_BYTES = 65_536  # written to test a folder; a full disk may still take an
 # The groups in the results of `infer` and `maximize`.
 _GROUPS = {"posterior", "derived", "sample_stats", "posterior_predictive", "predictions"}
 _GROUPS |= {"summary", "derived_summary", "observed_data", "profiles", "simulated_data"}
+_GROUPS |= {"series_parameters", "series_summary", "log_likelihood"}
 # Zarr's metadata, and the files that file managers leave in any folder.
 _METADATA = {".zattrs", ".zgroup", ".zarray", ".zmetadata", ".DS_Store", "Thumbs.db"}
 _CHUNK = re.compile(r"\d+(\.\d+)*")

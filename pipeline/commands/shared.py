@@ -115,17 +115,22 @@ def _parse_assignments(flag: str, texts: Sequence[str]) -> dict[str, str]:
 def fit_as_json(fit: xr.DataTree) -> dict[str, Any]:
     """Return the attributes of a result of `infer` or `maximize`, and its summaries of the parameters."""
 
-    def by_parameter(summary: xr.Dataset) -> dict[str, dict[str, float | None]]:
+    def by_name(summary: xr.Dataset, dimension: str = "parameter") -> dict[str, dict[str, float | None]]:
         columns = {str(key): for_json(column.values) for key, column in summary.items()}
         return {
             name: {key: column[row] for key, column in columns.items()}
-            for row, name in enumerate(summary["parameter"].values)
+            for row, name in enumerate(summary[dimension].values)
         }
 
     result = {str(key): value for key, value in fit.attrs.items() if key != "model"}
-    result["parameters"] = by_parameter(fit["summary"].to_dataset())
+    result["parameters"] = by_name(fit["summary"].to_dataset())
     has_derived = "derived_summary" in fit.children
-    result["derived"] = by_parameter(fit["derived_summary"].to_dataset()) if has_derived else {}
+    result["derived"] = by_name(fit["derived_summary"].to_dataset()) if has_derived else {}
+    if "series_summary" in fit.children:
+        summary = fit["series_summary"].to_dataset()
+        result["series_parameters"] = {
+            name: by_name(summary.sel(parameter=name), "series") for name in summary["parameter"].values
+        }
     return result
 
 
@@ -143,3 +148,22 @@ def print_parameters(
     if derived := [row_of(*each) for each in result["derived"].items()]:
         rows += [["Derived:"], *terminal.abridged(derived)]
     terminal.print_table(header, rows)
+
+
+def print_series_parameters(result: Mapping[str, Any]) -> None:
+    """Print the least, a middling and the greatest of the series' own values of each random effect."""
+    rows = []
+    for name, by_label in result.get("series_parameters", {}).items():
+        ranked = sorted(
+            (label for label, own in by_label.items() if own["mean"] is not None),
+            key=lambda label: by_label[label]["mean"],
+        )
+        for label in dict.fromkeys(ranked[:1] + ranked[len(ranked) // 2 :][:1] + ranked[-1:]):
+            own = by_label[label]
+            interval = f"{own['lower_95']:.4g} to {own['upper_95']:.4g}"
+            rows.append([name, label, f"{own['mean']:.5g}", f"{own['sd']:.3g}", interval])
+    if rows:
+        terminal.out.print(
+            "\nThe series' own values, from the least to the greatest (--json or --out gives all):"
+        )
+        terminal.print_table(["", "series", "mean", "sd", "95% interval"], terminal.abridged(rows))

@@ -11,6 +11,7 @@ algorithms with simulation-based calibration", arXiv:1804.06788.
 from dataclasses import dataclass, field
 
 import numpy as np
+import xarray as xr
 
 import crnpf
 from crnpf.api.infer import MAX_ESS
@@ -18,17 +19,22 @@ from crnpf.base.arguments import one_of, whole_number
 from crnpf.engines.choose import METHODS
 
 from ..trials.job import Job, Layout, Result
-from ..trials.steps import chosen_targets, draws_of, min_ess, run_inference, simulate_truth
+from ..trials.steps import chosen_targets, draws_of, min_ess, run_inference, simulate_population
 
 SUPPORTS_INFER = True
 _TRIALS_PER_CHUNK = 1024  # a trial stores only a few numbers
+_MAX_SERIES = 100_000  # each is a call of `crnpf.simulate`
 
 
 @dataclass
 class Options:
-    """The parameters to rank (by default all with priors), and the `ess` and `method` of `crnpf.infer`."""
+    """What to rank, how many `series` a data set has, and the `ess` and `method` of `crnpf.infer`.
+
+    The `targets` are by default all the parameters with priors, and the first series' random effects.
+    """
 
     targets: list[str] = field(default_factory=list)
+    series: int = 1
     ess: int = 200
     method: str = "auto"
 
@@ -38,6 +44,7 @@ def layout(job: Job) -> Layout:
     if not job.model.priors:
         raise crnpf.InputError("the model has no unknown parameters; add one with model.priors.NAME=DIST")
     whole_number("experiment.ess", job.options.ess, MAX_ESS)
+    whole_number("experiment.series", job.options.series, _MAX_SERIES)
     one_of("experiment.method", job.options.method, METHODS)
     variables = {
         "truth": (("target",), "the value drawn from the prior"),
@@ -46,20 +53,33 @@ def layout(job: Job) -> Layout:
         "rank": (("target",), "share of the draws below the truth: uniform, if the posterior is right"),
         "doubtful": ((), "1 if the sampler fell short of its effective draws"),
     }
-    return Layout(variables, {"target": chosen_targets(job, list(job.model.priors))}, _TRIALS_PER_CHUNK)
+    return Layout(variables, {"target": _targets(job)}, _TRIALS_PER_CHUNK)
+
+
+def _targets(job: Job) -> list[str]:
+    return chosen_targets(job, [*job.model.priors, *job.model.effects])
+
+
+def _draws(job: Job, posterior: xr.DataTree, name: str) -> np.ndarray:
+    if name in job.model.priors:
+        return draws_of(posterior, name)
+    by_effect = list(posterior["series_parameters"].data_vars.values())
+    return by_effect[job.model.effects.index(name)].values[..., 0].ravel()
 
 
 def trial(job: Job, seed: int) -> Result:
     """Simulate data from the prior predictive distribution, fit them, and rank the true parameters."""
-    targets = chosen_targets(job, list(job.model.priors))
-    truth = simulate_truth(job, seed, from_priors=True)
-    posterior = run_inference(job, truth, seed, ess=job.options.ess, method=job.options.method)
-    draws = np.array([draws_of(posterior, name) for name in targets])
-    true_values = np.array([truth.parameters[name] for name in targets])
+    targets, truths = _targets(job), simulate_population(job, seed, job.options.series)
+    posterior = run_inference(job, truths, seed, ess=job.options.ess, method=job.options.method)
+    draws, (true_values,) = [_draws(job, posterior, name) for name in targets], truths[0].at([0.0], targets)
+    tie_break = np.random.default_rng(seed).random()  # for a random effect that is a count
     return {
         "truth": true_values,
-        "estimate": draws.mean(axis=1),
-        "sd": draws.std(axis=1),
-        "rank": (draws < true_values[:, None]).mean(axis=1),
+        "estimate": [each.mean() for each in draws],
+        "sd": [each.std() for each in draws],
+        "rank": [
+            np.mean(each < truth) + tie_break * np.mean(each == truth)
+            for each, truth in zip(draws, true_values, strict=True)
+        ],
         "doubtful": min_ess(posterior) < job.options.ess,
     }

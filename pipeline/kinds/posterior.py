@@ -86,7 +86,7 @@ def trial(job: Job, seed: int) -> Result:
 
 def _by_inference(job: Job, truth: Truth, seed: int, times: np.ndarray, targets: list[str]) -> Result:
     """Compute the trial's result with one run of `crnpf.infer` for each time."""
-    posteriors = [run_inference(job, truth, seed, t_end=time) for time in times]
+    posteriors = [run_inference(job, [truth], seed, t_end=time) for time in times]
     draws = np.array([[draws_of(each, name) for name in targets] for each in posteriors])
     curves = [
         _histogram(job, name, *_empirical_distribution(column))

@@ -8,7 +8,7 @@ A *target* is what an experiment estimates: a hidden species, an unknown paramet
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,8 +69,22 @@ def simulate_truth(job: Job, seed: int, from_priors: bool) -> Truth:
     With `from_priors`, the unknown parameters are drawn from their priors. Otherwise they have the values
     that the model states.
     """
-    model = job.model
+    return _simulate(job, job.model, from_priors, np.random.default_rng([seed, _SIMULATION_STREAM]))
+
+
+def simulate_population(job: Job, seed: int, count: int) -> list[Truth]:
+    """Draw the unknown parameters from their priors, and simulate this many series that share them."""
     rng = np.random.default_rng([seed, _SIMULATION_STREAM])
+    first = _simulate(job, job.model, True, rng)
+    at_the_truth = replace(job.model, parameters=first.parameters, priors={})
+    truths = [first, *(_simulate(job, at_the_truth, False, rng) for _ in range(count - 1))]
+    return [
+        truth._replace(observations=replace(truth.observations, label=str(number)))
+        for number, truth in enumerate(truths, 1)
+    ]
+
+
+def _simulate(job: Job, model: crnpf.Model, from_priors: bool, rng: np.random.Generator) -> Truth:
     path = crnpf.simulate(
         model, t_end=job.t_end, every=reading_interval(job), seed=rng, from_priors=from_priors
     )
@@ -98,11 +112,11 @@ def simulate_truth(job: Job, seed: int, from_priors: bool) -> Truth:
     return Truth(times, states, parameters, observations)
 
 
-def run_inference(job: Job, truth: Truth, seed: int, **options: Any) -> xr.DataTree:
-    """Run `crnpf.infer` on the observations of `truth`, on one thread, with any further `options`."""
+def run_inference(job: Job, truths: Sequence[Truth], seed: int, **options: Any) -> xr.DataTree:
+    """Run `crnpf.infer` on the observations of the `truths`, on one thread, with any further `options`."""
     return crnpf.infer(
         job.model,
-        truth.observations,
+        [truth.observations for truth in truths],
         seed=np.random.default_rng([seed, _ESTIMATION_STREAM]),
         threads=1,
         **options,
@@ -195,12 +209,14 @@ def unknowns(job: Job) -> tuple[str, ...]:
 def targets_over_time(job: Job) -> list[str]:
     """Return the targets of a kind that can also estimate derived quantities.
 
-    The default has only those that are a real-valued state. One that depends on time cannot be a target,
-    since its true path is not constant between the simulation's rows.
+    The default has only those that are a real-valued state or a random effect. One that depends on time
+    cannot be a target, since its true path is not constant between the simulation's rows.
     """
     derived = job.model.derived
     allowed = [name for name, tree in derived.items() if CLOCK not in names_in(tree)]
-    states = [name for name, tree in derived.items() if tree == Name(changing(name))]
+    states = [
+        name for name, tree in derived.items() if tree == Name(changing(name)) or name in job.model.effects
+    ]
     return chosen_targets(job, [*unknowns(job), *allowed], [*unknowns(job), *states])
 
 

@@ -22,6 +22,7 @@ from crnpf.observations.read import as_series
 from crnpf.observations.rows import readings_digest
 from crnpf.problem.problem import pose_problem
 from crnpf.results.posterior import observed_data
+from crnpf.results.series import SERIES_SUMMARY
 from crnpf.results.variables import GROUP
 
 from .job import Data, Job, Layout
@@ -126,7 +127,17 @@ def with_variables(layout: Layout, job: Job) -> Layout:
         "data_digest": (("digit",), "digest of the data that were fitted, as UTF-8 bytes"),
     }
     layout = Layout({**layout.variables, **texts}, layout.coords)
-    return layout if job.options.per_series else _with_data_variables(layout, job)
+    return layout if job.options.per_series else _with_data_variables(_with_effects(layout, job), job)
+
+
+def _with_effects(layout: Layout, job: Job) -> Layout:
+    """Add the variables for each series' own values of any random effects."""
+    assert job.data
+    if not job.model.effects:
+        return layout
+    variables = {f"series_{key}": (("effect", "label"), meaning) for key, meaning in SERIES_SUMMARY.items()}
+    coords = {"effect": list(job.model.effects), "label": [each.label for each in job.data.series]}
+    return Layout({**layout.variables, **variables}, {**layout.coords, **coords})
 
 
 def stored(job: Job, fit: xr.DataTree, simulations: str) -> dict[str, Any]:
@@ -135,6 +146,8 @@ def stored(job: Job, fit: xr.DataTree, simulations: str) -> dict[str, Any]:
         "warnings": text_as_numbers("\n".join(fit.attrs["warnings"])),
         "data_digest": text_as_numbers(fit.attrs["data_digest"]),
     }
+    if "series_summary" in fit.children and not job.options.per_series:
+        found |= {f"series_{key}": fit["series_summary"][key].values for key in SERIES_SUMMARY}
     if job.options.per_series or not (observed := stored_rows(job)).sizes["row"]:
         return found
     found["row_time"] = observed["time"].values

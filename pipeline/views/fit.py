@@ -31,7 +31,9 @@ from .user_data import (
     is_per_series,
     missing_series,
     partial_note,
+    series_groups,
     series_labels,
+    series_tables,
     stored_warnings,
 )
 
@@ -106,7 +108,7 @@ def tables(stores: Sequence[Store]) -> list[Table]:
         found.append(
             Table(["model", "series", "column", "time", "mean and 95% interval", "sd"], forecasts, "forecast")
         )
-    return found
+    return found + series_tables([(store.title, store.data) for store in stores])
 
 
 def _draws(store: Store) -> dict[str, np.ndarray]:
@@ -211,7 +213,7 @@ def as_posterior(store: Store) -> xr.DataTree:
         "/": xr.Dataset(attrs=attrs),
         "posterior": data["draws"].rename(trial="chain").to_dataset("target"),
     }
-    groups |= data_groups(store, data, "posterior_predictive")
+    groups |= data_groups(store, data, "posterior_predictive") | series_groups(data)
     if predictions := _predictions(data):
         groups["predictions"] = predictions
     return xr.DataTree.from_dict(groups)

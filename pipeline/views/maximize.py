@@ -26,7 +26,9 @@ from .user_data import (
     is_per_series,
     missing_series,
     partial_note,
+    series_groups,
     series_labels,
+    series_tables,
     stored_warnings,
 )
 
@@ -94,7 +96,7 @@ def tables(stores: Sequence[Store]) -> list[Table]:
         found.append(
             Table(["model", "series", "parameter", "value", "log-likelihood"], rows, "profiles", digits=7)
         )
-    return found
+    return found + series_tables([(store.title, _shown(store)[1]) for store in stores])
 
 
 def _estimate_rows(store: Store) -> Iterator[list[Cell]]:
@@ -138,6 +140,7 @@ def as_maximum(store: Store) -> xr.DataTree:
         "/": xr.Dataset(attrs={"model": json.dumps(store.config["model"]), "aic": best["aic"].item()}),
         "summary": best[list(ESTIMATES)].rename(target="parameter"),
         **data_groups(store, trials, "simulated_data"),
+        **series_groups(trials),
     }
     if "profile_level" in best and best["profile_level"].notnull().any():
         profiles = xr.Dataset({name: best[f"profile_{name}"] for name in PROFILE_VARIABLES})

@@ -3,18 +3,22 @@
 `trials/user_data.py` wrote them.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from crnpf.measures import Estimate
 from crnpf.plots import style
+from crnpf.plots.series import draw_by_series
+from crnpf.results.series import SERIES_SUMMARY
 from crnpf.results.variables import GROUP, column_variable
 
 from ..store.reader import Store
 from ..trials.steps import numbers_as_text
+from .table import Cell, Table
 
 _MAX_LABELS = 40  # series that are named on an axis; more would overlap
 
@@ -70,6 +74,28 @@ def data_groups(store: Store, runs: xr.Dataset, simulations: str) -> dict[str, x
     return groups
 
 
+def series_groups(runs: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Rebuild the group `series_summary`, if there is one, as the mean over these `runs` of a store."""
+    if "series_mean" not in runs or runs["series_mean"].isnull().all():
+        return {}
+    summary = xr.Dataset({key: runs[f"series_{key}"].mean("trial") for key in SERIES_SUMMARY})
+    return {"series_summary": summary.rename(effect="parameter", label="series")}
+
+
+def series_tables(runs_by_title: Sequence[tuple[str, xr.Dataset]]) -> list[Table]:
+    """Tabulate each series' own values of the random effects, from the runs of each store that has any."""
+    rows: list[list[Cell]] = []
+    for title, runs in runs_by_title:
+        for summary in series_groups(runs).values():
+            table = summary[["mean", "lower_95", "upper_95", "sd"]].to_dataframe(["parameter", "series"])
+            rows += [
+                [title, label, name, Estimate(*ends), sd] for (name, label), *ends, sd in table.itertuples()
+            ]
+    return [
+        Table(["model", "series", "random effect", "mean and 95% interval", "sd"], rows, "series")
+    ] * bool(rows)
+
+
 def _row_coordinates(store: Store) -> dict[str, np.ndarray]:
     """Decode the time, the series and any further coordinates of the stored rows of the data."""
     data = store.data
@@ -87,35 +113,14 @@ def _row_coordinates(store: Store) -> dict[str, np.ndarray]:
 
 
 def across_series(store: Store, intervals: Mapping[str, np.ndarray], meaning: str) -> Figure:
-    """Draw a forest plot for each parameter. Its `intervals` have a centre and two ends for each series.
-
-    Series that are too many to name are ranked by their centres.
-    """
+    """Draw a forest plot for each parameter. Its `intervals` have a centre and two ends for each series."""
     labels = series_labels(store)
-    are_named = len(labels) <= _MAX_LABELS
     columns = 3 if len(intervals) % 3 == 0 else 2
     height = 1.6 + 0.16 * min(len(labels), _MAX_LABELS)  # inches: the margins, and a line for each label
     fig, axes = style.panels(list(intervals), columns, height)
     for ax, by_series in zip(axes, intervals.values(), strict=False):
-        centre, low, high = (by_series if are_named else by_series[np.argsort(by_series[:, 0])]).T
-        # A missing end is not drawn.
-        ax.hlines(
-            np.arange(len(labels)),
-            np.fmin(low, centre),
-            np.fmax(high, centre),
-            color=style.SKY,
-            linewidth=1.5 if are_named else 0.5,
-        )
-        ax.plot(centre, np.arange(len(labels)), "o", color=style.BLUE, markersize=3 if are_named else 1.5)
-        ax.set(
-            xlabel=meaning,
-            ylabel="series" if are_named else "series, by rank",
-            ylim=(len(labels) - 0.5, -0.5),
-        )
-        if style.suits_a_log_scale(np.fmin.reduce(by_series, None), np.fmax.reduce(by_series, None)):
-            style.log_scale(ax, "x", subdivided=False)
-        if are_named:
-            ax.set_yticks(np.arange(len(labels)), [style.short(label, 14) for label in labels])
+        draw_by_series(ax, labels, by_series, _MAX_LABELS)
+        ax.set_xlabel(meaning)
     if note := partial_note(store):
         fig.suptitle(note.capitalize(), color=style.VERMILION, fontsize=9)
     return fig

@@ -3,7 +3,8 @@
 Unknown parameters travel with the particles (their Algorithm 5), so this averages over the parameters' priors
 in a single pass. The series share those parameters, so each starts from the posterior that the ones before it
 left. At known parameters, snapshots (individuals that were seen once) share their particles instead; see
-`snapshots/filter.py`.
+`snapshots/filter.py`. Random effects travel with the particles too, and at known parameters they are drawn
+from a proposal that suits the series (`effects/`).
 
 `crnpf.particle_filter` calls `filter_all_series`, unless it is given a posterior.
 """
@@ -18,7 +19,6 @@ from crnpf.base.progress import Progress, part_of
 from crnpf.base.weights import MIN_EFFECTIVE
 from crnpf.kernels.network import compile_network
 from crnpf.kernels.structure import structure_of
-from crnpf.model.model import Model
 from crnpf.observations.schedule import Schedule
 from crnpf.problem.problem import Problem
 from crnpf.problem.support import require
@@ -27,6 +27,7 @@ from crnpf.results.summary import Distributions
 
 from ..simulation.start import stationary_start_warnings
 from . import warnings
+from .effects.own_filters import OwnFilters
 from .options import Options
 from .population import Population
 from .smoothing import PathSampler
@@ -48,12 +49,12 @@ def filter_all_series(
     require("parameters in particles", problem)
     model, fits, running = problem.model, [], []
     snapshots = SnapshotFilter(problem, options.particles, rng)
-    one_by_one = _SeriesFilter(model, options, smooth, rng)
-    for series, schedule in enumerate(problem.schedules):
+    one_by_one = _SeriesFilter(problem, options, smooth, rng)
+    for series in range(len(problem.schedules)):
         with within(problem.describe_series(series)):
             own_progress = part_of(progress, series, len(problem.schedules))
             shared = snapshots.fit(series, smooth, own_progress)
-            fit, log_likelihoods = shared or one_by_one.fit(schedule, own_progress)
+            fit, log_likelihoods = shared or one_by_one.fit(series, own_progress)
         fits.append(fit)
         running.append(log_likelihoods)
     notes = [
@@ -66,18 +67,23 @@ def filter_all_series(
 class _SeriesFilter:
     """Gives each series particles of its own."""
 
-    def __init__(self, model: Model, options: Options, smooth: bool, rng: np.random.Generator) -> None:
+    def __init__(self, problem: Problem, options: Options, smooth: bool, rng: np.random.Generator) -> None:
+        model, self._schedules = problem.model, problem.schedules
+        self._pilots = OwnFilters(problem, options) if model.effects and not model.priors else None
         self._model, self._options, self._smooth, self._rng = model, options, smooth, rng
         self._network = compile_network(structure_of(model, model.observed, model.priors))
         self._draw = from_priors(model)
         self.variance = 0.0  # of the log-likelihood, from the estimates that stand for several individuals
 
-    def fit(self, schedule: Schedule, progress: Progress | None) -> tuple[SeriesFit, np.ndarray]:
+    def fit(self, series: int, progress: Progress | None) -> tuple[SeriesFit, np.ndarray]:
         """Return the series' results, and its log-likelihood after each stop.
 
         A series may stand for several individuals with the same data. With unknown parameters each of them
         needs a pass, since it moves the posterior. Otherwise one pass counts for all.
         """
+        schedule = self._schedules[series]
+        if self._pilots:
+            self._draw = self._pilots.draw_for(series, self._rng) or from_priors(self._model)
         copies, of_other_copies = schedule.data.copies, 0.0
         earlier_warnings: list[str] = []
         for _ in range(copies - 1 if self._model.priors else 0):
@@ -87,7 +93,7 @@ class _SeriesFilter:
         fit, running = self._one_pass(schedule, self._smooth, progress)
         fit.warnings = fit.warnings or earlier_warnings
         if not self._model.priors and copies > 1:
-            of_other_copies = (copies - 1) * running[-1]
+            of_other_copies = (copies - 1) * fit.variables["running_log_likelihood"][-1]
             self.variance += copies**2 / fit.variables["lowest_ess"]
         fit.variables["running_log_likelihood"] += of_other_copies * (
             schedule.report_times >= schedule.data.end
@@ -102,6 +108,11 @@ class _SeriesFilter:
         fit = _filter_series(population, self._options, part_of(progress, 0, parts))
         if smooth:
             self._replace_by_smoothed(fit, part_of(progress, 1, parts))
+        elif (distinct := population.distinct_effects) < MIN_EFFECTIVE and not fit.warnings:
+            fit.warnings.append(
+                f"only about {distinct:.0f} distinct value(s) of the random effects are left, as resampling "
+                f"thins them out; smooth instead, or {warnings.remedy(self._model, self._options)}"
+            )
         if self._model.priors:
             last = fit.distributions[-1]
             self._draw = from_sample(self._model, last.samples, last.weights)
@@ -111,12 +122,13 @@ class _SeriesFilter:
         """Replace the filtering statistics by smoothed ones.
 
         At the last time the filter's own are conditional on all the data too, and more precise. They stay,
-        unless events draw values: resampling may have left few copies of one that was drawn long ago.
+        unless events or random effects draw values: resampling may have left few copies of one that was drawn
+        long ago.
         """
         model, schedule = self._model, fit.schedule
         sampler = PathSampler(Problem(model, [schedule]), self._network, self._options, self._rng)
         paths = sampler.weighted_paths({}, self._draw, progress)
-        has_draws = any(event.draws for event in model.events)
+        has_draws = model.effects or any(event.draws for event in model.events)
         for report, time in enumerate(schedule.report_times if has_draws else schedule.report_times[:-1]):
             states = dict(zip(self._network.structure.rows, paths.states[report], strict=False))
             fit.statistics[report] = describe_states(
@@ -131,9 +143,15 @@ class _SeriesFilter:
 def _filter_series(population: Population, options: Options, progress: Progress | None) -> SeriesFit:
     schedule, run, reports = population.schedule, population.run, population.reports
     distributions = []
-    for stop in schedule.stops_at(schedule.law_times).tolist():
+    distribution_stops = set(schedule.stops_at(schedule.law_times).tolist())
+    corrected = schedule.stops_at(schedule.report_times).tolist() if population.has_proposal else []
+    report_at = {stop: report for report, stop in enumerate(corrected)}
+    for stop in sorted(distribution_stops | report_at.keys()):
         population.advance(stop, progress)
-        distributions.append(population.distributions())
+        if stop in report_at:
+            population.correct_for_proposal(report_at[stop])
+        if stop in distribution_stops:
+            distributions.append(population.distributions())
     variables = {
         "ess": reports.ess,
         "running_log_likelihood": reports.log_likelihood,

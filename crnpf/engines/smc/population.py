@@ -5,15 +5,20 @@ whole distributions off the particles. `filter.py` uses it for `crnpf.particle_f
 the filtering distribution at one parameter value.
 """
 
+import math
+
 import numpy as np
+import scipy
 
 from crnpf.base.arguments import check_array_size
 from crnpf.base.progress import Progress
 from crnpf.base.weights import effective_sample_size
 from crnpf.kernels.network import Network
 from crnpf.kernels.stops import join_stops
+from crnpf.kernels.structure import LOG_RATIO
 from crnpf.model.model import Model
 from crnpf.observations.schedule import Schedule
+from crnpf.results.fit import describe_states
 from crnpf.results.summary import STATISTICS, Distributions, marginal
 from crnpf.vector import team
 from crnpf.vector.elementary import new_streams
@@ -28,7 +33,7 @@ from .start import DrawParameters, counts_at_start, draw_particles
 
 
 class Population:
-    """The particles of one filter. `draw` gives them their unknown parameters."""
+    """The particles of one filter. `draw` gives them their unknown parameters, or their random effects."""
 
     def __init__(
         self,
@@ -61,6 +66,12 @@ class Population:
         draw_particles(
             model, network.structure.rows, parameters, seen, schedule.data.at_start, state, log_weight, rng
         )
+
+        self.has_proposal = LOG_RATIO in parameters
+        draws = [draw.name for draw in model.effect_draws if draw.distribution.is_continuous()]
+        self._continuous_draws = [
+            row for row in map(network.structure.rows.index, draws) if np.ptp(state[row])
+        ]
 
         axes = free_axes(model, state[: len(model.hidden)])
         self.runs = new_runs(
@@ -100,9 +111,29 @@ class Population:
     @property
     def weights(self) -> np.ndarray:
         """The particles' weights, which add up to 1."""
-        log_weight = self.run.particles.log_weight[: self.size]
+        log_weight = self.run.particles.log_weight[: self.size] + self._log_ratios
         weights = np.exp(log_weight - log_weight.max())
         return weights / weights.sum()
+
+    @property
+    def _log_ratios(self) -> np.ndarray | float:
+        return self.state[self.network.structure.rows.index(LOG_RATIO)] if self.has_proposal else 0.0
+
+    def correct_for_proposal(self, report: int) -> None:
+        """Rewrite the report that was made last, since the loop leaves out the proposal's log ratios."""
+        log_weight, weights = self.run.particles.log_weight[: self.size], self.weights
+        states = dict(zip(self.network.structure.rows, self.state, strict=False))
+        time = self.schedule.report_times[report]
+        self.reports.statistics[report] = describe_states(self.model, self.schedule, time, states, weights)
+        self.reports.ess[report] = effective_sample_size(weights)
+        corrected, uncorrected = scipy.special.logsumexp([log_weight + self._log_ratios, log_weight], axis=1)
+        self.reports.log_likelihood[report] += corrected - uncorrected
+
+    @property
+    def distinct_effects(self) -> float:
+        """The effective number of the first particles' draws of the random effects that are left."""
+        rows = self.state[self._continuous_draws]
+        return _effective_families(rows, self.weights) if len(rows) else math.inf
 
     def distributions(self) -> Distributions:
         """Return the distributions of the present and past counts, and the sample of the parameters."""

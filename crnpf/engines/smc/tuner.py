@@ -20,6 +20,7 @@ from crnpf.base.errors import RunError
 from crnpf.model.faults import STEP_HINT
 from crnpf.vector.lanes import WIDTH, padded
 
+from ..kept import keys_of
 from ..likelihoods import LikelihoodRequest, Likelihoods
 from ..simulation.costs import seconds_per_firing
 from ..simulation.start import stationary_start_warnings
@@ -75,6 +76,7 @@ class ParticleTuner(EngineTuner):
         self._variance = 0.0  # of the log-likelihood, as last measured
         self._busy_firings = 0.0  # the firings of a particle in a busy run, likewise
         self.collapses = False  # the filter collapsed at most of the parameter values that it last tuned on
+        self._is_final = False  # the search has ended
         self._keeps_final_states = False
         self._final_states: dict[bytes, np.ndarray] = {}  # by the parameter values and their log-likelihood
 
@@ -85,15 +87,21 @@ class ParticleTuner(EngineTuner):
     def _request(self, cap: FiringCap | None = None) -> LikelihoodRequest:
         return LikelihoodRequest(settings=SmcSettings(self._particles, cap or self._caps.cap))
 
+    def _final_request(self) -> LikelihoodRequest:
+        return self._request()
+
     def _estimate(self, values: np.ndarray, log_weights: np.ndarray) -> Likelihoods:
-        reply, firings = self._run_allocated(values, self._keeps_final_states)
+        request = self._request()._replace(final_states=self._keeps_final_states)
+        reply, firings = self._run_allocated(
+            values, self._for_keeping(request) if self._is_final else request
+        )
         if reply.final_states.size:
-            self._final_states |= zip(_keys(values, reply.total), reply.final_states, strict=True)
+            self._final_states |= zip(keys_of(values, reply.total), reply.final_states, strict=True)
         self._caps.raise_for(self._cost_of_the_best(reply, firings))
         return reply
 
     def _run_allocated(
-        self, values: np.ndarray, final_states: bool = False
+        self, values: np.ndarray, wanted_of_each: LikelihoodRequest
     ) -> tuple[Likelihoods, np.ndarray]:
         """Run each value with its own particles. Return the reply, and one particle's firings in each."""
         wanted = self._particles * self._allocation.multiples(values)
@@ -102,9 +110,7 @@ class ParticleTuner(EngineTuner):
         for count in np.unique(particles).tolist():
             own = np.flatnonzero(particles == count)
             size = math.ceil(self._batch_size(own.size, len(values), count / particles.mean()))
-            request = LikelihoodRequest(
-                settings=SmcSettings(count, self._caps.cap), final_states=final_states
-            )
+            request = wanted_of_each._replace(settings=SmcSettings(count, self._caps.cap))
             for first, task in zip(
                 range(0, own.size, size), self._tasks(request, values[own], size), strict=True
             ):
@@ -168,6 +174,7 @@ class ParticleTuner(EngineTuner):
 
     def end_search(self, values: np.ndarray, rival_seconds: float = np.inf) -> None:
         """Tune for the result, but stop short once a value would cost more than `rival_seconds`."""
+        self._is_final = True
         self._caps.stop_cutting_at_once()
         for _ in range(_MAX_TUNINGS):
             factor = self._factor_for(values, _BEST_NOISE, is_final=True)
@@ -200,7 +207,7 @@ class ParticleTuner(EngineTuner):
             return 1.0
         self._allocation.fit(values)
         values = values[self._allocation.multiples(values) <= _MAX_TUNED_MULTIPLE]
-        twice, firings = self._run_allocated(np.tile(values, (2, 1)))
+        twice, firings = self._run_allocated(np.tile(values, (2, 1)), self._request())
         self.collapses = _for_most(twice.may_be_low)
         self._busy_firings = float(np.quantile(firings, _HIGH_QUANTILE))
         self._caps.raise_for(self._busy_firings)
@@ -240,7 +247,7 @@ class ParticleTuner(EngineTuner):
         Each comes from the very run that gave its draw its weight, and so is exact with any number of
         particles.
         """
-        keys = _keys(values, log_likelihoods)
+        keys = keys_of(values, log_likelihoods)
         if not self._final_states.keys() >= set(keys):
             raise RunError("the fit ended before it had drawn from the posterior")
         return np.array([self._final_states[key] for key in keys])
@@ -273,7 +280,3 @@ class ParticleTuner(EngineTuner):
 
 def _for_most(flags: np.ndarray) -> bool:
     return bool(flags.sum() > flags.size / 2)
-
-
-def _keys(values: np.ndarray, log_likelihoods: np.ndarray) -> list[bytes]:
-    return [row.tobytes() for row in np.column_stack([values, log_likelihoods])]

@@ -24,6 +24,7 @@ from ...simulation.costs import SECONDS_PER_PARTICLE_AND_STOP, SECONDS_PER_STOP
 from ..batch import Batch, Outputs
 from ..explosions import FiringCap
 from ..options import Options
+from ..start import DrawParameters
 from .proposal import Proposals, draw_for_particles, normal_quantiles
 
 _MIN_PARTICLES_FOR_PILOTS = 128  # with fewer, the pilots would cost several times what the filter does
@@ -69,7 +70,10 @@ class OwnFilters:
             name: np.array([data.at_start[name] for data in problem.series]) for name in model.inputs
         }
         self.draws = sum(draw.distribution.is_continuous() for draw in model.effect_draws)
-        self._batch(options.particles)  # compiles, where Ctrl-C can reach it
+
+    def prepare(self) -> None:
+        """Compile the loop, in a thread that Ctrl-C can reach."""
+        self._batch(self._options.particles)
 
     def _batch(self, size: int) -> Batch:
         if size not in self._batches:
@@ -92,11 +96,17 @@ class OwnFilters:
 
         The cost includes that of the pilots.
         """
-        proposals, firings, seconds = self.fit_proposals(jobs, cap, rng)
+        proposals, firings, seconds = self._fit_proposals(jobs, cap, rng)
         runs = self._run(jobs, proposals, self._options.particles, cap, picks, rng)
         return runs._replace(firings=runs.firings + firings, seconds=runs.seconds + seconds)
 
-    def fit_proposals(
+    def draw_for(self, series: int, rng: np.random.Generator) -> DrawParameters | None:
+        """Return the function that draws from a series' proposal, if it needs one. No parameter is unknown."""
+        job = Jobs(np.zeros((1, 0)), np.array([series]))
+        proposal, _, _ = self._fit_proposals(job, FiringCap(), rng)
+        return partial(self._draw, job, proposal) if proposal.is_fitted[0] else None
+
+    def _fit_proposals(
         self, jobs: Jobs, cap: FiringCap, rng: np.random.Generator
     ) -> tuple[Proposals, np.ndarray, np.ndarray]:
         """Return each job's proposal, and the firings and the other seconds that its pilots took."""
