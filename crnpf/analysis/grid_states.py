@@ -10,7 +10,8 @@ A model without unknown parameters has a grid of one node. `crnpf.exact_filter` 
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +20,11 @@ from ..base.progress import Progress, part_of
 from ..engines.accuracy import FOR_A_FILTER
 from ..engines.states import HiddenStates, StateQuery, StateRequest
 from ..inference.quadrature.grid import QuadratureGrid
+from ..model.effects import continuous_effects_in
+from ..model.expression import evaluate
 from ..model.model import by_name
 from ..results.fit import SeriesFit, describe_states, named_states
-from ..results.summary import STATISTICS, Distributions, Marginal, marginal
+from ..results.summary import STATISTICS, Distributions, Marginal, interpolated_interval, marginal
 
 
 def fit_on_grid(grid: QuadratureGrid, smooth: bool, progress: Progress | None) -> list[SeriesFit]:
@@ -64,6 +67,9 @@ class _SeriesMixture:
         shape = (schedule.report_times.size, quantities, len(STATISTICS))
         check_array_size("the results", int(np.prod(shape)))
         self._statistics = np.empty(shape)
+        self._continuous_effects = [
+            name for name in model.effects if continuous_effects_in(model, [model.derived[name]])
+        ]
         self._distributions: list[Distributions] = []
 
     def query(self, progress: Progress | None) -> StateQuery:
@@ -92,6 +98,7 @@ class _SeriesMixture:
                 found = describe_states(
                     model, self._schedule, self._schedule.report_times[report], states, weights
                 )
+                self._interpolate_quantiles(found, states, weights)
                 self._statistics[report] = (
                     found if parameters is None else np.insert(found, len(model.hidden), parameters, 0)
                 )
@@ -104,6 +111,17 @@ class _SeriesMixture:
             extra = {"parameter_density": self._grid.marginal_densities(node_weights)} if model.priors else {}
             self._distributions.append(
                 Distributions(marginals[given], past, self._grid.nodes, node_weights, extra)
+            )
+
+    def _interpolate_quantiles(
+        self, found: np.ndarray, states: Mapping[str, Any], weights: np.ndarray
+    ) -> None:
+        """Rewrite the intervals of continuous random effects, of which `states` has only some nodes."""
+        model = self._model
+        for name in self._continuous_effects if weights.size else ():
+            values = evaluate(model.derived[name], {**model.parameters, **states})
+            found[len(model.hidden) + list(model.derived).index(name), -2:] = interpolated_interval(
+                values, weights
             )
 
     def fit(self) -> SeriesFit:

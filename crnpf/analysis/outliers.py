@@ -18,7 +18,6 @@ import numpy as np
 from ..base.errors import RunError, quoted
 from ..engines.accuracy import FOR_AN_OUTLIER
 from ..engines.base import Engine
-from ..engines.likelihoods import LikelihoodRequest
 from ..engines.states import HiddenStates, StateQuery, StateRequest
 from ..model.censoring import Range, counts_in
 from ..model.expression import evaluate, names_in
@@ -77,8 +76,7 @@ def find_outliers(
     if not rows:
         return []
     if running is None:
-        request = LikelihoodRequest(FOR_AN_OUTLIER, settings=settings, stops=np.arange(problem.stop_count))
-        running = engine.log_likelihoods(value[None], request, rng).running[0]
+        running = engine.running_for_outliers(value, settings, rng)
     by_series = np.split(running, problem.first_stops[1:-1])
     suspects, found = sorted(_suspects(problem.model, problem.schedules, by_series), reverse=True), []
     for _, series, stops in suspects[:_MAX_LOOKED_INTO]:

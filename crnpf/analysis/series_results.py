@@ -98,5 +98,8 @@ def _by_particles(
         cumulative = np.cumsum(np.repeat(of_runs, _PICKS_PER_RUN))
         of_series = picks[:, series].reshape(cumulative.size, -1)
         chosen.append(of_series[np.searchsorted(cumulative, levels * cumulative[-1])])
-    rough = f"some series' own values rest on about {effective:.0f} independent draws; `crnpf filter --smooth` at the estimate can take more particles"
+    rough = (
+        f"some series' own values rest on about {effective:.0f} independent draws; `crnpf filter --smooth` "
+        "at the estimate can take more particles"
+    )
     return series_summary_group(problem, np.stack(chosen, axis=1)), [rough] * int(effective < MIN_EFFECTIVE)

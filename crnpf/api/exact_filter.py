@@ -147,6 +147,6 @@ def _fit_by_any_of(
             raise
         return _fit_by_any_of(others, nodes, smooth, progress)
     fits[-1].warnings += grid.warnings()
-    running = None if engine.problem.model.priors else grid.likelihoods.running[0]
+    running = grid.likelihoods.running[0] if grid.has_every_stop else None
     outliers = find_outliers(engine, grid.most_probable, np.random.default_rng(0), running=running)
     return engine, fits, outliers

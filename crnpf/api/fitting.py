@@ -73,8 +73,8 @@ class Fit(NamedTuple):
 def require_unknown_parameters(model: Model) -> None:
     if model.effects and not model.priors:
         raise InputError(
-            "the model has no unknown parameters that the series share; list them under `priors` or, for each "
-            f"series' own {', '.join(model.effects)} alone, use `crnpf filter`"
+            "the model has no unknown parameters that the series share; list them under `priors` or, for "
+            f"each series' own {', '.join(model.effects)} alone, use `crnpf filter`"
         )
     if not model.priors:
         raise InputError(

@@ -20,6 +20,7 @@ import numpy as np
 
 from ..problem.groups import with_same_values
 from ..problem.problem import Problem
+from .accuracy import FOR_AN_OUTLIER
 from .likelihoods import LikelihoodRequest, Likelihoods, Status
 from .states import HiddenStates, StateDiagnostics, StateQuery, StateRequest
 
@@ -99,6 +100,13 @@ class Engine(ABC):
     def for_problem(self, problem: Problem) -> "Engine":
         """Return an engine like this one for other data, with the same model."""
         return type(self)(problem, self.threads)
+
+    def running_for_outliers(self, value: np.ndarray, settings: Any, rng: np.random.Generator) -> np.ndarray:
+        """Return the log-likelihood of each stop's series after that stop, well enough to find odd rows."""
+        request = LikelihoodRequest(
+            FOR_AN_OUTLIER, settings=settings, stops=np.arange(self.problem.stop_count)
+        )
+        return self.log_likelihoods(value[None], request, rng).running[0]
 
     def likelihood_warnings(self, reply: Likelihoods, settings: Any) -> Iterator[str]:
         """Yield what the user of `crnpf.likelihood` must be told about a reply."""

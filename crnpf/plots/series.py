@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from . import style
 
 _MAX_EFFECTS = 4  # panels
-_MAX_NAMED_IN_A_PANEL = 14
+_MAX_NAMED_IN_A_PANEL = 12
 
 
 def draw_by_series(ax: Axes, labels: Sequence[str], intervals: np.ndarray, max_named: int) -> None:

@@ -102,6 +102,17 @@ def summarize(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return out
 
 
+def interpolated_interval(nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the 68% interval of a continuous quantity, from the weighted `nodes` of a quadrature.
+
+    Each node's weight is spread evenly up to the midpoints between it and its neighbours.
+    """
+    nodes, which = np.unique(nodes[weights > 0], return_inverse=True)
+    edges = np.concatenate([nodes[:1], (nodes[:-1] + nodes[1:]) / 2, nodes[-1:]])
+    cumulative = np.append(0.0, np.cumsum(np.bincount(which, weights[weights > 0])))
+    return np.interp(INTERVAL, cumulative / cumulative[-1], edges)
+
+
 def marginal(counts: np.ndarray, weights: np.ndarray) -> Marginal:
     """Return the distribution of weighted `counts`. Unless they are very sparse, its support has no gaps."""
     counts, weights = counts[weights > 0].astype(np.int64), weights[weights > 0]

@@ -23,7 +23,7 @@ from crnpf.model.effects import effect_variables, first_values
 from crnpf.problem.groups import with_same_distribution_of_effects
 from crnpf.problem.problem import Problem
 
-from ..accuracy import FOR_A_SEARCH, Accuracy, CostLimit
+from ..accuracy import FOR_A_SEARCH, FOR_AN_OUTLIER, Accuracy, CostLimit
 from ..base import Engine
 from ..likelihoods import LikelihoodRequest, Likelihoods, Status
 from ..states import HiddenStates, StateDiagnostics, StateQuery, StateRequest
@@ -156,6 +156,30 @@ class EffectsEngine(Engine):
                 self._values_at(values, nodes[:, ends])[:, :, 0], request, rng
             )
         return reply
+
+    def running_for_outliers(self, value: np.ndarray, settings: Any, rng: np.random.Generator) -> np.ndarray:
+        """Take each series at the node that fits it best, since an integral for every stop would be slow.
+
+        What the series loses by its uncertain effects is charged to its first observation.
+        """
+        problem, count = self.problem, len(self.problem.schedules)
+        lengths, series = np.diff(problem.first_stops), problem.series_of(np.arange(problem.stop_count))
+        whole = Integrals(np.zeros(count, int), np.arange(count), lengths - 1)
+        request = LikelihoodRequest(FOR_AN_OUTLIER, settings=settings)
+        lattice, _ = self._integrate(
+            value[None], whole, _goal(FOR_AN_OUTLIER, whole.value, self._copies), request
+        )
+        if not np.isfinite(lattice.log_integrals).all():
+            return np.full(problem.stop_count, np.nan)
+        best = lattice.nodes[
+            np.lexsort((lattice.weights, lattice.integrals))[np.cumsum(np.bincount(lattice.integrals)) - 1]
+        ]
+        stops = np.arange(problem.stop_count) - problem.first_stops[series]
+        integrand = Integrand(problem, self._cohorts, value[None], Integrals(0 * series, series, stops), None)
+        running = integrand(request, _MAX_SECONDS, np.arange(series.size), best[series])
+        has_seen = stops >= np.array([each.first_observation for each in problem.schedules])[series]
+        charged = running + (lattice.log_integrals - running[problem.first_stops[1:] - 1])[series]
+        return np.where(has_seen, charged, 0.0) * self._copies[series]
 
     def _values_at(self, values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """Return the parameter values and then the draws at `nodes`; both are (value, series, sample, :)."""

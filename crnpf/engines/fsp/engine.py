@@ -213,8 +213,7 @@ class FspEngine(Engine):
             control = self._all_accepted(self._for_states, values, for_likelihoods, self._start_for_states)
             self._start_for_states = control.best_start(0)
             self._was_time_limited |= bool(control.having(Outcome.TIME_LIMITED).any())
-        smoothed = {query.series for query in request.queries if (query.stops < query.given).any()}
-        factory = SmootherFactory(control, request.accuracy.log_smallest_probability, smoothed)
+        factory = SmootherFactory(control, request.accuracy.log_smallest_probability, request.queries)
         for query in request.queries:
             yield from answer_query(factory, query, len(values), self._diagnostics[query.series])
 

@@ -122,7 +122,9 @@ class SmcEngine(Engine):
     ) -> Likelihoods:
         """The first draw of the effects and the final state come from one particle."""
         estimator = self._with_effects_for(settings)
-        found = estimator.estimate(values, settings.cap, max(request.effect_draws, int(request.final_states)), rng)
+        found = estimator.estimate(
+            values, settings.cap, max(request.effect_draws, int(request.final_states)), rng
+        )
         reply = self._reply([found.estimates], found.estimates.by_series, settings.particles, found.seconds)
         if request.effect_draws:
             reply.effects = estimator.effects_in(values, found.final_states)

@@ -45,6 +45,7 @@ class QuadratureGrid:
     Attributes
     ----------
     nodes : (node, parameter)
+    has_every_stop : whether the reply has the running log-likelihood at all stops, or only at report stops
     likelihoods : the engine's reply at the nodes
     log_posterior : (node, column)
         The log of the prior mass times the likelihood of all the data up to a stop; -inf where that is
@@ -71,8 +72,9 @@ class QuadratureGrid:
             for name, prior in problem.model.priors.items()
         ]
         self._search_limit = _SEARCH_LIMIT_FOR_A_NODE if self._axes else FOR_A_FILTER.search_limit
-        # A single node can afford every stop, and the search for outliers then has what it needs.
-        self._stops = self._report_stops() if self._axes else np.arange(problem.stop_count)
+        # A single solve can afford every stop, and the search for outliers then has what it needs.
+        self.has_every_stop = not (self._axes or problem.model.effects)
+        self._stops = np.arange(problem.stop_count) if self.has_every_stop else self._report_stops()
 
         self.likelihoods = self._compute(self._find_support() if discontinuous else None)
         resolved = self.columns(self._stops_to_resolve())

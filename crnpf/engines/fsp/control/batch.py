@@ -157,12 +157,12 @@ class BatchSolver:
         # Where rows can share transition matrices: whether to try those, and the states to start from.
         self.tries_matrices = True
         self.similar_states: np.ndarray | None = None
-        self._plan = plan_matrices(prepared)
+        self.plan = plan_matrices(prepared)
 
     def solve(self, requests: Sequence[SolveRequest], tolerances: Tolerances) -> Round:
         """Solve once for each request."""
         round_ = Round(requests, tolerances, len(self.prepared.schedules))
-        if self._plan and self.tries_matrices:
+        if self.plan and self.tries_matrices:
             self._try_matrices(round_)
         is_open = np.array([position not in round_.results for position in range(len(requests))])
         alone = np.array([request.alone for request in requests]) & is_open
@@ -180,10 +180,15 @@ class BatchSolver:
         return round_
 
     def _try_matrices(self, round_: Round) -> None:
-        """Solve by transition matrices, unless they do not pay for a request of middling cost."""
+        """Solve by transition matrices, unless they do not pay for a request of middling cost.
+
+        If the requests want different series, that one is among those that want the most.
+        """
         total_rates = self.total_rates(np.array([request.values for request in round_.requests]))
         order = np.argsort(total_rates, kind="stable")
-        middle = order.size // 2
+        wanted = np.array([round_.requests[position].last_wanted.sum() for position in order.tolist()])
+        fullest = np.flatnonzero(wanted == wanted.max())
+        middle = fullest[fullest.size // 2]
         self._run(round_, 1, order[[middle]], self._solve_by_matrices)
         if first := round_.results.get(int(order[middle])):
             if self.similar_states is None:
@@ -275,12 +280,12 @@ class BatchSolver:
 
     def _solve_by_matrices(self, round_: Round, memory: ThreadMemory, positions: np.ndarray) -> None:
         """Solve the one request at `positions`, or leave it without a result."""
-        assert self._plan
+        assert self.plan
         (position,), log_margin = positions.tolist(), round_.tolerances.log_margin
         values, resolution, max_operations = _task(round_, positions, 1)
         earlier, last_wanted = round_.requests[position].matrices, round_.requests[position].last_wanted
         solver = MatrixSolver(
-            self.prepared, self._plan, memory, values, resolution, max_operations, last_wanted
+            self.prepared, self.plan, memory, values, resolution, max_operations, last_wanted
         )
         if not solver.run(self.similar_states, earlier, log_margin):
             return

@@ -92,6 +92,12 @@ class MatrixPass(Struct):
     leaked: Reals  # at each stop: the share that left the set of states
     needs: Reals  # for each state: its largest share, divided by the threshold at the time
     operations: float
+    # At each stop: the first state of the distribution, and their number. If `kept_from` has a place for the
+    # stop, and not -1, their shares are copied to `kept` from there on.
+    lows: Integers
+    widths: Integers
+    kept_from: Integers
+    kept: Reals
 
 
 @entry
@@ -142,6 +148,9 @@ def _filter_series(work: MatrixPass, series: int, first: int, end: int) -> None:
             discount = max(discount, _misfit_of_the_best(work, stop))
         work.discounts[stop] = discount
         _remember_allowed_states(work, stop)
+        work.lows[stop], work.widths[stop] = work.low, work.high - work.low
+        if work.kept_from.size and work.kept_from[stop] >= 0:
+            copy(work.kept[work.kept_from[stop] :], work.shares[work.low : work.high])
 
 
 @view

@@ -58,6 +58,22 @@ class Matrices(NamedTuple):
         return self.moves.matrices.size + int(self.densities.first[-1])
 
 
+class KeptDistributions(NamedTuple):
+    """The filtering distributions at some stops of a pass."""
+
+    states: np.ndarray  # (species, state)
+    lows: np.ndarray  # this and the next two are as in `MatrixPass`
+    widths: np.ndarray
+    kept_from: np.ndarray
+    shares: np.ndarray
+    dropped: np.ndarray  # the share of the mass, at each stop
+
+    def at(self, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the states and their shares."""
+        width = self.widths[stop]
+        return self.states[:, self.lows[stop] :][:, :width], self.shares[self.kept_from[stop] :][:width]
+
+
 class MatrixSolver:
     """A solve at `values` of (parameter, 1), by the `plan`. It takes at most `max_operations`.
 
@@ -145,6 +161,17 @@ class MatrixSolver:
             is_needed |= reached[: moves.size] >= math.exp(-log_margin)
         lowest, highest = (each(states[:, is_needed], axis=1, keepdims=True) for each in (np.min, np.max))
         return states[:, ((states >= lowest) & (states <= highest)).all(axis=0)]
+
+    def distributions(self, is_wanted: np.ndarray) -> KeptDistributions:
+        """Make the last pass again, and keep its distributions at the stops that `is_wanted` marks."""
+        sizes, work = self._work.widths * is_wanted, self._new_pass()
+        work.kept_from = np.where(is_wanted, np.cumsum(sizes) - sizes, -1)
+        work.kept = np.empty(sizes.sum())
+        run_pass(self._memory.workspace, work, self._memory.record)
+        dropped = np.exp(work.dropped[: is_wanted.size]) * (work.widths > 0)
+        return KeptDistributions(
+            self.matrices.states, work.lows, work.widths, work.kept_from, work.kept, dropped
+        )
 
     def _matrices_on(self, states: np.ndarray, log_threshold: float) -> Matrices:
         plan, size, kernels = self._plan, states.shape[1], dense_kernels()
@@ -256,6 +283,8 @@ class MatrixSolver:
             now=Weights(),
             before=Weights(),
             plain_weights=np.ones((2, length)),
+            lows=np.zeros(self._log_thresholds.size, np.int64),
+            widths=np.zeros(self._log_thresholds.size, np.int64),
             leaked=np.zeros(self._log_thresholds.size),
             **{
                 name: np.ones(padded(self._log_thresholds.size))

@@ -17,14 +17,19 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from crnpf.engines.states import StateQuery
 from crnpf.observations.schedule import NOTHING, SCHEDULED, Schedule
 from crnpf.problem.problem import Problem
 
 from ..control.refinement import ErrorControl
+from ..matrices.solver import KeptDistributions
 from ..solve.distribution import ListedDistribution
 from ..solve.prepared import PreparedProblem
 from ..solve.solver import Resolution, Resumption, Solver
+from .by_matrices import KeptFilter, distributions_by_matrices
 from .smoother import Checkpoint, Smoother, for_distributions
+
+_MAX_NUMBERS_FROM_MATRICES = 100_000_000  # 800 MB; further values take ordinary steps
 
 
 class _PriorSmoother(Smoother):
@@ -105,15 +110,20 @@ class SmootherFactory:
     """Makes a smoother for each parameter value and series. Ask for the series in rising order.
 
     A smoother uses the resolution at which the `control` accepted that value's likelihood, tightened by
-    `for_distributions`. `smoothed_series` are those that will need a backward pass.
+    `for_distributions`. The `queries` say which series will need a backward pass.
     """
 
     def __init__(
-        self, control: ErrorControl, log_smallest_probability: float, smoothed_series: set[int]
+        self, control: ErrorControl, log_smallest_probability: float, queries: Sequence[StateQuery]
     ) -> None:
         self._control = control
         self._prepared = control.batch.prepared
-        self._smoothed_series = smoothed_series
+        self._smoothed_series = {query.series for query in queries if (query.stops < query.given).any()}
+        self._is_filtered = np.zeros(self._prepared.stop_count, bool)  # each stop
+        for query in (each for each in queries if each.series not in self._smoothed_series):
+            self._is_filtered[self._prepared.stops.first[query.series] + query.stops] = True
+        self._by_matrices: dict[int, KeptDistributions | None] = {}  # by value
+        self._numbers_kept = 0
         self._resolution = cache(
             lambda value: for_distributions(control.resolution(value), log_smallest_probability)
         )
@@ -127,6 +137,8 @@ class SmootherFactory:
         """Return a new smoother for one series, at the control's parameter value number `value`."""
         prepared, resolution = self._prepared, self._resolution(value)
         values = self._control.cases[value].request.values[:, None]
+        if series not in self._smoothed_series and (kept := self._distributions_by_matrices(value)):
+            return KeptFilter(kept, prepared, values, resolution, series)
         group = prepared.prior_groups.get(int(prepared.group_of[series]))
         if group is None:
             return Smoother(prepared, values, resolution, series)
@@ -142,6 +154,13 @@ class SmootherFactory:
             keeps_steps = not self._smoothed_series.isdisjoint(group)
             self._priors[value] = _PriorSmoother(self._prior_problem, values, for_the_prior, keeps_steps)
         return _ResumingSmoother(self._priors[value], prepared, values, resolution, series)
+
+    def _distributions_by_matrices(self, value: int) -> KeptDistributions | None:
+        if value not in self._by_matrices and self._numbers_kept < _MAX_NUMBERS_FROM_MATRICES:
+            kept = distributions_by_matrices(self._control, value, self._resolution(value), self._is_filtered)
+            self._by_matrices[value] = kept
+            self._numbers_kept += sum(each.size for each in kept or ())
+        return self._by_matrices.get(value)
 
 
 def _prior_schedule(schedules: Sequence[Schedule]) -> Schedule:

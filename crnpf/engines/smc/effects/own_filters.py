@@ -36,6 +36,7 @@ _EFFECTIVE_SHARE = 1 / 3
 # A proposal has settled if a round narrows it by less than this factor, and moves it by less than this many
 # standard deviations. If that holds of the first round, the effects' own distribution will do.
 _SETTLED_NARROWING, _SETTLED_MOVE = 2.0, 1.5
+_WIDE_SEARCH = 2.0  # standard deviations of the next proposal, if all the first pilots die
 _SECONDS_PER_DRAW = 3e-8
 
 
@@ -101,7 +102,7 @@ class OwnFilters:
         return runs._replace(firings=runs.firings + firings, seconds=runs.seconds + seconds)
 
     def draw_for(self, series: int, rng: np.random.Generator) -> DrawParameters | None:
-        """Return the function that draws from a series' proposal, if it needs one. No parameter is unknown."""
+        """Return the function that draws from a series' proposal, if it needs one, at known parameters."""
         job = Jobs(np.zeros((1, 0)), np.array([series]))
         proposal, _, _ = self._fit_proposals(job, FiringCap(), rng)
         return partial(self._draw, job, proposal) if proposal.is_fitted[0] else None
@@ -130,7 +131,9 @@ class OwnFilters:
             z = np.zeros((job_of.size, self.draws))
             alive = np.flatnonzero(np.isfinite(runs.log_likelihood))
             z[alive] = normal_quantiles(self._problem, _taken(self.known(jobs.take(job_of)) | picked, alive))
-            unsettled = unsettled[has_lived]
+            lost, unsettled = unsettled[~has_lived], unsettled[has_lived]
+            lost = lost[~proposals.is_fitted[lost]]
+            proposals.root[lost] = _WIDE_SEARCH * np.eye(self.draws)
             fitted, has_settled = _refitted(
                 proposals.take(unsettled),
                 z.reshape(-1, pilots, self.draws)[has_lived],
@@ -140,7 +143,7 @@ class OwnFilters:
             proposals.mean[unsettled[is_wanted]], proposals.root[unsettled[is_wanted]] = fitted.take(
                 is_wanted
             )
-            unsettled = unsettled[~has_settled]
+            unsettled = np.union1d(unsettled[~has_settled], lost)
         return proposals, firings, seconds
 
     def _run(
