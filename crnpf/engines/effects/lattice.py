@@ -173,18 +173,20 @@ class Lattice:
         self._fail(np.bincount(self._integral_of(self._wanted), minlength=self._count) > 0, goal)
 
     def _double_needless_spacings(self) -> bool:
-        """Start again, at their peaks, the integrals whose spacing is far finer than their curvature needs.
+        """Start some integrals again at their peaks, with wider spacings. Return whether there were any.
 
-        A rough integrand has false cliffs, at which `locate` halves in vain. Return whether there were any.
+        A rough integrand has false cliffs, at which `locate` halves in vain. That shows in a spacing far
+        finer than the curvature needs, or in a highest node that lacks a neighbour.
         """
-        curvatures = np.zeros(self._steps.shape)
+        is_peak, doublings = self._below_the_peak() == 0, np.zeros(self._steps.shape, int)
         for axis in np.flatnonzero(~self._is_count):
-            np.fmax.at(curvatures[:, axis], self.integrals, np.abs(self._drops(axis).sum(axis=0)))
-        with np.errstate(divide="ignore"):
-            doublings = np.ceil(np.log2(_NEEDLESS_CURVATURE / curvatures) / 2).clip(0, _MAX_HALVINGS)
-        steps = np.minimum(self._steps << doublings.astype(int), np.rint(1 / self._units).astype(int))
-        peaks = self._keys[self._below_the_peak() == 0]
-        peaks = peaks[(steps > self._steps).any(axis=1)[self._integral_of(peaks)]]
+            second_differences, curvatures = np.abs(self._drops(axis).sum(axis=0)), np.zeros(self._count)
+            np.fmax.at(curvatures, self.integrals, second_differences)
+            with np.errstate(divide="ignore"):
+                needless = np.ceil(np.log2(_NEEDLESS_CURVATURE / curvatures) / 2).clip(0, _MAX_HALVINGS)
+            doublings[:, axis] = np.maximum(needless, self._sums(is_peak & np.isnan(second_differences)) > 0)
+        steps = np.minimum(self._steps << doublings, np.rint(1 / self._units).astype(int))
+        peaks = self._keys[is_peak & (steps > self._steps).any(axis=1)[self.integrals]]
         integrals = self._integral_of(peaks)
         self._steps[integrals] = steps[integrals]
         is_kept = ~np.isin(self.integrals, integrals)
