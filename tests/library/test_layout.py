@@ -14,7 +14,7 @@ LAYERS = {
         *("version", "base", "measures", "vector", "model", "observations", "formats", "problem", "results"),
         *("kernels", "engines", "inference", "analysis", "api", "plots"),
     ],
-    ("engines",): ["base", "fsp", "pgf", "simulation", "smc", "choose"],
+    ("engines",): ["base", "fsp", "pgf", "effects", "simulation", "smc", "choose"],
     ("engines", "pgf"): [
         "kernel",
         "rates",
@@ -64,7 +64,7 @@ def test_only_the_choice_of_engine_knows_the_engines():
     for module, sources in imports().items():
         if module[0] in ("inference", "analysis", "api") and module != ("api", "particle_filter"):
             assert not {source[:2] for source in sources} & {
-                ("engines", each) for each in ("fsp", "pgf", "smc")
+                ("engines", each) for each in ("fsp", "pgf", "effects", "smc")
             }, module
 
 

@@ -77,7 +77,9 @@ class EffectsEngine(Engine):
         )
         lattice.locate(partial(integrand, rough, max_seconds), goal)
         accuracy = request.accuracy._replace(tolerance=request.accuracy.tolerance / _NODES_THAT_ADD_UP)
-        lattice.integrate(partial(integrand, LikelihoodRequest(accuracy, limit), _MAX_SECONDS), goal)
+        is_rough = _rough_will_do(request, np.bincount(integrals.value, goal.copies * lattice.log_integrals))
+        if not is_rough:
+            lattice.integrate(partial(integrand, LikelihoodRequest(accuracy, limit), _MAX_SECONDS), goal)
 
         outcome = integrand.outcome
         outcome.may_be_low[integrals.value[lattice.is_cut_off]] = True
@@ -85,6 +87,8 @@ class EffectsEngine(Engine):
         is_unresolved &= outcome.having(Status.COMPUTED)
         outcome.status[is_unresolved] = Status.TOO_COSTLY
         outcome.reason[is_unresolved] = str(TooLarge.because(_NOT_RESOLVED))
+        if is_rough and not request.is_trial:
+            outcome.status[outcome.having(Status.COMPUTED)] = Status.NEGLIGIBLE
         return lattice, integrand
 
     def _log_likelihoods(
@@ -312,8 +316,20 @@ class EffectsEngine(Engine):
             cohort.engine.cancel()
 
 
+def _rough_will_do(request: LikelihoodRequest, totals: np.ndarray) -> bool:
+    """Return whether the rough log-likelihoods `totals` answer a request.
+
+    They do in a search, unless one is the best so far. The solver's settings were then tuned on a better
+    value, and suit this one unless it fits far worse.
+    """
+    if request.is_trial:
+        return request.stops is None
+    is_tuned_search = not request.accuracy.is_final and request.settings is not None
+    return is_tuned_search and not (totals > request.log_other_terms).any()
+
+
 def _goal(accuracy: Accuracy, group_of: np.ndarray, copies: np.ndarray) -> Goal:
-    of_interpolation = min(_ESTIMATE_PER_TOLERANCE * accuracy.tolerance, accuracy.agreement)
+    of_interpolation = _ESTIMATE_PER_TOLERANCE * accuracy.tolerance
     return Goal(group_of, copies, accuracy.tolerance, of_interpolation, accuracy.agreement, accuracy.is_final)
 
 

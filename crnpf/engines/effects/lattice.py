@@ -37,10 +37,10 @@ MAX_INTEGRALS = 2 ** (63 - 2 * _BITS_PER_AXIS)
 _MAX_NODES = 30_000  # of one integral
 _MAX_ROUNDS = 1000  # of adding neighbours or halving
 # A peak counts as located once three nodes along each axis are within this of it, in the logarithm. The
-# spacing is then at most 4 standard deviations.
-_NEAR_THE_PEAK = 18.0
-_ROUGH_ERROR = 1.0  # of an interpolated log integrand, until then
-_NEEDLESS_CURVATURE = 0.5  # h^2 / s^2, below which a first spacing is doubled
+# spacing is then at most 2 standard deviations, and a normal integrand has an error of at most 1.4%.
+_NEAR_THE_PEAK = 4.5
+_ROUGH_ERROR = 0.03  # of an interpolated log integrand, until then
+_NEEDLESS_CURVATURE = 0.125  # h^2 / s^2, below which a first spacing is doubled
 # Between a local maximum and its neighbours, a parabola rises by at most 1/8 of the larger drop to them.
 _RISE_PER_DROP = 1 / 4
 
@@ -84,19 +84,19 @@ class Lattice:
     def locate(self, rough: LogIntegrand, goal: Goal) -> None:
         """Find the nodes that matter, from an integrand that may be far too low away from its peak.
 
-        The values are then forgotten, and `integrate` starts from those nodes.
+        The `log_integrals` are then rough ones.
         """
         self._adapt(
             rough,
             goal._replace(of_interpolation=_ROUGH_ERROR * _of_the_group(goal, goal.copies).max()),
             self._is_not_located,
         )
+
+    def integrate(self, integrand: LogIntegrand, goal: Goal) -> None:
+        """Go on from `locate`, until each integral meets the rule at the top of this module or fails."""
         is_empty = np.isneginf(self._peaks())[self.integrals]
         self._wanted = self._with_neighbours(self._keys[self._matters(goal)], self._keys[is_empty])
         self._keys, self._logs = self._keys[:0], self._logs[:0]
-
-    def integrate(self, integrand: LogIntegrand, goal: Goal) -> None:
-        """Add nodes until every integral meets the rule at the top of this module, or has failed."""
         self._evaluate(integrand, goal)
         while self._double_needless_spacings():
             self._evaluate(integrand, goal)
