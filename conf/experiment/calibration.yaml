@@ -4,6 +4,6 @@ trials: 200
 experiment:
   kind: calibration
   targets: []  # by default, every parameter that has a prior, and the first series' random effects
-  series: 1  # in each data set
+  series: null  # how many each data set has; by default one
   ess: 200
   method: auto

@@ -28,13 +28,13 @@ _MAX_SERIES = 100_000  # each is a call of `crnpf.simulate`
 
 @dataclass
 class Options:
-    """What to rank, how many `series` a data set has, and the `ess` and `method` of `crnpf.infer`.
+    """What to rank, how many `series` a data set has if not one, and the `ess` and `method` of `crnpf.infer`.
 
     The `targets` are by default all the parameters with priors, and the first series' random effects.
     """
 
     targets: list[str] = field(default_factory=list)
-    series: int = 1
+    series: int | None = None
     ess: int = 200
     method: str = "auto"
 
@@ -44,7 +44,7 @@ def layout(job: Job) -> Layout:
     if not job.model.priors:
         raise crnpf.InputError("the model has no unknown parameters; add one with model.priors.NAME=DIST")
     whole_number("experiment.ess", job.options.ess, MAX_ESS)
-    whole_number("experiment.series", job.options.series, _MAX_SERIES)
+    whole_number("experiment.series", _series_count(job), _MAX_SERIES)
     one_of("experiment.method", job.options.method, METHODS)
     variables = {
         "truth": (("target",), "the value drawn from the prior"),
@@ -54,6 +54,10 @@ def layout(job: Job) -> Layout:
         "doubtful": ((), "1 if the sampler fell short of its effective draws"),
     }
     return Layout(variables, {"target": _targets(job)}, _TRIALS_PER_CHUNK)
+
+
+def _series_count(job: Job) -> int:
+    return 1 if job.options.series is None else job.options.series
 
 
 def _targets(job: Job) -> list[str]:
@@ -69,7 +73,7 @@ def _draws(job: Job, posterior: xr.DataTree, name: str) -> np.ndarray:
 
 def trial(job: Job, seed: int) -> Result:
     """Simulate data from the prior predictive distribution, fit them, and rank the true parameters."""
-    targets, truths = _targets(job), simulate_population(job, seed, job.options.series)
+    targets, truths = _targets(job), simulate_population(job, seed, _series_count(job))
     posterior = run_inference(job, truths, seed, ess=job.options.ess, method=job.options.method)
     draws, (true_values,) = [_draws(job, posterior, name) for name in targets], truths[0].at([0.0], targets)
     tie_break = np.random.default_rng(seed).random()  # for a random effect that is a count
