@@ -44,7 +44,8 @@ def more_series() -> None:
             with one_core():
                 few, many = side_by_side(*works)
             print(
-                f"  {method:9} {series:4} series of {rows:3} rows: {np.median(few):.3f} s; {ratio(many, few):4.1f}x"
+                f"  {method:9} {series:4} series of {rows:3} rows: {np.median(few):.3f} s; "
+                f"ten times as many: {ratio(many, few):4.1f}x"
             )
 
 

@@ -20,11 +20,10 @@ from ..base.progress import Progress, part_of
 from ..engines.accuracy import FOR_A_FILTER
 from ..engines.states import HiddenStates, StateQuery, StateRequest
 from ..inference.quadrature.grid import QuadratureGrid
-from ..model.effects import continuous_effects_in
-from ..model.expression import evaluate
-from ..model.model import by_name
+from ..model.expression import evaluate, names_in, substitute
+from ..model.model import Model, by_name
 from ..results.fit import SeriesFit, describe_states, named_states
-from ..results.summary import STATISTICS, Distributions, Marginal, interpolated_interval, marginal
+from ..results.summary import STATISTICS, Distributions, Marginal, between_nodes, marginal, summarize
 
 
 def fit_on_grid(grid: QuadratureGrid, smooth: bool, progress: Progress | None) -> list[SeriesFit]:
@@ -67,9 +66,7 @@ class _SeriesMixture:
         shape = (schedule.report_times.size, quantities, len(STATISTICS))
         check_array_size("the results", int(np.prod(shape)))
         self._statistics = np.empty(shape)
-        self._continuous_effects = [
-            name for name in model.effects if continuous_effects_in(model, [model.derived[name]])
-        ]
+        self._on_one_axis = _effects_of_one_draw(model)
         self._distributions: list[Distributions] = []
 
     def query(self, progress: Progress | None) -> StateQuery:
@@ -116,13 +113,14 @@ class _SeriesMixture:
     def _interpolate_quantiles(
         self, found: np.ndarray, states: Mapping[str, Any], weights: np.ndarray
     ) -> None:
-        """Rewrite the intervals of continuous random effects, of which `states` has only some nodes."""
+        """Rewrite the intervals of the random effects that have a lattice's few values on one axis."""
         model = self._model
-        for name in self._continuous_effects if weights.size else ():
-            values = evaluate(model.derived[name], {**model.parameters, **states})
-            found[len(model.hidden) + list(model.derived).index(name), -2:] = interpolated_interval(
-                values, weights
-            )
+        for name, draw in self._on_one_axis.items() if weights.size else ():
+            drawn, fine_weights = between_nodes(states[draw], weights)
+            known = {**model.parameters, **self._schedule.data.at_start, draw: drawn}
+            values = evaluate(substitute(model.derived[name], model.variables), known)
+            row = len(model.hidden) + list(model.derived).index(name)
+            found[row, -2:] = summarize(values[None], fine_weights)[0, -2:]
 
     def fit(self) -> SeriesFit:
         grid, diagnostics = self._grid, self._grid.engine.state_diagnostics(self._series)
@@ -132,6 +130,16 @@ class _SeriesMixture:
         return SeriesFit(
             self._schedule, self._statistics, self._distributions, variables, list(diagnostics.warnings)
         )
+
+
+def _effects_of_one_draw(model: Model) -> dict[str, str]:
+    """Return each random effect in which one continuous draw is all that is unknown, with that draw."""
+    unknown, found = {*model.priors, *(draw.name for draw in model.effect_draws)}, {}
+    for draw in model.effect_draws:
+        parts = substitute(model.derived[draw.parameter], model.variables), *draw.parts
+        if draw.distribution.is_continuous() and unknown & set().union(*map(names_in, parts)) == {draw.name}:
+            found[draw.parameter] = draw.name
+    return found
 
 
 def _unknown_states(grid: QuadratureGrid, queries: Iterable[StateQuery]) -> Iterator[HiddenStates]:

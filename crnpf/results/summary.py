@@ -9,12 +9,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ..vector.jit import entry, fill, helper
 from .variables import INTERVAL
 
 STATISTICS = ("mean", "sd", "lower", "upper")
 QUANTILE_BINS = 1024  # two or three rounds then find a quantile among any number of particles
+_POINTS_BETWEEN_NODES = 50  # so that a quantile is good to a hundredth of a standard deviation
 _SAME_VALUE = 1e-300  # a narrower range of values counts as one
 
 Marginal = tuple[np.ndarray, np.ndarray]  # counts and their probabilities
@@ -102,15 +104,19 @@ def summarize(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return out
 
 
-def interpolated_interval(nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the 68% interval of a continuous quantity, from the weighted `nodes` of a quadrature.
+def between_nodes(nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return many more weighted values of a smooth distribution, from those of a trapezoidal rule.
 
-    Each node's weight is spread evenly up to the midpoints between it and its neighbours.
+    The `nodes` may repeat. The distinct ones must be evenly spaced on some smooth scale.
     """
     nodes, which = np.unique(nodes[weights > 0], return_inverse=True)
-    edges = np.concatenate([nodes[:1], (nodes[:-1] + nodes[1:]) / 2, nodes[-1:]])
-    cumulative = np.append(0.0, np.cumsum(np.bincount(which, weights[weights > 0])))
-    return np.interp(INTERVAL, cumulative / cumulative[-1], edges)
+    if nodes.size == 1:
+        return nodes, np.ones(1)
+    logs, places = np.log(np.bincount(which, weights[weights > 0])), np.arange(nodes.size)
+    fine = np.linspace(0, places[-1], _POINTS_BETWEEN_NODES * nodes.size)
+    table = np.column_stack([nodes, logs])
+    values, fine_logs = scipy.interpolate.Akima1DInterpolator(places, table)(fine).T
+    return values.clip(nodes[0], nodes[-1]), np.exp(fine_logs)
 
 
 def marginal(counts: np.ndarray, weights: np.ndarray) -> Marginal:

@@ -31,7 +31,7 @@ from .integrand import Cohort, Integrals, Integrand, Solves, effects_at
 from .lattice import MAX_INTEGRALS, Goal, Lattice
 
 _INTEGRALS_AT_ONCE = 5000  # of several parameter values; each has some hundred nodes
-_NODES_THAT_ADD_UP = 10  # the errors of about this many solves enter a total, so each gets that share
+_NODES_THAT_ADD_UP = 10  # solves, roughly, in a total: each gets that share of its error and its cost
 _ESTIMATE_PER_TOLERANCE = 10.0  # for interpolation, whose error is estimated for a lower degree than it has
 _MAX_SECONDS = 600.0  # for one parameter value
 _SECONDS_FOR_A_ROUGH_SOLVE = 1.0  # a node that needs more is most likely far from the data
@@ -67,14 +67,15 @@ class EffectsEngine(Engine):
         if integrals.value.size > MAX_INTEGRALS:
             raise TooLarge.because("would need too many integrals over the random effects")
         integrand = Integrand(self.problem, self._cohorts, values, integrals, request.settings)
-        limit = request.cost_limit
-        is_count = [not draw.distribution.is_continuous() for draw in self.problem.model.effect_draws]
-        lattice = Lattice(integrals.value.size, is_count)
-        lattice.start_at(*integrand.first_nodes())
-        max_seconds = min(max(limit), _MAX_SECONDS)
-        rough = LikelihoodRequest(
-            FOR_A_SEARCH, CostLimit(min(limit.seconds, _SECONDS_FOR_A_ROUGH_SOLVE)), is_trial=True
+        lattice, max_seconds = (
+            Lattice(integrals.value.size, integrand.is_count),
+            min(max(request.cost_limit), _MAX_SECONDS),
         )
+        limit = CostLimit(*(seconds / _NODES_THAT_ADD_UP for seconds in request.cost_limit))
+        rough_limit = CostLimit(min(limit.seconds, _SECONDS_FOR_A_ROUGH_SOLVE))
+        rough = LikelihoodRequest(FOR_A_SEARCH, rough_limit, is_trial=True)
+        for first_nodes in integrand.explore(rough, max_seconds):
+            lattice.add(*first_nodes)
         lattice.locate(partial(integrand, rough, max_seconds), goal)
         accuracy = request.accuracy._replace(tolerance=request.accuracy.tolerance / _NODES_THAT_ADD_UP)
         is_rough = _rough_will_do(request, np.bincount(integrals.value, goal.copies * lattice.log_integrals))

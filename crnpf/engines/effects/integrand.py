@@ -16,15 +16,18 @@ import numpy as np
 from crnpf.base.distinct import distinct_columns, positions_of_each
 from crnpf.base.errors import TooLarge
 from crnpf.base.normal import standard_normal_log_density
+from crnpf.model.counts import Values
 from crnpf.model.distribution import Distribution
 from crnpf.model.effects import at_normal_quantiles, choose_effects
 from crnpf.model.model import by_name
 from crnpf.problem.problem import Problem
 
+from ..accuracy import CostLimit
 from ..base import Engine
 from ..likelihoods import LikelihoodRequest, Likelihoods, Status
 
 _FIRST_RADIUS = 3  # of the first nodes, in standard deviations
+_COST_OF_OUTER_NODES = 10.0
 _LOG_PROBABILITY_OF_FIRST_COUNTS = -30.0  # every count above this is tried, as the data may rule out the rest
 _MAX_FIRST_COUNTS = 2048
 _NODES_TIMES_STOPS = 4_000_000  # in one request, since an engine may keep a few numbers for each
@@ -69,7 +72,7 @@ def effects_at(
         log_density[:] += distribution.log_density(nodes[:, axis])
         return nodes[:, axis]
 
-    known = {**model.parameters, **by_name(model, values), **problem.series[series].at_start}
+    known: Values = {**model.parameters, **by_name(model, values), **problem.series[series].at_start}
     return np.column_stack([values, *choose_effects(model, known, choose).values()]), log_density
 
 
@@ -78,6 +81,7 @@ class Integrand:
 
     Attributes
     ----------
+    is_count : whether each axis runs over counts
     outcome : the status, the reason, the seconds and `may_be_low` of each value, as in a reply
 
     The cohorts' engines start from the `settings`, and tune them on their first solves that are not rough.
@@ -97,16 +101,31 @@ class Integrand:
             self._cohort_of[cohort.series], self._place_of[cohort.series] = number, range(cohort.series.size)
         self._copies = np.array([data.copies for data in problem.series])
         self._is_running = bool((integrals.stop < np.diff(problem.first_stops)[integrals.series] - 1).any())
+        self.is_count = np.array(
+            [not draw.distribution.is_continuous() for draw in problem.model.effect_draws]
+        )
+        self._usual_seconds = 0.0  # of one solve: the greatest median in any request so far
         self._first_settings = settings
         self._tuned_settings: dict[Engine, Any] = {}
         self.outcome = Likelihoods.of(np.zeros((len(values), 0)), reason=np.full(len(values), "", object))
 
-    def first_nodes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the nodes from which the lattice starts, and the integral of each."""
-        is_count = np.array(
-            [not draw.distribution.is_continuous() for draw in self._problem.model.effect_draws]
-        )
-        count, counts = self.integrals.value.size, 4
+    def explore(self, request: LikelihoodRequest, max_seconds: float) -> Iterator[tuple[np.ndarray, ...]]:
+        """Yield the nodes from which the lattice starts, with the integral and the log integrand of each.
+
+        A node far out may have huge counts, so it gets only a few times the seconds of the central ones. If
+        it has no likelihood then, it is left out, and the lattice can ask for it again.
+        """
+        integrals, nodes = self._first_nodes()
+        is_central = ~nodes[:, ~self.is_count].any(axis=1)
+        central, outer = ((integrals[each], nodes[each]) for each in (is_central, ~is_central))
+        yield *central, self(request, max_seconds, *central)
+        if not is_central.all():
+            seconds = min(_COST_OF_OUTER_NODES * self._usual_seconds, request.cost_limit.seconds)
+            logs = self(request._replace(cost_limit=CostLimit(seconds)), max_seconds, *outer)
+            yield tuple(each[~np.isneginf(logs)] for each in (*outer, logs))
+
+    def _first_nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        is_count, count, counts = self.is_count, self.integrals.value.size, 4
         while counts <= _MAX_FIRST_COUNTS:
             axes = [range(counts) if each else range(-_FIRST_RADIUS, _FIRST_RADIUS + 1) for each in is_count]
             grid = np.array(list(itertools.product(*axes)), float)
@@ -212,6 +231,7 @@ class Integrand:
     def _note(self, reply: Likelihoods, value: np.ndarray, is_rough: bool) -> None:
         """Add what became of some solves to the `outcome` of their values. A rough one may fail."""
         outcome = self.outcome
+        self._usual_seconds = max(self._usual_seconds, float(np.median(reply.seconds)))
         np.add.at(outcome.seconds, value, reply.seconds + _SECONDS_PER_REQUEST / value.size)
         if not is_rough:
             outcome.may_be_low[value[reply.may_be_low]] = True

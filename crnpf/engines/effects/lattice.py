@@ -16,7 +16,7 @@ along it is then exact. `engine.py` is the caller.
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -66,8 +66,9 @@ class Lattice:
     is_cut_off : for each integral: its integrand still matters at the end of the lattice
     """
 
-    def __init__(self, count: int, is_count: Sequence[bool]) -> None:
-        self._count, self._is_count = count, np.array(is_count)
+    def __init__(self, count: int, is_count: np.ndarray) -> None:
+        self._count, self._is_count = count, is_count
+        self._continuous: list[int] = np.flatnonzero(~self._is_count).tolist()
         self._shifts = _BITS_PER_AXIS * np.arange(len(is_count))[::-1]
         self._units = np.where(is_count, 1.0, 2.0**-_MAX_HALVINGS)
         self._steps = np.tile(np.rint(1 / self._units).astype(np.int64), (count, 1))  # (integral, axis)
@@ -75,11 +76,12 @@ class Lattice:
         self._wanted = np.zeros(0, np.int64)  # the keys at which the integrand is evaluated next
         self.has_failed, self.is_cut_off = np.zeros((2, count), bool)
 
-    def start_at(self, integrals: np.ndarray, nodes: np.ndarray) -> None:
-        """Set the first `nodes`, which are whole numbers. Every integral must have some."""
+    def add(self, integrals: np.ndarray, nodes: np.ndarray, logs: np.ndarray) -> None:
+        """Add some first `nodes`, at whole numbers, and their log integrands. Each integral needs one."""
         coordinates = np.rint(nodes / self._units).astype(np.int64) + _ORIGIN
         of_nodes = (coordinates << self._shifts).sum(axis=1)
-        self._wanted = np.sort((integrals << _BITS_PER_AXIS * self._is_count.size) + of_nodes)
+        keys = (integrals << _BITS_PER_AXIS * self._is_count.size) + of_nodes
+        self._insert(np.sort(keys), logs[np.argsort(keys)])
 
     def locate(self, rough: LogIntegrand, goal: Goal) -> None:
         """Find the nodes that matter, from an integrand that may be far too low away from its peak.
@@ -139,9 +141,9 @@ class Lattice:
         alive = np.flatnonzero(masses > 0)
         strata = rng.permuted(np.tile(np.arange(size), (alive.size, 1)), axis=1)
         levels = (np.cumsum(masses) - masses)[alive, None] + (strata + rng.random(strata.shape)) / size
-        first, end = (np.searchsorted(self.integrals, alive, side)[:, None] for side in ("left", "right"))  # type: ignore[call-overload]
+        first, end = (np.searchsorted(self.integrals, alive, side)[:, None] for side in ("left", "right"))
         drawn[alive] = nodes[np.clip(np.searchsorted(np.cumsum(weights), levels), first, end - 1)]
-        for axis in np.flatnonzero(~self._is_count):
+        for axis in self._continuous:
             mean = self._sums(weights * nodes[:, axis])
             variance = self._sums(weights * (nodes[:, axis] - mean[self.integrals]) ** 2)
             spacing = self._steps[:, axis] * self._units[axis]
@@ -179,7 +181,7 @@ class Lattice:
         finer than the curvature needs, or in a highest node that lacks a neighbour.
         """
         is_peak, doublings = self._below_the_peak() == 0, np.zeros(self._steps.shape, int)
-        for axis in np.flatnonzero(~self._is_count):
+        for axis in self._continuous:
             second_differences, curvatures = np.abs(self._drops(axis).sum(axis=0)), np.zeros(self._count)
             np.fmax.at(curvatures, self.integrals, second_differences)
             with np.errstate(divide="ignore"):
@@ -198,7 +200,7 @@ class Lattice:
     def _interpolate(self, goal: Goal) -> None:
         """Fill in the wanted nodes at which interpolation errs by less than the integral's share."""
         log_allowed = np.log(goal.of_interpolation / _of_the_group(goal, goal.copies)) + self._peaks()
-        for axis in np.flatnonzero(~self._is_count):
+        for axis in self._continuous:
             integrals = self._integral_of(self._wanted)
             step = self._steps[integrals, axis] << self._shifts[axis]
             logs, errors = interpolate(self._logs_at(self._wanted + OFFSETS[:, None] * step))
@@ -217,9 +219,8 @@ class Lattice:
             np.bincount(np.append(self.integrals, integrals), minlength=self._count) > _MAX_NODES, goal
         )
         keys, self._wanted = self._wanted[~self.has_failed[integrals]], self._wanted[:0]
-        if not keys.size:
-            return
-        self._insert(keys, integrand(self._integral_of(keys), self._coordinates(keys) * self._units))
+        if keys.size:
+            self._insert(keys, integrand(self._integral_of(keys), self._coordinates(keys) * self._units))
         self._fail(self._sums(np.isnan(self._logs)) > 0, goal)
 
     def _fail(self, is_failing: np.ndarray, goal: Goal) -> None:
@@ -275,7 +276,7 @@ class Lattice:
     def _highest_nearby(self) -> np.ndarray:
         """Return `_below_the_peak`, raised at local maxima by what a peak between the nodes could add."""
         logs = self._below_the_peak()
-        for axis in np.flatnonzero(~self._is_count):
+        for axis in self._continuous:
             drops = self._drops(axis)
             largest = np.where(np.isfinite(drops), drops, 0.0).max(axis=0)
             logs = logs + _RISE_PER_DROP * largest * (drops >= 0).all(axis=0)
@@ -307,7 +308,7 @@ class Lattice:
         errors = np.zeros(self._steps.shape)
         totals = np.maximum(self._sums(np.exp(self._below_the_peak())), 1.0)
         weights = np.exp(np.minimum(self._highest_nearby(), 0.0)) / totals[self.integrals]
-        for axis in np.flatnonzero(~self._is_count):
+        for axis in self._continuous:
             with np.errstate(all="ignore"):
                 curvature = np.abs(self._drops(axis).sum(axis=0))  # h^2 / s^2
                 errors[:, axis] = self._sums(weights * np.nan_to_num(2 * np.exp(-2 * math.pi**2 / curvature)))
@@ -317,9 +318,8 @@ class Lattice:
         """A rule on every other node differs from the whole by the sum with alternating signs."""
         errors, weights = np.zeros(self._steps.shape), self.weights
         positions = self._coordinates(self._keys) // self._steps[self.integrals]
-        continuous = np.flatnonzero(~self._is_count).tolist()
-        for size in range(1, len(continuous) + 1):
-            for axes in map(list, itertools.combinations(continuous, size)):
+        for size in range(1, len(self._continuous) + 1):
+            for axes in map(list, itertools.combinations(self._continuous, size)):
                 signs = 1 - 2 * (positions[:, axes].sum(axis=1) % 2)
                 errors[:, axes] = np.maximum(errors[:, axes], np.abs(self._sums(weights * signs))[:, None])
         return errors

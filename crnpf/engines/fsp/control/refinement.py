@@ -148,11 +148,13 @@ class ErrorControl:
         """Solve each value once, to learn the cost.
 
         One expensive value has its whole vector refused, so those are tried again alone, until most have
-        failed. Transition matrices are solved twice, to learn the states that the accuracy needs.
+        failed; or all of them, if their terms are wanted. Transition matrices are solved twice, to learn the
+        states that the accuracy needs.
         """
         self._solve(np.flatnonzero(self.having(Outcome.OPEN)))
         for value in np.flatnonzero(self.was_refused() & self.having(Outcome.OPEN)):
-            if 2 * np.count_nonzero(self.having(Outcome.TOO_LARGE)) > len(self.cases):
+            have_most_failed = 2 * np.count_nonzero(self.having(Outcome.TOO_LARGE)) > len(self.cases)
+            if have_most_failed and self.request.wanted_until is None:
                 break
             self._solve(np.array([value]))
         has_matrices = np.array([case.request.matrices is not None for case in self.cases])

@@ -10,7 +10,7 @@ where a result is taken. If it entered at the start, the first resampling would 
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -71,7 +71,7 @@ def draw_for_particles(
     `known` has each filter's unknown parameters and first inputs. The `proposals` are all fitted, or none is.
     """
     model, shape = problem.model, (len(proposals.mean), size)
-    values = {**model.parameters, **{name: each[:, None] for name, each in known.items()}}
+    values: dict[str, Any] = {**model.parameters, **{name: each[:, None] for name, each in known.items()}}
     if proposals.is_fitted.any():
         z, log_ratios = proposals.sample(size, rng)
         columns = iter(np.moveaxis(z.clip(-MAX_Z, MAX_Z), -1, 0))
