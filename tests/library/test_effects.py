@@ -364,7 +364,7 @@ def test_the_lattice_finds_peaks_between_and_beyond_its_nodes(means, sds):
 
     lattice, goal = Lattice(1, np.array([False])), Goal(np.zeros(1, int), np.ones(1), 1e-7, 1e-6, 1e-4)
     first = np.zeros(7, int), np.arange(-3.0, 4.0)[:, None]
-    lattice.add(*first, integrand(*first))
+    lattice.start_at(*first, integrand(*first))
     lattice.locate(integrand, goal)
     lattice.integrate(integrand, goal)
     assert lattice.log_integrals[0] == pytest.approx(np.log(len(means)), abs=CLOSE)

@@ -14,7 +14,7 @@ from crnpf_pipeline.cli import build_parser
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = {"config.md", "inference.md"}
+SLOW_PAGES = {"config.md", "effects.md", "inference.md"}
 BLOCK = re.compile(r"^```(bash|python|yaml)\n(.*?)^```", re.M | re.S)
 
 

@@ -74,8 +74,7 @@ class EffectsEngine(Engine):
         limit = CostLimit(*(seconds / _NODES_THAT_ADD_UP for seconds in request.cost_limit))
         rough_limit = CostLimit(min(limit.seconds, _SECONDS_FOR_A_ROUGH_SOLVE))
         rough = LikelihoodRequest(FOR_A_SEARCH, rough_limit, is_trial=True)
-        for first_nodes in integrand.explore(rough, max_seconds):
-            lattice.add(*first_nodes)
+        lattice.start_at(*integrand.explore(rough, max_seconds))
         lattice.locate(partial(integrand, rough, max_seconds), goal)
         accuracy = request.accuracy._replace(tolerance=request.accuracy.tolerance / _NODES_THAT_ADD_UP)
         is_rough = _rough_will_do(request, np.bincount(integrals.value, goal.copies * lattice.log_integrals))

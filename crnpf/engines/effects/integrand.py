@@ -22,12 +22,11 @@ from crnpf.model.effects import at_normal_quantiles, choose_effects
 from crnpf.model.model import by_name
 from crnpf.problem.problem import Problem
 
-from ..accuracy import CostLimit
 from ..base import Engine
 from ..likelihoods import LikelihoodRequest, Likelihoods, Status
 
 _FIRST_RADIUS = 3  # of the first nodes, in standard deviations
-_COST_OF_OUTER_NODES = 10.0
+_COST_OF_OUTER_NODES = 8.0  # at most, relative to the centre. A solve takes about the square of that.
 _LOG_PROBABILITY_OF_FIRST_COUNTS = -30.0  # every count above this is tried, as the data may rule out the rest
 _MAX_FIRST_COUNTS = 2048
 _NODES_TIMES_STOPS = 4_000_000  # in one request, since an engine may keep a few numbers for each
@@ -104,25 +103,27 @@ class Integrand:
         self.is_count = np.array(
             [not draw.distribution.is_continuous() for draw in problem.model.effect_draws]
         )
-        self._usual_seconds = 0.0  # of one solve: the greatest median in any request so far
         self._first_settings = settings
         self._tuned_settings: dict[Engine, Any] = {}
         self.outcome = Likelihoods.of(np.zeros((len(values), 0)), reason=np.full(len(values), "", object))
 
-    def explore(self, request: LikelihoodRequest, max_seconds: float) -> Iterator[tuple[np.ndarray, ...]]:
-        """Yield the nodes from which the lattice starts, with the integral and the log integrand of each.
+    def explore(self, request: LikelihoodRequest, max_seconds: float) -> tuple[np.ndarray, ...]:
+        """Return the nodes from which the lattice starts, with the integral and the log integrand of each.
 
-        A node far out may have huge counts, so it gets only a few times the seconds of the central ones. If
-        it has no likelihood then, it is left out, and the lattice can ask for it again.
+        A node far out may have huge counts. One that looks far more costly than the centre is left out, as is
+        one without a likelihood. The lattice can still ask for them.
         """
         integrals, nodes = self._first_nodes()
-        is_central = ~nodes[:, ~self.is_count].any(axis=1)
-        central, outer = ((integrals[each], nodes[each]) for each in (is_central, ~is_central))
-        yield *central, self(request, max_seconds, *central)
-        if not is_central.all():
-            seconds = min(_COST_OF_OUTER_NODES * self._usual_seconds, request.cost_limit.seconds)
-            logs = self(request._replace(cost_limit=CostLimit(seconds)), max_seconds, *outer)
-            yield tuple(each[~np.isneginf(logs)] for each in (*outer, logs))
+        costs, is_central = np.zeros(integrals.size), ~nodes[:, ~self.is_count].any(axis=1)
+        for cohort, terms, solves in self.by_cohort(integrals, nodes):
+            costs[terms] = cohort.engine.relative_costs(solves.values)[solves.of_term]
+        at_the_centre = np.zeros(self.integrals.value.size)
+        np.maximum.at(at_the_centre, integrals[is_central], costs[is_central])
+        is_tried = is_central | (costs <= _COST_OF_OUTER_NODES * at_the_centre[integrals])
+        integrals, nodes = integrals[is_tried], nodes[is_tried]
+        logs = self(request, max_seconds, integrals, nodes)
+        is_kept = is_central[is_tried] | ~np.isneginf(logs)
+        return integrals[is_kept], nodes[is_kept], logs[is_kept]
 
     def _first_nodes(self) -> tuple[np.ndarray, np.ndarray]:
         is_count, count, counts = self.is_count, self.integrals.value.size, 4
@@ -231,7 +232,6 @@ class Integrand:
     def _note(self, reply: Likelihoods, value: np.ndarray, is_rough: bool) -> None:
         """Add what became of some solves to the `outcome` of their values. A rough one may fail."""
         outcome = self.outcome
-        self._usual_seconds = max(self._usual_seconds, float(np.median(reply.seconds)))
         np.add.at(outcome.seconds, value, reply.seconds + _SECONDS_PER_REQUEST / value.size)
         if not is_rough:
             outcome.may_be_low[value[reply.may_be_low]] = True

@@ -76,8 +76,8 @@ class Lattice:
         self._wanted = np.zeros(0, np.int64)  # the keys at which the integrand is evaluated next
         self.has_failed, self.is_cut_off = np.zeros((2, count), bool)
 
-    def add(self, integrals: np.ndarray, nodes: np.ndarray, logs: np.ndarray) -> None:
-        """Add some first `nodes`, at whole numbers, and their log integrands. Each integral needs one."""
+    def start_at(self, integrals: np.ndarray, nodes: np.ndarray, logs: np.ndarray) -> None:
+        """Set the first `nodes`, at whole numbers, and their log integrands. Each integral needs one."""
         coordinates = np.rint(nodes / self._units).astype(np.int64) + _ORIGIN
         of_nodes = (coordinates << self._shifts).sum(axis=1)
         keys = (integrals << _BITS_PER_AXIS * self._is_count.size) + of_nodes
