@@ -32,6 +32,8 @@ INITIAL_COUNTS: dict[str, type[Distribution]] = {}
 DRAWS: dict[str, type[Distribution]] = {}  # those with any use, since an event may draw from them all
 _BY_USE = {Use.READING: READINGS, Use.PRIOR: PRIORS, Use.INITIAL_COUNT: INITIAL_COUNTS}
 
+# Above this normal quantile, a gamma's quantile is found from its upper tail: precise there, but slow.
+_GAMMA_UPPER_TAIL_FROM = 1.25
 _AS_GOOD_AS_POISSON = 1e18  # a negative binomial's size
 # A beta number is one of two gamma numbers over their sum. If tiny shapes make both underflow, the first is
 # the larger, and by far, with the probability a / (a + b).
@@ -443,10 +445,11 @@ class Gamma(Distribution):
         return _normal_quantile_of(below, above)
 
     def from_normal_quantiles(self, z: np.ndarray) -> np.ndarray:
-        tail = scipy.special.ndtr(-np.abs(z))
-        lower = scipy.special.gammaincinv(self.shape, tail)
-        upper = scipy.special.gammainccinv(self.shape, tail)
-        return self.scale * np.where(z < 0, lower, upper)
+        shape, z = np.broadcast_arrays(self.shape, z)
+        values, is_high = np.empty(z.shape), z > _GAMMA_UPPER_TAIL_FROM
+        values[~is_high] = scipy.special.gammaincinv(shape[~is_high], scipy.special.ndtr(z[~is_high]))
+        values[is_high] = scipy.special.gammainccinv(shape[is_high], scipy.special.ndtr(-z[is_high]))
+        return self.scale * values
 
     def in_scipy(self) -> Any:
         return scipy.stats.gamma(self.shape, scale=self.scale)
