@@ -370,6 +370,44 @@ def test_the_lattice_finds_peaks_between_and_beyond_its_nodes(means, sds):
     assert lattice.log_integrals[0] == pytest.approx(np.log(len(means)), abs=CLOSE)
 
 
+@pytest.mark.parametrize(("start", "spread", "seen"), [(300, 2, 20), (300, 2, 50), (1000, 1, 18)])
+def test_a_rate_that_raises_a_count_and_then_lowers_it_has_two_peaks(start, spread, seen):
+    model = crnpf.load_model(
+        {
+            "species": {"A": start, "B": 0},
+            "parameters": {"k": f"lognormal(0.2, {spread})"},
+            "reactions": [{"equation": "A -> B", "rate": "k"}, {"equation": "B -> 0", "rate": "k"}],
+            "readings": {"y": "B"},
+        }
+    )
+    z, spacing = np.linspace(-9, 9, 18_001, retstep=True)
+    k = np.exp(0.2 + spread * z)
+    expected = np.log(spacing * stats.norm.pdf(z) @ np.exp(stats.binom.logpmf(seen, start, k * np.exp(-k))))
+    assert exactly(model, panel(np.array([[seen]]))) == pytest.approx(expected, abs=CLOSE)
+
+
+@pytest.mark.parametrize(("mean", "share", "seen"), [(2, 0.5, [25, 1]), (100, 0.9, [200, 90])])
+def test_data_that_rule_out_every_likely_count_are_still_possible(mean, share, seen):
+    model = readings_only({"n": f"poisson({mean})"}, f"binomial(n, {share})")
+    expected = stats.poisson.logpmf(seen, mean * share).sum()
+    assert exactly(model, panel(np.array(seen)[:, None])) == pytest.approx(expected, abs=CLOSE)
+
+
+def test_draws_from_a_lattice_keep_the_width_of_a_ridge():
+    noise, size = 0.2, 200_000
+
+    def integrand(integrals, nodes):
+        return stats.norm.logpdf(nodes).sum(axis=1) + stats.norm.logpdf(nodes.sum(axis=1), 0, noise)
+
+    lattice, goal = Lattice(1, np.zeros(2, bool)), Goal(np.zeros(1, int), np.ones(1), 1e-7, 1e-6, 1e-4)
+    first = np.zeros(1, int), np.zeros((1, 2))
+    lattice.start_at(*first, integrand(*first))
+    lattice.locate(integrand, goal)
+    lattice.integrate(integrand, goal)
+    sums = lattice.sample(size, np.random.default_rng(0))[0].sum(axis=1)
+    assert_mean(sums**2, 1 / (1 / 2 + 1 / noise**2))
+
+
 @pytest.mark.long
 @needs_shared
 @pytest.mark.parametrize("name", ["yeast_effects", "contacts"])

@@ -5,6 +5,8 @@ p(data | b), by taking the effects for further unknown parameters. All series us
 solve at a node serves every series that needs it, with the same transition matrices.
 
     engine.py          the `Engine` interface
+    states.py          hidden states, as a mixture over the nodes
+    quadrature.py      a set of integrals: rough at first, and then to the accuracy that is asked
     integrand.py       the effects at the nodes, and the likelihoods there
     lattice.py         the adaptive trapezoidal rule, and its error control
     interpolation.py   spares most solves at the finer nodes

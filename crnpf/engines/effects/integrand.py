@@ -2,7 +2,7 @@
 
 An axis of the lattice is the normal quantile of a continuous draw, or else the count that was drawn. Series
 whose effects have one distribution form a *cohort*. It has one exact engine, which is asked about each node
-once in a round, and only for the series that need it. `engine.py` hands this to a `Lattice`.
+once in a round, and only for the series that need it. `quadrature.py` hands this to a `Lattice`.
 
 A *stop* is a time at which an engine halts, and is counted here within its series.
 """
@@ -25,10 +25,11 @@ from crnpf.problem.problem import Problem
 from ..base import Engine
 from ..likelihoods import LikelihoodRequest, Likelihoods, Status
 
-_FIRST_RADIUS = 3  # of the first nodes, in standard deviations
 _COST_OF_OUTER_NODES = 8.0  # at most, relative to the centre. A solve takes about the square of that.
 _LOG_PROBABILITY_OF_FIRST_COUNTS = -30.0  # every count above this is tried, as the data may rule out the rest
+_LOG_PROBABILITY_OF_LAST_COUNTS = -745.0  # tried if the data rule out all those: the smallest float
 _MAX_FIRST_COUNTS = 2048
+_MAX_LAST_NODES = 4096  # of one integral
 _NODES_TIMES_STOPS = 4_000_000  # in one request, since an engine may keep a few numbers for each
 _MIN_NODES_AT_ONCE = 64  # the widest vector
 # The work in Python, for one node of one series and for one request.
@@ -47,6 +48,13 @@ class Integrals(NamedTuple):
     value: np.ndarray  # rising
     series: np.ndarray
     stop: np.ndarray
+
+
+class Scan(NamedTuple):
+    """Where the first nodes of the continuous draws lie, in standard deviations."""
+
+    radius: float
+    spacing: float
 
 
 class Solves(NamedTuple):
@@ -81,6 +89,7 @@ class Integrand:
     Attributes
     ----------
     is_count : whether each axis runs over counts
+    had_a_refusal : for each value, whether some rough solve cost too much, and so counted as -inf
     outcome : the status, the reason, the seconds and `may_be_low` of each value, as in a reply
 
     The cohorts' engines start from the `settings`, and tune them on their first solves that are not rough.
@@ -103,47 +112,85 @@ class Integrand:
         self.is_count = np.array(
             [not draw.distribution.is_continuous() for draw in problem.model.effect_draws]
         )
+        self.had_a_refusal = np.zeros(len(values), bool)
         self._first_settings = settings
         self._tuned_settings: dict[Engine, Any] = {}
         self.outcome = Likelihoods.of(np.zeros((len(values), 0)), reason=np.full(len(values), "", object))
 
-    def explore(self, request: LikelihoodRequest, max_seconds: float) -> tuple[np.ndarray, ...]:
+    def explore(self, request: LikelihoodRequest, max_seconds: float, scan: Scan) -> tuple[np.ndarray, ...]:
         """Return the nodes from which the lattice starts, with the integral and the log integrand of each.
 
         A node far out may have huge counts. One that looks far more costly than the centre is left out, as is
         one without a likelihood. The lattice can still ask for them.
         """
-        integrals, nodes = self._first_nodes()
-        costs, is_central = np.zeros(integrals.size), ~nodes[:, ~self.is_count].any(axis=1)
+        everyone = np.arange(self.integrals.value.size)
+        integrals, nodes, has_all = self._grid(
+            everyone, scan, _LOG_PROBABILITY_OF_FIRST_COUNTS, _MAX_FIRST_COUNTS
+        )
+        if not has_all:
+            raise TooLarge.because(
+                f"would have to sum a random effect over more than {_MAX_FIRST_COUNTS:,} counts"
+            )
+        costs, is_central = np.zeros(integrals.size), np.abs(nodes[:, ~self.is_count]).sum(axis=1) == 0
         for cohort, terms, solves in self.by_cohort(integrals, nodes):
             costs[terms] = cohort.engine.relative_costs(solves.values)[solves.of_term]
-        at_the_centre = np.zeros(self.integrals.value.size)
+        at_the_centre = np.zeros(everyone.size)
         np.maximum.at(at_the_centre, integrals[is_central], costs[is_central])
         is_tried = is_central | (costs <= _COST_OF_OUTER_NODES * at_the_centre[integrals])
         integrals, nodes = integrals[is_tried], nodes[is_tried]
         logs = self(request, max_seconds, integrals, nodes)
         is_kept = is_central[is_tried] | ~np.isneginf(logs)
+        first = integrals[is_kept], nodes[is_kept], logs[is_kept]
+
+        unexplained = np.setdiff1d(everyone, integrals[~np.isneginf(logs)])
+        if not (self.is_count.any() and unexplained.size):
+            return first
+        last = self._explore_rare_counts(request, max_seconds, scan, unexplained)
+        return tuple(np.concatenate(parts) for parts in zip(first, last, strict=True))
+
+    def _explore_rare_counts(
+        self, request: LikelihoodRequest, max_seconds: float, scan: Scan, chosen: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Go on with the `chosen` integrals, whose data rule out every likely count."""
+        max_counts = _MAX_LAST_NODES ** (1 / self.is_count.sum())
+        integrals, nodes, has_all = self._grid(chosen, scan, _LOG_PROBABILITY_OF_LAST_COUNTS, max_counts)
+        is_new = self._log_priors(integrals, nodes) <= _LOG_PROBABILITY_OF_FIRST_COUNTS
+        integrals, nodes = integrals[is_new], nodes[is_new]
+        logs = self(request, max_seconds, integrals, nodes) if integrals.size else np.zeros(0)
+        is_kept = ~np.isneginf(logs)
+        if not has_all:
+            self.outcome.may_be_low[self.integrals.value[np.setdiff1d(chosen, integrals[is_kept])]] = True
         return integrals[is_kept], nodes[is_kept], logs[is_kept]
 
-    def _first_nodes(self) -> tuple[np.ndarray, np.ndarray]:
-        is_count, count, counts = self.is_count, self.integrals.value.size, 4
-        while counts <= _MAX_FIRST_COUNTS:
-            axes = [range(counts) if each else range(-_FIRST_RADIUS, _FIRST_RADIUS + 1) for each in is_count]
+    def _grid(
+        self, chosen: np.ndarray, scan: Scan, least_log_prior: float, max_counts: float
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Return nodes for the `chosen` integrals, with the integral of each first.
+
+        The last result says whether `max_counts` sufficed for every count above the `least_log_prior`.
+        """
+        is_count, counts = self.is_count, 4
+        quantiles = np.arange(-scan.radius, scan.radius + scan.spacing, scan.spacing).tolist()
+        while True:
+            axes = [range(counts) if each else quantiles for each in is_count]
             grid = np.array(list(itertools.product(*axes)), float)
-            grid = grid[np.square(grid[:, ~is_count]).sum(axis=1) <= _FIRST_RADIUS**2]
-            integrals, nodes = np.repeat(np.arange(count), len(grid)), np.tile(grid, (count, 1))
+            grid = grid[np.square(grid[:, ~is_count]).sum(axis=1) <= scan.radius**2]
+            integrals, nodes = np.repeat(chosen, len(grid)), np.tile(grid, (chosen.size, 1))
             if not is_count.any():
-                return integrals, nodes
-            is_likely = np.zeros(len(nodes), bool)
-            for _, terms, solves in self.by_cohort(integrals, nodes):
-                is_likely[terms] = solves.log_prior[solves.of_term] > _LOG_PROBABILITY_OF_FIRST_COUNTS
-            has_all = not (nodes[is_likely][:, is_count] == counts - 1).any()
-            if has_all and np.unique(integrals[is_likely]).size == count:
-                return integrals[is_likely], nodes[is_likely]
+                return integrals, nodes, True
+            is_likely = self._log_priors(integrals, nodes) > least_log_prior
+            integrals, nodes = integrals[is_likely], nodes[is_likely]
+            reaches_the_end = (nodes[:, is_count] == counts - 1).any()
+            has_all = not reaches_the_end and np.unique(integrals).size == chosen.size
             counts *= 2
-        raise TooLarge.because(
-            f"would have to sum a random effect over more than {_MAX_FIRST_COUNTS:,} counts"
-        )
+            if has_all or counts > max_counts:
+                return integrals, nodes, has_all
+
+    def _log_priors(self, integrals: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        logs = np.empty(integrals.size)
+        for _, terms, solves in self.by_cohort(integrals, nodes):
+            logs[terms] = solves.log_prior[solves.of_term]
+        return logs
 
     def by_cohort(
         self, integrals: np.ndarray, nodes: np.ndarray
@@ -233,7 +280,9 @@ class Integrand:
         """Add what became of some solves to the `outcome` of their values. A rough one may fail."""
         outcome = self.outcome
         np.add.at(outcome.seconds, value, reply.seconds + _SECONDS_PER_REQUEST / value.size)
-        if not is_rough:
+        if is_rough:
+            self.had_a_refusal[value[reply.having(Status.TOO_COSTLY)]] = True
+        else:
             outcome.may_be_low[value[reply.may_be_low]] = True
             is_given_up = reply.status >= Status.TOO_COSTLY
             outcome.status[value[is_given_up]] = reply.status[is_given_up]

@@ -11,7 +11,7 @@ deviation s it is at most 2 exp(-2 pi^2 s^2 / h^2). An integral is accepted once
 
 Otherwise its spacing is halved, and the new nodes are interpolated wherever that errs little. The spacings
 are powers of 2, so different integrals share their nodes. An axis may run over counts instead, and the sum
-along it is then exact. `engine.py` is the caller.
+along it is then exact. `quadrature.py` is the caller.
 """
 
 import itertools
@@ -60,24 +60,27 @@ class Goal(NamedTuple):
 class Lattice:
     """The nodes of `count` integrals, and the log integrand there. `is_count` has an entry for each axis.
 
+    The other axes start with the `spacing`, which is 1 or a negative power of 2.
+
     Attributes
     ----------
     has_failed : for each integral: its integrand gave up, or its group needed too many nodes
     is_cut_off : for each integral: its integrand still matters at the end of the lattice
     """
 
-    def __init__(self, count: int, is_count: np.ndarray) -> None:
+    def __init__(self, count: int, is_count: np.ndarray, spacing: float = 1.0) -> None:
         self._count, self._is_count = count, is_count
         self._continuous: list[int] = np.flatnonzero(~self._is_count).tolist()
         self._shifts = _BITS_PER_AXIS * np.arange(len(is_count))[::-1]
         self._units = np.where(is_count, 1.0, 2.0**-_MAX_HALVINGS)
-        self._steps = np.tile(np.rint(1 / self._units).astype(np.int64), (count, 1))  # (integral, axis)
+        first_steps = np.rint(np.where(is_count, 1.0, spacing) / self._units).astype(np.int64)
+        self._steps = np.tile(first_steps, (count, 1))  # (integral, axis)
         self._keys, self._logs = np.zeros(0, np.int64), np.zeros(0)
         self._wanted = np.zeros(0, np.int64)  # the keys at which the integrand is evaluated next
         self.has_failed, self.is_cut_off = np.zeros((2, count), bool)
 
     def start_at(self, integrals: np.ndarray, nodes: np.ndarray, logs: np.ndarray) -> None:
-        """Set the first `nodes`, at whole numbers, and their log integrands. Each integral needs one."""
+        """Set the first `nodes` and their log integrands. Each integral needs one."""
         coordinates = np.rint(nodes / self._units).astype(np.int64) + _ORIGIN
         of_nodes = (coordinates << self._shifts).sum(axis=1)
         keys = (integrals << _BITS_PER_AXIS * self._is_count.size) + of_nodes
@@ -117,6 +120,12 @@ class Lattice:
         return self._coordinates(self._keys) * self._units
 
     @property
+    def highest_nodes(self) -> np.ndarray:
+        """The node at which each integrand is largest. No integral may have failed."""
+        by_height = np.lexsort((self._logs, self.integrals))
+        return self.nodes[by_height[np.cumsum(np.bincount(self.integrals)) - 1]]
+
+    @property
     def weights(self) -> np.ndarray:
         """Each node's share of its integral; 0 if that is 0."""
         relative = np.exp(self._below_the_peak())
@@ -134,7 +143,7 @@ class Lattice:
         """Draw from each normalized integrand, as (integral, draw, axis). One that is 0 gives zeros.
 
         A node is chosen by stratified sampling, and the draw is spread over the node's cell. That adds
-        h^2 / 12 to the variance, so the draws are then shrunk towards their mean.
+        h^2 / 12 to each variance, so a linear map then restores the covariance of the nodes.
         """
         weights, nodes = self.weights, self.nodes
         masses, drawn = self._sums(weights), np.zeros((self._count, size, self._is_count.size))
@@ -143,13 +152,19 @@ class Lattice:
         levels = (np.cumsum(masses) - masses)[alive, None] + (strata + rng.random(strata.shape)) / size
         first, end = (np.searchsorted(self.integrals, alive, side)[:, None] for side in ("left", "right"))
         drawn[alive] = nodes[np.clip(np.searchsorted(np.cumsum(weights), levels), first, end - 1)]
-        for axis in self._continuous:
-            mean = self._sums(weights * nodes[:, axis])
-            variance = self._sums(weights * (nodes[:, axis] - mean[self.integrals]) ** 2)
-            spacing = self._steps[:, axis] * self._units[axis]
-            spread = drawn[..., axis] + spacing[:, None] * (rng.random((self._count, size)) - 0.5)
-            shrinkage = np.sqrt(variance / (variance + spacing**2 / 12))
-            drawn[..., axis] = mean[:, None] + (spread - mean[:, None]) * shrinkage[:, None]
+        axes = self._continuous
+        if not axes:
+            return drawn
+        means = np.column_stack([self._sums(weights * nodes[:, axis]) for axis in axes])
+        centred = (nodes[:, axes] - means[self.integrals]).T
+        covariances = np.array(
+            [[self._sums(weights * one * other) for one in centred] for other in centred]
+        ).T
+        spacings = (self._steps * self._units)[:, None, axes]
+        spread = drawn[..., axes] + spacings * (rng.random((self._count, size, len(axes))) - 0.5)
+        widened = covariances + np.eye(len(axes)) * spacings**2 / 12
+        shrinkage = np.linalg.solve(_square_roots(widened), _square_roots(covariances))
+        drawn[..., axes] = means[:, None] + (spread - means[:, None]) @ shrinkage
         return drawn
 
     def _adapt(
@@ -274,12 +289,15 @@ class Lattice:
             return self._logs - np.array([self._logs_at(self._keys - step), self._logs_at(self._keys + step)])
 
     def _highest_nearby(self) -> np.ndarray:
-        """Return `_below_the_peak`, raised at local maxima by what a peak between the nodes could add."""
+        """Return `_below_the_peak`, raised at local maxima by what a peak between the nodes could add.
+
+        A neighbour that has no value yet may be lower, so it does not rule out a maximum.
+        """
         logs = self._below_the_peak()
         for axis in self._continuous:
             drops = self._drops(axis)
             largest = np.where(np.isfinite(drops), drops, 0.0).max(axis=0)
-            logs = logs + _RISE_PER_DROP * largest * (drops >= 0).all(axis=0)
+            logs = logs + _RISE_PER_DROP * largest * ~(drops < 0).any(axis=0)
         return logs
 
     def _matters(self, goal: Goal) -> np.ndarray:
@@ -328,6 +346,12 @@ class Lattice:
 def _of_the_group(goal: Goal, terms: np.ndarray) -> np.ndarray:
     """Return, for each integral, the sum of the `terms` of its group."""
     return np.bincount(goal.group_of, terms)[goal.group_of]
+
+
+def _square_roots(covariances: np.ndarray) -> np.ndarray:
+    """Return the symmetric square root of each matrix, which may be singular."""
+    variances, directions = np.linalg.eigh(covariances)
+    return (directions * np.sqrt(np.maximum(variances, 0.0))[:, None]) @ directions.swapaxes(1, 2)
 
 
 def _sorted_union(*parts: np.ndarray) -> np.ndarray:

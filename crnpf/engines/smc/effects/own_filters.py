@@ -8,7 +8,6 @@ pilots enter no result, so the last filter's estimate stays unbiased.
 A *job* is one series at one parameter value. `likelihood.py` and `smc/filter.py` are the callers.
 """
 
-from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -60,6 +59,15 @@ class Runs(NamedTuple):
     seconds: np.ndarray  # for all but the firings
 
 
+_NUMBERS = [
+    "log_likelihood",
+    "lowest_ess",
+    "missed_data",
+    "cut_off",
+    "firings",
+]  # as `Filters` names them too
+
+
 class OwnFilters:
     """The filters and pilots of a problem at these `options`. `autocatalytic` is as in a `FiringCap`."""
 
@@ -87,7 +95,7 @@ class OwnFilters:
         for batch in list(self._batches.values()):
             batch.cancel()
 
-    def known(self, jobs: Jobs) -> dict[str, np.ndarray]:
+    def _known(self, jobs: Jobs) -> dict[str, np.ndarray]:
         """Return each job's unknown parameters and first inputs, by name."""
         inputs = {name: each[jobs.series] for name, each in self._first_inputs.items()}
         return by_name(self._problem.model, jobs.values) | inputs
@@ -111,13 +119,15 @@ class OwnFilters:
         self, jobs: Jobs, cap: FiringCap, rng: np.random.Generator
     ) -> tuple[Proposals, np.ndarray, np.ndarray]:
         """Return each job's proposal, and the firings and the other seconds that its pilots took."""
-        model, count = self._problem.model, jobs.series.size
+        count, particles = jobs.series.size, self._options.particles
         proposals, (firings, seconds) = Proposals.none(count, self.draws), np.zeros((2, count))
-        pilots = _PILOTS + _MORE_PILOTS_PER_DRAW * self.draws
-        size = max(int(self._options.particles * _PILOT_SHARE), _MIN_PILOT_SIZE)
-        unsettled = np.arange(
-            count * (self.draws > 0 and self._options.particles >= _MIN_PARTICLES_FOR_PILOTS)
+        if not self.draws or particles < _MIN_PARTICLES_FOR_PILOTS:
+            return proposals, firings, seconds
+        pilots, size = (
+            _PILOTS + _MORE_PILOTS_PER_DRAW * self.draws,
+            max(int(particles * _PILOT_SHARE), _MIN_PILOT_SIZE),
         )
+        unsettled = np.arange(count)
         for _ in range(_MAX_ROUNDS):
             if not unsettled.size:
                 break
@@ -125,26 +135,17 @@ class OwnFilters:
             runs = self._run(jobs.take(job_of), proposals.take(job_of), size, cap, 1, rng)
             firings += np.bincount(job_of, runs.firings, count)
             seconds += np.bincount(job_of, runs.seconds, count)
-            picked = dict(zip((*model.hidden, *model.variables), runs.final_states[:, 0].T, strict=True))
-            logs = runs.log_likelihood.reshape(-1, pilots)
-            has_lived = np.isfinite(logs).any(axis=1)
-            z = np.zeros((job_of.size, self.draws))
-            alive = np.flatnonzero(np.isfinite(runs.log_likelihood))
-            z[alive] = normal_quantiles(self._problem, _taken(self.known(jobs.take(job_of)) | picked, alive))
-            lost, unsettled = unsettled[~has_lived], unsettled[has_lived]
-            lost = lost[~proposals.is_fitted[lost]]
-            proposals.root[lost] = _WIDE_SEARCH * np.eye(self.draws)
-            fitted, has_settled = _refitted(
-                proposals.take(unsettled),
-                z.reshape(-1, pilots, self.draws)[has_lived],
-                _tempered(logs[has_lived]),
-            )
-            is_wanted = ~has_settled | proposals.is_fitted[unsettled]
-            proposals.mean[unsettled[is_wanted]], proposals.root[unsettled[is_wanted]] = fitted.take(
-                is_wanted
-            )
-            unsettled = np.union1d(unsettled[~has_settled], lost)
+            z = self._picked_quantiles(jobs.take(job_of), runs).reshape(-1, pilots, self.draws)
+            unsettled = _improve(proposals, unsettled, z, runs.log_likelihood.reshape(-1, pilots))
         return proposals, firings, seconds
+
+    def _picked_quantiles(self, jobs: Jobs, runs: Runs) -> np.ndarray:
+        """Return the normal quantiles of the effects that each filter picked; 0 if it died."""
+        model, is_alive = self._problem.model, np.isfinite(runs.log_likelihood)
+        picked = dict(zip((*model.hidden, *model.variables), runs.final_states[is_alive, 0].T, strict=True))
+        z = np.zeros((is_alive.size, self.draws))
+        z[is_alive] = normal_quantiles(self._problem, self._known(jobs.take(is_alive)) | picked)
+        return z
 
     def _run(
         self,
@@ -160,7 +161,9 @@ class OwnFilters:
         seconds = stops * (SECONDS_PER_STOP + SECONDS_PER_PARTICLE_AND_STOP * size)
         seconds += _SECONDS_PER_DRAW * size * len(problem.model.effect_draws)
         shape = jobs.series.size, picks, len(problem.model.hidden) + len(problem.model.variables)
-        runs = Runs(np.empty(shape[0]), np.zeros(shape), *np.empty((4, shape[0])), seconds)  # type: ignore[call-arg]
+        runs = Runs(
+            final_states=np.zeros(shape), seconds=seconds, **{name: np.empty(shape[0]) for name in _NUMBERS}
+        )
         for alike in (np.flatnonzero(proposals.is_fitted == flag) for flag in (False, True)):
             for first in range(0, alike.size, at_once := batch.filters_at_once(1)):
                 own = alike[first : first + at_once]
@@ -169,20 +172,32 @@ class OwnFilters:
                 (filters,) = batch.run(
                     own.size, values, rng, draw, cap, Outputs(final_states=picks), jobs.series[own]
                 )
-                for field in Runs._fields[:-1] if picks else {*Runs._fields[:-1]} - {"final_states"}:
-                    getattr(runs, field)[own] = getattr(filters, field)
+                for name in _NUMBERS + ["final_states"] * bool(picks):
+                    getattr(runs, name)[own] = getattr(filters, name)
         return runs
 
     def _draw(
         self, jobs: Jobs, proposals: Proposals, particles: int, _ordered: bool, rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
         return draw_for_particles(
-            self._problem, self.known(jobs), proposals, particles // jobs.series.size, rng
+            self._problem, self._known(jobs), proposals, particles // jobs.series.size, rng
         )
 
 
-def _taken(columns: Mapping[str, np.ndarray], positions: np.ndarray) -> dict[str, np.ndarray]:
-    return {name: column[positions] for name, column in columns.items()}
+def _improve(
+    proposals: Proposals, jobs: np.ndarray, z: np.ndarray, log_likelihoods: np.ndarray
+) -> np.ndarray:
+    """Refit the `proposals` of these `jobs` to their pilots, in place. Return the jobs that need more."""
+    has_lived = np.isfinite(log_likelihoods).any(axis=1)
+    lost, found = jobs[~has_lived & ~proposals.is_fitted[jobs]], jobs[has_lived]
+    proposals.root[lost] = _WIDE_SEARCH * np.eye(z.shape[-1])
+    fitted, has_settled = _refitted(
+        proposals.take(found), z[has_lived], _tempered(log_likelihoods[has_lived])
+    )
+    needs_one = ~has_settled | proposals.is_fitted[found]
+    proposals.mean[found[needs_one]] = fitted.mean[needs_one]
+    proposals.root[found[needs_one]] = fitted.root[needs_one]
+    return np.union1d(found[~has_settled], lost)
 
 
 def _tempered(log_likelihoods: np.ndarray) -> np.ndarray:
