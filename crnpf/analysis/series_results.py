@@ -84,11 +84,9 @@ def _by_particles(
         logs.append(np.nan_to_num(reply.by_series / copies, nan=-np.inf, neginf=-np.inf))
         drawn.append(reply.effects)
         seconds += reply.seconds.sum()
-        weights, picks = (
-            np.concatenate(logs),
-            np.concatenate(drawn),
-        )  # (run, series), (run, series, pick, effect)
-        weights = np.exp(weights - weights.max(axis=0))
+        picks = np.concatenate(drawn)  # (run, series, pick, effect)
+        log_weights = np.concatenate(logs)  # (run, series)
+        weights = np.exp(log_weights - log_weights.max(axis=0))
         share_of_equal_pairs = (picks[:, :, :, None] == picks[:, :, None]).all(axis=-1).mean(axis=(2, 3))
         effective = (weights.sum(axis=0) ** 2 / (weights**2 * share_of_equal_pairs).sum(axis=0)).min()
         if effective >= _WANTED_EFFECTIVE or seconds > _MAX_SECONDS or len(weights) >= _MAX_RUNS:
@@ -102,4 +100,5 @@ def _by_particles(
         f"some series' own values rest on about {effective:.0f} independent draws; `crnpf filter --smooth` "
         "at the estimate can take more particles"
     )
-    return series_summary_group(problem, np.stack(chosen, axis=1)), [rough] * int(effective < MIN_EFFECTIVE)
+    warnings = [rough] if effective < MIN_EFFECTIVE else []
+    return series_summary_group(problem, np.stack(chosen, axis=1)), warnings

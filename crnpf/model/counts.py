@@ -13,7 +13,7 @@ import numpy as np
 from ..base import limits
 from ..base.errors import InputError
 from .distribution import Distribution
-from .expression import Expression, Number, evaluate_cleanly, to_text
+from .expression import Expression, Number, evaluate_cleanly, names_in, to_text
 from .families import INITIAL_COUNTS
 
 Values = Mapping[str, np.ndarray | float]  # of counts and parameters, by name; arrays broadcast together
@@ -45,6 +45,12 @@ def as_counts(values: np.ndarray, remedy: str = _IF_AN_AMOUNT) -> np.ndarray:
     return counts + 0.0  # which turns -0 into 0
 
 
+def how_to_round(count: Expression) -> str:
+    """Return the remedy for a `count` that is not whole. It quotes no internal name."""
+    text = "..." if any(name.startswith("@") for name in names_in(count)) else to_text(count)
+    return f"write round({text}), or poisson({text}) for a random count of that mean"
+
+
 @dataclass(frozen=True)
 class Formula:
     """An initial count that is a plain expression, and so is certain once the names in it have values."""
@@ -52,8 +58,7 @@ class Formula:
     expression: Expression
 
     def count(self, values: Values) -> np.ndarray:
-        remedy = "write round({0}), or poisson({0}) for a random count of that mean"
-        return as_counts(evaluate_cleanly(self.expression, values), remedy.format(to_text(self.expression)))
+        return as_counts(evaluate_cleanly(self.expression, values), how_to_round(self.expression))
 
     def draw(self, values: Values, size: int, rng: np.random.Generator) -> np.ndarray:
         return self.count(values)

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..base.errors import InputError
 from ..base.normal import MAX_Z
-from .counts import FromFamily, upper_end
+from .counts import FromFamily, how_to_round, upper_end
 from .expression import (
     CLOCK,
     ROUNDING,
@@ -31,7 +31,6 @@ from .expression import (
     magnitude,
     names_in,
     substitute,
-    to_text,
 )
 from .model import Model
 from .parser import formula
@@ -146,8 +145,8 @@ class Domain:
             values = evaluate(count, {**others, **model.parameters, **self._prior_draws})
             if np.mean(np.abs(values - np.rint(values)) > _FRACTIONAL) > 0.5:
                 raise InputError(
-                    f"the initial count of {name} follows a prior, so it is not a whole number; write "
-                    f"round({to_text(count)}), or poisson({to_text(count)}) for a random count of that mean"
+                    f"the initial count of {name} follows a prior or a continuous random effect, so it is "
+                    f"not a whole number; {how_to_round(count)}"
                 )
 
     def _impossible_values_warning(self) -> Iterator[str]:

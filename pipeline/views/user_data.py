@@ -91,9 +91,8 @@ def series_tables(runs_by_title: Sequence[tuple[str, xr.Dataset]]) -> list[Table
             rows += [
                 [title, label, name, Estimate(*ends), sd] for (name, label), *ends, sd in table.itertuples()
             ]
-    return [
-        Table(["model", "series", "random effect", "mean and 95% interval", "sd"], rows, "series")
-    ] * bool(rows)
+    header = ["model", "series", "random effect", "mean and 95% interval", "sd"]
+    return [Table(header, rows, "series")] if rows else []
 
 
 def _row_coordinates(store: Store) -> dict[str, np.ndarray]:

@@ -6,6 +6,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import crnpf
+from crnpf.engines.accuracy import FOR_A_LIKELIHOOD
 from crnpf.engines.effects.lattice import Goal, Lattice
 from crnpf.engines.smc.effects.shared_paths import SharedPaths
 from support import FALSE_ALARM, SHARED, Z, assert_mean, needs_shared, no_warning, shared_case
@@ -125,6 +126,11 @@ def test_the_exact_method_refuses_by_name_and_particles_take_over(k, message):
     with pytest.raises(crnpf.RunError, match=message):
         exactly(arrivals(k), data)
     assert crnpf.likelihood(arrivals(k), data, t_start=0).method == "particle"
+
+
+def test_a_count_that_follows_a_continuous_effect_is_refused_without_an_internal_name():
+    with pytest.raises(crnpf.InputError, match=r"write round\(\.\.\.\)"):
+        crnpf.simulate(arrivals(species={"X": "k"}), t_end=1, seed=1)
 
 
 @pytest.mark.parametrize("method", ["exact", "particle"])
@@ -384,6 +390,29 @@ def test_a_rate_that_raises_a_count_and_then_lowers_it_has_two_peaks(start, spre
     k = np.exp(0.2 + spread * z)
     expected = np.log(spacing * stats.norm.pdf(z) @ np.exp(stats.binom.logpmf(seen, start, k * np.exp(-k))))
     assert exactly(model, panel(np.array([[seen]]))) == pytest.approx(expected, abs=CLOSE)
+
+
+@pytest.mark.parametrize(("start", "spread", "seen"), [(300, 2, 20), (3000, 1, 500)])
+def test_a_second_peak_is_found_with_two_draws_too(start, spread, seen):
+    effects = {"k": f"lognormal(0.2, {spread})", "c": "lognormal(0, 0.02)"}
+    model = readings_only(effects, f"binomial({start}, c * k * exp(-k))")
+    (z, spacing), (other, other_spacing) = (np.linspace(-8, 8, size, retstep=True) for size in (8001, 65))
+    k, c = np.exp(0.2 + spread * z), np.exp(0.02 * other)[:, None]
+    likelihood = np.exp(stats.binom.logpmf(seen, start, c * k * np.exp(-k)))
+    integral = stats.norm.pdf(other) @ likelihood @ stats.norm.pdf(z)
+    expected = np.log(spacing * other_spacing * integral)
+    assert exactly(model, panel(np.array([[seen]]))) == pytest.approx(
+        expected, abs=FOR_A_LIKELIHOOD.agreement
+    )
+
+
+def test_particles_warn_of_a_series_far_outside_the_distribution_of_its_effect():
+    model, data = arrivals("gamma(20, 0.2)"), panel(np.array([[60, 60]]))
+    with pytest.warns(crnpf.CrnpfWarning, match="far too low"):
+        crnpf.likelihood(model, data, t_start=0, method="particle", particles=2000)([], seed=1)
+    with pytest.warns(crnpf.CrnpfWarning) as caught:
+        crnpf.particle_filter(model, data, t_start=0, seed=1)
+    assert any("effective sample size" in str(each.message) for each in caught)
 
 
 @pytest.mark.parametrize(("mean", "share", "seen"), [(2, 0.5, [25, 1]), (100, 0.9, [200, 90])])

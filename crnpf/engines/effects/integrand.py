@@ -26,10 +26,11 @@ from ..base import Engine
 from ..likelihoods import LikelihoodRequest, Likelihoods, Status
 
 _COST_OF_OUTER_NODES = 8.0  # at most, relative to the centre. A solve takes about the square of that.
-_LOG_PROBABILITY_OF_FIRST_COUNTS = -30.0  # every count above this is tried, as the data may rule out the rest
-_LOG_PROBABILITY_OF_LAST_COUNTS = -745.0  # tried if the data rule out all those: the smallest float
-_MAX_FIRST_COUNTS = 2048
-_MAX_LAST_NODES = 4096  # of one integral
+# Log probabilities of an effect that is a count. Every likely count is tried, since the data may rule out the
+# others. The rare ones, down to the smallest float, are tried only if the data rule out all the likely ones.
+_LIKELY_COUNT, _RARE_COUNT = -30.0, -745.0
+_MAX_LIKELY_COUNTS = 2048
+_MAX_NODES_AT_RARE_COUNTS = 4096  # of one integral
 _NODES_TIMES_STOPS = 4_000_000  # in one request, since an engine may keep a few numbers for each
 _MIN_NODES_AT_ONCE = 64  # the widest vector
 # The work in Python, for one node of one series and for one request.
@@ -124,12 +125,10 @@ class Integrand:
         one without a likelihood. The lattice can still ask for them.
         """
         everyone = np.arange(self.integrals.value.size)
-        integrals, nodes, has_all = self._grid(
-            everyone, scan, _LOG_PROBABILITY_OF_FIRST_COUNTS, _MAX_FIRST_COUNTS
-        )
+        integrals, nodes, has_all = self._grid(everyone, scan, (_LIKELY_COUNT, np.inf), _MAX_LIKELY_COUNTS)
         if not has_all:
             raise TooLarge.because(
-                f"would have to sum a random effect over more than {_MAX_FIRST_COUNTS:,} counts"
+                f"would have to sum a random effect over more than {_MAX_LIKELY_COUNTS:,} counts"
             )
         costs, is_central = np.zeros(integrals.size), np.abs(nodes[:, ~self.is_count]).sum(axis=1) == 0
         for cohort, terms, solves in self.by_cohort(integrals, nodes):
@@ -145,17 +144,15 @@ class Integrand:
         unexplained = np.setdiff1d(everyone, integrals[~np.isneginf(logs)])
         if not (self.is_count.any() and unexplained.size):
             return first
-        last = self._explore_rare_counts(request, max_seconds, scan, unexplained)
-        return tuple(np.concatenate(parts) for parts in zip(first, last, strict=True))
+        rare = self._explore_rare_counts(request, max_seconds, scan, unexplained)
+        return tuple(np.concatenate(parts) for parts in zip(first, rare, strict=True))
 
     def _explore_rare_counts(
         self, request: LikelihoodRequest, max_seconds: float, scan: Scan, chosen: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """Go on with the `chosen` integrals, whose data rule out every likely count."""
-        max_counts = _MAX_LAST_NODES ** (1 / self.is_count.sum())
-        integrals, nodes, has_all = self._grid(chosen, scan, _LOG_PROBABILITY_OF_LAST_COUNTS, max_counts)
-        is_new = self._log_priors(integrals, nodes) <= _LOG_PROBABILITY_OF_FIRST_COUNTS
-        integrals, nodes = integrals[is_new], nodes[is_new]
+        max_counts = _MAX_NODES_AT_RARE_COUNTS ** (1 / self.is_count.sum())
+        integrals, nodes, has_all = self._grid(chosen, scan, (_RARE_COUNT, _LIKELY_COUNT), max_counts)
         logs = self(request, max_seconds, integrals, nodes) if integrals.size else np.zeros(0)
         is_kept = ~np.isneginf(logs)
         if not has_all:
@@ -163,11 +160,12 @@ class Integrand:
         return integrals[is_kept], nodes[is_kept], logs[is_kept]
 
     def _grid(
-        self, chosen: np.ndarray, scan: Scan, least_log_prior: float, max_counts: float
+        self, chosen: np.ndarray, scan: Scan, log_priors: tuple[float, float], max_counts: float
     ) -> tuple[np.ndarray, np.ndarray, bool]:
         """Return nodes for the `chosen` integrals, with the integral of each first.
 
-        The last result says whether `max_counts` sufficed for every count above the `least_log_prior`.
+        If some axis runs over counts, only nodes within that range of `log_priors` are returned. The last
+        result says whether `max_counts` sufficed for all of those.
         """
         is_count, counts = self.is_count, 4
         quantiles = np.arange(-scan.radius, scan.radius + scan.spacing, scan.spacing).tolist()
@@ -178,13 +176,14 @@ class Integrand:
             integrals, nodes = np.repeat(chosen, len(grid)), np.tile(grid, (chosen.size, 1))
             if not is_count.any():
                 return integrals, nodes, True
-            is_likely = self._log_priors(integrals, nodes) > least_log_prior
-            integrals, nodes = integrals[is_likely], nodes[is_likely]
-            reaches_the_end = (nodes[:, is_count] == counts - 1).any()
-            has_all = not reaches_the_end and np.unique(integrals).size == chosen.size
+            logs = self._log_priors(integrals, nodes)
+            is_above = logs > log_priors[0]
+            reaches_the_end = (nodes[is_above][:, is_count] == counts - 1).any()
+            has_all = not reaches_the_end and np.unique(integrals[is_above]).size == chosen.size
             counts *= 2
             if has_all or counts > max_counts:
-                return integrals, nodes, has_all
+                is_within = is_above & (logs <= log_priors[1])
+                return integrals[is_within], nodes[is_within], has_all
 
     def _log_priors(self, integrals: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         logs = np.empty(integrals.size)

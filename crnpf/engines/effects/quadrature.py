@@ -22,9 +22,9 @@ MAX_SECONDS = 600.0  # for one parameter value
 _SOLVES_THAT_ADD_UP = 10  # in a total, roughly: each gets that share of its error and of its cost
 _ESTIMATE_PER_TOLERANCE = 10.0  # for interpolation, whose error is estimated for a lower degree than it has
 _SECONDS_FOR_A_ROUGH_SOLVE = 1.0  # a node that needs more is most likely far from the data
-# A wide, fine scan finds a second peak, as when a rate first raises a count and then lowers it. It would cost
-# too much in a search, or with two draws, where it has 40 times the nodes of the quick one.
-_THOROUGH_SCAN = Scan(radius=5, spacing=0.25)
+# The first nodes. A wide, fine scan finds a second peak, as when a rate first raises a count and then lowers
+# it. By the number of draws; these two have 41 and 253 nodes. A search cannot afford them.
+_THOROUGH_SCANS = {1: Scan(radius=5, spacing=0.25), 2: Scan(radius=4.5, spacing=0.5)}
 _QUICK_SCAN = Scan(radius=3, spacing=1.0)
 _NOT_RESOLVED = "cannot reach its accuracy in the integral over the random effects{where}"
 
@@ -54,39 +54,45 @@ class Quadrature:
             raise TooLarge.because("would need too many integrals over the random effects")
         self._problem, self._cohorts, self._values, self._integrals = problem, cohorts, values, integrals
         self.integrand = Integrand(problem, cohorts, values, integrals, request.settings)
-        is_count = self.integrand.is_count
-        is_thorough = request.accuracy.is_final and not request.is_trial and is_count.size == 1
-        scan = _THOROUGH_SCAN if is_thorough else _QUICK_SCAN
-        self.lattice = Lattice(integrals.value.size, is_count, scan.spacing)
         self.outcome = self.integrand.outcome
-
         accuracy = request.accuracy
         of_interpolation = _ESTIMATE_PER_TOLERANCE * accuracy.tolerance
         goal = Goal(
             group_of, copies, accuracy.tolerance, of_interpolation, accuracy.agreement, accuracy.is_final
         )
-        limit = CostLimit(*(seconds / _SOLVES_THAT_ADD_UP for seconds in request.cost_limit))
-        rough = LikelihoodRequest(
-            FOR_A_SEARCH, CostLimit(min(limit.seconds, _SECONDS_FOR_A_ROUGH_SOLVE)), is_trial=True
-        )
-        if is_thorough:  # a solve for a search can lose a node altogether, and with it a whole peak
-            rough = rough._replace(accuracy=accuracy)
-        max_rough_seconds = min(max(request.cost_limit), MAX_SECONDS)
-        self.lattice.start_at(*self.integrand.explore(rough, max_rough_seconds, scan))
-        self.lattice.locate(partial(self.integrand, rough, max_rough_seconds), goal)
-
-        totals = self._sums_by_value(copies * self.lattice.log_integrals)
-        if _rough_will_do(request, totals):
-            self._give_up(np.isneginf(totals) & self.integrand.had_a_refusal, "")
-            self._note_failures()
-            if not request.is_trial:
-                self.outcome.status[self.outcome.having(Status.COMPUTED)] = Status.NEGLIGIBLE
+        self.lattice = self._located(request, goal)
+        rough_totals = self._sums_by_value(copies * self.lattice.log_integrals)
+        if _rough_will_do(request, rough_totals):
+            self._accept_rough(request, rough_totals)
         else:
-            of_a_solve = accuracy._replace(tolerance=accuracy.tolerance / _SOLVES_THAT_ADD_UP)
-            self.lattice.integrate(
-                partial(self.integrand, LikelihoodRequest(of_a_solve, limit), MAX_SECONDS), goal
-            )
-            self._note_failures()
+            self._integrate(request, goal)
+
+    def _located(self, request: LikelihoodRequest, goal: Goal) -> Lattice:
+        """Return a lattice with the nodes that matter, as found by rough solves."""
+        is_count = self.integrand.is_count
+        is_thorough = request.accuracy.is_final and not request.is_trial
+        scan = _THOROUGH_SCANS[is_count.size] if is_thorough else _QUICK_SCAN
+        # At the accuracy of a search, a solve can lose a node altogether, and with it a whole peak.
+        accuracy = request.accuracy if is_thorough else FOR_A_SEARCH
+        seconds = min(_limit_of_a_solve(request).seconds, _SECONDS_FOR_A_ROUGH_SOLVE)
+        rough = LikelihoodRequest(accuracy, CostLimit(seconds), is_trial=True)
+        max_seconds = min(max(request.cost_limit), MAX_SECONDS)
+        lattice = Lattice(self._integrals.value.size, is_count, scan.spacing)
+        lattice.start_at(*self.integrand.explore(rough, max_seconds, scan))
+        lattice.locate(partial(self.integrand, rough, max_seconds), goal)
+        return lattice
+
+    def _accept_rough(self, request: LikelihoodRequest, totals: np.ndarray) -> None:
+        self._give_up(np.isneginf(totals) & self.integrand.had_a_refusal, "")
+        self._note_failures()
+        if not request.is_trial:
+            self.outcome.status[self.outcome.having(Status.COMPUTED)] = Status.NEGLIGIBLE
+
+    def _integrate(self, request: LikelihoodRequest, goal: Goal) -> None:
+        accuracy = request.accuracy._replace(tolerance=request.accuracy.tolerance / _SOLVES_THAT_ADD_UP)
+        of_a_solve = LikelihoodRequest(accuracy, _limit_of_a_solve(request))
+        self.lattice.integrate(partial(self.integrand, of_a_solve, MAX_SECONDS), goal)
+        self._note_failures()
 
     def _sums_by_value(self, terms: np.ndarray) -> np.ndarray:
         return np.bincount(self._integrals.value, terms, len(self._values))
@@ -123,6 +129,10 @@ class Quadrature:
             )
             found[:, series] = at_nodes.reshape(len(self._values), series.size, size, -1)
         return found
+
+
+def _limit_of_a_solve(request: LikelihoodRequest) -> CostLimit:
+    return CostLimit(*(seconds / _SOLVES_THAT_ADD_UP for seconds in request.cost_limit))
 
 
 def _rough_will_do(request: LikelihoodRequest, totals: np.ndarray) -> bool:

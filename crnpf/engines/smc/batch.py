@@ -181,11 +181,8 @@ class Batch:
         def for_each_column(by_series: np.ndarray) -> np.ndarray:
             return np.repeat(by_series[series_of], self._starts_per_series)
 
-        rows, count, columns = (
-            self._structure.rows,
-            len(series_of),
-            series_of.shape[1] * self._starts_per_series,
-        )
+        rows, count = self._structure.rows, len(series_of)
+        columns = series_of.shape[1] * self._starts_per_series
         parameters = {name: np.repeat(column, columns) for name, column in values.items()}
         if draw:
             parameters |= draw(count * columns, False, rng)

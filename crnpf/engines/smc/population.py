@@ -126,6 +126,7 @@ class Population:
         time = self.schedule.report_times[report]
         self.reports.statistics[report] = describe_states(self.model, self.schedule, time, states, weights)
         self.reports.ess[report] = effective_sample_size(weights)
+        self.run.lowest_ess = min(self.run.lowest_ess, self.reports.ess[report])
         corrected, uncorrected = scipy.special.logsumexp([log_weight + self._log_ratios, log_weight], axis=1)
         self.reports.log_likelihood[report] += corrected - uncorrected
 

@@ -59,13 +59,8 @@ class Runs(NamedTuple):
     seconds: np.ndarray  # for all but the firings
 
 
-_NUMBERS = [
-    "log_likelihood",
-    "lowest_ess",
-    "missed_data",
-    "cut_off",
-    "firings",
-]  # as `Filters` names them too
+# The fields of `Runs` that `Filters` has too, with one number for each filter.
+_NUMBERS = ["log_likelihood", "lowest_ess", "missed_data", "cut_off", "firings"]
 
 
 class OwnFilters:
@@ -123,10 +118,8 @@ class OwnFilters:
         proposals, (firings, seconds) = Proposals.none(count, self.draws), np.zeros((2, count))
         if not self.draws or particles < _MIN_PARTICLES_FOR_PILOTS:
             return proposals, firings, seconds
-        pilots, size = (
-            _PILOTS + _MORE_PILOTS_PER_DRAW * self.draws,
-            max(int(particles * _PILOT_SHARE), _MIN_PILOT_SIZE),
-        )
+        pilots = _PILOTS + _MORE_PILOTS_PER_DRAW * self.draws
+        size = max(int(particles * _PILOT_SHARE), _MIN_PILOT_SIZE)
         unsettled = np.arange(count)
         for _ in range(_MAX_ROUNDS):
             if not unsettled.size:

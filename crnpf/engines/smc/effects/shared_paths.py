@@ -85,9 +85,8 @@ class _UseUp(Struct):
     weights: Reals  # scratch, for each path
     block_sums: Reals  # likewise; the path p is in the block p % _BLOCKS
     logs: Reals  # takes each series' sum of log mean weights
-    picks: (
-        IntegerTable  # (series, pick): takes paths. The first is the one that its first individual used up.
-    )
+    # (series, pick): takes paths. The first is the one that its first individual used up.
+    picks: IntegerTable
 
 
 class SharedPaths:
@@ -106,11 +105,8 @@ class SharedPaths:
             np.nan_to_num(seen, nan=np.finfo(float).tiny, posinf=np.inf, neginf=-np.inf)
         )
         examples = np.unique(cell_of, return_index=True)[1]
-        self._cells_of, self._stop_of, self._row_of = (
-            cell_of.reshape(len(series), -1),
-            reads[examples],
-            rows[examples],
-        )
+        self._cells_of = cell_of.reshape(len(series), -1)
+        self._stop_of, self._row_of = reads[examples], rows[examples]
 
     @property
     def individuals(self) -> int:

@@ -123,6 +123,7 @@ def _add_to_weights(run: Run, log_ratios: np.ndarray) -> None:
     for tile in range(len(run.particles.tiles)):
         weigh_tile(run, tile)
     combine_tiles(run)
+    run.lowest_ess = min(run.lowest_ess, run.weights.ess)
 
 
 @helper
