@@ -57,6 +57,7 @@ def shared_paths() -> None:
     likelihoods = [crnpf.likelihood(model, data, method="particle", particles=3000)]
     with mock.patch.object(SharedPaths, "paths_for", return_value=0):
         likelihoods.append(crnpf.likelihood(model, data, method="particle", particles=3000))
+        likelihoods[-1](seed=1)  # the first call decides which series share
     with one_core():
         seconds = np.median(side_by_side(*(partial(each, seed=1) for each in likelihoods)), axis=1)
     shared, apart = seconds * [each(np.zeros((RUNS, 0)), seed=2).var(ddof=1) for each in likelihoods]
