@@ -12,7 +12,7 @@ $(BIN)/uv pip install --python $(BIN)/python $(PINNED) --editable '$(1)' || $(PI
 -@$(BIN)/python -m compileall -qq -j0 -x '/tests?/' $(VENV)/lib
 endef
 
-.PHONY: install reproduce paper quick test test-long differential record compare lint bench dvc dvc.yaml
+.PHONY: install reproduce paper quick test test-long differential record compare lint docs examples bench dvc dvc.yaml
 
 install: $(VENV)/.installed
 
@@ -41,6 +41,14 @@ lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# A full build each time, since Sphinx would not repeat the warnings of a page that has not changed.
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/docs
+
+examples: $(VENV)/.installed-test
+	$(BIN)/python docs/tools/feature_table.py
+	$(BIN)/python docs/tools/run_examples.py $(ARGS)
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -163,7 +163,7 @@ def conditional_variance(fit: xr.Dataset) -> xr.DataArray:
 
 
 def total_variation(law: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
-    """Return the total variation between two distributions of counts: the sum over x of |p(x) - q(x)|.
+    """Return the total variation between two distributions of counts: the sum over x of ``abs(p(x) - q(x))``.
 
     As in the paper, the sum is not halved, so it ranges from 0 to 2.
 

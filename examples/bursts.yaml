@@ -3,6 +3,7 @@ species: {Off: 1, On: 0, M: 0}
 start: stationary
 parameters: {dose: 1, k_on: 0.5, k_off: 3, make: 40}
 inputs: [dose]
+derived: {burst_size: make / k_off}
 reactions:
   - {equation: Off <-> On, rate: [k_on * dose, k_off]}
   - {equation: On -> On + M, rate: make}

@@ -2,6 +2,7 @@
 # Medical Journal 1978, 1, 578, as given in the R package pomp). One boy is ill on day 0.
 species: {S: 762, I: 1}
 parameters: {beta: 1.8, gamma: 0.5}
+derived: {R0: beta / gamma}
 reactions:
   - {name: infection, equation: S + I -> 2 I, propensity: beta * S * I / 763}
   - {name: recovery, equation: I -> 0, rate: gamma}

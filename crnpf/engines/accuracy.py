@@ -33,7 +33,7 @@ class Accuracy(NamedTuple):
         return self._replace(time_limit=self.time_limit / min(values, _MAX_SHARING))
 
 
-# docs/methods.md promises users the tolerances for a filter, a likelihood, a sampler and a maximum.
+# docs/exact.md promises users the tolerances for a filter, a likelihood, a sampler and a maximum.
 FOR_A_FILTER = Accuracy(1e-8, poisson_sum_error=1e-12, agreement=1e-4, time_limit=10.0, search_limit=3.0)
 FOR_A_LIKELIHOOD = Accuracy(1e-7, poisson_sum_error=1e-8, agreement=1e-4, time_limit=2.0, search_limit=1.0)
 # Hidden states at a posterior's draws are averaged with a Monte Carlo error of about 0.03 standard

@@ -3,7 +3,7 @@
 Amounts are read as copy numbers and kinetic laws as propensities, as stochastic simulators do. Units are
 never converted. Assignment rules, initial assignments and function definitions are substituted into the
 formulas that use them. Compartment sizes and constants stay parameters, so that the user can set them. `load`
-calls `read_sbml`, and docs/models.md lists what is supported.
+calls `read_sbml`, and docs/sbml.md lists what is supported.
 """
 
 import math

@@ -147,7 +147,7 @@ def _readings_off_the_grid(problem: Problem) -> CrnpfError | None:
     readings = np.nan_to_num(np.concatenate([data.readings.values for data in problem.series]))
     if ((readings < 0) | (readings % 1 != 0)).any():
         return InputError("the generating function is for counts, and some reading is not one")
-    if math.prod((readings.max(axis=0) + 1).tolist()) > _MAX_GRID_OF_COUNTS:
+    if math.prod((readings.max(axis=0, initial=0) + 1).tolist()) > _MAX_GRID_OF_COUNTS:
         return TooLarge.because("would need too large a grid for these counts")
     return None
 

@@ -164,6 +164,6 @@ def print_series_parameters(result: Mapping[str, Any]) -> None:
             rows.append([name, label, f"{own['mean']:.5g}", f"{own['sd']:.3g}", interval])
     if rows:
         terminal.out.print(
-            "\nThe series' own values, from the least to the greatest (--json or --out gives all):"
+            "\nThe lowest, the median and the highest of the series' own values (--json or --out gives all):"
         )
         terminal.print_table(["", "series", "mean", "sd", "95% interval"], terminal.abridged(rows))

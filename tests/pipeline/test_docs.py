@@ -1,21 +1,26 @@
-"""The manual's `bash` and `python` blocks run, on the `yaml` files that it shows. `sh` blocks need a site."""
+"""The manual's examples run and print what it shows, and its tables agree with the code."""
 
+import math
 import re
-import shlex
-import shutil
-from pathlib import Path
 
 import pytest
 
 import crnpf
+import feature_table
 from crnpf.base import limits
+from crnpf.problem.support import UNSUPPORTED
 from crnpf.results.variables import VARIABLES
 from crnpf_pipeline.cli import build_parser
+from run_examples import BLOCK, PAGES, run_page
 from support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = {"config.md", "effects.md", "inference.md"}
-BLOCK = re.compile(r"^```(bash|python|yaml)\n(.*?)^```", re.M | re.S)
+SLOW_PAGES = {"config.md", "inference.md"}
+FEATURES = [feature for group in feature_table.FEATURES.values() for feature in group]
+
+
+def words(text):
+    """The numbers are left out, since a seed gives others with another C library."""
+    return re.findall(r"[A-Za-z_]{2,}", text)
 
 
 @pytest.mark.parametrize(
@@ -26,19 +31,40 @@ BLOCK = re.compile(r"^```(bash|python|yaml)\n(.*?)^```", re.M | re.S)
         if BLOCK.search(page.read_text())
     ],
 )
-def test_examples_run(page, crnpf_command, scheduler):
-    shutil.copytree(ROOT / "examples", "examples")
-    for language, text in BLOCK.findall(page.read_text()):
-        if language == "yaml":
-            file = Path(text.partition("\n")[0].removeprefix("# "))
-            file.parent.mkdir(parents=True, exist_ok=True)
-            file.write_text(text)
-        elif language == "python":
-            exec(text, {})
-        for line in re.findall(r"^crnpf (.*)", text, re.M):
-            words = shlex.split(line)
-            finished = crnpf_command(*words, *(scheduler if words[0] == "run" else []))
-            assert (finished.status, "warning" in finished.err) == (0, False), (line, finished.err)
+def test_examples_run(page, scheduler, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for block, printed in run_page(page, scheduler):
+        assert words(block["printed"]) == words(printed), "run `make examples`"
+
+
+def test_the_table_of_features_is_the_codes_own():
+    assert feature_table.PAGE.read_text() == feature_table.updated_page(), "run `make examples`"
+    problems = [feature.problem() for feature in FEATURES]
+    for row in UNSUPPORTED:
+        assert any(map(row.refusal, problems)), f"no row of the table shows {row.feature}"
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "feature", [each for each in FEATURES if not each.is_forecast], ids=lambda each: each.text
+)
+def test_the_table_of_features_is_true(feature):
+    problem = feature.problem()
+    particles, *exact = (feature_table.answer(feature, method) != "no" for method in feature_table.METHODS)
+    values = dict.fromkeys(problem.model.priors, 1.5)
+
+    def log_likelihood(method):
+        return crnpf.likelihood(feature.model, problem.series, method=method, particles=20_000)(
+            values, seed=1
+        )
+
+    assert particles
+    assert log_likelihood("particle") > -math.inf
+    if any(exact):
+        assert log_likelihood("exact") > -math.inf
+    else:
+        with pytest.raises(crnpf.CrnpfError):
+            log_likelihood("exact")
 
 
 def test_links_lead_somewhere():
