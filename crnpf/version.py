@@ -15,7 +15,7 @@ from pathlib import Path
 
 import platformdirs
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 
 _DIGEST_LENGTH = 12  # hexadecimal digits
 _IS_DIGEST = re.compile(f"[0-9a-f]{{{_DIGEST_LENGTH}}}")

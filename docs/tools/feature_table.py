@@ -97,7 +97,7 @@ FEATURES = {
         Feature("[Events](events.md) at a time, or on a condition", _events({"at": 0.5, "set": {"k": 1}})),
         Feature("Events that a burst triggers", _BURSTS | _events({"when": "M > 5", "set": {"M": 0}})),
         Feature(
-            "Events that store the time of a hidden firing, or are timed from it",
+            "A timer that a hidden reaction starts, as for a fixed delay after it",
             {"parameters": {"k": 3, "then": 9}}
             | _events({"when": "M > 1", "set": {"then": "time + 0.5"}}, {"at": "then", "set": {"k": 1}}),
         ),
@@ -137,7 +137,7 @@ def answer(feature: Feature, method: Method) -> str:
     names = [*method.refusals, "forecast"] if feature.is_forecast else method.refusals
     if any(refusal(name, problem) for name in names):
         return "no"
-    return "not in `filter`" if refusal(method.refusal_in_a_filter, problem) else "yes"
+    return "fits only" if refusal(method.refusal_in_a_filter, problem) else "yes"
 
 
 def updated_page() -> str:

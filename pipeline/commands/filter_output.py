@@ -169,7 +169,8 @@ def _print_series(result: dict[str, Any], readings: int) -> None:
         terminal.out.print(f"Averaged over {diagnostics['posterior_draws']:,} draws from the posterior")
         return
     decimals = 2 if "particles" in result else 5  # further digits of a particle estimate would be noise
-    terminal.out.print(f"Log-likelihood: {result['log_likelihood']:.{decimals}f}")
+    averaged = " (averaged over the priors)" if result["parameters"] else ""
+    terminal.out.print(f"Log-likelihood: {result['log_likelihood']:.{decimals}f}{averaged}")
     if "particles" in result:
         ess = f"{diagnostics['ess']:,.0f} at the end, {diagnostics['lowest_ess']:,.0f} at its lowest"
         terminal.out.print(f"Effective sample size: {ess}; resamplings: {diagnostics['resamplings']:,}")

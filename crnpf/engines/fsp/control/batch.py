@@ -190,7 +190,7 @@ class BatchSolver:
         fullest = np.flatnonzero(wanted == wanted.max())
         middle = fullest[fullest.size // 2]
         self._run(round_, 1, order[[middle]], self._solve_by_matrices)
-        if first := round_.results.get(int(order[middle])):
+        if self.tries_matrices and (first := round_.results.get(int(order[middle]))):
             if self.similar_states is None:
                 self.similar_states = first.needed_states
             self._run(round_, 1, np.delete(order, middle), self._solve_by_matrices)
@@ -289,6 +289,8 @@ class BatchSolver:
         )
         if not solver.run(self.similar_states, earlier, log_margin):
             return
+        if not solver.pays:  # only a first search can get this far
+            self.tries_matrices = False
         matrices, seconds = solver.matrices, solver.operations * seconds_per_operation(1)
         round_.projection_sizes.append(matrices.moves.size)
         self._record(round_, memory, positions, _Pass(resolution, 1, matrices.moves.size, 0, seconds, False))

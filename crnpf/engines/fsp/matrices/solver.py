@@ -40,6 +40,9 @@ _MAX_PASSES = 12
 _MAX_NUMBERS = 50_000_000  # in the matrices of one solve
 _PYTHON_COST = 1e6  # of one pass, in operations
 _SPEED_OF_LANES = 3.5  # ordinary steps are this much faster for each value, if there are many
+# A search that starts from the initial states may cost this many times what ordinary steps would on its
+# states so far. Those are still too few, and what it finds serves the other values too.
+_ALLOWANCE_FOR_A_SEARCH = 4.0
 _MAX_ORDINARY_TERMS = 3000  # past which an ordinary step would be implicit, and cost no more
 _ONE_CACHE_LINE = 8  # more in each row, so that the rows do not compete for the same places in a cache
 _DENSITY_COST = 1.5  # of one row in one state
@@ -83,6 +86,7 @@ class MatrixSolver:
     ----------
     operations : so far
     matrices : those of the last pass
+    pays : whether that pass alone cost less than ordinary steps would have
     """
 
     def __init__(
@@ -108,6 +112,7 @@ class MatrixSolver:
         self._filtering.ignores_data = True  # so that no row's constraints keep states out
         self._known = {**prepared.model.parameters, **by_name(prepared.model, values[:, 0])}
         self.operations = self._ordinary.operations
+        self.pays, self._allowance = True, 1.0
 
     def run(self, similar: np.ndarray | None, earlier: Matrices | None, log_margin: float) -> bool:
         """Fill the memory's record, and return True; or decline, and return False.
@@ -134,6 +139,7 @@ class MatrixSolver:
                 (_MARGIN, _MIN_LAYERS) if similar is not None and not earlier else (_WIDENING, _MIN_WIDENING)
             )
             states = initial if similar is None else similar
+            self._allowance = _ALLOWANCE_FOR_A_SEARCH if similar is None else 1.0
             for _ in range(_MAX_PASSES):
                 layers = max(math.ceil(share * np.ptp(states, axis=1).max()), least)
                 states = widened(
@@ -251,8 +257,10 @@ class MatrixSolver:
         ]
         links = 1 + self._memory.workspace.network.hidden_reactions.size
         ordinary = size * self._plan.uses @ (np.multiply(terms, links) + STATE_COST) / _SPEED_OF_LANES
-        is_too_dear = self.operations + cost > min(self._share * ordinary, self._max_operations)
-        if is_too_dear or not 0 < chosen.size * size**2 <= _MAX_NUMBERS:
+        ordinary *= self._share
+        self.pays = bool(cost <= ordinary)
+        is_too_costly = self.operations + cost > min(self._allowance * ordinary, self._max_operations)
+        if is_too_costly or not 0 < chosen.size * size**2 <= _MAX_NUMBERS:
             raise Refused(TOO_MUCH_WORK)
         self.operations += by_matrix[chosen].sum()
         return chosen
