@@ -9,7 +9,6 @@ A model without unknown parameters has a grid of one node. `crnpf.exact_filter` 
 """
 
 import itertools
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -18,7 +17,7 @@ import numpy as np
 from ..base.arguments import check_array_size
 from ..base.progress import Progress, part_of
 from ..engines.accuracy import FOR_A_FILTER
-from ..engines.states import HiddenStates, StateQuery, StateRequest
+from ..engines.states import HiddenStates, StateQuery, StateRequest, joined_by_stop
 from ..inference.quadrature.grid import QuadratureGrid
 from ..model.expression import evaluate, names_in, substitute
 from ..model.model import Model, by_name
@@ -85,7 +84,7 @@ class _SeriesMixture:
         parameters = self._grid.describe_parameters(node_weights) if model.priors else None
         wants_distributions = given in self._distribution_stops
         marginals: dict[int, list[Marginal]] = {}
-        for reply in _joined_by_stop(replies):
+        for reply in joined_by_stop(replies):
             weights = reply.weights * node_weights[reply.value]
             report = self._report_of.get((reply.stop, given))
             if report is not None:
@@ -148,12 +147,3 @@ def _unknown_states(grid: QuadratureGrid, queries: Iterable[StateQuery]) -> Iter
     for query in queries:
         for stop, given in zip(query.stops.tolist(), query.given.tolist(), strict=True):
             yield HiddenStates(query.series, stop, given, *no_states)
-
-
-def _joined_by_stop(replies: Iterable[HiddenStates]) -> Iterator[HiddenStates]:
-    """Yield one joined reply for each stop, since an engine may spread the nodes over several."""
-    parts = defaultdict(list)
-    for reply in replies:
-        parts[reply.stop].append(reply)
-    while parts:
-        yield HiddenStates.joined(parts.popitem()[1])

@@ -1,4 +1,4 @@
-"""Name the rows of data that are wildly improbable under the model. Most are slips in a spreadsheet.
+"""Name the rows of data that are wildly improbable under the model. Most are typing errors.
 
 The running log-likelihood gives each row's predictive density, and a row whose density is far below that of
 its *peers*, the rows with readings in the same columns, is a suspect. A density alone proves little, since it
@@ -29,7 +29,7 @@ from ..results.fit import named_states
 
 _FALSE_ALARM = 1e-5  # roughly the probability of any warning, for data that the model itself made
 _SUSPECT_SHORTFALL = 8.0  # by how much a row's log density must fall short of its peers', to be looked into
-_PEER_QUANTILE = 0.75  # this quantile of the peers' log densities stands for them; slips cannot move it
+_PEER_QUANTILE = 0.75  # this quantile of the peers' log densities stands for them; outliers cannot move it
 # An outlier drags the parameters along, so the rows before it may fall short by this share of its shortfall.
 _DRAGGED_SHARE = 0.25
 _MIN_PEERS = 3  # rows with the same columns, below which they say nothing of each other
@@ -116,7 +116,7 @@ def _warning(problem: Problem, series: int, stop: int, values: str) -> str:
     schedule = problem.schedules[series]
     row = f"row {schedule.row_at(stop)} (time {schedule.time[stop]:.10g})"
     place = ", ".join(filter(None, [problem.describe_series(series), row]))
-    advice = "check it for a slip, as the result leans on it"
+    advice = "check it for a typing error, as the result depends on it"
     return f"{place} is wildly improbable under the model: {values}; {advice}"
 
 
@@ -125,7 +125,7 @@ def _suspects(
 ) -> Iterator[_Suspect]:
     """Yield the stretches of rows whose log predictive density falls far short of their peers'.
 
-    A slip misleads the filter, and the next rows look like outliers too. So consecutive ones make one
+    One wrong row misleads the filter, and the next rows look like outliers too. So consecutive ones make one
     suspect.
     """
     stops = [np.flatnonzero(each.action == READ) for each in schedules]

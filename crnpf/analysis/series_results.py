@@ -13,6 +13,7 @@ from ..base.weights import MIN_EFFECTIVE
 from ..engines.kept import KeptSeries, keys_of
 from ..engines.tuner import EngineTuner
 from ..inference.chains import Chains
+from ..inference.sampler.weights import resample
 from ..problem.problem import Problem
 from ..results.posterior import CHAINS
 from ..results.series import log_likelihood_group, series_parameters_group, series_summary_group
@@ -91,11 +92,10 @@ def _by_particles(
         effective = (weights.sum(axis=0) ** 2 / (weights**2 * share_of_equal_pairs).sum(axis=0)).min()
         if effective >= _WANTED_EFFECTIVE or seconds > _MAX_SECONDS or len(weights) >= _MAX_RUNS:
             break
-    levels, chosen = (np.arange(size) + rng.random()) / size, []
+    chosen = []
     for series, of_runs in enumerate(weights.T):
-        cumulative = np.cumsum(np.repeat(of_runs, _PICKS_PER_RUN))
-        of_series = picks[:, series].reshape(cumulative.size, -1)
-        chosen.append(of_series[np.searchsorted(cumulative, levels * cumulative[-1])])
+        of_picks = np.repeat(of_runs, _PICKS_PER_RUN)
+        chosen.append(picks[:, series].reshape(of_picks.size, -1)[resample(of_picks, size, rng)])
     rough = (
         f"some series' own values rest on about {effective:.0f} independent draws; `crnpf filter --smooth` "
         "at the estimate can take more particles"

@@ -17,14 +17,11 @@ from ..base.errors import CrnpfWarning, InputError, quoted, suggestion
 from ..engines.accuracy import FOR_A_LIKELIHOOD
 from ..engines.base import Engine
 from ..engines.choose import METHODS, engine_for_likelihood
-from ..engines.likelihoods import LikelihoodRequest, Likelihoods, Status, isolating_undefined
+from ..engines.likelihoods import LikelihoodRequest, Likelihoods, Status, isolating_undefined, values_at_once
 from ..model.expression import names_in
 from ..model.model import Model
 from ..observations.read import Data
 from ..problem.problem import pose_problem
-
-_VALUES_TIMES_STOPS = 4_000_000  # in one request, since an engine may keep a few numbers for each
-_MIN_VALUES_AT_ONCE = 64  # the widest vector
 
 
 def likelihood(
@@ -167,7 +164,7 @@ class Likelihood:
         def compute(positions: np.ndarray) -> Likelihoods:
             return self._engine.log_likelihoods(table[positions], request, rng)
 
-        at_once = max(_VALUES_TIMES_STOPS // self._problem.stop_count, _MIN_VALUES_AT_ONCE)
+        at_once = values_at_once(self._problem.stop_count)
         logs = np.empty(len(table))
         notes: list[str] = []
         for positions in np.split(np.arange(len(table)), range(at_once, len(table), at_once)):

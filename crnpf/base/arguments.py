@@ -15,8 +15,8 @@ from .errors import InputError, quoted, suggestion
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 Times = float | Iterable[float]
 
-MAX_THREADS = 1024  # more is surely a slip
-_MAX_TIMES = 10_000_000  # on a regular grid; more is surely a slip in the interval
+MAX_THREADS = 1024  # more is surely a mistake
+_MAX_TIMES = 10_000_000  # on a regular grid; more is surely a mistake in the interval
 _TIME_DIGITS = 12  # significant ones, to which the times of a grid are rounded
 _RELATIVE_ROUNDING = 1e-12  # by which a grid's last time may pass the end
 _MAX_DECIMALS = 300  # beyond which `np.round` would overflow

@@ -16,6 +16,9 @@ from ..base.errors import CrnpfError, TooLarge
 from ..base.progress import Progress
 from .accuracy import FOR_A_LIKELIHOOD, Accuracy, CostLimit
 
+_VALUES_TIMES_STOPS = 4_000_000  # in one request, since an engine may keep a few numbers for each
+_MIN_VALUES_AT_ONCE = 64  # the widest vector
+
 
 class LikelihoodRequest(NamedTuple):
     """What is asked of `Engine.log_likelihoods`, apart from the parameter values."""
@@ -175,6 +178,11 @@ def isolating_undefined(compute: Callable[[np.ndarray], Likelihoods], positions:
         if len(positions) == 1:
             return Likelihoods.given_up(1, Status.UNDEFINED, str(error))
     return Likelihoods.joined([isolating_undefined(compute, half) for half in np.array_split(positions, 2)])
+
+
+def values_at_once(stop_count: int) -> int:
+    """Return the most parameter values that one request should hold, for data with this many stops."""
+    return max(_VALUES_TIMES_STOPS // stop_count, _MIN_VALUES_AT_ONCE)
 
 
 def trial_request(accuracy: Accuracy, seconds: float) -> LikelihoodRequest:

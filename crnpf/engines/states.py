@@ -11,7 +11,8 @@ module, a stop's number counts from the start of its series.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -73,6 +74,18 @@ class HiddenStates(NamedTuple):
             weights=np.concatenate([part.weights for part in parts]),
             value=np.concatenate([part.value for part in parts]),
         )
+
+
+def joined_by_stop(replies: Iterable[HiddenStates]) -> Iterator[HiddenStates]:
+    """Join the `replies` for each stop, since an engine may spread the parameter values over several.
+
+    They must be of one series, and given the same data.
+    """
+    parts = defaultdict(list)
+    for reply in replies:
+        parts[reply.stop].append(reply)
+    for stop in list(parts):
+        yield HiddenStates.joined(parts.pop(stop))
 
 
 class StateDiagnostics(NamedTuple):

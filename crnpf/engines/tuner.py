@@ -111,7 +111,7 @@ class EngineTuner(Tuner):
         """Return the `request`, and with it ask for whatever is to be kept of each series."""
         if not self._kept:
             return request
-        sends_series = self.engine.is_exact and len(self.problem.schedules) + self.problem.individuals > 1
+        sends_series = self.engine.is_exact and sum(data.copies for data in self.problem.series) > 1
         return request._replace(sends_series=sends_series, effect_draws=int(bool(self.problem.model.effects)))
 
     def by_series(self, values: np.ndarray, effect_draws: int) -> Likelihoods:

@@ -41,9 +41,7 @@ def r_hat(chains: np.ndarray) -> float:
         _, positions, counts = np.unique(values, return_inverse=True, return_counts=True)
         ranks = (np.cumsum(counts) - (counts - 1) / 2)[positions].reshape(values.shape)
         normal_quantiles = ndtri((ranks - _BLOM_OFFSET) / (values.size + 1 - 2 * _BLOM_OFFSET))
-        within, between = (
-            normal_quantiles.var(axis=1, ddof=1).mean(),
-            normal_quantiles.mean(axis=1).var(ddof=1),
-        )
+        within = normal_quantiles.var(axis=1, ddof=1).mean()
+        between = normal_quantiles.mean(axis=1).var(ddof=1)
         found.append(np.sqrt((half - 1) / half + between / max(within, _STANDING_STILL)))
     return float(max(found))

@@ -1,7 +1,7 @@
 """Warn where a reading of an accumulator is set against another interval than the one that it counts.
 
 An accumulator is a species such as incidence, which is reset to 0 after each row, or after each value of one
-column. A slip in the rows then changes every expected count without any error. `columns` issues these
+column. A mistake in the rows then changes every expected count without any error. `columns` issues these
 warnings.
 """
 

@@ -98,9 +98,8 @@ class Problem:
         """
         named = by_name(self.model.given_effects, values)
         is_allowed = self.given_effects.domain.allows(named)
-        is_usual = log_density > _LOG_DENSITY_OF_FAR_TAILS - _LOG_DENSITY_PER_DRAW * len(
-            self.model.effect_draws
-        )
+        draws = len(self.model.effect_draws)
+        is_usual = log_density > _LOG_DENSITY_OF_FAR_TAILS - _LOG_DENSITY_PER_DRAW * draws
         if (wrong := np.flatnonzero(~is_allowed & is_usual)).size:
             example = {name: column[wrong[:1]] for name, column in named.items()}
             raise RunError(

@@ -121,7 +121,7 @@ def test_a_class_that_early_rows_all_but_rule_out_and_later_ones_want():
     np.testing.assert_allclose(found, expected, atol=1e-7)
 
 
-def test_a_long_misfit_that_is_too_dear_to_follow_up_is_said(monkeypatch):
+def test_a_long_misfit_that_is_too_costly_to_follow_up_is_said(monkeypatch):
     module = sys.modules[crnpf.likelihood.__module__]
     monkeypatch.setattr(module, "FOR_A_LIKELIHOOD", module.FOR_A_LIKELIHOOD._replace(time_limit=0.0))
     model = model_of("birth_death", priors={"k": "uniform(0, 9)"})
@@ -161,7 +161,7 @@ def test_a_value_an_impossible_one_and_one_given_up_are_three_answers():
         assert np.isnan(answer("2 * M", [2, 7])([1]))
 
 
-def test_an_outlier_that_is_too_dear_is_refused():
+def test_an_outlier_that_is_too_costly_is_refused():
     names = ["A", "B", "C", "D"]
     model = network(
         dict.fromkeys(names, 0),

@@ -23,7 +23,7 @@ from crnpf.model.model import by_name
 from crnpf.problem.problem import Problem
 
 from ..base import Engine
-from ..likelihoods import LikelihoodRequest, Likelihoods, Status
+from ..likelihoods import LikelihoodRequest, Likelihoods, Status, values_at_once
 
 _COST_OF_OUTER_NODES = 8.0  # at most, relative to the centre. A solve takes about the square of that.
 # Log probabilities of an effect that is a count. Every likely count is tried, since the data may rule out the
@@ -31,8 +31,6 @@ _COST_OF_OUTER_NODES = 8.0  # at most, relative to the centre. A solve takes abo
 _LIKELY_COUNT, _RARE_COUNT = -30.0, -745.0
 _MAX_LIKELY_COUNTS = 2048
 _MAX_NODES_AT_RARE_COUNTS = 4096  # of one integral
-_NODES_TIMES_STOPS = 4_000_000  # in one request, since an engine may keep a few numbers for each
-_MIN_NODES_AT_ONCE = 64  # the widest vector
 # The work in Python, for one node of one series and for one request.
 _SECONDS_PER_TERM = 1e-6
 _SECONDS_PER_REQUEST = 1e-3
@@ -251,7 +249,7 @@ class Integrand:
         )
         request = request._replace(stops=stops if self._is_running else None, wanted_until=wanted_until)
         table = np.full((solves.value.size, series.size), -np.inf)
-        at_once = max(_NODES_TIMES_STOPS // problem.stop_count, _MIN_NODES_AT_ONCE)
+        at_once = values_at_once(problem.stop_count)
         is_open = np.ones(solves.value.size, bool)
         while (chosen := np.flatnonzero(is_open & (wanted_until >= 0).any(axis=1))[:at_once]).size:
             reply = self._ask(cohort.engine, solves.values[chosen], request.take(chosen))

@@ -9,7 +9,6 @@ is a time at which an engine halts. `engine.py` is the caller.
 import heapq
 import itertools
 import math
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -22,7 +21,7 @@ from crnpf.problem.problem import Problem
 
 from ..accuracy import Accuracy
 from ..likelihoods import LikelihoodRequest
-from ..states import HiddenStates, StateQuery, StateRequest
+from ..states import HiddenStates, StateQuery, StateRequest, joined_by_stop
 from .integrand import Cohort, Integrals, Solves
 from .quadrature import Quadrature
 
@@ -85,10 +84,7 @@ def _mixtures(
         own = terms_of[series, given]
         node_weights = np.bincount(solves.of_term[own], weights[own], solves.value.size)
         effects = _effect_rows(problem, series, solves.values)
-        by_stop = defaultdict(list)
-        for reply in of_one_time:
-            by_stop[reply.stop].append(reply)
-        for reply in map(HiddenStates.joined, by_stop.values()):
+        for reply in joined_by_stop(of_one_time):
             has_weight = node_weights[reply.value] > 0
             solve = reply.value[has_weight]
             yield reply._replace(

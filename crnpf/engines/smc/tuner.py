@@ -115,7 +115,7 @@ class ParticleTuner(EngineTuner):
                 range(0, own.size, size), self._tasks(request, values[own], size), strict=True
             ):
                 batches.append((first / own.size, task, own[first : first + size]))
-        # Cheap and dear batches take turns, so that the pace so far tells the time that is left.
+        # Cheap and costly batches take turns, so that the pace so far tells the time that is left.
         _, tasks, positions = zip(*sorted(batches, key=lambda each: each[0]), strict=True)
         reply = self._run_tasks(tasks).take(np.argsort(np.concatenate(positions)))
         self._allocation.note(values, particles, reply.lowest_ess)

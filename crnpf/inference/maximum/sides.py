@@ -182,16 +182,18 @@ class Side:
         distances = np.nan_to_num(self._distances_of(np.array([each.position for each in inside])))
         if distances.max() > _CLEARLY_FURTHER * self.end:
             self.add(inside[distances.argmax()]._replace(distance=float(distances.max())))
-            self.end = min(_CLEARLY_FURTHER * float(distances.max()), self.room)
-            self.outcome = Outcome.OPEN
+            self._reopen_beyond(float(distances.max()))
 
     def reconsider(self, point: Point) -> None:
         """Go on from a `point` on another branch of the profile, if it shows that the end is too near."""
         predicted = ROOT_AT_THE_END * point.distance / self.end  # if the end were right
         if point.distance > self.end / 2 and point.drop < min(predicted**2 / 2, CUTOFF) - _NEAR_THE_CUTOFF:
             self.points = [self.points[0], point]
-            self.end = min(_CLEARLY_FURTHER * point.distance, self.room)
-            self.outcome = Outcome.OPEN
+            self._reopen_beyond(point.distance)
+
+    def _reopen_beyond(self, distance: float) -> None:
+        self.end = min(_CLEARLY_FURTHER * distance, self.room)
+        self.outcome = Outcome.OPEN
 
     def check_walds_end(self, position: np.ndarray, drop: float, error: float) -> None:
         """Accept Wald's end, corrected by the `drop` at its `position`, if that is about as predicted."""

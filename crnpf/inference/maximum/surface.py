@@ -50,7 +50,7 @@ _CHEAP_SECONDS = 0.005
 _MAX_PARTICLE_FACTOR, _MAX_POINT_FACTOR = 16.0, 8.0
 # From this factor on the particles, every guess is followed, and every end gets a profile's care.
 _FACTOR_IF_CHEAP = 3.0
-_MAX_GUESSES_IF_DEAR = 3
+_MAX_GUESSES_IF_COSTLY = 3
 _EXAMPLES = 24  # parameter values, for the estimator to measure its noise on
 _SPREAD_OF_EXAMPLES = 0.25  # in standard deviations
 _MIN_PAIRS = 16
@@ -274,7 +274,7 @@ class NoisySurface(Surface):
         self._measure_noise(guesses[0])
         self._aim_at(_ROUGH_NOISE)
         pairs = _PAIRS_PER_TERM * quadratic_terms(self.target.space.size)
-        guesses = guesses if self._is_cheap else guesses[:_MAX_GUESSES_IF_DEAR]
+        guesses = guesses if self._is_cheap else guesses[:_MAX_GUESSES_IF_COSTLY]
         found = self._race(self._optimizers(guesses, self._with_pairs(_FOR_THE_SHAPE, pairs)))
         best = found[0]
         guess = Guess(*self.coordinates.folded(best.position, best.root))

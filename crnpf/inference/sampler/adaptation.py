@@ -23,7 +23,7 @@ from .mixture_fit import Fit, ReducedPoints, best_fit, toward_the_tails
 from .pool import Pool, Round, draw_round
 from .proposals import NormalMixture, Proposal
 from .quadratic import refitted
-from .weights import effective_size, flattened, log_sum
+from .weights import effective_size, log_sum, tempered
 
 _NOISE = 1.6  # the standard deviation of a log-likelihood that fitting a proposal can bear
 _EXAMPLES = 24  # parameter values, for the estimator to tune on
@@ -92,7 +92,7 @@ class Adaptation:
         """
         if self.pool.points.size < self._min_points / 2:
             return self._priors
-        reduced = self._reduced(self.pool.points, flattened(self.pool.log_weights(), self._min_points))
+        reduced = self._reduced(self.pool.points, tempered(self.pool.log_weights(), self._min_points))
         # Particles are costly enough to pay for the averaging.
         fits = [best_fit(reduced, self.rng, is_averaged=self.target.estimator.is_noisy)]
         if self._modes:
@@ -117,7 +117,7 @@ class Adaptation:
         proposal = proposals.around(first_fit.mixture, first_fit.uses_log)
         points = proposal.draw(self.space, _EMULATED_DRAWS, self.rng)
         log_weights = emulator.log_likelihood(points) - proposal.log_density(points)
-        emulated = self._reduced(points, flattened(log_weights, _MIN_EFFECTIVE_EMULATED))
+        emulated = self._reduced(points, tempered(log_weights, _MIN_EFFECTIVE_EMULATED))
         fit = best_fit(emulated, self.rng, is_averaged=True)
         return fit._replace(quality=reduced.mean_log_density(fit.mixture, fit.uses_log))
 

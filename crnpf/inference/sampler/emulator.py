@@ -19,7 +19,7 @@ import scipy
 
 from ..space import Points
 from .pool import Pool
-from .weights import flattened, normalized
+from .weights import normalized, tempered
 
 # The next three are in units of log-likelihood below the posterior's mean of it.
 _COMPRESSED_BELOW = 16.0  # lower values are drawn in on a log scale, as their cliffs would dominate the fit
@@ -47,7 +47,7 @@ class Emulator:
 
     def __init__(self, pool: Pool) -> None:
         size = pool.points.z.shape[1]
-        weights = normalized(flattened(pool.log_weights(), _EFFECTIVE_PER_PARAMETER * size))
+        weights = normalized(tempered(pool.log_weights(), _EFFECTIVE_PER_PARAMETER * size))
         depths = weights @ pool.log_likelihood - pool.log_likelihood
         used = np.flatnonzero(depths < _IGNORED_BELOW)[-_MAX_POINTS:]
         self.is_fitted = used.size >= _MIN_POINTS_PER_PARAMETER * size

@@ -18,7 +18,7 @@ import numpy as np
 from ..space import Points, joined
 from ..target import Target
 from .proposals import Proposal
-from .weights import effective_size, flattened, log_sum, normalized, resample
+from .weights import effective_size, log_sum, normalized, resample, tempered
 
 
 class Round(NamedTuple):
@@ -95,5 +95,5 @@ class Pool:
 
         The weights are first raised to a power of at most 1, so that most of the draws are distinct.
         """
-        weights = normalized(flattened(self.log_weights(), count))
+        weights = normalized(tempered(self.log_weights(), count))
         return self.points.values[rng.permutation(resample(weights, count, rng))]

@@ -16,7 +16,7 @@ from ..regression import Quadratic, divergence, quadratic_terms, with_curvature
 from ..space import log_prior_of
 from .pool import Pool
 from .proposals import NormalMixture
-from .weights import flattened, normalized
+from .weights import normalized, tempered
 
 _NEAR = 1e-6  # points beyond the ellipsoid that leaves out this much of the normal's mass are not fitted
 _MIN_POINTS_PER_TERM = 1.25  # a fit needs this many points for each coefficient of the quadratic
@@ -45,7 +45,7 @@ def refitted(normal: NormalMixture, pool: Pool) -> tuple[NormalMixture, float]:
     log_densities = pool.log_likelihood[near] + log_prior_of(pool.points.z[near])
     # The square roots of the importance weights, tempered until the effective sample size is half the points,
     # make the fit follow the posterior's bulk without resting on a few points.
-    weights = normalized(flattened(pool.log_weights()[near] / 2, near.size))
+    weights = normalized(tempered(pool.log_weights()[near] / 2, near.size))
     weights /= weights.max()
     x, y = whitened[near], log_densities - log_densities.max()
     plain = Quadratic(x, y, weights)
@@ -57,6 +57,5 @@ def refitted(normal: NormalMixture, pool: Pool) -> tuple[NormalMixture, float]:
     step = in_old_sds @ (in_old_sds.T @ fit.gradient)  # Newton's
     longest = _MAX_STEP * np.sqrt(size)
     move = root @ step * longest / max(np.linalg.norm(step), longest)
-    return normal._replace(centres=(centre + move)[None], roots=new_root[None]), divergence(
-        root, new_root, move
-    )
+    moved = normal._replace(centres=(centre + move)[None], roots=new_root[None])
+    return moved, divergence(root, new_root, move)

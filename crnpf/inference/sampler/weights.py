@@ -11,7 +11,7 @@ import numpy as np
 
 from ...base.weights import effective_sample_size
 
-_FLATTENING = 0.8  # the factor by which each step of `flattened` lowers the power
+_TEMPERING = 0.8  # the factor by which each step of `tempered` lowers the power
 _MAX_DISTANCE = 1e6  # in standard deviations: whatever lies further has no weight to speak of
 _MAX_GAIN = 2.0  # the cap on a parameter's effective draws, as a multiple of the weights' ESS
 _MIN_TAIL = 20  # weights, below which their shape is a guess
@@ -38,14 +38,14 @@ def effective_size(log_weights: np.ndarray) -> float:
     return float(effective_sample_size(normalized(log_weights)))
 
 
-def flattened(log_weights: np.ndarray, effective: float) -> np.ndarray:
+def tempered(log_weights: np.ndarray, effective: float) -> np.ndarray:
     """Return the log weights times about the largest factor, up to 1, that leaves `effective` points.
 
     That is an effective sample size. No more is asked for than half of the points that have weight.
     """
     wanted = min(effective, np.isfinite(log_weights).sum() / 2)
     while effective_size(log_weights) < wanted:
-        log_weights = log_weights * _FLATTENING
+        log_weights = log_weights * _TEMPERING
     return log_weights
 
 

@@ -30,7 +30,7 @@ from .optimizer import Optimizer, Start, merged, step
 NEGLIGIBLE = 12.0
 
 # The numbers of draws, starts and scanned points below are for a likelihood that takes these seconds. They
-# are multiplied by a *thoroughness* within this range: more if it is cheaper, and fewer if it is dearer.
+# are multiplied by a *thoroughness* within this range: more if it is cheaper, and fewer if it is costlier.
 _USUAL_SECONDS = 1e-3
 _MIN_THOROUGHNESS, _MAX_THOROUGHNESS = 1 / 3, 3.0
 _PRIOR_DRAWS = 200
@@ -54,9 +54,9 @@ _SHARE_OF_STARTS_IF_NOISY, _MAX_STARTS_IF_NOISY = 0.5, 6
 _OFTEN_GIVEN_UP = 0.02  # if this share of the priors' draws is given up, some of those get a rough estimate
 _ROUGH_ESTIMATES = 6  # how many do; each is expensive
 _MAX_SCANS, _CLEARLY_HIGHER = 5, 1.0  # a scan that finds a mode this much higher is followed by another
-# With a dear likelihood, a maximum of a scan is left if it is this far below the mode. So far down, most are
-# errors of the search's rough likelihoods.
-_DEEPEST_IF_DEAR = 40.0
+# With a costly likelihood, a maximum of a scan is left if it is this far below the mode. So far down, most
+# are errors of the search's rough likelihoods.
+_DEEPEST_IF_COSTLY = 40.0
 _MAX_COST_RAISES = 4  # each multiplies what a likelihood may cost
 
 
@@ -134,7 +134,7 @@ class Search:
         self._set_effort(1)
         count, is_noisy = round(self._thoroughness * _SCANNED_POINTS), self.target.estimator.is_noisy
         found = starts.along_lines(mode.position, self.target.log_posterior, count, is_noisy, self._rng)
-        deepest = _DEEPEST_IF_DEAR if self._thoroughness < 1 else np.inf
+        deepest = _DEEPEST_IF_COSTLY if self._thoroughness < 1 else np.inf
         self._optimize_from([each for each in found if each.log_density > mode.log_density - deepest])
 
     def _examples(self) -> np.ndarray:
