@@ -188,10 +188,8 @@ def passive_species(model: Model) -> tuple[str, ...]:
     while True:
         size = len(passive)
         for reaction in model.reactions:
-            causes, made = (
-                _causes(model, reaction),
-                [name for name, by in reaction.changes.items() for _ in range(min(by, 2))],
-            )
+            causes = _causes(model, reaction)
+            made = [name for name, by in reaction.changes.items() for _ in range(min(by, 2))]
             is_its_end = _rate_per_cause(model, reaction) and used_up(reaction).keys() == causes
             if not (is_its_end and len(made) <= 1 and {*made} <= passive):
                 passive -= causes

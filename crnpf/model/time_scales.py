@@ -25,9 +25,8 @@ class Outlook(NamedTuple):
     """What the rate equations say of a stretch of time, for each of some parameter values."""
 
     firings: np.ndarray  # in one path
-    fastest: (
-        np.ndarray
-    )  # the highest rate at which a reaction changes, per molecule, a count that it depends on
+    # The highest rate at which a reaction changes, per molecule, a count that it depends on.
+    fastest: np.ndarray
     peaks: np.ndarray  # the highest counts, as (parameter value, species)
 
 

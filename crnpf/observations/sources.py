@@ -57,9 +57,8 @@ _CELL_ERROR = re.compile(r"#(N/?[A-Z]|\S+[!?]|#{3,})")
 class Columns:
     """The raw cells of one source, by column. A cell is text, or a typed value from a workbook or a table."""
 
-    cells: dict[
-        str, Any
-    ]  # of the wanted columns other than the time, by name or by the keys SERIES and COUNT
+    # Of the wanted columns other than the time, by name or by the keys SERIES and COUNT.
+    cells: dict[str, Any]
     rows: np.ndarray  # the number of each row in the source, for messages
     others: dict[str, Any]  # the cells of the other columns, by their headers
     time_candidates: list[str]  # those of them with the best names for a time; `times` chooses

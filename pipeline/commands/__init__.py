@@ -1,12 +1,13 @@
 """The subcommands of `crnpf`. `cli` calls the `main(arguments)` of one, which returns the exit status.
 
-Three commands call the library directly, in this process:
+Four commands call the library directly, in this process:
 
 simulate        `crnpf simulate` writes simulated paths as a table.
 filter          `crnpf filter` estimates the hidden species.
 infer           `crnpf infer` samples the posterior of the parameters.
+maximize        `crnpf maximize` finds their maximum likelihood estimate.
 filter_output   Formats the result of `crnpf filter`.
-shared          Reads the model and the data for those three.
+shared          Reads the model and the data for those four.
 outputs         Checks and writes their --out and --plot.
 
 Three work with experiments and their stores:

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 
 import pytest
 
@@ -26,7 +27,17 @@ LAYERS = {
         "recurrence",
         "engine",
     ],
-    ("engines", "fsp"): ["kernels", "step", "bound", "solve", "matrices", "control", "smoothing", "engine"],
+    ("engines", "fsp"): [
+        "kernels",
+        "step",
+        "bound",
+        "solve",
+        "matrices",
+        "control",
+        "smoothing",
+        "settings",
+        "engine",
+    ],
 }
 
 
@@ -66,6 +77,13 @@ def test_only_the_choice_of_engine_knows_the_engines():
             assert not {source[:2] for source in sources} & {
                 ("engines", each) for each in ("fsp", "pgf", "effects", "smc")
             }, module
+
+
+def test_each_package_lists_its_modules():
+    for file in [*(ROOT / "crnpf").glob("*/**/__init__.py"), *(ROOT / "pipeline").glob("*/__init__.py")]:
+        listed = re.findall(r"\w+", ast.get_docstring(ast.parse(file.read_text("utf-8"))))
+        parts = [*file.parent.glob("[a-z]*.py"), *(each.parent for each in file.parent.glob("*/__init__.py"))]
+        assert {part.stem for part in parts} <= set(listed), file
 
 
 def test_a_model_prints_as_it_was_written():

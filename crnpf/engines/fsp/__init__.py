@@ -17,6 +17,7 @@ the error. The layers, each of which imports only from those above it:
     matrices/    the same pass by transition matrices, where many rows share their spacing
     control/     many parameter values, each solved more finely until its error is small enough
     smoothing/   the hidden states: the forward-backward algorithm
+    settings.py  where the error control starts, as learnt from the last batch
     engine.py    all of that behind the `Engine` interface
 
 Two words recur. A *stop* is a time at which the solver halts; see `observations.schedule`. A *lane* is one

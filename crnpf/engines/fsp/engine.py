@@ -5,15 +5,12 @@ Log-likelihoods come from the error control of `control/`, and hidden states fro
 the requests and replies that all engines share. `engines/choose.py` lists it as an exact engine.
 """
 
-import functools
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from crnpf.base.distinct import distinct_columns
 from crnpf.base.errors import FilterCollapse
 from crnpf.problem.problem import Problem
 from crnpf.vector import team
@@ -24,35 +21,11 @@ from ..spot_check import spot_check
 from ..states import HiddenStates, StateDiagnostics, StateRequest
 from .control.batch import BatchSolver
 from .control.refinement import ACCEPTED, ErrorControl, Outcome
+from .settings import FspSettings, feedback_for_all, feedback_of, settings_from
 from .smoothing.final_states import draw_final_states
 from .smoothing.queries import SeriesDiagnostics, answer_query
 from .smoothing.shared_prior import SmootherFactory
 from .solve.prepared import PreparedProblem
-
-# A batch starts from the truncation thresholds that the best parameter values of the last batch needed. Those
-# *examples* are the top few by log weight + log-likelihood, unless that is too far below the best. The lower
-# quartile of their thresholds is taken, since starting too tight costs less than solving twice.
-_EXAMPLES = 4
-_LOG_WEIGHT_OF_AN_EXAMPLE = -5.0
-_TIGHT_QUANTILE = 0.25
-_RETRY_AFTER_GROWTH = 2.0  # matrices that were declined are tried again once steps cost this many times more
-
-
-class FspSettings(NamedTuple):
-    """Where the error control starts. They change the cost, and a result only within its accuracy."""
-
-    # Of the first solve: the log share of the mass that may be dropped on the way to each stop (a time at
-    # which the solver halts).
-    log_thresholds: np.ndarray | float = 0.0
-    has_few_states: bool = False  # if so, more parameter values are solved at once
-    similar_states: np.ndarray | None = None  # those that the last transition matrices needed
-    # If matrices were declined: what a solve by ordinary steps cost then, and what it costs now.
-    seconds_when_declined: float = 0.0
-    seconds_by_steps: float = 0.0
-
-    @property
-    def tries_matrices(self) -> bool:
-        return self.seconds_by_steps >= _RETRY_AFTER_GROWTH * self.seconds_when_declined
 
 
 class FspEngine(Engine):
@@ -161,9 +134,9 @@ class FspEngine(Engine):
             )
             reply.failed_at = np.array([case.solved.failed_at if case.solved else -1 for case in cases])
         elif request.wanted_until is not None:
-            reply.feedback = {} if request.is_trial else _feedback_for_all(control, self.problem)
+            reply.feedback = {} if request.is_trial else feedback_for_all(control, self.problem)
         elif request.is_trial or request.log_weights is not None:
-            reply.feedback = _feedback(control, self.problem)
+            reply.feedback = feedback_of(control, self.problem)
         return reply
 
     def _with_final_states(
@@ -239,19 +212,7 @@ class FspEngine(Engine):
         return self._for_totals.vector_size(bool(settings and settings.has_few_states))
 
     def tuned_settings(self, reply: Likelihoods, settings: FspSettings | None) -> FspSettings:
-        """Start the next solves at the thresholds that the best values of the `reply` came to need."""
-        feedback = reply.feedback
-        if not feedback:
-            return settings or FspSettings()
-        is_guide = feedback["log_terms"] >= feedback["log_terms"].max() + _LOG_WEIGHT_OF_AN_EXAMPLE
-        start = np.quantile(feedback["log_thresholds"][is_guide], _TIGHT_QUANTILE, axis=0, method="lower")
-        found = FspSettings(start, bool(feedback["has_few_states"][is_guide].all()))
-        states = feedback["states"]
-        if (is_of_a_guide := states[:, 0] >= feedback["log_terms"].max() + _LOG_WEIGHT_OF_AN_EXAMPLE).any():
-            return found._replace(similar_states=distinct_columns(states[is_of_a_guide, 1:].T)[0])
-        seconds, before = float(np.median(feedback["seconds"][is_guide])), settings or FspSettings()
-        declined_at = seconds if before.tries_matrices else before.seconds_when_declined
-        return found._replace(seconds_when_declined=declined_at, seconds_by_steps=seconds)
+        return settings_from(reply.feedback, settings)
 
 
 def _statuses(control: ErrorControl) -> np.ndarray:
@@ -271,59 +232,3 @@ def _statuses(control: ErrorControl) -> np.ndarray:
         has_a_solve = np.array([case.solved is not None for case in control.cases])
         status[has_a_solve & (status >= Status.TOO_COSTLY)] = Status.COMPUTED
     return status
-
-
-def _feedback(control: ErrorControl, problem: Problem) -> dict[str, np.ndarray]:
-    """Return what `tuned_settings` needs of the parameter values with the most weight.
-
-    That is their log weights plus log-likelihoods, and the log thresholds at which a solve like theirs should
-    start.
-    """
-    request = control.request
-    log_terms = control.lower[:, -1] + (0.0 if request.log_weights is None else request.log_weights)
-    if request.is_trial:
-        known = np.flatnonzero([case.solved is not None for case in control.cases])
-    else:
-        known = np.flatnonzero(control.having(*ACCEPTED))
-    examples = known[np.argsort(log_terms[known], kind="stable")[-_EXAMPLES:]]
-    if not examples.size:
-        return {}
-    log_thresholds = np.array([control.best_start(value) for value in examples])
-    solves = [control.last_solve(value) for value in examples]
-    states = [
-        np.insert(solve.needed_states.T, 0, log_term, axis=1)
-        for solve, log_term in zip(solves, log_terms[examples], strict=True)
-        if solve.needed_states is not None
-    ]
-    if request.is_trial and not (problem.individuals or states):
-        # What a trial's values need says little about others, unless the rows are so many that some are rare
-        # at any values.
-        log_thresholds[:] = 0.0
-    return {
-        "log_terms": log_terms[examples],
-        "has_few_states": np.full(examples.size, control.batch.has_few_states),
-        "log_thresholds": log_thresholds,
-        "seconds": np.array([solve.seconds for solve in solves]),
-        # A row for each state that an example's transition matrices needed, after the example's log term.
-        "states": np.vstack([np.zeros((0, 1 + len(problem.model.hidden))), *states]),
-    }
-
-
-def _feedback_for_all(control: ErrorControl, problem: Problem) -> dict[str, np.ndarray]:
-    """Return `_feedback` as of one value, for values that were each solved for only some of the series.
-
-    It has the tightest threshold that any needed at each stop, and the states of a middling one.
-    """
-    accepted = np.flatnonzero(control.having(*ACCEPTED) & (control.lower[:, -1] > -np.inf)).tolist()
-    if not accepted:
-        return {}
-    solves = [control.last_solve(value) for value in accepted]
-    needed = sorted((each.needed_states.T for each in solves if each.needed_states is not None), key=len)
-    states = needed[len(needed) // 2] if needed else np.zeros((0, len(problem.model.hidden)))
-    return {
-        "log_terms": np.zeros(1),
-        "has_few_states": np.array([control.batch.has_few_states]),
-        "log_thresholds": functools.reduce(np.minimum, map(control.best_start, accepted))[None],
-        "seconds": np.array([np.median([each.seconds for each in solves])]),
-        "states": np.insert(states, 0, 0.0, axis=1),
-    }

@@ -74,9 +74,8 @@ def _time_to_forget(process: BranchingProcess, terms: np.ndarray) -> np.ndarray:
         block = np.nan_to_num(leaving[:, members][:, :, members], posinf=0.0, neginf=0.0)
         decay = block[:, 0, 0] if len(members) == 1 else np.linalg.eigvals(block).real.min(axis=1)
         lifetime = np.maximum(lifetime, 1 / np.maximum(decay, 0.0))
-    log_progeny = sum(np.log1p(lifetime * rate) for rate in births) + np.log1p(terms[:, len(rules) :]).sum(
-        axis=1
-    )
+    of_bursts = np.log1p(terms[:, len(rules) :]).sum(axis=1)
+    log_progeny = sum(np.log1p(lifetime * rate) for rate in births) + of_bursts
     can_switch = any(len(members) > 1 for members in process.classes if members[0] in process.immortal)
     lifetimes = _LIFETIMES_WITH_SWITCHING if can_switch else _LIFETIMES
     return lifetime * (lifetimes + _MORE_FOR_EACH_CLASS * len(mortal) + log_progeny)

@@ -7,6 +7,7 @@ readings alone, this is a bootstrap filter.
     engine.py            the `Engine` interface
     filter.py            one large filter for each series, with any unknown parameters in its particles
     tuner.py             chooses the number of particles during a fit
+    allocation.py        gives more of them to the values at which the filter is noisier
     explosions.py        when to cut off particles whose counts explode
 
     smoothing.py         hidden paths given all the data, from many small filters

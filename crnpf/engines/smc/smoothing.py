@@ -133,10 +133,8 @@ class PathSampler:
             return batch.run(count, values, self._rng, draw)
 
         families = self._choose_size(run)
-        min_paths, max_paths = (
-            max(paths_wanted(self._options), _MIN_PATHS),
-            max(self._paths_in_memory, _MIN_PATHS),
-        )
+        min_paths = max(paths_wanted(self._options), _MIN_PATHS)
+        max_paths = max(self._paths_in_memory, _MIN_PATHS)
         min_effective = min_paths * _PARTICLES_PER_PATH / _PARTICLES_PER_EFFECTIVE_PATH
         paths_per_family = np.clip(max_paths / min_effective, 1, _PATHS_PER_FAMILY)
         paths_each = int(np.clip(paths_per_family * families, 1, _MAX_PATHS_EACH))

@@ -46,9 +46,8 @@ class LossRecord(Struct):
     """What a solve found at each stop. The tables are logarithms, as (stop, lane)."""
 
     log_likelihood: Table  # of the stop's series, after the stop
-    first_loss: (
-        int  # the first stop at which anything was dropped; the next three tables are filled from it on
-    )
+    # The first stop at which anything was dropped. The next three tables are filled from it on.
+    first_loss: int
     lost: Table  # m: the mass dropped on the way to the stop, in units of likelihood
     max_density: Table  # g, at a row of readings
     entropy_drop: Table  # by how much the stop's observation lowered the entropy of the state

@@ -110,10 +110,8 @@ class _Range:
 
     def __init__(self, kernel: Kernel) -> None:
         self._kernel = kernel
-        self._first, self._last = (
-            Variable(kernel.splat(kernel.given.size)),
-            Variable(kernel.constant(-1, INTEGER)),
-        )
+        self._first = Variable(kernel.splat(kernel.given.size))
+        self._last = Variable(kernel.constant(-1, INTEGER))
 
     def take_in(self, i: Value, chosen: Value) -> None:
         kernel, place = self._kernel, self._kernel.lane_numbers() + i

@@ -68,11 +68,9 @@ def jumps_on(workspace: Workspace, filtering: FilterState, states: np.ndarray, s
         while sources.size:  # one more molecule of each burst, until it has left the set
             is_inside = reached < size
             entries.append((sources, reached, np.where(is_inside, flows / (1 + means), flows)))
-            sources, flows, means = (
-                sources[is_inside],
-                (flows * means / (1 + means))[is_inside],
-                means[is_inside],
-            )
+            sources = sources[is_inside]
+            flows = (flows * means / (1 + means))[is_inside]
+            means = means[is_inside]
             reached = targets[reached[is_inside]]
     sources, targets, flows = map(np.concatenate, zip(*entries, strict=True))
     return Jumps(size, rate, sources, targets.astype(np.int64), flows / rate)

@@ -53,9 +53,8 @@ class ForwardPass(Struct):
     series: int
     has_begun: bool  # the series has its distribution
     stop: int  # the next
-    pause_after_operations: (
-        float  # it returns after a start or a step, once the filter has done this many operations
-    )
+    # It returns after a start or a step, once the filter has done this many operations.
+    pause_after_operations: float
     refusal: int  # 0, or the status of the limit that was passed. From there on, all mass counts as lost.
     lost_share: float  # of the first lane's mass, summed over the stops
     last_log_likelihood: float  # of the first lane, at the last stop
@@ -215,11 +214,9 @@ def _record_losses(workspace: Workspace, forward: ForwardPass) -> None:
     filtering, record, stop = forward.filtering, forward.record, forward.stop
     copy(record.lost[stop], filtering.truncation.lost)
     fill(filtering.truncation.lost, -np.inf)
-    entropy_drop, before, after = (
-        record.entropy_drop[stop],
-        workspace.prediction.entropy,
-        workspace.update.entropy,
-    )
+    entropy_drop = record.entropy_drop[stop]
+    before = workspace.prediction.entropy
+    after = workspace.update.entropy
     for lane in range(workspace.lanes):
         entropy_drop[lane] = before[lane] - after[lane]
     if workspace.stops.action[stop] == READ:

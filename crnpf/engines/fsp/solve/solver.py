@@ -48,9 +48,8 @@ class Resolution(NamedTuple):
 
     log_thresholds: np.ndarray  # for each stop, the log of the truncation threshold on the way to it
     halvings: int  # of the Magnus windows, and of implicit steps
-    poisson_sum_error: (
-        float  # relative, from truncating uniformization's Poisson sum on a closed set of states
-    )
+    # Relative, from truncating uniformization's Poisson sum on a closed set of states.
+    poisson_sum_error: float
     step_error: float  # the relative error of a state's mass in an implicit step, before any halving
 
 

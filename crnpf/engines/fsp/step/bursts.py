@@ -26,11 +26,9 @@ _HEAD, _WITHIN, _LISTED = range(3)  # a state: at the start of a chain, further 
 @helper
 def list_chains(workspace: Workspace) -> bool:
     """Fill the workspace's `chains`, in plain numbers. Return False if they lack space."""
-    projection, burst_rows, marks = (
-        workspace.projection,
-        workspace.network.burst_rows,
-        workspace.chains.inflow,
-    )
+    projection = workspace.projection
+    burst_rows = workspace.network.burst_rows
+    marks = workspace.chains.inflow
     workspace.chains.length = 0
     for link in range(burst_rows.size):
         if burst_rows[link] < 0:
@@ -53,10 +51,8 @@ def list_chains(workspace: Workspace) -> bool:
 def _list_chain(workspace: Workspace, link: int, origin: int) -> bool:
     """List the chain from `origin` on, with the bursts of all its states that have the same mean."""
     projection, network, chains = workspace.projection, workspace.network, workspace.chains
-    rates, means = (
-        projection.rates[network.hidden_reactions[link]],
-        projection.rates[network.burst_rows[link]],
-    )
+    rates = projection.rates[network.hidden_reactions[link]]
+    means = projection.rates[network.burst_rows[link]]
     mean, state, shares = means[origin], origin, chains.shares
     if not 0 < rates[origin] < np.inf:
         return True

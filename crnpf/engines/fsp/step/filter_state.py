@@ -192,11 +192,9 @@ def _place_at_stop(filtering: FilterState, time: float) -> None:
 @helper
 def abandon(filtering: FilterState) -> None:
     """Count all of the mass as lost. The record of losses then still bounds the likelihood from above."""
-    distribution, lost, pruned = (
-        filtering.distribution,
-        filtering.truncation.lost,
-        filtering.truncation.pruned,
-    )
+    distribution = filtering.distribution
+    lost = filtering.truncation.lost
+    pruned = filtering.truncation.pruned
     totals = distribution.log_likelihood
     for lane in range(lost.size):
         lost[lane] = log_add(lost[lane], log_add(pruned[lane], totals[lane]))

@@ -259,10 +259,8 @@ def _fill_matrix(workspace: Workspace) -> None:
                 entry, first = filled[target], state * lanes
                 sources[entry] = state
                 filled[target] = entry + (WIDTH if lanes == 1 else 1)
-                probability, propensity, absorbs = (
-                    probabilities[entry * lanes :],
-                    rates[first:],
-                    invalid[first:],
-                )
+                probability = probabilities[entry * lanes :]
+                propensity = rates[first:]
+                absorbs = invalid[first:]
                 for lane in range(lanes):
                     probability[lane] = 0.0 if absorbs[lane] or is_burst else propensity[lane] / rate[lane]

@@ -229,12 +229,10 @@ def double_capacity(workspace: Workspace) -> bool:
 
 
 def _allocate(workspace: Workspace, capacity: int) -> None:
-    network, projection, matrix, update = (
-        workspace.network,
-        workspace.projection,
-        workspace.matrix,
-        workspace.update,
-    )
+    network = workspace.network
+    projection = workspace.projection
+    matrix = workspace.matrix
+    update = workspace.update
     rows = network.changes.shape[1]
     hidden = network.hidden_reactions.size
     outcomes = np.diff(network.first_outcome).max(initial=1)

@@ -84,12 +84,10 @@ def _copy_rows(target: np.ndarray, source: np.ndarray, size: int) -> None:
 @helper
 def _keep_survivors(run: Run) -> None:
     """Add this attempt's particles of positive weight, with their ancestors, to those that are kept."""
-    saved, state, log_weight, column = (
-        run.alive_filter,
-        current(run),
-        run.particles.log_weight,
-        run.alive_filter.kept,
-    )
+    saved = run.alive_filter
+    state = current(run)
+    log_weight = run.particles.log_weight
+    column = run.alive_filter.kept
     saved.last_report = run.ancestry.latest
     for i in range(run.particles.size):
         if log_weight[i] > -np.inf:

@@ -58,10 +58,8 @@ class Cohort:
     ) -> Estimates:
         """Estimate the log-likelihood at each row of `values`, from this many paths for each."""
         total, firings, cut_off, missed = np.zeros((4, len(values)))
-        by_series, lowest_ess = (
-            np.zeros((len(values), len(self.series))),
-            np.full(len(values), float(particles)),
-        )
+        by_series = np.zeros((len(values), len(self.series)))
+        lowest_ess = np.full(len(values), float(particles))
         step = max(NUMBERS_AT_ONCE // (particles * max(self._times.size, 1)), 1)
         for first in range(0, len(values) if self._rows else 0, step):
             chosen = values[first : first + step]
