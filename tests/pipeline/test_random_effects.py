@@ -43,7 +43,7 @@ def test_a_command_gives_each_series_own_value(crnpf_command, files, command):
     own = json.loads(crnpf_command(*words, "--json").out)["series_parameters"]["k"]
     assert_own_values(np.array([own[label]["mean"] for label in CASES]))
     again = crnpf_command(*words)  # which replaces the first result
-    assert again.status == 0 and "The series' own values" in again.out
+    assert again.status == 0 and "the series' own values" in again.out
     assert xr.open_datatree("fit.zarr", engine="zarr")["series_summary"]["series"].values.tolist() == list(
         CASES
     )
