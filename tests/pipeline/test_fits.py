@@ -214,8 +214,9 @@ def test_a_run_stores_its_forecast_and_serves_as_a_posterior(run, crnpf_command,
 
 
 @pytest.mark.parametrize("saved", ["posterior.zarr", "run/stores/fit.zarr"])
-def test_what_version_1_1_saved_still_serves(crnpf_command, saved):
-    shutil.unpack_archive(Path(__file__).parent / "fixtures" / "release_1_1.zip")
+@pytest.mark.parametrize("release", ["1_1", "1_2"])
+def test_what_an_earlier_release_saved_still_serves(crnpf_command, release, saved):
+    shutil.unpack_archive(Path(__file__).parent / "fixtures" / f"release_{release}.zip")
     assert crnpf.plot(xr.open_datatree("posterior.zarr", engine="zarr")).axes
     assert crnpf_command("report", "run").status == 0
     words = "filter", "cases.yaml", "cases.csv", "--t-start", 0, "--posterior", saved, "--method", "exact"
