@@ -16,7 +16,7 @@ from ..model.model import by_name
 from ..observations.rows import data_digest
 from ..problem.problem import Problem
 from ..results.maximum import estimates_group, profiles_group
-from ..results.posterior import CHAINS, observed_data
+from ..results.posterior import CHAINS, observed_data, with_whole_counts
 from ..version import __version__
 from .outliers import find_outliers
 from .predictive import posterior_predictive, predictive_warnings
@@ -47,7 +47,8 @@ class FinishedMaximum:
         self._problem, self._maximum, self._tuner, self._meter = problem, maximum, tuner, meter
         self._early_warnings = early_warnings  # from before the search
         self._outliers: list[str] = []
-        self._groups = {"observed_data": observed_data(problem)}
+        self._observed = observed_data(problem)
+        self._groups = {"observed_data": with_whole_counts(problem.model, self._observed)}
         self.warnings: list[str] = []
 
     def describe_series(self, rng: np.random.Generator) -> None:
@@ -66,15 +67,13 @@ class FinishedMaximum:
 
     def simulate_data(self, rng: np.random.Generator) -> None:
         """Simulate the data's rows at the estimate."""
-        observed, estimate = self._groups["observed_data"], self._maximum.values
+        estimate = _AtTheEstimate(self._maximum.values)
         try:
-            simulated = posterior_predictive(
-                self._problem, _AtTheEstimate(estimate), observed, self._meter, rng
-            )
+            simulated = posterior_predictive(self._problem, estimate, self._observed, self._meter, rng)
         except RunError as error:
             self.warnings.append(f"no data could be simulated at the estimate, to check the fit: {error}")
         else:
-            self._groups["simulated_data"] = simulated
+            self._groups["simulated_data"] = with_whole_counts(self._problem.model, simulated)
             self.warnings += predictive_warnings(simulated, "the estimate")
 
     def as_tree(self) -> xr.DataTree:

@@ -6,11 +6,13 @@ import numpy as np
 def distinct_columns(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct columns of a table, and the position of each original column among them.
 
-    `np.unique` with an axis does the same, but more slowly.
+    NaN counts as equal to itself here. Otherwise `np.unique` with an axis does the same, but more slowly.
     """
     order = np.lexsort(table) if len(table) else np.arange(table.shape[1])
+    before, after = table[:, order[:-1]], table[:, order[1:]]
+    is_same = (before == after) | (np.isnan(before) & np.isnan(after))
     is_new = np.ones(order.size, bool)
-    is_new[1:] = (table[:, order[1:]] != table[:, order[:-1]]).any(axis=0)
+    is_new[1:] = ~is_same.all(axis=0)
     positions = np.empty(order.size, np.int64)
     positions[order] = np.cumsum(is_new) - 1
     return table[:, order[is_new]], positions

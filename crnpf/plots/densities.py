@@ -6,7 +6,7 @@ integrated squared error:
 
     h = (2 sqrt(pi) n R)^(-1/5),
 
-where n is the effective_size sample size, and R is the integral of the density's squared second derivative.
+where n is the effective sample size, and R is the integral of the density's squared second derivative.
 `fits` and `posteriors` use it to draw marginal posteriors. No result depends on it.
 """
 

@@ -44,12 +44,7 @@ def draws_of(posterior: Posterior, problem: Problem) -> Draws:
         return _checked_draws(tree, problem)
     except InputError:
         raise
-    except (
-        KeyError,
-        TypeError,
-        ValueError,
-        AttributeError,
-    ) as error:  # a part is missing, or of another form
+    except (KeyError, TypeError, ValueError, AttributeError) as error:  # a part is missing or malformed
         raise InputError(f"the posterior is damaged ({error!r:.100}); it must be {_WHAT_IT_TAKES}") from None
 
 

@@ -1,7 +1,7 @@
 """Create an empty store for a job, and write whole Datasets to Zarr.
 
 `StoreWriter` calls `create_store`, which builds the arrays from the `Layout` that the job's kind declares.
-`write_dataset` also saves the summary of a sweep, and the `--out` files of `crnpf filter` and `crnpf infer`.
+`write_dataset` also saves the summary of a sweep, and the commands' `--out` files.
 """
 
 import json

@@ -60,6 +60,7 @@ def test_an_exact_likelihood_gives_the_closed_form():
         log_likelihood(1 / profile["value"].values, COUNTS), abs=1e-4
     )
     assert not result.attrs["warnings"]
+    assert result["observed_data"]["cases"].dtype == result["simulated_data"]["cases"].dtype == np.int64
     assert "wait" in [ax.get_xlabel() for ax in crnpf.plot(result).axes]
 
 

@@ -130,9 +130,8 @@ class PosteriorPaths:
         tally.draws += len(logs)
         tally.work += gathered(chunks, "firings").sum() + logs.size * particle_stops
         tally.dead_draws += int((~lives).sum())
-        tally.squares += float(
-            np.square(ratios - 1).sum() + _FILTERS**2 * (~lives).sum()
-        )  # as if one survived
+        of_dead_draws = _FILTERS**2 * (~lives).sum()  # as if one filter had survived at each
+        tally.squares += float(np.square(ratios - 1).sum() + of_dead_draws)
         tally.missed += int(gathered(chunks, "missed_data").sum())
         tally.exploded += int((gathered(chunks, "cut_off") > 0).sum())
         return weights.ravel()

@@ -240,9 +240,9 @@ class _MassEmitter:
             given.result[place] = summed = numbers.times_plus(value.value, weight, given.result[place])
             latest.value = numbers.rough_sum(latest.value, value.value)
             total.value = numbers.rough_sum(total.value, summed)
-        return self.over_states(latest.value, numbers.rough_sum), self.over_states(
-            total.value, numbers.rough_sum
-        )
+        of_term = self.over_states(latest.value, numbers.rough_sum)
+        of_result = self.over_states(total.value, numbers.rough_sum)
+        return of_term, of_result
 
     @staticmethod
     def follow_chains(kernel: Kernel, numbers: Arithmetic, term: Array) -> None:

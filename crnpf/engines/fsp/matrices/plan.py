@@ -68,9 +68,7 @@ def plan_matrices(prepared: PreparedProblem) -> Plan | None:
     cells = np.column_stack([stops.readings, stops.given[at_rows]])
     if CLOCK in model.names_in_readings:
         cells = np.column_stack([cells, stops.time[at_rows]])
-    _, row_of = distinct_columns(
-        np.nan_to_num(cells, nan=np.finfo(float).tiny, posinf=np.inf, neginf=-np.inf).T
-    )
+    _, row_of = distinct_columns(cells.T)
     # In the order of their first use, so that a pass reads their densities in order.
     rows, row_of = np.unique(at_rows[np.unique(row_of, return_index=True)[1]][row_of], return_inverse=True)
     by_stop = np.full((3, stops.time.size), -1)

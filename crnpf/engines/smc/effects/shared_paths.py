@@ -101,9 +101,7 @@ class SharedPaths:
         reads = np.flatnonzero(self._stops.action == READ)
         rows = np.tile(np.arange(self._times.size), len(series))
         seen = np.vstack([self._stops.readings.T, self._stops.given[reads].T, rows])
-        _, cell_of = distinct_columns(
-            np.nan_to_num(seen, nan=np.finfo(float).tiny, posinf=np.inf, neginf=-np.inf)
-        )
+        _, cell_of = distinct_columns(seen)
         examples = np.unique(cell_of, return_index=True)[1]
         self._cells_of = cell_of.reshape(len(series), -1)
         self._stop_of, self._row_of = reads[examples], rows[examples]
