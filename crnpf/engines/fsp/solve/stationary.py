@@ -28,7 +28,7 @@ from crnpf.model.stationary import HELD_CLOCK, held_network, is_linear
 
 from ..kernels.network import compile_for_fsp, fsp_structure
 from ..step import band as banded
-from ..step.filter_state import FilterState, invalid_state, new_filter_state
+from ..step.filter_state import FilterState, enlarge, invalid_state, new_filter_state
 from ..step.status import IN_PROGRESS, INVALID_STATE, NOT_STATIONARY, TOO_MANY_STATES, WORKSPACE_FULL
 from ..step.uniformization import LOG_UNDERFLOW, MIN_PLAIN_LOG_THRESHOLD
 from ..step.workspace import double_capacity, new_workspace
@@ -88,6 +88,8 @@ class StationarySolver:
         self._sides = projection.constraint_limits[0]  # the greatest counts, and then minus the least
         self._losses = np.zeros((2 * species, lanes))
         self._band = banded.new_band(self._workspace)
+        # One for all solves, since making it would cost as much as a small solve.
+        self._filtering = new_filter_state(self._workspace, 0, np.zeros(0), np.zeros(0))
 
     def reset(self) -> None:
         self.operations = 0.0
@@ -107,7 +109,7 @@ class StationarySolver:
         no such distribution, or if it would take more than `max_operations` since the last `reset`.
         """
         known: dict[str, Any] = {**self.model.parameters, **start, HELD_CLOCK: start[CLOCK]}
-        filtering = self._new_filter(initial, values, known)
+        filtering = self._filter_from(initial, values, known)
         filtering.truncation.log_threshold = log_threshold
         self._sides[:] = (self._normals @ initial.states).max(axis=1) + self._first_margin
         known |= by_name(self.model, values.T)
@@ -124,13 +126,15 @@ class StationarySolver:
         self.losses_are_bounds &= self._is_linear or is_far_below
         return found._replace(lost=np.logaddexp(found.lost, initial.lost))
 
-    def _new_filter(self, initial: ListedDistribution, values: np.ndarray, known: Mapping) -> FilterState:
-        size = initial.states.shape[1]
-        constants = self._compiled.constants(
-            {**known, **dict(zip(self.model.priors, values[:, 0], strict=True))}
-        )
-        filtering = new_filter_state(self._workspace, size, constants, values)
+    def _filter_from(self, initial: ListedDistribution, values: np.ndarray, known: Mapping) -> FilterState:
+        """Return the solver's filter, set to the `initial` distribution and to these parameter values."""
+        filtering, size = self._filtering, initial.states.shape[1]
+        in_first_lane = dict(zip(self.model.priors, values[:, 0], strict=True))
+        filtering.constants = self._compiled.constants({**known, **in_first_lane})
+        filtering.per_lane = values.ravel()
         distribution = filtering.distribution
+        if size > distribution.capacity:
+            enlarge(distribution, size)
         distribution.size = size
         distribution.states[:, :size] = initial.states
         distribution.log_mass[: size * self._workspace.lanes].reshape(size, -1)[:] = initial.log_mass
@@ -151,10 +155,8 @@ class StationarySolver:
             if losses.max() <= log_aim:
                 return self._result(filtering.truncation.log_threshold)
             now = list(map(_Side, self._sides.tolist(), losses.tolist()))
-            widths = self._sides + np.roll(self._sides, self._sides.size // 2)
-            self._sides += [
-                _widening(*each, log_aim) for each in zip(now, before, widths.tolist(), strict=True)
-            ]
+            widths = self._sides.reshape(2, -1).sum(axis=0).tolist()  # by species; each has two sides
+            self._sides += [_widening(*each, log_aim) for each in zip(now, before, 2 * widths, strict=True)]
             before = now
 
     def _look_for_another_mode(
