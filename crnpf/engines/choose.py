@@ -38,6 +38,7 @@ METHODS = ("auto", "exact", "particle")
 # Seconds for one likelihood, up to which an exact engine is taken without a look at particles.
 _CHEAP_FOR_A_LIKELIHOOD = 0.3
 _CHEAP_FOR_A_FIT = 2e-3
+_CHEAP_UNDER_THE_PRIORS = 2 * _CHEAP_FOR_A_FIT  # their draws need more states than values near the posterior
 # If one exact engine takes under these seconds, no other is tried: the trial would cost more than it saves.
 _TOO_CHEAP_TO_COMPARE = 1e-4
 # Particles cost at least this for snapshots (individuals seen once): some fifty paths for each.
@@ -211,7 +212,7 @@ class _Automatic(Tuner):
         # A short trial takes only the first few values, and a vague prior's draws are mostly absurd.
         problem = self._particles.problem
         central_first = np.vstack([problem.stated_values, _prior_medians(problem), values])
-        if not self._choose(central_first, _CHEAP_FOR_A_FIT):
+        if not self._choose(central_first, _CHEAP_UNDER_THE_PRIORS):
             self._particles.start_search(values)
             self._reconsider(central_first, _WORTH)
 
