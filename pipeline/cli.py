@@ -24,6 +24,9 @@ from crnpf import CrnpfError, CrnpfWarning, InputError, __version__
 
 # Python's default of 700 would collect garbage hundreds of times during the imports, which leave none.
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
+# Up to this release, xarray imports Dask if it is installed, only to check that no array is one of Dask's.
+# Later ones look in `sys.modules` instead, and would fail on a placeholder there.
+_LAST_XARRAY_THAT_IMPORTS_DASK = 2026, 9
 
 _OVERRIDES_HELP = """overrides are Hydra's KEY=VALUE:
   experiment   point_error, cmtve, resampling_table, tracking, posterior, past_state,
@@ -300,9 +303,12 @@ def _print_message(kind: str, message: object) -> None:
 
 def _start_faster(uses_dask: bool) -> None:
     """Save most of a second of imports, in a process that runs nothing but this command."""
+    from importlib.metadata import version  # here, so that --help does not wait for it
+
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
-    if not uses_dask:  # xarray would import it, only to check that no array is one of Dask's
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+    year_and_month = tuple(map(int, version("xarray").split(".")[:2]))
+    if not uses_dask and year_and_month <= _LAST_XARRAY_THAT_IMPORTS_DASK:
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]  # so it counts as not installed
 
 
 def main(argv: Sequence[str] | None = None) -> int:

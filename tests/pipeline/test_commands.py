@@ -210,3 +210,17 @@ def test_steps_are_given_and_taken_away_by_a_flag(crnpf_command):
         "filter", consett, consett.with_suffix(".csv"), "--t-start", 0, "--method", "exact"
     )
     assert (refused.status, "--step none" in refused.err) == (2, True)
+
+
+def test_the_commands_without_a_cluster_run_in_a_process_of_their_own(tmp_path):
+    """Only there do they hide Dask from xarray, to start faster."""
+    eyam = ROOT / "examples" / "eyam.yaml", ROOT / "examples" / "eyam.csv"
+    for words in (
+        ("simulate", "seir", "--t-end", "1", "--out", "path.csv"),
+        ("infer", *eyam, "--ess", "100", "--out", "fit.zarr", "--plot", "fit.png"),
+        ("filter", *eyam, "--method", "exact", "--posterior", "fit.zarr", "--out", "states.zarr"),
+    ):
+        subprocess.run(
+            [sys.executable, "-m", "crnpf_pipeline", *words, "--seed", "1"], cwd=tmp_path, check=True
+        )
+    assert {each.name for each in tmp_path.iterdir()} == {"path.csv", "fit.zarr", "fit.png", "states.zarr"}
