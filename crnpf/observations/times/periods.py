@@ -130,7 +130,8 @@ def first_days(
         return from_parts(years, numbers, np.ones_like(years)), []
 
     candidates = [numbering] if numbering else [ISO_WEEKS, MMWR_WEEKS]
-    days = {each: _week_1(years, each) + 7 * (numbers - 1) for each in [*candidates, _FROM_1_JANUARY]}
+    since_week_1 = (numbers - 1) * np.timedelta64(7, "D")
+    days = {each: _week_1(years, each) + since_week_1 for each in [*candidates, _FROM_1_JANUARY]}
     is_too_late = {each: days[each] >= _week_1(years + 1, each) for each in candidates}
     possible = [each for each in candidates if not is_too_late[each].any()]
     notes = []
@@ -162,4 +163,5 @@ def _week_1(years: np.ndarray, numbering: str) -> np.ndarray:
     if numbering == _FROM_1_JANUARY:
         return new_year
     first_weekday = "Mon" if numbering == ISO_WEEKS else "Sun"
-    return np.busday_offset(new_year + 3, 0, roll="backward", weekmask=first_weekday)
+    fourth_of_january = new_year + np.timedelta64(3, "D")
+    return np.busday_offset(fourth_of_january, 0, roll="backward", weekmask=first_weekday)
