@@ -306,8 +306,10 @@ def _start_faster(uses_dask: bool) -> None:
     from importlib.metadata import version  # here, so that --help does not wait for it
 
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    if uses_dask:
+        return
     year_and_month = tuple(map(int, version("xarray").split(".")[:2]))
-    if not uses_dask and year_and_month <= _LAST_XARRAY_THAT_IMPORTS_DASK:
+    if year_and_month <= _LAST_XARRAY_THAT_IMPORTS_DASK:
         sys.modules.setdefault("dask", None)  # type: ignore[arg-type]  # so it counts as not installed
 
 

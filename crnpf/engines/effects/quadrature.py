@@ -22,8 +22,8 @@ MAX_SECONDS = 600.0  # for one parameter value
 _SOLVES_THAT_ADD_UP = 10  # in a total, roughly: each gets that share of its error and of its cost
 _ESTIMATE_PER_TOLERANCE = 10.0  # for interpolation, whose error is estimated for a lower degree than it has
 _SECONDS_FOR_A_ROUGH_SOLVE = 1.0  # a node that needs more is most likely far from the data
-# The first nodes. A wide, fine scan finds a second peak, as when a rate first raises a count and then lowers
-# it. By the number of draws; these two have 41 and 253 nodes. A search cannot afford them.
+# The first nodes of an integral over one draw (41 nodes) or two (253). A wide, fine scan finds a second peak,
+# as when a rate first raises a count and then lowers it. A search for parameters can afford only a quick one.
 _THOROUGH_SCANS = {1: Scan(radius=5, spacing=0.25), 2: Scan(radius=4.5, spacing=0.5)}
 _QUICK_SCAN = Scan(radius=3, spacing=1.0)
 _NOT_RESOLVED = "cannot reach its accuracy in the integral over the random effects{where}"
@@ -32,7 +32,8 @@ _NOT_RESOLVED = "cannot reach its accuracy in the integral over the random effec
 class Quadrature:
     """The `integrals` at some parameter `values`, computed as the `request` says.
 
-    The errors of the integrals with one number in `group_of` add up, each times its `copies`.
+    `group_of` gives each integral's group. A group shares one tolerance, against which an integral's error
+    counts as many times as its series has `copies`.
 
     Attributes
     ----------

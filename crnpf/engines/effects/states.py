@@ -37,8 +37,9 @@ def mixed_states(
     )
     quadrature.require_all()
     lattice, integrand = quadrature.lattice, quadrature.integrand
-    matters = lattice.weights > math.exp(request.accuracy.log_smallest_probability)
-    integral_of, weights = lattice.integrals[matters], lattice.weights[matters]
+    weights = lattice.weights
+    matters = weights > math.exp(request.accuracy.log_smallest_probability)
+    integral_of, weights = lattice.integrals[matters], weights[matters]
     by_cohort = []
     for cohort, terms, solves in integrand.by_cohort(integral_of, lattice.nodes[matters]):
         wanted_until = integrand.wanted_until(cohort, integral_of[terms], solves)

@@ -45,11 +45,13 @@ def settings_from(feedback: dict[str, np.ndarray], settings: FspSettings | None)
     """Start the next solves at the thresholds that the best values of a reply came to need."""
     if not feedback:
         return settings or FspSettings()
-    is_example = feedback["log_terms"] >= feedback["log_terms"].max() + _LOG_WEIGHT_OF_AN_EXAMPLE
+    least_log_term = feedback["log_terms"].max() + _LOG_WEIGHT_OF_AN_EXAMPLE
+    is_example = feedback["log_terms"] >= least_log_term
     start = np.quantile(feedback["log_thresholds"][is_example], _TIGHT_QUANTILE, axis=0, method="lower")
     found = FspSettings(start, bool(feedback["has_few_states"][is_example].all()))
     states = feedback["states"]
-    if (is_of_an_example := states[:, 0] >= feedback["log_terms"].max() + _LOG_WEIGHT_OF_AN_EXAMPLE).any():
+    is_of_an_example = states[:, 0] >= least_log_term
+    if is_of_an_example.any():
         return found._replace(similar_states=distinct_columns(states[is_of_an_example, 1:].T)[0])
     seconds, before = float(np.median(feedback["seconds"][is_example])), settings or FspSettings()
     declined_at = seconds if before.tries_matrices else before.seconds_when_declined

@@ -155,8 +155,9 @@ class StationarySolver:
             if losses.max() <= log_aim:
                 return self._result(filtering.truncation.log_threshold)
             now = list(map(_Side, self._sides.tolist(), losses.tolist()))
-            widths = self._sides.reshape(2, -1).sum(axis=0).tolist()  # by species; each has two sides
-            self._sides += [_widening(*each, log_aim) for each in zip(now, before, 2 * widths, strict=True)]
+            width_by_species = self._sides.reshape(2, -1).sum(axis=0)
+            widths = np.tile(width_by_species, 2).tolist()  # by side
+            self._sides += [_widening(*each, log_aim) for each in zip(now, before, widths, strict=True)]
             before = now
 
     def _look_for_another_mode(

@@ -165,8 +165,10 @@ class OwnFilters:
                 (filters,) = batch.run(
                     own.size, values, rng, draw, cap, Outputs(final_states=picks), jobs.series[own]
                 )
-                for name in _NUMBERS + ["final_states"] * bool(picks):
+                for name in _NUMBERS:
                     getattr(runs, name)[own] = getattr(filters, name)
+                if picks:
+                    runs.final_states[own] = filters.final_states
         return runs
 
     def _draw(
