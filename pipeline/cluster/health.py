@@ -11,7 +11,6 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 from dask.utils import format_bytes
-from distributed import Client
 
 from crnpf import RunError
 
@@ -31,19 +30,6 @@ def _memory_limits_if_all_paused(dask_scheduler: Any) -> list[int]:
     if all(worker.status.name == "paused" for worker in workers):
         return [worker.memory_limit for worker in workers]
     return []
-
-
-def _count_threads(client: Client) -> int:
-    """Return the number of worker threads, asking the scheduler a second time if the connection fails.
-
-    With OpenSSL 3.4 or later, a sound TLS connection can raise the error that another one left behind
-    (issue 148594 of python/cpython).
-    """
-    try:
-        threads_by_worker = client.nthreads()
-    except OSError:
-        threads_by_worker = client.nthreads()
-    return sum(threads_by_worker.values())
 
 
 class Health:
@@ -67,7 +53,7 @@ class Health:
         try:
             if self.client.status != "running":
                 raise OSError
-            self.threads = _count_threads(self.client)
+            self.threads = sum(self.client.nthreads().values())
         except (OSError, RuntimeError, CancelledError):
             raise RunError("lost the connection to the scheduler; run the command again to resume") from None
         limit = self.config.patience if self._had_workers and self.config.patience else self.config.timeout

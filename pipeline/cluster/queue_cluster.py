@@ -22,6 +22,7 @@ from crnpf.base.arguments import one_of, whole_number
 
 from ..config.schema import Cluster
 from .queue_jobs import QueueJobs
+from .tls import IsolatedSecurity
 
 SYSTEMS = ("SLURM", "PBS", "SGE", "LSF", "OAR", "Moab", "HTCondor")
 MEMORY_PER_CORE = 2 * 10**9  # bytes that a job asks for by default
@@ -53,6 +54,8 @@ def queue_arguments(config: Cluster, dashboard: bool) -> tuple[Any, dict[str, An
     options["memory"] = _checked_memory(options.get("memory", default_memory), processes)
     for name in options.keys() & {"nanny", "security"}:
         options[name] = _BOOLEAN_WORDS.get(str(options[name]).lower(), options[name])
+    if options.get("security", True) is True:
+        options["security"] = IsolatedSecurity.temporary()
     for name in options.keys() & {"shared_temp_directory", "log_directory"}:
         options[name] = str(Path(os.path.expandvars(options[name])).expanduser().absolute())
     if "log_directory" in options:
@@ -66,7 +69,6 @@ def queue_arguments(config: Cluster, dashboard: bool) -> tuple[Any, dict[str, An
         "name": "crnpf",
         "job_name": "crnpf",
         "processes": processes,
-        "security": True,
         "python": python or shlex.quote(sys.executable),
         "shared_temp_directory": str(Path.cwd()),
     }

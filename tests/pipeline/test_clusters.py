@@ -14,8 +14,7 @@ import xarray as xr
 
 import crnpf
 from crnpf_pipeline.cluster import health
-from crnpf_pipeline.cluster.connect import Connection, _check_versions
-from crnpf_pipeline.config.schema import Cluster
+from crnpf_pipeline.cluster.connect import _check_versions
 from crnpf_pipeline.trials.batch import WrongVersion, run_batch
 
 EXPERIMENT = "model=toggle", "trials=240", "particles=1500", "t_end=15", "report=false"
@@ -149,24 +148,6 @@ def test_another_python_is_sent_no_function():
 
     with pytest.raises(crnpf.RunError, match=r"the scheduler runs Python 3\.99, but"):
         _check_versions(Client())
-
-
-def test_the_scheduler_is_lost_only_if_it_fails_twice_in_a_row():
-    class Client:
-        status, failures = "running", 1
-
-        def nthreads(self):
-            if self.failures:
-                self.failures -= 1
-                raise OSError("another connection's TLS error")
-            return {"first": 2, "second": 1}
-
-    checks = health.Health(Connection(Client(), jobs=None), Cluster("local", timeout=60))
-    checks.count_workers()
-    assert checks.threads == 3
-    checks.client.failures = 2
-    with pytest.raises(crnpf.RunError, match="lost the connection to the scheduler"):
-        checks.count_workers()
 
 
 def test_paused_workers_end_the_run_with_the_cause(crnpf_command, monkeypatch):

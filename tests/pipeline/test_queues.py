@@ -1,7 +1,10 @@
 """Job queues, with stand-ins for SLURM's commands that run each job on loopback."""
 
 import os
+import socket
+import ssl
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -125,6 +128,27 @@ def test_jobs_that_bring_no_worker_end_the_run_with_their_log(queue, crnpf_comma
     assert finished.status == 1
     assert "before a worker of theirs could connect" in finished.err
     assert "No module named distributed" in finished.err
+
+
+def test_a_broken_connection_does_not_break_a_sound_one():
+    """With plain sockets this fails only on some builds, such as Python 3.13.16 with OpenSSL 3.6."""
+    security = queue_arguments(plan(["cluster=slurm"]).cluster, False)[1]["security"]
+    of_scheduler = security.get_listen_args("scheduler")["ssl_context"]
+    of_worker = security.get_connection_args("worker")["ssl_context"]
+
+    def connection():
+        near, far = socket.socketpair()
+        with ThreadPoolExecutor() as pool:
+            worker = pool.submit(of_worker.wrap_socket, far)
+            return of_scheduler.wrap_socket(near, server_side=True), worker.result()
+
+    (to_dead, dead), (to_living, living) = connection(), connection()
+    dead.close()
+    with to_dead, pytest.raises(OSError):
+        to_dead.send(b"a task")
+    with to_living, living, pytest.raises(ssl.SSLWantReadError):
+        to_living.setblocking(False)
+        to_living.recv()
 
 
 def test_too_little_memory_is_refused_before_any_job():
