@@ -54,8 +54,7 @@ def queue_arguments(config: Cluster, dashboard: bool) -> tuple[Any, dict[str, An
     options["memory"] = _checked_memory(options.get("memory", default_memory), processes)
     for name in options.keys() & {"nanny", "security"}:
         options[name] = _BOOLEAN_WORDS.get(str(options[name]).lower(), options[name])
-    if options.get("security", True) is True:
-        options["security"] = IsolatedSecurity.temporary()
+    options["security"] = _security(options.get("security", True))
     for name in options.keys() & {"shared_temp_directory", "log_directory"}:
         options[name] = str(Path(os.path.expandvars(options[name])).expanduser().absolute())
     if "log_directory" in options:
@@ -74,6 +73,13 @@ def queue_arguments(config: Cluster, dashboard: bool) -> tuple[Any, dict[str, An
     }
     cluster_class = getattr(dask_jobqueue, f"{one_of('cluster.system', config.system, SYSTEMS)}Cluster")
     return cluster_class, defaults | options | {"scheduler_options": scheduler, "silence_logs": "critical"}
+
+
+def _security(is_encrypted: Any) -> IsolatedSecurity | None:
+    """Return new TLS keys, or else None: dask-jobqueue does not take False."""
+    if not isinstance(is_encrypted, bool):
+        raise InputError(f"cluster.options.security must be true or false, not {is_encrypted!r}")
+    return IsolatedSecurity.temporary() if is_encrypted else None
 
 
 def _without_spaces(folder: str) -> str:

@@ -196,6 +196,18 @@ def test_the_slurm_job_script(tmp_path, monkeypatch):
         assert part in script
 
 
+def test_encryption_can_be_turned_off():
+    def arguments(value):
+        config = plan(["cluster=slurm", LOOPBACK, f"+cluster.options.security={value}"]).cluster
+        return queue_arguments(config, False)
+
+    cluster_class, plain = arguments("false")
+    with cluster_class(**plain) as cluster:
+        assert "tcp://127.0.0.1" in cluster.job_script()
+    with pytest.raises(crnpf.InputError, match="security must be true or false"):
+        arguments("keys.pem")
+
+
 def test_no_option_adds_a_line_to_the_job_script():
     config = plan(["cluster=slurm"]).cluster
     config.options["queue"] = "night\necho"
