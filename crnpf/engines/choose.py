@@ -244,13 +244,16 @@ class _Automatic(Tuner):
         if not self._choose(values, _CHEAP_FOR_A_FIT):
             particles.end_search(values, exact_seconds / self._final_worth)
             worth = _WORTH_IF_PARTICLES_FAIL if particles.collapses else self._final_worth
-            self._choose(values, worth * particles.final_cost)
+            self._choose_again(values, worth * particles.final_cost)
         if self._is_exact:
             self._current.end_search(values)
 
     def _reconsider(self, values: np.ndarray, worth: float) -> None:
-        """Try the exact engines again if the particles have grown much more expensive since the last try."""
-        seconds = worth * self._particles.seconds_each
+        """Try the exact engines again, at a cost of `worth` likelihoods by the present particles."""
+        self._choose_again(values, worth * self._particles.seconds_each)
+
+    def _choose_again(self, values: np.ndarray, seconds: float) -> None:
+        """Repeat a failed trial of the exact engines, but only if it may now take much longer."""
         if not self._is_exact and seconds > _RECONSIDER_AFTER_GROWTH * self._too_little:
             self._choose(values, seconds)
 
