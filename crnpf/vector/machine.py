@@ -6,7 +6,9 @@ use of LLVM holds Numba's compiler lock, since the two share it and it is not th
 """
 
 import functools
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import llvmlite.binding as llvm
@@ -44,6 +46,19 @@ def _target() -> Any:
     return target.create_target_machine(cpu=name, features=features, opt=2, jit=True)
 
 
+@contextmanager
+def garbage_collector_paused() -> Iterator[None]:
+    """Pause Python's collector. Compiling makes millions of objects, which it would scan again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@garbage_collector_paused()
 def _optimized(emit: Emit, target: Any) -> Any:
     """Run `emit` on a new module, verify the module and optimize it."""
     source = ir.Module()

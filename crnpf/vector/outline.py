@@ -17,10 +17,10 @@ from llvmlite import ir
 
 from .arrays import CACHE_LINE
 
-# In instructions. The kernels of a model with some tens of reactions stay whole, and a call costs well under
-# 1% of a piece.
-LONGEST_BLOCK = 2000
-PIECE = 600
+# In instructions. Up to this length, a block compiles about as fast whole as in pieces. Pieces take up to
+# 1.5 times as long to run, since their values pass through memory.
+LONGEST_BLOCK = 5000
+PIECE = 600  # a call costs well under 1% of so many instructions
 
 _WORD = ir.IntType(64)
 _FRAME = ir.PointerType()

@@ -5,7 +5,6 @@ release is used as it is, with the same results. `jit.py` applies them, and docs
 later release.
 """
 
-import gc
 import pickle
 import sys
 from contextlib import suppress
@@ -15,6 +14,7 @@ import numba
 from numba.core import codegen, compiler, serialize
 
 from .cache import load, save
+from .machine import garbage_collector_paused
 
 _TESTED = (0, 62), (0, 68)  # the first and the last release that the patches are known to suit
 # The private methods that `_HelperCompiler` replaces.
@@ -75,14 +75,8 @@ class _EntryCompiler(compiler.Compiler):
     """Compiles an entry point with Python's garbage collector paused."""
 
     def compile_extra(self, function: Any) -> Any:
-        # Compiling makes millions of objects and little garbage, so the collector would only cost time.
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
+        with garbage_collector_paused():
             return super().compile_extra(function)
-        finally:
-            if collecting:
-                gc.enable()
 
 
 ENTRY_OPTIONS = {"pipeline_class": _EntryCompiler} if APPLY else {}

@@ -360,5 +360,5 @@ def test_no_function_grows_much_with_the_reactions_on_one_species():
 
     assert longest_block() > 3 * outline.LONGEST_BLOCK
     outline.outline_long_blocks(module)
-    assert longest_block() < 3 * outline.LONGEST_BLOCK
+    assert longest_block() <= outline.LONGEST_BLOCK
     assert max(len(each.blocks) for each in module.functions) < 100
